@@ -1,0 +1,148 @@
+"""What a formula makes of a table: arrays, and the terms that own their columns.
+
+Shapes use n for rows, p for dense columns, K for levels, G for groups and q for effects per group.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A term takes one value at the listed levels, or at all of them when `tau` is None."""
+
+    tau: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class LinearTerm:
+    """Unpenalised columns `start:stop` of `Design.X`, such as `x`, `g` or `bs(x)`."""
+
+    name: str
+    start: int
+    stop: int
+    shared: Shared | None = None
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """One penalised curve, in columns `start:stop` of `Design.X`; `by=` gives one term per category.
+
+    The first `unpenalised` columns span what the penalty leaves free. The others have coefficients
+    that are independent N(0, s²), or N(0, s² exp(-jγ)) for j = 1, 2, ... when `decay` is set.
+    Columns are free of the covariate's units, and sum to zero over the rows that the curve covers.
+    """
+
+    name: str
+    start: int
+    stop: int
+    unpenalised: int
+    decay: bool = False
+    shared: Shared | None = None
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """Effects `columns` that vary over the `labels` of `factor`, jointly normal within a group.
+
+    `(x || g)` gives one term per column, and `(1 | a/b)` gives terms for `a` and for `a:b`.
+    """
+
+    name: str
+    factor: str
+    columns: tuple[str, ...]
+    labels: tuple[Any, ...]
+    shared: Shared | None = None
+
+
+@dataclass(frozen=True)
+class IndexTerm:
+    """A single-index smooth of `columns`, with `k` basis functions and one curve per `by` label."""
+
+    name: str
+    columns: tuple[str, ...]
+    k: int
+    labels: tuple[Any, ...] = ()
+    shared: Shared | None = None
+
+
+@dataclass(frozen=True)
+class LocalTerm:
+    """Kernel-local slices at the values `at` of the covariate `column`."""
+
+    name: str
+    column: str
+    at: tuple[float, ...]
+    degree: int = 0
+    bandwidth: float | None = None
+    kernel: str = "gaussian"
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The layout of a design, which is the same for the training rows and for new ones.
+
+    `columns` names the columns of `Design.X`: those of `linear` first, then those of `smooths`.
+    """
+
+    response: tuple[str, ...]
+    response_kind: Literal["plain", "cbind", "censored", "binary", "count"]
+    columns: tuple[str, ...]
+    linear: tuple[LinearTerm, ...]
+    smooths: tuple[SmoothTerm, ...] = ()
+    groups: tuple[GroupTerm, ...] = ()
+    indices: tuple[IndexTerm, ...] = ()
+    local: LocalTerm | None = None
+
+    @property
+    def n_linear(self) -> int:
+        """The number of unpenalised columns."""
+        return self.linear[-1].stop if self.linear else 0
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether column 0 is the constant."""
+        return bool(self.linear) and self.linear[0].name == INTERCEPT
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped:
+    """Each row's category `codes` (n,), and its covariates `values` (n, q).
+
+    A code indexes the term's labels. On new rows, a code of `len(labels)` or more stands for a group
+    that the fit has not seen; rows of the same unseen group share a code.
+    """
+
+    codes: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The finite, float64, C-ordered arrays of the complete rows of a table.
+
+    `rows` holds their positions in the table. `y` is (n,), or (n, k) for `cbind`, and None on new rows
+    unless the response was asked for; the offset has not been taken off it. `lower` and `upper` are
+    the limits of a censored response, infinite where there is none. `groups` and `indices` run
+    parallel to those of `terms`.
+    """
+
+    terms: Terms
+    rows: Ints
+    X: Floats
+    y: Floats | None = None
+    offset: Floats | None = None
+    weights: Floats | None = None
+    groups: tuple[Grouped, ...] = ()
+    indices: tuple[Grouped, ...] = ()
+    local: Floats | None = None
+    lower: Floats | None = None
+    upper: Floats | None = None

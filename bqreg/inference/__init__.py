@@ -1,0 +1,1 @@
+"""Corrections, diagnostics and geometry on arrays of draws."""

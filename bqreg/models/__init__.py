@@ -1,0 +1,1 @@
+"""One module per model family: design and prior in, result out."""

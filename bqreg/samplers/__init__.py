@@ -1,0 +1,1 @@
+"""Arrays in, draws out: no pandas and no names."""

@@ -1,0 +1,148 @@
+"""Run chains on threads, each with its own random stream, in slices short enough to interrupt."""
+
+import contextlib
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+
+_SLICE_SECONDS = 0.1
+_BAR_DELAY_SECONDS = 2.0
+
+Advance = Callable[[int, int], object]
+
+
+class Progress:
+    """A bar on standard error that spans every stage of one fit.
+
+    With `show=None` it appears only once the fit has taken two seconds.
+    """
+
+    def __init__(self, show: bool | None) -> None:
+        self._due = time.monotonic() + {True: 0.0, None: _BAR_DELAY_SECONDS, False: np.inf}[show]
+        self._bar: Any = None
+
+    def report(self, stage: str, done: int, total: int) -> None:
+        """Show that `done` of the `total` iterations of `stage` have finished."""
+        if time.monotonic() < self._due:
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=stage, total=total, initial=done, leave=False)
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        """End the current stage."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """How long to sample, from which seed, and on how many threads."""
+
+    draws: int
+    warmup: int | None
+    chains: int
+    seed: np.random.SeedSequence
+    n_jobs: int
+    progress: Progress
+
+    @classmethod
+    def checked(cls, draws: Any, warmup: Any, chains: Any, seed: Any, n_jobs: Any, progress: Any) -> "Run":
+        """Validate the arguments of a public `fit`."""
+        if isinstance(seed, np.random.Generator):
+            seed = int(seed.integers(2**63))
+        if not isinstance(seed, np.random.SeedSequence):
+            seed = np.random.SeedSequence(None if seed is None else checks.integer("seed", seed, 0))
+        return cls(
+            draws=checks.integer("draws", draws, 10),
+            warmup=None if warmup is None else checks.integer("warmup", warmup, 0),
+            chains=checks.integer("chains", chains, 1),
+            seed=seed,
+            n_jobs=_cores() if n_jobs in (None, -1) else checks.integer("n_jobs", n_jobs, 1),
+            progress=Progress(None if progress is None else bool(progress)),
+        )
+
+    def branch(self, *key: int) -> "Run":
+        """The same run on an independent stream, which depends only on the seed and `key`."""
+        seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))
+        return replace(self, seed=seed)
+
+    def generator(self) -> np.random.Generator:
+        """A generator at the start of this run's own stream."""
+        return np.random.default_rng(self.seed)
+
+    def generators(self) -> list[np.random.Generator]:
+        """One generator per chain."""
+        return [self.branch(chain).generator() for chain in range(self.chains)]
+
+    def advance(self, chains: Sequence[Advance], iterations: int, stage: str = "sampling") -> None:
+        """Call each of `chains` with consecutive ranges (start, stop) that cover `iterations`.
+
+        The ranges depend on the clock, so a chain's draws must not depend on where they are cut.
+        """
+        done = [0] * len(chains)
+        interrupted = threading.Event()
+
+        def work(chain: int) -> None:
+            size = 1
+            while done[chain] < iterations and not interrupted.is_set():
+                stop = min(done[chain] + size, iterations)
+                began = time.perf_counter()
+                chains[chain](done[chain], stop)
+                done[chain] = stop
+                pace = _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)
+                size = max(1, int(size * min(pace, 32)))
+
+        with single_threaded_blas(), ThreadPoolExecutor(min(self.n_jobs, len(chains))) as pool:
+            try:
+                pending = {pool.submit(work, chain) for chain in range(len(chains))}
+                while pending:
+                    finished, pending = wait(pending, timeout=_SLICE_SECONDS)
+                    for future in finished:
+                        future.result()
+                    self.progress.report(stage, sum(done), iterations * len(chains))
+            finally:
+                interrupted.set()
+                self.progress.close()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before the search)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The setting is process-wide, so the last holder to leave restores it."""
+    with _blas_lock:
+        _blas_limits.append(None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if limit is not None:
+                limit.restore_original_limits()
