@@ -1,0 +1,51 @@
+"""Real data sets for examples. Their sources and terms are in the README.md beside the files."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from bqreg import checks
+
+__all__ = ["load", "names"]
+
+_NAMES = ("engel", "mcycle", "melbourne", "mroz", "orthodont", "rice_farms", "star")
+
+
+def names() -> list[str]:
+    """List the bundled data sets.
+
+    Examples
+    --------
+    >>> import bqreg.datasets
+    >>> bqreg.datasets.names()
+    ['engel', 'mcycle', 'melbourne', 'mroz', 'orthodont', 'rice_farms', 'star']
+    """
+    return list(_NAMES)
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return a fresh copy of a bundled data set.
+
+    Parameters
+    ----------
+    name
+        - "engel": `foodexp` and `income` of 235 Belgian households.
+        - "mcycle": head acceleration `accel` at 133 `times` after a simulated crash.
+        - "melbourne": the daily maximum temperature `tmax` by `time` in years, 1981 to 1990.
+        - "mroz": `hours` worked, `participation` and background of 753 married women.
+        - "orthodont": a skull `distance` by `age`, `Subject` and `Sex` for 27 children.
+        - "rice_farms": output and inputs of 171 Indonesian farms (`id`), six rows each.
+        - "star": `math` and `read` scores of first-grade pupils, with `class_type`, the teacher's
+          `experience`, `school`, `gender` and `lunch`. It has missing values.
+
+    Examples
+    --------
+    >>> import bqreg.datasets
+    >>> bqreg.datasets.load("engel").shape
+    (235, 2)
+    """
+    checks.choice("The data set", name, _NAMES)
+    package = Path(__file__).parent
+    # A wheel carries the files inside the package; a checkout keeps them beside it.
+    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
+    return pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
