@@ -1,0 +1,61 @@
+# Every target makes its own virtual environment: only Python 3.11+ and make are needed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = -m pytest --numprocesses=2 --dist=worksteal
+STUDIES ?= $(filter-out __init__ common speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py))))
+
+.PHONY: demo test test-oldest lint vignettes studies speed
+
+# Fit Engel's food expenditure data and print the analysis.
+demo: $(VENV)/.with-plot
+	@$(BIN)/python -c 'import bqreg; \
+	engel = bqreg.datasets.load("engel"); \
+	result = bqreg.quantreg("foodexp ~ income", engel, tau=[0.1, 0.5, 0.9]).fit(seed=0); \
+	print(result.summary()); \
+	print("\nDoes income act alike on low and high spenders?", result.test_equal_slopes(), sep="\n")'
+
+# The tests, the doctests, the manual's code blocks and the vignettes. ARGS goes to pytest.
+test: $(VENV)/.with-test
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+# The same on the oldest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
+test-oldest: $(VENV)-oldest/.ready
+	$(VENV)-oldest/bin/python $(PYTEST) $(ARGS)
+
+lint: $(VENV)/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy bqreg
+	$(BIN)/lint-imports
+
+# Render vignettes/*.py as Markdown with figures.
+vignettes: $(VENV)/.with-plot
+	$(BIN)/python vignettes/build.py
+
+# Rerun the simulation studies, or some of them: make studies STUDIES="NAME ...".
+studies: $(VENV)/.with-benchmarks
+	@set -e; for study in $(STUDIES); do printf '## %s\n\n' $$study; $(BIN)/python -m benchmarks.$$study $(ARGS); done
+
+# Time bqreg beside PyMC, statsmodels and, if R has it, MCMCpack. ARGS goes to benchmarks/speed.py.
+speed: $(VENV)/.with-benchmarks $(VENV)-pymc/.ready
+	@$(BIN)/python -m benchmarks.speed --pymc-python $(VENV)-pymc/bin/python $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+$(VENV)-oldest/.ready: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python .ci/floors.py > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(@D)/floors.txt --editable '.[test]'
+	@touch $@
+
+# PyMC holds numba and matplotlib back, so it gets an environment of its own.
+$(VENV)-pymc/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check pymc nutpie 'matplotlib<3.11'
+	@touch $@

@@ -1,0 +1,120 @@
+"""What the benchmarks share: Markdown tables, one measure of sampling speed, and the peers."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+PEERS = Path(__file__).with_name("peers")
+
+
+def print_table(rows, title=None):
+    """Print a DataFrame, or a list of dicts, as a Markdown table. A named index becomes columns."""
+    table = pd.DataFrame(rows)
+    if any(table.index.names):
+        table = table.reset_index()
+    lines = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    if title:
+        print(f"### {title}\n")
+    print("\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines), end="\n\n", flush=True)
+
+
+def _cell(value):
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        return f"{value:,}"
+    return "" if value is None else str(value).replace("|", "\\|")
+
+
+@dataclass(frozen=True)
+class Timed:
+    """Draws (chains, draws, parameters), and the wall-clock seconds that they took, warm-up included."""
+
+    draws: np.ndarray
+    seconds: float
+
+    @property
+    def ess(self):
+        """The bulk effective sample size of the worst parameter, by the same code for every sampler."""
+        from bqreg.inference.diagnostics import diagnose
+
+        return float(np.min(diagnose(self.draws).ess_bulk))
+
+    @property
+    def ess_per_second(self):
+        return self.ess / self.seconds
+
+
+def median_time(call, repeats=3):
+    """Return the value of `call()` and its median seconds, after an untimed call that loads the kernels."""
+    value = call()
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        value = call()
+        seconds.append(time.perf_counter() - began)
+    return value, float(np.median(seconds))
+
+
+class PeerMissing(RuntimeError):
+    """A peer is not installed. The message says how to get it."""
+
+
+def add_peer_arguments(parser):
+    """Add `--rscript` and `--pymc-python` to a benchmark's argument parser."""
+    parser.add_argument("--rscript", default="Rscript", help="an Rscript that has MCMCpack")
+    parser.add_argument("--pymc-python", default=sys.executable, help="a Python that has PyMC and nutpie")
+
+
+def run(command, **environment):
+    """Return what `command` prints, or raise with what it wrote to standard error."""
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, env=os.environ | environment
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stderr[-3000:]}")
+    return done.stdout
+
+
+def _require(probe, advice):
+    if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
+        raise PeerMissing(advice)
+
+
+def mcmcpack(formula, data, tau=0.5, *, draws=5000, warmup=500, seed=1, rscript="Rscript"):
+    """Time one chain of R's `MCMCquantreg`, which fixes the scale at 1, from data frame to draws."""
+    _require(
+        [rscript, "-e", 'quit(status = !nzchar(system.file(package = "MCMCpack")))'],
+        "MCMCpack was not found: install R and MCMCpack (Debian: r-cran-mcmcpack), or pass --rscript.",
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        data.to_csv(folder / "data.csv", index=False)
+        seconds = run([rscript, PEERS / "mcmcpack.R", folder, formula, tau, draws, warmup, seed])
+        return Timed(pd.read_csv(folder / "draws.csv").to_numpy()[None], float(seconds.split()[-1]))
+
+
+def nutpie(model, arrays, variables, *, draws=1000, warmup=400, chains=4, seed=1, python=sys.executable):
+    """Time nutpie on every core, compilation excluded, in the interpreter `python`.
+
+    `model` names a file of `peers/`, without ".py", whose `build(**arrays)` returns a PyMC model. The
+    draws of `variables` come back flattened, side by side.
+    """
+    _require(
+        [python, "-c", "import importlib.metadata as m; m.version('pymc'), m.version('nutpie')"],
+        "PyMC with nutpie was not found: pass --pymc-python, or use `make speed`, which installs them.",
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        np.savez(folder / "arrays.npz", **arrays)
+        run([python, PEERS / "run_nutpie.py", folder, model, draws, warmup, chains, seed, *variables])
+        with np.load(folder / "draws.npz") as saved:
+            return Timed(saved["draws"], float(saved["seconds"]))
