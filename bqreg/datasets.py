@@ -48,4 +48,4 @@ def load(name: str) -> pd.DataFrame:
     package = Path(__file__).parent
     # A wheel carries the files inside the package; a checkout keeps them beside it.
     folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
-    return pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(folder / f"{name}.csv")
