@@ -1,0 +1,299 @@
+"""The default sampler of latent quantile models: set-up, warm-up and draws.
+
+The effects are integrated out, so the coefficients, the noise and the law of the effects move together.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import DataError
+from bqreg.samplers import latent_law
+from bqreg.samplers.chains import Run
+from bqreg.samplers.latent_chain import Rows, Trace, advance, impute
+from bqreg.samplers.latent_posterior import GAUSSIAN, PROBIT, SCALARS, THRESHOLD, Panel, log_posterior
+
+_WARMUP = 300
+_EFFECT_VALUES = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A panel in standard units: the columns are near orthonormal and the residuals have variance near 1.
+
+    Attributes
+    ----------
+    X, y, codes
+        A row is `y = X @ γ + V[code] + noise`. If `event` is given, the sum on the right is not seen:
+        `event` is 1 where it is at most `y`.
+    covariates
+        `[1, x]` by group, (G, 1 + q), with x centred and whitened.
+    location
+        The (1 + q, l) directions in which V's location is free, because `X` does not span them.
+    positive, absorbed
+        Whether V is bounded below, and whether `X` can take up a constant shift of V.
+    prior_rows, prior_centre, prior_degrees
+        As in `Panel`.
+    """
+
+    X: Floats
+    y: Floats
+    codes: Ints
+    event: Floats | None
+    covariates: Floats
+    location: Floats
+    positive: bool
+    absorbed: bool
+    prior_rows: Floats
+    prior_centre: Floats
+    prior_degrees: Floats
+
+    @functools.cached_property
+    def counts(self) -> Floats:
+        """Rows by group."""
+        return np.bincount(self.codes).astype(float)
+
+    def means(self, values: Floats) -> Floats:
+        """Group means of the columns of `values`, (G, m)."""
+        sums = [np.bincount(self.codes, column) for column in values.T]
+        return np.reshape(sums, (-1, len(self.counts))).T / self.counts[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws in the problem's units, each with leading axes (chains, draws); `effects` may have fewer draws.
+
+    `grid` holds the coefficients of the law's knots, and `mass` the masses of its components. The paper's
+    scheme has no law: its `grid` holds the quantiles' coefficients, and `mass` is empty.
+    """
+
+    coefficients: Floats
+    noise: Floats
+    mass: Floats
+    grid: Floats
+    effects: Floats
+
+
+def effect_draws(run: Run, groups: int) -> int:
+    """How many draws of the effects a chain keeps: all, unless there are thousands of groups."""
+    return min(run.draws, max(_EFFECT_VALUES // (groups * run.chains), -(-1000 // run.chains)))
+
+
+def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
+    """Reduce the rows to group statistics, lay out the law, and guess the parameters by moments."""
+    X, counts, (n, p) = problem.X, problem.counts, problem.X.shape
+    groups = len(counts)
+    kind = GAUSSIAN if problem.event is None else THRESHOLD if n == groups else PROBIT
+    y = problem.y if kind != PROBIT else np.zeros(n)
+    between, means = problem.means(X), problem.means(y[:, None])[:, 0]
+    inside, deviation = X - between[problem.codes], y - means[problem.codes]
+    within, cross, squares = inside.T @ inside, inside.T @ deviation, float(deviation @ deviation)
+    size = 1 / float(np.mean(1 / counts))
+
+    shifts = problem.covariates @ problem.location
+    design = np.hstack([between, shifts])
+    noise, ratio, coefficients = 1.0, 1.0, np.zeros(design.shape[1])
+    if kind == GAUSSIAN:
+        values, vectors = np.linalg.eigh(within)
+        varying = values > 1e-10 * n
+        explained = np.sum((cross @ vectors[:, varying]) ** 2 / values[varying])
+        degrees = n - groups - varying.sum()
+        coefficients = np.linalg.lstsq(design, means, rcond=None)[0]
+        total = np.mean((means - design @ coefficients) ** 2)
+        noise = np.sqrt(max(squares - explained, 1e-20) / degrees) if degrees > 2 else np.sqrt(0.5)
+        for _ in range(3):
+            weight = 1 / (max(total, noise**2 / size))
+            precision, score = weight * design.T @ design, weight * design.T @ means
+            precision[:p, :p] += within / noise**2
+            score[:p] += cross / noise**2
+            coefficients = np.linalg.lstsq(precision, score, rcond=1e-14)[0]
+            total = np.mean((means - design @ coefficients) ** 2)
+        ratio = np.sqrt(max(total / noise**2 - 1 / size, 1 / (size * np.sqrt(groups))))
+
+    # A sharp edge is known better than the mean is; a blurred one is not. Sample whichever is known.
+    anchor = 1 / (1 + size * ratio**2 / 3) if problem.absorbed else 0.0
+    law = latent_law.build(problem.covariates[:, 1:], problem.positive, anchor if kind == GAUSSIAN else 0.0)
+    knee = max(0.7 / np.sqrt(size * np.sqrt(groups)), ratio * min(1.0, 20 / groups) ** 0.5)
+    below = np.empty(0)
+    if problem.event is not None and kind == THRESHOLD:
+        below = np.bincount(problem.codes, problem.event)
+    panel = Panel(
+        kind,
+        np.ascontiguousarray(between.T),
+        means,
+        np.sqrt(counts),
+        below,
+        within,
+        cross,
+        squares,
+        float(n - groups),
+        np.ascontiguousarray(problem.covariates.T),
+        np.ascontiguousarray(problem.location),
+        problem.positive and not problem.absorbed,
+        np.ascontiguousarray(problem.prior_rows),
+        problem.prior_centre,
+        problem.prior_degrees,
+        size,
+        float(knee),
+    )
+    scalars = np.zeros(SCALARS)
+    if kind == GAUSSIAN:
+        scalars[0] = np.log(noise) + 0.5 * groups / n * np.log1p(size * ratio**2)
+    if kind != THRESHOLD:
+        scalars[1] = ratio / knee + np.log(-np.expm1(-ratio / knee))
+    theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
+
+    if problem.positive and p:
+        # Start with every group inside the support, by lowering the frontier if the columns allow it.
+        down = np.linalg.lstsq(X, np.ones(n), rcond=None)[0]
+        lowest = np.min(means - design @ coefficients) + law.anchor[0] * noise * ratio
+        if kind == THRESHOLD:
+            theta[:p] += down * min(lowest - 0.7, 0)
+        elif problem.absorbed:
+            theta[:p] += down * min(lowest + 2 * noise / np.sqrt(size), 0)
+    return panel, law, theta
+
+
+class Sampler:
+    """Chains that have been warmed up, and can be run further any number of times."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._run, self._generators = run, run.generators()
+        panel, self._law, theta = prepare(problem)
+        self._rows = Rows(np.empty((0, 0)), problem.codes[:0], np.empty(0), np.empty(0))
+        rng = run.generator()
+        if problem.event is not None and panel.kind == PROBIT:
+            self._rows = Rows(np.ascontiguousarray(problem.X), problem.codes, problem.y, problem.event)
+            impute(rng, self._rows, panel, theta, np.zeros(len(panel.means)))
+        self._panels = [
+            panel._replace(means=panel.means.copy(), cross=panel.cross.copy()) for _ in range(run.chains)
+        ]
+        self._mass = np.empty(len(self._law.mass))
+        self._grid = np.empty((len(self._law.width) + 1, len(panel.covariates)))
+        mode, self._factor = self._climb(self._feasible(theta))
+        self._states = [self._disperse(mode, generator) for generator in self._generators]
+        self._log_step = np.log(0.9 / len(theta) ** 0.25)
+        self._warm_up(_WARMUP if run.warmup is None else run.warmup)
+
+    def sample(self, thin: int) -> Draws:
+        """Continue every chain, and keep each `thin`-th iteration."""
+        kept = effect_draws(self._run, len(self._panels[0].means))
+        trace = self._advance(self._run.draws, kept, thin, adapt=False)
+        p = len(self._panels[0].between)
+        return Draws(trace.theta[:, :, :p], trace.noise, trace.mass, trace.grid, trace.effects)
+
+    @property
+    def work(self) -> float:
+        """The rough cost of one iteration, in nanoseconds."""
+        per_gradient = len(self._panels[0].means) * 100 + len(self._factor) ** 2 + 5000
+        return float(per_gradient * (2 + min(2 * np.exp(-self._log_step), 100)) + 50 * len(self._rows.X))
+
+    def _evaluate(self, theta: Floats) -> tuple[float, Floats]:
+        gradient = np.empty(len(theta))
+        arrays = (theta, gradient, self._mass, self._grid, np.empty(0))
+        value = log_posterior(self._generators[0], self._panels[0], self._law, *arrays)[0]
+        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def _feasible(self, theta: Floats) -> Floats:
+        """Raise the noise until no group lies too far out for its likelihood to be computed."""
+        panel = self._panels[0]
+        for _ in range(40):
+            if self._evaluate(theta)[0] > -np.inf:
+                return theta
+            theta[len(panel.between) + panel.location.shape[1]] += 0.7
+        raise DataError(
+            "The model gives these data no probability. Add an intercept to the formula, or check the offset."
+        )
+
+    def _climb(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Approach the mode by damped Newton steps; return it and a factor of the inverse curvature there."""
+        panel = self._panels[0]
+        p, groups = panel.between.shape
+        factor = np.eye(len(theta)) / np.sqrt(groups)
+        noise = np.exp(theta[p + panel.location.shape[1]])
+        values, vectors = np.linalg.eigh(panel.within / noise**2 + groups * np.eye(p))
+        factor[:p, :p] = vectors / np.sqrt(np.maximum(values, groups))
+        value, gradient = self._evaluate(theta)
+        for iteration in range(30):
+            curvature = np.eye(len(theta))
+            for j, direction in enumerate(0.05 * factor.T):
+                probe_value, probe = self._evaluate(theta + direction)
+                if probe_value > -np.inf:
+                    curvature[j] = (gradient - probe) @ factor / 0.05
+            values, vectors = np.linalg.eigh(curvature + curvature.T)
+            factor = factor @ vectors / np.sqrt(np.maximum(np.abs(values / 2), 1e-2))
+            # No parameter's scale is far above 1, so a flat direction must not get a longer step.
+            left, lengths, _ = np.linalg.svd(factor)
+            factor = left * np.minimum(lengths, 2.0)
+            step, before = factor @ (gradient @ factor), value
+            for length in 0.5 ** np.arange(20):
+                trial_value, trial = self._evaluate(theta + length * step)
+                if trial_value > value:
+                    theta, value, gradient = theta + length * step, trial_value, trial
+                    break
+            if value - before < 0.3 and iteration:
+                break
+        return theta, factor
+
+    def _disperse(self, mode: Floats, rng: np.random.Generator) -> Floats:
+        """A draw from the normal approximation, drawn in if it lands where the posterior is negligible."""
+        offset, least = self._factor @ rng.standard_normal(len(mode)), self._evaluate(mode)[0] - 2 * len(mode)
+        while not self._evaluate(mode + offset)[0] >= least:
+            offset /= 2
+        return mode + offset
+
+    def _advance(self, draws: int, effects: int, thin: int, adapt: bool) -> Trace:
+        size, groups, chains = len(self._factor), len(self._panels[0].means), self._run.chains
+        shapes = [(size,), (size,), (), self._mass.shape, self._grid.shape]
+        trace = Trace(
+            *(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))
+        )
+        steps, factor = np.full((chains, 1), self._log_step), np.ascontiguousarray(self._factor)
+        calls = [
+            functools.partial(
+                advance,
+                *(self._generators[c], self._panels[c], self._law, self._rows, self._states[c], factor),
+                *(steps[c], adapt, Trace(*(array[c] for array in trace)), thin),
+            )
+            for c in range(chains)
+        ]
+        self._run.advance(calls, draws * thin, "warm-up" if adapt else "sampling")
+        self._log_step = float(np.median(steps))
+        return trace
+
+    def _warm_up(self, iterations: int) -> None:
+        """Tune the step throughout, and the metric after each window but the last.
+
+        The metric is the geometric mean of the draws' covariance and the inverse of the gradients', which is
+        exact for a normal posterior from very few draws. Given imputed responses, the chain moves in a
+        conditional law, whose scale only the gradients show.
+        """
+        windows = np.diff(np.round(iterations * np.array([0, 0.15, 0.4, 0.85, 1])).astype(int))
+        for window, length in enumerate(windows):
+            if length == 0:
+                continue
+            trace = self._advance(int(length), 0, 1, adapt=True)
+            if window == len(windows) - 1:
+                break
+            size, skip = len(self._factor), length // 3 if window == 0 else 0
+            positions = np.linalg.solve(self._factor, trace.theta[:, skip:].reshape(-1, size).T).T
+            gradients = trace.gradient[:, skip:].reshape(-1, size) @ self._factor
+            spread, stiffness = _shrunken(positions), _shrunken(gradients)
+            root = _power(stiffness, -0.5)
+            if self._panels[0].kind != PROBIT:
+                inverse = _power(stiffness, 0.5)
+                root = root @ _power(inverse @ spread @ inverse, 0.25)
+            self._factor = self._factor @ root
+
+
+def _shrunken(draws: Floats) -> Floats:
+    """The covariance of whitened draws, pulled towards the identity."""
+    centred, size = draws - draws.mean(axis=0), draws.shape[1]
+    return (centred.T @ centred + size * np.eye(size)) / (len(draws) + size)
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
