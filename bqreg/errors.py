@@ -5,11 +5,15 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from contextvars import ContextVar
 from types import FrameType
 
 __all__ = ["BqregError", "BqregWarning", "DataError", "FormulaError", "LimitError", "StorageError"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+# While this holds a list, warnings go there: `warnings.catch_warnings` is not safe across threads.
+collected_warnings: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
 class BqregError(ValueError):
@@ -38,6 +42,9 @@ class BqregWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `BqregWarning` that points at the first frame outside the package."""
+    if (messages := collected_warnings.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,9 @@ _SLICE_SECONDS = 0.1
 _BAR_DELAY_SECONDS = 2.0
 
 Advance = Callable[[int, int], object]
+
+# Ctrl-C reaches only the main thread; a fit on another thread stops when this event is set.
+abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 class Progress:
@@ -110,6 +114,8 @@ class Run:
                 pending = {pool.submit(work, chain) for chain in range(len(chains))}
                 while pending:
                     finished, pending = wait(pending, timeout=_SLICE_SECONDS)
+                    if (event := abandoned.get()) is not None and event.is_set():
+                        raise KeyboardInterrupt
                     for future in finished:
                         future.result()
                     self.progress.report(stage, sum(done), iterations * len(chains))

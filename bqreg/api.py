@@ -1,0 +1,136 @@
+"""The functions that turn a formula and a table into a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.constraints import Constraint
+from bqreg.design import Floats
+from bqreg.errors import BqregError
+from bqreg.formula import build, caller_context
+from bqreg.models.earlier import as_prior
+from bqreg.models.laplace import LaplaceModel
+from bqreg.models.specification import Model, Specification
+
+
+def quantreg(
+    formula: str,
+    data: Any,
+    tau: Any = 0.5,
+    *,
+    likelihood: str = "laplace",
+    prior: Any = None,
+    scale: Any = None,
+    constraints: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    weight_type: str = "frequency",
+    directions: Any = None,
+    jitter: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Model[Any]:
+    """Set up a Bayesian quantile regression; call `fit` on what it returns.
+
+    Parameters
+    ----------
+    formula
+        An R-style formula. Every term varies across levels unless it is wrapped in `shared()`.
+    data
+        A pandas or polars DataFrame, or an Arrow table. It is not changed.
+    tau
+        A level, or a list of levels, strictly between 0 and 1. Results list the levels in increasing order.
+    likelihood
+        "laplace" or "empirical".
+    prior
+        An object from `bqreg.priors` for all slopes, a dict from term name to one, or an earlier result.
+        The defaults are weak and scaled from the data.
+    scale
+        The Laplace scale σ: None to estimate it for each level, or one number, or one for each of `tau`.
+    constraints
+        A dict from term name to a matrix A with a row for each of `tau`, so that the term's values are
+        `A @ theta`, or to a helper from `bqreg.constraints`.
+    weights
+        A column name or an array.
+    weight_type
+        "frequency" weights count repeated rows; "sampling" weights matter only relative to each other.
+    directions
+        With `cbind`, a number of directions or an array of them.
+    jitter
+        With `cbind`, break ties with uniform noise: True for width 1, a width, or a width per response.
+    missing
+        "drop" leaves out incomplete rows; "raise" refuses them.
+    context
+        The functions and variables that the formula may use; by default the caller's.
+
+    Examples
+    --------
+    >>> import bqreg
+    >>> engel = bqreg.datasets.load("engel")
+    >>> result = bqreg.quantreg("foodexp ~ income", engel, tau=[0.1, 0.5, 0.9]).fit(seed=0)
+    >>> result.params.loc["income"].round(1).tolist()
+    [0.4, 0.6, 0.7]
+    """
+    levels = checks.levels(tau)
+    checks.choice("likelihood", likelihood, ("laplace", "empirical"))
+    checks.choice("weight_type", weight_type, ("frequency", "sampling"))
+    scalar_tau = np.ndim(np.asarray(tau, dtype=object)) == 0
+    order = np.argsort(np.array([tau] if scalar_tau else list(tau), dtype=float))
+    frame = build(
+        formula,
+        data,
+        weights=weights,
+        missing=missing,
+        context=caller_context() if context is None else context,
+    )
+    spec = Specification(
+        frame,
+        levels,
+        scalar_tau,
+        as_prior(prior, frame, levels),
+        _scale(scale, order),
+        _constraints(constraints, order),
+        weight_type,
+    )
+    terms = frame.design.terms
+    if terms.response_kind == "cbind" or terms.local is not None:
+        if likelihood != "laplace":
+            raise BqregError('cbind() and local() need likelihood="laplace".')
+        from bqreg.models.directional import DirectionalModel
+
+        return DirectionalModel(spec, directions, jitter)
+    for name, value in (("directions", directions), ("jitter", jitter)):
+        if value is not None:
+            raise BqregError(f"{name}= is for several responses, as in cbind(y1, y2) ~ x.")
+    if likelihood == "empirical":
+        from bqreg.models.empirical import EmpiricalModel
+
+        return EmpiricalModel(spec)
+    return LaplaceModel(spec)
+
+
+def _scale(scale: Any, order: Any) -> Floats | None:
+    if scale is None:
+        return None
+    if np.ndim(scale) == 0:
+        return np.full(len(order), checks.positive("scale", scale))
+    if len(scale) != len(order):
+        raise BqregError(f"scale has {len(scale)} values for {len(order)} levels.")
+    return np.array([checks.positive("scale", value) for value in scale])[order]
+
+
+def _constraints(constraints: Any, order: Any) -> dict[str, Any] | None:
+    """Put each matrix's rows in the order of the sorted levels."""
+    if constraints is None:
+        return None
+    if not isinstance(constraints, Mapping):
+        raise BqregError(
+            f"constraints must be a dict from term name to a matrix or a helper, not {constraints!r}."
+        )
+    ordered = dict(constraints)
+    for name, value in constraints.items():
+        if not isinstance(value, Constraint):
+            matrix = checks.finite(f"The constraint on {name}", value)
+            ordered[name] = matrix[order] if matrix.shape[:1] == order.shape else matrix
+    return ordered

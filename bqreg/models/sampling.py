@@ -1,0 +1,87 @@
+"""Run a sampler for as long as the reported parameters need, and thin to the draws asked for."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.inference.diagnostics import MAX_R_HAT, MIN_ESS, diagnose
+from bqreg.models.assembly import Assembly
+from bqreg.models.spreads import variance_draws
+from bqreg.samplers.chains import Run
+from bqreg.samplers.gibbs import GibbsSampler
+from bqreg.samplers.problem import Draws, Part, Sampler
+from bqreg.samplers.screened import ScreenedSampler
+
+_DEFAULT_TOTAL = 4000  # the number of draws that the diagnostics' thresholds are meant for
+_MAX_SCREENED_THIN = 12
+_MAX_GIBBS_THIN = 200
+_GIBBS_BUDGET = 1.5e10  # row updates for one set of levels, which is some minutes
+_MAX_SCREENED_SIZE = 2000  # beyond this the dense metric costs more than a sparse sweep
+
+
+def sample(assembly: Assembly, method: str, run: Run) -> tuple[Draws, str]:
+    """Sample each independent set of levels; return all draws and the name of the sampler that made them."""
+    parts = assembly.problem.split()
+    whole = Draws.empty(assembly.problem, run.chains, run.draws)
+    used = set()
+    for number, part in enumerate(parts):
+        own = whole if len(parts) == 1 else Draws.empty(part.problem, run.chains, run.draws)
+
+        def reported(part: Part = part, own: Draws = own) -> Floats:
+            if own is not whole:
+                whole.theta[..., part.free], whole.scale[..., part.levels] = own.theta, own.scale
+                whole.hyper[..., part.hypers] = own.hyper
+            linear = assembly.coefficients(whole.theta, assembly.design.terms.n_linear, part.levels)
+            variances = variance_draws(assembly, whole.hyper, part.levels)
+            return np.concatenate(
+                [linear.reshape(run.chains, run.draws, -1), own.scale, *variances.values()], axis=2
+            )
+
+        problem, stream = part.problem, run.branch(number)
+        if method == "auto" and problem.is_linear and problem.n_free <= _MAX_SCREENED_SIZE:
+            if converge(ScreenedSampler(problem, stream.branch(0)), own, reported, _MAX_SCREENED_THIN):
+                used.add("screened")
+                continue
+        updates = (
+            run.chains
+            * run.draws
+            * problem.y.shape[1]
+            * len(problem.tau)
+            * (1 + (problem.X.shape[2] / 25) ** 2)
+        )
+        converge(
+            GibbsSampler(problem, stream.branch(1)),
+            own,
+            reported,
+            int(np.clip(_GIBBS_BUDGET / updates, 1, _MAX_GIBBS_THIN)),
+        )
+        used.add("gibbs")
+    return whole, " and ".join(sorted(used, reverse=True))
+
+
+def converge(sampler: Sampler, draws: Draws, reported: Callable[[], Floats], max_thin: int) -> bool:
+    """Fill `draws`, thinning more until `reported()` (chains, draws, ·) passes; return whether it does.
+
+    A run shorter than the default has to be only as efficient as a default one, draw for draw.
+    """
+    chains, count = draws.theta.shape[:2]
+    share = min(1.0, chains * count / _DEFAULT_TOTAL)
+    thin, first = 1, 0
+    while True:
+        sampler.fill(draws, first, thin)
+        if count < 100:
+            return True
+        found = diagnose(reported())
+        ess = float(np.nan_to_num(found.ess).min())
+        if ess >= 1.1 * MIN_ESS * share and (found.r_hat.max() - 1) * share <= 0.95 * (MAX_R_HAT - 1):
+            return True
+        # R-hat is reliably under its limit only at about twice the least acceptable ESS.
+        factor = min(max(2, math.ceil(2 * MIN_ESS * share / max(ess, 1))), 8, max_thin // thin)
+        if factor < 2:
+            return False
+        # Keep the later half, at the new spacing; the earlier half becomes further warm-up.
+        first, thin = count // (2 * factor), thin * factor
+        for array in (draws.theta, draws.scale, draws.hyper):
+            array[:, :first] = array[:, count - 1 - (first - 1) * factor :: factor]

@@ -1,0 +1,115 @@
+"""Working units: the shifts and scales that put responses and columns near 1, and the way back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
+from bqreg.errors import DataError
+
+_ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The working response is (y - `centre`)/`scale`, and column j is (x_j - `means[j]`)/`sds[j]`.
+
+    `groups` holds for each group term the matrix T (q, q) with working covariates = covariates @ T.
+    """
+
+    centre: float
+    scale: float
+    means: Floats
+    sds: Floats
+    groups: tuple[Floats, ...]
+
+    def coefficients(self, working: Floats) -> Floats:
+        """Working coefficients (..., j) of the first j columns, which include all linear ones, in the data's units."""
+        size = working.shape[-1]
+        original = working * (self.scale / self.sds[:size])
+        if size:
+            original[..., 0] += self.centre - original @ self.means[:size]
+        return original
+
+    def forms(self, forms: Floats) -> tuple[Floats, Floats]:
+        """Rewrite linear forms (r, j) in the original coefficients as working forms plus constants."""
+        size = forms.shape[-1]
+        working = (forms - forms[:, :1] * self.means[:size]) * (self.scale / self.sds[:size])
+        return working, forms[:, 0] * self.centre
+
+
+def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[Units, Floats]:
+    """Choose the units, and return them with the working columns. Only a free intercept allows `centred`."""
+    n_linear, share = design.terms.n_linear, weights / weights.sum()
+    means, sds = np.zeros(design.X.shape[1]), np.ones(design.X.shape[1])
+    if centred:
+        means[1:n_linear] = (share @ design.X)[1:n_linear]
+    X = design.X - means
+    sds[:n_linear] = np.sqrt(np.einsum("i,ij,ij->j", share, X[:, :n_linear], X[:, :n_linear]))
+    constant = np.flatnonzero(sds <= 1e-14 * np.abs(means))
+    if constant.size:
+        names = ", ".join(design.terms.columns[j] for j in constant[:10])
+        raise DataError(
+            f"These columns are constant in the rows used, so they have no effect to estimate: {names}. Remove them."
+        )
+    if not np.isfinite(sds).all():
+        raise DataError(
+            f"{design.terms.columns[np.isfinite(sds).argmin()]} is too large to square. Rescale it."
+        )
+    X /= sds
+    sample = y.ravel()[:: max(1, y.size // 20_000)]
+    centre = float(np.median(sample)) if centred else 0.0
+    groups = tuple(
+        _group_units(term, rows, share) for term, rows in zip(design.terms.groups, design.groups, strict=True)
+    )
+    return Units(
+        centre,
+        typical_size(sample - centre) or typical_size(y - centre) or abs(centre) or 1.0,
+        means,
+        sds,
+        groups,
+    ), X
+
+
+def typical_size(values: Floats) -> float:
+    """The median magnitude of the non-zero values, which neither outliers nor ties disturb; 0 if there are none."""
+    magnitudes = np.abs(values[values != 0])
+    return float(np.median(magnitudes)) if magnitudes.size else 0.0
+
+
+def _group_units(term: GroupTerm, rows: Grouped, share: Floats) -> Floats:
+    transform = np.eye(len(term.columns))
+    means = share @ rows.values
+    if term.columns[0] == INTERCEPT:
+        transform[0, 1:] = -means[1:]
+    sds = np.sqrt(share @ (rows.values @ transform) ** 2)
+    if (constant := sds <= 1e-14 * np.abs(means)).any():
+        raise DataError(
+            f"In {term.name}, {term.columns[constant.argmax()]} is constant in the rows used. Remove it."
+        )
+    return transform / sds
+
+
+def check_identified(gram: Floats, n_rows: float, names: Sequence[str]) -> None:
+    """Refuse unpenalised columns, given their cross-products, that are too many or that others determine."""
+    if n_rows < len(names):
+        raise DataError(
+            f"There are fewer rows ({n_rows:g}) than unpenalised columns ({len(names)}: {_listed(names)}). "
+            "Use fewer columns, or a shrinkage prior such as bqreg.priors.Horseshoe()."
+        )
+    root = np.zeros_like(gram)
+    for j, name in enumerate(names):
+        remainder = gram[j:, j] - root[j:, :j] @ root[j, :j]
+        if remainder[0] <= _ALIASED * gram[j, j]:
+            parts = np.abs(np.linalg.solve(root[:j, :j].T, root[j, :j])) if gram[j, j] > 0 else np.zeros(0)
+            others = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max(initial=0))]
+            raise DataError(
+                f"{name} is aliased: in the rows used it is a linear combination of {_listed(others) or 'nothing (it is zero)'}. "
+                "Remove one of these columns; if they are powers of one variable, centre it first."
+            )
+        root[j:, j] = remainder / np.sqrt(remainder[0])
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")

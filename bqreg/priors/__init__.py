@@ -1,0 +1,21 @@
+"""Priors, in the data's own units.
+
+Pass one as `prior=` for all slopes, or a dict from term or column name to prior. Whatever is left
+out gets a weak default that is scaled from the data.
+"""
+
+from bqreg.priors.basic import Differences, Flat, HalfT, Normal, Prior, StudentT, Wishart
+from bqreg.priors.depth import SphericalDepth, ball_radius, normal_radius
+
+__all__ = [
+    "Differences",
+    "Flat",
+    "HalfT",
+    "Normal",
+    "Prior",
+    "SphericalDepth",
+    "StudentT",
+    "Wishart",
+    "ball_radius",
+    "normal_radius",
+]

@@ -1,0 +1,163 @@
+"""A Gaussian close to the posterior of a linear problem: the centre and metric that samplers start from.
+
+Under a Gaussian for θ, row i's residual is N(r_i, s_i²), and its expected check loss is smooth and
+convex in r_i. Newton's method with a line search finds the mean while the covariance follows the
+curvature. The fixed point is the best Gaussian in the variational sense, so it stays sensible with
+ties, rare dummies and thin tails, where the mode and a kernel density at the mode do not.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from bqreg.design import Floats, Ints
+from bqreg.samplers.problem import Problem, check_loss
+
+_NEAR = 4.5  # beyond this many bandwidths a row's loss is linear
+_MAX_ITERATIONS = 80
+_CHUNK = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """θ = mean + factor @ (standard normal)."""
+
+    mean: Floats
+    factor: Floats
+
+
+class Rows:
+    """A linear problem, with what is needed to find its rows near a hyperplane without visiting columns."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.maps = problem.dense_maps()
+        self._roots = [np.linalg.cholesky(X.T @ X + 1e-12 * len(X) * np.eye(X.shape[1])) for X in problem.X]
+        self.leverage = [
+            row_norms(X, np.linalg.inv(R).T) for X, R in zip(problem.X, self._roots, strict=True)
+        ]
+
+    def near(self, k: int, residual: Floats, factor: Floats, radius: float, margin: float = 0.0) -> Ints:
+        """Positions that include every row with |residual| < radius · ‖factor'x‖ + margin at level k."""
+        stretch = np.linalg.norm(self._roots[k % len(self._roots)].T @ factor, 2)
+        bound = self.leverage[k % len(self.leverage)] * (radius * stretch)
+        bound += margin
+        return np.flatnonzero(np.abs(residual) <= bound)
+
+
+def row_norms(X: Floats, factor: Floats) -> Floats:
+    """The norm of each row of X @ factor, without holding that product."""
+    norms = np.empty(len(X))
+    for start in range(0, len(X), _CHUNK):
+        product = X[start : start + _CHUNK] @ factor
+        np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
+    return np.sqrt(norms, out=norms)
+
+
+def normal_density(z: Floats) -> Floats:
+    """The standard normal density."""
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+def approximate(rows: Rows) -> Gaussian:
+    """Fit the Gaussian."""
+    problem = rows.problem
+    theta, precision, blur = _start(rows)
+    prior_rows = problem.prior.rows.toarray()
+    residuals = problem.residuals(theta)
+    factor = _inverse_root(precision)
+    for _ in range(_MAX_ITERATIONS):
+        levels = [_Level(rows, k, residual, factor, blur) for k, residual in enumerate(residuals)]
+        weighted_prior = prior_rows.T * problem.prior.precision(theta)
+        pull = weighted_prior @ (problem.prior.centre - prior_rows @ theta)
+        prior_curvature = weighted_prior @ prior_rows
+        gradient = pull + sum(level.gradient for level in levels)
+        curvature = prior_curvature + sum(level.curvature for level in levels)
+        # A direction with no row nearby has no curvature: keep some of the old, so that it widens gradually.
+        change, axes = np.linalg.eigh(factor.T @ curvature @ factor)
+        factor = factor @ axes / np.sqrt(np.where(change < 1, 0.3 + 0.7 * np.maximum(change, 0), change))
+        step = factor @ (factor.T @ gradient)
+        moves = np.array([problem.fitted(k, level_map @ step) for k, level_map in enumerate(rows.maps)])
+        descent, length = step @ gradient, 1.0
+        for _ in range(40):
+            gain = length * (step @ pull) - length**2 / 2 * (step @ prior_curvature @ step)
+            gain += sum(level.gain(move, length) for level, move in zip(levels, moves, strict=True))
+            if gain >= 0.1 * length * descent or length * descent < 1e-4:
+                break
+            length /= 2
+        theta = theta + length * step
+        moves *= length
+        residuals -= moves
+        sharp = blur <= 0.7 * min(level.spread for level in levels)
+        if sharp and descent < 0.05 and change.min() > 0.6 and change.max() < 1.6:
+            break
+        travelled = np.sqrt(np.vdot(moves, moves) / moves.size)
+        blur = float(np.clip(travelled / 2, blur / 6, blur * 0.8))
+    return Gaussian(theta, factor)
+
+
+class _Level:
+    """One level's loss over σ, smoothed by the Gaussian and by a further `blur`, around given residuals."""
+
+    def __init__(self, rows: Rows, k: int, residual: Floats, factor: Floats, blur: float) -> None:
+        problem, level_map = rows.problem, rows.maps[k]
+        X, _, self.weights = problem.level(k)
+        self.tau, self.residual = problem.tau[k], residual
+        own_factor = np.linalg.qr((level_map @ factor).T, mode="r").T
+        self.near = rows.near(k, residual, own_factor, _NEAR, _NEAR * blur)
+        close = X[self.near]
+        sd = row_norms(close, own_factor)
+        self.spread = float(np.median(sd)) if len(sd) else np.inf
+        self.bandwidth = np.hypot(sd, blur) + 1e-150
+        z = residual[self.near] / self.bandwidth
+        slope = self.tau - (residual < 0)
+        slope[self.near] = self.tau - ndtr(-z)
+        slope *= self.weights
+        self.loss = self._loss(residual)
+        shape, rate = problem.scale_prior
+        estimate = (self.loss + rate) / (self.weights.sum() + shape)
+        self.scale = estimate if problem.scale is None else problem.scale[k]
+        close *= np.sqrt(self.weights[self.near] * normal_density(z) / self.bandwidth)[:, None]
+        self.gradient = level_map.T @ (slope @ X) / self.scale
+        self.curvature = level_map.T @ (close.T @ close) @ level_map / self.scale
+
+    def _loss(self, residual: Floats) -> float:
+        z = np.abs(residual[self.near]) / self.bandwidth
+        rounding = self.bandwidth * (normal_density(z) - z * ndtr(-z))
+        return float(self.weights @ check_loss(residual, self.tau) + self.weights[self.near] @ rounding)
+
+    def gain(self, move: Floats, length: float) -> float:
+        """How far the loss over σ falls when the fit moves by `length` × `move`."""
+        return (self.loss - self._loss(self.residual - length * move)) / self.scale
+
+
+def _start(rows: Rows) -> tuple[Floats, Floats, float]:
+    """A first mean, precision and blur: from a subsample if there are many rows, else from θ = 0."""
+    problem = rows.problem
+    _, n, p = problem.X.shape
+    wanted = int(max(n ** (2 / 3) * np.sqrt(p) / 2, 20 * p / min(problem.tau[0], 1 - problem.tau[-1]), 2000))
+    if n > 8 * wanted:
+        # Rows of high leverage, such as those of a rare category, must all stay.
+        chance = np.minimum(1, wanted / 2 * (1 / n + rows.leverage[0] ** 2 / p))
+        kept = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
+        share = len(kept) / n
+        weights = problem.weights[:, kept] / chance[kept]
+        rough = approximate(
+            Rows(replace(problem, X=problem.X[:, kept], y=problem.y[:, kept], weights=weights))
+        )
+        root = np.linalg.inv(rough.factor)
+        spread = np.median(row_norms(problem.X[0, kept], rows.maps[0] @ rough.factor))
+        return rough.mean, root.T @ root, float(spread / np.sqrt(share) / 2)
+    precision = (problem.prior.rows.T @ problem.prior.rows).toarray()
+    for k, level_map in enumerate(rows.maps):
+        X, y, weights = problem.level(k)
+        scale = np.abs(y).mean() + 1e-6 if problem.scale is None else problem.scale[k]
+        precision += level_map.T @ ((X.T * weights) @ X) @ level_map * (0.1 / (scale * max(scale, 1)))
+    return np.zeros(problem.n_free), precision, 1.0
+
+
+def _inverse_root(precision: Floats) -> Floats:
+    """A factor F with F F' = inverse of `precision`."""
+    padded = precision + 1e-13 * np.diag(np.diag(precision))
+    return np.linalg.inv(np.linalg.cholesky(padded)).T

@@ -1,0 +1,136 @@
+"""Cholesky factors of sparse matrices whose pattern is fixed and whose values change every sweep.
+
+Parameters are eliminated in order of how few others they touch. Group effects then go first, which is
+the Schur complement, and the parameters shared by all levels last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bqreg import checks
+from bqreg.design import Floats, Ints
+from bqreg.samplers.compiler import kernel
+
+
+class Pattern(NamedTuple):
+    """The non-zeros of a lower factor L, by columns with the diagonal first. Values lie in a flat array."""
+
+    start: Ints  # (M + 1,) where each column begins
+    row: Ints  # (non-zeros,)
+    column: Ints  # (non-zeros,)
+    run: Ints  # (M,) from where a column's rows are consecutive, so that loops can vectorise
+    by_row: Ints  # (non-zeros,) positions in row order, each row's diagonal last
+    row_start: Ints  # (M + 1,) where each row begins in `by_row`
+
+
+def elimination_order(matrix: sparse.sparray) -> Ints:
+    """The parameters of a symmetric matrix in the order to eliminate them."""
+    return np.argsort(np.diff(sparse.csc_array(matrix).indptr), kind="stable")
+
+
+def analyse(matrix: sparse.sparray) -> Pattern:
+    """The pattern of the factor of a symmetric matrix, taken in the order given."""
+    size = matrix.shape[0]
+    below = sparse.csc_array(sparse.tril(matrix, -1))
+    below.sort_indices()
+    inherited: list[list[Ints]] = [[] for _ in range(size)]
+    columns, total = [], 0
+    for j in range(size):
+        rows = below.indices[below.indptr[j] : below.indptr[j + 1]]
+        if inherited[j]:
+            rows = np.unique(np.concatenate([rows, *inherited[j]]))
+        if len(rows):
+            inherited[rows[0]].append(rows[1:])
+        columns.append(rows)
+        total += len(rows)
+    checks.memory(100 * total, "Coupling these groups and levels", "Use fewer levels or crossed factors.")
+    counts = np.array([len(rows) for rows in columns])
+    start = np.concatenate([[0], np.cumsum(counts + 1)])
+    row = np.insert(np.concatenate(columns).astype(np.int64), start[:-1] - np.arange(size), np.arange(size))
+    column = np.repeat(np.arange(size), counts + 1)
+    breaks = np.where(np.diff(row, prepend=-2) != 1, np.arange(len(row)), 0)
+    run = np.maximum(np.maximum.reduceat(breaks, start[:-1]), start[:-1])
+    row_start = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=size))])
+    return Pattern(start, row, column, run, np.argsort(row, kind="stable"), row_start)
+
+
+def positions(pattern: Pattern, first: Ints, second: Ints) -> Ints:
+    """Where the entries (first, second) of the symmetric matrix lie among the values."""
+    size = len(pattern.run)
+    wanted = np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)
+    return np.searchsorted(pattern.column * size + pattern.row, wanted)
+
+
+def values_of(pattern: Pattern, matrix: sparse.sparray) -> Floats:
+    """The lower triangle of `matrix`, laid out on the pattern."""
+    lower = sparse.coo_array(sparse.tril(matrix))
+    lower.eliminate_zeros()
+    return np.bincount(positions(pattern, lower.row, lower.col), lower.data, len(pattern.row)).astype(float)
+
+
+@kernel
+def factorise(pattern: Pattern, values: Floats) -> None:
+    """Overwrite the values of a positive semi-definite matrix with those of its factor."""
+    start, row, column, run, by_row, row_start = pattern
+    work = np.zeros(len(run))
+    for j in range(len(run)):
+        for t in range(start[j], start[j + 1]):
+            work[row[t]] = values[t]
+        for entry in range(row_start[j], row_start[j + 1] - 1):
+            here = by_row[entry]
+            earlier, multiplier = column[here], values[here]
+            straight = max(here, run[earlier])
+            for t in range(here, straight):
+                work[row[t]] -= multiplier * values[t]
+            # Unsigned offsets spare the test for negative indices, which would stop vectorisation.
+            source, target = np.uint64(straight), np.uint64(row[straight])
+            for step in range(np.uint64(start[earlier + 1] - straight)):
+                work[target + step] -= multiplier * values[source + step]
+        pivot = math.sqrt(max(work[j], 1e-14 * values[start[j]], 1e-300))
+        values[start[j]] = pivot
+        for t in range(start[j] + 1, start[j + 1]):
+            values[t] = work[row[t]] / pivot
+
+
+@kernel
+def solve_lower(pattern: Pattern, factor: Floats, x: Floats) -> None:
+    """Overwrite x with L⁻¹x."""
+    start, row = pattern.start, pattern.row
+    for j in range(len(x)):
+        value = x[j] / factor[start[j]]
+        x[j] = value
+        for t in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
+            x[np.uint64(row[t])] -= factor[t] * value
+
+
+@kernel
+def solve_upper(pattern: Pattern, factor: Floats, x: Floats) -> None:
+    """Overwrite x with L⁻ᵀx."""
+    start, row = pattern.start, pattern.row
+    for j in range(len(x) - 1, -1, -1):
+        value = x[j]
+        for t in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
+            value -= factor[t] * x[np.uint64(row[t])]
+        x[j] = value / factor[start[j]]
+
+
+class Factor:
+    """The factor L of a symmetric sparse matrix whose rows and columns are taken in `order`."""
+
+    def __init__(self, matrix: sparse.sparray, order: Ints) -> None:
+        permuted = sparse.csr_array(matrix)[order][:, order]
+        self.pattern = analyse(permuted)
+        self.values = values_of(self.pattern, permuted)
+        factorise(self.pattern, self.values)
+        self.lower = sparse.csc_array((self.values, self.pattern.row, self.pattern.start), matrix.shape)
+
+    def solve(self, vectors: Floats) -> Floats:
+        """(LL')⁻¹ applied to each row of `vectors`, whose entries are in the factor's order."""
+        solved = np.array(vectors, order="C")
+        for vector in solved:
+            solve_lower(self.pattern, self.values, vector)
+            solve_upper(self.pattern, self.values, vector)
+        return solved

@@ -1,0 +1,245 @@
+"""A problem as flat arrays for kernels that build and factor its precision matrix again and again.
+
+A pass over the rows gives one level's weighted cross-products of columns. A fixed list of
+(source, target, coefficient) triples then adds them to the precision of the free parameters, whatever
+the constraints are. Free parameters are numbered in elimination order throughout.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bqreg import checks
+from bqreg.design import Floats, Ints
+from bqreg.samplers import cholesky
+from bqreg.samplers.compiler import kernel
+from bqreg.samplers.problem import Problem
+
+CHUNK = 256
+
+
+class Matrix(NamedTuple):
+    """A sparse matrix by rows."""
+
+    start: Ints
+    index: Ints
+    value: Floats
+
+
+class Triples(NamedTuple):
+    """Set s adds coefficient × (source value) to the target, over `first[s]:first[s + 1]`."""
+
+    first: Ints
+    source: Ints
+    target: Ints
+    coefficient: Floats
+
+
+class Columns(NamedTuple):
+    """The design. Cross-products lie in one vector: (width, p) with the dense columns, then the pairs."""
+
+    dense: Floats  # (·, p, n)
+    group_columns: Ints  # (n, Q)
+    group_values: Floats  # (n, Q)
+    pairs: Ints  # (n, Q(Q + 1)/2) where the product of two of a row's group entries goes
+    width: int
+    n_products: int
+    map: Matrix
+    products: Triples  # one set per level
+
+
+class Priors(NamedTuple):
+    """The prior rows: the normal ones enter through `fixed`, and the others through `mixed`."""
+
+    rows: Matrix
+    centre: Floats
+    df: Floats
+    fixed: Floats  # precision values
+    mixed: Triples  # one set, whose sources are rows
+
+
+class Components(NamedTuple):
+    """Component c owns the entries `first[c]:first[c + 1]` of `units`, `slots`, `scale` and the hyperparameters."""
+
+    kind: Ints
+    size: Ints  # q
+    df: Floats
+    first: Ints  # (components + 1, 4)
+    units: Ints
+    slots: Ints  # where each unit's q × q block lies among the precision's values
+    scale: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`rank[j]` is the position of the problem's parameter j in the elimination order."""
+
+    rank: Ints
+    pattern: cholesky.Pattern
+    columns: Columns
+    priors: Priors
+    components: Components
+
+
+def lay_out(problem: Problem) -> Layout:
+    """Analyse the sparsity of `problem`."""
+    size, width, n_levels = problem.n_free, problem.width, len(problem.tau)
+    left, right, source, pairs, n_products = _products(problem)
+    shifts = np.repeat(np.arange(n_levels) * width, len(left))
+    data = _expand(problem.map, np.tile(left, n_levels) + shifts, np.tile(right, n_levels) + shifts)
+    prior, mixed_rows = problem.prior, np.flatnonzero(np.isfinite(problem.prior.df))
+    mixed = _expand(prior.rows, mixed_rows, mixed_rows)
+    normal = prior.rows[np.flatnonzero(np.isinf(prior.df))]
+    fixed = sparse.coo_array(normal.T @ normal)
+    blocks = [np.broadcast_arrays(c.units[:, :, None], c.units[:, None, :]) for c in problem.components]
+    heads = np.concatenate([data[1], mixed[1], fixed.row, *(a.ravel() for a, _ in blocks)])
+    tails = np.concatenate([data[2], mixed[2], fixed.col, *(b.ravel() for _, b in blocks)])
+    graph = sparse.csr_array((np.ones(len(heads)), (heads, tails)), (size, size))
+    order = cholesky.elimination_order(graph + graph.T)
+    rank = np.argsort(order)
+    pattern = cholesky.analyse((graph + graph.T)[order][:, order])
+
+    def slots(first: Ints, second: Ints) -> Ints:
+        return cholesky.positions(pattern, rank[first], rank[second])
+
+    def by_rows(matrix: sparse.csr_array) -> Matrix:
+        return Matrix(matrix.indptr.astype(np.int64), rank[matrix.indices], matrix.data.astype(float))
+
+    first = np.searchsorted(data[0], np.arange(n_levels + 1) * len(left))
+    n = problem.X.shape[1]
+    columns = Columns(
+        np.array(problem.X.transpose(0, 2, 1), order="C"),
+        np.ascontiguousarray(problem.group_columns.reshape(n, problem.group_columns.shape[1])),
+        np.ascontiguousarray(problem.group_values.reshape(n, problem.group_values.shape[1])),
+        pairs,
+        width,
+        n_products,
+        by_rows(problem.map),
+        Triples(first, source[data[0] % len(left)], slots(data[1], data[2]), data[3]),
+    )
+    priors = Priors(
+        by_rows(prior.rows),
+        prior.centre,
+        prior.df,
+        cholesky.values_of(pattern, sparse.csr_array(fixed)[order][:, order]),
+        Triples(np.array([0, len(mixed[0])]), mixed_rows[mixed[0]], slots(mixed[1], mixed[2]), mixed[3]),
+    )
+    parts = problem.components
+    counts = [(c.units.size, c.units.size * c.units.shape[1], c.scale.size, c.n_hyper) for c in parts]
+    components = Components(
+        np.array([c.kind for c in parts], np.int64),
+        np.array([c.units.shape[1] for c in parts], np.int64),
+        np.array([c.df for c in parts], float),
+        np.cumsum([(0, 0, 0, 0), *counts], axis=0),
+        np.concatenate([rank[:0], *(rank[c.units.ravel()] for c in parts)]),
+        np.concatenate([rank[:0], *(slots(a.ravel(), b.ravel()) for a, b in blocks)]),
+        np.concatenate([np.empty(0), *(c.scale.ravel() for c in parts)]),
+    )
+    return Layout(rank, pattern, columns, priors, components)
+
+
+def _products(problem: Problem) -> tuple[Ints, Ints, Ints, Ints, int]:
+    """The two columns and the position of each cross-product; each row's pairs; the vector's length."""
+    (_, n, p), width = problem.X.shape, problem.width
+    left, right = np.nonzero(np.tri(width, p, dtype=bool))
+    later, earlier = np.tril_indices(problem.group_columns.shape[1])
+    keys = problem.group_columns[:, later] * width + problem.group_columns[:, earlier]
+    distinct, pairs = np.unique(keys.ravel(), return_inverse=True)
+    return (
+        np.concatenate([left, distinct // width]),
+        np.concatenate([right, distinct % width]),
+        np.concatenate([left * p + right, width * p + np.arange(len(distinct))]),
+        width * p + pairs.reshape(n, len(later)),
+        width * p + len(distinct),
+    )
+
+
+def _expand(matrix: sparse.csr_array, left: Ints, right: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+    """The lower triangle of a b' + b a' (or of a a') for each pair of rows: (pair, i, j, value)."""
+    counts = np.diff(matrix.indptr).astype(np.int64)
+    sizes = counts[left] * counts[right]
+    checks.memory(100 * sizes.sum(), "Coupling these columns and levels", "Use fewer levels or columns.")
+    pair = np.repeat(np.arange(len(left)), sizes)
+    within = np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair]
+    a, b = np.divmod(within, counts[right][pair])
+    a, b = a + matrix.indptr[left][pair], b + matrix.indptr[right][pair]
+    i, j, same = matrix.indices[a], matrix.indices[b], (left == right)[pair]
+    value = matrix.data[a] * matrix.data[b] * np.where((i == j) & ~same, 2, 1)
+    kept = ~same | (i >= j)
+    return pair[kept], i[kept], j[kept], value[kept]
+
+
+@kernel
+def subtract_fit(columns: Columns, k: int, theta: Floats, residual: Floats) -> None:
+    """Take level k's quantiles at θ off `residual` (n,)."""
+    dense, level_map = columns.dense[k % len(columns.dense)], columns.map
+    beta = np.zeros(columns.width)
+    for a in range(columns.width):
+        for t in range(level_map.start[k * columns.width + a], level_map.start[k * columns.width + a + 1]):
+            beta[a] += level_map.value[t] * theta[level_map.index[t]]
+    for j in range(len(dense)):
+        coefficient = beta[j]
+        for i in range(len(residual)):
+            residual[i] -= coefficient * dense[j, i]
+    group_columns, group_values = columns.group_columns, columns.group_values
+    for c in range(group_columns.shape[1]):
+        for i in range(len(residual)):
+            residual[i] -= beta[group_columns[i, c]] * group_values[i, c]
+
+
+@kernel
+def accumulate(
+    columns: Columns, k: int, weight: Floats, score: Floats, values: Floats, gradient: Floats
+) -> None:
+    """Add level k's Z' diag(weight) Z to the precision's `values`, and its Z' score to `gradient`."""
+    dense = columns.dense[k % len(columns.dense)]
+    group_columns, group_values, pairs = columns.group_columns, columns.group_values, columns.pairs
+    p, n = dense.shape
+    products, sums, weighted = np.zeros(columns.n_products), np.zeros(columns.width), np.empty((p, CHUNK + 8))
+    for first in range(0, n, CHUNK):
+        base, size = np.uint64(first), np.uint64(min(CHUNK, n - first))
+        for a in range(p):
+            total = 0.0
+            for i in range(size):
+                weighted[a, i] = weight[base + i] * dense[a, base + i]
+                total += score[base + i] * dense[a, base + i]
+            sums[a] += total
+            for b in range(0, a - 2, 4):
+                t0 = t1 = t2 = t3 = 0.0
+                for i in range(size):
+                    x = dense[a, base + i]
+                    t0, t1 = t0 + x * weighted[b, i], t1 + x * weighted[b + 1, i]
+                    t2, t3 = t2 + x * weighted[b + 2, i], t3 + x * weighted[b + 3, i]
+                products[a * p + b] += t0
+                products[a * p + b + 1] += t1
+                products[a * p + b + 2] += t2
+                products[a * p + b + 3] += t3
+            for b in range(a + 1 - (a + 1) % 4, a + 1):
+                total = 0.0
+                for i in range(size):
+                    total += dense[a, base + i] * weighted[b, i]
+                products[a * p + b] += total
+        for c in range(group_columns.shape[1]):
+            for i in range(size):
+                column, value = np.uint64(group_columns[base + i, c]), group_values[base + i, c]
+                sums[column] += value * score[base + i]
+                for a in range(np.uint64(p)):
+                    products[column * np.uint64(p) + a] += value * weighted[a, i]
+                for d in range(c + 1):
+                    pair = np.uint64(pairs[base + i, c * (c + 1) // 2 + d])
+                    products[pair] += value * weight[base + i] * group_values[base + i, d]
+    add_triples(columns.products, k, products, values)
+    level_map = columns.map
+    for a in range(columns.width):
+        for t in range(level_map.start[k * columns.width + a], level_map.start[k * columns.width + a + 1]):
+            gradient[level_map.index[t]] += level_map.value[t] * sums[a]
+
+
+@kernel
+def add_triples(triples: Triples, which: int, sources: Floats, values: Floats) -> None:
+    """Apply one set of triples."""
+    first, source, target, coefficient = triples
+    for t in range(first[which], first[which + 1]):
+        values[target[t]] += coefficient[t] * sources[source[t]]

@@ -1,0 +1,220 @@
+"""The one structure behind every Laplace model, and the draws that a sampler makes of it.
+
+At level k the quantile of row i is z_i'(map_k θ). The row z_i holds p dense columns and then a few
+entries among the group columns; θ holds the M free parameters. The posterior is proportional to
+
+    prior(θ) · Π_k prior(σ_k) σ_k^(-Σ_i w_ik) exp(-Σ_i w_ik ρ_k(y_ik - z_i' map_k θ) / σ_k)
+
+with ρ_k the check loss. Everything is in working units, where responses and columns are near 1.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+
+# How a component's covariance follows from its hyperparameters; see `samplers.variances`.
+INDEPENDENT, DECAYING, CORRELATED, WISHART = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class PriorRows:
+    """Each entry of `rows @ θ - centre` is an independent Student-t with `df`; infinite df is normal."""
+
+    rows: sparse.csr_array
+    centre: Floats
+    df: Floats
+
+    def precision(self, theta: Floats) -> Floats:
+        """Each row's expected precision in the scale-mixture form, given θ."""
+        inverse_df = 1 / self.df
+        return (1 + inverse_df) / (1 + inverse_df * (self.rows @ theta - self.centre) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """Each row of `units` (U, q) indexes parameters that are N(0, Σ), with one learnt Σ for all rows.
+
+    No data row touches two units. Standard deviations are half-t with `df` and `scale` (1, 1); for
+    `WISHART` the precision is Wishart with `df` and the inverse of `scale` (q, q).
+    """
+
+    kind: int
+    units: Ints
+    df: float
+    scale: Floats
+
+    @property
+    def n_hyper(self) -> int:
+        """The number of hyperparameters."""
+        q = self.units.shape[1]
+        return {INDEPENDENT: 1, DECAYING: 2}.get(self.kind, q * (q + 1) // 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Data, constraints and priors of a joint Laplace posterior.
+
+    Attributes
+    ----------
+    X, y, weights
+        (·, n, p), (·, n) and (·, n), whose first axis has length K, or 1 if all levels have the same.
+    map
+        (K × width, M): the coefficient of every column at every level, from the free parameters.
+    scale
+        σ (K,) if it is fixed. Otherwise σ_k is inverse gamma with `scale_prior`'s shape and rate.
+    group_columns, group_values
+        (n, Q): the columns, from p upwards and increasing along a row, and values of each row's group entries.
+    """
+
+    X: Floats
+    y: Floats
+    weights: Floats
+    tau: Floats
+    map: sparse.csr_array
+    prior: PriorRows
+    scale: Floats | None = None
+    scale_prior: tuple[float, float] = (0.0, 0.0)
+    group_columns: Ints = field(default_factory=lambda: np.empty((0, 0), np.int64))
+    group_values: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    components: tuple[Component, ...] = ()
+
+    @property
+    def n_free(self) -> int:
+        """M, the number of free parameters."""
+        return self.map.shape[1]
+
+    @property
+    def width(self) -> int:
+        """The number of columns at one level, dense and group."""
+        return self.map.shape[0] // len(self.tau)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether there are only dense columns, with fixed priors."""
+        return not self.components and self.width == self.X.shape[2]
+
+    def level(self, k: int) -> tuple[Floats, Floats, Floats]:
+        """X, y and the weights at level k."""
+        return self.X[k % len(self.X)], self.y[k % len(self.y)], self.weights[k % len(self.weights)]
+
+    def level_map(self, k: int) -> sparse.csr_array:
+        """The rows of `map` for level k."""
+        return self.map[k * self.width : (k + 1) * self.width]
+
+    def dense_maps(self) -> Floats:
+        """`map` as a (K, width, M) array."""
+        return self.map.toarray().reshape(len(self.tau), self.width, self.n_free)
+
+    def fitted(self, k: int, coefficients: Floats) -> Floats:
+        """Each row's quantile at level k, from that level's coefficients (width, ...)."""
+        X = self.level(k)[0]
+        quantile = X @ coefficients[: X.shape[1]]
+        for columns, values in zip(self.group_columns.T, self.group_values.T, strict=True):
+            quantile += (coefficients[columns].T * values).T
+        return quantile
+
+    def residuals(self, theta: Floats) -> Floats:
+        """Residuals (K, n) at θ."""
+        coefficients = (self.map @ theta).reshape(len(self.tau), -1)
+        return np.array([self.level(k)[1] - self.fitted(k, beta) for k, beta in enumerate(coefficients)])
+
+    def hyper_slices(self) -> list[slice]:
+        """Where each component's hyperparameters lie in a draw of them all."""
+        ends = np.cumsum([0] + [component.n_hyper for component in self.components])
+        return [slice(int(start), int(stop)) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
+
+    def split(self) -> list["Part"]:
+        """The sets of levels that share no parameter and no prior, each as a problem of its own."""
+        n_levels = len(self.tau)
+        hypers = np.arange(sum(component.n_hyper for component in self.components))
+        level_set, free_set = self._connected_sets() if n_levels > 1 else (np.zeros(1), np.zeros(0))
+        if not level_set.any():
+            return [Part(self, np.arange(n_levels), np.arange(self.n_free), hypers)]
+        row_set = free_set[self.prior.rows.indices[self.prior.rows.indptr[:-1]]]
+        parts = []
+        for label in np.unique(level_set):
+            levels, free, rows = (np.flatnonzero(sets == label) for sets in (level_set, free_set, row_set))
+            own = [
+                (replace(component, units=np.searchsorted(free, component.units)), hypers[where])
+                for component, where in zip(self.components, self.hyper_slices(), strict=True)
+                if free_set[component.units[0, 0]] == label
+            ]
+            X, y, weights = (a if len(a) == 1 else a[levels] for a in (self.X, self.y, self.weights))
+            problem = replace(
+                self,
+                X=X,
+                y=y,
+                weights=weights,
+                tau=self.tau[levels],
+                map=self.map[(levels[:, None] * self.width + np.arange(self.width)).ravel()][:, free],
+                prior=PriorRows(self.prior.rows[rows][:, free], self.prior.centre[rows], self.prior.df[rows]),
+                scale=None if self.scale is None else self.scale[levels],
+                components=tuple(component for component, _ in own),
+            )
+            parts.append(Part(problem, levels, free, np.concatenate([hypers[:0], *(h for _, h in own)])))
+        return parts
+
+    def _connected_sets(self) -> tuple[Ints, Ints]:
+        """Label levels and free parameters by their set in the graph of maps, prior rows and components."""
+        from scipy.sparse.csgraph import connected_components
+
+        mapped, prior = self.map.tocoo(), self.prior.rows.tocoo()
+        first_row = self.n_free + len(self.tau)
+        heads = [mapped.col, prior.col, *(c.units.ravel() for c in self.components)]
+        tails = [
+            self.n_free + mapped.row // self.width,
+            first_row + prior.row,
+            *(np.full(c.units.size, c.units[0, 0]) for c in self.components),
+        ]
+        size = first_row + prior.shape[0]
+        edges = (np.concatenate(heads), np.concatenate(tails))
+        labels = connected_components(sparse.coo_array((np.ones(len(edges[0])), edges), (size, size)), False)[
+            1
+        ]
+        return labels[self.n_free : first_row], labels[: self.n_free]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A problem, with the positions of its levels, free parameters and hyperparameters in the whole."""
+
+    problem: Problem
+    levels: Ints
+    free: Ints
+    hypers: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Free parameters, σ and hyperparameters, each (chains, draws, ·)."""
+
+    theta: Floats
+    scale: Floats
+    hyper: Floats
+
+    @classmethod
+    def empty(cls, problem: Problem, chains: int, draws: int) -> "Draws":
+        """Room for the draws of `problem`."""
+        sizes = (problem.n_free, len(problem.tau), sum(c.n_hyper for c in problem.components))
+        return cls(*(np.empty((chains, draws, size)) for size in sizes))
+
+    @property
+    def flat(self) -> Floats:
+        """A (chains × draws, M) view of `theta`."""
+        return self.theta.reshape(-1, self.theta.shape[2])
+
+
+class Sampler(Protocol):
+    """Warmed-up chains."""
+
+    def fill(self, draws: Draws, first: int, thin: int) -> None:
+        """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
+
+
+def check_loss(residual: Floats, tau: float | Floats) -> Floats:
+    """ρ_τ of each residual."""
+    return np.maximum(tau * residual, (tau - 1) * residual)

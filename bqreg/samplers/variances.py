@@ -1,0 +1,212 @@
+"""Updates of the covariance Σ of a smooth or of group effects, inside a Gibbs sweep.
+
+Given the latent weights and all other parameters, unit u's likelihood is exp(t_u'θ_u - θ_u'D_u θ_u / 2).
+The units integrate out in closed form, and each hyperparameter is slice-sampled from what remains, so
+a variance near zero does not trap the chain. Hyperparameters, by kind:
+
+    INDEPENDENT  log s               Σ = s²I
+    DECAYING     log s, γ            Σ = diag(s² exp(-jγ)), with γ exponential
+    CORRELATED   q log sds, then the inverse tanh of each partial correlation; correlations are LKJ(1)
+    WISHART      the lower triangle of Σ⁻¹, which is conjugate
+"""
+
+import math
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.samplers.compiler import kernel
+from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
+
+DECAY_RATE = 1.0
+_LARGEST_EXPONENT = 200.0
+
+
+def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
+    """A dispersed starting point."""
+    q = component.units.shape[1]
+    if component.kind == WISHART:
+        return (np.eye(q) * rng.uniform(2, 8))[np.tril_indices(q)]
+    hyper = np.zeros(component.n_hyper)
+    n_sds = q if component.kind == CORRELATED else 1
+    hyper[:n_sds] = np.log(component.scale[0, 0] * rng.uniform(0.2, 1, n_sds))
+    if component.kind == DECAYING:
+        hyper[1] = rng.uniform(1, 5) / q
+    return hyper
+
+
+def covariances(component: Component, hyper: Floats) -> Floats:
+    """Σ (..., q, q) for draws (..., h) of the hyperparameters."""
+    q = component.units.shape[1]
+    if q == 1 and component.kind != WISHART:
+        return np.exp(2 * hyper[..., :1, None] - hyper[..., 1:, None].sum(axis=-2, keepdims=True))
+    flat = np.array(hyper.reshape(-1, hyper.shape[-1]), order="C")
+    precisions, work = np.empty((len(flat), q, q)), np.empty((q, q))
+    for values, precision in zip(flat, precisions, strict=True):
+        prior_precision(component.kind, values, precision, work)
+    return np.linalg.inv(precisions).reshape(*hyper.shape[:-1], q, q)
+
+
+@kernel
+def prior_precision(kind: int, hyper: Floats, precision: Floats, work: Floats) -> float:
+    """Write Σ⁻¹ and return log det Σ⁻¹ / 2 (not for `WISHART`, which never needs it)."""
+    q, half_log_det, position = len(precision), 0.0, 0
+    for a in range(q):
+        for b in range(q):
+            precision[a, b] = 0.0
+    if kind in (INDEPENDENT, DECAYING):
+        for a in range(q):
+            log_root = -hyper[0] + ((a + 1) * hyper[1] / 2 if kind == DECAYING else 0.0)
+            precision[a, a] = math.exp(2 * log_root)
+            half_log_det += log_root
+    elif kind == WISHART:
+        for a in range(q):
+            for b in range(a + 1):
+                precision[a, b] = precision[b, a] = hyper[position]
+                position += 1
+    else:
+        # Row a of Σ's Cholesky factor gives row a of that factor's inverse, which `work` collects.
+        for a in range(q):
+            remaining = math.exp(hyper[a])
+            for c in range(a + 1):
+                work[a, c] = 1.0 if c == a else 0.0
+            for b in range(a):
+                entry = remaining * math.tanh(hyper[q + position])
+                remaining /= math.cosh(hyper[q + position])
+                position += 1
+                for c in range(b + 1):
+                    work[a, c] -= entry * work[b, c]
+            half_log_det -= math.log(remaining)
+            for b in range(a + 1):
+                work[a, b] /= remaining
+            for b in range(a + 1):
+                for c in range(a + 1):
+                    precision[b, c] += work[a, b] * work[a, c]
+    return half_log_det
+
+
+@kernel
+def _log_prior(kind: int, hyper: Floats, q: int, df: float, scale: float) -> float:
+    total = 0.0
+    for a in range(q if kind == CORRELATED else 1):
+        if abs(hyper[a] - math.log(scale)) > 40:
+            return -math.inf
+        total += hyper[a] - (df + 1) / 2 * math.log1p(math.exp(2 * hyper[a]) / (df * scale**2))
+    if kind == DECAYING:
+        return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < _LARGEST_EXPONENT else -math.inf
+    if kind == CORRELATED:
+        position = q
+        for a in range(q):
+            for b in range(a):
+                total -= (q - b) * math.log(math.cosh(hyper[position]))
+                position += 1
+    return total
+
+
+@kernel
+def _integrate_units(
+    curvature: Floats, linear: Floats, precision: Floats, roots: Floats, whitened: Floats
+) -> float:
+    """Factor each D_u + Σ⁻¹ = RR', write R and R⁻¹t_u, and return Σ_u (‖R⁻¹t_u‖² / 2 - log det R)."""
+    total, product = 0.0, 1.0
+    for u in range(len(linear)):
+        for a in range(len(precision)):
+            solved = linear[u, a]
+            for b in range(a + 1):
+                value = curvature[u, a, b] + precision[a, b]
+                for c in range(b):
+                    value -= roots[u, a, c] * roots[u, b, c]
+                if b < a:
+                    roots[u, a, b] = value / roots[u, b, b]
+                    solved -= roots[u, a, b] * whitened[u, b]
+                else:
+                    roots[u, a, a] = math.sqrt(max(value, 1e-14 * (curvature[u, a, a] + precision[a, a])))
+            whitened[u, a] = solved / roots[u, a, a]
+            total += whitened[u, a] ** 2 / 2
+            product *= roots[u, a, a]
+            if not 1e-100 < product < 1e100:
+                total, product = total - math.log(product), 1.0
+    return total - math.log(product)
+
+
+@kernel
+def update_collapsed(
+    kind: int,
+    df: float,
+    scale: float,
+    hyper: Floats,
+    curvature: Floats,
+    linear: Floats,
+    effects: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Draw the hyperparameters with the units integrated out, and carry `effects` (U, q) along.
+
+    The effects keep their standardised position within their conditional normal, which is independent
+    of the hyperparameters, so the pair stays a draw from the joint conditional.
+    """
+    n_units, q = effects.shape
+    precision, work = np.empty((q, q)), np.empty((q, q))
+    roots, whitened, standard = np.empty((n_units, q, q)), np.empty((n_units, q)), np.empty((n_units, q))
+
+    def density() -> float:
+        value = _log_prior(kind, hyper, q, df, scale)
+        if value > -math.inf:
+            value += n_units * prior_precision(kind, hyper, precision, work)
+            value += _integrate_units(curvature, linear, precision, roots, whitened)
+        return value
+
+    current = density()
+    for u in range(n_units):
+        for a in range(q):
+            standard[u, a] = -whitened[u, a]
+            for b in range(a, q):
+                standard[u, a] += roots[u, b, a] * effects[u, b]
+    for j in range(len(hyper)):
+        # A randomly placed bracket that only shrinks; the last density evaluated is the accepted one.
+        width = 20 / q if kind == DECAYING and j == 1 else 0.3 + 10 / math.sqrt(n_units * q)
+        width *= 4.0 if rng.random() < 0.2 else 1.0
+        height, origin = current - rng.standard_exponential(), hyper[j]
+        low = origin - width * rng.random()
+        high = low + width
+        for attempt in range(61):
+            hyper[j] = low + (high - low) * rng.random() if attempt < 60 else origin
+            current = density()
+            if current > height:
+                break
+            low, high = (hyper[j], high) if hyper[j] < origin else (low, hyper[j])
+    for u in range(n_units):
+        for a in range(q - 1, -1, -1):
+            value = standard[u, a] + whitened[u, a]
+            for b in range(a + 1, q):
+                value -= roots[u, b, a] * effects[u, b]
+            effects[u, a] = value / roots[u, a, a]
+
+
+@kernel
+def update_wishart(
+    df: float, scale: Floats, hyper: Floats, effects: Floats, rng: np.random.Generator
+) -> None:
+    """Draw Σ⁻¹ from Wishart(df + U, (scale + Σ_u θ_u θ_u')⁻¹), by Bartlett's decomposition."""
+    n_units, q = effects.shape
+    scatter, root, draw = np.zeros((1, q, q)), np.empty((1, q, q)), np.zeros((q, q))
+    for u in range(n_units):
+        for a in range(q):
+            for b in range(a + 1):
+                scatter[0, a, b] += effects[u, a] * effects[u, b]
+    _integrate_units(scatter, np.zeros((1, q)), scale, root, np.empty((1, q)))
+    for c in range(q):
+        for a in range(q - 1, -1, -1):
+            value = rng.standard_normal() if a > c else 0.0
+            if a == c:
+                value = math.sqrt(2 * rng.standard_gamma((df + n_units - a) / 2))
+            for b in range(a + 1, q):
+                value -= root[0, b, a] * draw[b, c]
+            draw[a, c] = value / root[0, a, a]
+    position = 0
+    for a in range(q):
+        for b in range(a + 1):
+            hyper[position] = 0.0
+            for c in range(q):
+                hyper[position] += draw[a, c] * draw[b, c]
+            position += 1
