@@ -1,0 +1,7 @@
+"""Formula text and a table to a `bqreg.design.Design`, replayed exactly on new rows."""
+
+from bqreg.formula.names import caller_context
+from bqreg.formula.recipe import Frame, Recipe, build
+from bqreg.formula.tables import as_frame
+
+__all__ = ["Frame", "Recipe", "as_frame", "build", "caller_context"]

@@ -1,0 +1,180 @@
+"""Linear terms as columns: the coding of categories, and the products that interactions make."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import INTERCEPT, Floats, Ints
+from bqreg.errors import DataError, FormulaError, LimitError, suggest
+from bqreg.formula import formulaic_compat, text
+from bqreg.formula.columns import Column, Label, categorise, label_of, match, to_numbers
+from bqreg.formula.expansion import Term
+from bqreg.formula.expressions import Expression
+from bqreg.formula.scope import Factor, Scope
+from bqreg.formula.transforms import Basis
+
+MAX_CROSSED = 8
+_CELLS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A factor's training labels, and its full and reduced codings unless they are treatment dummies."""
+
+    labels: tuple[Label, ...]
+    suffixes: tuple[tuple[str, ...], ...] = ()
+    matrices: tuple[Floats, ...] = ()
+
+
+def categories(scope: Scope, expression: Expression) -> tuple[Ints, Levels]:
+    """Return each row's code among the training levels of a fixed factor, and those levels."""
+    codes, labels = categorise(scope.vector(expression))
+    levels = scope.remember(f"levels of {expression.text}", lambda: _learn(scope, expression, codes, labels))
+    known = match(labels, levels.labels)
+    if (known < 0).any():
+        unseen = known[codes] < 0
+        if scope.unseen is None:
+            new = [labels[code] for code in dict.fromkeys(codes[unseen][:1000].tolist())]
+            hint = suggest(new[0], levels.labels[:1000]) if isinstance(new[0], str) else ""
+            raise DataError(
+                f"{expression.name} has the level {text.listed(new)} in {scope.row(unseen)}, which the fit has "
+                f"not seen. Its levels are {text.listed(levels.labels, 8)}.{hint}"
+            )
+        scope.unseen.append(scope.rows[unseen])
+    return np.maximum(known, 0)[codes], levels
+
+
+def _learn(scope: Scope, expression: Expression, codes: Ints, labels: list[Label]) -> Levels:
+    value, name = scope.value(expression), expression.name
+    if scope.vector(expression).kind == "text":
+        if not isinstance(value, Factor):
+            scope.notes += text.check_categories(labels, codes, name)
+        if expression.name in scope.table or len(labels) > 1:
+            scope.notes += text.check_labels(labels, name)
+    if len(labels) < 2:
+        raise DataError(f"{name} is constant: its only level in the rows used is {text.listed(labels)}.")
+    if not isinstance(value, Factor) or (value.levels is None and value.contrasts is None):
+        return Levels(tuple(labels))
+    try:
+        if value.levels is not None:
+            found = match([label_of(level) for level in value.levels], labels)
+            if absent := [label for at, label in enumerate(labels) if at not in set(found.tolist())]:
+                raise ValueError(f"the data also hold {text.listed(absent)}, which levels= leaves out")
+            labels = [labels[at] for at in dict.fromkeys(found[found >= 0].tolist())]
+        if value.contrasts is None:
+            return Levels(tuple(labels))
+        checks.memory(32.0 * len(labels) ** 2, f"The contrasts of {name}", "Use a group term instead.")
+        full, reduced = (formulaic_compat.coding(value.contrasts, labels, flag) for flag in (False, True))
+    except LimitError:
+        raise
+    except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
+        raise FormulaError(f"Cannot code {name}: {str(error).rstrip('.')}.") from error
+    if not np.isfinite(reduced[1]).all():
+        raise FormulaError(f"The contrasts of {name} are not finite.")
+    return Levels(tuple(labels), (tuple(full[0]), tuple(reduced[0])), (full[1], reduced[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """An evaluated factor: numbers (n, m) with their `suffixes`, or codes (n,) with their `levels`."""
+
+    name: str
+    data: Any
+    suffixes: tuple[str, ...] = ("",)
+    levels: Levels | None = None
+    spans_intercept: bool = False
+
+    def labels(self, reduced: bool) -> Sequence[str]:
+        if self.levels is None:
+            return self.suffixes[reduced:]
+        if self.levels.suffixes:
+            return self.levels.suffixes[reduced]
+        return [f"[{'T.' * reduced}{label}]" for label in self.levels.labels[reduced:]]
+
+    def width(self, reduced: bool) -> int:
+        if self.levels is not None and not self.levels.suffixes:
+            return len(self.levels.labels) - reduced
+        return len(self.labels(reduced))
+
+    def block(self, rows: slice, reduced: bool) -> Any:
+        if self.levels is None:
+            return self.data[rows, int(reduced) :]
+        if self.levels.matrices:
+            return self.levels.matrices[reduced][self.data[rows]]
+        return self.data[rows, None] == np.arange(int(reduced), len(self.levels.labels))
+
+
+def _source(scope: Scope, expression: Expression) -> _Source:
+    value, name = scope.value(expression), expression.name
+    if isinstance(value, Basis):
+        source = _Source(
+            name, value.values, tuple(f"[{f}]" for f in value.fields), None, value.spans_intercept
+        )
+    elif isinstance(value, Column) and not value.is_categorical:
+        source = _Source(name, to_numbers(value, name)[:, None])
+    else:
+        codes, levels = categories(scope, expression)
+        return _Source(name, codes, levels=levels, spans_intercept=True)
+    if scope.remember(f"columns of {expression.text}", lambda: source.suffixes) != source.suffixes:
+        raise DataError(f"{name} gives other columns on the new rows than it gave in the fit.")
+    return source
+
+
+class Coded:
+    """Terms whose factors are evaluated and whose coding is chosen, so their `widths` are known."""
+
+    def __init__(self, scope: Scope, terms: Sequence[Term]) -> None:
+        self.scope, self.terms = scope, terms
+        factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+        sources = {factor: _source(scope, factor) for factor in factors}
+        for term in terms:
+            if sum(sources[factor].spans_intercept for factor in term.factors) > MAX_CROSSED:
+                raise LimitError(
+                    f"The term {term.name} crosses more than the limit of {MAX_CROSSED} factors."
+                )
+        described = [[(f.text, sources[f].spans_intercept) for f in term.factors] for term in terms]
+        key = "coding of " + " + ".join(":".join(f.text for f in term.factors) or "1" for term in terms)
+        coding = scope.remember(key, lambda: formulaic_compat.full_rank_parts(described))
+        self.parts = [
+            [[(sources[term.factors[position]], reduced) for position, reduced in part] for part in parts]
+            for term, parts in zip(terms, coding, strict=True)
+        ]
+        self.widths = [
+            sum(math.prod(source.width(reduced) for source, reduced in part) for part in parts)
+            for parts in self.parts
+        ]
+
+    def names(self) -> list[str]:
+        """The names of the columns. In an interaction, the first factor varies fastest."""
+        names = []
+        for part in itertools.chain.from_iterable(self.parts):
+            labels = [[source.name + suffix for suffix in source.labels(reduced)] for source, reduced in part]
+            names += [":".join(chosen[::-1]) or INTERCEPT for chosen in itertools.product(*labels[::-1])]
+        return names
+
+    def fill(self, out: Floats) -> None:
+        """Write the columns into `out`, a cache-sized stretch of rows at a time."""
+        step = max(_CELLS // max(out.shape[1], 1), 1024)
+        for first in range(0, len(out), step):
+            rows, start = slice(first, first + step), 0
+            for term, parts in zip(self.terms, self.parts, strict=True):
+                for part in parts:
+                    blocks = [source.block(rows, reduced) for source, reduced in part]
+                    block = blocks[0] if blocks else np.ones((1, 1))
+                    if len(blocks) > 1 or term.scale != 1:
+                        block = self._product(term, blocks, first)
+                    out[rows, start : start + block.shape[1]] = block
+                    start += block.shape[1]
+
+    def _product(self, term: Term, blocks: list[Any], first: int) -> Floats:
+        with np.errstate(all="ignore"):
+            product = term.scale * blocks[0]
+            for block in blocks[1:]:
+                product = (block[:, :, None] * product[:, None, :]).reshape(len(block), -1)
+        self.scope.on(self.scope.rows[first : first + len(product)]).require_finite(product, term.name)
+        return product

@@ -1,0 +1,122 @@
+"""Text that was meant to be something else: numbers, dates, or missing values."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg.design import Ints
+from bqreg.errors import DataError
+
+_MISSING = frozenset(
+    ["", "-", "--", "---", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "n.a", "nan"]
+)
+_MISSING |= {"#n/a", "<na>", "null", "\\n", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?"}
+_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_DECORATED = re.compile(r"""[-+−–(<>~≈=$€£¥₹'"\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-%‰$€£¥₹)*"\s]*""")
+_WITH_UNIT = re.compile(r"(\D{0,4}\s)?[-+−]?\d[\d.,\s]*[^\d]{0,12}")
+_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T].*)?|[A-Za-z]{3,9} \d{1,2}, \d{4}")
+_FEW = 12
+
+
+def listed(values: Sequence[Any], limit: int = 5) -> str:
+    """Return the first few values, quoted, for a message."""
+    shown = ", ".join(repr(value[:40] if isinstance(value, str) else value) for value in values[:limit])
+    return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def not_numeric(labels: Sequence[Any], name: str, advice: str = "") -> DataError:
+    """Return the error for text where numbers are needed, with the values that are in the way."""
+    offending = [str(label) for label in labels if not _PLAIN.fullmatch(str(label))]
+    if not offending:
+        found, cure = f"such as {listed(labels)}", "Convert it with pandas.to_numeric."
+    else:
+        found = f"because of {listed(offending)}"
+        if all(value.casefold() in _MISSING for value in offending):
+            cure = "If that marks a missing value, pass it to read_csv in na_values=."
+        elif any(re.search(r"\d,\d", value) for value in offending):
+            cure = "For decimal commas pass decimal=',' to read_csv, and for thousands pass thousands=','."
+        elif any(_DATE.fullmatch(value) for value in offending):
+            cure = "Convert dates with pandas.to_datetime."
+        else:
+            cure = "Correct those values, or convert the column with pandas.to_numeric."
+    return DataError(f"{name!r} holds text rather than numbers, {found}. {cure}{advice}")
+
+
+def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
+    """Whether most rows, other than those marked as missing, spell a number."""
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))[:2000]
+    words = [str(label) for label in labels[:2000]]
+    # A unit makes a measurement of "61.5 kg", but a few labels such as "2 doses" are categories.
+    patterns = (_DECORATED, _WITH_UNIT) if len(labels) > 2 * _FEW else (_DECORATED,)
+    numeric = np.array([any(p.fullmatch(word[:60]) for p in patterns) for word in words], dtype=bool)
+    present = np.array([word.casefold() not in _MISSING for word in words], dtype=bool)
+    return bool(2 * counts[numeric].sum() > counts[present].sum())
+
+
+def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]:
+    """Refuse text that would become dummies by accident, and return warnings about doubtful text."""
+    advice = f" If they are categories, write C({name})."
+    if len(labels) > _FEW and 2 * sum(bool(_DATE.fullmatch(label)) for label in labels) > len(labels):
+        raise DataError(
+            f"{name!r} holds dates as text, such as {listed(labels, 3)}. "
+            f"Convert them with pandas.to_datetime.{advice}"
+        )
+    if looks_numeric(labels, codes):
+        if len(labels) > _FEW or not all(label.isdecimal() for label in labels):
+            raise not_numeric(labels, name, advice)
+        return [
+            f"{name!r} holds digits as text ({listed(labels)}), which are taken as categories. "
+            f"Convert the column with pandas.to_numeric, or write C({name}) to confirm."
+        ]
+    if len(labels) > max(100, len(codes) / 2):
+        raise DataError(
+            f"{name!r} has {len(labels):,} different texts in {len(codes):,} rows, such as "
+            f"{listed(labels, 3)}. Leave an identifier out, or use (1 | {name}).{advice}"
+        )
+    return []
+
+
+def check_labels(labels: Sequence[Any], name: str) -> list[str]:
+    """Refuse labels that mark missing values, and return warnings about those that differ only in case."""
+    signs = "+" in labels
+    # "NA" is also North America and Namibia, and "Na" is sodium.
+    doubtful = [label for label in labels if label in ("NA", "Na", "Nan")]
+    markers = [label for label in labels if label.casefold() in _MISSING and label not in doubtful]
+    markers = [label for label in markers if not (signs and set(label) == {"-"})]
+    advice = (
+        "Make it missing (na_values= in read_csv), or keep it as a category by converting the column "
+        "with astype('category')."
+    )
+    if markers:
+        raise DataError(f"{name!r} holds {listed(markers)}, which looks like a missing value. {advice}")
+    notes = [f"{name!r} holds the text 'NA', which is taken as a category. {advice}"] * ("NA" in doubtful)
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault(" ".join(label.casefold().split()), label)
+        if other != label and len(label) > 2:
+            return [
+                *notes,
+                f"{name!r} holds both {other!r} and {label!r}, which are taken as two categories.",
+            ]
+    return notes
+
+
+def parse(labels: Sequence[Any], kind: str, name: str) -> Any:
+    """Return labels of new rows as an array of the `kind` that the column had in the fit."""
+    words = [str(label) for label in labels]
+    if kind in ("date", "duration"):
+        try:
+            if kind == "date":
+                return pd.to_datetime(words, format="ISO8601").array
+            if not any(map(_PLAIN.fullmatch, words)):
+                return pd.to_timedelta(words).array
+        except ValueError:
+            pass
+        raise DataError(f"{name!r} was a {kind} in the fit, but holds {listed(words)} in the new rows.")
+    words = [{"true": "1", "false": "0"}.get(word.casefold(), word) for word in words]
+    if not all(map(_PLAIN.fullmatch, words)):
+        raise not_numeric(words, name, " It was numeric in the fit.")
+    return pd.Series(np.array(words, dtype=np.float64)).array
