@@ -4,96 +4,30 @@ The effects are integrated out, so the coefficients, the noise and the law of th
 """
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.errors import DataError
 from bqreg.samplers import latent_law
 from bqreg.samplers.chains import Run
 from bqreg.samplers.latent_chain import Rows, Trace, advance, impute
-from bqreg.samplers.latent_posterior import GAUSSIAN, PROBIT, SCALARS, THRESHOLD, Panel, log_posterior
+from bqreg.samplers.latent_posterior import GAUSSIAN, PROBIT, SCALARS, START_SCALE, THRESHOLD, Panel, log_posterior
+from bqreg.samplers.latent_problem import Draws, Problem, effect_draws, effect_positions
 
 _WARMUP = 300
-_EFFECT_VALUES = 2**23
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A panel in standard units: the columns are near orthonormal and the residuals have variance near 1.
-
-    Attributes
-    ----------
-    X, y, codes
-        A row is `y = X @ γ + V[code] + noise`. If `event` is given, the sum on the right is not seen:
-        `event` is 1 where it is at most `y`.
-    covariates
-        `[1, x]` by group, (G, 1 + q), with x centred and whitened.
-    location
-        The (1 + q, l) directions in which V's location is free, because `X` does not span them.
-    positive, absorbed
-        Whether V is bounded below, and whether `X` can take up a constant shift of V.
-    prior_rows, prior_centre, prior_degrees
-        As in `Panel`.
-    """
-
-    X: Floats
-    y: Floats
-    codes: Ints
-    event: Floats | None
-    covariates: Floats
-    location: Floats
-    positive: bool
-    absorbed: bool
-    prior_rows: Floats
-    prior_centre: Floats
-    prior_degrees: Floats
-
-    @functools.cached_property
-    def counts(self) -> Floats:
-        """Rows by group."""
-        return np.bincount(self.codes).astype(float)
-
-    def means(self, values: Floats) -> Floats:
-        """Group means of the columns of `values`, (G, m)."""
-        sums = [np.bincount(self.codes, column) for column in values.T]
-        return np.reshape(sums, (-1, len(self.counts))).T / self.counts[:, None]
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Draws in the problem's units, each with leading axes (chains, draws); `effects` may have fewer draws.
-
-    `grid` holds the coefficients of the law's knots, and `mass` the masses of its components. The paper's
-    scheme has no law: its `grid` holds the quantiles' coefficients, and `mass` is empty.
-    """
-
-    coefficients: Floats
-    noise: Floats
-    mass: Floats
-    grid: Floats
-    effects: Floats
-
-
-def effect_draws(run: Run, groups: int) -> int:
-    """How many draws of the effects a chain keeps: all, unless there are thousands of groups."""
-    return min(run.draws, max(_EFFECT_VALUES // (groups * run.chains), -(-1000 // run.chains)))
 
 
 def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
     """Reduce the rows to group statistics, lay out the law, and guess the parameters by moments."""
-    X, counts, (n, p) = problem.X, problem.counts, problem.X.shape
+    counts, (n, p) = problem.counts, problem.X.shape
     groups = len(counts)
     kind = GAUSSIAN if problem.event is None else THRESHOLD if n == groups else PROBIT
-    y = problem.y if kind != PROBIT else np.zeros(n)
-    between, means = problem.means(X), problem.means(y[:, None])[:, 0]
-    inside, deviation = X - between[problem.codes], y - means[problem.codes]
-    within, cross, squares = inside.T @ inside, inside.T @ deviation, float(deviation @ deviation)
+    between, means, within, cross, squares = problem.reduce()
     size = 1 / float(np.mean(1 / counts))
 
-    shifts = problem.covariates @ problem.location
-    design = np.hstack([between, shifts])
+    free_start = problem.positive and not problem.absorbed
+    design = np.hstack([between, problem.covariates @ problem.location, np.ones((groups, int(free_start)))])
     noise, ratio, coefficients = 1.0, 1.0, np.zeros(design.shape[1])
     if kind == GAUSSIAN:
         values, vectors = np.linalg.eigh(within)
@@ -131,7 +65,7 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
         float(n - groups),
         np.ascontiguousarray(problem.covariates.T),
         np.ascontiguousarray(problem.location),
-        problem.positive and not problem.absorbed,
+        free_start,
         np.ascontiguousarray(problem.prior_rows),
         problem.prior_centre,
         problem.prior_degrees,
@@ -143,16 +77,15 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
         scalars[0] = np.log(noise) + 0.5 * groups / n * np.log1p(size * ratio**2)
     if kind != THRESHOLD:
         scalars[1] = ratio / knee + np.log(-np.expm1(-ratio / knee))
+    if free_start:
+        coefficients, scalars[2] = coefficients[:-1], max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
     theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
 
-    if problem.positive and p:
-        # Start with every group inside the support, by lowering the frontier if the columns allow it.
-        down = np.linalg.lstsq(X, np.ones(n), rcond=None)[0]
+    if problem.positive and problem.absorbed:
+        # Start with every group inside the support, or within the reach of the noise.
         lowest = np.min(means - design @ coefficients) + law.anchor[0] * noise * ratio
-        if kind == THRESHOLD:
-            theta[:p] += down * min(lowest - 0.7, 0)
-        elif problem.absorbed:
-            theta[:p] += down * min(lowest + 2 * noise / np.sqrt(size), 0)
+        reach = 2 * noise / np.sqrt(size) if kind == GAUSSIAN else -0.7
+        theta[:p] += problem.absorb[:, 0] * min(lowest + reach, 0)
     return panel, law, theta
 
 
@@ -160,7 +93,7 @@ class Sampler:
     """Chains that have been warmed up, and can be run further any number of times."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        self._run, self._generators = run, run.generators()
+        self._problem, self._run, self._generators = problem, run, run.generators()
         panel, self._law, theta = prepare(problem)
         self._rows = Rows(np.empty((0, 0)), problem.codes[:0], np.empty(0), np.empty(0))
         rng = run.generator()
@@ -181,8 +114,15 @@ class Sampler:
         """Continue every chain, and keep each `thin`-th iteration."""
         kept = effect_draws(self._run, len(self._panels[0].means))
         trace = self._advance(self._run.draws, kept, thin, adapt=False)
-        p = len(self._panels[0].between)
-        return Draws(trace.theta[:, :, :p], trace.noise, trace.mass, trace.grid, trace.effects)
+        coefficients = trace.theta[:, :, : len(self._panels[0].between)].copy()
+        if self._problem.positive and self._problem.absorbed:
+            # The frontier passes through the lowest start of the support among the covariates seen.
+            start = trace.grid[:, :, 1]
+            lowest = start[..., 0] + np.array([(s[:, 1:] @ self._law.patterns).min(axis=1) for s in start])
+            coefficients += lowest[..., None] * self._problem.absorb[:, 0]
+            trace.grid[..., 0] -= lowest[..., None]
+            trace.effects[:] -= lowest[:, effect_positions(self._run.draws, kept), None]
+        return Draws(coefficients, trace.noise, trace.spread, trace.mass, trace.grid, trace.effects)
 
     @property
     def work(self) -> float:
@@ -246,7 +186,7 @@ class Sampler:
 
     def _advance(self, draws: int, effects: int, thin: int, adapt: bool) -> Trace:
         size, groups, chains = len(self._factor), len(self._panels[0].means), self._run.chains
-        shapes = [(size,), (size,), (), self._mass.shape, self._grid.shape]
+        shapes = [(size,), (size,), (), (), self._mass.shape, self._grid.shape]
         trace = Trace(
             *(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))
         )

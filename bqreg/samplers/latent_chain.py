@@ -30,6 +30,7 @@ class Trace(NamedTuple):
     theta: Floats
     gradient: Floats
     noise: Floats
+    spread: Floats
     mass: Floats
     grid: Floats
     effects: Floats
@@ -129,8 +130,8 @@ def advance(
         slot = draw * len(trace.effects) // len(trace.theta)
         keep_effects = keep and (draw + 1) * len(trace.effects) // len(trace.theta) > slot
         if keep_effects or panel.kind == PROBIT or (keep and not adapt):
-            noise = log_posterior(rng, panel, law, theta, moved_gradient, mass, grid, effects)[1]
-            trace.noise[draw] = noise
+            _, noise, spread = log_posterior(rng, panel, law, theta, moved_gradient, mass, grid, effects)
+            trace.noise[draw], trace.spread[draw] = noise, spread
             for c in range(len(mass)):
                 trace.mass[draw, c] = mass[c]
             for k in range(len(grid)):

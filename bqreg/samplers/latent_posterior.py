@@ -19,7 +19,7 @@ from bqreg.samplers.latent_law import Law
 GAUSSIAN, THRESHOLD, PROBIT = range(3)
 SCALARS = 3
 _SCALE_DEGREES = 4.0
-_START_SCALE = 0.02
+START_SCALE = 0.02
 # The least spread, in standard errors of a group's mean. No data can tell it from zero.
 _LEAST_SPREAD = 0.01
 
@@ -89,8 +89,8 @@ def log_posterior(
     mass: Floats,
     grid: Floats,
     effects: Floats,
-) -> tuple[float, float]:
-    """Return the log posterior and ν at `theta`, and fill `gradient` and the law's `mass` and `grid`.
+) -> tuple[float, float, float]:
+    """Return the log posterior, ν and sd(V) at `theta`; fill `gradient` and the law's `mass` and `grid`.
 
     If `effects` is not empty it receives a draw of each V, and the gradient is meaningless.
     """
@@ -118,7 +118,7 @@ def log_posterior(
             shift[j] += panel.location[j, a] * theta[p + a]
     start, d_soft_start = _softplus(theta[at + 2])
     if panel.free_start:
-        shift[0] += _START_SCALE * start + latent_law.gauge(law.patterns, shift[1:], d_start[1:])
+        shift[0] += START_SCALE * start + latent_law.gauge(law.patterns, shift[1:], d_start[1:])
 
     r, precision, d_r = panel.means.copy(), np.empty(groups), np.empty(groups)
     for j in range(p):
@@ -134,7 +134,7 @@ def log_posterior(
         rng, panel.covariates, r, precision, panel.below, mass, grid, d_r, d_mass, d_grid, effects
     )
     if len(effects) or value == -np.inf:
-        return value, noise
+        return value, noise, spread
 
     squares = panel.squares
     for j in range(p):
@@ -175,7 +175,7 @@ def log_posterior(
     if panel.free_start:
         term, slope = _student(theta[at + 2], 3.0)
         value += term
-        gradient[at + 2] = slope + d_shift[0] * _START_SCALE * d_soft_start
+        gradient[at + 2] = slope + d_shift[0] * START_SCALE * d_soft_start
     if panel.kind != THRESHOLD:
         term, slope = _student(spread, _SCALE_DEGREES)
         value += term + math.log(d_soft)
@@ -189,4 +189,4 @@ def log_posterior(
             gradient[at] = d_noise + d_spread + slope * noise + power + squares / noise**2
             d_ratio -= gradient[at] * trade * panel.size * ratio / (1 + panel.size * ratio**2)
         gradient[at + 1] = d_ratio * panel.knee * d_soft + 1 - d_soft
-    return value, noise
+    return value, noise, spread
