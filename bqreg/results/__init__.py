@@ -1,0 +1,1 @@
+"""Labelled results: tables, predictions, summaries, plots and storage."""

@@ -1,0 +1,191 @@
+"""What the results of every model family share."""
+
+import abc
+import functools
+import inspect
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks, errors
+from bqreg.inference.diagnostics import MAX_R_HAT, MIN_ESS
+from bqreg.results.report import Report
+from bqreg.results.tables import Parameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+
+class Result(abc.ABC):
+    """A fitted model.
+
+    Notes
+    -----
+    To add a family, subclass this in a module of `bqreg.results`:
+
+    - Keep each constructor argument `x` as `self._x`, and derive all else lazily. Those arguments are
+      what is saved and pickled; one added in a later release needs a default.
+    - Call `storage.register` on the class, and on the dataclasses inside its arguments.
+    - Write `_parameters` and `_report`, and `_cautions` if the fit has any. Diagnostics, `tidy`,
+      `plot_trace`, `to_arviz`, `summary` and the notebook display follow from them.
+    - Have the model call `_warn_if_weak()` once, at the end of `fit`.
+    """
+
+    @abc.abstractmethod
+    def _parameters(self) -> Sequence[Parameters]:
+        """The arrays to report and to check for convergence, with the coefficients first."""
+
+    @abc.abstractmethod
+    def _report(self, alpha: float) -> Report:
+        """The content of the summary. The warning is added to its notes."""
+
+    def _cautions(self) -> Sequence[str]:
+        """Reasons to doubt the inference besides convergence, each a sentence that says what to do."""
+        return ()
+
+    def _from_chains(self) -> bool:
+        """Whether the draws come from Markov chains, which may have failed to converge."""
+        return True
+
+    def _group_parameters(self) -> Sequence[Parameters]:
+        """Arrays with an entry per group, which go to ArviZ but into no table and no check."""
+        return ()
+
+    def _single_level(self) -> float | None:
+        """The level, if the caller gave only one and the parameters therefore have no `tau` axis."""
+        return None
+
+    def summary(self, alpha: float = 0.05) -> "Summary":
+        """Tabulate the fit, with intervals of probability 1 - `alpha`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """
+        from bqreg.results.rendering import render
+
+        report = self._report(checks.probability("alpha", alpha))
+        if self._weakness:
+            report.notes.append(f"Warning: {self._weakness}")
+        return render(report)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """List every estimate in one long table.
+
+        Returns
+        -------
+        DataFrame
+            The labels of each parameter and its `component` (such as "coefficients" or "variances"), then
+            `mean`, `se`, `lower`, `upper`, `prob_positive` and the convergence diagnostics.
+        """
+        blocks = [block for block in self._blocks if block.raw.size]
+        tables = [block.table(alpha).reset_index().assign(component=block.name) for block in blocks]
+        labels = list(dict.fromkeys([*(axis for block in blocks for axis in block.axes), "component"]))
+        table = pd.concat(tables, ignore_index=True)
+        return self._with_level(table[labels + [column for column in table.columns if column not in labels]])
+
+    def to_arviz(self) -> Any:
+        """Hand the draws to ArviZ, with named coordinates. Needs `pip install "bqreg[arviz]"`.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses. The group `posterior` holds the draws that bqreg's
+            intervals come from. Where a correction changed them, `raw_posterior` holds the sampler's own.
+        """
+        from bqreg.results.export import to_arviz
+
+        return to_arviz([*self._blocks, *self._group_parameters()])
+
+    def plot_trace(self, term: str | None = None, *, ax: "Axes | None" = None, **where: Any) -> "Axes":
+        """Plot each chain's raw draws of one parameter: by default, the one that mixed worst.
+
+        Parameters
+        ----------
+        term
+            A coefficient or a variance parameter, as named in `tidy()`.
+        ax
+            The axes to draw on; by default, a new figure's.
+        **where
+            Other labels of the parameter, such as `tau=0.9`.
+        """
+        from bqreg.results import plots
+
+        if "tau" in where and (level := self._single_level()) is not None:
+            checks.level_position(where.pop("tau"), np.array([level]))
+        return plots.trace(self._blocks, where if term is None else {"term": term, **where}, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, which `bqreg.load` reads. The file includes the columns fitted."""
+        from bqreg.results import storage
+
+        storage.save(self, path)
+
+    @functools.cached_property
+    def _blocks(self) -> tuple[Parameters, ...]:
+        return tuple(self._parameters())
+
+    @functools.cached_property
+    def _weakness(self) -> str:
+        """The text of the one warning; empty when the fit gives no reason for it."""
+        convergence = _convergence(self._blocks) if self._from_chains() else []
+        return " ".join(dict.fromkeys([*self._cautions(), *convergence]))
+
+    def _with_level(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give a long table its column `tau`, so that the tables of different fits stack."""
+        if "tau" not in table and self._single_level() is not None:
+            table.insert(0, "tau", self._single_level())
+        return table
+
+    def _warn_if_weak(self) -> None:
+        if self._weakness:
+            errors.warn(self._weakness)
+
+    def _state(self) -> dict[str, Any]:
+        return {name: getattr(self, f"_{name}") for name in inspect.signature(type(self)).parameters}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(type(self), **self._state()), ()
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+
+def _convergence(blocks: Sequence[Parameters]) -> list[str]:
+    """A sentence or two on the parameters that converged worst, if any falls short."""
+    blocks = [block for block in blocks if block.raw.size]
+    if not blocks:
+        return []
+    r_hat = np.concatenate([block.diagnostics.r_hat for block in blocks])
+    ess = np.concatenate([block.diagnostics.ess for block in blocks])
+
+    def name(position: Any) -> str:
+        places = [(block, i) for block in blocks for i in range(block.chains.shape[2])]
+        block, i = places[position]
+        return block.label(i)
+
+    check = "Check the data for extreme values, and simplify the model."
+    if np.isnan(r_hat).any():
+        return [f"Some draws of {name(np.isnan(r_hat).argmax())} are not finite. {check}"]
+    if not any(block.diagnostics.mcse.any() for block in blocks):
+        return [f"The chains never moved, so the intervals have no width. {check}"]
+    faults = []
+    if r_hat.max() > MAX_R_HAT:
+        faults.append(f"R-hat is {r_hat.max():.3f} for {name(r_hat.argmax())}, above {MAX_R_HAT}")
+    if ess.min() < MIN_ESS:
+        faults.append(
+            f"the effective sample size (ESS) is {int(ess.min())} for {name(ess.argmin())}, "
+            f"under {MIN_ESS:.0f}"
+        )
+    if not faults:
+        return []
+    factor = int(np.clip(np.ceil(2 * MIN_ESS / ess.min()), 2, 20))
+    return [
+        f"The chains may not have converged: {', and '.join(faults)}. Fit again with "
+        f"draws={factor * blocks[0].raw.shape[1]}; if that does not help, simplify the model."
+    ]

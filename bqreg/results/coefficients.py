@@ -1,0 +1,321 @@
+"""The part of a single-response result that reports its parameters."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Floats
+from bqreg.errors import BqregError, suggest
+from bqreg.fit import Fit
+from bqreg.formula import Frame
+from bqreg.results import contrasts
+from bqreg.results.base import Result
+from bqreg.results.groups import ByFactor, Groups
+from bqreg.results.predictor import Predictor
+from bqreg.results.tables import Parameters, estimate_table, interval_table, product_index
+
+
+class CoefficientResult(Result):
+    """Coefficients, variance parameters, group effects and smooths. Tables are copies, safe to change."""
+
+    def __init__(self, frame: Frame, fit: Fit) -> None:
+        self._frame, self._fit = frame, fit
+        self._terms = frame.design.terms
+        self._names = list(self._terms.columns[: self._terms.n_linear])
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._frame.recipe.formula
+
+    @property
+    def tau(self) -> float | list[float]:
+        """The level, or the sorted list of levels."""
+        return float(self._fit.tau[0]) if self._fit.scalar_tau else self._fit.tau.tolist()
+
+    @property
+    def method(self) -> str:
+        """The algorithm that made the draws."""
+        return self._fit.method
+
+    @property
+    def cov_type(self) -> str:
+        """The correction that `draws` have had."""
+        return self._fit.cov_type
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of rows used; with frequency weights, their sum."""
+        design = self._frame.design
+        if design.weights is None or self._fit.weight_type != "frequency":
+            return len(design.rows)
+        total = float(design.weights.sum())
+        return int(total) if total.is_integer() else total
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """Posterior means of the unpenalised coefficients: by term, with a column for each of a list of levels."""
+        return self._by_term(self._predictor.coefficients[:, : len(self._names)], self._names)
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """Standard errors, shaped like `params`."""
+        return self._by_term(self._linear_draws.std(axis=0, ddof=1), self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Equal-tailed intervals of probability 1 - `alpha`: `lower` and `upper`, by term or by (tau, term)."""
+        return interval_table(self._linear.draws, self._linear.index, alpha)[["lower", "upper"]]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `draws`, which is joint across levels."""
+        centred = self._linear.draws - self._linear.draws.mean(axis=0)
+        covariance = centred.T @ centred / (len(centred) - 1)
+        return pd.DataFrame(covariance, index=self._linear.index, columns=self._linear.index)
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """The sampler's raw draws: rows by (chain, draw), and columns by term or by (tau, term)."""
+        return self._linear.draws_table(raw=True)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """`posterior` after the correction `cov_type`. Every interval comes from these."""
+        return self._linear.draws_table()
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `posterior`, by term or by (tau, term)."""
+        return self._linear.diagnostics_table()
+
+    @property
+    def scale(self) -> float | pd.Series | None:
+        """The posterior mean of the Laplace scale σ at each level; None under another likelihood."""
+        scale = self._fit.scale
+        if scale is None:
+            return None
+        # Averaging the differences from one draw returns a fixed scale exactly.
+        return self._by_level(scale[0, 0] + (scale - scale[0, 0]).mean(axis=(0, 1)), "scale")
+
+    @property
+    def variance_params(self) -> pd.Series | pd.DataFrame:
+        """Posterior means of the scale and of the variance parameters of groups, smooths and priors."""
+        return self._by_term(self._variances.raw.mean(axis=(0, 1)), self._variances.axes["term"])
+
+    @property
+    def variance_draws(self) -> pd.DataFrame:
+        """Draws of `variance_params`, shaped like `posterior`."""
+        return self._variances.draws_table()
+
+    @property
+    def variance_diagnostics(self) -> pd.DataFrame:
+        """Convergence diagnostics of `variance_params`, shaped like `diagnostics`."""
+        return self._variances.diagnostics_table()
+
+    @property
+    def edf(self) -> pd.Series | pd.DataFrame:
+        """The effective degrees of freedom of each smooth, shaped like `params`."""
+        return self._by_term(np.transpose(list(self._fit.edf.values())), list(self._fit.edf))
+
+    @property
+    def lower_bound(self) -> pd.Series | None:
+        """The variational lower bound at each iteration; None unless `method="vb"`."""
+        if self._fit.lower_bound is None:
+            return None
+        return pd.Series(self._fit.lower_bound, name="lower_bound", copy=True).rename_axis("iteration")
+
+    @functools.cached_property
+    def group_effects(self) -> Mapping[str, pd.DataFrame]:
+        """For each factor, the `mean` and 95% `lower` and `upper` bounds of its groups' effects.
+
+        Rows are by group, after `tau` for a list of levels and `term` where a group has several effects.
+        """
+        return ByFactor(self._groups.factors, self._groups.effects)
+
+    def group_intervals(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
+        """`group_effects[factor]` with intervals of probability 1 - `alpha`."""
+        return self._groups.effects(factor, alpha)
+
+    @functools.cached_property
+    def group_sd(self) -> Mapping[str, pd.Series | pd.DataFrame]:
+        """For each factor, the standard deviation of its effects between groups, shaped like `params`."""
+        groups = self._groups
+        return ByFactor(
+            groups.factors, lambda factor: self._by_term(groups.sd(factor), groups.columns(factor))
+        )
+
+    @functools.cached_property
+    def group_corr(self) -> Mapping[str, pd.DataFrame]:
+        """For each factor, the correlation matrix of its effects, with rows by term or by (tau, term)."""
+        return ByFactor(self._groups.factors, self._groups.correlation)
+
+    def smooth_curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """One smooth's centred curve, with its pointwise band.
+
+        Parameters
+        ----------
+        term
+            The smooth, as named in `edf`. It may be left out if the model has only one.
+        at
+            Values of the smooth's covariate; by default, 200 across its range.
+        alpha
+            The band has probability 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `lower` and `upper`, with rows by covariate value, or by (tau, value).
+        """
+        name = self._smooth_name(term)
+        smooth = next(smooth for smooth in self._terms.smooths if smooth.name == name)
+        x, columns = self._frame.recipe.smooth_basis(name, at)
+        variable = self._frame.recipe.smooth_variable(name)
+        coefficients = self._fit.coefficients[:, :, smooth.start : smooth.stop]
+        pieces = np.array_split(columns, 1 + len(columns) // 256)
+        tables = [
+            interval_table(coefficients[:, level] @ piece.T, pd.RangeIndex(len(piece)), alpha)
+            for level in range(len(self._fit.tau))
+            for piece in pieces
+        ]
+        axes = self._level_axis | {"value" if variable in self._level_axis else variable: x}
+        return pd.concat(tables).set_axis(product_index(axes))
+
+    def contrast(self, weights: Any, tau: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate a weighted sum of coefficients, within or across levels.
+
+        Parameters
+        ----------
+        weights
+            A sum such as `"x1 - 2 * x2"`; a dict from term, or from (tau, term), to weight; or an array
+            with a weight for each term, or for each column of `draws`.
+        tau
+            One level to report, or two levels `(a, b)` for the sum at `a` minus the sum at `b`.
+            By default a sum of terms is reported at every level.
+        alpha
+            The interval has probability 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `se`, `lower`, `upper` and `prob_positive`, in one row or a row for each level.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> engel = bqreg.datasets.load("engel")
+        >>> result = bqreg.quantreg("foodexp ~ income", engel, tau=[0.1, 0.9]).fit(seed=0)
+        >>> result.contrast("income", tau=(0.9, 0.1))["mean"].round(1).tolist()
+        [0.3]
+        """
+        draws, label = contrasts.contrast(self._linear_draws, self._names, self._fit.tau, weights, tau)
+        by_level = draws.shape[1] > 1
+        return estimate_table(draws, self._levels if by_level else pd.Index([label], name="contrast"), alpha)
+
+    def test_equal_slopes(self, terms: Any = None, tau: Any = None) -> contrasts.WaldTest:
+        """Test that slopes are the same at every level, as they are when covariates only shift the outcome.
+
+        Parameters
+        ----------
+        terms
+            One or more terms or coefficients; by default, every unpenalised one but the intercept.
+            Differences that `shared()` or a constraint fixes count for no degree of freedom.
+        tau
+            Two or more of the fitted levels; by default, all.
+
+        Returns
+        -------
+        WaldTest
+            With `statistic`, `df`, `pvalue`, and a table `by_term`.
+        """
+        levels = self._level_positions(tau)
+        if len(levels) < 2:
+            raise BqregError(
+                "Slopes can be compared only across two or more levels, such as tau=[0.25, 0.75]."
+            )
+        chosen = contrasts.slopes(self._names) if terms is None else self._coefficient_positions(terms)
+        return contrasts.equal_slopes(self._linear_draws[:, levels], self._names, chosen)
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        """Hook: a model with more in its predictor returns a subclass of `Predictor`."""
+        return Predictor(self._fit)
+
+    @functools.cached_property
+    def _groups(self) -> Groups:
+        return Groups(self._terms.groups, self._predictor)
+
+    @property
+    def _linear_draws(self) -> Floats:
+        return self._fit.coefficients[:, :, : len(self._names)]
+
+    @functools.cached_property
+    def _linear(self) -> Parameters:
+        axes = self._level_axis | {"term": self._names}
+        return Parameters("coefficients", axes, self._fit.posterior, self._linear_draws)
+
+    @functools.cached_property
+    def _variances(self) -> Parameters:
+        draws = ({} if self._fit.scale is None else {"scale": self._fit.scale}) | self._fit.variances
+        raw = np.stack(list(draws.values()), axis=-1) if draws else self._fit.posterior[..., :0]
+        return Parameters("variances", self._level_axis | {"term": list(draws)}, raw)
+
+    def _parameters(self) -> Sequence[Parameters]:
+        return [self._linear, self._variances]
+
+    def _group_parameters(self) -> Sequence[Parameters]:
+        return self._groups.parameters()
+
+    def _cautions(self) -> Sequence[str]:
+        return self._fit.cautions
+
+    def _single_level(self) -> float | None:
+        return float(self._fit.tau[0]) if self._fit.scalar_tau else None
+
+    def _from_chains(self) -> bool:
+        return self._fit.method != "vb"
+
+    @property
+    def _levels(self) -> pd.Index:
+        return pd.Index(self._fit.tau.tolist(), name="tau")
+
+    @property
+    def _level_axis(self) -> dict[str, Any]:
+        return {} if self._fit.scalar_tau else {"tau": self._fit.tau}
+
+    def _level_positions(self, tau: Any) -> list[int]:
+        chosen = self._fit.tau if tau is None else checks.levels(tau)
+        return [checks.level_position(float(level), self._fit.tau) for level in chosen]
+
+    def _coefficient_positions(self, terms: Any) -> list[int]:
+        spans = {term.name: range(term.start, term.stop) for term in self._terms.linear}
+        return contrasts.positions(terms, self._names, spans)
+
+    def _smooth_name(self, term: str | None) -> str:
+        """The smooth called `term`, or the only one of the covariate `term`, or the only one."""
+        names = [smooth.name for smooth in self._terms.smooths]
+        if not names:
+            raise BqregError("The model has no smooth. Add a term such as s(x).")
+        if term in names:
+            return str(term)
+        recipe = self._frame.recipe
+        written = recipe.term_names(term) if isinstance(term, str) else ()
+        matches = [name for name in names if name in written or term in (None, recipe.smooth_variable(name))]
+        if len(matches) != 1:
+            raise BqregError(f"term must be one of the smooths {names}, not {term!r}.{suggest(term, names)}")
+        return matches[0]
+
+    def _by_level(self, values: Floats, name: str) -> float | pd.Series:
+        return (
+            float(values[0])
+            if self._fit.scalar_tau
+            else pd.Series(values, self._levels, name=name, copy=True)
+        )
+
+    def _by_term(self, values: Floats, names: Sequence[str] | np.ndarray) -> pd.Series | pd.DataFrame:
+        """Label values (K, terms)."""
+        values = np.reshape(values, (len(self._fit.tau), len(names))).T
+        table = pd.DataFrame(values, index=pd.Index(names, name="term"), columns=self._levels, copy=True)
+        return table.iloc[:, 0] if self._fit.scalar_tau else table

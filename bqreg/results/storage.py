@@ -1,0 +1,158 @@
+"""Save and load results. `archive` owns the file's bytes; this module owns what they mean.
+
+A result is a tree. JSON's own scalars and lists stand for themselves, and every other node is an object
+with one key that names its kind, such as {"array": 3} or {"object": ["Fit", {...}]}.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import math
+import os
+import pkgutil
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bqreg import design, fit
+from bqreg.errors import BqregError, StorageError
+from bqreg.formula import Frame
+from bqreg.results import archive
+from bqreg.results.base import Result
+
+_CLASSES: dict[str, type] = {}
+
+
+def register(*classes: type) -> None:
+    """Allow results and dataclasses in files, under their class names, which then must never change.
+
+    Their fields may hold JSON values, tuples, dicts, arrays, Frames and other registered classes.
+    """
+    for cls in classes:
+        known = _CLASSES.get(cls.__name__, cls)
+        if known.__module__ != cls.__module__:
+            raise TypeError(f"{cls} and {known} cannot both be stored as {cls.__name__!r}.")
+        _CLASSES[cls.__name__] = cls
+
+
+register(fit.Fit, fit.GroupDraws, design.Shared)
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write `result` to `path`, replacing any file there only once the new one is complete."""
+    arrays: list[np.ndarray] = []
+    archive.write(path, _encode(result, arrays), arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    trusted: bool = False,
+) -> Any:
+    """Read a result that `result.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path
+        The saved file.
+    functions
+        Your own functions that the formula calls, by name.
+    trusted
+        Allow any Python in the stored formula. Use it only for a file whose author you trust.
+
+    Raises
+    ------
+    StorageError
+        If the file is missing, cut, altered or from a newer release, or its formula needs more than
+        the known transforms and `functions`.
+    """
+    if not isinstance(trusted, bool | np.bool_):
+        raise BqregError(f"trusted must be True or False, not {trusted!r}.")
+    if functions is not None and not isinstance(functions, Mapping):
+        raise BqregError(f"functions must be a dict from name to function, not {functions!r}.")
+    tree, arrays = archive.read(path)
+    try:
+        result = _decode(tree, arrays, {"functions": functions, "trusted": bool(trusted)})
+    except BqregError as error:
+        raise StorageError(f"Cannot load {os.fspath(path)!r}: {error}") from None
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise StorageError(f"{os.fspath(path)!r} does not hold a valid result ({error!r}).") from error
+    if not isinstance(result, Result):
+        raise StorageError(f"{os.fspath(path)!r} does not hold a result.")
+    return result
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": [_encode(item, arrays) for item in value]}
+    if isinstance(value, Mapping):
+        return {"dict": [[_encode(key, arrays), _encode(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in archive.ARRAY_KINDS:
+        position = next((i for i, known in enumerate(arrays) if known is value), len(arrays))
+        arrays[position : position + 1] = [value]
+        return {"array": position}
+    if isinstance(value, Frame):
+        return {"frame": _encode(value.to_state(), arrays)}
+    name = type(value).__name__
+    if _CLASSES.get(name) is not type(value):
+        raise StorageError(f"A value of type {name} cannot be saved. Use pickle for this result.")
+    if isinstance(value, Result):
+        fields = value._state()
+    else:
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    return {"object": [name, {key: _encode(item, arrays) for key, item in fields.items()}]}
+
+
+def _decode(node: Any, arrays: list[np.ndarray], permissions: dict[str, Any]) -> Any:
+    def decode(child: Any) -> Any:
+        return _decode(child, arrays, permissions)
+
+    if isinstance(node, list):
+        return [decode(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((kind, content),) = node.items()
+    match kind:
+        case "float":
+            return float(content)
+        case "tuple":
+            return tuple(decode(item) for item in content)
+        case "dict":
+            return {decode(key): decode(item) for key, item in content}
+        case "array":
+            return arrays[content]
+        case "frame":
+            return Frame.from_state(decode(content), **permissions)
+        case "object":
+            name, fields = content
+            cls = _registered(name)
+            for unknown in fields.keys() - inspect.signature(cls).parameters.keys():
+                raise _unknown(f"the field {unknown!r} of {name}")
+            return cls(**{key: decode(item) for key, item in fields.items()})
+    raise _unknown(f"a value of kind {kind!r}")
+
+
+def _registered(name: str) -> type:
+    """Look up a class. A family registers its own on import, and the file has no say in what is imported."""
+    for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
+        if name not in _CLASSES:
+            importlib.import_module(f"{__package__}.{module.name}")
+    if name not in _CLASSES:
+        raise _unknown(f"the class {name!r}")
+    return _CLASSES[name]
+
+
+def _unknown(what: str) -> StorageError:
+    return StorageError(
+        f"it holds {what}, which this release does not know. If a newer bqreg saved it, upgrade bqreg."
+    )
