@@ -1,4 +1,4 @@
-"""Equal-tailed intervals of many rows of draws, several times faster than `numpy.quantile` and equal to it."""
+"""Equal-tailed intervals of many rows of draws: the values of `numpy.quantile`, several times faster."""
 
 import math
 from statistics import NormalDist
@@ -39,7 +39,7 @@ def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> 
             continue
         mean = origin + total / size
         spread = math.sqrt(max(squares / size - (total / size) ** 2, 0.0))
-        # Storing every draw, and advancing only past those that count, avoids branches that are hard to predict.
+        # Storing every draw, and advancing only past the outer ones, avoids an unpredictable branch.
         count = np.uint64(0)
         for s in range(size):
             outer[count] = row[s]

@@ -92,7 +92,7 @@ class AssessedResult(PredictiveResult):
         return scoring.pinball(self._outcome(design), self._quantiles(design), self._fit.tau)
 
     def _row_losses(self, data: Any = None) -> pd.DataFrame:
-        """Each row's loss, with a column for each level even if there is only one; NaN if it is incomplete."""
+        """Each row's loss, or NaN if it is incomplete, with a column for each level even if it is alone."""
         frame = self._rows(data, response=True)
         return on_index(frame, self._losses(frame.design), self._levels)
 

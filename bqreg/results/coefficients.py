@@ -58,7 +58,7 @@ class CoefficientResult(Result):
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
-        """Posterior means of the unpenalised coefficients: by term, with a column for each of a list of levels."""
+        """Posterior means of the unpenalised coefficients: by term, or terms × levels."""
         return self._by_term(self._predictor.coefficients[:, : len(self._names)], self._names)
 
     @property
@@ -67,7 +67,7 @@ class CoefficientResult(Result):
         return self._by_term(self._linear_draws.std(axis=0, ddof=1), self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed intervals of probability 1 - `alpha`: `lower` and `upper`, by term or by (tau, term)."""
+        """Equal-tailed 1 - `alpha` intervals: `lower` and `upper`, by term or by (tau, term)."""
         return interval_table(self._linear.draws, self._linear.index, alpha)[["lower", "upper"]]
 
     def cov_params(self) -> pd.DataFrame:

@@ -52,7 +52,7 @@ def positions(terms: Any, names: Sequence[str], spans: Mapping[str, range]) -> l
 def contrast(
     draws: Floats, names: Sequence[str], tau: Floats, weights: Any, between: Any
 ) -> tuple[Floats, str]:
-    """Apply `weights` to draws (S, K, p). Return its label, and draws (S, K) at each level or (S, 1) in all."""
+    """Apply `weights` to draws (S, K, p). Return draws (S, K) by level, or (S, 1), and a label."""
     levels = len(tau)
     if isinstance(weights, str):
         matrix, label = _parse(weights, names)[None], weights

@@ -69,7 +69,8 @@ def smooth(x: pd.Index, curves: Floats, tau: Floats, name: str, ax: "Axes | None
     """Draw `curves` (K, points, 3) of mean, lower and upper bound; only one if the levels share it."""
     ax = style.axes(ax)
     if len(tau) > 1 and np.allclose(curves, curves[0], rtol=0, atol=1e-9 * np.ptp(curves)):
-        style.band(ax, x, *curves[0].T, style.PALETTE[0], label="all levels")
+        mean, lower, upper = curves[0].T
+        style.band(ax, x, mean, lower, upper, style.PALETTE[0], label="all levels")
         ax.legend(frameon=False)
     else:
         style.level_curves(ax, x, curves, tau)

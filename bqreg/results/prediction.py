@@ -10,7 +10,7 @@ from bqreg.design import Floats
 from bqreg.formula import Frame
 
 if TYPE_CHECKING:
-    from bqreg.results.quantile import QuantileResult
+    from bqreg.results.predictive import PredictiveResult
 
 
 def on_index(frame: Frame, values: Floats, columns: pd.Index | list[str]) -> pd.DataFrame:
@@ -24,7 +24,7 @@ def on_index(frame: Frame, values: Floats, columns: pd.Index | list[str]) -> pd.
 class Prediction:
     """Predicted quantiles and their uncertainty, as `get_prediction` returns them."""
 
-    def __init__(self, result: "QuantileResult", frame: Frame, monotone: bool) -> None:
+    def __init__(self, result: "PredictiveResult", frame: Frame, monotone: bool) -> None:
         self._result, self._frame, self._monotone = result, frame, monotone
 
     @property

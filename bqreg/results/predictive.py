@@ -130,7 +130,8 @@ class PredictiveResult(CoefficientResult):
         if tail < tau[0] - 1e-9 or 1 - tail > tau[-1] + 1e-9:
             errors.warn(
                 f"The interval runs from level {tail:g} to {1 - tail:g}, beyond the fitted {tau[0]:g} to "
-                f"{tau[-1]:g}, so it rests on assumed exponential tails. Add those levels to tau, or raise alpha."
+                f"{tau[-1]:g}, so it rests on assumed exponential tails. Add those levels to tau, "
+                "or raise alpha."
             )
         ends = np.broadcast_to([tail, 1 - tail], (len(frame.design.rows), 2))
         latent = self._distribution(Mixture.quantile, frame.design, ends)

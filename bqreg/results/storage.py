@@ -4,7 +4,6 @@ A result is a tree. JSON's own scalars and lists stand for themselves, and every
 with one key that names its kind, such as {"array": 3} or {"object": ["Fit", {...}]}.
 """
 
-import dataclasses
 import importlib
 import inspect
 import math
@@ -109,7 +108,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, Result):
         fields = value._state()
     else:
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+        fields = {key: getattr(value, key) for key in inspect.signature(type(value)).parameters}
     return {"object": [name, {key: _encode(item, arrays) for key, item in fields.items()}]}
 
 

@@ -66,7 +66,7 @@ def scatter(ax: "Axes", x: Any, y: Any) -> None:
 
 
 def level_curves(ax: "Axes", x: Any, curves: Floats, tau: Floats, joined: bool = True) -> None:
-    """Draw each level's curve, from (K, points, 3) of mean, lower and upper bound or (K, points, 1) of mean."""
+    """Draw each level's curve, from (K, points, 3) of mean, lower and upper bound, or of the mean alone."""
     listed = np.linspace(0, len(tau) - 1, min(len(tau), _MAX_LEGEND)).round()
     opacity = BAND_OPACITY * min(1.0, 5 / len(tau))
     handles = []

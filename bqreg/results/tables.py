@@ -94,7 +94,7 @@ class Parameters:
     def label(self, position: int) -> str:
         """Name one parameter in prose, such as "x (tau = 0.9)"."""
         place = np.unravel_index(position, [len(labels) for labels in self.axes.values()])
-        parts = {axis: labels[i] for (axis, labels), i in zip(self.axes.items(), place, strict=True)}
+        parts = {axis: labels[int(i)] for (axis, labels), i in zip(self.axes.items(), place, strict=True)}
         name = parts.pop("term", self.name)
         details = ", ".join(f"{axis} = {value}" for axis, value in parts.items())
         return f"{name} ({details})" if details else str(name)
