@@ -19,7 +19,7 @@ _SHAPE_ROWS = 20_000
 
 def default_count(k: int) -> int:
     """How many directions resolve a contour of k responses."""
-    return {2: 32, 3: 128}.get(k, 512)
+    return {2: 32, 3: 128}.get(k, 256)
 
 
 def resolve(directions: Any, stretch: Floats, least: int) -> Floats:

@@ -24,7 +24,7 @@ def test_a_complement_completes_a_rotation(vector):
     assert np.linalg.det(basis) == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("count", "k", "degrees"), [(32, 2, 5.7), (128, 3, 14), (512, 4, 18)])
+@pytest.mark.parametrize(("count", "k", "degrees"), [(32, 2, 5.7), (128, 3, 14), (256, 4, 22)])
 def test_spread_leaves_no_wide_gap(count, k, degrees):
     probes = unit(np.random.default_rng(1).standard_normal((5000, k)))
     nearest = (probes @ spread(count, k).T).max(axis=1)

@@ -1,0 +1,77 @@
+"""Join the corrected draws of regressions that were sampled apart but share their rows.
+
+To first order each estimate's error is a sum over rows of that row's influence, S × score. The joint
+sandwich is the sum of the outer products of all the regressions' influences, side by side. Only its
+correlations are taken from here; each regression keeps its own covariance, with its small-sample factors.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+
+_CHUNK_VALUES = 2**21
+_RIDGE = 1e-8
+
+
+def joint_sandwich(
+    influence: Callable[[Ints], Floats], size: int, copies: Floats, clusters: Ints | None
+) -> Floats:
+    """Sum the outer products of `influence(rows)`, (rows, size), over independent rows or clusters.
+
+    A row stands for `copies` independent observations, each with its share of the influence.
+    """
+    total = np.zeros((size, size))
+    for block in _independent_units(influence, max(1024, _CHUNK_VALUES // size), copies, clusters):
+        total += block.T @ block
+    return total
+
+
+def _independent_units(
+    influence: Callable[[Ints], Floats], step: int, copies: Floats, clusters: Ints | None
+) -> Iterator[Floats]:
+    order = np.arange(len(copies)) if clusters is None else np.argsort(clusters, kind="stable")
+    unfinished: Floats | float = 0.0
+    for start in range(0, len(order), step):
+        rows = order[start : start + step]
+        if clusters is None:
+            yield influence(rows) / np.sqrt(copies[rows])[:, None]
+            continue
+        sums = np.add.reduceat(influence(rows), np.flatnonzero(np.diff(clusters[rows], prepend=-1)))
+        sums[0] += unfinished
+        continues = start + step < len(order) and clusters[order[start + step]] == clusters[rows[-1]]
+        unfinished = sums[-1] if continues else 0.0
+        yield sums[:-1] if continues else sums
+
+
+def couple(deviations: Floats, joint: Floats) -> Floats:
+    """Give independent, centred draws (B, S, M) of B regressions the correlations of `joint` (BM, BM).
+
+    Each regression's sample covariance stays exactly as it was. `joint` is overwritten.
+    """
+    from scipy.linalg import blas, cholesky
+
+    count, draws, size = deviations.shape
+    blocks = joint.reshape(count, size, count, size)
+    whiteners = np.linalg.inv(_roots(np.einsum("bibj->bij", blocks)))
+    for b, whitener in enumerate(whiteners):
+        own = slice(b * size, (b + 1) * size)
+        joint[own] = whitener @ joint[own]
+        joint[:, own] = joint[:, own] @ whitener.T
+    joint[np.diag_indices_from(joint)] += _RIDGE
+    upper = cholesky(joint.T, overwrite_a=True, check_finite=False)
+
+    colours = _roots(deviations.transpose(0, 2, 1) @ deviations)
+    white = np.linalg.inv(colours) @ deviations.transpose(0, 2, 1)
+    mixed = blas.dtrmm(1.0, upper, white.reshape(-1, draws).T, side=1, overwrite_b=True)
+    mixed = mixed.T.reshape(count, size, draws)
+    restore = colours @ np.linalg.inv(_roots(mixed @ mixed.transpose(0, 2, 1)))
+    return (restore @ mixed).transpose(0, 2, 1)
+
+
+def _roots(covariances: Floats) -> Floats:
+    """Cholesky factors of (B, M, M), with just enough added to the diagonal that they always exist."""
+    diagonal = np.einsum("bii->bi", covariances)
+    ridge = 1e-11 * np.where(diagonal > 0, diagonal, 1e-200)
+    return np.linalg.cholesky(covariances + ridge[:, :, None] * np.eye(diagonal.shape[1]))

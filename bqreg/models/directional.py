@@ -1,0 +1,234 @@
+"""Directional quantiles of several responses, and kernel-local quantiles of one or several."""
+
+import functools
+import threading
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Design, Floats, Ints
+from bqreg.errors import BqregError, FormulaError
+from bqreg.inference.directions import shape_root
+from bqreg.inference.hyperplanes import DirectionalFit, Regressions, coefficient_names
+from bqreg.models.correction import COV_TYPES
+from bqreg.models.directional_parts import Fitted, Part, join
+from bqreg.models.directional_priors import plan_prior, simulate
+from bqreg.models.laplace import cluster_codes
+from bqreg.models.slices import plan_slices
+from bqreg.models.specification import Model, Specification
+from bqreg.models.units import check_identified, typical_size
+from bqreg.results.directional import DirectionalResult
+from bqreg.results.local import LocalResult
+from bqreg.results.regressions import RegressionsResult
+from bqreg.results.tables import product_index
+from bqreg.samplers.chains import Progress, Run
+from bqreg.samplers.parallel import run_many
+
+
+class DirectionalModel(Model[RegressionsResult]):
+    """A model with `cbind` or `local`, as `bqreg.quantreg` returns it.
+
+    Each direction of each slice is a linear Laplace model of its own.
+    """
+
+    _methods = ("auto", "gibbs")
+    _cov_types = ("robust", *(name for name in COV_TYPES if name != "robust"))
+
+    def __init__(self, spec: Specification, directions: Any = None, jitter: Any = None) -> None:
+        design = spec.frame.design
+        _check_terms(design, directions)
+        assert design.y is not None
+        y = design.y.reshape(len(design.X), -1)
+        centred = y - np.median(y, axis=0) if design.terms.has_intercept else y
+        if y.shape[1] > 1:
+            _check_responses(design, centred)
+        slices, self._cautions = plan_slices(design, spec.weight_type, len(coefficient_names(design.terms)))
+        self._root = shape_root(design.X, centred, design.weights)
+        self._jitter = _jitter_widths(jitter, y)
+        rotations, self._prior = plan_prior(spec, directions, self._root)
+        self._spec, self._regressions = replace(spec, prior=None), Regressions(y, rotations, slices)
+        for part in self._parts(self._regressions)[:: len(rotations.directions)]:
+            self._n_free = part.assemble()[0].problem.n_free
+
+    def implied_prior(self, draws: int = 4000, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """Simulate what the prior says about each hyperplane, written as the last response on the others.
+
+        These intercepts and slopes are ratios of the coefficients. They have no mean and may have two
+        modes, so summarise them by quantiles or a histogram.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, and columns like the rows of `get_hyperplanes("slope")`.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> star = bqreg.datasets.load("star")
+        >>> prior = bqreg.priors.SphericalDepth(33, radius_sd=5, tilt_sd=0.1)
+        >>> model = bqreg.quantreg("cbind(math, read) ~ 1", star, 0.2, directions=[[1, 1]], prior=prior)
+        >>> round(float(model.implied_prior(seed=0)[0, "math"].median()), 1)
+        -1.0
+        """
+        run, terms = Run.checked(draws, None, 1, seed, 1, False), self._spec.frame.design.terms
+        simulated = []
+        for part in self._parts(self._regressions):
+            assembly, rng = part.assemble()[0], run.branch(part.position, part.direction).generator()
+            theta = simulate(assembly.problem.prior, run.draws, rng)
+            simulated.append(assembly.coefficients(theta, assembly.problem.width))
+            part.restore(simulated[-1])
+        values = self._regressions.to_slope_form(self._stack(simulated, 2), len(terms.columns))
+        tau = None if self._spec.scalar_tau else self._spec.tau
+        columns = product_index(self._regressions.axes(tau, [*terms.columns, *terms.response[:-1]]))
+        return pd.DataFrame(values.reshape(run.draws, -1), pd.RangeIndex(run.draws, name="draw"), columns)
+
+    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> RegressionsResult:
+        spec, regressions = self._spec, self._regressions
+        clusters = cluster_codes(spec.frame, groups)
+        if self._jitter.any():
+            noise = run.branch(0).generator().uniform(-0.5, 0.5, regressions.y.shape)
+            regressions = replace(regressions, y=regressions.y + self._jitter * noise)
+        parts = self._parts(regressions)
+        joined = len(parts) > 1 and cov_type != "posterior"
+        self._check_size(len(parts), run.chains * run.draws, joined)
+        inner = replace(run.branch(1), n_jobs=max(1, run.n_jobs // len(parts)), progress=Progress(False))
+        counter = _Counter(run.progress, len(parts))
+        try:
+            work = functools.partial(_fit_part, method, inner, cov_type, clusters, counter)
+            fitted = run_many(work, parts, min(run.n_jobs, len(parts)))
+        finally:
+            run.progress.close()
+
+        fits = [one.fit for one in fitted]
+        corrected = [fit.coefficients for fit in fits]
+        if joined:
+            corrected = [
+                one.reshape(corrected[0].shape) for one in join(parts, fitted, clusters, self._prior.earlier)
+            ]
+        # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
+        doubts: dict[str, str] = {}
+        for part, one in zip(parts, fits, strict=True):
+            for caution in one.cautions:
+                doubts.setdefault(" ".join(caution.split()[:2]), part.place + caution)
+        fit = DirectionalFit(
+            tau=spec.tau,
+            scalar_tau=spec.scalar_tau,
+            method=" and ".join(
+                sorted({name for one in fits for name in one.method.split(" and ")}, reverse=True)
+            ),
+            cov_type=cov_type,
+            weight_type=spec.weight_type,
+            regressions=regressions,
+            root=self._root,
+            jitter=self._jitter,
+            posterior=self._stack([one.posterior for one in fits], 3),
+            coefficients=self._stack(corrected, 2),
+            scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
+            cautions=(*self._cautions, *doubts.values()),
+        )
+        return (DirectionalResult if len(self._root) > 1 else LocalResult)(spec.frame, fit)
+
+    def _parts(self, regressions: Regressions) -> list[Part]:
+        places = np.ndindex(regressions.n_slices, len(regressions.rotations.directions))
+        return [Part(self._spec, regressions, self._prior.of(*place), *place) for place in places]
+
+    def _stack(self, arrays: list[Floats], axis: int) -> Floats:
+        """Stack an array from each part, with the axes (A, D) at `axis`."""
+        stacked = np.stack(arrays, axis)
+        return stacked.reshape(
+            *stacked.shape[:axis], self._regressions.n_slices, -1, *stacked.shape[axis + 1 :]
+        )
+
+    def _check_size(self, n_parts: int, n_draws: int, joined: bool) -> None:
+        design, n_levels = self._spec.frame.design, len(self._spec.tau)
+        size = n_parts * n_levels * len(coefficient_names(design.terms))
+        checks.memory(
+            64.0 * n_draws * size
+            + n_parts * n_levels * len(design.X)
+            + joined * 16.0 * (n_parts * self._n_free) ** 2,
+            f"Storing {n_draws:,} joint draws of {size:,} coefficients in {n_parts:,} regressions",
+            "Use fewer directions, slices, levels or draws.",
+        )
+        if joined and n_draws <= self._n_free:
+            raise BqregError(
+                f"{n_draws} draws are too few for the joint covariance of regressions with {self._n_free} "
+                "coefficients each. Raise draws or chains."
+            )
+
+
+class _Counter:
+    """Counts finished parts on the progress bar. A copy in another process shows nothing."""
+
+    def __init__(self, progress: Progress, total: int) -> None:
+        self._progress, self._total, self._done, self._lock = progress, total, 0, threading.Lock()
+
+    def tick(self) -> None:
+        with self._lock:
+            self._done += 1
+            self._progress.report("regressions", self._done, self._total)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Counter, (Progress(False), self._total)
+
+
+def _fit_part(
+    method: str, run: Run, cov_type: str, clusters: Ints | None, counter: _Counter, part: Part
+) -> Fitted:
+    fitted = part.fit(method, run.branch(part.position, part.direction), cov_type, clusters)
+    counter.tick()
+    return fitted
+
+
+def _check_terms(design: Design, directions: Any) -> None:
+    terms = design.terms
+    what = "cbind()" if terms.response_kind == "cbind" else "local()"
+    if terms.response_kind not in ("plain", "cbind"):
+        raise FormulaError(
+            f"local() cannot be combined with a {terms.response_kind}() response. Use s() instead."
+        )
+    if names := [
+        term.name
+        for terms_of_a_kind in (terms.smooths, terms.groups, terms.indices)
+        for term in terms_of_a_kind
+    ]:
+        raise FormulaError(
+            f"{what} takes only unpenalised terms, not {names[0]}. For a curve use bs() or local(); for "
+            "groups use a factor, or clustered intervals with fit(groups=...)."
+        )
+    if design.offset is not None:
+        raise FormulaError(f"{what} cannot take an offset(). Subtract it from the response instead.")
+    if not terms.columns:
+        raise FormulaError(f"{what} needs an intercept or another term on the right of the formula.")
+    if directions is not None and terms.response_kind != "cbind":
+        raise BqregError("directions= is for several responses, as in cbind(y1, y2) ~ x.")
+
+
+def _check_responses(design: Design, y: Floats) -> None:
+    """Refuse responses that the covariates and the other responses determine."""
+    columns = np.column_stack([design.X, y])
+    if design.terms.has_intercept:
+        columns[:, 1:] -= np.median(columns[:: max(1, len(y) // 2000), 1:], axis=0)
+    columns /= [typical_size(column) or 1.0 for column in columns.T]
+    # Scaling rows leaves the rank alone, and keeps one extreme row from hiding the rest.
+    columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1)
+    check_identified(columns.T @ columns, len(y), [*design.terms.columns, *design.terms.response])
+
+
+def _jitter_widths(jitter: Any, y: Floats) -> Floats:
+    k = y.shape[1]
+    if jitter is None or isinstance(jitter, bool | np.bool_):
+        return np.array([_smallest_gap(column) if jitter else 0.0 for column in y.T])
+    widths = checks.finite("jitter", jitter)
+    if widths.shape not in ((), (k,)) or (widths < 0).any():
+        raise BqregError(f"jitter must be True, a width of at least 0, or {k} such widths, not {jitter!r}.")
+    return np.zeros(k) + widths
+
+
+def _smallest_gap(values: Floats) -> float:
+    """The resolution of a response, ignoring differences that are only rounding."""
+    gaps = np.diff(np.unique(values))
+    gaps = gaps[gaps > 8 * np.finfo(float).eps * np.abs(values).max()]
+    return float(gaps.min()) if gaps.size else 0.0
