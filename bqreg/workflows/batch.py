@@ -1,0 +1,154 @@
+"""One model fitted to many subsets of a table, each of which may warn or fail on its own."""
+
+import functools
+import hashlib
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import api, checks, errors
+from bqreg.design import Ints
+from bqreg.errors import BqregError, suggest
+from bqreg.formula import caller_context, text
+from bqreg.formula.tables import Table, tidy
+from bqreg.models.specification import Model
+from bqreg.samplers.chains import Run
+from bqreg.samplers.parallel import run_many, with_warnings
+
+_ROW_OPTIONS = ("weights", "groups")
+_MESSAGES_SHOWN = 5
+_NAME = re.compile(r"\b\w+\b(?!\s*=[^=])")  # but not a keyword, such as df in bs(x, df=6)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A call of `quantreg` and one of `fit`, in a form that can travel to another process."""
+
+    formula: str
+    data: pd.DataFrame
+    tau: Any
+    options: dict[str, Any]
+
+    @classmethod
+    def checked(cls, formula: Any, table: Table, tau: Any, options: Mapping[str, Any]) -> "Job":
+        """Check what does not depend on the rows, and keep only the caller's objects that are named."""
+        if not isinstance(formula, str):
+            raise BqregError(f"The formula must be text, such as 'y ~ x', not a {type(formula).__name__}.")
+        known = sorted(_keywords(api.quantreg) | _keywords(Model.fit))
+        for name in set(options).difference(known):
+            raise BqregError(f"{name!r} is not an option of quantreg or of fit.{suggest(name, known)}")
+        checks.levels(tau)
+        visible = caller_context() if options.get("context") is None else options["context"]
+        named = {name: visible[name] for name in _NAME.findall(tidy(formula)) if name in visible}
+        # A variable that merely shares its name with a column is not needed, and may not pickle.
+        context = {name: value for name, value in named.items() if name not in table or callable(value)}
+        by_row = {
+            name: table.vector(options[name], name).values
+            for name in _ROW_OPTIONS
+            if not isinstance(options.get(name), str | None)
+        }
+        arrays = {name: values.array for name, values in by_row.items()}
+        return cls(formula, table.frame, tau, {**options, **arrays, "context": context})
+
+    def take(self, rows: Ints, **options: Any) -> "Job":
+        """The job on the rows at these positions, with further `options`."""
+        by_row = {
+            name: pd.Series(self.options[name].take(rows), self.data.index[rows])
+            for name in _ROW_OPTIONS
+            if not isinstance(self.options.get(name), str | None)
+        }
+        return replace(self, data=self.data.iloc[rows], options=self.options | by_row | options)
+
+    def model(self) -> Model[Any]:
+        """Build the model."""
+        return api.quantreg(self.formula, self.data, self.tau, **self._options_of(api.quantreg))
+
+    def fit(self) -> Any:
+        """Build the model and fit it."""
+        return self.model().fit(**self._options_of(Model.fit))
+
+    def _options_of(self, function: Callable[..., Any]) -> dict[str, Any]:
+        return {name: self.options[name] for name in _keywords(function) & self.options.keys()}
+
+
+@functools.cache
+def _keywords(function: Callable[..., Any]) -> set[str]:
+    return set(inspect.signature(function).parameters) - {"self", "formula", "data", "tau"}
+
+
+def run_settings(seed: Any, n_jobs: Any, progress: Any) -> Run:
+    """Check the arguments that belong to a batch as a whole."""
+    return Run.checked(draws=1000, warmup=None, chains=1, seed=seed, n_jobs=n_jobs, progress=progress)
+
+
+def fit_settings(run: Run, label: Any, n_fits: int) -> dict[str, Any]:
+    """One fit's options: its share of the cores, and a seed made from the batch's and from `label`."""
+    key = np.frombuffer(hashlib.sha256(repr(label).encode()).digest()[:16], dtype="<u4").tolist()
+    return {"seed": run.branch(*key).seed, "n_jobs": max(1, run.n_jobs // n_fits), "progress": False}
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """By label: the `values` of the items that succeeded, the errors of the others, and any warnings."""
+
+    values: dict[Any, Any]
+    failures: dict[Any, Exception]
+    warnings: dict[Any, list[str]]
+
+
+def run_batch(
+    function: Callable[[Any], Any], items: Mapping[Any, Any], noun: str, n_jobs: int | None, run: Run
+) -> Batch:
+    """Apply `function` to every item, and warn once of failures and once of warnings, naming each `noun`.
+
+    If every item fails, the cause is in the call rather than in one subset, so the first error is raised.
+    """
+    outcomes = run_many(
+        functools.partial(with_warnings, _attempt, function), items.values(), n_jobs, run.progress
+    )
+    batch = Batch({}, {}, {})
+    for label, (value, messages) in zip(items, outcomes):
+        (batch.failures if isinstance(value, Exception) else batch.values)[label] = value
+        if messages:
+            batch.warnings[label] = messages
+    if not batch.values:
+        label, error = next(iter(batch.failures.items()))
+        error.add_note(f"Every {noun} failed; this is the error of {noun} {label!r}.")
+        raise error
+    causes = {label: [cause(error)] for label, error in batch.failures.items()}
+    for messages_by_label, what, attribute in (
+        (causes, "failed, and the result leaves them out", "failures"),
+        (batch.warnings, "gave warnings", "warnings"),
+    ):
+        if messages_by_label:
+            heading = f"{len(messages_by_label):,} of {len(items):,} {noun}s {what} (see its `{attribute}`)."
+            errors.warn("\n".join([heading, *_digest(messages_by_label, noun)]))
+    return batch
+
+
+def cause(error: Exception) -> str:
+    """An error's message, with its class unless it is one of bqreg's."""
+    return str(error) if isinstance(error, BqregError) else f"{type(error).__name__}: {error}"
+
+
+def _attempt(function: Callable[[Any], Any], item: Any) -> Any:
+    try:
+        return function(item)
+    except Exception as error:
+        return error
+
+
+def _digest(messages_by_label: Mapping[Any, list[str]], noun: str) -> list[str]:
+    """The first few distinct messages, each after the labels that gave it."""
+    labels: dict[str, list[Any]] = {}
+    for label, messages in messages_by_label.items():
+        for message in dict.fromkeys(messages):
+            labels.setdefault(message, []).append(label)
+    lines = [f"- {noun} {text.listed(given)}: {message}" for message, given in labels.items()]
+    hidden = len(lines) - _MESSAGES_SHOWN
+    return lines[:_MESSAGES_SHOWN] + [f"- and {hidden:,} more."] * (hidden > 0)

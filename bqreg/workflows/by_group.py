@@ -1,0 +1,149 @@
+"""A separate fit for each group of rows."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import errors
+from bqreg.errors import BqregError, DataError, suggest
+from bqreg.formula import as_frame, text
+from bqreg.formula.tables import Table
+from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
+from bqreg.workflows.splits import label_rows, rows_by_code
+
+
+def fit_by(
+    formula: str,
+    data: Any,
+    by: Any,
+    tau: Any = 0.5,
+    *,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> "GroupFits":
+    """Fit the same model to each group of rows, in parallel.
+
+    The fits run on threads, or on the backend of an enclosing `joblib.parallel_config`, with the same
+    draws either way. A group that fails is named in a warning and loses no other.
+
+    Parameters
+    ----------
+    formula, data, tau
+        As in `quantreg`. In the formula, `.` leaves out the columns of `by`.
+    by
+        A column name, a list of column names, or one label for each row.
+    seed
+        A group's draws depend on the seed and on its own label, not on the other groups.
+    n_jobs
+        How many fits run at once; by default, one per core.
+    progress
+        Whether to show a bar; by default it appears after two seconds.
+    **options
+        Any other argument of `quantreg` or of `fit`, such as `prior`, `weights`, `method` or `draws`.
+
+    Returns
+    -------
+    GroupFits
+        A mapping from each group's label to its result.
+
+    Examples
+    --------
+    >>> import bqreg
+    >>> star = bqreg.datasets.load("star")
+    >>> fits = bqreg.fit_by("math ~ experience", star, by="class_type", seed=0)
+    >>> list(fits), fits["small"].nobs
+    (['regular', 'regular+aide', 'small'], 1868)
+    """
+    table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
+    columns = _column_names(table, by)
+    groups = _groups(table, by, columns, options.get("missing", "drop"))
+    # A grouping column is constant within its group, so `.` must not pick it up.
+    in_use = " ".join(value for value in (formula, *options.values()) if isinstance(value, str))
+    unused = [name for name in columns if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", in_use)]
+    job = Job.checked(formula, Table(table.frame.drop(columns=unused, errors="ignore")), tau, options)
+    jobs = {label: job.take(rows, **fit_settings(run, label, len(groups))) for label, rows in groups.items()}
+    name = getattr(by, "name", None)
+    names = columns or [name if isinstance(name, str) else "group"]
+    return GroupFits(formula, names, run_batch(Job.fit, jobs, "group", n_jobs, run))
+
+
+def _column_names(table: Table, by: Any) -> list[str]:
+    """The columns that `by` names; none if it holds a label for each row."""
+    if isinstance(by, str):
+        return [by]
+    if by is None or (isinstance(by, list | tuple) and not by):
+        raise BqregError("by must be a column name, a list of column names, or one label for each row.")
+    is_names = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
+    if is_names and (len(by) != len(table) or all(name in table for name in by)):
+        return list(dict.fromkeys(by))
+    return []
+
+
+def _groups(table: Table, by: Any, columns: list[str], missing: str) -> dict[Any, Any]:
+    """The positions of each group's rows, by label: a tuple when there are several columns."""
+    codes, labels = zip(*(label_rows(table, source, "by", missing) for source in columns or [by]))
+    labelled = np.flatnonzero(np.min(codes, axis=0) >= 0)
+    if not labelled.size:
+        raise DataError(f"No row has a value in every one of {columns}.")
+    cells, members = np.unique(np.transpose(codes)[labelled], axis=0, return_inverse=True)
+    keys = [tuple(known[code] for known, code in zip(labels, cell)) for cell in cells]
+    groups = zip(keys, rows_by_code(members.ravel()))
+    return {key if len(key) > 1 else key[0]: labelled[rows] for key, rows in groups}
+
+
+class GroupFits(Mapping[Any, Any]):
+    """What `fit_by` returns: a mapping from the label of each group that was fitted to its result.
+
+    Attributes
+    ----------
+    failures
+        The error of each group that could not be fitted, by label.
+    warnings
+        The warnings of each group that gave any, by label.
+    """
+
+    def __init__(self, formula: str, names: list[str], batch: Batch) -> None:
+        self._formula, self._names, self._results = formula, names, batch.values
+        self.failures, self.warnings = batch.failures, batch.warnings
+
+    def __getitem__(self, label: Any) -> Any:
+        if label in self._results:
+            return self._results[label]
+        if label in self.failures:
+            raise KeyError(f"The fit of group {label!r} failed: {cause(self.failures[label])}")
+        raise KeyError(f"There is no group {label!r}.{suggest(label, self._results)}")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Stack the groups' `tidy()` tables, after a column for each column of `by`.
+
+        A grouping column whose name the tables already use, such as "term", gains the prefix "by_".
+        """
+        tables = [result.tidy(alpha) for result in self.values()]
+        terms = [set(result._blocks[0].axes.get("term", ())) for result in self.values()]
+        if partial := sorted(set.union(*terms) - set.intersection(*terms)):
+            errors.warn(
+                f"Only some groups have the coefficients {text.listed(partial)}. A group that lacks the "
+                "reference category measures its others from a different one: check before comparing them."
+            )
+        stacked = pd.concat(tables, ignore_index=True)
+        keys = pd.DataFrame(
+            [label if len(self._names) > 1 else (label,) for label in self],
+            columns=[f"by_{name}" if name in stacked else name for name in self._names],
+        )
+        repeated = keys.iloc[keys.index.repeat([len(table) for table in tables])]
+        return pd.concat([repeated.reset_index(drop=True), stacked], axis=1)
+
+    def __repr__(self) -> str:
+        by = ", ".join(self._names)
+        return f"<GroupFits: {self._formula}, by {by}: {len(self)} fitted, {len(self.failures)} failed>"
