@@ -1,6 +1,7 @@
 """Penalised bases in mixed-model form: free columns first, then columns with independent coefficients."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,8 @@ def learn_curve(distinct: Floats, counts: Floats, basis: str, k: int, degree: in
     lower, upper = float(distinct[0]), float(distinct[-1])
     u, share = (distinct - lower) / (upper - lower), counts / counts.sum()
     free = {"ps": 1, "cosine": 0, "truncated": degree}[basis]
-    knots, penalised = np.empty(0), np.eye(k)
+    knots = np.empty(0)
+    penalised: Any = np.eye(k)
     if basis == "ps":
         knots = np.arange(-3, k + 1) / (k - 3)
         # Independent coefficients on these columns are independent second differences of the B-splines'.
@@ -86,7 +88,7 @@ def learn_curve(distinct: Floats, counts: Floats, basis: str, k: int, degree: in
     curve = Curve(basis, k, lower, upper, free, knots, start)
 
     # The triangle R of the weighted columns has their inner products, without squaring their condition.
-    triangle = np.empty((0, start.shape[1]))
+    triangle: Any = np.empty((0, start.shape[1]))
     for first in range(0, len(u), _CHUNK):
         rows = slice(first, first + _CHUNK)
         weighted = np.sqrt(share[rows, None]) * (curve.raw(u[rows]) @ start)
@@ -98,5 +100,5 @@ def learn_curve(distinct: Floats, counts: Floats, basis: str, k: int, degree: in
         # Demmler and Reinsch's basis: a rotation leaves a prior of independent coefficients as it was.
         _, singular, rotation = np.linalg.svd(triangle[fixed:, fixed:])
         rotation *= np.where(rotation @ np.sqrt(np.arange(1, len(rotation) + 1)) < 0, -1, 1)[:, None]
-        residual = residual @ rotation.T / np.linalg.norm(singular)
+        residual = residual @ rotation.T / max(np.linalg.norm(singular), 1e-30)
     return replace(curve, mixing=np.hstack([orthonormal[:, 1:], residual]))

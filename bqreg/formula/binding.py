@@ -2,35 +2,36 @@
 
 import ast
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError, FormulaError, suggest
 from bqreg.formula import names
 from bqreg.formula.columns import Column
+from bqreg.formula.evaluation import HANDLE_MISSING, SEQUENTIAL, Factor, MissingRows, Value
 from bqreg.formula.expressions import Expression, called, dotted, method
-from bqreg.formula.scope import SEQUENTIAL, Factor, MissingRows, Scope, Value
+from bqreg.formula.scope import Scope
 from bqreg.formula.syntax import error_at
 from bqreg.formula.tables import Table
 from bqreg.formula.transforms import Basis
 
-# An expression that applies one of these to a column deals with that column's missing values itself.
-_HANDLES_MISSING = SEQUENTIAL | {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+T = TypeVar("T")
+
 _PLAIN_NODES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.keyword)
 _SYMBOLS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
 
 
 @dataclass
 class Uses:
-    """The `columns` and the caller's `objects` that an expression reads. Missing `required` columns drop a row."""
+    """The `columns` that an expression reads, and those `required`, whose missing values drop a row."""
 
     columns: list[str] = field(default_factory=list)
     required: list[str] = field(default_factory=list)
-    objects: list[str] = field(default_factory=list)
     surely_row_wise: bool = True
 
 
@@ -39,42 +40,44 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
 
     A caller's vector with one value per row joins the table.
     """
-    uses, tolerant = Uses(), set()
+    uses = Uses()
     for role, item in names.replayed(expression.tree, table, context):
         if role == "node":
-            if method(item) in _HANDLES_MISSING:
-                tolerant |= {dotted(node) for node in ast.walk(item)}
             uses.surely_row_wise &= _is_row_wise(item, context)
         elif role == "function":
-            if item in names.TERMS + names.RESPONSES and not callable(context.get(item)):
-                place = (
-                    "the whole left side"
-                    if item in names.RESPONSES
-                    else "a term of its own on the right side"
-                )
-                raise _error(formula, expression, item, f"{item}() must be {place}.")
-            if names.is_callers_function(item, context):
-                uses.objects.append(item)
-            elif item not in names.KNOWN:
-                known = [
-                    *names.KNOWN,
-                    *names.TERMS,
-                    *names.RESPONSES,
-                    *filter(lambda n: callable(context[n]), context),
-                ]
-                hint = " It is a column: is an operator missing?" if item in table else suggest(item, known)
-                hint = f" Did you mean 'np.{item}'?" if item not in table and hasattr(np, item) else hint
-                raise _error(formula, expression, item, f"The function {item!r} is not defined.{hint}")
+            _check_function(formula, expression, item, table, context)
         elif role == "column" or _adopt(table, item, context):
             uses.columns.append(item)
-        elif expression.name == item and not limit and not _has_rows(context.get(item), len(table), 2):
+        elif (
+            expression.name == item
+            and not limit
+            and not _has_rows(context.get(item), len(table), 2)
+            or item not in context
+            and item not in names.KNOWN
+        ):
             raise _unknown(formula, expression, item, table, context)
-        elif item in context:
-            uses.objects.append(item)
-        elif item not in names.KNOWN:
-            raise _unknown(formula, expression, item, table, context)
-    uses.required = [name for name in uses.columns if name not in tolerant]
+    calls = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
+    handled = {dotted(node) for call in calls if method(call) in HANDLE_MISSING for node in ast.walk(call)}
+    shifted = {call for call in calls if method(call) in SEQUENTIAL}
+    own_row = names.replayed(expression.tree, table, context, shifted)
+    uses.required = [name for role, name in own_row if role == "column" and name not in handled]
     return uses
+
+
+def _check_function(formula: str, expression: Expression, name: str, table: Table, context: Any) -> None:
+    if name in names.KNOWN or names.is_callers_function(name, context):
+        return
+    if name in names.TERMS + names.RESPONSES:
+        place = "the whole left side" if name in names.RESPONSES else "a term of its own on the right side"
+        raise _error(formula, expression, name, f"{name}() must be {place}.")
+    if name in table:
+        hint = " It is a column: is an operator missing?"
+    elif callable(vars(np).get(name)):
+        hint = f" Did you mean 'np.{name}'?"
+    else:
+        functions = [other for other in context if callable(context[other])]
+        hint = suggest(name, [*names.KNOWN, *names.TERMS, *names.RESPONSES, *functions])
+    raise _error(formula, expression, name, f"The function {name!r} is not defined.{hint}")
 
 
 def _has_rows(value: Any, rows: int, dimensions: int) -> bool:
@@ -109,16 +112,40 @@ def _unknown(formula: str, expression: Expression, name: str, table: Table, cont
     return _error(formula, expression, name, message)
 
 
-def capture(context: Mapping[str, Any], used: Iterable[str]) -> dict[str, Any]:
-    """Keep the caller's objects, copying containers so that later changes cannot reach predictions."""
-    containers = np.ndarray | pd.Series | list | dict | set
-    return {name: copy.copy(v) if isinstance(v := context[name], containers) else v for name in used}
+def capture(scope: Scope, expressions: Iterable[Expression]) -> dict[str, Any]:
+    """Keep the caller's objects that new rows need, copying containers against later changes."""
+    context, kept = scope.context, {}
+    for expression in expressions:
+        for role, name in names.live(expression, scope.columns, context, scope.memory):
+            if (
+                names.is_callers_function(name, context)
+                if role == "function"
+                else role == "value" and name in context
+            ):
+                is_container = isinstance(context[name], np.ndarray | pd.Series | list | dict | set)
+                kept[name] = copy.copy(context[name]) if is_container else context[name]
+    return kept
 
 
 def incomplete(table: Table, columns: Iterable[str]) -> dict[str, Any]:
     """Flag the missing rows of those columns that have any."""
     flags = {name: np.asarray(pd.isna(table[name].values.array)) for name in dict.fromkeys(columns)}
     return {name: missing for name, missing in flags.items() if missing.any()}
+
+
+def on_complete_rows(table: Table, gaps: dict[str, Any], attempt: Callable[[Ints], T]) -> T:
+    """Call `attempt` on the rows without `gaps`, and again whenever an expression reveals more of them."""
+    while True:
+        rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0)) if gaps else np.arange(len(table))
+        try:
+            return attempt(rows.astype(np.int64, copy=False))
+        except MissingRows as found:
+            gaps.setdefault(found.name, np.zeros(len(table), dtype=bool))[found.rows] = True
+
+
+def columns_of(uses: Mapping[str, Uses], expressions: Iterable[Expression]) -> list[str]:
+    """The columns that some expressions read."""
+    return list(dict.fromkeys(name for expression in expressions for name in uses[expression.text].columns))
 
 
 def refuse_infinite(scope: Scope, columns: Iterable[str]) -> None:
@@ -138,20 +165,26 @@ def is_replayable(scope: Scope, expression: Expression, uses: Uses) -> bool:
     """
     if expression.text in scope.foreign:
         return False
-    if uses.surely_row_wise or expression.text not in scope.values:
+    if uses.surely_row_wise:
         return True
-    expected, count = _cells(scope.values[expression.text]), len(scope.rows)
+
+    def cells(among: Scope) -> Any:
+        is_limit = expression.text not in scope.values
+        return among.limit(expression)[:, None] if is_limit else _cells(among.value(expression))
+
+    expected, count = cells(scope), len(scope.rows)
+    size = 0 if expected.dtype == object else np.abs(expected[np.isfinite(expected)]).max(initial=0)
 
     def agrees(positions: Any) -> bool:
         try:
-            found = _cells(scope.on(scope.rows[positions]).value(expression))
+            found = cells(scope.on(scope.rows[positions]))
         except (BqregError, MissingRows):
             return False
         if found.shape != expected[positions].shape or found.dtype != expected.dtype:
             return False
         if found.dtype == object:
             return bool((found == expected[positions]).all())
-        return np.allclose(found, expected[positions], rtol=1e-9, atol=1e-12 * np.abs(expected).max())
+        return np.allclose(found, expected[positions], rtol=1e-9, atol=1e-12 * size)
 
     extremes = [] if expected.dtype == object else [expected[:, 0].argmin(), expected[:, 0].argmax()]
     spread = np.unique(np.linspace(0, count - 1, 200).astype(int))

@@ -66,11 +66,11 @@ def normalise(values: Any, name: str) -> Column:
         # Identifiers beyond 2**53 stay distinct only as integers.
         nullable = not isinstance(dtype, np.dtype)
         wide = "UInt64" if types.is_unsigned_integer_dtype(dtype) else "Int64"
-        return Column("number", series.astype(wide) if nullable else series)  # type: ignore[call-overload]
+        return Column("number", series.astype(wide) if nullable else series)
     if types.is_bool_dtype(dtype) or types.is_float_dtype(dtype):
         return Column("bool" if types.is_bool_dtype(dtype) else "number", _series(_floats(series)))
     if isinstance(dtype, pd.ArrowDtype):
-        return normalise(series.array.__arrow_array__().to_pandas(), name)  # type: ignore[attr-defined]
+        return normalise(series.array.__arrow_array__().to_pandas(), name)
     if isinstance(dtype, pd.PeriodDtype):
         return Column("date", series.dt.to_timestamp())
     if dtype.kind in "Mm":
@@ -164,7 +164,7 @@ def match(labels: Sequence[Any], known: Sequence[Label]) -> Ints:
     if (found < 0).any():
         spelt = {str(label): position for position, label in enumerate(known)}
         single = {np.float32(label): at for at, label in enumerate(known) if isinstance(label, float)}
-        for at in np.flatnonzero(found < 0):
+        for at in np.flatnonzero(found < 0).tolist():
             label = labels[at]
             found[at] = spelt.get(str(label), -1)
             if found[at] < 0 and isinstance(label, float):

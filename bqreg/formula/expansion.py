@@ -11,7 +11,7 @@ from bqreg.formula.expressions import Expression
 from bqreg.formula.syntax import Node, error_at
 
 MAX_TERMS = 20_000
-_MAX_PRODUCTS = 100_000
+_MAX_PRODUCTS = 60_000
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,16 @@ def leaf(formula: str, node: Node) -> Expression:
 
 
 class Expander:
-    """Expands the parts of one formula. `dot` lists the columns of ".", and `share` reads shared()'s options."""
+    """Expands the parts of one formula.
+
+    `dot` lists the columns of ".", and `share` reads the options of `shared()`. `absent` collects the
+    factors of terms that were subtracted without being there.
+    """
 
     def __init__(self, formula: str, dot: Sequence[str], share: Callable[[Node], Shared]) -> None:
         self.formula, self.dot, self.share = formula, dot, share
         self.products = 0
+        self.absent: list[Expression] = []
         self.bars: list[Bar] = []
         self.intercept: bool | None = None
 
@@ -108,7 +113,8 @@ class Expander:
                     self.merge(child, found, terms)
                 else:
                     for term in terms:
-                        found.pop(term.key, None)
+                        if found.pop(term.key, None) is None:
+                            self.absent += term.factors
             return list(found.values())
         return self.product(node, adding) if node.kind == "product" else [Term((leaf(self.formula, node),))]
 
@@ -142,8 +148,8 @@ class Expander:
     def explosion(self, node: Node) -> LimitError:
         """The error for an expansion beyond the limits."""
         message = (
-            f"The formula expands here beyond the limit of {MAX_TERMS:,} terms or {_MAX_PRODUCTS:,} products. "
-            "Use fewer interactions."
+            f"The formula expands here beyond the limit of {MAX_TERMS:,} terms or "
+            f"{_MAX_PRODUCTS:,} products. Use fewer interactions."
         )
         return LimitError(str(self.error(node, message)))
 

@@ -6,6 +6,7 @@ import keyword
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any
 
 from bqreg.errors import FormulaError, LimitError
 from bqreg.formula.syntax import QUOTED, WORD
@@ -15,7 +16,20 @@ MAX_HEIGHT = 150
 _PIECES = re.compile(rf"{QUOTED}|{WORD}|\^|\s+", re.DOTALL)
 _POWERS = re.compile(rf"{QUOTED}| \*\* ", re.DOTALL)
 # Keywords with no use in an expression can only be meant as columns, as in C(class).
-_STATEMENTS = set(keyword.kwlist) - set("True False None and or not if else for in is lambda".split())
+_STATEMENTS = set(keyword.kwlist) - {
+    "True",
+    "False",
+    "None",
+    "and",
+    "or",
+    "not",
+    "if",
+    "else",
+    "for",
+    "in",
+    "is",
+    "lambda",
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,10 @@ class Expression:
     def part(self, node: ast.expr) -> "Expression":
         """The expression of one `node` of this one's tree."""
         return Expression(spell(node, caret=" ^ " in self.text), self.start)
+
+    def key(self, node: Any) -> str:
+        """The name under which something learnt for `node` is kept."""
+        return f"{self.text} @ {node.col_offset}:{node.end_col_offset}"
 
     @property
     def tree(self) -> ast.expr:
@@ -62,8 +80,9 @@ def called(node: ast.AST) -> str:
 
 def method(node: ast.AST) -> str:
     """Return `f` if the node is `f(...)` or `anything.f(...)`, and an empty string otherwise."""
-    is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-    return node.func.attr if is_method else called(node)  # type: ignore[attr-defined]
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        return node.func.attr
+    return called(node)
 
 
 def dotted(node: ast.AST) -> str:

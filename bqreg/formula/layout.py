@@ -83,6 +83,18 @@ class Layout:
         """The special terms of one kind."""
         return [special for special in self.specials if special.function == function]
 
+    @property
+    def limits(self) -> set[Expression]:
+        """The expressions that are only censoring limits, which alone may be constant or infinite."""
+        if self.response is None or not self.response.options:
+            return set()
+        return set(self.response.options.values()) - {*self.response.arguments, *self.covariates()}
+
+    def expressions(self, response: bool = True, groups: bool = True) -> list[Expression]:
+        """Every distinct expression that is evaluated on each row."""
+        left = self.response.expressions() if response and self.response else []
+        return list(dict.fromkeys([*left, *self.covariates(groups)]))
+
     def covariates(self, groups: bool = True) -> Iterator[Expression]:
         """Every expression that the right side evaluates on each row."""
         for term in self.linear:
@@ -125,8 +137,19 @@ def lay_out(
     groupings = [grouping for bar in bars for grouping in _groupings(expander, bar)]
     layout = Layout(response, tuple(t for t in terms if not t.special), tuple(specials), tuple(groupings))
     _check(formula, layout)
+    for gone in expander.absent:
+        if isinstance(gone.tree, ast.Name) and gone.name not in table:
+            raise error_at(
+                formula, gone.start, f"{gone.name!r} is not a column of the data.{table.hint(gone.name)}"
+            )
     if has_dot and not any(layout.covariates()):
-        raise FormulaError("The '.' in the formula stands for no column: the data hold only the response.")
+        raise FormulaError(f"The '.' in the formula stands for no column.{table.hint('.')}")
+    for factor in layout.covariates() if has_dot else ():
+        if factor.name.startswith("Unnamed: ") and factor.text not in formula:
+            raise FormulaError(
+                f"The '.' in the formula takes in {factor.name!r}, a column without a header, which is often "
+                f"a saved index. Pass index_col=0 to read_csv, or write '. - {factor.text}'."
+            )
     return layout
 
 
@@ -209,6 +232,8 @@ def _dot(
     formula: str, table: Table, response: Special | None, right: Node, reserved: Collection[str]
 ) -> list[str]:
     """The columns that have no other role: response, weight, group, smooth or shared term."""
+    if "" in table.tidied:
+        raise FormulaError("The '.' in the formula would take in a column without a name: drop or rename it.")
     taken = response.expressions() if response else []
     for node in walk(right):
         if node.kind == "bar":

@@ -13,12 +13,14 @@ from bqreg.design import INTERCEPT, Floats, Ints
 from bqreg.errors import DataError, FormulaError, LimitError, suggest
 from bqreg.formula import formulaic_compat, text
 from bqreg.formula.columns import Column, Label, categorise, label_of, match, to_numbers
+from bqreg.formula.evaluation import Factor
 from bqreg.formula.expansion import Term
 from bqreg.formula.expressions import Expression
-from bqreg.formula.scope import Factor, Scope
+from bqreg.formula.scope import Scope
 from bqreg.formula.transforms import Basis
 
 MAX_CROSSED = 8
+_MAX_MARGINS = 100_000
 _CELLS = 2**16
 
 
@@ -42,8 +44,8 @@ def categories(scope: Scope, expression: Expression) -> tuple[Ints, Levels]:
             new = [labels[code] for code in dict.fromkeys(codes[unseen][:1000].tolist())]
             hint = suggest(new[0], levels.labels[:1000]) if isinstance(new[0], str) else ""
             raise DataError(
-                f"{expression.name} has the level {text.listed(new)} in {scope.row(unseen)}, which the fit has "
-                f"not seen. Its levels are {text.listed(levels.labels, 8)}.{hint}"
+                f"{expression.name} has the level {text.listed(new)} in {scope.row(unseen)}, which the fit "
+                f"has not seen. Its levels are {text.listed(levels.labels, 8)}.{hint}"
             )
         scope.unseen.append(scope.rows[unseen])
     return np.maximum(known, 0)[codes], levels
@@ -54,8 +56,7 @@ def _learn(scope: Scope, expression: Expression, codes: Ints, labels: list[Label
     if scope.vector(expression).kind == "text":
         if not isinstance(value, Factor):
             scope.notes += text.check_categories(labels, codes, name)
-        if expression.name in scope.table or len(labels) > 1:
-            scope.notes += text.check_labels(labels, name)
+        scope.notes += text.check_labels(labels, name)
     if len(labels) < 2:
         raise DataError(f"{name} is constant: its only level in the rows used is {text.listed(labels)}.")
     if not isinstance(value, Factor) or (value.levels is None and value.contrasts is None):
@@ -63,7 +64,7 @@ def _learn(scope: Scope, expression: Expression, codes: Ints, labels: list[Label
     try:
         if value.levels is not None:
             found = match([label_of(level) for level in value.levels], labels)
-            if absent := [label for at, label in enumerate(labels) if at not in set(found.tolist())]:
+            if absent := [labels[at] for at in np.setdiff1d(np.arange(len(labels)), found).tolist()]:
                 raise ValueError(f"the data also hold {text.listed(absent)}, which levels= leaves out")
             labels = [labels[at] for at in dict.fromkeys(found[found >= 0].tolist())]
         if value.contrasts is None:
@@ -137,6 +138,11 @@ class Coded:
                 raise LimitError(
                     f"The term {term.name} crosses more than the limit of {MAX_CROSSED} factors."
                 )
+        if sum(2 ** sum(sources[f].spans_intercept for f in term.factors) for term in terms) > _MAX_MARGINS:
+            raise LimitError(
+                f"The interactions up to {terms[-1].name} have more than the limit of {_MAX_MARGINS:,} "
+                "margins. Cross fewer factors."
+            )
         described = [[(f.text, sources[f].spans_intercept) for f in term.factors] for term in terms]
         key = "coding of " + " + ".join(":".join(f.text for f in term.factors) or "1" for term in terms)
         coding = scope.remember(key, lambda: formulaic_compat.full_rank_parts(described))

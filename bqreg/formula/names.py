@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from bqreg.formula import formulaic_compat
-from bqreg.formula.expressions import called, dotted
+from bqreg.formula.expressions import Expression, called, dotted
 from bqreg.formula.transforms import LEARNERS
 
 _PACKAGE = __name__.partition(".")[0]
 
 # Functions whose value in a row depends on that row alone.
 ELEMENTWISE: dict[str, Any] = {
-    **{name: getattr(np, name) for name in "log log2 log10 log1p exp exp2 expm1 sqrt abs sign".split()},
-    **{name: getattr(np, name) for name in "sin cos tan tanh floor round".split()},
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "abs", "sign", "floor", "round")},
     "ceiling": np.ceil,
     "exp10": lambda x: np.power(10.0, x),
     "pmin": np.minimum,
@@ -43,6 +43,8 @@ FACTORS = ("C", "factor")
 TERMS = ("s", "si", "local", "offset", "shared")
 RESPONSES = ("cbind", "censored", "binary", "count")
 _LEARNING = frozenset([*LEARNERS, *FACTORS])
+# The nodes whose value on the training rows may be kept, as that of x.mean() is.
+SUMMARIES = (ast.Call, ast.Subscript, ast.Attribute)
 KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
 
 
@@ -73,8 +75,10 @@ def learns(node: ast.AST, context: Mapping[str, Any]) -> bool:
     return name in _LEARNING and not is_callers_function(name, context)
 
 
-def replayed(tree: ast.AST, columns: Container[str], context: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Walk what is evaluated on new rows.
+def replayed(
+    tree: ast.AST, columns: Container[str], context: Mapping[str, Any], settled: Container[ast.AST] = ()
+) -> Iterator[tuple[str, Any]]:
+    """Walk what is evaluated on new rows, which leaves out options and the nodes that are `settled`.
 
     Yields ("column", name), ("function", name) and ("value", name) for names, and ("node", node) for
     everything else.
@@ -83,7 +87,7 @@ def replayed(tree: ast.AST, columns: Container[str], context: Mapping[str, Any])
     while stack:
         node, bound = stack.pop()
         name = dotted(node)
-        if name in bound:
+        if name in bound or node in settled:
             continue
         if name and name in columns:
             yield "column", name
@@ -100,3 +104,12 @@ def replayed(tree: ast.AST, columns: Container[str], context: Mapping[str, Any])
             for loop in getattr(node, "generators", ()):
                 bound |= {target.id for target in ast.walk(loop.target) if isinstance(target, ast.Name)}
             stack.extend((child, bound) for child in reversed(children))
+
+
+def live(
+    expression: Expression, columns: Container[str], context: Mapping[str, Any], memory: Container[str]
+) -> Iterator[tuple[str, Any]]:
+    """Like `replayed`, leaving out the parts whose value is in `memory`."""
+    tree = expression.tree
+    nodes = (node for node in ast.walk(tree) if isinstance(node, SUMMARIES) and not learns(node, context))
+    return replayed(tree, columns, context, {node for node in nodes if expression.key(node) in memory})

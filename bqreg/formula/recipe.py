@@ -1,7 +1,7 @@
 """A formula as learnt from its training rows, and the frames that it makes of tables."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError, FormulaError, suggest, warn
-from bqreg.formula import binding, smooths, state, text
+from bqreg.formula import binding, smooths, state, text, trust
 from bqreg.formula.assembly import assemble
 from bqreg.formula.binding import Uses
 from bqreg.formula.columns import Column, ColumnType, Label, categorise, normalise, to_numbers
-from bqreg.formula.expressions import Expression
 from bqreg.formula.layout import Layout, lay_out
-from bqreg.formula.scope import MissingRows, Scope
+from bqreg.formula.scope import Scope
 from bqreg.formula.tables import Table, as_frame
 
 
@@ -37,7 +36,7 @@ class Recipe:
     types: dict[str, ColumnType]
     memory: dict[str, Any]
     fixed: tuple[str, ...]
-    context: state.Context
+    context: trust.Context
 
     def __repr__(self) -> str:
         return f"Recipe({self.formula!r})"
@@ -45,15 +44,17 @@ class Recipe:
     @property
     def variables(self) -> tuple[str, ...]:
         """The columns that the right side reads."""
-        return tuple(_columns(self.uses, self.layout.covariates()))
+        return tuple(binding.columns_of(self.uses, self.layout.covariates()))
 
     @property
     def group_variables(self) -> tuple[str, ...]:
         """The grouping columns that nothing else on the right side reads."""
         groupings = self.layout.groupings
         effects = (factor for grouping in groupings for term in grouping.effects for factor in term.factors)
-        others = _columns(self.uses, [*self.layout.covariates(groups=False), *effects])
-        factors = _columns(self.uses, (factor for grouping in groupings for factor in grouping.factors))
+        others = binding.columns_of(self.uses, [*self.layout.covariates(groups=False), *effects])
+        factors = binding.columns_of(
+            self.uses, (factor for grouping in groupings for factor in grouping.factors)
+        )
         return tuple(name for name in factors if name not in others)
 
     @property
@@ -68,7 +69,7 @@ class Recipe:
         For the `population`, the columns of group terms are not needed, and `design.groups` is empty.
         """
         table, scope, design = self._replay(data, response, not population, None)
-        _issue(scope.notes)
+        issue(scope.notes)
         return Frame(self, replace(design, terms=self.terms), table, tuple(table.columns))
 
     def unseen_rows(self, data: Any) -> NDArray[np.bool_]:
@@ -80,15 +81,16 @@ class Recipe:
         return flags
 
     def _replay(self, data: Any, response: bool, groups: bool, unseen: Any) -> tuple[Table, Scope, Design]:
-        table, left = Table(as_frame(data), self.types), self.layout.response
-        expressions = [*(left.expressions() if response and left else ()), *self.layout.covariates(groups)]
+        table, limits = Table(as_frame(data), self.types), self.layout.limits
+        expressions = self.layout.expressions(response, groups)
+        bounded = [expression for expression in expressions if expression not in limits]
         for expression in expressions:
             if expression.text in self.fixed:
                 raise FormulaError(
-                    f"{expression.name} cannot be evaluated on new rows, because its value in a row depends on "
-                    "other rows or on an object outside the data. Make it a column of the data, and fit again."
+                    f"{expression.name} cannot be evaluated on new rows, because its value in a row depends "
+                    "on other rows or on an object outside the data. Make it a column, and fit again."
                 )
-        for name in _columns(self.uses, expressions):
+        for name in binding.columns_of(self.uses, expressions):
             if name not in table:
                 raise DataError(
                     f"The new rows have no column {name!r}, which the formula uses.{table.hint(name)}"
@@ -96,12 +98,12 @@ class Recipe:
 
         def attempt(rows: Ints) -> tuple[Table, Scope, Design]:
             whole = len(rows) == len(table)
-            scope = Scope(table, rows, self.context, self.memory, whole=whole, unseen=unseen)
-            binding.refuse_infinite(scope, _columns(self.uses, _finite(self.layout, expressions)))
+            scope = Scope(table, self.types, rows, self.context, self.memory, whole=whole, unseen=unseen)
+            binding.refuse_infinite(scope, binding.columns_of(self.uses, bounded))
             return table, scope, assemble(scope, self.layout, response, groups)
 
         required = [name for expression in expressions for name in self.uses[expression.text].required]
-        return _on_complete_rows(table, binding.incomplete(table, required), attempt)
+        return binding.on_complete_rows(table, binding.incomplete(table, required), attempt)
 
     def _smooth(self, name: str) -> smooths.Smooth:
         found = {s.name: s for c in self.layout.calls("s") for s in self.memory[f"curves of {c.source.text}"]}
@@ -122,7 +124,7 @@ class Recipe:
         else:
             x = checks.finite("values", to_numbers(normalise(np.ravel(values), "values"), "values"))
         columns = smooth.columns(x, notes)
-        _issue(notes)
+        issue(notes)
         return x, columns
 
     def term_names(self, written: str) -> tuple[str, ...]:
@@ -131,7 +133,8 @@ class Recipe:
         "s(x)" and "s(x, by=g)" give every curve of that smooth, and unknown text gives nothing.
         """
         terms = self.terms
-        known = [term.name for term in (*terms.linear, *terms.smooths, *terms.groups, *terms.indices)]
+        every: list[Any] = [*terms.linear, *terms.smooths, *terms.groups, *terms.indices]
+        known = [term.name for term in every]
         if written in known:
             return (written,)
         try:
@@ -202,7 +205,7 @@ class Frame:
         column = self._vector(source, role)
         codes, labels = categorise(column)
         if column.kind == "text":
-            _issue(text.check_labels(labels, source if isinstance(source, str) else role))
+            issue(text.check_labels(labels, source if isinstance(source, str) else role))
         return codes, tuple(labels)
 
     def to_state(self) -> dict[str, Any]:
@@ -210,7 +213,7 @@ class Frame:
         recipe = {name: getattr(self.recipe, name) for name in _RECIPE_FIELDS}
         return {
             "recipe": state.encode(recipe),
-            "context": state.encode_context(self.recipe.context),
+            "context": trust.encode_context(self.recipe.context),
             "design": state.encode(replace(self.design, terms=None)),  # type: ignore[arg-type]
             "index": state.encode_index(self.index),
             "columns": [[name, state.encode_column(self._table[name])] for name in self._used],
@@ -227,15 +230,11 @@ class Frame:
         """
         with state.reading():
             fields = state.decode(stored["recipe"])
-            context = state.decode_context(stored["context"], functions, trusted)
+            context = trust.decode_context(stored["context"], functions, trusted)
             recipe = Recipe(**fields, context=context)
-            if not trusted:
-                left = recipe.layout.response
-                for expression in (*(left.expressions() if left else ()), *recipe.layout.covariates()):
-                    if expression.text not in recipe.fixed:
-                        state.check_expression(
-                            expression, recipe.uses[expression.text].columns, context, functions
-                        )
+            for expression in () if trusted else recipe.layout.expressions():
+                if expression.text not in recipe.fixed:
+                    trust.check(expression, recipe.types, context, recipe.memory, functions or {})
             table = Table(pd.DataFrame(index=state.decode_index(stored["index"])))
             table.columns = {name: state.decode_column(column) for name, column in stored["columns"]}
             design = replace(state.decode(stored["design"]), terms=recipe.terms)
@@ -245,139 +244,7 @@ class Frame:
 _RECIPE_FIELDS = ("formula", "terms", "layout", "uses", "types", "memory", "fixed")
 
 
-def build(
-    formula: str,
-    data: Any,
-    *,
-    weights: Any = None,
-    weight_type: str = "frequency",
-    missing: str = "drop",
-    context: Mapping[str, Any] | None = None,
-    require: Iterable[str] = (),
-    one_sided: bool = False,
-) -> Frame:
-    """Learn a formula from a table, and return the design of its complete rows.
-
-    Parameters
-    ----------
-    weights, weight_type
-        A column name or one number per row. Rows of zero weight are left out. Knots and scalings count
-        "frequency" weights as repeated rows, and ignore "sampling" weights.
-    missing
-        "drop" leaves out rows with missing values, and "raise" refuses them.
-    context
-        The functions and variables that the formula may use besides the columns.
-    require
-        More columns whose missing values drop rows.
-    one_sided
-        Whether the formula has no response, as in "~ x".
-
-    Examples
-    --------
-    >>> frame = build("y ~ x + g", {"y": [1, 2, 4], "x": [0.5, None, 2], "g": ["a", "c", "b"]})
-    >>> frame.design.terms.columns, frame.design.rows.tolist()
-    (('Intercept', 'x', 'g[T.b]'), [0, 2])
-    """
-    checks.choice("missing", missing, ("drop", "raise"))
-    checks.choice("weight_type", weight_type, ("frequency", "sampling"))
-    table, context = Table(as_frame(data)), {} if context is None else context
-    extra = [*require, *([weights] if isinstance(weights, str) else [])]
-    settings = Scope(table, np.arange(len(table)), context, {}, learning=True, whole=True)
-    written = lay_out(formula, table, settings.option, extra, one_sided)
-    del settings
-    left = written.response
-    expressions = dict.fromkeys([*(left.expressions() if left else ()), *written.covariates()])
-    finite = set(_finite(written, expressions))
-    uses = {e.text: binding.bind(formula, e, table, context, e not in finite) for e in expressions}
-    if not len(table):
-        raise DataError("The data have no rows.")
-    frequencies = None if weights is None else _weights(table, weights)
-    for name in extra:
-        if name not in table:
-            raise DataError(f"{name!r} is not a column of the data.{table.hint(name)}")
-    gaps = binding.incomplete(table, [*(name for use in uses.values() for name in use.required), *extra])
-    if frequencies is not None and np.isnan(frequencies).any() and not isinstance(weights, str):
-        gaps["weights"] = np.isnan(frequencies)
-
-    def attempt(complete: Ints) -> Frame:
-        if missing == "raise" and gaps:
-            name, flags = next(iter(gaps.items()))
-            raise DataError(
-                f"{name!r} is missing in {table.row(int(flags.argmax()))}, and in {flags.sum():,} rows in all. "
-                "Fill those in, or pass missing='drop'."
-            )
-        rows = complete if frequencies is None else complete[frequencies[complete] > 0]
-        if not len(rows):
-            counts = ", ".join(f"{name!r} in {flags.sum():,}" for name, flags in list(gaps.items())[:8])
-            cause = "their weights are all zero" if len(complete) else f"values are missing for {counts}"
-            raise DataError(f"No rows are left of the {len(table):,} in the data: {cause}.")
-        kept = None if frequencies is None else frequencies[rows]
-        counted = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
-        scope = Scope(table, rows, context, {}, learning=True, weights=counted, whole=len(rows) == len(table))
-        binding.refuse_infinite(scope, _columns(uses, (e for e in expressions if e in finite)))
-        added = smooths.by_effects(scope, written)
-        layout = replace(
-            written, linear=tuple(sorted([*written.linear, *added], key=lambda t: len(t.factors)))
-        )
-        uses.update(
-            {f.text: binding.bind(formula, f, table, context, False) for t in added for f in t.factors}
-        )
-        design = replace(assemble(scope, layout, response=True), weights=kept)
-        fixed = tuple(e.text for e in expressions if not binding.is_replayable(scope, e, uses[e.text]))
-        objects = [
-            name for written_as, use in uses.items() if written_as not in fixed for name in use.objects
-        ]
-        used = _columns(uses, expressions)
-        types = {name: table[name].type for name in used}
-        kept_context = state.Context(binding.capture(context, objects))
-        recipe = Recipe(formula, design.terms, layout, uses, types, scope.memory, fixed, kept_context)
-        _issue(scope.notes)
-        return Frame(recipe, design, table, tuple(dict.fromkeys([*used, *extra])), len(complete) - len(rows))
-
-    return _on_complete_rows(table, gaps, attempt)
-
-
-def _on_complete_rows(table: Table, gaps: dict[str, Any], attempt: Callable[[Ints], Any]) -> Any:
-    """Call `attempt` on the rows without `gaps`, and again whenever an expression reveals more of them."""
-    while True:
-        rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0)) if gaps else np.arange(len(table))
-        try:
-            return attempt(rows.astype(np.int64, copy=False))
-        except MissingRows as found:
-            flags = gaps.setdefault(found.name, np.zeros(len(table), dtype=bool))
-            flags[found.rows] = True
-
-
-def _columns(uses: Mapping[str, Uses], expressions: Iterable[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for expression in expressions for name in uses[expression.text].columns))
-
-
-def _finite(layout: Layout, expressions: Iterable[Expression]) -> list[Expression]:
-    """The expressions that are not merely censoring limits, which alone may be constant or infinite."""
-    limits = set(layout.response.options.values()) if layout.response else set()
-    if limits and layout.response:
-        limits -= {*layout.response.arguments, *layout.covariates()}
-    return [expression for expression in expressions if expression not in limits]
-
-
-def _weights(table: Table, source: Any) -> Floats:
-    name = source if isinstance(source, str) else "weights"
-    column = table.vector(source, "weights")
-    if column.kind in ("date", "duration"):
-        raise DataError(f"The weights must be numbers, but {name!r} is a {column.kind}.")
-    values = to_numbers(column, name)
-    for flags, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
-        if flags.any():
-            row = table.row(int(flags.argmax()))
-            raise DataError(f"The weights must be finite and not negative, but {name!r} is {fault} in {row}.")
-    return values
-
-
-def _as_counts(weights: Floats) -> Floats | None:
-    """Weights as numbers of rows. Fractions that sum to fewer than the rows count only relatively."""
-    return None if (weights == 1).all() else weights / min(weights.mean(), 1)
-
-
-def _issue(notes: list[str]) -> None:
+def issue(notes: Iterable[str]) -> None:
+    """Give each warning once."""
     for note in dict.fromkeys(notes):
         warn(note)

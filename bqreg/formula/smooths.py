@@ -13,12 +13,13 @@ from bqreg.design import Floats, Grouped, IndexTerm, Ints, LocalTerm
 from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.formula import bases, names
 from bqreg.formula.columns import Label, categorise, normalise, to_numbers
+from bqreg.formula.evaluation import Factor
 from bqreg.formula.expansion import Term
 from bqreg.formula.expressions import Expression
 from bqreg.formula.layout import Layout, Special
 from bqreg.formula.linear import categories
-from bqreg.formula.scope import Factor, Scope
-from bqreg.formula.transforms import beyond, bounded_degree
+from bqreg.formula.scope import Scope
+from bqreg.formula.transforms import Sample, beyond
 
 DEFAULT_K = 20
 DEFAULT_INDEX_K = 10
@@ -61,8 +62,9 @@ def _options_of(special: Special) -> Iterator[None]:
 def _categorised(expression: Expression) -> Expression:
     """Return `g` for `C(g, ...)`, and other expressions as they are."""
     tree = expression.tree
-    wrapped = expression.function in names.FACTORS and isinstance(tree, ast.Call) and tree.args
-    return expression.part(tree.args[0]) if wrapped else expression  # type: ignore[attr-defined]
+    if expression.function in names.FACTORS and isinstance(tree, ast.Call) and tree.args:
+        return expression.part(tree.args[0])
+    return expression
 
 
 def by_effects(scope: Scope, layout: Layout) -> list[Term]:
@@ -109,44 +111,59 @@ def _by(scope: Scope, special: Special) -> tuple[Ints, tuple[Label, ...]]:
 def smooths(scope: Scope, layout: Layout, special: Special) -> list[tuple[Smooth, Ints, Floats]]:
     """Return each curve of an `s()` term, with the positions among the rows that it covers and x there."""
     x, (codes, labels) = scope.numbers(special.arguments[0]), _by(scope, special)
-    members = np.split(
-        np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=len(labels)))[:-1]
-    )
-    members = members or [np.arange(0)]
+    ends = np.cumsum(np.bincount(codes, minlength=max(len(labels), 1)))
+    members = np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
     def learn() -> tuple[Smooth, ...]:
         options = {key: scope.option(value) for key, value in special.options.items() if key != "by"}
         with _options_of(special):
             basis = checks.choice("basis", options.get("basis", "ps"), bases.BASES)
-            degree = bounded_degree(options.get("degree", 1), 1)
+            degree = checks.integer("degree", options.get("degree", 1), 1)
             k = checks.integer("k", options["k"], 4 if basis == "ps" else 1) if "k" in options else None
-            if "degree" in options and basis != "truncated":
-                raise BqregError("degree= goes with basis='truncated'.")
-        width = float(k or 1) * len(members)
-        checks.memory(8 * width * max(len(x), 8 * width), f"The term {special.source.name}", "Lower its k.")
+            if "degree" in options and (basis != "truncated" or degree > 3):
+                raise BqregError("degree= goes with basis='truncated', and is 1, 2 or 3.")
+        width = float(k or _FEWEST_VALUES) * len(members)
+        checks.memory(16 * width * max(len(x), 4 * width), f"The term {special.source.name}", "Lower its k.")
         without_line = basis != "cosine" and _line_is_taken(scope, layout, special)
-        learnt = []
+        variable, learnt = special.arguments[0].name, []
         for rows, label in zip(members, labels or [None], strict=True):
             name = special.name if special.by is None else f"{special.name}:{special.by.name}[{label}]"
-            distinct, which = np.unique(x[rows], return_inverse=True)
-            counts = np.bincount(which, None if scope.weights is None else scope.weights[rows])
-            spare = len(distinct) - bases.values_needed(basis, 0, degree)
-            needed = max(_FEWEST_VALUES, bases.values_needed(basis, k or 1, degree))
-            if len(distinct) < needed:
-                lower_k = k and spare > 0 and len(distinct) >= _FEWEST_VALUES
-                raise DataError(
-                    f"{name} needs at least {needed:,} distinct values of {special.arguments[0].name}, but has "
-                    f"{len(distinct):,}. "
-                    + (f"Use k={spare} or less." if lower_k else "Use a linear or categorical term.")
-                )
-            curve = bases.learn_curve(
-                distinct, counts.astype(float), basis, k or min(DEFAULT_K, spare), degree
-            )
-            learnt.append(Smooth(name, special.arguments[0].name, curve, without_line))
+            weights = None if scope.weights is None else scope.weights[rows]
+            curve = _curve(Sample(name, x[rows], weights, scope.notes), variable, basis, k, degree)
+            learnt.append(Smooth(name, variable, curve, without_line))
         return tuple(learnt)
 
     curves = scope.remember(f"curves of {special.source.text}", learn)
     return [(curve, rows, x[rows]) for curve, rows in zip(curves, members, strict=True)]
+
+
+def _curve(sample: Sample, variable: str, basis: str, k: int | None, degree: int) -> bases.Curve:
+    distinct, which = np.unique(sample.x, return_inverse=True)
+    counts = np.bincount(which, sample.weights).astype(np.float64)
+    largest_k = len(distinct) - bases.values_needed(basis, 0, degree)
+    needed = max(_FEWEST_VALUES, bases.values_needed(basis, k or 1, degree))
+    if len(distinct) < needed:
+        can_shrink = largest_k > 0 and len(distinct) >= _FEWEST_VALUES
+        advice = f"Use k={largest_k} or less." if can_shrink else "Use a linear or categorical term."
+        raise DataError(
+            f"{sample.name} needs at least {needed:,} distinct values of {variable}, but has "
+            f"{len(distinct):,}. {advice}"
+        )
+    low, high = np.quantile(distinct, [0.1, 0.9], method="nearest")
+    crowding = (high - low) / (distinct[-1] - distinct[0])
+    # Evenly spaced functions cannot resolve the bulk of the data if a few far values set the range.
+    if basis != "truncated" and crowding < 0.02:
+        sample.notes.append(
+            f"Most values of {variable} lie within {crowding:.2%} of its range, where {sample.name} is "
+            f"nearly straight. Smooth a transform such as log({variable}), or use basis='truncated'."
+        )
+    curve = bases.learn_curve(distinct, counts, basis, k or min(DEFAULT_K, largest_k), degree)
+    if not np.abs(curve.mixing).max() < 1e11:
+        raise DataError(
+            f"The range of {variable}, {distinct[0]:g} to {distinct[-1]:g}, is too wide for {sample.name} to "
+            "tell most of its values apart. Transform it, or remove the outlying rows."
+        )
+    return curve
 
 
 def _line_is_taken(scope: Scope, layout: Layout, special: Special) -> bool:

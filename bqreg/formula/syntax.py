@@ -141,7 +141,7 @@ class _Parser:
 
     def sum(self) -> Node:
         self.peek()
-        start, children, signs = self.position, [], []
+        start, children, signs = self.position, list[Node](), list[str]()
         while not children or self.peek() in ("+", "-"):
             negative = False
             while sign := self.take("+", "-"):

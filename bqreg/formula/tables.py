@@ -79,8 +79,8 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.columns or (bool(name) and tidy(name) in self.tidied)
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns or (bool(name) and tidy(str(name)) in self.tidied)
 
     def __getitem__(self, name: str) -> Column:
         if name not in self.columns:
@@ -114,8 +114,10 @@ class Table:
         """Put a Series or DataFrame in the order of the table's rows, if it has a row for each label."""
         if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(self.index):
             return values
-        comparable = values.index.is_unique and values.index.nlevels == self.index.nlevels
-        return values.reindex(self.index) if comparable and self.index.isin(values.index).all() else values
+        ambiguous = len(values) == len(self) and not self.index.is_unique
+        if ambiguous or not values.index.is_unique or values.index.nlevels != self.index.nlevels:
+            return values
+        return values.reindex(self.index) if self.index.isin(values.index).all() else values
 
     def row(self, position: int) -> str:
         """Name a row by its label, and by its position if that is different."""

@@ -15,8 +15,9 @@ _MISSING = frozenset(
 )
 _MISSING |= {"#n/a", "<na>", "null", "\\n", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?"}
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_DECORATED = re.compile(r"""[-+−–(<>~≈=$€£¥₹'"\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-%‰$€£¥₹)*"\s]*""")
-_WITH_UNIT = re.compile(r"(\D{0,4}\s)?[-+−]?\d[\d.,\s]*[^\d]{0,12}")
+_DECORATED = re.compile(r"""[-+−–$€£¥₹'"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%‰$€£¥₹"\s]*""")
+_MEASURED = re.compile(r"(\D{0,4}\s)?[-+−(<>~≈=]*\d[\d.,\s]*\D{0,12}")
+_NO_NUMBER = _MISSING | {"missing", "unknown", "none", "nil", "n.d.", "nd", "x", "*", "not available"}
 _DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T].*)?|[A-Za-z]{3,9} \d{1,2}, \d{4}")
 _FEW = 12
 
@@ -34,7 +35,7 @@ def not_numeric(labels: Sequence[Any], name: str, advice: str = "") -> DataError
         found, cure = f"such as {listed(labels)}", "Convert it with pandas.to_numeric."
     else:
         found = f"because of {listed(offending)}"
-        if all(value.casefold() in _MISSING for value in offending):
+        if all(value.casefold() in _NO_NUMBER for value in offending):
             cure = "If that marks a missing value, pass it to read_csv in na_values=."
         elif any(re.search(r"\d,\d", value) for value in offending):
             cure = "For decimal commas pass decimal=',' to read_csv, and for thousands pass thousands=','."
@@ -49,10 +50,10 @@ def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
     """Whether most rows, other than those marked as missing, spell a number."""
     counts = np.bincount(codes[codes >= 0], minlength=len(labels))[:2000]
     words = [str(label) for label in labels[:2000]]
-    # A unit makes a measurement of "61.5 kg", but a few labels such as "2 doses" are categories.
-    patterns = (_DECORATED, _WITH_UNIT) if len(labels) > 2 * _FEW else (_DECORATED,)
+    # Among many values "61.5 kg" and "<0.1" are measurements; among few, "2 doses" and "<25" are categories.
+    patterns = (_DECORATED, _MEASURED) if len(labels) > 2 * _FEW else (_DECORATED,)
     numeric = np.array([any(p.fullmatch(word[:60]) for p in patterns) for word in words], dtype=bool)
-    present = np.array([word.casefold() not in _MISSING for word in words], dtype=bool)
+    present = np.array([word.casefold() not in _NO_NUMBER for word in words], dtype=bool)
     return bool(2 * counts[numeric].sum() > counts[present].sum())
 
 
@@ -65,10 +66,12 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]
             f"Convert them with pandas.to_datetime.{advice}"
         )
     if looks_numeric(labels, codes):
-        if len(labels) > _FEW or not all(label.isdecimal() for label in labels):
+        # A few digits, even beside "K" or "3+", are plausible codes. "1,5" and "n/a" are not.
+        spoilt = (_DECORATED.fullmatch(a) or a.casefold() in _NO_NUMBER for a in labels if not a.isdecimal())
+        if len(labels) > _FEW or any(spoilt):
             raise not_numeric(labels, name, advice)
         return [
-            f"{name!r} holds digits as text ({listed(labels)}), which are taken as categories. "
+            f"{name!r} holds digits as text ({listed(labels, _FEW)}), which are taken as categories. "
             f"Convert the column with pandas.to_numeric, or write C({name}) to confirm."
         ]
     if len(labels) > max(100, len(codes) / 2):

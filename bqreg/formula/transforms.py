@@ -47,7 +47,8 @@ class Sample:
                 f"{self.name} needs at least {needed:,} distinct values, but has {len(values):,}. "
                 "Use fewer columns, or a linear or categorical term."
             )
-        checks.memory(8.0 * len(self.x) * needed, f"The term {self.name}", "Give it fewer columns.")
+        # The columns are held twice: as evaluated, and in the design.
+        checks.memory(16.0 * len(self.x) * needed, f"The term {self.name}", "Give it fewer columns.")
         return values
 
 
@@ -125,7 +126,7 @@ def bs(
     boundary_knots: Any = None,
 ) -> Spline:
     """B-splines, with the options of both R and formulaic."""
-    degree, intercept = bounded_degree(degree, 0), bool(intercept or include_intercept)
+    degree, intercept = _degree(degree, 0), bool(intercept or include_intercept)
     checks.choice("extrapolation", extrapolation, ("extend", "clip", "zero", "raise"))
     bounds = (lower_bound, upper_bound) if boundary_knots is None else boundary_knots
     placed = _place_knots(sample, df, knots, degree + intercept, intercept, bounds)
@@ -175,7 +176,7 @@ def _place_knots(
     return inner, lower, upper
 
 
-def bounded_degree(degree: Any, minimum: int) -> int:
+def _degree(degree: Any, minimum: int) -> int:
     """Return `degree` if a polynomial of that degree is numerically meaningful."""
     if checks.integer("degree", degree, minimum) > MAX_DEGREE:
         raise BqregError(f"degree must be at most {MAX_DEGREE}, not {degree}")
@@ -202,7 +203,7 @@ class Polynomial:
 
 def poly(sample: Sample, degree: int = 1, raw: bool = False) -> Polynomial:
     """Orthogonal polynomials, as in R."""
-    degree, x = bounded_degree(degree, 1), sample.x
+    degree, x = _degree(degree, 1), sample.x
     sample.distinct(degree + 1)
     if raw:
         return Polynomial(degree)

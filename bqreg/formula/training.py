@@ -1,0 +1,134 @@
+"""Learning a recipe: which rows count, with what weights, and what must be kept for new rows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import Design, Floats, Ints
+from bqreg.errors import DataError
+from bqreg.formula import binding, smooths, trust
+from bqreg.formula.assembly import assemble
+from bqreg.formula.binding import Uses
+from bqreg.formula.columns import to_numbers
+from bqreg.formula.expressions import Expression
+from bqreg.formula.layout import Layout, lay_out
+from bqreg.formula.recipe import Frame, Recipe, issue
+from bqreg.formula.scope import Scope
+from bqreg.formula.tables import Table, as_frame
+
+
+def build(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    weight_type: str = "frequency",
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    require: Iterable[str] = (),
+    one_sided: bool = False,
+) -> Frame:
+    """Learn a formula from a table, and return the design of its complete rows.
+
+    Parameters
+    ----------
+    weights, weight_type
+        A column name or one number per row. Rows of zero weight are left out. Knots and scalings count
+        "frequency" weights as repeated rows, and ignore "sampling" weights.
+    missing
+        "drop" leaves out rows with missing values, and "raise" refuses them.
+    context
+        The functions and variables that the formula may use besides the columns.
+    require
+        More columns whose missing values drop rows.
+    one_sided
+        Whether the formula has no response, as in "~ x".
+
+    Examples
+    --------
+    >>> frame = build("y ~ x + g", {"y": [1, 2, 4], "x": [0.5, None, 2], "g": ["a", "c", "b"]})
+    >>> frame.design.terms.columns, frame.design.rows.tolist()
+    (('Intercept', 'x', 'g[T.b]'), [0, 2])
+    """
+    checks.choice("missing", missing, ("drop", "raise"))
+    checks.choice("weight_type", weight_type, ("frequency", "sampling"))
+    table, context = Table(as_frame(data)), {} if context is None else context
+    extra = [*require, *([weights] if isinstance(weights, str) else [])]
+
+    def option(expression: Expression) -> Any:
+        return Scope(table, table, np.arange(len(table)), context, {}, learning=True).option(expression)
+
+    layout = lay_out(formula, table, option, extra, one_sided)
+    limits = layout.limits
+    uses = {e.text: binding.bind(formula, e, table, context, e in limits) for e in layout.expressions()}
+    if not len(table):
+        raise DataError("The data have no rows.")
+    frequencies = None if weights is None else _weights(table, weights)
+    for name in extra:
+        if name not in table:
+            raise DataError(f"{name!r} is not a column of the data.{table.hint(name)}")
+    gaps = binding.incomplete(table, [*(name for use in uses.values() for name in use.required), *extra])
+    if frequencies is not None and not isinstance(weights, str) and np.isnan(frequencies).any():
+        gaps["weights"] = gaps.get("weights", False) | np.isnan(frequencies)
+
+    def attempt(complete: Ints) -> Frame:
+        rows = complete if frequencies is None else complete[frequencies[complete] > 0]
+        _check_rows(table, gaps, missing, len(complete), len(rows))
+        kept = None if frequencies is None else frequencies[rows]
+        counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
+        scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
+        recipe, design = _learn(formula, layout, dict(uses), scope)
+        issue(scope.notes)
+        used = tuple(dict.fromkeys([*recipe.types, *extra]))
+        return Frame(recipe, replace(design, weights=kept), table, used, len(complete) - len(rows))
+
+    return binding.on_complete_rows(table, gaps, attempt)
+
+
+def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) -> tuple[Recipe, Design]:
+    limits = layout.limits
+    bounded = [expression for expression in layout.expressions() if expression not in limits]
+    binding.refuse_infinite(scope, binding.columns_of(uses, bounded))
+    added = smooths.by_effects(scope, layout)
+    for factor in (factor for term in added for factor in term.factors):
+        uses[factor.text] = binding.bind(formula, factor, scope.table, scope.context, limit=False)
+    layout = replace(layout, linear=tuple(sorted([*layout.linear, *added], key=lambda t: len(t.factors))))
+    design, expressions = assemble(scope, layout, response=True), layout.expressions()
+    fixed = tuple(e.text for e in expressions if not binding.is_replayable(scope, e, uses[e.text]))
+    context = trust.Context(binding.capture(scope, (e for e in expressions if e.text not in fixed)))
+    types = {name: scope.table[name].type for name in binding.columns_of(uses, expressions)}
+    return Recipe(formula, design.terms, layout, uses, types, scope.memory, fixed, context), design
+
+
+def _check_rows(table: Table, gaps: dict[str, Any], missing: str, complete: int, left: int) -> None:
+    if missing == "raise" and gaps:
+        name, flags = next(iter(gaps.items()))
+        raise DataError(
+            f"{name!r} is missing in {flags.sum():,} of the rows, first in {table.row(int(flags.argmax()))}. "
+            "Fill those in, or pass missing='drop'."
+        )
+    if not left:
+        counts = ", ".join(f"{name!r} in {flags.sum():,}" for name, flags in list(gaps.items())[:8])
+        cause = "their weights are all zero" if complete else f"values are missing for {counts}"
+        raise DataError(f"No rows are left of the {len(table):,} in the data: {cause}.")
+
+
+def _weights(table: Table, source: Any) -> Floats:
+    name = source if isinstance(source, str) else "weights"
+    column = table.vector(source, "weights")
+    if column.kind in ("date", "duration"):
+        raise DataError(f"The weights must be numbers, but {name!r} is a {column.kind}.")
+    values = to_numbers(column, name)
+    for flags, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
+        if flags.any():
+            row = table.row(int(flags.argmax()))
+            raise DataError(f"The weights must be finite and not negative, but {name!r} is {fault} in {row}.")
+    return values
+
+
+def _as_counts(weights: Floats) -> Floats | None:
+    """Weights as numbers of rows. Fractions that sum to fewer than the rows count only relatively."""
+    return None if (weights == 1).all() else weights / min(weights.mean(), 1)
