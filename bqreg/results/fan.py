@@ -67,8 +67,11 @@ def plot(result: "QuantileResult", x: str | None, at: Any, alpha: float | None, 
         spread = 0.3 * (np.arange(len(y)) * 0.618 % 1 - 0.5)
         style.scatter(ax, pd.Index(grid).get_indexer(observed) + spread, y)
         style.level_curves(ax, np.arange(len(grid)), curves, result._fit.tau, joined=False)
+        ax.set_xlim(-0.5, len(grid) - 0.5)
         ax.set_xticks(range(len(grid)), [style.text(value) for value in grid])
     held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:]]
+    if result._terms.groups and not named:
+        held.insert(0, "group effects of zero")
     style.label(ax, x, result._terms.response[0])
     if held:
         ax.set_title(style.text("at " + ", ".join(held[:4]) + ", ..." * (len(held) > 4)), fontsize="medium")

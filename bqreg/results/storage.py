@@ -4,6 +4,7 @@ A result is a tree. JSON's own scalars and lists stand for themselves, and every
 with one key that names its kind, such as {"array": 3} or {"object": ["Fit", {...}]}.
 """
 
+import datetime
 import importlib
 import inspect
 import math
@@ -16,7 +17,7 @@ import numpy as np
 
 from bqreg import design, fit
 from bqreg.errors import BqregError, StorageError
-from bqreg.formula import Frame
+from bqreg.formula import Frame, state
 from bqreg.results import archive
 from bqreg.results.base import Result
 
@@ -26,7 +27,7 @@ _CLASSES: dict[str, type] = {}
 def register(*classes: type) -> None:
     """Allow results and dataclasses in files, under their class names, which then must never change.
 
-    Their fields may hold JSON values, tuples, dicts, arrays, Frames and other registered classes.
+    Their fields may hold JSON values, dates, tuples, dicts, arrays, Frames and other registered classes.
     """
     for cls in classes:
         known = _CLASSES.get(cls.__name__, cls)
@@ -74,12 +75,12 @@ def load(
     tree, arrays = archive.read(path)
     try:
         result = _decode(tree, arrays, {"functions": functions, "trusted": bool(trusted)})
+        if not isinstance(result, Result) or not result._blocks:
+            raise TypeError("no parameters")
     except BqregError as error:
         raise StorageError(f"Cannot load {os.fspath(path)!r}: {error}") from None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise StorageError(f"{os.fspath(path)!r} does not hold a valid result ({error!r}).") from error
-    if not isinstance(result, Result):
-        raise StorageError(f"{os.fspath(path)!r} does not hold a result.")
     return result
 
 
@@ -100,6 +101,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         position = next((i for i, known in enumerate(arrays) if known is value), len(arrays))
         arrays[position : position + 1] = [value]
         return {"array": position}
+    if isinstance(value, datetime.date | datetime.timedelta):
+        return {"time": state.encode(value)}
     if isinstance(value, Frame):
         return {"frame": _encode(value.to_state(), arrays)}
     name = type(value).__name__
@@ -130,13 +133,15 @@ def _decode(node: Any, arrays: list[np.ndarray], permissions: dict[str, Any]) ->
             return {decode(key): decode(item) for key, item in content}
         case "array":
             return arrays[content]
+        case "time":
+            return state.decode(content)
         case "frame":
             return Frame.from_state(decode(content), **permissions)
         case "object":
             name, fields = content
             cls = _registered(name)
-            for unknown in fields.keys() - inspect.signature(cls).parameters.keys():
-                raise _unknown(f"the field {unknown!r} of {name}")
+            if unknown := fields.keys() - inspect.signature(cls).parameters.keys():
+                raise _unknown(f"the field {min(unknown)!r} of {name}")
             return cls(**{key: decode(item) for key, item in fields.items()})
     raise _unknown(f"a value of kind {kind!r}")
 

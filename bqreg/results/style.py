@@ -48,7 +48,7 @@ def level_colours(count: int) -> list[Any]:
     """Colours for ordered levels, from dark to light, so that the order survives in grey."""
     from matplotlib import colormaps
 
-    return [PALETTE[0]] if count == 1 else list(colormaps["viridis"](np.linspace(0, 0.85, count)))
+    return [PALETTE[0]] if count == 1 else list(colormaps["viridis"](np.linspace(0, 0.8, count)))
 
 
 def band(ax: "Axes", x: Any, mean: Any, lower: Any, upper: Any, colour: Any, **line: Any) -> None:
