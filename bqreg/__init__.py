@@ -1,16 +1,24 @@
 """Bayesian quantile regression from a formula and a DataFrame."""
 
 from bqreg import constraints, datasets, priors
+from bqreg.api import quantreg
 from bqreg.errors import BqregError, BqregWarning
+from bqreg.results.comparison import side_by_side
+from bqreg.results.storage import load
+from bqreg.workflows import compare, cross_validate, fit_by
 
 __version__ = "0.1.0"
 
-
-def __getattr__(name):
-    import importlib
-
-    if name in ("quantreg", "load"):
-        return getattr(
-            importlib.import_module({"quantreg": "bqreg.api", "load": "bqreg.results.storage"}[name]), name
-        )
-    raise AttributeError(name)
+__all__ = [
+    "BqregError",
+    "BqregWarning",
+    "compare",
+    "constraints",
+    "cross_validate",
+    "datasets",
+    "fit_by",
+    "load",
+    "priors",
+    "quantreg",
+    "side_by_side",
+]

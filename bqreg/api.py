@@ -9,7 +9,7 @@ from bqreg import checks
 from bqreg.constraints import Constraint
 from bqreg.design import Floats
 from bqreg.errors import BqregError
-from bqreg.formula import build, caller_context
+from bqreg.formula import Frame, build, caller_context
 from bqreg.models.earlier import as_prior
 from bqreg.models.laplace import LaplaceModel
 from bqreg.models.specification import Model, Specification
@@ -58,7 +58,8 @@ def quantreg(
     directions
         With `cbind`, a number of directions or an array of them.
     jitter
-        With `cbind`, break ties with uniform noise: True for width 1, a width, or a width per response.
+        With `cbind`, break ties with uniform noise: a width, a width per response, or True for each
+        response's smallest gap between values.
     missing
         "drop" leaves out incomplete rows; "raise" refuses them.
     context
@@ -81,6 +82,7 @@ def quantreg(
         formula,
         data,
         weights=weights,
+        weight_type=weight_type,
         missing=missing,
         context=caller_context() if context is None else context,
     )
@@ -88,9 +90,9 @@ def quantreg(
         frame,
         levels,
         scalar_tau,
-        as_prior(prior, frame, levels),
+        _by_term(prior, frame) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
         _scale(scale, order),
-        _constraints(constraints, order),
+        None if constraints is None else _by_term(_constraints(constraints, order), frame),
         weight_type,
     )
     terms = frame.design.terms
@@ -107,7 +109,21 @@ def quantreg(
         from bqreg.models.empirical import EmpiricalModel
 
         return EmpiricalModel(spec)
+    if terms.indices:
+        from bqreg.models.index import IndexModel
+
+        return IndexModel(spec)
+    if terms.response_kind != "plain":
+        from bqreg.models.responses import response_model
+
+        return response_model(spec)
     return LaplaceModel(spec)
+
+
+def _by_term(given: Mapping[str, Any], frame: Frame) -> dict[str, Any]:
+    """Respell the keys as the design spells its terms. A key for one curve overrides a key for several."""
+    matches = [(frame.recipe.term_names(str(key)) or (key,), value) for key, value in given.items()]
+    return {name: value for names, value in sorted(matches, key=lambda m: -len(m[0])) for name in names}
 
 
 def _scale(scale: Any, order: Any) -> Floats | None:
@@ -120,10 +136,8 @@ def _scale(scale: Any, order: Any) -> Floats | None:
     return np.array([checks.positive("scale", value) for value in scale])[order]
 
 
-def _constraints(constraints: Any, order: Any) -> dict[str, Any] | None:
+def _constraints(constraints: Any, order: Any) -> dict[str, Any]:
     """Put each matrix's rows in the order of the sorted levels."""
-    if constraints is None:
-        return None
     if not isinstance(constraints, Mapping):
         raise BqregError(
             f"constraints must be a dict from term name to a matrix or a helper, not {constraints!r}."

@@ -1,19 +1,21 @@
 """Give posterior draws the sandwich covariance V = S M S, by a linear map about their mean.
 
 S is the posterior covariance. M is the variance of the log posterior's gradient at the truth: the
-score's variance plus the prior's precision. Where the working likelihood is right, M = S⁻¹ and the map is the identity.
+score's variance plus the prior's precision. Where the working likelihood is right, M = S⁻¹ and
+the map is the identity.
 """
 
 import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
+from bqreg.samplers.centre import lower_factor
 from bqreg.samplers.cholesky import Factor, elimination_order
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.variances import covariances
 
 _BATCH_VALUES = 2**21
-_HYPER_DRAWS = 200
+_HYPER_DRAWS = 500
 
 
 def row_precision(problem: Problem, draws: Draws) -> sparse.csr_array:
@@ -24,22 +26,26 @@ def row_precision(problem: Problem, draws: Draws) -> sparse.csr_array:
     )
 
 
+def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:
+    """The inverse of the mean of component c's Σ, over the draws `hyper` of all hyperparameters."""
+    flat = hyper.reshape(-1, hyper.shape[-1])
+    sample = flat[:: max(1, len(flat) // _HYPER_DRAWS), problem.hyper_slices()[c]]
+    return np.linalg.inv(covariances(problem.components[c], sample).mean(axis=0))
+
+
 def component_precision(problem: Problem, draws: Draws, c: int) -> sparse.csr_array:
-    """The prior precision that component c has at the posterior mean of its Σ."""
-    component, hyper = problem.components[c], draws.hyper.reshape(len(draws.flat), -1)
-    sample = hyper[:: max(1, len(hyper) // _HYPER_DRAWS), problem.hyper_slices()[c]]
-    units, precision = component.units, np.linalg.inv(covariances(component, sample).mean(axis=0))
+    """Component c's `mean_precision`, as a matrix over all free parameters."""
+    units, precision = problem.components[c].units, mean_precision(problem, draws.hyper, c)
     row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], precision)
     return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (problem.n_free,) * 2)
 
 
 def sample_root(draws: Floats, sets: list[Ints]) -> Floats:
-    """A factor L of the covariance LL' of `draws` (S, M), given that the `sets` of columns are independent."""
+    """A factor L of the covariance LL' of `draws` (S, M), whose `sets` of columns are independent."""
     root = np.zeros((draws.shape[1],) * 2)
     for columns in sets:
         own = draws[:, columns]
-        triangle = np.linalg.qr(own - own.mean(axis=0), mode="r").T / np.sqrt(len(draws) - 1)
-        root[np.ix_(columns, columns)] = triangle * np.sign(np.diag(triangle))
+        root[np.ix_(columns, columns)] = lower_factor((own - own.mean(axis=0)).T) / np.sqrt(len(draws) - 1)
     return root
 
 

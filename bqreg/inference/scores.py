@@ -1,4 +1,4 @@
-"""The two matrices of a sandwich, over a problem's free parameters: the score's variance and the curvature."""
+"""The two matrices of a sandwich, over the free parameters: the score's variance and the curvature."""
 
 from dataclasses import dataclass
 

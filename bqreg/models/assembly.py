@@ -45,7 +45,7 @@ class Assembly:
     groups: tuple[Block, ...]
 
     def coefficients(self, theta: Floats, n_columns: int, levels: Ints | None = None) -> Floats:
-        """Draws (..., M) as coefficients (..., levels, `n_columns`) in the data's units; `n_columns` ≥ n_linear."""
+        """Draws (..., M) as coefficients (..., levels, `n_columns`) in the data's units."""
         problem = self.problem
         levels = np.arange(len(problem.tau)) if levels is None else levels
         rows = problem.map[(levels[:, None] * problem.width + np.arange(n_columns)).ravel()]
@@ -94,7 +94,7 @@ def assemble(
 
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder = RowBuilder(terms, maps, units, level_map, len(tau))
-    weak, gram = _identified_defaults(design, X, weights, copies, priors)
+    weak, gram = _identified_defaults(design, X, weights, priors)
     builder.add_default(weak, gram, max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0))
     for prior, covered in priors.linear:
         builder.add(prior, covered)
@@ -126,7 +126,7 @@ def largest_term(design: Design) -> str:
 
 
 def _weights(design: Design, weight_type: str, importance: Floats | None) -> tuple[Floats, Floats]:
-    """Likelihood weights (·, n) and copies (n,). Sampling weights are scaled to sum to Kish's effective size."""
+    """Likelihood weights (·, n) and copies (n,). Sampling weights sum to Kish's effective size."""
     copies = np.ones(len(design.X))
     if design.weights is not None and weight_type == "frequency":
         copies = design.weights
@@ -141,9 +141,9 @@ def _weights(design: Design, weight_type: str, importance: Floats | None) -> tup
 
 
 def _identified_defaults(
-    design: Design, X: Floats, weights: Floats, copies: Floats, priors: Assignment
+    design: Design, X: Floats, weights: Floats, priors: Assignment
 ) -> tuple[Ints, Floats]:
-    """Check the rank at every level; return the columns left to the default prior and their mean cross-products."""
+    """Check the rank at every level; return the default prior's columns and their mean cross-products."""
     terms = design.terms
     free = [np.arange(terms.n_linear), *(term.start + np.arange(term.unpenalised) for term in terms.smooths)]
     checked = unpenalised = np.concatenate(free)
@@ -155,7 +155,7 @@ def _identified_defaults(
         gram = (
             X.T @ X * row_weights[0] if not np.ptp(row_weights) else (X.T * row_weights) @ X
         ) / row_weights.sum()
-        n_rows = np.count_nonzero(row_weights * copies)
+        n_rows = int(np.count_nonzero(row_weights))
         check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
         mean_gram += gram / len(weights)
     return weak, mean_gram[np.ix_(weak, weak)]
@@ -166,7 +166,7 @@ def _map_and_group_columns(
 ) -> tuple[sparse.csr_array, Ints, Ints, Floats]:
     """The sparse map, where each column's and group term's parameters start, and the rows' group entries.
 
-    A dense column's parameters are consecutive. A group term's run over (parameter of its map, group, effect).
+    A dense column's parameters are consecutive. A group term's run over (level set, group, effect).
     """
     p, n = len(maps.columns), len(design.X)
     counts = [1] * p + [len(term.labels) * len(term.columns) for term in design.terms.groups]

@@ -21,9 +21,9 @@ def thin_tails(assembly: Assembly) -> list[str]:
     if not weak.any():
         return []
     return [
-        f"Few rows lie beyond tau={_listed(problem.tau[weak])} (about {beyond[weak].min():.1f}, for {columns} "
-        "coefficients), so the intervals there are unreliable. Use a less extreme level, fewer terms or more "
-        "rows, or share slopes across levels with shared()."
+        f"Few rows lie beyond tau={_listed(problem.tau[weak])} (about {beyond[weak].min():.1f}, for "
+        f"{columns} coefficients), so the intervals there are unreliable. Use a less extreme level, fewer "
+        "terms or more rows, or share slopes across levels with shared()."
     ]
 
 
@@ -32,7 +32,7 @@ def tied_levels(assembly: Assembly, residuals: Floats, scale: Floats) -> Floats:
     problem = assembly.problem
     total = np.resize(problem.weights.sum(axis=1), len(scale))
     tail = np.minimum(problem.tau, 1 - problem.tau)
-    # A continuous response has a handful of rows within a few σ/√n of the fit's tenth part; a tied one has a share.
+    # A continuous response has of the order of √n rows within σ/√n of the fit; a tied one has a share of n.
     on_fit = np.array(
         [
             problem.level(k)[2] @ (np.abs(residuals[k]) < scale[k] / np.sqrt(total[k]))

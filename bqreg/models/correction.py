@@ -1,6 +1,7 @@
 """Apply a `cov_type` to the draws of an assembled Laplace model."""
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError
 from bqreg.inference import sandwich, scores, two_step
 from bqreg.models.assembly import Assembly
-from bqreg.samplers.centre import row_norms
+from bqreg.samplers.centre import lower_factor, row_norms
 from bqreg.samplers.problem import Draws
 
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
@@ -22,8 +23,11 @@ _DF_PER_NEAR_ROW = 2.0
 class Correction:
     """The quantities around a posterior's mean that its sandwich needs, each computed when first used."""
 
-    def __init__(self, assembly: Assembly, draws: Draws) -> None:
+    def __init__(
+        self, assembly: Assembly, draws: Draws, overcounts: Mapping[int, float] | None = None
+    ) -> None:
         self.assembly, self.problem, self.draws = assembly, assembly.problem, draws
+        self._overcounts = overcounts or {}
         self.mean, self.scale = draws.flat.mean(axis=0), draws.scale.mean(axis=(0, 1))
 
     @functools.cached_property
@@ -47,8 +51,12 @@ class Correction:
     @functools.cached_property
     def prior_precision(self) -> sparse.csr_array:
         """P, the prior's part."""
+        return self._prior_matrix(1)
+
+    def _prior_matrix(self, power: int) -> sparse.csr_array:
+        """A prior counted c times has c times the precision, and its gradient has c² times the variance."""
         parts = (
-            sandwich.component_precision(self.problem, self.draws, c)
+            sandwich.component_precision(self.problem, self.draws, c) * self._overcounts.get(c, 1.0) ** power
             for c in range(len(self.problem.components))
         )
         return sum(parts, sandwich.row_precision(self.problem, self.draws))
@@ -72,7 +80,7 @@ class Correction:
             stride = max(1, self.residuals.shape[1] // 20_000)
             for k, residual in enumerate(self.residuals):
                 X, _, weights = self.problem.level(k)
-                own = np.linalg.qr((self.problem.level_map(k) @ self.root).T, mode="r").T
+                own = lower_factor(self.problem.level_map(k) @ self.root)
                 z = residual[::stride] / np.maximum(row_norms(X[::stride], own), 1e-150)
                 counts[k] = stride * weights[::stride] @ np.exp(-np.minimum(z * z, 1000) / 2)
         return counts
@@ -110,12 +118,11 @@ class Correction:
             )
             return
         widening = self._widening(np.inf if clusters is None else len(np.unique(clusters)) - 1)
+        middle = variance + self._prior_matrix(2)
         if self.root is None:
-            sandwich.recolour_sparse(
-                flat, self.curvature + self.prior_precision, variance + self.prior_precision
-            )
+            sandwich.recolour_sparse(flat, self.curvature + self.prior_precision, middle)
         else:
-            sandwich.recolour(flat, self.root, (variance + self.prior_precision).toarray(), float(tied))
+            sandwich.recolour(flat, self.root, middle.toarray(), float(tied))
         if (widening > 1).any():
             flat -= self.mean
             flat *= widening

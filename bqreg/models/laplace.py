@@ -1,5 +1,6 @@
 """Quantile regression with the asymmetric Laplace working likelihood."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from bqreg.fit import Fit, GroupDraws
 from bqreg.formula import Frame
 from bqreg.models import cautions, levels
 from bqreg.models.assembly import Assembly, assemble, largest_term
+from bqreg.models.calibration import calibrate, sample_calibrated
 from bqreg.models.correction import COV_TYPES, Correction, check_supported
-from bqreg.models.sampling import sample
 from bqreg.models.specification import Model, Specification
 from bqreg.models.spreads import group_covariance, variance_draws
 from bqreg.results.quantile import QuantileResult
@@ -24,7 +25,7 @@ from bqreg.samplers.problem import Draws
 class LaplaceModel(Model[QuantileResult]):
     """A single-response quantile regression, as `bqreg.quantreg` returns it."""
 
-    _methods = ("auto", "gibbs")
+    _methods = ("auto", "gibbs", "vb")
     _cov_types = COV_TYPES
 
     def __init__(self, spec: Specification) -> None:
@@ -61,8 +62,11 @@ def estimate(
     """Sample an assembled model and correct its draws."""
     check_supported(cov_type, assembly)
     check_draws_fit(assembly, run)
-    draws, sampler = sample(assembly, method, run.branch(0))
-    return conclude(spec, Correction(assembly, draws), sampler, run, cov_type, clusters)
+    calibration = calibrate(assembly, run.branch(2))
+    draws, sampler = sample_calibrated(calibration, method, run.branch(0))
+    correction = Correction(calibration.assembly, draws, calibration.overcounts)
+    fit = conclude(spec, correction, sampler, run, cov_type, clusters)
+    return replace(fit, cautions=(*calibration.cautions, *fit.cautions))
 
 
 def check_draws_fit(assembly: Assembly, run: Run) -> None:

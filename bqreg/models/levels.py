@@ -9,7 +9,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.constraints import Constraint
-from bqreg.design import INTERCEPT, Design, Floats, GroupTerm, Ints, Shared
+from bqreg.design import INTERCEPT, Design, Floats, GroupTerm, Ints, Shared, SmoothTerm
 from bqreg.errors import BqregError, FormulaError, suggest
 
 
@@ -48,39 +48,31 @@ class LevelMaps:
     groups: tuple[LevelMap, ...]
 
 
-def names_of(term: Any) -> tuple[str, ...]:
+def names_of(term: SmoothTerm | GroupTerm) -> tuple[str, ...]:
     """What a dict of priors or constraints may call a term, most specific first."""
-    if isinstance(term, GroupTerm):
-        return (term.name, term.name.strip("()"), term.factor)
-    # Each curve of a smooth with by= is named "s(...):category", and answers to "s(...)" too.
-    return (term.name, term.name.rpartition("):")[0] + ")") if hasattr(term, "decay") else (term.name,)
+    return (term.name, term.factor) if isinstance(term, GroupTerm) else (term.name,)
 
 
 class ByName:
     """A caller's dict keyed by term or column, which refuses the keys that match nothing."""
 
     def __init__(self, what: str, given: Mapping[Any, Any]) -> None:
-        self._what, self._given = what, {_plain(key): (key, value) for key, value in given.items()}
-        self._asked: dict[str, str] = {}
+        self._what, self._given = what, given
+        self._asked: dict[str, None] = {}
 
     def get(self, *names: str) -> Any:
         """The value under the first of `names` that has one, or None."""
-        self._asked.update({_plain(name): name for name in names if name != ")"})
-        return next((self._given[_plain(name)][1] for name in names if _plain(name) in self._given), None)
+        self._asked.update(dict.fromkeys(names))
+        return next((self._given[name] for name in names if name in self._given), None)
 
     def check_all_used(self) -> None:
         """Call once every term has been asked for."""
-        for plain, (key, _) in self._given.items():
-            if plain not in self._asked:
-                known = list(self._asked.values())
+        for key in self._given:
+            if key not in self._asked:
                 raise BqregError(
-                    f"{self._what} names {key!r}, which is no term of the model.{suggest(key, known)} "
-                    f"The terms are {', '.join(known[:20])}."
+                    f"{self._what} names {key!r}, which is no term of the model.{suggest(key, self._asked)} "
+                    f"The terms are {', '.join(list(self._asked)[:20])}."
                 )
-
-
-def _plain(name: Any) -> str:
-    return "".join(str(name).split()).replace("`", "")
 
 
 def level_maps(design: Design, tau: Floats, constraints: Mapping[str, Any] | None) -> LevelMaps:

@@ -15,7 +15,7 @@ from bqreg.models.units import Units
 from bqreg.priors import Differences, Flat, HalfT, Normal, Prior, StudentT, Wishart
 from bqreg.samplers.problem import PriorRows
 
-# By default the fitted values are normal around the response's centre, this many of its standard deviations wide.
+# By default the fitted values are normal around the response's centre, this many of its spreads wide.
 _DEFAULT_WIDTH = 100.0
 
 
@@ -84,7 +84,7 @@ def _for_spread(prior: Any, name: str, kinds: tuple[type, ...]) -> Any:
 
 def _default_columns(prior: Prior, terms: Terms) -> Ints:
     """The slopes, unless the prior is flat or has a value for the intercept too."""
-    own = [getattr(prior, name, None) for name in ("mean", "sd", "cov", "scale")]
+    own = [getattr(prior, name, 0) for name in ("mean", "sd", "cov", "scale")]
     sized = isinstance(prior, Normal | StudentT) and any(np.shape(v)[:1] == (terms.n_linear,) for v in own)
     columns = np.arange(
         terms.has_intercept and not (sized or isinstance(prior, Flat | Earlier)), terms.n_linear
@@ -126,7 +126,7 @@ class RowBuilder:
         return PriorRows(rows, np.concatenate(self._centres)[live], np.concatenate(self._dfs)[live])
 
     def add_default(self, columns: Ints, gram: Floats, spread: float) -> None:
-        """The weak default on `columns`, whose mean cross-products are `gram`. No recoding of them changes it."""
+        """The weak default on `columns`, with mean cross-products `gram`; recoding them leaves it alone."""
         forms = np.zeros((len(columns), len(self._units.sds)))
         forms[:, columns] = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram))).T / (_DEFAULT_WIDTH * spread)
         for k in range(self._n_levels):

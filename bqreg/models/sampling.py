@@ -1,5 +1,6 @@
 """Run a sampler for as long as the reported parameters need, and thin to the draws asked for."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ from bqreg.models.assembly import Assembly
 from bqreg.models.spreads import variance_draws
 from bqreg.samplers.chains import Run
 from bqreg.samplers.gibbs import GibbsSampler
-from bqreg.samplers.problem import Draws, Part, Sampler
+from bqreg.samplers.problem import Draws, Part, Problem, Sampler
 from bqreg.samplers.screened import ScreenedSampler
 
 _DEFAULT_TOTAL = 4000  # the number of draws that the diagnostics' thresholds are meant for
@@ -21,44 +22,47 @@ _GIBBS_BUDGET = 1.5e10  # row updates for one set of levels, which is some minut
 _MAX_SCREENED_SIZE = 2000  # beyond this the dense metric costs more than a sparse sweep
 
 
-def sample(assembly: Assembly, method: str, run: Run) -> tuple[Draws, str]:
+def sample(assembly: Assembly, method: str, run: Run, variances_only: bool = False) -> tuple[Draws, str]:
     """Sample each independent set of levels; return all draws and the name of the sampler that made them."""
     parts = assembly.problem.split()
     whole = Draws.empty(assembly.problem, run.chains, run.draws)
+    whole.hyper[...] = 0
     used = set()
     for number, part in enumerate(parts):
         own = whole if len(parts) == 1 else Draws.empty(part.problem, run.chains, run.draws)
-
-        def reported(part: Part = part, own: Draws = own) -> Floats:
-            if own is not whole:
-                whole.theta[..., part.free], whole.scale[..., part.levels] = own.theta, own.scale
-                whole.hyper[..., part.hypers] = own.hyper
-            linear = assembly.coefficients(whole.theta, assembly.design.terms.n_linear, part.levels)
-            variances = variance_draws(assembly, whole.hyper, part.levels)
-            return np.concatenate(
-                [linear.reshape(run.chains, run.draws, -1), own.scale, *variances.values()], axis=2
-            )
-
-        problem, stream = part.problem, run.branch(number)
-        if method == "auto" and problem.is_linear and problem.n_free <= _MAX_SCREENED_SIZE:
-            if converge(ScreenedSampler(problem, stream.branch(0)), own, reported, _MAX_SCREENED_THIN):
-                used.add("screened")
-                continue
-        updates = (
-            run.chains
-            * run.draws
-            * problem.y.shape[1]
-            * len(problem.tau)
-            * (1 + (problem.X.shape[2] / 25) ** 2)
-        )
-        converge(
-            GibbsSampler(problem, stream.branch(1)),
-            own,
-            reported,
-            int(np.clip(_GIBBS_BUDGET / updates, 1, _MAX_GIBBS_THIN)),
-        )
-        used.add("gibbs")
+        reported = functools.partial(_reported, assembly, part, own, whole, variances_only)
+        used.add(_sample_part(part.problem, method, run.branch(number), own, reported))
+        _copy_into(whole, part, own)
     return whole, " and ".join(sorted(used, reverse=True))
+
+
+def _sample_part(
+    problem: Problem, method: str, run: Run, draws: Draws, reported: Callable[[], Floats]
+) -> str:
+    screen = method == "auto" and problem.is_linear and problem.n_free <= _MAX_SCREENED_SIZE
+    if screen and converge(ScreenedSampler(problem, run.branch(0)), draws, reported, _MAX_SCREENED_THIN):
+        return "screened"
+    _, n, p = problem.X.shape
+    updates = run.chains * run.draws * n * len(problem.tau) * (1 + (p / 25) ** 2)
+    max_thin = int(np.clip(_GIBBS_BUDGET / updates, 1, _MAX_GIBBS_THIN))
+    converge(GibbsSampler(problem, run.branch(1)), draws, reported, max_thin)
+    return "gibbs"
+
+
+def _copy_into(whole: Draws, part: Part, own: Draws) -> None:
+    if own is not whole:
+        whole.theta[..., part.free], whole.scale[..., part.levels] = own.theta, own.scale
+        whole.hyper[..., part.hypers] = own.hyper
+
+
+def _reported(assembly: Assembly, part: Part, own: Draws, whole: Draws, variances_only: bool) -> Floats:
+    """The draws (chains, draws, ·) that the result will diagnose at the levels of `part`."""
+    _copy_into(whole, part, own)
+    columns = list(variance_draws(assembly, whole.hyper, part.levels).values())
+    if not variances_only:
+        linear = assembly.coefficients(whole.theta, assembly.design.terms.n_linear, part.levels)
+        columns += [linear.reshape(*own.scale.shape[:2], -1), own.scale]
+    return np.concatenate(columns, axis=2)
 
 
 def converge(sampler: Sampler, draws: Draws, reported: Callable[[], Floats], max_thin: int) -> bool:

@@ -1,5 +1,7 @@
 """The variance parameters of smooths and group effects, in the data's units and with their labels."""
 
+import itertools
+
 import numpy as np
 
 from bqreg.design import Floats, Ints
@@ -9,7 +11,7 @@ from bqreg.samplers.variances import covariances
 
 
 def group_covariance(assembly: Assembly, t: int, hyper: Floats, levels: Ints) -> Floats:
-    """Draws (chains, draws, m, q, q) of group term t's covariances; zero for sets that `levels` do not use."""
+    """Draws (chains, draws, m, q, q) of group term t's covariances; zero where `levels` have no use."""
     block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
     components, where = assembly.problem.components, assembly.problem.hyper_slices()
     m, q, first = block.level_map.size, len(transform), block.components[0]
@@ -35,7 +37,7 @@ def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str,
         for a, name in enumerate(term.columns):
             label = f"sd({name} | {term.factor})"
             draws[f"{label} of {term.name}" if label in draws else label] = sd[a]
-        for a, b in zip(*np.triu_indices(len(sd), 1), strict=True):
+        for a, b in itertools.combinations(range(len(sd)), 2):
             label = f"cor({term.columns[a]}, {term.columns[b]} | {term.factor})"
             draws[label] = covariance[a, b] / np.maximum(sd[a] * sd[b], 1e-300)
     return draws

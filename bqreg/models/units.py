@@ -25,7 +25,7 @@ class Units:
     groups: tuple[Floats, ...]
 
     def coefficients(self, working: Floats) -> Floats:
-        """Working coefficients (..., j) of the first j columns, which include all linear ones, in the data's units."""
+        """Convert working coefficients (..., j) of the first j columns, which must include all linear ones."""
         size = working.shape[-1]
         original = working * (self.scale / self.sds[:size])
         if size:
@@ -51,7 +51,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
     if constant.size:
         names = ", ".join(design.terms.columns[j] for j in constant[:10])
         raise DataError(
-            f"These columns are constant in the rows used, so they have no effect to estimate: {names}. Remove them."
+            f"These columns are constant in the rows used, so they cannot be estimated: {names}. Remove them."
         )
     if not np.isfinite(sds).all():
         raise DataError(
@@ -73,7 +73,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
 
 
 def typical_size(values: Floats) -> float:
-    """The median magnitude of the non-zero values, which neither outliers nor ties disturb; 0 if there are none."""
+    """The median magnitude of the non-zero values, which neither outliers nor ties disturb; else 0."""
     magnitudes = np.abs(values[values != 0])
     return float(np.median(magnitudes)) if magnitudes.size else 0.0
 
@@ -103,9 +103,10 @@ def check_identified(gram: Floats, n_rows: float, names: Sequence[str]) -> None:
         remainder = gram[j:, j] - root[j:, :j] @ root[j, :j]
         if remainder[0] <= _ALIASED * gram[j, j]:
             parts = np.abs(np.linalg.solve(root[:j, :j].T, root[j, :j])) if gram[j, j] > 0 else np.zeros(0)
-            others = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max(initial=0))]
+            others = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max(initial=0)).tolist()]
+            cause = f"a linear combination of {_listed(others)}" if others else "zero"
             raise DataError(
-                f"{name} is aliased: in the rows used it is a linear combination of {_listed(others) or 'nothing (it is zero)'}. "
+                f"{name} is aliased: in the rows used it is {cause}. "
                 "Remove one of these columns; if they are powers of one variable, centre it first."
             )
         root[j:, j] = remainder / np.sqrt(remainder[0])

@@ -125,7 +125,7 @@ class Differences(Prior):
 class HalfT(Prior):
     """A half-t prior on the standard deviation of a smooth or of group effects.
 
-    `scale` is in the response's units; for a group slope it refers to one standard deviation of the covariate.
+    `scale` is in the response's units; for a group slope, per standard deviation of the covariate.
 
     Examples
     --------

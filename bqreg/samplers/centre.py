@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bqreg.design import Floats, Ints
-from bqreg.samplers.problem import Problem, check_loss
+from bqreg.samplers.problem import Problem
 
 _NEAR = 4.5  # beyond this many bandwidths a row's loss is linear
 _MAX_ITERATIONS = 80
@@ -53,6 +53,12 @@ def row_norms(X: Floats, factor: Floats) -> Floats:
         product = X[start : start + _CHUNK] @ factor
         np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
     return np.sqrt(norms, out=norms)
+
+
+def lower_factor(factor: Floats) -> Floats:
+    """The lower triangular F, with no negative diagonal entry, for which FF' = factor factor'."""
+    triangle = np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1)
 
 
 def normal_density(z: Floats) -> Floats:
@@ -102,34 +108,39 @@ class _Level:
 
     def __init__(self, rows: Rows, k: int, residual: Floats, factor: Floats, blur: float) -> None:
         problem, level_map = rows.problem, rows.maps[k]
-        X, _, self.weights = problem.level(k)
-        self.tau, self.residual = problem.tau[k], residual
-        own_factor = np.linalg.qr((level_map @ factor).T, mode="r").T
+        (X, _, weights), tau = problem.level(k), problem.tau[k]
+        own_factor = lower_factor(level_map @ factor)
         self.near = rows.near(k, residual, own_factor, _NEAR, _NEAR * blur)
         close = X[self.near]
         sd = row_norms(close, own_factor)
         self.spread = float(np.median(sd)) if len(sd) else np.inf
         self.bandwidth = np.hypot(sd, blur) + 1e-150
-        z = residual[self.near] / self.bandwidth
-        slope = self.tau - (residual < 0)
-        slope[self.near] = self.tau - ndtr(-z)
-        slope *= self.weights
-        self.loss = self._loss(residual)
+        self.weights, self.residual = weights, residual
+        self.score = weights * (tau - (residual < 0))
+        self.rounding = self._rounding(residual[self.near])
         shape, rate = problem.scale_prior
-        estimate = (self.loss + rate) / (self.weights.sum() + shape)
+        estimate = (self.score @ residual + self.rounding + rate) / (weights.sum() + shape)
         self.scale = estimate if problem.scale is None else problem.scale[k]
-        close *= np.sqrt(self.weights[self.near] * normal_density(z) / self.bandwidth)[:, None]
-        self.gradient = level_map.T @ (slope @ X) / self.scale
+        z, near_weights = residual[self.near] / self.bandwidth, weights[self.near]
+        smoothing = near_weights * (tau - ndtr(-z)) - self.score[self.near]
+        self.gradient = level_map.T @ (self.score @ X + smoothing @ close) / self.scale
+        close *= np.sqrt(near_weights * normal_density(z) / self.bandwidth)[:, None]
         self.curvature = level_map.T @ (close.T @ close) @ level_map / self.scale
 
-    def _loss(self, residual: Floats) -> float:
-        z = np.abs(residual[self.near]) / self.bandwidth
-        rounding = self.bandwidth * (normal_density(z) - z * ndtr(-z))
-        return float(self.weights @ check_loss(residual, self.tau) + self.weights[self.near] @ rounding)
+    def _rounding(self, near_residual: Floats) -> float:
+        """How much smoothing adds to the loss."""
+        z = np.abs(near_residual) / self.bandwidth
+        return float(self.weights[self.near] @ (self.bandwidth * (normal_density(z) - z * ndtr(-z))))
 
     def gain(self, move: Floats, length: float) -> float:
-        """How far the loss over σ falls when the fit moves by `length` × `move`."""
-        return (self.loss - self._loss(self.residual - length * move)) / self.scale
+        """How far the loss over σ falls when the fit moves by `length` × `move`.
+
+        This is summed from changes alone, since the loss itself may be dominated by an outlier.
+        """
+        moved = self.residual - length * move
+        crossed = np.flatnonzero((moved < 0) != (self.residual < 0))
+        fall = length * (self.score @ move) - self.weights[crossed] @ np.abs(moved[crossed])
+        return float(fall + self.rounding - self._rounding(moved[self.near])) / self.scale
 
 
 def _start(rows: Rows) -> tuple[Floats, Floats, float]:

@@ -16,7 +16,7 @@ from bqreg.samplers.chains import Run
 from bqreg.samplers.cholesky import Pattern, factorise, solve_lower, solve_upper
 from bqreg.samplers.compiler import kernel
 from bqreg.samplers.layout import Columns, Components, Priors, accumulate, add_triples, lay_out, subtract_fit
-from bqreg.samplers.problem import WISHART, Draws, Problem
+from bqreg.samplers.problem import HELD, WISHART, Draws, Problem
 from bqreg.samplers.variances import initial_hyper, prior_precision, update_collapsed, update_wishart
 
 # θ given ω is several times narrower than its posterior. Reflecting θ through its conditional mean
@@ -93,7 +93,7 @@ def _add_prior_rows(
         precision[row] = 2 * rng.standard_gamma((df + 1) / 2) / (df + z * z) if df < math.inf else 1.0
         for t in range(start[row], start[row + 1]):
             gradient[index[t]] -= precision[row] * z * value[t]
-    add_triples(priors.mixed, np.int64(0), precision, values)
+    add_triples(priors.mixed, 0, precision, values)
 
 
 @kernel
@@ -130,14 +130,16 @@ def _add_components(
                     curvature[u, a, b] = values[slots[first[c, 1] + (u * q + a) * q + b]]
                     linear[u, a] += curvature[u, a, b] * theta[units[unit + b]]
         precision, work = np.empty((q, q)), np.empty((q, q))
-        if kind == WISHART:
+        if kind in (WISHART, HELD):
             for a in range(q):
                 for b in range(q):
-                    work[a, b] = components.scale[first[c, 2] + a * q + b]
-            update_wishart(df, work, hyper, effects, rng)
+                    precision[a, b] = components.scale[first[c, 2] + a * q + b]
         else:
             update_collapsed(kind, df, components.scale[first[c, 2]], hyper, curvature, linear, effects, rng)
-        prior_precision(kind, hyper, precision, work)
+        if kind == WISHART:
+            update_wishart(df, precision, hyper, effects, rng)
+        if kind != HELD:
+            prior_precision(kind, hyper, precision, work)
         for u in range(n_units):
             unit = first[c, 0] + u * q
             for a in range(q):

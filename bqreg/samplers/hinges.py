@@ -88,9 +88,9 @@ def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> tuple[Flo
 
 @kernel
 def level_loss(hinges: Hinges, k: int, v: Floats, reach: float, gradient: Floats, work: Floats) -> float:
-    """Level k's loss at v from the hinges closer than `reach`, with its gradient; exact if reach ≥ ‖v‖."""
+    """Level k's rise in loss at v, and its gradient, from the hinges within `reach`: exact if reach ≥ ‖v‖."""
     d = len(v)
-    loss = hinges.loss[k]
+    loss = 0.0
     for j in range(d):
         gradient[j] = hinges.slope[k, j]
         loss += gradient[j] * v[j]

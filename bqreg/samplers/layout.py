@@ -15,7 +15,7 @@ from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.samplers import cholesky
 from bqreg.samplers.compiler import kernel
-from bqreg.samplers.problem import Problem
+from bqreg.samplers.problem import HELD, Problem
 
 CHUNK = 256
 
@@ -24,7 +24,7 @@ class Matrix(NamedTuple):
     """A sparse matrix by rows."""
 
     start: Ints
-    index: Ints
+    column: Ints
     value: Floats
 
 
@@ -61,7 +61,7 @@ class Priors(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Component c owns the entries `first[c]:first[c + 1]` of `units`, `slots`, `scale` and the hyperparameters."""
+    """Component c owns `first[c]:first[c + 1]` of `units`, `slots`, `scale` and the hyperparameters."""
 
     kind: Ints
     size: Ints  # q
@@ -127,15 +127,19 @@ def lay_out(problem: Problem) -> Layout:
         Triples(np.array([0, len(mixed[0])]), mixed_rows[mixed[0]], slots(mixed[1], mixed[2]), mixed[3]),
     )
     parts = problem.components
-    counts = [(c.units.size, c.units.size * c.units.shape[1], c.scale.size, c.n_hyper) for c in parts]
+    scales = [(c.scale if c.held is None else c.held).ravel() for c in parts]
+    counts = [
+        (c.units.size, c.units.size * c.units.shape[1], len(s), c.n_hyper)
+        for c, s in zip(parts, scales, strict=True)
+    ]
     components = Components(
-        np.array([c.kind for c in parts], np.int64),
+        np.array([c.kind if c.held is None else HELD for c in parts], np.int64),
         np.array([c.units.shape[1] for c in parts], np.int64),
         np.array([c.df for c in parts], float),
         np.cumsum([(0, 0, 0, 0), *counts], axis=0),
         np.concatenate([rank[:0], *(rank[c.units.ravel()] for c in parts)]),
         np.concatenate([rank[:0], *(slots(a.ravel(), b.ravel()) for a, b in blocks)]),
-        np.concatenate([np.empty(0), *(c.scale.ravel() for c in parts)]),
+        np.concatenate([np.empty(0), *scales]),
     )
     return Layout(rank, pattern, columns, priors, components)
 
@@ -178,7 +182,7 @@ def subtract_fit(columns: Columns, k: int, theta: Floats, residual: Floats) -> N
     beta = np.zeros(columns.width)
     for a in range(columns.width):
         for t in range(level_map.start[k * columns.width + a], level_map.start[k * columns.width + a + 1]):
-            beta[a] += level_map.value[t] * theta[level_map.index[t]]
+            beta[a] += level_map.value[t] * theta[level_map.column[t]]
     for j in range(len(dense)):
         coefficient = beta[j]
         for i in range(len(residual)):
@@ -234,7 +238,7 @@ def accumulate(
     level_map = columns.map
     for a in range(columns.width):
         for t in range(level_map.start[k * columns.width + a], level_map.start[k * columns.width + a + 1]):
-            gradient[level_map.index[t]] += level_map.value[t] * sums[a]
+            gradient[level_map.column[t]] += level_map.value[t] * sums[a]
 
 
 @kernel

@@ -17,7 +17,7 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
-INDEPENDENT, DECAYING, CORRELATED, WISHART = range(4)
+INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +39,15 @@ class Component:
     """Each row of `units` (U, q) indexes parameters that are N(0, Σ), with one learnt Σ for all rows.
 
     No data row touches two units. Standard deviations are half-t with `df` and `scale` (1, 1); for
-    `WISHART` the precision is Wishart with `df` and the inverse of `scale` (q, q).
+    `WISHART` the precision is Wishart with `df` and the inverse of `scale` (q, q). If `held` (q, q) is
+    given, Σ⁻¹ is fixed there and the hyperparameters are idle.
     """
 
     kind: int
     units: Ints
     df: float
     scale: Floats
+    held: Floats | None = None
 
     @property
     def n_hyper(self) -> int:
@@ -67,7 +69,7 @@ class Problem:
     scale
         σ (K,) if it is fixed. Otherwise σ_k is inverse gamma with `scale_prior`'s shape and rate.
     group_columns, group_values
-        (n, Q): the columns, from p upwards and increasing along a row, and values of each row's group entries.
+        (n, Q): the columns, from p up and increasing along a row, and values of each row's group entries.
     """
 
     X: Floats

@@ -69,13 +69,14 @@ def _energy(
             norm += total * total
         norm = math.sqrt(norm)
         within = within and norm <= hinges.radius[k]
-        losses[k] = max(level_loss(hinges, k, v, min(norm, reach), slope, rows), 0.0)
+        rise = max(level_loss(hinges, k, v, min(norm, reach), slope, rows), -hinges.loss[k])
+        losses[k] = hinges.loss[k] + rise
         if target.scale[k] > 0:
             weight = 1 / target.scale[k]
-            energy += (losses[k] - hinges.loss[k]) * weight
+            energy += rise * weight
         else:
             weight = target.shape[k] / (losses[k] + target.rate)
-            energy += target.shape[k] * math.log((losses[k] + target.rate) / (hinges.loss[k] + target.rate))
+            energy += target.shape[k] * math.log1p(rise / (hinges.loss[k] + target.rate))
         for j in range(d):
             for a in range(size):
                 gradient[a] += weight * slope[j] * hinges.projection[k, j, a]

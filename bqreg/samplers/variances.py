@@ -23,8 +23,9 @@ _LARGEST_EXPONENT = 200.0
 
 
 def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
-    """A dispersed starting point."""
+    """A dispersed starting point; for a held component, the same in every chain."""
     q = component.units.shape[1]
+    rng = rng if component.held is None else np.random.default_rng(0)
     if component.kind == WISHART:
         return (np.eye(q) * rng.uniform(2, 8))[np.tril_indices(q)]
     hyper = np.zeros(component.n_hyper)
@@ -44,7 +45,7 @@ def covariances(component: Component, hyper: Floats) -> Floats:
     precisions, work = np.empty((len(flat), q, q)), np.empty((q, q))
     for values, precision in zip(flat, precisions, strict=True):
         prior_precision(component.kind, values, precision, work)
-    return np.linalg.inv(precisions).reshape(*hyper.shape[:-1], q, q)
+    return np.asarray(np.linalg.inv(precisions), float).reshape(*hyper.shape[:-1], q, q)
 
 
 @kernel

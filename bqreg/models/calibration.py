@@ -1,0 +1,185 @@
+"""Choose σ where the Laplace likelihood's own estimate would mislead.
+
+The sandwich repairs intervals, but not how hard a prior shrinks. Shrinkage is right when the
+likelihood's curvature, f/σ a row, equals its score's variance, τ(1 - τ)/σ² a row; that is, when
+σ = τ(1 - τ)/f with f the residuals' density at the quantile. A term shared by several levels has its
+rows counted once a level, and no σ suits both it and the terms that vary: see `sample_calibrated`.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from bqreg.design import Floats
+from bqreg.inference.sandwich import mean_precision
+from bqreg.models.assembly import Assembly, Block
+from bqreg.models.sampling import sample
+from bqreg.models.units import typical_size
+from bqreg.samplers.centre import Rows, approximate, normal_density
+from bqreg.samplers.chains import Run
+from bqreg.samplers.gibbs import GibbsSampler
+from bqreg.samplers.problem import Draws, Problem, check_loss
+
+_PILOT_WARMUP, _PILOT_DRAWS, _PILOT_THIN = 100, 5, 10
+_RATIO_LIMITS = (0.5, 30.0)  # of calibrated to estimated σ; ties and empty tails would give 0 and infinity
+_OUTLIER_CAP = 20.0  # times a high quantile of the absolute residuals
+_OUTLIER_INFLATION = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """An assembly with its σ settled, and by what factor its likelihood over-counts each shared component."""
+
+    assembly: Assembly
+    overcounts: dict[int, float] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+
+
+def calibrate(assembly: Assembly, run: Run) -> Calibration:
+    """Fix σ from short pilot fits if the model needs it. A σ that the caller fixed is left alone."""
+    problem = assembly.problem
+    if problem.scale is not None:
+        return Calibration(assembly)
+    robust = _scale_without_outliers(problem, run.branch(0))
+    cautions = () if robust is None else (_OUTLIERS,)
+    problem = replace(problem, scale=robust)
+    blocks = (*assembly.smooths, *assembly.groups)
+    shared = [block for block in blocks if _spans_levels(block)]
+    # Beside group effects with few rows each, a large σ would push the fit's tails outwards.
+    rescale = bool(blocks) and all(map(_spans_levels, assembly.groups))
+    if not (rescale or shared):
+        return Calibration(replace(assembly, problem=problem), {}, cautions)
+    residuals, estimated = _pilot(problem, run.branch(1))
+    low, high = np.multiply.outer(_RATIO_LIMITS, estimated)
+    ideal = np.clip(_ideal_scale(problem, residuals), low, high)
+    if rescale:
+        # The first pilot overfits the tails, which overstates their density.
+        residuals, _ = _pilot(replace(problem, scale=ideal), run.branch(2))
+        ideal = np.clip(_ideal_scale(problem, residuals), low, high)
+    scale = ideal if rescale else estimated
+    overcounts = {
+        c: _overcount(problem.tau, block.level_map.matrix[:, j], scale, ideal)
+        for block in shared
+        for j, c in enumerate(block.components)
+    }
+    return Calibration(replace(assembly, problem=replace(problem, scale=scale)), overcounts, cautions)
+
+
+def sample_calibrated(calibration: Calibration, method: str, run: Run) -> tuple[Draws, str]:
+    """Sample the model, in two stages if it has shared smooths or shared group effects.
+
+    The first stage tempers the likelihood until it counts each row once for those terms, and learns
+    their variances. The second draws the coefficients untempered, with those variances held at their
+    means and their priors counted as many times as the rows are.
+    """
+    assembly, overcounts = calibration.assembly, calibration.overcounts
+    problem = assembly.problem
+    if not overcounts:
+        return sample(assembly, method, run)
+    assert problem.scale is not None
+    tempered = replace(problem, scale=problem.scale * max(overcounts.values()))
+    hyper = sample(replace(assembly, problem=tempered), method, run.branch(1, 0), variances_only=True)[
+        0
+    ].hyper
+    draws, sampler = sample(hold_shared_variances(calibration, hyper), method, run.branch(0, 0))
+    for c in overcounts:
+        where = problem.hyper_slices()[c]
+        draws.hyper[..., where] = hyper[..., where]
+    return draws, sampler
+
+
+def hold_shared_variances(calibration: Calibration, hyper: Floats) -> Assembly:
+    """The second stage's assembly, given the first stage's draws of the hyperparameters."""
+    problem = calibration.assembly.problem
+    components = list(problem.components)
+    for c, overcount in calibration.overcounts.items():
+        components[c] = replace(components[c], held=overcount * mean_precision(problem, hyper, c))
+    return replace(calibration.assembly, problem=replace(problem, components=tuple(components)))
+
+
+_OUTLIERS = (
+    "A few extreme responses dominate the loss, so the scale was estimated without their excess. "
+    "Check them: they may be errors, or codes for missing values."
+)
+
+
+def _spans_levels(block: Block) -> bool:
+    """Whether some parameter serves several levels. A Wishart prior couples levels without sharing."""
+    one_each = len(block.components) == block.level_map.size
+    return one_each and bool((np.count_nonzero(block.level_map.matrix, axis=0) > 1).any())
+
+
+def _overcount(tau: Floats, loading: Floats, scale: Floats, ideal: Floats) -> float:
+    """Score variance over curvature, for a parameter that moves level k by `loading[k]`."""
+    weight, covariance = loading / scale, np.minimum.outer(tau, tau) - np.outer(tau, tau)
+    return float(weight @ covariance @ weight / np.sum(loading * weight * tau * (1 - tau) / ideal))
+
+
+def _pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:
+    """Residuals (K, draws, n) at a few posterior draws, which overfit less than the mean does, and σ (K,)."""
+    residuals, scale = [], np.empty(len(problem.tau))
+    parts = problem.split()
+    for number, part in enumerate(parts):
+        draws = Draws.empty(part.problem, 1, _PILOT_DRAWS)
+        GibbsSampler(part.problem, replace(run.branch(number), chains=1, warmup=_PILOT_WARMUP)).fill(
+            draws, 0, _PILOT_THIN
+        )
+        residuals.append(np.stack([part.problem.residuals(theta) for theta in draws.flat], axis=1))
+        scale[part.levels] = draws.scale[0].mean(axis=0)
+    return np.concatenate(residuals)[np.argsort(np.concatenate([part.levels for part in parts]))], scale
+
+
+def _ideal_scale(problem: Problem, residuals: Floats) -> Floats:
+    """τ(1 - τ)/f, with 1/f a difference quotient of residual quantiles over Hall and Sheather's bandwidth."""
+    ideal = np.empty(len(problem.tau))
+    for k, tau in enumerate(problem.tau):
+        weights, z = problem.level(k)[2], ndtri(tau)
+        half = (5.76 * normal_density(z) ** 2 / (2 * z * z + 1) / weights.sum()) ** (1 / 3)
+        half = min(half, 0.8 * min(tau, 1 - tau))
+        low, high = _quantiles(
+            residuals[k].ravel(), np.tile(weights, len(residuals[k])), [tau - half, tau + half]
+        )
+        ideal[k] = tau * (1 - tau) * (high - low) / (2 * half)
+    return ideal
+
+
+def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
+    order = np.argsort(values)
+    return values[order[np.searchsorted(np.cumsum(weights[order]), np.multiply(levels, weights.sum()))]]
+
+
+def _scale_without_outliers(problem: Problem, run: Run) -> Floats | None:
+    """σ from a capped loss, if a few rows inflate the loss severalfold; otherwise None.
+
+    Such rows leave the best fit alone, but through σ they would flatten the whole posterior.
+    """
+    levels = range(len(problem.tau))
+    sample = problem.y[:, :: max(1, problem.y.shape[1] // 20_000)]
+    centred = problem.y - np.median(sample)
+    if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - np.median(sample)):
+        return None
+    full, capped = np.transpose([_mean_losses(problem, k, centred[k % len(centred)]) for k in levels])
+    if not (full > 1.2 * capped).any():
+        return None
+    for round_ in range(2):
+        fixed = replace(problem, scale=capped)
+        if problem.is_linear:
+            residuals = np.empty((len(levels), problem.y.shape[1]))
+            for part in fixed.split():
+                residuals[part.levels] = part.problem.residuals(approximate(Rows(part.problem)).mean)
+        else:
+            residuals = _pilot(fixed, run.branch(round_))[0].mean(axis=1)
+        full, capped = np.transpose([_mean_losses(problem, k, residuals[k]) for k in levels])
+    return capped if (full > _OUTLIER_INFLATION * capped).any() else None
+
+
+def _mean_losses(problem: Problem, k: int, residual: Floats) -> tuple[float, float]:
+    """Level k's mean loss, and the same with the residuals capped."""
+    tau, weights = problem.tau[k], problem.level(k)[2]
+    size = np.abs(residual)
+    spared = max(min(0.05, tau / 2, (1 - tau) / 2), min(3.5 / weights.sum(), 0.25))
+    cap = _OUTLIER_CAP * max(_quantiles(size, weights, [1 - spared])[0], typical_size(residual))
+    losses = (check_loss(r, tau) @ weights / weights.sum() for r in (residual, np.clip(residual, -cap, cap)))
+    full, capped = (float(loss) + problem.scale_prior[1] / weights.sum() for loss in losses)
+    return full, capped
