@@ -20,9 +20,9 @@ def _pieces(mass: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def quantiles(mass: Floats, grid: Floats, tau: Floats) -> Floats:
-    """The coefficients (S, K, c) of the quantiles at `tau`, from those (S, J + 1, c) of the knots."""
+    """The coefficients (S, K, c) of the quantiles at `tau`, (K,) or (S, K), from the knots' (S, J + 1, c)."""
     falls, rises, before = _pieces(mass)
-    piece = np.column_stack([(before <= level).sum(axis=1) - 1 for level in tau])
+    piece = (before[:, None, :] <= tau[..., None]).sum(axis=2) - 1
     rows = np.arange(len(mass))[:, None]
     fall, rise, excess = falls[rows, piece], rises[rows, piece], tau - before[rows, piece]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -41,18 +41,13 @@ def means(mass: Floats, grid: Floats) -> Floats:
     return np.einsum("sk,skc->sc", mass @ weights, grid)
 
 
-def interpolate(values: Floats, tau: Floats, positive: bool) -> tuple[Floats, Floats]:
-    """The mass and knots of a law through bare quantiles (S, K), rearranged so that they do not cross.
-
-    It is uniform between them and exponential beyond, but uniform from zero up if it is `positive`.
-    """
-    values = np.sort(values, axis=1)
-    if positive:
-        values, tau = np.pad(np.maximum(values, 0), ((0, 0), (1, 0))), np.append(0.0, tau)
+def extend(values: Floats, tau: Floats) -> tuple[Floats, Floats]:
+    """The mass and the knots of a law through bare quantiles (S, K, ...): uniform between, exponential beyond."""
     gaps, widths = np.diff(tau), np.diff(values, axis=1)
-    lower, upper = widths[:, 0] * tau[0] / gaps[0], widths[:, -1] * (1 - tau[-1]) / gaps[-1]
+    lower = values[:, :1] - widths[:, :1] * tau[0] / gaps[0]
+    upper = values[:, -1:] + widths[:, -1:] * (1 - tau[-1]) / gaps[-1]
     mass = np.concatenate([tau[:1], np.repeat(gaps / 2, 2), 1 - tau[-1:]])
-    return np.tile(mass, (len(values), 1)), np.column_stack([values[:, 0] - lower, values, values[:, -1] + upper])
+    return np.tile(mass, (len(values), 1)), np.concatenate([lower, values, upper], axis=1)
 
 
 def density(mass: Floats, knots: Floats, points: Floats) -> Floats:

@@ -76,12 +76,17 @@ def standardise(
         residual = y - shifts @ trend
         residual -= basis @ (basis.T @ residual / n)
         if np.abs(residual).max() <= 1e-13 * largest:
-            raise DataError("The formula fits the response exactly, which leaves no noise and no latent effect.")
+            raise DataError(
+                "The formula fits the response exactly, which leaves no noise and no latent effect."
+            )
         unit = float(np.abs(residual).max() * np.std(residual / np.abs(residual).max()))
     columns *= unit
 
     if positive and not absorbed:
         location = location[:, 1:]
+    elif positive and constrains(prior.rows, columns @ absorb[:, :1]):
+        # A prior on the intercept locates the frontier, as leaving the intercept out does.
+        absorbed = False
     rows, centre, degrees = prior.rows, prior.centre, prior.degrees
     if event is not None:
         default = _binary_rows(X, absorbed)[~prior.given]
@@ -109,6 +114,11 @@ def standardise(
     return problem, Units(unit, origin, columns, to_covariates)
 
 
+def constrains(rows: Floats, directions: Floats) -> bool:
+    """Whether any prior row changes along any of the `directions`, (p, a), by more than rounding."""
+    return bool((np.abs(rows @ directions) > 1e-6).any())
+
+
 def _whiten(W: Floats) -> tuple[Floats, Floats, Floats]:
     """Return `[1, x]`, the matrix that makes it of `W`, and the one that makes W's centred columns of it."""
     groups, width = W.shape
@@ -129,7 +139,9 @@ def _whiten(W: Floats) -> tuple[Floats, Floats, Floats]:
     left, values, right = np.linalg.svd(centred / deviation / np.sqrt(groups), full_matrices=False)
     originals = np.eye(width)
     originals[1:, 1:] = right.T * values @ right
-    transform = np.column_stack([constant, centring / deviation @ (right.T / values @ right)]) / sizes[:, None]
+    transform = (
+        np.column_stack([constant, centring / deviation @ (right.T / values @ right)]) / sizes[:, None]
+    )
     return np.column_stack([np.ones(groups), left @ right * np.sqrt(groups)]), transform, originals
 
 

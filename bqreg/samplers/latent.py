@@ -12,7 +12,15 @@ from bqreg.errors import DataError
 from bqreg.samplers import latent_law
 from bqreg.samplers.chains import Run
 from bqreg.samplers.latent_chain import Rows, Trace, advance, impute
-from bqreg.samplers.latent_posterior import GAUSSIAN, PROBIT, SCALARS, START_SCALE, THRESHOLD, Panel, log_posterior
+from bqreg.samplers.latent_posterior import (
+    GAUSSIAN,
+    PROBIT,
+    SCALARS,
+    START_SCALE,
+    THRESHOLD,
+    Panel,
+    log_posterior,
+)
 from bqreg.samplers.latent_problem import Draws, Problem, effect_draws, effect_positions
 
 _WARMUP = 300
@@ -23,7 +31,7 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
     counts, (n, p) = problem.counts, problem.X.shape
     groups = len(counts)
     kind = GAUSSIAN if problem.event is None else THRESHOLD if n == groups else PROBIT
-    between, means, within, cross, squares = problem.reduce()
+    between, means, within, cross, squares = problem.statistics
     size = 1 / float(np.mean(1 / counts))
 
     free_start = problem.positive and not problem.absorbed
@@ -47,8 +55,8 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
         ratio = np.sqrt(max(total / noise**2 - 1 / size, 1 / (size * np.sqrt(groups))))
 
     # A sharp edge is known better than the mean is; a blurred one is not. Sample whichever is known.
-    anchor = 1 / (1 + size * ratio**2 / 3) if problem.absorbed else 0.0
-    law = latent_law.build(problem.covariates[:, 1:], problem.positive, anchor if kind == GAUSSIAN else 0.0)
+    anchor = 1 / (1 + size * ratio**2 / 3) if problem.absorbed and kind == GAUSSIAN else 0.0
+    law = latent_law.build(problem.covariates[:, 1:], problem.positive, problem.absorbed, anchor)
     knee = max(0.7 / np.sqrt(size * np.sqrt(groups)), ratio * min(1.0, 20 / groups) ** 0.5)
     below = np.empty(0)
     if problem.event is not None and kind == THRESHOLD:
@@ -56,11 +64,11 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
     panel = Panel(
         kind,
         np.ascontiguousarray(between.T),
-        means,
+        means.copy(),
         np.sqrt(counts),
         below,
         within,
-        cross,
+        cross.copy(),
         squares,
         float(n - groups),
         np.ascontiguousarray(problem.covariates.T),
@@ -78,7 +86,10 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
     if kind != THRESHOLD:
         scalars[1] = ratio / knee + np.log(-np.expm1(-ratio / knee))
     if free_start:
-        coefficients, scalars[2] = coefficients[:-1], max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
+        coefficients, scalars[2] = (
+            coefficients[:-1],
+            max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE,
+        )
     theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
 
     if problem.positive and problem.absorbed:

@@ -88,7 +88,9 @@ def advance(
     for iteration in range(start, stop):
         if iteration == start or panel.kind == PROBIT:
             value = log_posterior(rng, panel, law, theta, gradient, mass, grid, none)[0]
-        step = math.exp(log_step[0]) * (0.7 + 0.6 * rng.random() if rng.random() < 0.9 else rng.random() + 0.01)
+        step = math.exp(log_step[0]) * (
+            0.7 + 0.6 * rng.random() if rng.random() < 0.9 else rng.random() + 0.01
+        )
         steps = min(1 + int((1.0 + 1.4 * rng.random()) / max(step, 0.7 * math.exp(log_step[0]))), _MOST_STEPS)
         energy = -value
         for j in range(size):

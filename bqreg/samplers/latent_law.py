@@ -19,7 +19,8 @@ from bqreg.samplers.compiler import kernel
 
 _PLACES = 4
 _GAUGE_SQUARINGS = 5
-AMPLITUDE, LENGTH, EDGE = 1.5, 0.6, 1.0
+# Prior standard deviations of the log density about the base law, and of the log length of a tail.
+_SHAPE_SD, _TAIL_SD = 1.7, 0.6
 
 
 class Law(NamedTuple):
@@ -31,8 +32,8 @@ class Law(NamedTuple):
         The base law, normal or exponential: (2J - 2,) and (J,).
     shape
         Maps the shape parameters to the change in log density at the J - 1 finite knots.
-    tail_sd
-        Prior standard deviation of the log length of each tail.
+    tilts
+        (2, J - 1) statistics of the knots whose means are held at zero, as under the base law.
     first, second
         Each component's first two moments, measured from its piece's left knot in widths.
     blend
@@ -48,7 +49,7 @@ class Law(NamedTuple):
     mass: Floats
     width: Floats
     shape: Floats
-    tail_sd: float
+    tilts: Floats
     first: Floats
     second: Floats
     blend: Floats
@@ -68,29 +69,31 @@ def fractions(components: int) -> tuple[Floats, Floats]:
     return np.array([0, *[1 / 3, 2 / 3] * inner, 1]), np.array([1, *[1 / 6, 1 / 2] * inner, 2])
 
 
-def build(x: Floats, positive: bool, anchor: float) -> Law:
+def build(x: Floats, positive: bool, pinned: bool, anchor: float) -> Law:
     """Lay out the law for the covariates `x`, (G, q); `anchor` applies to a positive law's constant.
 
     The log density departs from the base by a smooth Gaussian process. The departure is made orthogonal to
-    changes of location and scale, which have parameters of their own.
+    changes of location and scale, which have parameters of their own. When an intercept competes with the
+    start of a positive law, that start is `pinned` by keeping the departure nearly constant close to it.
     """
     if positive:
         position = np.linspace(0, 1, 15)
         knots = 2.2 * position * (1 + position)
         height, tails, places = np.exp(-knots), (0.0, 1.0), np.array([0, 0.7, 1.6, 3])
-        position, degree = 4.0 * position**EDGE, 1
+        position, degree = 5.5 * position**2.7 if pinned else 7 * position, 1
     else:
-        position = knots = np.linspace(-2.8, 2.8, 17)
+        knots = np.linspace(-2.8, 2.8, 25)
         height, tails, places = np.exp(-(knots**2) / 2), (0.32, 0.32), np.linspace(-1.8, 1.8, _PLACES)
-        degree = 2
+        position, degree = 2 * knots, 2
     reach = np.concatenate([tails[:1], np.repeat(np.diff(knots), 2) / 2, tails[1:]])
     mass = reach * np.repeat(height, 2)
     mass /= mass.sum()
 
     root = np.sqrt(mass[::2] + mass[1::2])
+    tilts = np.array([knots, np.zeros_like(knots) if positive else knots**2])
     trends = np.vander(knots, degree + 1)
     residual = np.eye(len(knots)) - trends @ np.linalg.pinv(root[:, None] * trends) * root
-    covariance = AMPLITUDE**2 * np.exp(-0.5 * (np.subtract.outer(position, position) / LENGTH) ** 2)
+    covariance = _SHAPE_SD**2 * np.exp(-0.5 * np.subtract.outer(position, position) ** 2)
     variances, vectors = np.linalg.eigh(root[:, None] * (residual @ covariance @ residual.T) * root)
     kept = variances > 2e-3 * variances[-1]
     shape = vectors[:, kept] * np.sqrt(variances[kept]) / root[:, None]
@@ -105,7 +108,7 @@ def build(x: Floats, positive: bool, anchor: float) -> Law:
         mass,
         np.concatenate([tails[:1], np.diff(knots), tails[1:]]),
         np.ascontiguousarray(shape),
-        0.6,
+        tilts - (tilts @ root**2)[:, None],
         *fractions(len(mass)),
         blend,
         stretch,
@@ -146,6 +149,67 @@ def gauge(patterns: Floats, slopes: Floats, gradient: Floats) -> float:
 
 
 @kernel
+def _untilt(law: Law, mass: Floats, first: float, second: float) -> tuple[float, float]:
+    """Solve C x = (first, second), with C the second moments of the tilts under `mass`."""
+    a, b, d = 1e-12, 0.0, 1e-12
+    for c in range(len(mass)):
+        one, two = law.tilts[0, c // 2], law.tilts[1, c // 2]
+        a, b, d = a + mass[c] * one * one, b + mass[c] * one * two, d + mass[c] * two * two
+    return (d * first - b * second) / (a * d - b * b), (a * second - b * first) / (a * d - b * b)
+
+
+@kernel
+def masses(law: Law, theta: Floats, mass: Floats) -> bool:
+    """Fill `mass`, or return False if the shape is too extreme to compute.
+
+    Newton's method tilts the density until the grid lies about it as it does about the base law. Otherwise
+    one law could be drawn on grids placed in several ways, and each would be a mode of the posterior.
+    """
+    knots, n_shape = law.shape.shape
+    change = np.zeros(knots)
+    for knot in range(knots):
+        for a in range(n_shape):
+            change[knot] += law.shape[knot, a] * theta[a]
+    least, one, two = np.inf, 0.0, 0.0
+    for _ in range(100):
+        total = first = second = 0.0
+        for knot in range(knots):
+            factor = math.exp(change[knot] - one * law.tilts[0, knot] - two * law.tilts[1, knot])
+            for c in range(2 * knot, 2 * knot + 2):
+                mass[c] = law.mass[c] * factor
+                total += mass[c]
+                first += mass[c] * law.tilts[0, knot]
+                second += mass[c] * law.tilts[1, knot]
+        if not total < least * (1 + 1e-12):
+            one, two = one / 2, two / 2
+            continue
+        least = total
+        for knot in range(knots):
+            change[knot] -= one * law.tilts[0, knot] + two * law.tilts[1, knot]
+            mass[2 * knot] /= total
+            mass[2 * knot + 1] /= total
+        if abs(first) + abs(second) < 1e-10 * total:
+            return True
+        one, two = _untilt(law, mass, first / total, second / total)
+    return False
+
+
+@kernel
+def _masses_back(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> None:
+    """Carry `d_mass` back to the shape: what the normalisation and the tilt undo is regressed out."""
+    average = first = second = 0.0
+    for c in range(len(mass)):
+        average += mass[c] * d_mass[c]
+        first += mass[c] * d_mass[c] * law.tilts[0, c // 2]
+        second += mass[c] * d_mass[c] * law.tilts[1, c // 2]
+    one, two = _untilt(law, mass, first, second)
+    for c in range(len(mass)):
+        change = mass[c] * (d_mass[c] - average - one * law.tilts[0, c // 2] - two * law.tilts[1, c // 2])
+        for a in range(law.shape.shape[1]):
+            d_theta[a] += change * law.shape[c // 2, a]
+
+
+@kernel
 def evaluate(
     law: Law,
     theta: Floats,
@@ -156,7 +220,7 @@ def evaluate(
     d_grid: Floats,
     d_theta: Floats,
 ) -> float:
-    """Fill `mass` and the knots' coefficients `grid`, (J + 1, 1 + q), for a standard deviation `spread`.
+    """Given the `mass`, fill the knots' coefficients `grid`, (J + 1, 1 + q), for a standard deviation `spread`.
 
     If `d_theta` is not empty, also carry a function's derivatives `d_mass` and `d_grid` back: add those
     with respect to `theta` to it, and return the one with respect to log `spread`.
@@ -165,25 +229,15 @@ def evaluate(
     components, n_shape, q = len(mass), law.shape.shape[1], len(law.patterns)
     first, second = law.first, law.second
 
-    total = 0.0
-    for knot in range(pieces - 1):
-        change = 0.0
-        for a in range(n_shape):
-            change += law.shape[knot, a] * theta[a]
-        change = math.exp(change)
-        for c in range(2 * knot, 2 * knot + 2):
-            mass[c] = law.mass[c] * change
-            total += mass[c]
     width = law.width.copy()
-    width[0] *= math.exp(law.tail_sd * theta[n_shape])
-    width[-1] *= math.exp(law.tail_sd * theta[n_shape + 1])
+    width[0] *= math.exp(_TAIL_SD * theta[n_shape])
+    width[-1] *= math.exp(_TAIL_SD * theta[n_shape + 1])
     left = np.zeros(pieces)
     for k in range(1, pieces):
         left[k] = left[k - 1] + width[k - 1]
     mean = square = 0.0
     for c in range(components):
         k = (c + 1) // 2
-        mass[c] /= total
         mean += mass[c] * (left[k] + first[c] * width[k])
         square += mass[c] * (left[k] ** 2 + (2 * first[c] * left[k] + second[c] * width[k]) * width[k])
     variance = square - mean**2
@@ -247,17 +301,14 @@ def evaluate(
             for a in range(m + 1):
                 d_theta[n_shape + 2 + a * q + j] += law.stretch[m, a] * d_free
 
-    d_variance, average = -0.5 * d_spread / variance, 0.0
+    d_variance = -0.5 * d_spread / variance
     for c in range(components):
         k = (c + 1) // 2
         offset = left[k] - mean
         d_mass[c] += d_variance * (offset**2 + (2 * first[c] * offset + second[c] * width[k]) * width[k])
-        average += mass[c] * d_mass[c]
-    for c in range(components):
-        for a in range(n_shape):
-            d_theta[a] += mass[c] * (d_mass[c] - average) * law.shape[c // 2, a]
+    _masses_back(law, mass, d_mass, d_theta)
     d_width[0] += d_variance * 2 * mass[0] * (mean + width[0])
     d_width[-1] += d_variance * 2 * mass[-1] * (left[-1] - mean + 2 * width[-1])
-    d_theta[n_shape] += d_width[0] * width[0] * law.tail_sd
-    d_theta[n_shape + 1] += d_width[-1] * width[-1] * law.tail_sd
+    d_theta[n_shape] += d_width[0] * width[0] * _TAIL_SD
+    d_theta[n_shape + 1] += d_width[-1] * width[-1] * _TAIL_SD
     return d_spread

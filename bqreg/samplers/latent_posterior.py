@@ -76,7 +76,9 @@ def _student(value: float, degrees: float) -> tuple[float, float]:
     """The log density of a standard t, up to a constant, and its derivative."""
     if degrees == np.inf:
         return -0.5 * value * value, -value
-    return -0.5 * (degrees + 1) * math.log1p(value**2 / degrees), -(degrees + 1) * value / (degrees + value**2)
+    return -0.5 * (degrees + 1) * math.log1p(value**2 / degrees), -(degrees + 1) * value / (
+        degrees + value**2
+    )
 
 
 @kernel
@@ -111,6 +113,8 @@ def log_posterior(
 
     d_mass, d_grid = np.empty_like(mass), np.empty_like(grid)
     shape = theta[at + SCALARS :]
+    if not latent_law.masses(law, shape, mass):
+        return -np.inf, noise, spread
     latent_law.evaluate(law, shape, spread, mass, grid, d_mass, d_grid, gradient[:0])
     shift, d_start = np.zeros(columns), np.zeros(columns)
     for j in range(columns):

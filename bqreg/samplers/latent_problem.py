@@ -51,7 +51,8 @@ class Problem:
         """Rows by group."""
         return np.bincount(self.codes).astype(float)
 
-    def reduce(self) -> tuple[Floats, Floats, Floats, Floats, float]:
+    @functools.cached_property
+    def statistics(self) -> tuple[Floats, Floats, Floats, Floats, float]:
         """The group means of X, (G, p), and of y; then X'X, X'y and y'y about those means."""
         between, means = group_means(self.X, self.codes), group_means(self.y[:, None], self.codes)[:, 0]
         inside, deviation = self.X - between[self.codes], self.y - means[self.codes]

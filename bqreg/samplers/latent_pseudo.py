@@ -172,12 +172,17 @@ class PseudoSampler:
 
     def __init__(self, problem: Problem, tau: Floats, power: float, run: Run) -> None:
         self._problem, self._run, self._generators = problem, run, run.generators()
-        between, means, within, cross, squares = problem.reduce()
+        between, means, within, cross, squares = problem.statistics
         p = between.shape[1]
         used = problem.prior_rows[:, :p].any(axis=1)
         self._data = _Data(
             *(np.ascontiguousarray(between), means, problem.counts, within, cross, squares),
-            *(np.ascontiguousarray(problem.covariates), tau, power, problem.positive and not problem.absorbed),
+            *(
+                np.ascontiguousarray(problem.covariates),
+                tau,
+                power,
+                problem.positive and not problem.absorbed,
+            ),
             np.ascontiguousarray(problem.prior_rows[used, :p]),
             *(problem.prior_centre[used], problem.prior_degrees[used]),
         )
@@ -185,7 +190,9 @@ class PseudoSampler:
         beta = np.zeros((len(tau), problem.covariates.shape[1]))
         beta[:, 0] = np.quantile(effects, tau)
         noise = np.sqrt(max(squares / len(problem.y), 1e-2))
-        self._states = [_State(np.zeros(p), beta.copy(), effects.copy(), np.array([noise])) for _ in range(run.chains)]
+        self._states = [
+            _State(np.zeros(p), beta.copy(), effects.copy(), np.array([noise])) for _ in range(run.chains)
+        ]
         warmup = _WARMUP if run.warmup is None else run.warmup
         self._advance(1, warmup, "warm-up")
 
