@@ -117,6 +117,36 @@ def solve_upper(pattern: Pattern, factor: Floats, x: Floats) -> None:
         x[j] = value / factor[start[j]]
 
 
+@kernel
+def selected_inverse(pattern: Pattern, factor: Floats, inverse: Floats) -> None:
+    """Write the entries of (LL')⁻¹ that lie on the pattern, by Takahashi's recursion from the last column.
+
+    Below the diagonal, column j of the inverse is -(inverse among j's rows) @ (column j of L) / L_jj.
+    """
+    start, row, run = pattern.start, pattern.row, pattern.run
+    for j in range(len(run) - 1, -1, -1):
+        first, stop = start[j] + 1, start[j + 1]
+        for t in range(first, stop):
+            inverse[t] = 0.0
+        for t in range(first, stop):
+            later, own = row[t], factor[t]
+            here, straight = start[later], run[later]
+            total = inverse[here] * own
+            for s in range(t + 1, stop):
+                if row[s] >= row[straight]:
+                    here = straight + row[s] - row[straight]
+                while row[here] < row[s]:
+                    here += 1
+                total += inverse[here] * factor[s]
+                inverse[s] += inverse[here] * own
+            inverse[t] += total
+        pivot, total = factor[first - 1], 1.0
+        for t in range(first, stop):
+            total += inverse[t] * factor[t]
+            inverse[t] /= -pivot
+        inverse[first - 1] = total / (pivot * pivot)
+
+
 class Factor:
     """The factor L of a symmetric sparse matrix whose rows and columns are taken in `order`."""
 

@@ -19,7 +19,7 @@ from bqreg.samplers.compiler import kernel
 from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
 
 DECAY_RATE = 1.0
-_LARGEST_EXPONENT = 200.0
+LARGEST_EXPONENT = 200.0
 
 
 def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
@@ -94,7 +94,7 @@ def _log_prior(kind: int, hyper: Floats, q: int, df: float, scale: float) -> flo
             return -math.inf
         total += hyper[a] - (df + 1) / 2 * math.log1p(math.exp(2 * hyper[a]) / (df * scale**2))
     if kind == DECAYING:
-        return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < _LARGEST_EXPONENT else -math.inf
+        return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < LARGEST_EXPONENT else -math.inf
     if kind == CORRELATED:
         position = q
         for a in range(q):
