@@ -3,9 +3,10 @@
 import pymc as pm
 
 
-def laplace_likelihood(residual, tau):
-    """Add the asymmetric Laplace likelihood, with a scale of its own, to the current model."""
-    scale = pm.HalfNormal("scale", 10)
+def laplace_likelihood(residual, tau, scale=None):
+    """Add the asymmetric Laplace likelihood to the current model; by default its scale is a parameter."""
+    if scale is None:
+        scale = pm.HalfNormal("scale", 10)
     loss = (pm.math.abs(residual) / 2 + (tau - 0.5) * residual).sum()
     pm.Potential("likelihood", -residual.shape[0] * pm.math.log(scale) - loss / scale)
 
