@@ -16,6 +16,8 @@ from bqreg.formula import text
 
 Label = str | int | float | bool
 
+_INVISIBLE = " \0\u200b\u200e\u200f\ufeff"
+
 
 @dataclass(frozen=True)
 class ColumnType:
@@ -141,7 +143,8 @@ def to_numbers(column: Column, name: str) -> Floats:
     """Return a column as floats. Dates count days since 1970, and durations count days."""
     values = column.values
     if column.is_categorical:
-        labels = categorise(column)[1]
+        # All categories, since the value that spoilt the column may be in a row that is dropped.
+        labels = values.cat.categories.tolist()
         if column.kind == "text" or any(isinstance(label, str) for label in labels):
             raise text.not_numeric(labels, name)
         raise DataError(f"{name!r} is categorical where numbers are needed: convert it with astype(float).")
@@ -175,7 +178,7 @@ def match(labels: Sequence[Any], known: Sequence[Label]) -> Ints:
 def label_of(value: Any) -> Label:
     """Return a category as a JSON value: whole numbers as integers, and text without stray spaces."""
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).strip()
+        return unicodedata.normalize("NFC", value).strip().strip(_INVISIBLE)
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):

@@ -244,7 +244,8 @@ def _dot(
             taken += [leaf(formula, inner) for inner in _main_effects(node.children[0])]
     used = {tidy(name) for e in taken for role, name in names.replayed(e.tree, table, {}) if role == "column"}
     used |= set(map(tidy, reserved))
-    return [name for name in table.positions if tidy(name) not in used]
+    names_left = [name for name in table.positions if tidy(name) not in used]
+    return [name.strip() if len(table.tidied[tidy(name)]) == 1 else name for name in names_left]
 
 
 def _main_effects(node: Node) -> Iterator[Node]:

@@ -1,5 +1,6 @@
 """Linear terms as columns: the coding of categories, and the products that interactions make."""
 
+import ast
 import itertools
 import math
 from collections.abc import Sequence
@@ -35,7 +36,15 @@ class Levels:
 
 def categories(scope: Scope, expression: Expression) -> tuple[Ints, Levels]:
     """Return each row's code among the training levels of a fixed factor, and those levels."""
-    codes, labels = categorise(scope.vector(expression))
+    column = scope.vector(expression)
+    if scope.learning and column.kind != "text" and len(scope.rows) > _CELLS:
+        # Labelling a million levels takes seconds, so their number is checked first.
+        count = column.values.nunique()
+        what = f"The term {expression.name}, with {count:,} levels in {len(scope.rows):,} rows,"
+        checks.memory(
+            8.0 * count * len(scope.rows), what, "Many categories suit a group term such as (1 | g)."
+        )
+    codes, labels = categorise(column)
     levels = scope.remember(f"levels of {expression.text}", lambda: _learn(scope, expression, codes, labels))
     known = match(labels, levels.labels)
     if (known < 0).any():
@@ -55,8 +64,13 @@ def _learn(scope: Scope, expression: Expression, codes: Ints, labels: list[Label
     value, name = scope.value(expression), expression.name
     if scope.vector(expression).kind == "text":
         if not isinstance(value, Factor):
-            scope.notes += text.check_categories(labels, codes, name)
+            # The value that spoilt a numeric column may be in a row that is dropped.
+            whole = scope.table[name] if name in scope.columns else scope.vector(expression)
+            scope.notes += text.check_categories(
+                whole.values.cat.categories.tolist(), whole.values.cat.codes.to_numpy(), name
+            )
         scope.notes += text.check_labels(labels, name)
+        scope.notes += text.check_strays(labels, codes, name)
     if len(labels) < 2:
         raise DataError(f"{name} is constant: its only level in the rows used is {text.listed(labels)}.")
     if not isinstance(value, Factor) or (value.levels is None and value.contrasts is None):
@@ -82,13 +96,17 @@ def _learn(scope: Scope, expression: Expression, codes: Ints, labels: list[Label
 
 @dataclass(frozen=True, eq=False)
 class _Source:
-    """An evaluated factor: numbers (n, m) with their `suffixes`, or codes (n,) with their `levels`."""
+    """An evaluated factor: numbers (n, m) with their `suffixes`, or codes (n,) with their `levels`.
+
+    With `positions`, the numbers are a whole column of the table, which saves a copy of the rows kept.
+    """
 
     name: str
     data: Any
     suffixes: tuple[str, ...] = ("",)
     levels: Levels | None = None
     spans_intercept: bool = False
+    positions: Ints | None = None
 
     def labels(self, reduced: bool) -> Sequence[str]:
         if self.levels is None:
@@ -104,24 +122,36 @@ class _Source:
 
     def block(self, rows: slice, reduced: bool) -> Any:
         if self.levels is None:
-            return self.data[rows, int(reduced) :]
+            return self.data[rows if self.positions is None else self.positions[rows], int(reduced) :]
         if self.levels.matrices:
             return self.levels.matrices[reduced][self.data[rows]]
         return self.data[rows, None] == np.arange(int(reduced), len(self.levels.labels))
 
 
 def _source(scope: Scope, expression: Expression) -> _Source:
-    value, name = scope.value(expression), expression.name
+    name, key = expression.name, f"columns of {expression.text}"
+    if (
+        isinstance(expression.tree, ast.Name)
+        and name in scope.columns
+        and not scope.table[name].is_categorical
+    ):
+        whole = scope.table[name]
+        is_plain = whole.kind == "number" and isinstance(whole.values.dtype, np.dtype)
+        data = whole.values.to_numpy() if is_plain else to_numbers(whole, name)
+        return _Source(name, data[:, None], positions=None if scope.whole else scope.rows)
+    value = scope.value(expression)
+    is_categorical = isinstance(value, Factor) or (isinstance(value, Column) and value.is_categorical)
+    # On new rows the fit decides: an empty or all-digit result says nothing about its kind.
+    if is_categorical if scope.learning else key not in scope.memory:
+        codes, levels = categories(scope, expression)
+        return _Source(name, codes, levels=levels, spans_intercept=True)
     if isinstance(value, Basis):
         source = _Source(
             name, value.values, tuple(f"[{f}]" for f in value.fields), None, value.spans_intercept
         )
-    elif isinstance(value, Column) and not value.is_categorical:
-        source = _Source(name, to_numbers(value, name)[:, None])
     else:
-        codes, levels = categories(scope, expression)
-        return _Source(name, codes, levels=levels, spans_intercept=True)
-    if scope.remember(f"columns of {expression.text}", lambda: source.suffixes) != source.suffixes:
+        source = _Source(name, scope.numbers(expression)[:, None])
+    if scope.remember(key, lambda: source.suffixes) != source.suffixes:
         raise DataError(f"{name} gives other columns on the new rows than it gave in the fit.")
     return source
 
@@ -179,7 +209,7 @@ class Coded:
 
     def _product(self, term: Term, blocks: list[Any], first: int) -> Floats:
         with np.errstate(all="ignore"):
-            product = term.scale * blocks[0]
+            product = term.scale * blocks[0].astype(np.float64)
             for block in blocks[1:]:
                 product = (block[:, :, None] * product[:, None, :]).reshape(len(block), -1)
         self.scope.on(self.scope.rows[first : first + len(product)]).require_finite(product, term.name)

@@ -1,6 +1,8 @@
 """Text that was meant to be something else: numbers, dates, or missing values."""
 
+import difflib
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +22,7 @@ _MEASURED = re.compile(r"(\D{0,4}\s)?[-+−(<>~≈=]*\d[\d.,\s]*\D{0,12}")
 _NO_NUMBER = _MISSING | {"missing", "unknown", "none", "nil", "n.d.", "nd", "x", "*", "not available"}
 _DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T].*)?|[A-Za-z]{3,9} \d{1,2}, \d{4}")
 _FEW = 12
+_SAMPLE = 2000
 
 
 def listed(values: Sequence[Any], limit: int = 5) -> str:
@@ -48,8 +51,8 @@ def not_numeric(labels: Sequence[Any], name: str, advice: str = "") -> DataError
 
 def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
     """Whether most rows, other than those marked as missing, spell a number."""
-    counts = np.bincount(codes[codes >= 0], minlength=len(labels))[:2000]
-    words = [str(label) for label in labels[:2000]]
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))[:_SAMPLE]
+    words = [str(label) for label in labels[:_SAMPLE]]
     # Among many values "61.5 kg" and "<0.1" are measurements; among few, "2 doses" and "<25" are categories.
     patterns = (_DECORATED, _MEASURED) if len(labels) > 2 * _FEW else (_DECORATED,)
     numeric = np.array([any(p.fullmatch(word[:60]) for p in patterns) for word in words], dtype=bool)
@@ -60,7 +63,7 @@ def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
 def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]:
     """Refuse text that would become dummies by accident, and return warnings about doubtful text."""
     advice = f" If they are categories, write C({name})."
-    if len(labels) > _FEW and 2 * sum(bool(_DATE.fullmatch(label)) for label in labels) > len(labels):
+    if len(labels) > _FEW and np.mean([bool(_DATE.fullmatch(label)) for label in labels[:_SAMPLE]]) > 0.5:
         raise DataError(
             f"{name!r} holds dates as text, such as {listed(labels, 3)}. "
             f"Convert them with pandas.to_datetime.{advice}"
@@ -83,7 +86,7 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]
 
 
 def check_labels(labels: Sequence[Any], name: str) -> list[str]:
-    """Refuse labels that mark missing values, and return warnings about those that differ only in case."""
+    """Refuse labels that mark missing values, and return warnings about those that are nearly equal."""
     signs = "+" in labels
     # "NA" is also North America and Namibia, and "Na" is sodium.
     doubtful = [label for label in labels if label in ("NA", "Na", "Nan")]
@@ -98,13 +101,30 @@ def check_labels(labels: Sequence[Any], name: str) -> list[str]:
     notes = [f"{name!r} holds the text 'NA', which is taken as a category. {advice}"] * ("NA" in doubtful)
     seen: dict[str, str] = {}
     for label in labels:
-        other = seen.setdefault(" ".join(label.casefold().split()), label)
+        other = seen.setdefault(
+            " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;"), label
+        )
         if other != label and len(label) > 2:
             return [
                 *notes,
                 f"{name!r} holds both {other!r} and {label!r}, which are taken as two categories.",
             ]
     return notes
+
+
+def check_strays(labels: Sequence[Any], codes: Ints, name: str) -> list[str]:
+    """Return a warning about a level of one row that looks like a slip for a common level."""
+    counts = np.bincount(codes, minlength=len(labels))
+    common = [labels[at] for at in np.flatnonzero(counts >= 20)[:50].tolist() if len(labels[at]) > 3]
+    for label in (labels[at] for at in np.flatnonzero(counts == 1)[:_FEW].tolist()):
+        for meant in common:
+            alike = meant in label or difflib.SequenceMatcher(None, meant[:40], label[:40]).ratio() >= 0.8
+            if alike and not any(map(str.isdigit, meant)):
+                return [
+                    f"{name!r} holds {listed([label])} in one row only, as a category of its own. "
+                    f"Correct it if {listed([meant])} was meant."
+                ]
+    return []
 
 
 def parse(labels: Sequence[Any], kind: str, name: str) -> Any:

@@ -236,7 +236,10 @@ def scale(sample: Sample, center: Any = True, scale: Any = True, ddof: float = 1
         if center is True and (np.ptp(sample.x, axis=0) == 0).any():
             raise DataError(f"{sample.name} cannot be scaled, because it is constant.")
         scale = np.sqrt(sample.total((sample.x - centre) ** 2) / (sample.size - ddof))
-    return Scaling(centre, checks.finite("scale", 1.0 if scale is False else scale))
+    spread = checks.finite("scale", 1.0 if scale is False else scale)
+    if {centre.shape, spread.shape} - {(), (1,), sample.x.shape[1:]}:
+        raise BqregError("center and scale take one number for each column")
+    return Scaling(centre, spread)
 
 
 def center(sample: Sample) -> Scaling:

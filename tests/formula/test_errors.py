@@ -86,6 +86,7 @@ def test_errors_point_at_the_place(table, formula, place, message):
         ("bs(x, df=2)", "df must be a whole number of at least 3"),
         ("bs(x, knots=[9])", "strictly between"),
         ("bs(x, dff=4)", "dff"),
+        ("scale(x, z)", "one number for each column"),
         ("poly(b, 2)", "at least 3 distinct values"),
         ("C(g, Treatment('q'))", "Cannot code"),
         ("C(g, levels=['a', 'b'])", "also hold 'c'"),
@@ -141,8 +142,10 @@ def test_formulas_within_the_limits_work(table):
     assert build(formula, table).design.X.shape == (120, 4)
 
 
-@pytest.mark.parametrize(("right", "ratio"), [(". - a - c", 1.5), ("x1 + x2 + x3 + x4 + (1 | a)", 4)])
-def test_peak_memory_is_a_small_multiple_of_the_design(large, right, ratio):
+@pytest.mark.parametrize("missing", [0, 1])
+@pytest.mark.parametrize(("right", "ratio"), [(".", 1.5), ("x1 + x2 + x3 + x4 + (1 | a)", 4)])
+def test_peak_memory_is_a_small_multiple_of_the_design(large, right, ratio, missing):
+    large = large.assign(x1=large.x1.mask(large.a < missing))
     tracemalloc.start()
     design = build(f"y ~ {right}", large).design
     peak = tracemalloc.get_traced_memory()[1]

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, event, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import bqreg
 from bqreg.errors import BqregError, FormulaError
 from bqreg.formula import Frame, build
 
@@ -161,3 +162,26 @@ def test_designs_are_finite_and_replay_row_by_row(case):
     for new, old in zip(again.groups + again.indices, design.groups + design.indices, strict=True):
         assert new.codes.tolist() == old.codes[chosen].tolist()
         assert_allclose(new.values, old.values[chosen])
+
+
+@examples(60)
+@given(cases(LINEAR + STRUCTURED), st.sampled_from([0.5, [0.1, 0.5], [0.25, 0.5, 0.95]]))
+def test_fits_are_finite_and_predict_row_by_row(case, tau):
+    formula, table, weights, subset = case
+    try:
+        result = bqreg.quantreg(formula, table, tau, weights=weights).fit(
+            draws=40, warmup=60, chains=2, seed=0
+        )
+    except BqregError:
+        return event("refused")
+    assert np.isfinite(result.draws.to_numpy()).all()
+    fitted = result.fittedvalues.to_numpy().reshape(len(table), -1)
+    used = np.flatnonzero(np.isfinite(fitted).all(axis=1))
+    assert used.tolist() == build(formula, table, weights=weights).design.rows.tolist()
+    if "rank" in formula:
+        return event("fixed")
+    for rows in (used, used[subset % len(used)]):
+        predicted = result.predict(table.iloc[rows])
+        assert predicted.index.equals(table.index[rows])
+        tolerance = 1e-7 * np.abs(fitted[used]).max()
+        assert_allclose(predicted.to_numpy().reshape(len(rows), -1), fitted[rows], atol=tolerance)

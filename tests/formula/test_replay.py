@@ -159,7 +159,7 @@ def test_unseen_levels_are_refused_and_missing_ones_dropped(table):
 
 
 def test_no_new_rows_or_none_complete(table):
-    frame = build("y ~ g*bs(x) + s(z, by=f) + si(x, z) + (x | h:f) + t + offset(log(x))", table)
+    frame = build("y ~ g*bs(x) + s(z, by=f) + si(x, z) + (x | h:f) + t + offset(log(x)) + I(g + f)", table)
     for new in (table.iloc[:0], dict.fromkeys(table, [None])):
         assert frame.recipe.apply(new, response=True).design.X.shape == (0, frame.design.X.shape[1])
 

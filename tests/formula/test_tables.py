@@ -76,8 +76,8 @@ def test_odd_names(table, name, written):
 
 
 def test_dot_takes_any_name(table):
-    data = table[["y", "x", "z"]].set_axis(["y", "a`b\n", "'"], axis=1)
-    assert build("y ~ .", data).design.terms.columns == ("Intercept", "a`b\n", "'")
+    data = table[["y", "x", "z"]].set_axis(["y", "a`\nb", "'"], axis=1)
+    assert build("y ~ .", data).design.terms.columns == ("Intercept", "a`\nb", "'")
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ log(x)", "y ~ I(2 * x)", "y ~ bs(x)", "y ~ s(x)", "x ~ y"])
@@ -107,6 +107,12 @@ def test_text_that_would_make_dummies_by_accident(table):
         build("y ~ (1 | g)", table.replace({"g": {"a": " n/a"}}))
     with pytest.warns(BqregWarning, match="digits as text"):
         build("y ~ h", table.astype({"h": str}))
+    with pytest.warns(BqregWarning, match="'smal' in one row only.*'small' was meant"):
+        build("y ~ g", table.assign(g=["smal"] + ["small"] * 59 + ["large"] * 60))
+    spoilt = table.astype({"h": object})
+    spoilt.loc[0, ["y", "h"]] = None, "n/a"
+    with pytest.raises(DataError, match="because of 'n/a'"):
+        build("y ~ h", spoilt)
     with pytest.warns(BqregWarning, match="both 'Male' and 'male'"):
         build("y ~ g", table.replace({"g": {"a": "male", "b": "Male"}}))
 
