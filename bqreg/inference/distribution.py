@@ -13,8 +13,10 @@ import numpy as np
 
 from bqreg.design import Floats
 
-_BISECTIONS = 50
-_MIXTURE_NODES = 200
+MIXTURE_NODES = 200
+
+_NEWTON_STEPS = 12
+_BISECTIONS = 45
 
 
 def logit(probability: Floats) -> Floats:
@@ -30,38 +32,27 @@ def quantile(quantiles: Floats, tau: Floats, probability: Floats) -> Floats:
     return low + (high - low) * (odds - knots[segment]) / np.diff(knots)[segment]
 
 
-def cdf(quantiles: Floats, tau: Floats, y: Floats) -> Floats:
-    """The probability of an outcome at or below `y`, (n, m)."""
-    odds, _ = _log_odds(quantiles, tau, y)
-    return np.exp(-np.logaddexp(0, -odds))
-
-
-def pdf(quantiles: Floats, tau: Floats, y: Floats) -> Floats:
-    """The density at `y`, (n, m), leaving out any atoms."""
-    odds, slope = _log_odds(quantiles, tau, y)
-    smaller = np.exp(-np.abs(odds))
-    return slope * smaller / (1 + smaller) ** 2
-
-
-def _log_odds(quantiles: Floats, tau: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """logit F(y) and its derivative."""
+def cdf_and_pdf(quantiles: Floats, tau: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The probability of an outcome at or below `y`, (n, m), and the density there without any atoms."""
     knots = logit(tau)
     segment = np.zeros(y.shape, dtype=np.intp)
     for k in range(1, len(tau) - 1):
         segment += quantiles[:, k : k + 1] <= y
-    low, high = (np.take_along_axis(quantiles, segment + step, axis=1) for step in (0, 1))
+    place = segment + len(tau) * np.arange(len(y))[:, None]
+    low, high = quantiles.take(place), quantiles.take(place + 1)
     # Only an outer segment can be flat here, and then no probability lies beyond it.
     flat = high == low
     slope = np.diff(knots)[segment] / np.where(flat, 1.0, high - low)
     with np.errstate(over="ignore"):
         odds = np.where(flat, np.where(y < low, -np.inf, np.inf), knots[segment] + slope * (y - low))
-    return odds, np.where(flat, 0.0, slope)
+    smaller = np.exp(-np.abs(odds))
+    return np.where(odds < 0, smaller, 1.0) / (1 + smaller), slope * smaller / (1 + smaller) ** 2
 
 
 @functools.cache
 def _nodes() -> Floats:
     """Equally likely values with mean 0 and variance 1 that stand for a normal variable."""
-    nodes = np.array([NormalDist().inv_cdf((i + 0.5) / _MIXTURE_NODES) for i in range(_MIXTURE_NODES)])
+    nodes = np.array([NormalDist().inv_cdf((i + 0.5) / MIXTURE_NODES) for i in range(MIXTURE_NODES)])
     return nodes / nodes.std()
 
 
@@ -71,31 +62,47 @@ class Mixture:
     This is the outcome in a group that the fit has not seen. With no spread it is the plain distribution.
     """
 
-    NODES = _MIXTURE_NODES
-
     def __init__(self, centre: Floats, spread: Floats, tau: Floats) -> None:
         nodes = _nodes() if spread.any() else np.zeros(1)
-        self._tau, self._size = tau, len(nodes)
-        self._quantiles = np.sort(centre[:, None] + nodes[:, None] * spread[:, None]).reshape(-1, len(tau))
-
-    def _components(self, function: "functools.partial[Floats]", points: Floats) -> Floats:
-        values = function(np.repeat(points, self._size, axis=0))
-        return values.reshape(len(points), self._size, points.shape[1])
+        self._tau = tau
+        self._grids = np.sort(centre[:, None] + nodes[:, None] * spread[:, None])
 
     def cdf(self, y: Floats) -> Floats:
         """The probability of an outcome at or below `y`, (n, m)."""
-        return self._components(functools.partial(cdf, self._quantiles, self._tau), y).mean(axis=1)
+        return self._evaluate(self._grids, y)[0]
 
     def pdf(self, y: Floats) -> Floats:
         """The density at `y`, (n, m)."""
-        return self._components(functools.partial(pdf, self._quantiles, self._tau), y).mean(axis=1)
+        return self._evaluate(self._grids, y)[1]
 
     def quantile(self, probability: Floats) -> Floats:
-        """The quantile function at `probability`, (n, m), which lies among those of the components."""
-        each = self._components(functools.partial(quantile, self._quantiles, self._tau), probability)
-        low, high = each.min(axis=1), each.max(axis=1)
-        for _ in range(_BISECTIONS if self._size > 1 else 0):
-            middle = (low + high) / 2
-            short = self.cdf(middle) < probability
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return high
+        """The quantile function at `probability`, (n, m)."""
+        n, size, levels = self._grids.shape
+        each = quantile(self._grids.reshape(-1, levels), self._tau, np.repeat(probability, size, axis=0))
+        each = each.reshape(n, size, probability.shape[1])
+        if size == 1:
+            return each[:, 0]
+        return np.column_stack([self._solve(each[:, :, j], p) for j, p in enumerate(probability.T)])
+
+    def _evaluate(self, grids: Floats, y: Floats) -> Floats:
+        n, size, levels = grids.shape
+        values = cdf_and_pdf(grids.reshape(-1, levels), self._tau, np.repeat(y, size, axis=0))
+        return np.reshape(values, (2, n, size, y.shape[1])).mean(axis=2)
+
+    def _solve(self, each: Floats, probability: Floats) -> Floats:
+        """Newton's method on the log odds, kept by bisection among the components' quantiles `each`."""
+        low, high, y = each.min(axis=1), each.max(axis=1), each.mean(axis=1)
+        tolerance = 1e-12 * (high - low) + 4 * np.spacing(np.abs(y))
+        rows = np.arange(len(y))
+        for step in range(_NEWTON_STEPS + _BISECTIONS):
+            below, density = self._evaluate(self._grids[rows], y[rows, None])[:, :, 0]
+            short = below < probability[rows]
+            low[rows], high[rows] = np.where(short, y[rows], low[rows]), np.where(short, high[rows], y[rows])
+            with np.errstate(all="ignore"):
+                newton = y[rows] + (logit(probability[rows]) - logit(below)) * below * (1 - below) / density
+            inside = (low[rows] <= newton) & (newton <= high[rows]) & (step < _NEWTON_STEPS)
+            moved = np.where(inside, newton, (low[rows] + high[rows]) / 2)
+            change, y[rows] = np.abs(moved - y[rows]), moved
+            if not (rows := rows[change > tolerance[rows]]).size:
+                break
+        return y

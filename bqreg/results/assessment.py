@@ -81,11 +81,16 @@ class AssessedResult(PredictiveResult):
             present, codes = np.unique(codes, return_inverse=True)
             name = by if isinstance(by, str) else getattr(by, "name", None)
             axes[name if isinstance(name, str) and name != "tau" else "subset"] = [labels[i] for i in present]
-        above = self._outcome(frame.design)[:, None] > self._quantiles(frame.design)
+        above = self._above(frame.design)
         sampling = self._fit.weight_type != "frequency"
         counts = scoring.exceedances(above, self._fit.tau, codes, row_weights, sampling)
         table = pd.DataFrame({name: value.ravel() for name, value in counts.items()}, product_index(axes))
-        return table.astype({"n": int, "observed": int}) if (row_weights == 1).all() else table
+        whole = (row_weights == 1).all() and (counts["observed"] % 1 == 0).all()
+        return table.astype({"n": int, "observed": int}) if whole else table
+
+    def _above(self, design: Design) -> Floats:
+        """Hook: the share (n, K) of each outcome above its quantile; NaN where the row cannot tell."""
+        return (self._outcome(design)[:, None] > self._quantiles(design)).astype(float)
 
     def _losses(self, design: Design) -> Floats:
         """Hook: the loss (n, K) that `score` averages."""

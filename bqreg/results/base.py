@@ -187,5 +187,5 @@ def _convergence(blocks: Sequence[Parameters]) -> list[str]:
     factor = int(np.clip(np.ceil(2 * MIN_ESS / ess.min()), 2, 20))
     return [
         f"The chains may not have converged: {', and '.join(faults)}. Fit again with "
-        f"draws={factor * blocks[0].raw.shape[1]}; if that does not help, simplify the model."
+        f"draws={max(1000, factor * blocks[0].raw.shape[1])}; if that does not help, simplify the model."
     ]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class CoefficientResult(Result):
     """Coefficients, variance parameters, group effects and smooths. Tables are copies, safe to change."""
 
     def __init__(self, frame: Frame, fit: Fit) -> None:
-        self._frame, self._fit = frame, fit
+        self._frame, self._fit = frame, _c_ordered(fit)
         self._terms = frame.design.terms
         self._names = list(self._terms.columns[: self._terms.n_linear])
 
@@ -121,6 +122,14 @@ class CoefficientResult(Result):
         return self._by_term(np.transpose(list(self._fit.edf.values())), list(self._fit.edf))
 
     @property
+    def inclusion_probabilities(self) -> pd.Series | pd.DataFrame:
+        """The probability that each coefficient under `priors.SpikeSlab` is in the slab, like `params`."""
+        inclusion = self._fit.inclusion
+        if not inclusion:
+            raise BqregError("Inclusion probabilities need a fit with prior=bqreg.priors.SpikeSlab().")
+        return self._by_term(np.transpose(list(inclusion.values())), list(inclusion))
+
+    @property
     def lower_bound(self) -> pd.Series | None:
         """The variational lower bound at each iteration; None unless `method="vb"`."""
         if self._fit.lower_bound is None:
@@ -211,7 +220,7 @@ class CoefficientResult(Result):
         [0.3]
         """
         draws, label = contrasts.contrast(self._linear_draws, self._names, self._fit.tau, weights, tau)
-        by_level = draws.shape[1] > 1
+        by_level = tau is None and not self._fit.scalar_tau and draws.shape[1] == len(self._fit.tau)
         return estimate_table(draws, self._levels if by_level else pd.Index([label], name="contrast"), alpha)
 
     def test_equal_slopes(self, terms: Any = None, tau: Any = None) -> contrasts.WaldTest:
@@ -319,3 +328,23 @@ class CoefficientResult(Result):
         values = np.reshape(values, (len(self._fit.tau), len(names))).T
         table = pd.DataFrame(values, index=pd.Index(names, name="term"), columns=self._levels, copy=True)
         return table.iloc[:, 0] if self._fit.scalar_tau else table
+
+
+def _c_ordered(fit: Fit) -> Fit:
+    """Sums round by the order in memory, so a result takes the order that it would have after loading."""
+    groups = tuple(
+        replace(
+            group,
+            effects=np.ascontiguousarray(group.effects) if group.effects.nbytes < 2**27 else group.effects,
+            covariance=np.ascontiguousarray(group.covariance),
+        )
+        for group in fit.groups
+    )
+    return replace(
+        fit,
+        posterior=np.ascontiguousarray(fit.posterior),
+        coefficients=np.ascontiguousarray(fit.coefficients),
+        scale=None if fit.scale is None else np.ascontiguousarray(fit.scale),
+        variances={name: np.ascontiguousarray(draws) for name, draws in fit.variances.items()},
+        groups=groups,
+    )

@@ -1,5 +1,6 @@
 """Draws for ArviZ."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,7 +50,9 @@ def to_arviz(blocks: Sequence[Parameters]) -> Any:
         if variables:
             groups[group] = xarray.Dataset(variables, used, attrs={"inference_library": "bqreg"})
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "raw_posterior group is not defined")
+            return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
 
 

@@ -13,12 +13,12 @@ from bqreg.design import Design, Floats
 from bqreg.errors import BqregError
 from bqreg.formula import Frame, as_frame
 from bqreg.inference import distribution
-from bqreg.inference.distribution import Mixture
+from bqreg.inference.distribution import MIXTURE_NODES, Mixture
 from bqreg.results.coefficients import CoefficientResult
 from bqreg.results.prediction import Prediction, on_index
 from bqreg.samplers.chains import Run
 
-_CHUNK_VALUES = 2**19
+_CHUNK_VALUES = 2**17
 
 
 class PredictiveResult(CoefficientResult):
@@ -226,7 +226,7 @@ class PredictiveResult(CoefficientResult):
         if isinstance(y, dict) or hasattr(y, "columns"):
             raise BqregError(f"y must be values of the outcome, not a table. Call {name}(y, data).")
         frame = self._rows(data, population, response=y is None)
-        design, grid = frame.design, None
+        design, grid, missing = frame.design, None, np.zeros(len(frame.design.rows), dtype=bool)
         if isinstance(y, pd.Series) and not y.index.equals(frame.index):
             raise BqregError(
                 "y is a Series on another index than the rows'. For a grid of values, pass a list."
@@ -234,6 +234,8 @@ class PredictiveResult(CoefficientResult):
         if y is None:
             points = self._outcome(design)[:, None]
         elif isinstance(y, str | pd.Series):
+            if isinstance(y, pd.Series):
+                missing, y = y.isna().to_numpy()[design.rows], y.astype(object).where(y.notna(), 0.0)
             points = _numbers(frame.column(y, "y"))[:, None]
         else:
             points = _numbers(y)
@@ -243,6 +245,7 @@ class PredictiveResult(CoefficientResult):
             )
             points = np.broadcast_to(points, (len(design.rows), points.size))
         values = self._distribution(function, design, self._latent(points, design))
+        values[missing] = np.nan
         return on_index(frame, values, [name])[name] if grid is None else on_index(frame, values, grid)
 
     def _distribution(
@@ -251,7 +254,7 @@ class PredictiveResult(CoefficientResult):
         """Apply a method of each row's distribution to its `points`, (n, m), a few rows at a time."""
         centre, spread = self._predictor.mean(design), self._predictor.unseen_spread(design)
         values, mixed = np.empty(points.shape), spread.any(axis=1)
-        for chosen, nodes in ((np.flatnonzero(~mixed), 1), (np.flatnonzero(mixed), Mixture.NODES)):
+        for chosen, nodes in ((np.flatnonzero(~mixed), 1), (np.flatnonzero(mixed), MIXTURE_NODES)):
             step = max(1, _CHUNK_VALUES // (nodes * (points.shape[1] + centre.shape[1])))
             for start in range(0, len(chosen), step):
                 rows = chosen[start : start + step]

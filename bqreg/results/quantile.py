@@ -20,8 +20,9 @@ class QuantileResult(AssessedResult):
     Notes
     -----
     A subclass has one hook for each way to differ. A response that is a monotone function of the predictor
-    overrides `_observe`, `_latent` and perhaps `_losses`. A further part of the predictor goes in a subclass
-    of `Predictor`, which `_predictor` returns. Further estimates extend `_parameters` and `_report`.
+    overrides `_observe`, `_latent` and perhaps `_losses` and `_above`. A further part of the predictor goes
+    in a subclass of `Predictor`, which `_predictor` returns. Further estimates extend `_parameters` and
+    `_report`.
 
     Examples
     --------
@@ -143,6 +144,8 @@ class QuantileResult(AssessedResult):
         table, size = self._linear.table(alpha), len(self._names)
         for k, level in enumerate(fit.tau):
             part = table.iloc[k * size : (k + 1) * size].set_axis(self._names)
+            if fit.inclusion:
+                part = part.assign(inclusion=pd.Series({n: f"{p[k]:.3f}" for n, p in fit.inclusion.items()}))
             report.sections.append(section(f"tau = {level}", part, alpha))
         report.sections.append(section("Variance parameters", self._variance_table(alpha), alpha))
         if fit.edf:
@@ -174,10 +177,10 @@ class QuantileResult(AssessedResult):
         return pd.DataFrame({"edf": {name: number(value, 3) for name, value in rows.items()}})
 
     def _level_table(self) -> pd.DataFrame:
-        design = self._frame.design
-        below = self._outcome(design)[:, None] <= self._quantiles(design)
+        counts = self.exceedances()
+        below = 1 - counts["observed"] / counts["n"]
         columns: dict[str, Any] = {
-            "share below": [f"{share:.3f}" for share in np.average(below, axis=0, weights=design.weights)],
+            "share below": ["" if np.isnan(share) else f"{share:.3f}" for share in below],
             "pseudo R-squared": ["" if np.isnan(r) else f"{r:.3f}" for r in np.atleast_1d(self.prsquared)],
         }
         if self.scale is not None:

@@ -17,21 +17,24 @@ def sample_quantiles(y: Floats, tau: Floats, weights: Floats | None) -> Floats:
 
 
 def exceedances(
-    above: np.ndarray, tau: Floats, codes: Ints, weights: Floats, sampling: bool
+    above: Floats, tau: Floats, codes: Ints, weights: Floats, sampling: bool
 ) -> dict[str, Floats]:
     """Count the rows `above` their quantile in each subset, and normalise as in Yang and He's (5.2).
 
-    Every value is (K, subsets). Sampling weights are scaled to sum to each subset's number of rows, and
-    their squares take the place of that number in the variance.
+    Every value is (K, subsets). A row with NaN does not count at that level. Sampling weights are scaled
+    to sum to each subset's number of rows, and their squares take the place of that number in the variance.
     """
-    total = np.bincount(codes, weights)
-    n = variance = total
-    if sampling:
-        n = np.bincount(codes, weights > 0)
-        weights = weights * (n / np.where(total > 0, total, 1.0))[codes]
-        variance = np.bincount(codes, weights**2)
-    observed = np.array([np.bincount(codes, weights * column) for column in above.T])
-    expected = np.outer(1 - tau, n)
+    sums = []
+    for column in above.T:
+        counted = np.where(np.isnan(column), 0.0, weights)
+        n = variance = np.bincount(codes, counted)
+        if sampling:
+            total, n = n, np.bincount(codes, counted > 0)
+            counted = counted * (n / np.where(total > 0, total, 1.0))[codes]
+            variance = np.bincount(codes, counted**2)
+        sums.append([n, variance, np.bincount(codes, counted * np.nan_to_num(column))])
+    n, variance, observed = np.swapaxes(sums, 0, 1)
+    expected = (1 - tau)[:, None] * n
     with np.errstate(invalid="ignore"):
-        d = (observed - expected) / np.sqrt(np.outer(tau * (1 - tau), variance))
-    return {"n": np.broadcast_to(n, d.shape), "observed": observed, "expected": expected, "d": d}
+        d = (observed - expected) / np.sqrt((tau * (1 - tau))[:, None] * variance)
+    return {"n": n, "observed": observed, "expected": expected, "d": d}

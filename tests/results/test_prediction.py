@@ -102,6 +102,8 @@ def test_the_distribution_of_a_logistic_model(make_result, rows):
     assert_allclose(result.cdf(), law.cdf(rows["y"]))
     assert_allclose(result.cdf("z", rows), law.cdf(rows["z"]))
     assert_allclose(result.pdf(rows["z"]), law.pdf(rows["z"]))
+    gaps = rows["z"].where(rows["z"] > 0)
+    assert_allclose(result.cdf(gaps.astype("Float64")), law.cdf(gaps))
     assert_allclose(result.cdf(2.0), law.cdf(2))
     assert_allclose(result.pdf([-9, 2])[-9], law.pdf(-9))
     assert_allclose(result.predict_interval(alpha=0.2), result.predict()[[0.1, 0.9]])
@@ -148,6 +150,13 @@ def test_exceedances_by_hand(make_result, rows):
     assert_allclose(table["d"], [-1, 3 / np.sqrt(1.5), -0.4 / 0.6, 1.4 / np.sqrt(0.54)])
     assert_allclose(result.exceedances(new, by=new["k"].to_numpy() == "b"), table)
     assert result.score(new).tolist() == pytest.approx([0.5 * 29 / 10, (0.1 * 32 + 0.9 * 2) / 10])
+
+
+def test_rows_that_cannot_tell_do_not_count_as_exceedances(make_result, rows, monkeypatch):
+    result = make_result("y ~ 1", rows[:3], [0.5, 0.9])
+    monkeypatch.setattr(result, "_above", lambda _: np.array([[np.nan, 0], [1, 0], [0.5, 1]]))
+    assert_allclose(result.exceedances()[["n", "observed", "expected"]], [[2, 1.5, 1], [3, 1, 0.3]])
+    assert result.summary().tables[-1].data[1][1] == "0.250"
 
 
 def test_frequency_weights_are_repeated_rows(make_result, rows):

@@ -21,5 +21,6 @@ def test_a_saved_file_gives_its_recorded_values(path):
     for expression, expected in json.loads(path.with_suffix(".json").read_text()).items():
         found = snapshot(expression, result)
         for column, values in expected.items():
-            assert found[column] == pytest.approx(values, rel=1e-7, abs=1e-10), (expression, column)
+            close = [pytest.approx(v, rel=1e-7, abs=1e-10) if isinstance(v, float) else v for v in values]
+            assert found[column] == close, (expression, column)
     assert "<table" in result.summary().as_html()

@@ -58,11 +58,19 @@ def test_saving_and_pickling_keep_every_number(make_result, rows, path):
             assert_frame_equal(table(copy), table(result), check_exact=True)
 
 
+def test_draws_in_any_memory_order_load_to_the_same_bits(make_result, rows, path):
+    draws = np.random.default_rng(0).normal(size=(3, 2, 2000)).transpose(2, 0, 1)
+    result = make_result("y ~ x", rows, [0.2, 0.5, 0.7], coefficients=draws)
+    result.save(path)
+    assert_frame_equal(load(path).predict(rows), result.predict(rows), check_exact=True)
+
+
 def test_a_new_process_predicts_summarises_and_plots_the_same(make_result, rows, path, pyplot):
     result = make_result(FORMULA, rows, [0.2, 0.7], draws=25)
     result.save(path)
     report = (
-        "[str(result.summary()), result.plot_quantiles('x').lines[1].get_ydata().tolist(), result.get_prediction"
+        "[str(result.summary()), result.plot_quantiles('x').lines[1].get_ydata().tolist(), "
+        "result.get_prediction"
         "({'w': [2], 'g': ['c'], 'x': [0.5], 'z': [1], 'h': [7]}).summary_frame().values.tolist()]"
     )
     script = f"import bqreg, json, sys; result = bqreg.load(sys.argv[1]); print(json.dumps({report}))"

@@ -32,6 +32,14 @@ def test_the_summary_reports_the_fit(make_result, rows):
     assert result._repr_html_() == result.summary().as_html()
 
 
+def test_inclusion_probabilities(make_result, rows):
+    result = make_result("y ~ x + z", rows, [0.25, 0.75], inclusion={"z": np.array([0.1, 0.9])})
+    assert result.inclusion_probabilities.to_dict("index") == {"z": {0.25: 0.1, 0.75: 0.9}}
+    assert [row[-1] for row in result.summary().tables[2].data] == ["inclusion", "", "", "0.900"]
+    with pytest.raises(ValueError, match="SpikeSlab"):
+        _ = make_result("y ~ x", rows).inclusion_probabilities
+
+
 def test_shared_variances_and_smooths_get_one_row(make_result, rows):
     draws = np.random.default_rng(0).gamma(5, size=(4, 500, 2))
     variances = {"sd(Intercept | g)": draws[..., [0, 0]], "sd(s(x))": draws}
