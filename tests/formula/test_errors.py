@@ -122,12 +122,13 @@ def large():
         ("*".join(f"v{i}" for i in range(60)), "limit of 20,000 terms"),
         (":".join(f"v{i}" for i in range(12_000)), "limit of 20,000 terms"),
         ("(" + "+".join(f"v{i}" for i in range(300)) + ")^300", "limit of 20,000 terms"),
-        ("x1 + C(a):C(c)", r"from the term C\(a\):C\(c\)"),
+        ("x1 + C(a % 500):C(c % 500)", r"from the term C\(a % 500\):C\(c % 500\)"),
+        ("C(x1)", r"The term C\(x1\), with 200,000 levels"),
         ("bs(x1, df=150000)", r"The term bs\(x1, df=150000\)"),
         ("s(x1, k=150000)", r"The term s\(x1, k=150000\)"),
-        ("(C(a) | c)", "effects of the groups c"),
+        ("(C(a % 200):C(c % 200) | c)", "effects of the groups c"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_limits_refuse_quickly(large, right, message):
     build("y ~ C(a % 2)", large[:4])

@@ -84,7 +84,7 @@ def test_terms_own_their_columns_and_offsets_add_up(table):
     design = build("log(x) ~ g*z + offset(h) + offset(2*b) + factor(f) + I((z+1)^2)", table).design
     spans = [(term.name, term.start, term.stop) for term in design.terms.linear]
     assert spans == [
-        ("Intercept", 0, 1), ("g", 1, 3), ("z", 3, 4), ("factor(f)", 4, 5), 
+        ("Intercept", 0, 1), ("g", 1, 3), ("z", 3, 4), ("factor(f)", 4, 5),
         ("I((z + 1) ^ 2)", 5, 6), ("g:z", 6, 8),
     ]  # fmt: skip
     assert design.terms.response == ("log(x)",)
