@@ -3,6 +3,7 @@
 from bqreg import constraints, datasets, priors
 from bqreg.api import quantreg
 from bqreg.errors import BqregError, BqregWarning
+from bqreg.models.latent import frontier, latent_quantreg
 from bqreg.results.comparison import side_by_side
 from bqreg.results.storage import load
 from bqreg.workflows import compare, cross_validate, fit_by
@@ -17,6 +18,8 @@ __all__ = [
     "cross_validate",
     "datasets",
     "fit_by",
+    "frontier",
+    "latent_quantreg",
     "load",
     "priors",
     "quantreg",

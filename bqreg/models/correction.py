@@ -17,7 +17,7 @@ from bqreg.samplers.problem import Draws
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
 
 _DRAWS_PER_PARAMETER = 30  # with fewer, noise in a sample covariance would inflate the sandwich
-_DF_PER_NEAR_ROW = 2.0
+_LEAST_DF = 4.0
 
 
 class Correction:
@@ -149,13 +149,14 @@ class Correction:
         """Student's t over the normal, at 95%, for each parameter.
 
         The sandwich rests on the density of the few rows near the fit, and perhaps on few clusters,
-        so its standard errors are themselves noisy.
+        so its standard errors are themselves noisy. The degrees of freedom, (near rows / 2)², are a rule
+        chosen by simulation: it matters with a handful of near rows, and fades by about twenty.
         """
         mapped = self.problem.map.tocoo()
         near = np.zeros(self.problem.n_free)
         pairs = np.unique(mapped.col.astype(np.int64) * len(self.scale) + mapped.row // self.problem.width)
         np.add.at(near, pairs // len(self.scale), self.near_rows[pairs % len(self.scale)])
-        inverse_df = 1 / np.maximum(_DF_PER_NEAR_ROW * near, 3) + 1 / cluster_df
+        inverse_df = 1 / np.maximum((near / 2) ** 2, _LEAST_DF) + 1 / cluster_df
         return (
             stdtrit(1 / np.maximum(inverse_df, 1e-9), 0.975) / ndtri(0.975)
             if inverse_df.any()

@@ -25,7 +25,7 @@ class Units:
     groups: tuple[Floats, ...]
 
     def coefficients(self, working: Floats) -> Floats:
-        """Convert working coefficients (..., j) of the first j columns, which must include all linear ones."""
+        """Convert working coefficients (..., j) of the first j columns, which include all linear ones."""
         size = working.shape[-1]
         original = working * (self.scale / self.sds[:size])
         if size:

@@ -15,7 +15,8 @@ from bqreg.design import Floats, Ints
 from bqreg.samplers.problem import Problem
 
 _NEAR = 4.5  # beyond this many bandwidths a row's loss is linear
-_MAX_ITERATIONS = 80
+_MAX_ITERATIONS = 100
+_SETTLING = 15  # iterations allowed once the blur no longer matters
 _CHUNK = 8192
 
 
@@ -72,7 +73,7 @@ def approximate(rows: Rows) -> Gaussian:
     theta, precision, blur = _start(rows)
     prior_rows = problem.prior.rows.toarray()
     residuals = problem.residuals(theta)
-    factor = _inverse_root(precision)
+    factor, settling = _inverse_root(precision), 0
     for _ in range(_MAX_ITERATIONS):
         levels = [_Level(rows, k, residual, factor, blur) for k, residual in enumerate(residuals)]
         weighted_prior = prior_rows.T * problem.prior.precision(theta)
@@ -82,7 +83,9 @@ def approximate(rows: Rows) -> Gaussian:
         curvature = prior_curvature + sum(level.curvature for level in levels)
         # A direction with no row nearby has no curvature: keep some of the old, so that it widens gradually.
         change, axes = np.linalg.eigh(factor.T @ curvature @ factor)
-        factor = factor @ axes / np.sqrt(np.where(change < 1, 0.3 + 0.7 * np.maximum(change, 0), change))
+        change_taken = np.where(change < 1, 0.3 + 0.7 * np.maximum(change, 0), change)
+        # Beside a sharp wall the full update oscillates, so later rounds take less and less of it.
+        factor = factor @ axes / change_taken ** (1.5 / (3 + settling))
         step = factor @ (factor.T @ gradient)
         moves = np.array([problem.fitted(k, level_map @ step) for k, level_map in enumerate(rows.maps)])
         descent, length = step @ gradient, 1.0
@@ -95,9 +98,10 @@ def approximate(rows: Rows) -> Gaussian:
         theta = theta + length * step
         moves *= length
         residuals -= moves
-        sharp = blur <= 0.7 * min(level.spread for level in levels)
-        if sharp and descent < 0.05 and change.min() > 0.6 and change.max() < 1.6:
-            break
+        if settling or blur <= 0.7 * min(level.spread for level in levels):
+            settling += 1
+            if settling > _SETTLING or (descent < 0.05 and change.min() > 0.6 and change.max() < 1.6):
+                break
         travelled = np.sqrt(np.vdot(moves, moves) / moves.size)
         blur = float(np.clip(travelled / 2, blur / 6, blur * 0.8))
     return Gaussian(theta, factor)
