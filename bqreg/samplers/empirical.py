@@ -5,7 +5,7 @@ thinned as heavily as warm-up showed to be needed. Proposals change only between
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,16 +32,17 @@ class NoSupport(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Draws `theta` (chains, draws, m) with their `log_ratio`, and the best points that were found.
+    """Draws `theta` (chains, draws, m) with their `log_ratio`, and the highest point that was found.
 
-    `peak` is the largest log ratio whatever the prior, and `thin` the steps taken for each kept draw.
+    `thin` is the number of steps taken for each kept draw, and `mixed` whether that proved enough.
     """
 
     theta: Floats
     log_ratio: Floats
     mode: Floats
-    peak: float
+    mode_log_ratio: float
     thin: int
+    mixed: bool
 
 
 def sample(problem: Problem, start: Floats, run: Run, judge: Judge) -> Sample:
@@ -49,7 +50,7 @@ def sample(problem: Problem, start: Floats, run: Run, judge: Judge) -> Sample:
     ensemble = Ensemble(problem, start, _rough_factor(problem, start), run)
     _find_support(ensemble)
     thin, archive = _warm_up(ensemble, judge)
-    spent = 0.0
+    spent, mixed = 0.0, False
     while True:
         record = ensemble.sample(run.draws, thin, "sampling")
         theta = ensemble.thetas(record)
@@ -60,20 +61,16 @@ def sample(problem: Problem, start: Floats, run: Run, judge: Judge) -> Sample:
         step_cost = ensemble.costs()[0]
         spent += thin * step_cost
         needed = (_ENOUGH if spent < _DEAR else _BARELY) * len(points)
-        if effective >= needed and r_hat <= 1 + 0.009 * max(1, 1000 / run.draws):
-            break
+        mixed = effective >= needed and r_hat <= 1 + 0.009 * max(1, 1000 / run.draws)
         longer = int(np.ceil(thin * np.clip(1.2 * needed / effective, 1.4, 2.5)))
-        if spent + longer * step_cost > _MOST:
+        if mixed or spent + longer * step_cost > _MOST:
             break
         # The usual cause is an island that warm-up missed, so this run becomes more warm-up.
         thin, archive = longer, np.vstack([archive[:: 1 + len(archive) // _ARCHIVE], points])
         ensemble.learn(archive, effective)
 
-    values, log_ratio = record[..., -2:], record[..., -2]
-    mode = _climb(ensemble, points, values.sum(axis=2).ravel(), thin)[0]
-    ensemble.prior = Prior(np.zeros((0, len(start))), np.zeros(0), np.zeros(0))
-    peak = _climb(ensemble, points, log_ratio.ravel(), thin)[1]
-    return Sample(theta, np.ascontiguousarray(log_ratio), mode, peak, thin)
+    best = _climb(ensemble, record.reshape(len(points), -1), thin)
+    return Sample(theta, record[..., -2].copy(), ensemble.thetas(best), float(best[-2]), thin, mixed)
 
 
 def _rough_factor(problem: Problem, start: Floats) -> Floats:
@@ -89,7 +86,7 @@ def _rough_factor(problem: Problem, start: Floats) -> Floats:
         while True:
             limits = np.clip([level - width, level + width], 0, 1)
             low, high = ordered[np.minimum(np.searchsorted(below, limits), len(below) - 1)]
-            if high - low > 1e-9 * np.abs(ordered).mean() or width > 1:
+            if high - low > 1e-9 * np.median(np.abs(ordered)) or width > 1:
                 break
             width *= 2
         if not high > low:
@@ -163,20 +160,17 @@ def _warm_up(ensemble: Ensemble, judge: Judge) -> tuple[int, Floats]:
 
 
 def _affordable(ensemble: Ensemble, thin: float) -> int:
-    """Hold `thin` under what is dear, but not so low that the exact ratio takes most of the time."""
+    """Hold `thin` under what is dear, but high enough to get the worth of each exact ratio."""
     step_cost, exact_cost = ensemble.costs()
-    return int(np.ceil(max(min(thin, _DEAR / 2 / step_cost), exact_cost / step_cost / 2)))
+    least = min(exact_cost / step_cost / 2, 4 * len(ensemble.centre))
+    return int(np.ceil(max(min(thin, _DEAR / 2 / step_cost), least)))
 
 
-def _climb(ensemble: Ensemble, points: Floats, heights: Floats, thin: int) -> tuple[Floats, float]:
-    """Anneal from the highest of `points`; return the highest point met, and its log density."""
-    best = np.argsort(heights)[::-1][np.arange(len(ensemble.states)) % len(heights)]
-    top, height = points[best[0]], float(heights[best[0]])
-    ensemble.place(np.linalg.solve(ensemble.factor, (points[best] - ensemble.centre).T).T)
+def _climb(ensemble: Ensemble, record: Floats, thin: int) -> Floats:
+    """Anneal from the highest lines of `record`, and return the highest line met."""
+    lines = record[np.argsort(-record[:, -2:].sum(axis=1))[: len(ensemble.states)]]
+    ensemble.place(lines[:, :-2])
     ensemble.moves.shares[:] = 1 / len(ensemble.moves.shares)
     for power in (2.0, 5.0, 20.0):
-        record = ensemble.sample(10, thin, "finding the mode", power).reshape(-1, len(top) + 2)
-        line = record[np.argmax(record[:, -2:].sum(axis=1))]
-        if line[-2:].sum() > height:
-            top, height = ensemble.thetas(line), float(line[-2:].sum())
-    return top, height
+        lines = np.vstack([lines, *ensemble.sample(15, thin, "finding the mode", power)])
+    return lines[np.argmax(lines[:, -2:].sum(axis=1))]

@@ -21,7 +21,7 @@ class Ensemble:
         (n, p), (K, _, m) = problem.X.shape, problem.maps.shape
         self.problem, self.run, self.generators = problem, run, run.generators()
         self.centre, self.factor = centre, factor
-        self.coarseness = _COARSENESS
+        self._coarseness = _COARSENESS
         self.rng = run.generator()
         self._rooms = [(target.Scratch.empty(n, p, K), Dual.empty(n, p, K)) for _ in range(run.chains)]
         self._private = private_directions(problem.maps)
@@ -45,7 +45,7 @@ class Ensemble:
 
     def approximate(self, softness: float = 0.0) -> None:
         """Rebuild the approximation that the chains step on; a soft one is not corrected."""
-        self._rough = target.pooling(self.problem, self._rows, self.coarseness, softness)
+        self._rough = target.pooling(self.problem, self._rows, self._coarseness, softness)
         self._correct = not softness and bool(self._rough.quadratic.any())
         self.place([state.points[0] for state in self.states])
 
@@ -111,7 +111,7 @@ class Ensemble:
         tries, jumps = sum(state.tries for state in self.states), sum(state.jumps for state in self.states)
         tried, accepted = np.sum([state.corrections for state in self.states], axis=0)
         if accepted < 0.6 * tried:
-            self.coarseness /= 3
+            self._coarseness /= 4 if accepted > 0.35 * tried else 100
 
         u = np.linalg.solve(self.factor, (points - self.centre).T).T
         mean, trust = u.mean(axis=0), effective / (effective + m)

@@ -17,14 +17,14 @@ AUTOREGRESSION, DIFFERENCE, MIXTURE = 0, 1, 2
 
 _IN_EACH_BLOCK = [(AUTOREGRESSION, size) for size in (1.0, 0.6, 0.3, 0.12, 0.04)] + [(DIFFERENCE, 1.0)]
 _OVERALL = [(MIXTURE, size) for size in (1.0, 0.6, 0.25)]
-_DF = 6.0
+_DF = 6
 _MAX_COMPONENTS = 16
 
 
 class Mixture(NamedTuple):
     """Student-t laws with `means` (C, m), and lower-triangular `roots` of their scale matrices.
 
-    `heights` holds each one's log weight less the log determinant of its root.
+    `heights` holds each one's weight over the determinant of its root, up to a common factor.
     """
 
     weights: Floats
@@ -112,7 +112,8 @@ def _fit_mixture(points: Floats, rng: np.random.Generator) -> Mixture:
     roots = np.linalg.cholesky((scatter + m * pooled) / (counts + m)[:, None, None])
     weights = counts**0.7 / (counts**0.7).sum()
     heights = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-    return Mixture(weights, heights, means, roots, np.ascontiguousarray(np.linalg.inv(roots)))
+    inverses = np.ascontiguousarray(np.linalg.inv(roots))
+    return Mixture(weights, np.exp(heights - heights.max()), means, roots, inverses)
 
 
 @kernel
@@ -143,7 +144,7 @@ def propose(rng: np.random.Generator, moves: Moves, move: int, points: Floats) -
             for j in range(m):
                 points[2, j] += size * step * directions[row, j]
         return 0.0
-    before = after = _DF
+    before = after = float(_DF)
     for row in range(start, stop):
         along = 0.0
         for j in range(m):
@@ -176,12 +177,13 @@ def _mixture_move(rng: np.random.Generator, mixture: Mixture, size: float, point
         for h in range(j + 1):
             landing += mixture.roots[home, j, h] * points[3, h]
         points[2, j] = landing
-    return before - _mixture_density(mixture, points[2], 0.5)[0]
+    after = _mixture_density(mixture, points[2], 0.5)[0]
+    return math.log(before) - math.log(after) if min(before, after) > 1e-290 else -math.inf
 
 
 @kernel
 def _mixture_density(mixture: Mixture, u: Floats, chance: float) -> tuple[float, int, float]:
-    """Return the log density at `u`, a component drawn given `u`, and u's squared distance from it.
+    """Return the density at `u`, a component drawn given `u`, and u's squared distance from it.
 
     The uniform number `chance` is stretched back over (0, 1) after each comparison, and so serves for all.
     """
@@ -194,11 +196,11 @@ def _mixture_density(mixture: Mixture, u: Floats, chance: float) -> tuple[float,
             for h in range(j + 1):
                 along += inverses[component, j, h] * (u[h] - means[component, h])
             distance += along * along
-        density = math.exp(mixture.heights[component] - (_DF + m) / 2 * math.log1p(distance / _DF))
+        density = mixture.heights[component] * math.sqrt(_DF / (_DF + distance)) ** (_DF + m)
         total += density
         share = density / total
         if chance < share:
             home, home_distance, chance = component, distance, chance / share
         else:
             chance = (chance - share) / (1 - share)
-    return math.log(total), home, home_distance
+    return total, home, home_distance

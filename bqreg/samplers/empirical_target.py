@@ -92,11 +92,14 @@ class Screen(NamedTuple):
 class Pooling(NamedTuple):
     """Rows whose leverage is at most their cell's `limit` (K + 2,) are pooled; the others are listed.
 
-    `listed` holds the listed rows at the centre, and `sums` (K + 2, p) the pooled instruments by cell.
+    At the centre, cell c has the listed rows `listed[ends[c]:ends[c + 1]]`, whose counts and instruments
+    are the same rows of `table`, and `sums[c]` is the sum of its pooled instruments.
     """
 
     limit: Floats
     listed: Ints
+    ends: Ints
+    table: Floats
     sums: Floats
     quadratic: Floats
 
@@ -109,18 +112,16 @@ class Scratch(NamedTuple):
     heights: Floats
     shift: Floats
     sums: Floats
-    places: Ints
 
     @classmethod
     def empty(cls, n: int, p: int, K: int) -> "Scratch":
         """Room for `n` rows."""
         return cls(
             flips=np.zeros(n, dtype=np.int64),
-            lists=np.empty((5, n + 1), dtype=np.int64),
+            lists=np.empty((4, n + 1), dtype=np.int64),
             heights=np.empty(n),
             shift=np.empty(p),
             sums=np.empty((K + 2, p)),
-            places=np.empty(K + 3, dtype=np.int64),
         )
 
 
@@ -162,7 +163,11 @@ def pooling(problem: Problem, rows: Screen, coarseness: float, softness: float =
         weighted = rows.instruments.T * (rows.counts * (rows.leverage <= limit[cell]))
         quadratic += shares[cell] * np.kron(np.outer(scores, scores), weighted @ rows.instruments)
         sums[cell] = weighted @ (rows.cells == cell)
-    return Pooling(limit, np.flatnonzero(rows.leverage > limit[rows.cells]), sums, quadratic)
+    listed = np.flatnonzero(rows.leverage > limit[rows.cells])
+    listed = listed[np.argsort(rows.cells[listed].astype(np.int8), kind="stable")]
+    ends = np.searchsorted(rows.cells[listed], np.arange(K + 3))
+    table = np.ascontiguousarray(np.column_stack([rows.counts[listed], rows.instruments[listed]]))
+    return Pooling(limit, listed, ends, table, sums, quadratic)
 
 
 @kernel
@@ -171,7 +176,10 @@ def log_likelihood(
 ) -> float:
     """Return log R at `u` under `pool`, or -inf as soon as it is known to be under `floor`."""
     moved = _find_moved(u, rows, scratch)
-    runs = _fill_dual(moved, rows, pool, scratch, dual)
+    arrivals = _pool_moved(moved, rows, pool, scratch, dual)
+    runs = _list_rows(arrivals, rows, pool, scratch, dual)
+    for i in range(moved):
+        scratch.flips[scratch.lists[0, i]] = 0
     return -maximise(dual, runs, multiplier, -floor)
 
 
@@ -217,37 +225,30 @@ def _find_moved(u: Floats, rows: Screen, scratch: Scratch) -> int:
 
 
 @kernel
-def _fill_dual(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual) -> int:
-    """Put the pooled rows' sum and the listed rows' runs in `dual`; return the number of runs."""
-    lists, flips, sums, places = scratch.lists, scratch.flips, scratch.sums, scratch.places
-    instruments, counts, limit = rows.instruments, rows.counts, pool.limit
+def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual) -> int:
+    """Put the pooled rows' part in `dual`, and count the moved rows that are listed instead.
+
+    lists[1], lists[2] and lists[3] take those rows' numbers, sides and cells.
+    """
+    lists, sums, instruments, limit = scratch.lists, scratch.sums, rows.instruments, pool.limit
     K, p = len(rows.tau), instruments.shape[1]
     for cell in range(K + 2):
-        places[cell + 1] = 0
         for j in range(p):
             sums[cell, j] = pool.sums[cell, j]
-
-    # lists[1], lists[2] and lists[3] take each listed row's number, sides and cell.
-    size = uint64(0)
-    for i in range(len(pool.listed)):
-        row = uint64(pool.listed[i])
-        lists[1, size], lists[2, size], lists[3, size] = row, rows.sides[row], rows.cells[row]
-        size += uint64(flips[row] == 0)
+    arrivals = 0
     for i in range(moved):
         row = uint64(lists[0, i])
-        sides, old, new = rows.sides[row] ^ flips[row], uint64(rows.cells[row]), 0
-        flips[row] = 0
+        sides, old, new = rows.sides[row] ^ scratch.flips[row], uint64(rows.cells[row]), 0
         for k in range(K):
             new += (sides >> k) & 1
         new = K + 1 if sides & (sides + 1) else new
-        leaves = counts[row] * (rows.leverage[row] <= limit[old])
-        joins = counts[row] * (rows.leverage[row] <= limit[uint64(new)])
+        leaves = rows.counts[row] * (rows.leverage[row] <= limit[old])
+        joins = rows.counts[row] * (rows.leverage[row] <= limit[uint64(new)])
         for j in range(p):
             sums[old, j] -= leaves * instruments[row, j]
             sums[uint64(new), j] += joins * instruments[row, j]
-        lists[1, size], lists[2, size], lists[3, size] = row, sides, new
-        size += uint64(rows.leverage[row] > limit[uint64(new)])
-
+        lists[1, arrivals], lists[2, arrivals], lists[3, arrivals] = row, sides, new
+        arrivals += rows.leverage[row] > limit[uint64(new)]
     for k in range(K):
         for j in range(p):
             total = 0.0
@@ -257,27 +258,41 @@ def _fill_dual(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: 
     for j in range(K * p):
         for h in range(K * p):
             dual.quadratic[j, h] = pool.quadratic[j, h]
+    return arrivals
 
-    places[0] = 0
-    for i in range(size):
-        places[uint64(lists[3, i] + 1)] += 1
-    for cell in range(K + 1):
-        places[cell + 1] += places[cell]
-    for i in range(size):
-        home, row = uint64(lists[3, i]), uint64(lists[1, i])
-        place = uint64(places[home])
-        places[home] += 1
-        lists[4, place] = lists[2, i]
-        dual.counts[place] = counts[row]
-        for j in range(p):
-            dual.instruments[j, place] = instruments[row, j]
-    runs, sides = 0, -1
-    for i in range(size):
-        if lists[4, i] != sides:
-            sides = lists[4, i]
-            for k in range(K):
-                dual.scores[runs, k] = rows.tau[k] - 1 + ((sides >> k) & 1)
-            dual.bounds[runs] = i
-            runs += 1
+
+@kernel
+def _list_rows(arrivals: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual) -> int:
+    """Copy the listed rows to `dual`, cell by cell; return the number of runs of equal scores."""
+    lists, flips, table, listed = scratch.lists, scratch.flips, pool.table, pool.listed
+    instruments, counts = dual.instruments, dual.counts
+    K, p = len(rows.tau), len(instruments)
+    size, runs, last = uint64(0), 0, -1
+    for cell in range(K + 2):
+        start, stop = pool.ends[cell], pool.ends[cell + 1]
+        # The rows that stayed in the cell come first, and then those that arrived.
+        for i in range(start, stop + arrivals):
+            if i < stop:
+                row, sides = uint64(listed[uint64(i)]), (1 << cell) - 1
+                if flips[row]:
+                    continue
+                if cell > K:
+                    sides = rows.sides[row]
+                counts[size] = table[uint64(i), 0]
+                for j in range(p):
+                    instruments[j, size] = table[uint64(i), j + 1]
+            elif lists[3, i - stop] == cell:
+                row, sides = uint64(lists[1, i - stop]), lists[2, i - stop]
+                counts[size] = rows.counts[row]
+                for j in range(p):
+                    instruments[j, size] = rows.instruments[row, j]
+            else:
+                continue
+            if sides != last:
+                for k in range(K):
+                    dual.scores[runs, k] = rows.tau[k] - 1 + ((sides >> k) & 1)
+                dual.bounds[runs], last = size, sides
+                runs += 1
+            size += uint64(1)
     dual.bounds[runs] = size
     return runs
