@@ -163,7 +163,7 @@ def unconditional(replications, rng):
         target = truth(process)
         rmse, covered = {}, {}
         for n in SIZES:
-            count = replications if n == 1000 else max(1, replications // 4)
+            count = replications if n == 1000 else max(1, replications // 10)
             fits = (fit(formula_of(process), simulate(process, n, rng), rng) for _ in range(count))
             tables = np.array([f.get_hyperplanes().loc[target.index].to_numpy() for f in fits])
             gaps = tables - target.to_numpy()[:, None]
@@ -216,7 +216,7 @@ def main():
         "--replications",
         type=int,
         default=1000,
-        help="at n = 1,000; a quarter at other sizes, a tenth for local fits",
+        help="at n = 1,000; a tenth as many elsewhere",
     )
     replications = parser.parse_args().replications
     warnings.simplefilter("ignore", bqreg.BqregWarning)

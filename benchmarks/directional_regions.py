@@ -34,7 +34,7 @@ def real_data():
     }
     rows = []
     for name, (data, pair) in cases.items():
-        result = bqreg.quantreg(f"cbind({pair[0]}, {pair[1]}) ~ 1", data, LEVELS).fit(seed=0)
+        result = bqreg.quantreg(f"cbind({pair[0]}, {pair[1]}) ~ 1", data, LEVELS).fit(seed=0, progress=False)
         rows.append({"data": name, "rows": len(data)})
         for tau in LEVELS:
             vertices = result.contour(tau).to_numpy()
@@ -66,9 +66,9 @@ def holds_the_shift(table):
     return ((table.lower <= truth) & (truth <= table.upper)).all()
 
 
-def coverage(replications, rng):
+def coverage(sizes, replications, rng):
     rows = []
-    for n in (200, 2000):
+    for n in sizes:
         hits = []
         for _ in range(replications):
             before, after = sample(n, rng), sample(n, rng, SHIFT)
@@ -89,11 +89,12 @@ def coverage(replications, rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    replications = parser.parse_args().replications
+    parser.add_argument("--replications", type=int, default=150)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[500], help="rows in each group")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", bqreg.BqregWarning)
     real_data()
-    coverage(replications, np.random.default_rng(0))
+    coverage(arguments.sizes, arguments.replications, np.random.default_rng(0))
 
 
 if __name__ == "__main__":

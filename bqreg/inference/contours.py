@@ -103,6 +103,12 @@ def intersect(normals: Floats, offsets: Floats) -> Region:
     return Region("bounded", normals, offsets, inside + clearance * vertices, inside)
 
 
+def overshoot(normals: Floats) -> float:
+    """By what share of its radius the polytope with these normals around a sphere sticks out from it."""
+    vertices = intersect(normals, -np.linalg.norm(normals, axis=1)).vertices
+    return float(np.linalg.norm(vertices, axis=1).max() - 1) if len(vertices) else np.inf
+
+
 def roomiest_point(normals: Floats, offsets: Floats) -> tuple[Floats, float]:
     """Return the centre and radius of the largest ball inside half-spaces with unit normals.
 

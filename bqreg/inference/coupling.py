@@ -74,4 +74,4 @@ def _roots(covariances: Floats) -> Floats:
     """Cholesky factors of (B, M, M), with just enough added to the diagonal that they always exist."""
     diagonal = np.einsum("bii->bi", covariances)
     ridge = 1e-11 * np.where(diagonal > 0, diagonal, 1e-200)
-    return np.linalg.cholesky(covariances + ridge[:, :, None] * np.eye(diagonal.shape[1]))
+    return np.asarray(np.linalg.cholesky(covariances + ridge[:, :, None] * np.eye(diagonal.shape[1])), float)

@@ -1,7 +1,6 @@
 """Directional quantiles of several responses, and kernel-local quantiles of one or several."""
 
 import functools
-import threading
 from dataclasses import replace
 from typing import Any
 
@@ -95,12 +94,8 @@ class DirectionalModel(Model[RegressionsResult]):
         joined = len(parts) > 1 and cov_type != "posterior"
         self._check_size(len(parts), run.chains * run.draws, joined)
         inner = replace(run.branch(1), n_jobs=max(1, run.n_jobs // len(parts)), progress=Progress(False))
-        counter = _Counter(run.progress, len(parts))
-        try:
-            work = functools.partial(_fit_part, method, inner, cov_type, clusters, counter)
-            fitted = run_many(work, parts, min(run.n_jobs, len(parts)))
-        finally:
-            run.progress.close()
+        work = functools.partial(_fit_part, method, inner, cov_type, clusters)
+        fitted = run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
 
         fits = [one.fit for one in fitted]
         corrected = [fit.coefficients for fit in fits]
@@ -159,27 +154,8 @@ class DirectionalModel(Model[RegressionsResult]):
             )
 
 
-class _Counter:
-    """Counts finished parts on the progress bar. A copy in another process shows nothing."""
-
-    def __init__(self, progress: Progress, total: int) -> None:
-        self._progress, self._total, self._done, self._lock = progress, total, 0, threading.Lock()
-
-    def tick(self) -> None:
-        with self._lock:
-            self._done += 1
-            self._progress.report("regressions", self._done, self._total)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Counter, (Progress(False), self._total)
-
-
-def _fit_part(
-    method: str, run: Run, cov_type: str, clusters: Ints | None, counter: _Counter, part: Part
-) -> Fitted:
-    fitted = part.fit(method, run.branch(part.position, part.direction), cov_type, clusters)
-    counter.tick()
-    return fitted
+def _fit_part(method: str, run: Run, cov_type: str, clusters: Ints | None, part: Part) -> Fitted:
+    return part.fit(method, run.branch(part.position, part.direction), cov_type, clusters)
 
 
 def _check_terms(design: Design, directions: Any) -> None:

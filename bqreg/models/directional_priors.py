@@ -11,7 +11,7 @@ from bqreg.design import INTERCEPT, Floats
 from bqreg.errors import BqregError
 from bqreg.inference.depth import tukey_median
 from bqreg.inference.directions import Rotations, resolve
-from bqreg.models import earlier
+from bqreg.models.earlier import check_same_columns
 from bqreg.models.linear import Earlier
 from bqreg.models.specification import Specification
 from bqreg.priors import Normal
@@ -47,11 +47,11 @@ def plan_prior(spec: Specification, directions: Any, root: Floats) -> tuple[Rota
         return _from_result(spec, prior, directions)
     if isinstance(prior, Earlier):
         raise BqregError("A result is a prior only for the same model; this one was fitted without local().")
-    # The constraint d'u = 1 on a normal d is unchanged by whitening if u goes with the responses.
-    vectors = resolve(directions, root, least=k + 1) if k > 1 else np.ones((1, 1))
     others = dict(prior) if isinstance(prior, Mapping) else {INTERCEPT: prior}
     if isinstance(depth := others.pop(INTERCEPT, None), SphericalDepth):
-        return _from_depth(spec, depth, others, vectors)
+        return _from_depth(spec, depth, others, directions, k)
+    # Even directions v for the whitened responses give the same hyperplanes as u = root @ v for y itself.
+    vectors = resolve(directions, root, least=k + 1) if k > 1 else np.ones((1, 1))
     # Priors and constraints refer to the paper's α and β, so they need its coordinates.
     if prior is not None or spec.constraints or _ties_levels(spec) or k == 1:
         return Rotations.plain(vectors, np.zeros(k)), DirectionalPrior(prior)
@@ -67,9 +67,9 @@ def _ties_levels(spec: Specification) -> bool:
 
 
 def _from_depth(
-    spec: Specification, depth: SphericalDepth, others: dict[str, Any], vectors: Floats
+    spec: Specification, depth: SphericalDepth, others: dict[str, Any], directions: Any, k: int
 ) -> tuple[Rotations, DirectionalPrior]:
-    design, k = spec.frame.design, vectors.shape[1]
+    design = spec.frame.design
     assert design.y is not None
     if k == 1 or not design.terms.has_intercept or _ties_levels(spec):
         raise BqregError(
@@ -82,6 +82,8 @@ def _from_depth(
     intercepts, sd = depth._intercepts(spec.tau)
     centre = tukey_median(design.y, design.weights) if depth.center is None else np.array(depth.center, float)
     common = {**others, INTERCEPT: Normal(0, sd), "perp": Normal(0, depth.tilt_sd)}
+    # Spheres are round in the responses' own units, so a count is spread evenly in those.
+    vectors = resolve(directions, np.eye(k), least=k + 1)
     return Rotations.plain(vectors, centre), DirectionalPrior(common, intercepts)
 
 
@@ -98,7 +100,7 @@ def _from_result(
     ]
     if cuts[0] != cuts[1]:
         raise BqregError(f"{only}, but local() has the covariate, slices and degree {cuts[0]} and {cuts[1]}.")
-    earlier.check_same_columns(result._frame, spec.frame)
+    check_same_columns(result._frame, spec.frame)
     if directions is not None:
         fitted = old.rotations.directions
         given = resolve(directions, np.eye(fitted.shape[1]), least=1)

@@ -107,7 +107,9 @@ class DirectionalResult(RegressionsResult):
         and may be left out if there is only one.
         """
         level, section = self._level(tau), self._section(at)
-        return self._vertices(section, section.region(level), f"The region at tau={self._fit.tau[level]:g}")
+        return self._vertices(
+            section, self._region(section, level), f"The region at tau={self._fit.tau[level]:g}"
+        )
 
     def credible_contours(
         self, tau: float | None = None, at: Any = None, alpha: float = 0.05
@@ -127,7 +129,7 @@ class DirectionalResult(RegressionsResult):
     def volume(self, tau: float | None = None, at: Any = None) -> float:
         """The volume of the region of depth `tau`: 0 if it is empty, infinite if it is unbounded."""
         section = self._section(at)
-        return section.volume(section.region(self._level(tau)))
+        return section.volume(self._region(section, self._level(tau)))
 
     def area(self, tau: float | None = None, at: Any = None) -> float:
         """The `volume` of a region in the plane."""
@@ -305,8 +307,22 @@ class DirectionalResult(RegressionsResult):
         position = 0 if design.local is None else int(self._slice_positions(design.local)[0])
         return CrossSection(self._fit, self._estimate, self._origin, position, design.X[0])
 
+    def _region(self, section: CrossSection, level: int) -> contours.Region:
+        """A level's region. Above three dimensions, even many directions can leave it coarse."""
+        region, (count, k) = section.region(level), section.normals.shape[1:]
+        if (
+            k > 3
+            and region.status == "bounded"
+            and (excess := contours.overshoot(section.normals[level])) > 0.1
+        ):
+            errors.warn(
+                f"{count} directions resolve a region of {k} responses coarsely: its vertices may lie "
+                f"{excess:.0%} too far out, and its volume is too large. Fit with more directions."
+            )
+        return region
+
     def _bounded(self, section: CrossSection, level: int) -> contours.Region:
-        region = section.region(level)
+        region = self._region(section, level)
         if region.status != "bounded":
             reason = (
                 "no point is that deep. Use a lower level." if region.status == "empty" else _NOT_SURROUNDED
@@ -353,7 +369,7 @@ class DirectionalResult(RegressionsResult):
         positions = (
             np.zeros(len(design.X), int) if design.local is None else self._slice_positions(design.local)
         )
-        complete, groups = ~np.isnan(y).any(axis=1), []
+        complete, groups = ~np.isnan(y.sum(axis=1)), []
         for position in np.unique(positions).tolist():
             if shared:
                 groups.append((position, np.flatnonzero(complete), design.X))

@@ -54,9 +54,8 @@ class RegressionsResult(Result):
     def nobs(self) -> float:
         """The number of rows used, counting frequency weights."""
         weights = self._frame.design.weights
-        if weights is None:
-            return len(self._frame.design.rows)
-        return float(weights.sum()) if self._fit.weight_type == "frequency" else np.count_nonzero(weights)
+        counted = weights is not None and self._fit.weight_type == "frequency"
+        return float(weights.sum()) if counted and weights is not None else len(self._frame.design.rows)
 
     @property
     def bandwidth(self) -> float | None:
