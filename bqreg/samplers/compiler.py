@@ -1,7 +1,10 @@
 """The decorator that every numba kernel uses, and the notice shown while kernels compile."""
 
+import contextlib
 import sys
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,14 +15,33 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 # These let sums vectorise but, unlike fastmath=True, keep the meaning of NaN and infinity.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
+_fingerprints: dict[str, int] = {}
+
 
 def kernel(function: Kernel) -> Kernel:
     """Compile `function` at its first call, without the GIL, and cache it where a folder is writable."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    function.__qualname__ += f"_{_fingerprint(function):08x}"
     try:
         return cast(Kernel, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Kernel, numba.njit(**options)(function))
+
+
+def _fingerprint(function: Callable[..., Any]) -> int:
+    """A checksum of the function's module and of the kernel modules that it imports from.
+
+    It becomes part of the cache file's name. Left to itself, numba would keep stale machine code when
+    only a callee changes, and would fail on an older release's index once a class is renamed.
+    """
+    module = function.__module__
+    if module not in _fingerprints:
+        imported = {getattr(value, "__module__", "") for value in list(function.__globals__.values())}
+        checksum = sum(_fingerprints.get(name, 0) for name in imported) % 2**32
+        with contextlib.suppress(OSError):
+            checksum = zlib.crc32(Path(function.__code__.co_filename).read_bytes(), checksum)
+        _fingerprints[module] = checksum
+    return _fingerprints[module]
 
 
 class _CompileNotice(event.Listener):
