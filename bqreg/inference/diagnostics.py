@@ -14,7 +14,7 @@ from bqreg.design import Floats, Ints
 MAX_R_HAT = 1.01
 MIN_ESS = 400.0
 
-_BATCH_VALUES = 2**14
+_BATCH_VALUES = 2**16
 _FIRST_LAGS = 12
 _TAILS = np.array([0.05, 0.95])
 
@@ -60,24 +60,34 @@ def _diagnose(series: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     ranked = halves.take(order)
     ordered = ranked if halves.size == series.size else np.sort(series.reshape(m, -1), axis=1)
     median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
-    scores = _normal_scores(order, ranked).reshape(halves.shape)
+
+    # One array holds every transform of the draws, so that each later step runs once for them all.
+    transforms = np.empty((5, *halves.shape))
+    folded, scores, lowest, highest, scaled = transforms
+    _normal_scores(order, ranked, scores.ravel())
 
     # Sorted draws fold into one falling and one rising run, which a stable sort merges in linear time.
     distance = np.abs(ranked - median[:, None])
     merged = np.argsort(distance, axis=1, kind="stable") + offsets
-    folded = _normal_scores(order.take(merged), distance.take(merged)).reshape(halves.shape)
-    r_hat = np.maximum(_r_hat(scores), _r_hat(folded))
+    _normal_scores(order.take(merged), distance.take(merged), folded.ravel())
 
     # No draw lies between an interpolated quantile and the order statistic below it.
     low, high = ordered[:, (_TAILS * (size - 1)).astype(int)].T[:, :, None, None]
-    ess_tail = np.minimum(_ess((halves <= low).astype(float)), _ess((halves <= high).astype(float)))
+    lowest[:], highest[:] = halves <= low, halves <= high
 
     # Working in units of the range keeps the squares of very small or very large draws finite.
     span = ordered[:, -1] - ordered[:, 0]
     unit = np.where(span > 0, span, 1.0)
     deviation = unit * ((ordered - median[:, None]) / unit[:, None]).std(axis=1, ddof=1)
-    scaled = (halves - median[:, None, None]) / unit[:, None, None]
-    return _ess(scores), ess_tail, r_hat, deviation / np.sqrt(_ess(scaled))
+    np.divide(halves - median[:, None, None], unit[:, None, None], out=scaled)
+
+    centred = transforms.reshape(5 * m, *halves.shape[1:])
+    means = centred.mean(axis=2)
+    centred -= means[:, :, None]
+    between = means.var(axis=1, ddof=1)
+    r_hat = _r_hat(centred[: 2 * m], between[: 2 * m]).reshape(2, m).max(axis=0)
+    bulk, lower, upper, of_mean = _ess(centred[m:], between[m:]).reshape(4, m)
+    return bulk, np.minimum(lower, upper), r_hat, deviation / np.sqrt(of_mean)
 
 
 def _split(series: Floats) -> Floats:
@@ -96,15 +106,15 @@ def _score_table(size: int) -> Floats:
     return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
-def _normal_scores(order: Ints, ordered: Floats) -> Floats:
-    """The normal score of each draw's rank over all chains, in a flat array; ties get their mean rank.
+def _normal_scores(order: Ints, ordered: Floats, scores: Floats) -> None:
+    """Fill `scores` with the normal score of each draw's rank over all chains; ties get their mean rank.
 
-    `ordered` (m, size) holds each column's sorted draws, and `order` their places in the flat array.
+    `ordered` (m, size) holds each column's sorted draws, and `order` their places in the flat `scores`.
     """
-    m, size = ordered.shape
+    size = ordered.shape[1]
     table = _score_table(size)
-    scores = np.empty(m * size)
-    scores[order.ravel()] = np.tile(table[::2], m)
+    for places in order:
+        scores[places] = table[::2]
 
     column, rank = np.divmod(np.flatnonzero(ordered[:, 1:] == ordered[:, :-1]), size - 1)
     if rank.size:
@@ -112,29 +122,23 @@ def _normal_scores(order: Ints, ordered: Floats) -> Floats:
         first, last = rank[opens], rank[np.roll(opens, -1)] + 1
         tied = table[first + last][np.cumsum(opens) - 1]
         scores[order[column, rank]] = scores[order[column, rank + 1]] = tied
-    return scores
 
 
-def _r_hat(scores: Floats) -> Floats:
-    _, chains, length = scores.shape
-    means = scores.mean(axis=2)
-    centred = scores - means[:, :, None]
-    within = np.einsum("mct,mct->m", centred, centred) / (chains * (length - 1))
-    between = means.var(axis=1, ddof=1)
+def _r_hat(centred: Floats, between: Floats) -> Floats:
+    """R-hat from chains less their means, (m, chains, draws), and the variance of those means."""
+    _, chains, length = centred.shape
+    within = np.vecdot(centred, centred).sum(axis=1) / (chains * (length - 1))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.sqrt(between / within + (length - 1) / length)
     return np.where(within + between > 1e-20, ratio, 1.0)
 
 
-def _ess(series: Floats) -> Floats:
-    """Effective sample size of the mean, by Geyer's initial monotone sequence.
+def _ess(centred: Floats, between: Floats) -> Floats:
+    """Effective sample size by Geyer's initial monotone sequence, from the arguments of `_r_hat`.
 
     Chains that mix well need only a few lags, which cost less by direct sums than by Fourier transform.
     """
-    _, chains, length = series.shape
-    means = series.mean(axis=2)
-    centred = series - means[:, :, None]
-    between = means.var(axis=1, ddof=1)
+    _, chains, length = centred.shape
     lags = 2 * max(1, (length - 2) // 2)
 
     products = [
