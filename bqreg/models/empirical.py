@@ -81,6 +81,12 @@ class EmpiricalModel(Model[EmpiricalResult]):
     def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> EmpiricalResult:
         spec, assembly, problem = self._spec, self._assembly, self._problem
         check_draws_fit(assembly, run)
+        (n, p), K = problem.X.shape, len(spec.tau)
+        checks.memory(
+            8 * n * (2 * K * (p + 2) + run.chains * (p + 8)),
+            f"The empirical likelihood of {n:,} rows, {p} columns and {K} levels",
+            'Use fewer levels or chains, or likelihood="laplace".',
+        )
         start = _start(assembly)
         sample = self._sample(problem, start, run.branch(0))
         theta = sample.theta.reshape(-1, len(start))
