@@ -46,6 +46,8 @@ class Fit:
         The variational lower bound at each iteration.
     cautions
         Reasons to doubt the inference, each a sentence that says what to do.
+    inclusion
+        The probability (K,) that it is not zero, by coefficient with a spike-and-slab prior.
     """
 
     tau: Floats
@@ -62,3 +64,4 @@ class Fit:
     edf: dict[str, Floats] = field(default_factory=dict)
     lower_bound: Floats | None = None
     cautions: tuple[str, ...] = ()
+    inclusion: dict[str, Floats] = field(default_factory=dict)

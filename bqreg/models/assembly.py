@@ -1,22 +1,27 @@
 """From a design, levels and priors to the sampler's `Problem`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Grouped, GroupTerm, Ints, SmoothTerm
+from bqreg.design import Design, Floats, Grouped, GroupTerm, Ints, SmoothTerm, Terms
 from bqreg.errors import BqregError, DataError
 from bqreg.models.levels import LevelMap, LevelMaps, level_maps
 from bqreg.models.linear import Assignment, Earlier, RowBuilder, assign
+from bqreg.models.shrinkage import Pool, hyper_draws, pool
 from bqreg.models.specification import Specification
 from bqreg.models.units import Units, check_identified, measure, typical_size
 from bqreg.priors import HalfT, Normal, Prior, StudentT, Wishart
+from bqreg.priors.shrinkage import Shrinkage, SpikeSlab
 from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component, Problem
 
 # σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
 _SMALLEST_SCALE = 1e-9
+# With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
+_CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
+_BINARY_SPREAD = 2.5  # of the latent response, which is on about the scale of log odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,8 @@ class Block:
 class Assembly:
     """A problem in working units, with what is needed to read its draws.
 
-    `copies` (n,) is the number of independent observations that each row stands for.
+    `copies` (n,) is the number of independent observations that each row stands for. A `regularised` model
+    rests on its priors for coefficients: it has shrinkage priors, or no more rows than columns.
     """
 
     design: Design
@@ -43,6 +49,17 @@ class Assembly:
     copies: Floats
     smooths: tuple[Block, ...]
     groups: tuple[Block, ...]
+    pools: tuple[Pool, ...] = ()
+    regularised: bool = False
+
+    @property
+    def shrunk_columns(self) -> Ints:
+        """The columns that have a shrinkage prior."""
+        return np.concatenate([np.empty(0, np.int64), *(own.columns for own in self.pools)])
+
+    def shrinkage_draws(self, hyper: Floats, levels: Ints) -> dict[str, Floats]:
+        """Draws (chains, draws, levels) of what the shrinkage priors learn, by label."""
+        return hyper_draws(self.pools, self.problem.shrunk, hyper, levels, self.units.scale)
 
     def coefficients(self, theta: Floats, n_columns: int, levels: Ints | None = None) -> Floats:
         """Draws (..., M) as coefficients (..., levels, `n_columns`) in the data's units."""
@@ -61,6 +78,7 @@ def assemble(
     *,
     response: Floats | None = None,
     importance: Floats | None = None,
+    shrinkage: bool = False,
 ) -> Assembly:
     """Check that the model is identified, and build its problem.
 
@@ -74,20 +92,26 @@ def assemble(
         (1 or K, n) values in place of `design.y`; the offset is still taken off.
     importance
         (1 or K, n) sampling weights on top of the design's own, such as a kernel's heights.
+    shrinkage
+        Whether the caller can sample under shrinkage priors, which are otherwise refused.
     """
     design = spec.frame.design if design is None else design
     terms, tau = design.terms, spec.tau
     if not terms.columns and not terms.groups:
         raise BqregError("The formula has no terms to estimate. For the quantiles alone, use y ~ 1.")
+    signs = None
     if response is None:
         assert design.y is not None
-        response = design.y[None]
+        signs = 2 * design.y - 1 if terms.response_kind == "binary" else None
+        response = design.y[None] if signs is None else np.zeros((1, len(signs)))
     y = response if design.offset is None else response - design.offset
     weights, copies = _weights(design, spec.weight_type, importance)
     maps, priors = level_maps(design, tau, spec.constraints), assign(spec.prior, terms)
     size = sum(level_map.size for level_map in maps.columns)
     checks.memory(50 * len(terms.columns) * size, f"A model with {size:,} coefficients", largest_term(design))
     units, X = measure(design, y, weights.mean(axis=0), terms.has_intercept and maps.columns[0].varies_freely)
+    if signs is not None:
+        units = replace(units, centre=0.0, scale=1.0)
     y = (y - units.centre) / units.scale
     if not np.abs(y).max() < 1e100:
         raise DataError(f"{terms.response[0]} has values over 1e100 times its typical size. Transform it.")
@@ -97,8 +121,18 @@ def assemble(
     weak, gram = _identified_defaults(design, X, weights, priors)
     builder.add_default(weak, gram, max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0))
     for prior, covered in priors.linear:
-        builder.add(prior, covered)
-    components, smooths, groups = _components(design, maps, units, priors, starts, y)
+        if not (shrinkage and isinstance(prior, Shrinkage)):
+            builder.add(prior, covered)
+        elif signs is not None and not isinstance(prior, SpikeSlab):
+            # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
+            builder.add_cap(covered, 4 * _BINARY_SPREAD)
+    crowded = bool(priors.covered(Normal, StudentT, Earlier, Shrinkage).size) and terms.n_linear >= len(X)
+    spread = 1.0
+    if terms.smooths or terms.groups or crowded or priors.covered(Shrinkage).size:
+        spread = _spread(y) if signs is None else _BINARY_SPREAD
+    components, smooths, groups = _components(design, maps, units, priors, starts, spread)
+    shrunk, pools = pool(priors, terms, maps, starts, spread, units.scale)
+    smallest = _SMALLEST_SCALE * float(weights.sum(axis=1).min())
     problem = Problem(
         X=X[None],
         y=y,
@@ -107,12 +141,20 @@ def assemble(
         map=level_map,
         prior=builder.rows(),
         scale=None if spec.scale is None else spec.scale / units.scale,
-        scale_prior=(0.0, _SMALLEST_SCALE * float(weights.sum(axis=1).min())),
+        scale_prior=(_CROWDED_SHAPE, _CROWDED_RATE * spread) if crowded else (0.0, smallest),
         group_columns=columns,
         group_values=values,
         components=components,
+        shrunk=shrunk,
+        signs=signs,
     )
-    return Assembly(design, maps, units, problem, copies, smooths, groups)
+    return Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
+
+
+def unpenalised_columns(terms: Terms) -> Ints:
+    """The linear columns, and those of the smooths that their penalties leave free."""
+    free = [np.arange(terms.n_linear), *(term.start + np.arange(term.unpenalised) for term in terms.smooths)]
+    return np.concatenate(free)
 
 
 def largest_term(design: Design) -> str:
@@ -145,8 +187,7 @@ def _identified_defaults(
 ) -> tuple[Ints, Floats]:
     """Check the rank at every level; return the default prior's columns and their mean cross-products."""
     terms = design.terms
-    free = [np.arange(terms.n_linear), *(term.start + np.arange(term.unpenalised) for term in terms.smooths)]
-    checked = unpenalised = np.concatenate(free)
+    checked = unpenalised = np.setdiff1d(unpenalised_columns(terms), priors.covered(Shrinkage))
     if len(unpenalised) > len(X):
         checked = np.setdiff1d(unpenalised, priors.covered(Normal, StudentT, Earlier))
     weak = np.setdiff1d(unpenalised, priors.covered(Prior))
@@ -206,15 +247,17 @@ def _map_and_group_columns(
     )
 
 
-def _components(
-    design: Design, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, y: Floats
-) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
-    terms, p = design.terms, len(maps.columns)
-    if not terms.smooths and not terms.groups:
-        return (), (), ()
+def _spread(y: Floats) -> float:
+    """The standard deviation of the response, less the effect of outliers."""
     deviation = y - np.median(y)
     typical = typical_size(deviation) or 1.0
-    spread = max(float(np.std(np.clip(deviation, -30 * typical, 30 * typical))), typical / 10)
+    return max(float(np.std(np.clip(deviation, -30 * typical, 30 * typical))), typical / 10)
+
+
+def _components(
+    design: Design, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float
+) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
+    terms, p = design.terms, len(maps.columns)
     components: list[Component] = []
 
     def half_t(kind: int, positions: Ints, prior: HalfT | None, level_map: LevelMap, j: int) -> Component:

@@ -16,7 +16,7 @@ def thin_tails(assembly: Assembly) -> list[str]:
     problem, terms = assembly.problem, assembly.design.terms
     tail = np.minimum(problem.tau, 1 - problem.tau)
     beyond = tail * problem.weights.sum(axis=1)
-    columns = terms.n_linear
+    columns = terms.n_linear - len(assembly.shrunk_columns)
     weak = beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns)
     if not weak.any():
         return []

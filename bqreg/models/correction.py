@@ -59,7 +59,10 @@ class Correction:
             sandwich.component_precision(self.problem, self.draws, c) * self._overcounts.get(c, 1.0) ** power
             for c in range(len(self.problem.components))
         )
-        return sum(parts, sandwich.row_precision(self.problem, self.draws))
+        rows = sandwich.row_precision(self.problem, self.draws)
+        if self.problem.shrunk:
+            rows = rows + self.problem.shrinkage_precision(self.draws.flat)
+        return sum(parts, rows)
 
     @functools.cached_property
     def root(self) -> Floats | None:

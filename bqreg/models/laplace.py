@@ -1,20 +1,21 @@
 """Quantile regression with the asymmetric Laplace working likelihood."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Ints
-from bqreg.errors import DataError
+from bqreg.errors import BqregError, DataError
 from bqreg.fit import Fit, GroupDraws
 from bqreg.formula import Frame
-from bqreg.models import cautions, levels
+from bqreg.models import cautions, levels, shrinkage
 from bqreg.models.assembly import Assembly, assemble, largest_term
-from bqreg.models.calibration import calibrate, sample_calibrated
+from bqreg.models.calibration import Calibration, calibrate, sample_calibrated
 from bqreg.models.correction import COV_TYPES, Correction, check_supported
+from bqreg.models.pilot import temper_shrinkage
 from bqreg.models.specification import Model, Specification
 from bqreg.models.spreads import group_covariance, variance_draws
 from bqreg.results.quantile import QuantileResult
@@ -25,11 +26,12 @@ from bqreg.samplers.problem import Draws
 class LaplaceModel(Model[QuantileResult]):
     """A single-response quantile regression, as `bqreg.quantreg` returns it."""
 
-    _methods = ("auto", "gibbs", "vb")
-    _cov_types = COV_TYPES
+    _methods: ClassVar[tuple[str, ...]] = ("auto", "gibbs", "vb")
+    _cov_types: tuple[str, ...] = COV_TYPES
+    _result: ClassVar[type[QuantileResult]] = QuantileResult
 
     def __init__(self, spec: Specification) -> None:
-        self._spec, self._assembly = spec, assemble(spec)
+        self._spec, self._assembly = spec, assemble(spec, shrinkage=True)
 
     @property
     def constraint_map(self) -> pd.DataFrame:
@@ -41,9 +43,10 @@ class LaplaceModel(Model[QuantileResult]):
 
     def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> QuantileResult:
         clusters = cluster_codes(self._spec.frame, groups)
-        return QuantileResult(
-            self._spec.frame, estimate(self._spec, self._assembly, method, run, cov_type, clusters)
-        )
+        return self._result(self._spec.frame, self._estimate(method, run, cov_type, clusters))
+
+    def _estimate(self, method: str, run: Run, cov_type: str, clusters: Ints | None) -> Fit:
+        return estimate(self._spec, self._assembly, method, run, cov_type, clusters)
 
 
 def cluster_codes(frame: Frame, groups: Any) -> Ints | None:
@@ -62,11 +65,29 @@ def estimate(
     """Sample an assembled model and correct its draws."""
     check_supported(cov_type, assembly)
     check_draws_fit(assembly, run)
+    if method == "vb":
+        if assembly.pools:
+            name = type(assembly.pools[0].prior).__name__
+            raise BqregError(f'method="vb" cannot take the prior {name}. Use method="auto".')
+        from bqreg.models.variational import estimate_variational  # it builds on this module
+
+        return estimate_variational(spec, assembly, run, cov_type, clusters)
     calibration = calibrate(assembly, run.branch(2))
+    if spec.scale is None:
+        calibration = _count_rows_once(calibration)
     draws, sampler = sample_calibrated(calibration, method, run.branch(0))
     correction = Correction(calibration.assembly, draws, calibration.overcounts)
     fit = conclude(spec, correction, sampler, run, cov_type, clusters)
     return replace(fit, cautions=(*calibration.cautions, *fit.cautions))
+
+
+def _count_rows_once(calibration: Calibration) -> Calibration:
+    """`temper_shrinkage`, with the moments of the Laplace scores at a calibrated σ."""
+    tau, scale = calibration.assembly.problem.tau, calibration.assembly.problem.scale
+    if scale is None:
+        return calibration
+    covariance = (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / np.outer(scale, scale)
+    return temper_shrinkage(calibration, covariance, np.diag(covariance))
 
 
 def check_draws_fit(assembly: Assembly, run: Run) -> None:
@@ -81,15 +102,26 @@ def check_draws_fit(assembly: Assembly, run: Run) -> None:
 
 
 def conclude(
-    spec: Specification, correction: Correction, sampler: str, run: Run, cov_type: str, clusters: Ints | None
+    spec: Specification,
+    correction: Correction,
+    sampler: str,
+    run: Run,
+    cov_type: str,
+    clusters: Ints | None,
+    doubts: list[str] | None = None,
 ) -> Fit:
-    """Correct the draws in place, and express them in the data's units."""
+    """Correct the draws in place, and express them in the data's units.
+
+    A discrete response gives its own `doubts`, in place of those on thin tails and ties.
+    """
     assembly, draws = correction.assembly, correction.draws
     terms, every_level = assembly.design.terms, np.arange(len(spec.tau))
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
-    tied = cautions.tied_levels(assembly, correction.residuals, correction.scale)
+    tied = np.empty(0)
+    if doubts is None:
+        tied = cautions.tied_levels(assembly, correction.residuals, correction.scale)
+        doubts = cautions.thin_tails(assembly) + cautions.ties(tied)
     correction.apply(cov_type, clusters, bool(tied.size), run.branch(1).generator())
-    doubts = cautions.thin_tails(assembly) + cautions.ties(tied)
     if clusters is not None:
         doubts += cautions.few_clusters(len(np.unique(clusters)))
     return Fit(
@@ -108,6 +140,7 @@ def conclude(
         variances=variance_draws(assembly, draws.hyper, every_level),
         edf=edf,
         cautions=tuple(doubts),
+        inclusion=shrinkage.inclusion(assembly.pools, terms, posterior),
     )
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bqreg.design import Floats, Ints, Terms
+from bqreg.design import INTERCEPT, Floats, Ints, Terms
 from bqreg.errors import BqregError
 from bqreg.models.levels import ByName, LevelMaps, names_of
 from bqreg.models.units import Units
 from bqreg.priors import Differences, Flat, HalfT, Normal, Prior, StudentT, Wishart
+from bqreg.priors.shrinkage import Shrinkage
 from bqreg.samplers.problem import PriorRows
 
 # By default the fitted values are normal around the response's centre, this many of its spreads wide.
@@ -56,6 +57,8 @@ def assign(prior: Any, terms: Terms) -> Assignment:
         }
         rest = [j for j in range(term.start, term.stop) if own.get(j) is None]
         for value, columns in [*((value, [j]) for j, value in own.items()), (given.get(term.name), rest)]:
+            if isinstance(value, Shrinkage) and term.name == INTERCEPT:
+                raise BqregError(f"{type(value).__name__} is for slopes: the intercept cannot be shrunk.")
             if value is not None and columns:
                 linear.append((_for_coefficients(value, f"The prior on {term.name}"), np.array(columns)))
     smooths = [_for_spread(given.get(*names_of(term)), term.name, (HalfT,)) for term in terms.smooths]
@@ -131,6 +134,12 @@ class RowBuilder:
         forms[:, columns] = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram))).T / (_DEFAULT_WIDTH * spread)
         for k in range(self._n_levels):
             self._append([(k, forms)], np.zeros(len(forms)), np.inf)
+
+    def add_cap(self, columns: Ints, sd: float) -> None:
+        """Independent normal factors with the working `sd` on `columns`, on top of their own prior."""
+        for k in range(self._n_levels):
+            here = [j for j in columns if k in self._maps.columns[j].anchors]
+            self._append([(k, np.eye(len(self._units.sds))[here] / sd)], np.zeros(len(here)), np.inf)
 
     def add(self, prior: Prior, columns: Ints) -> None:
         """The caller's `prior` on `columns`."""

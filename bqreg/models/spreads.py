@@ -27,7 +27,7 @@ def group_covariance(assembly: Assembly, t: int, hyper: Floats, levels: Ints) ->
 
 def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str, Floats]:
     """Draws (chains, draws, levels) of each standard deviation, correlation and decay rate."""
-    draws = {}
+    draws = assembly.shrinkage_draws(hyper, levels)
     for block in assembly.smooths:
         draws.update(_of_smooth(assembly, block, hyper, levels))
     for t, (block, term) in enumerate(zip(assembly.groups, assembly.design.terms.groups, strict=True)):

@@ -1,8 +1,7 @@
 """Blocked Gibbs sampling for any problem, from the normal mixture form of the Laplace likelihood.
 
-With a = w/(2σ), a row's factor exp(-wρ_τ(r)/σ) is exp(-a|r|) exp(-2a(τ - ½)r), and exp(-a|r|) is a mixture
-of exp(-ωr²/2) in which ω given r is inverse Gaussian with mean a/|r| and shape a². Given every ω, all of θ
-is one normal. A sweep draws σ (with ω integrated out), then ω, the variances, and θ.
+Given every row's precision ω (see `samplers.mixture`), all of θ is one normal. A sweep draws σ (with ω
+integrated out), then ω, the variances, and θ. Shrinkage priors add updates of single coefficients.
 """
 
 import functools
@@ -16,7 +15,16 @@ from bqreg.samplers.chains import Run
 from bqreg.samplers.cholesky import Pattern, factorise, solve_lower, solve_upper
 from bqreg.samplers.compiler import kernel
 from bqreg.samplers.layout import Columns, Components, Priors, accumulate, add_triples, lay_out, subtract_fit
+from bqreg.samplers.mixture import Response, mix_level
 from bqreg.samplers.problem import HELD, WISHART, Draws, Problem
+from bqreg.samplers.shrinkage import (
+    Sites,
+    add_site_priors,
+    initial_shrinkage,
+    sites_of,
+    update_sites,
+    zero_excluded,
+)
 from bqreg.samplers.variances import initial_hyper, prior_precision, update_collapsed, update_wishart
 
 # θ given ω is several times narrower than its posterior. Reflecting θ through its conditional mean
@@ -25,15 +33,9 @@ _REFLECTION = 0.8
 _WARMUP = 200
 
 
-class _Response(NamedTuple):
-    y: Floats  # (·, n)
-    weights: Floats  # (·, n)
-    tau: Floats
-    shape: Floats  # (K,) of σ's inverse gamma, or 0 where σ is fixed
-    rate: float
+class State(NamedTuple):
+    """One chain's parameters, or the arrays that keep its draws."""
 
-
-class _State(NamedTuple):
     theta: Floats  # in elimination order
     scale: Floats
     hyper: Floats
@@ -42,8 +44,9 @@ class _State(NamedTuple):
 @kernel
 def _add_likelihood(
     columns: Columns,
-    response: _Response,
-    state: _State,
+    response: Response,
+    signs: Floats | None,
+    state: State,
     values: Floats,
     gradient: Floats,
     work: Floats,
@@ -52,30 +55,11 @@ def _add_likelihood(
     """Draw σ and ω; add the precision and the gradient at θ of the normal likelihood that results."""
     residual, omega, score = work[0], work[1], work[2]
     for k in range(len(response.tau)):
-        y, weights, tau = (
-            response.y[k % len(response.y)],
-            response.weights[k % len(response.weights)],
-            response.tau[k],
-        )
+        y = response.y[k % len(response.y)]
         for i in range(len(y)):
             residual[i] = y[i]
         subtract_fit(columns, k, state.theta, residual)
-        if response.shape[k] > 0:
-            loss = response.rate
-            for i in range(len(y)):
-                loss += weights[i] * (abs(residual[i]) / 2 + (tau - 0.5) * residual[i])
-            state.scale[k] = loss / rng.standard_gamma(response.shape[k])
-        for i in range(len(y)):
-            omega[i], score[i] = rng.standard_normal(), rng.random()
-        half_precision = 0.5 / state.scale[k]
-        for i in range(len(y)):
-            # Michael, Schucany and Haas's two roots, written for a²/ω so that r = 0 needs no special case.
-            a = weights[i] * half_precision
-            distance, chi = a * abs(residual[i]), omega[i] * omega[i] / 2 + 1e-12
-            root = distance + chi + math.sqrt(chi * (chi + 2 * distance))
-            larger = score[i] * (root + distance) <= root
-            omega[i] = a * a * (1.0 if larger else root) / (root if larger else distance * distance)
-            score[i] = omega[i] * residual[i] + 2 * a * (tau - 0.5)
+        mix_level(response, signs, k, state.scale, residual, omega, score, rng)
         accumulate(columns, k, omega, score, values, gradient)
 
 
@@ -111,7 +95,7 @@ def shift(pattern: Pattern, values: Floats, j: int, change: float, theta: Floats
 def _add_components(
     components: Components,
     pattern: Pattern,
-    state: _State,
+    state: State,
     values: Floats,
     gradient: Floats,
     rng: np.random.Generator,
@@ -154,46 +138,52 @@ def _add_components(
 
 
 @kernel
-def _sweep(
+def gibbs_sweeps(
     columns: Columns,
     priors: Priors,
     components: Components | None,
     pattern: Pattern,
     rank: Ints,
-    response: _Response,
-    state: _State,
+    response: Response,
+    signs: Floats | None,
+    sites: Sites | None,
+    state: State,
     rng: np.random.Generator,
     thin: int,
-    kept: _State,
+    kept: State,
     start: int,
     stop: int,
 ) -> None:
     """Run sweeps `start:stop` of one chain, storing θ in the problem's own order."""
-    theta = state.theta
-    values, gradient, work = (
-        np.empty(len(pattern.row)),
-        np.empty(len(theta)),
-        np.empty((3, response.y.shape[1])),
-    )
+    theta, work = state.theta, np.empty((3, response.y.shape[1]))
+    values, gradient = np.empty(len(pattern.row)), np.empty(len(theta))
     for sweep in range(start, stop):
-        for t in range(len(values)):
-            values[t] = priors.fixed[t]
-        for j in range(len(theta)):
-            gradient[j] = 0.0
-        _add_likelihood(columns, response, state, values, gradient, work, rng)
-        _add_prior_rows(priors, theta, values, gradient, rng)
-        if components is not None:
-            _add_components(components, pattern, state, values, gradient, rng)
-        factorise(pattern, values)
-        solve_lower(pattern, values, gradient)
-        reflection = _REFLECTION * rng.random() ** 0.25
-        for j in range(len(theta)):
-            gradient[j] = (1 + reflection) * gradient[j] + math.sqrt(
-                1 - reflection**2
-            ) * rng.standard_normal()
-        solve_upper(pattern, values, gradient)
-        for j in range(len(theta)):
-            theta[j] += gradient[j]
+        jointly = True
+        if sites is not None:
+            update_sites(columns, priors, sites, response, signs, theta, state.scale, state.hyper, rng)
+            jointly = sweep % sites.period == 0
+        if jointly:
+            for t in range(len(values)):
+                values[t] = priors.fixed[t]
+            for j in range(len(theta)):
+                gradient[j] = 0.0
+            _add_likelihood(columns, response, signs, state, values, gradient, work, rng)
+            _add_prior_rows(priors, theta, values, gradient, rng)
+            if components is not None:
+                _add_components(components, pattern, state, values, gradient, rng)
+            if sites is not None:
+                add_site_priors(sites, pattern, theta, values, gradient)
+            factorise(pattern, values)
+            solve_lower(pattern, values, gradient)
+            reflection = _REFLECTION * rng.random() ** 0.25
+            fresh = math.sqrt(1 - reflection**2)
+            for j in range(len(theta)):
+                gradient[j] = (1 + reflection) * gradient[j] + fresh * rng.standard_normal()
+            solve_upper(pattern, values, gradient)
+            for j in range(len(theta)):
+                theta[j] += gradient[j]
+            if sites is not None:
+                zero_excluded(sites, theta)
         for j in range(len(theta)):
             kept.theta[sweep // thin, j] = theta[rank[j]]
         for k in range(len(state.scale)):
@@ -207,21 +197,28 @@ class GibbsSampler:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._run, self._generators = run, run.generators()
-        layout, n_levels = lay_out(problem), len(problem.tau)
-        shape = problem.scale_prior[0] + np.resize(problem.weights.sum(axis=1), n_levels)
-        response = _Response(
-            np.array(problem.y, order="C"),
-            np.array(problem.weights, order="C"),
-            np.array(problem.tau),
-            shape if problem.scale is None else np.zeros(n_levels),
-            float(problem.scale_prior[1]),
-        )
+        self._problem, layout = problem, lay_out(problem)
         components = layout.components if problem.components else None
-        self._fixed = (layout.columns, layout.priors, components, layout.pattern, layout.rank, response)
+        self._fixed = (layout.columns, layout.priors, components, layout.pattern, layout.rank)
+        self.observe(problem.y, problem.weights)
+        sites = sites_of(problem, layout.rank) if problem.shrunk else None
+        self._sites = [sites and sites._replace(variance=sites.variance.copy()) for _ in self._generators]
         self._states = [_initial_state(problem, rng) for rng in self._generators]
         warmup = _WARMUP if run.warmup is None else run.warmup
         if warmup:
             self._advance(Draws.empty(problem, run.chains, 1), 0, warmup, "warm-up")
+
+    def observe(self, y: Floats, weights: Floats) -> None:
+        """Continue from the chains' present states with other responses and weights, each (·, n)."""
+        problem, n_levels = self._problem, len(self._problem.tau)
+        shape = problem.scale_prior[0] + np.resize(weights.sum(axis=1), n_levels)
+        self._response = Response(
+            np.array(y, order="C"),
+            np.array(weights, order="C"),
+            np.array(problem.tau),
+            shape if problem.scale is None else np.zeros(n_levels),
+            float(problem.scale_prior[1]),
+        )
 
     def fill(self, draws: Draws, first: int, thin: int) -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
@@ -230,14 +227,15 @@ class GibbsSampler:
     def _advance(self, draws: Draws, first: int, thin: int, stage: str) -> None:
         chains = []
         for c, (state, rng) in enumerate(zip(self._states, self._generators, strict=True)):
-            kept = _State(draws.theta[c, first:], draws.scale[c, first:], draws.hyper[c, first:])
-            chains.append(functools.partial(_sweep, *self._fixed, state, rng, thin, kept))
+            kept = State(draws.theta[c, first:], draws.scale[c, first:], draws.hyper[c, first:])
+            given = (*self._fixed, self._response, self._problem.signs, self._sites[c])
+            chains.append(functools.partial(gibbs_sweeps, *given, state, rng, thin, kept))
         self._run.advance(chains, (draws.theta.shape[1] - first) * thin, stage)
 
 
-def _initial_state(problem: Problem, rng: np.random.Generator) -> _State:
-    return _State(
+def _initial_state(problem: Problem, rng: np.random.Generator) -> State:
+    return State(
         rng.standard_normal(problem.n_free) * 0.3 / math.sqrt(problem.X.shape[2] + 1),
         np.ones(len(problem.tau)) if problem.scale is None else np.array(problem.scale, dtype=float),
-        np.concatenate([np.empty(0), *(initial_hyper(component, rng) for component in problem.components)]),
+        np.concatenate([*(initial_hyper(c, rng) for c in problem.components), initial_shrinkage(problem)]),
     )

@@ -18,6 +18,8 @@ from bqreg.design import Floats, Ints
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
 INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
+# The law of a shrunk parameter's variance; see `samplers.shrinkage`.
+LASSO, ADAPTIVE, HORSESHOE, SPIKE = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,21 @@ class Component:
 
 
 @dataclass(frozen=True, eq=False)
+class Shrunk:
+    """`parameters` of dense columns that share a shrinkage prior, and its one hyperparameter.
+
+    If that is `learnt`, the global scale is half-Cauchy with `scale`; otherwise it is `scale`. For `SPIKE`,
+    `scale` is the slab's, and the probability of inclusion is uniform if learnt and otherwise `inclusion`.
+    """
+
+    law: int
+    parameters: Ints
+    scale: float
+    learnt: bool = True
+    inclusion: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Data, constraints and priors of a joint Laplace posterior.
 
@@ -70,6 +87,9 @@ class Problem:
         σ (K,) if it is fixed. Otherwise σ_k is inverse gamma with `scale_prior`'s shape and rate.
     group_columns, group_values
         (n, Q): the columns, from p up and increasing along a row, and values of each row's group entries.
+    signs
+        (n,) 1 or -1, for a binary response: whether a latent Laplace response with scale 1 lies above `y`.
+        A row's factor is then its probability to the power w/σ, with σ fixed.
     """
 
     X: Floats
@@ -83,6 +103,8 @@ class Problem:
     group_columns: Ints = field(default_factory=lambda: np.empty((0, 0), np.int64))
     group_values: Floats = field(default_factory=lambda: np.empty((0, 0)))
     components: tuple[Component, ...] = ()
+    shrunk: tuple[Shrunk, ...] = ()
+    signs: Floats | None = None
 
     @property
     def n_free(self) -> int:
@@ -96,8 +118,13 @@ class Problem:
 
     @property
     def is_linear(self) -> bool:
-        """Whether there are only dense columns, with fixed priors."""
-        return not self.components and self.width == self.X.shape[2]
+        """Whether the response is observed and there are only dense columns, with fixed priors."""
+        return not (self.components or self.shrunk) and self.width == self.X.shape[2] and self.signs is None
+
+    @property
+    def n_hyper(self) -> int:
+        """The number of hyperparameters: those of the components, then one for each shrunk set."""
+        return sum(component.n_hyper for component in self.components) + len(self.shrunk)
 
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, y and the weights at level k."""
@@ -129,10 +156,16 @@ class Problem:
         ends = np.cumsum([0] + [component.n_hyper for component in self.components])
         return [slice(int(start), int(stop)) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
 
+    def shrinkage_precision(self, theta: Floats) -> sparse.csr_array:
+        """The diagonal matrix of 1/E[θ²] for the shrunk parameters, over the draws `theta` (S, M)."""
+        at = np.concatenate([np.empty(0, np.int64), *(own.parameters for own in self.shrunk)])
+        precision = 1 / np.maximum(np.mean(theta[:, at] ** 2, axis=0), 1e-24)
+        return sparse.csr_array((precision, (at, at)), (self.n_free,) * 2)
+
     def split(self) -> list["Part"]:
         """The sets of levels that share no parameter and no prior, each as a problem of its own."""
         n_levels = len(self.tau)
-        hypers = np.arange(sum(component.n_hyper for component in self.components))
+        hypers = np.arange(self.n_hyper)
         level_set, free_set = self._connected_sets() if n_levels > 1 else (np.zeros(1), np.zeros(0))
         if not level_set.any():
             return [Part(self, np.arange(n_levels), np.arange(self.n_free), hypers)]
@@ -145,6 +178,11 @@ class Problem:
                 for component, where in zip(self.components, self.hyper_slices(), strict=True)
                 if free_set[component.units[0, 0]] == label
             ]
+            sets = [
+                (replace(shrunk, parameters=np.searchsorted(free, shrunk.parameters)), hypers[[c]])
+                for c, shrunk in enumerate(self.shrunk, -len(self.shrunk))
+                if free_set[shrunk.parameters[0]] == label
+            ]
             X, y, weights = (a if len(a) == 1 else a[levels] for a in (self.X, self.y, self.weights))
             problem = replace(
                 self,
@@ -156,8 +194,10 @@ class Problem:
                 prior=PriorRows(self.prior.rows[rows][:, free], self.prior.centre[rows], self.prior.df[rows]),
                 scale=None if self.scale is None else self.scale[levels],
                 components=tuple(component for component, _ in own),
+                shrunk=tuple(shrunk for shrunk, _ in sets),
             )
-            parts.append(Part(problem, levels, free, np.concatenate([hypers[:0], *(h for _, h in own)])))
+            own_hypers = np.concatenate([hypers[:0], *(h for _, h in own), *(h for _, h in sets)])
+            parts.append(Part(problem, levels, free, own_hypers))
         return parts
 
     def _connected_sets(self) -> tuple[Ints, Ints]:
@@ -166,11 +206,12 @@ class Problem:
 
         mapped, prior = self.map.tocoo(), self.prior.rows.tocoo()
         first_row = self.n_free + len(self.tau)
-        heads = [mapped.col, prior.col, *(c.units.ravel() for c in self.components)]
+        pooled = [*(c.units.ravel() for c in self.components), *(own.parameters for own in self.shrunk)]
+        heads = [mapped.col, prior.col, *pooled]
         tails = [
             self.n_free + mapped.row // self.width,
             first_row + prior.row,
-            *(np.full(c.units.size, c.units[0, 0]) for c in self.components),
+            *(np.full(len(parameters), parameters[0]) for parameters in pooled),
         ]
         size = first_row + prior.shape[0]
         edges = (np.concatenate(heads), np.concatenate(tails))
@@ -201,7 +242,7 @@ class Draws:
     @classmethod
     def empty(cls, problem: Problem, chains: int, draws: int) -> "Draws":
         """Room for the draws of `problem`."""
-        sizes = (problem.n_free, len(problem.tau), sum(c.n_hyper for c in problem.components))
+        sizes = (problem.n_free, len(problem.tau), problem.n_hyper)
         return cls(*(np.empty((chains, draws, size)) for size in sizes))
 
     @property

@@ -1,0 +1,80 @@
+"""Each shrinkage prior's updates, against draws from the prior weighted by the likelihood."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from bqreg.inference.diagnostics import diagnose
+from bqreg.samplers.chains import Run
+from bqreg.samplers.gibbs import GibbsSampler
+from bqreg.samplers.problem import (
+    ADAPTIVE,
+    HORSESHOE,
+    LASSO,
+    SPIKE,
+    Draws,
+    PriorRows,
+    Problem,
+    Shrunk,
+    check_loss,
+)
+
+SIZE, SCALE, TAU = 300_000, 0.4, np.array([0.3, 0.7])
+
+
+def from_prior(law, learnt, rng):
+    """Three coefficients and the hyperparameter, each law written as in its paper."""
+    shape = (SIZE, 3)
+    if law == SPIKE:
+        share = rng.random((SIZE, 1)) if learnt else np.full((SIZE, 1), 0.3)
+        return rng.normal(0, SCALE, shape) * (rng.random(shape) < share), share
+    scale = SCALE * (np.abs(rng.standard_cauchy((SIZE, 1))) if learnt else np.ones((SIZE, 1)))
+    if law == HORSESHOE:
+        return scale * np.abs(rng.standard_cauchy(shape)) * rng.normal(size=shape), np.log(scale)
+    penalty = np.sqrt(2 * rng.exponential(size=shape)) if law == ADAPTIVE else 1.0
+    return scale * rng.laplace(size=shape) / penalty, np.log(scale)
+
+
+def features(theta, hyper):
+    slopes = theta[..., 2:]
+    return np.concatenate([np.tanh(theta), np.abs(slopes) < 0.1, slopes == 0, hyper], axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("law", "learnt", "joint"),
+    [(law, True, joint) for law in (LASSO, ADAPTIVE, HORSESHOE, SPIKE) for joint in (True, False)]
+    + [(HORSESHOE, False, True), (SPIKE, False, True)],
+)
+def test_the_posterior_matches_importance_sampling(law, learnt, joint):
+    """Two levels share three correlated slopes, σ is learnt, and a Student-t row involves a shrunk slope."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(8), rng.normal(size=(8, 3)) + 0.6 * rng.normal(size=(8, 1))])
+    y, weights = X[:, 1] + rng.normal(0, 0.7, 8), rng.uniform(0.2, 0.5, 8)
+    level_map = np.eye(5)[[0, 2, 3, 4, 1, 2, 3, 4]] * np.repeat([1, 1.2], 4)[:, None]
+    rows = np.array([[2.0, 0, 0, 1, 0], [0, 2, 0, 0, 0]])
+    prior = PriorRows(sparse.csr_array(rows), np.array([-0.5, 0.5]), np.array([5.0, np.inf]))
+    shrunk = Shrunk(law, np.arange(2, 5), SCALE, learnt, None if learnt or law != SPIKE else 0.3)
+    given = (X[None], y[None], weights[None], TAU, sparse.csr_array(level_map), prior)
+    problem = Problem(*given, scale_prior=(2.0, 1.0), shrunk=(shrunk,))
+
+    slopes, hyper = from_prior(law, learnt, rng)
+    first, second = (rng.standard_t(5, SIZE) - 0.5 - slopes[:, 1]) / 2, rng.normal(0.5, 1, SIZE) / 2
+    theta, likelihood = np.column_stack([first, second, slopes]), 1.0
+    for tau, own in zip(TAU, np.split(level_map, 2), strict=True):
+        likelihood *= (1 + check_loss(y - theta @ (X @ own).T, tau) @ weights) ** -(2 + weights.sum())
+    likelihood /= likelihood.sum()
+    values = features(theta, hyper)
+    exact = likelihood @ values
+    variance = likelihood**2 @ (values - exact) ** 2
+
+    sampler, draws = (
+        GibbsSampler(problem, Run.checked(100, None, 4, 0, 1, False)),
+        Draws.empty(problem, 4, 5000),
+    )
+    if not joint:
+        sampler._sites = [sites._replace(period=10**9, rounds=2) for sites in sampler._sites]
+    sampler.fill(draws, 0, 2)
+    found = features(draws.theta, draws.hyper)
+    error = np.sqrt(diagnose(found).mcse ** 2 + variance)
+    assert (np.abs(found.mean(axis=(0, 1)) - exact) <= 4 * error + 1e-9).all()
+    assert error[:-1].max() < 0.015
