@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bqreg.design import Floats, Ints
+from bqreg.errors import DataError
 
 _CHUNK_VALUES = 2**21
 _RIDGE = 1e-8
@@ -50,7 +51,7 @@ def couple(deviations: Floats, joint: Floats) -> Floats:
 
     Each regression's sample covariance stays exactly as it was. `joint` is overwritten.
     """
-    from scipy.linalg import blas, cholesky
+    from scipy.linalg import blas
 
     count, draws, size = deviations.shape
     blocks = joint.reshape(count, size, count, size)
@@ -59,8 +60,7 @@ def couple(deviations: Floats, joint: Floats) -> Floats:
         own = slice(b * size, (b + 1) * size)
         joint[own] = whitener @ joint[own]
         joint[:, own] = joint[:, own] @ whitener.T
-    joint[np.diag_indices_from(joint)] += _RIDGE
-    upper = cholesky(joint.T, overwrite_a=True, check_finite=False)
+    upper = _upper_factor(joint)
 
     colours = _roots(deviations.transpose(0, 2, 1) @ deviations)
     white = np.linalg.inv(colours) @ deviations.transpose(0, 2, 1)
@@ -68,6 +68,22 @@ def couple(deviations: Floats, joint: Floats) -> Floats:
     mixed = mixed.T.reshape(count, size, draws)
     restore = colours @ np.linalg.inv(_roots(mixed @ mixed.transpose(0, 2, 1)))
     return (restore @ mixed).transpose(0, 2, 1)
+
+
+def _upper_factor(correlation: Floats) -> Floats:
+    """The Cholesky factor, after the small ridge that a singular matrix and rounding call for."""
+    from scipy.linalg import LinAlgError, cholesky
+
+    ridge = _RIDGE
+    while True:
+        correlation[np.diag_indices_from(correlation)] += ridge
+        try:
+            return cholesky(correlation.T, check_finite=False)
+        except LinAlgError:
+            if (ridge := 30 * ridge) > len(correlation) * 30:
+                raise DataError(
+                    "The joint covariance is not finite. Check the data for extreme values."
+                ) from None
 
 
 def _roots(covariances: Floats) -> Floats:

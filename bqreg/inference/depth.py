@@ -7,7 +7,8 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.inference.contours import roomiest_point
-from bqreg.inference.directions import default_count, inverse_root, shape_root, spread
+from bqreg.inference.directions import default_count, spread
+from bqreg.inference.shape import inverse_root, robust_shape
 
 _KNOTS = 2048
 
@@ -97,7 +98,8 @@ def deepest_point(normals: Floats, offsets: Floats, profiles: Sequence[Profile])
 def tukey_median(y: Floats, weights: Floats | None) -> Floats:
     """The deepest point of the rows of `y`, with depth taken over an even spread of directions."""
     k = y.shape[1]
-    centre, root = np.median(y, axis=0), shape_root(np.ones((len(y), 1)), y - y[0], weights)
+    centre = np.median(y, axis=0)
+    root = robust_shape(np.ones((len(y), 1)), y - centre, weights).root
     z = (y - centre) @ inverse_root(root).T
     normals = spread(max(180, 2 * default_count(k)), k)
     profiles = [Profile.of(z @ normal, weights) for normal in normals]

@@ -11,10 +11,10 @@ import numpy as np
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, LimitError
+from bqreg.inference.shape import inverse_root
 
 MOST_DIRECTIONS = 10_000
 _REPELLED_AT_MOST = 1024
-_SHAPE_ROWS = 20_000
 
 
 def default_count(k: int) -> int:
@@ -92,49 +92,6 @@ def complement(direction: Floats) -> Floats:
     axis = unit(head) if head.any() else np.eye(head.size)[-1]
     along = np.outer(axis, axis)
     return np.vstack([np.eye(head.size) - along + last * along, -head]) + 0.0
-
-
-def shape_root(X: Floats, y: Floats, weights: Floats | None) -> Floats:
-    """Return L (k, k) such that L⁻¹y is roughly spherical given X, even with heavy tails.
-
-    LL' is the scatter of a multivariate t regression after a few reweighting steps. L is the spreads
-    times the symmetric root of the correlation, so it follows the responses' units and order.
-    """
-    weight = np.ones(len(y)) if weights is None else weights / weights.mean()
-    if len(y) > _SHAPE_ROWS:
-        rows = np.linspace(0, len(y) - 1, _SHAPE_ROWS).astype(int)
-        root = _t_shape(X[rows], y[rows], weight[rows])
-        if root is not None:
-            return root
-    root = _t_shape(X, y, weight)
-    return np.diag(y.std(axis=0)) if root is None else root
-
-
-def _t_shape(X: Floats, y: Floats, weight: Floats, steps: int = 12) -> Floats | None:
-    k, root = y.shape[1], None
-    X = X / np.maximum(np.abs(X).max(axis=0), 1e-300)
-    # Starting from marginal outlyingness keeps one huge value from setting the first shape.
-    deviation = np.abs(y - np.median(y, axis=0))
-    typical = np.array([np.median(column[column > 0]) if column.any() else 1.0 for column in deviation.T])
-    trust = weight / (2 + ((deviation / typical) ** 2).sum(axis=1))
-    for _ in range(steps):
-        scale = np.sqrt(trust / trust.sum())[:, None]
-        residual = y - X @ np.linalg.lstsq(X * scale, y * scale, rcond=None)[0]
-        spreads = np.linalg.norm(residual * scale, axis=0)
-        if not (spreads > 1e-12 * np.abs(y * scale).max(axis=0)).all():
-            break
-        _, values, axes = np.linalg.svd(residual * scale / spreads, full_matrices=False)
-        if len(values) < k or values[-1] < 1e-9:
-            break
-        root = spreads[:, None] * (axes.T * values) @ axes
-        trust = weight / (2 + (((residual / spreads) @ (axes.T / values)) ** 2).sum(axis=1))
-    return root
-
-
-def inverse_root(root: Floats) -> Floats:
-    """Invert a shape whose rows differ in size by any factor."""
-    size = np.linalg.norm(root, axis=1)
-    return np.linalg.inv(root / size[:, None]) / size
 
 
 @dataclass(frozen=True, eq=False)

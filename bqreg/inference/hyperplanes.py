@@ -127,7 +127,7 @@ class DirectionalFit:
     Attributes
     ----------
     root
-        The shape (k, k) of the responses given the covariates, from `directions.shape_root`.
+        The shape (k, k) of the responses given the covariates, from `shape.robust_shape`.
     jitter
         The width (k,) of the noise that was added to each response.
     posterior

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Ints
+from bqreg.design import INTERCEPT, Design, Floats, Ints
 from bqreg.errors import BqregError, FormulaError
-from bqreg.inference.directions import shape_root
 from bqreg.inference.hyperplanes import DirectionalFit, Regressions, coefficient_names
+from bqreg.inference.shape import Shape, robust_shape
 from bqreg.models.correction import COV_TYPES
 from bqreg.models.directional_parts import Fitted, Part, join
 from bqreg.models.directional_priors import plan_prior, simulate
@@ -45,8 +45,13 @@ class DirectionalModel(Model[RegressionsResult]):
         if y.shape[1] > 1:
             _check_responses(design, centred)
         slices, self._cautions = plan_slices(design, spec.weight_type, len(coefficient_names(design.terms)))
-        self._root = shape_root(design.X, centred, design.weights)
-        self._jitter = _jitter_widths(jitter, y)
+        shape = robust_shape(design.X, centred, design.weights)
+        self._root, self._jitter = shape.root, _jitter_widths(jitter, y)
+        if y.shape[1] > 1:
+            y, far = _limit_leverage(
+                spec, shape, y, centred, np.ndim(np.asarray(directions, dtype=object)) == 0
+            )
+            self._cautions += far
         rotations, self._prior = plan_prior(spec, directions, self._root)
         self._spec, self._regressions = replace(spec, prior=None), Regressions(y, rotations, slices)
         for part in self._parts(self._regressions)[:: len(rotations.directions)]:
@@ -143,7 +148,7 @@ class DirectionalModel(Model[RegressionsResult]):
         checks.memory(
             64.0 * n_draws * size
             + n_parts * n_levels * len(design.X)
-            + joined * 16.0 * (n_parts * self._n_free) ** 2,
+            + joined * 24.0 * (n_parts * self._n_free) ** 2,
             f"Storing {n_draws:,} joint draws of {size:,} coefficients in {n_parts:,} regressions",
             "Use fewer directions, slices, levels or draws.",
         )
@@ -191,6 +196,33 @@ def _check_responses(design: Design, y: Floats) -> None:
     # Scaling rows leaves the rank alone, and keeps one extreme row from hiding the rest.
     columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1)
     check_identified(columns.T @ columns, len(y), [*design.terms.columns, *design.terms.response])
+
+
+def _limit_leverage(
+    spec: Specification, shape: Shape, y: Floats, centred: Floats, counted: bool
+) -> tuple[Floats, list[str]]:
+    """Draw in rows so far out that every hyperplane would turn to point at them, or else warn about them.
+
+    Without covariates a row that moves along its ray stays outside every contour, so depth is unharmed.
+    Directions that the caller chose keep their exact definition.
+    """
+    design = spec.frame.design
+    factors = shape.far_rows(design.X, centred, design.weights, min(spec.tau[0], 1 - spec.tau[-1]))
+    if factors is None:
+        return y, []
+    label = spec.frame.index[design.rows[factors.argmin()]]
+    found = f"The responses are extreme in {(factors < 1).sum()} of the rows, most of all in row {label}"
+    if not counted or design.terms.columns != (INTERCEPT,) or design.local is not None:
+        return y, [
+            f"{found}. Such rows tilt every hyperplane towards themselves, so contours may be far too large. "
+            "Correct them, or transform the responses."
+        ]
+    middle = np.median(y, axis=0) + shape.coefficients
+    drawn = np.where(factors[:, None] < 1, middle + (y - middle) * factors[:, None], y)
+    return drawn, [
+        f"{found}. They were drawn in towards the centre, which leaves the contours' depth alone and keeps "
+        "them from tilting every hyperplane. Check that they are not errors."
+    ]
 
 
 def _jitter_widths(jitter: Any, y: Floats) -> Floats:

@@ -13,6 +13,7 @@ from bqreg.errors import BqregError
 from bqreg.inference.directions import unit
 from bqreg.results import style
 from bqreg.results.directional import DirectionalResult
+from bqreg.results.directional_points import covariate_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +63,7 @@ def slices(
 ) -> "Axes":
     """The plot of `DirectionalResult.plot_slices`."""
     pair, level = _pair(result, responses), result._fit.tau[result._level(tau)]
-    local, variables = result._frame.design.terms.local, result._frame.recipe.variables
+    local, variables = result._frame.design.terms.local, covariate_names(result._frame)
     if not variables:
         raise BqregError("The model has no covariates, so there is no tube to slice: use plot_contours().")
     if at is None and local is not None:

@@ -1,70 +1,87 @@
 """Read the `at` and `points` arguments of a directional result."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bqreg import errors
+from bqreg import checks, errors
 from bqreg.design import Design, Floats
 from bqreg.errors import BqregError, DataError, suggest
 from bqreg.formula import Frame, as_frame
 
 
+def covariate_names(frame: Frame) -> list[str]:
+    """What `at` must give: the columns that linear terms read, and `local`'s covariate as written."""
+    recipe, local = frame.recipe, frame.design.terms.local
+    factors = [factor for term in recipe.layout.linear for factor in term.factors]
+    names = [name for factor in factors for name in recipe.uses[factor.text].columns]
+    return list(dict.fromkeys([*names, *([] if local is None else [local.column])]))
+
+
 def covariates_at(frame: Frame, at: Any) -> Design:
     """The one-row design at the covariate values `at`, which must lie near the data."""
-    variables, local = list(frame.recipe.variables), frame.design.terms.local
-    if not variables and at is not None:
+    local, values = frame.design.terms.local, _values(frame, at)
+    seen = frame.data.iloc[frame.design.rows]
+    for name, value in values.items():
+        if local is None or name != local.column:
+            _check_near(name, seen[name], value)
+    # A column that only an expression inside local() reads keeps any value: the slice is set below.
+    row = seen.iloc[:1].assign(**{name: [value] for name, value in values.items() if name in seen})
+    design = frame.recipe.apply(row).design
+    if not len(design.rows):
+        raise DataError(f"The formula has no value at {values}.")
+    if local is not None:
+        return replace(design, local=checks.finite(f"at's {local.column}", [values[local.column]]))
+    return design
+
+
+def _values(frame: Frame, at: Any) -> dict[str, Any]:
+    names, local = covariate_names(frame), frame.design.terms.local
+    if not names and at is not None:
         raise BqregError(f"The model has no covariates, so there is no use for at={at!r}.")
-    if isinstance(at, pd.DataFrame):
-        if len(at) != 1:
-            raise BqregError(f"at must describe one point, but it has {len(at)} rows.")
-        values = {name: at[name].iloc[0] for name in variables if name in at}
-    elif isinstance(at, pd.Series):
-        values = {name: at[name] for name in variables if name in at}
-    elif isinstance(at, Mapping):
-        values = dict(at)
-    elif at is None:
-        values = {}
-    elif len(variables) == 1:
-        values = {variables[0]: at}
+    if isinstance(at, pd.DataFrame | pd.Series):
+        values = {name: at[name] for name in names if name in at}
+    elif at is None or isinstance(at, Mapping):
+        values = dict(at or {})
+    elif len(names) == 1:
+        values = {names[0]: at}
     else:
-        raise BqregError(f"at must be a dict with a value for each of {variables}, not {at!r}.")
-    if local is not None and len(local.at) == 1 and local.column in variables:
+        raise BqregError(f"at must be a dict with a value for each of {names}, not {at!r}.")
+    if local is not None and len(local.at) == 1:
         values.setdefault(local.column, local.at[0])
     for name, value in values.items():
-        if name not in variables:
-            raise BqregError(f"at names {name!r}, which is not among {variables}.{suggest(name, variables)}")
-        if np.size(value) != 1 or pd.isna(np.ravel(value)[0]):
-            raise BqregError(f"at must give one value for {name}, not {value!r}.")
-    if absent := [name for name in variables if name not in values]:
-        slices = "" if local is None else f" The fitted slices are {list(local.at)}."
+        if name not in names:
+            raise BqregError(f"at names {name!r}, which is not among {names}.{suggest(name, names)}")
+        listed = list(value) if np.ndim(value) else [value]
+        if len(listed) != 1 or np.ndim(listed[0]) or pd.isna(listed[0]):
+            raise BqregError(f"at must give one value for {name}, not {listed[:5]}.")
+        values[name] = listed[0]
+    if absent := [name for name in names if name not in values]:
+        slices = "" if local is None else f" The fitted slices are {sorted(local.at)}."
         raise BqregError(
             f"The contours depend on {', '.join(absent)}: say where to cut them, as in "
             f"at={{{absent[0]!r}: ...}}.{slices}"
         )
-    row = pd.DataFrame(
-        {name: np.ravel(value) if np.ndim(value) else [value] for name, value in values.items()}
-    )
-    for name in variables:
-        if local is None or name != local.column:
-            _check_near(name, frame.data[name].iloc[frame.design.rows], row[name].iloc[0])
-    design = frame.recipe.apply(row if variables else pd.DataFrame(index=[0])).design
-    if not len(design.rows):
-        raise DataError(f"The formula has no value at {values}.")
-    return design
+    return values
 
 
 def _check_near(name: str, seen: pd.Series, value: Any) -> None:
-    if seen.dtype.kind not in "fiu" or not isinstance(value, int | float | np.number):
+    if seen.dtype.kind not in "fiuMm":
         return
     low, high = seen.min(), seen.max()
-    beyond = max(low - value, value - high)
-    where = f"at puts {name} at {value:g}, and the data run from {low:g} to {high:g}"
-    if beyond > seen.std():
-        raise DataError(f"{where}: that is too far outside them for a contour.")
-    if beyond > 0:
+    try:
+        value = pd.Series([value]).astype(float if seen.dtype.kind in "fiu" else seen.dtype).iloc[0]
+    except (TypeError, ValueError):
+        raise DataError(
+            f"at gives {name} the value {value!r}, but the data hold {seen.dtype} values."
+        ) from None
+    if not low <= value <= high:
+        where = f"at puts {name} at {value}, and the data run from {low} to {high}"
+        if max(low - value, value - high) > seen.std():
+            raise DataError(f"{where}: that is too far outside them for a contour.")
         errors.warn(f"{where}, so the contour is an extrapolation.")
 
 

@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bqreg.errors import BqregError
-from bqreg.inference.directions import Rotations, complement, resolve, shape_root, spread, unit
+from bqreg.inference.directions import Rotations, complement, resolve, spread, unit
+from bqreg.inference.shape import robust_shape
 
 entries = st.sampled_from([0.0, 1.0, -1.0, 1e-12, -1e-12, 0.3, -7.0, 1e9])
 vectors = st.lists(entries, min_size=2, max_size=5).filter(any).map(np.array)
@@ -36,11 +37,11 @@ def test_shape_follows_units_and_ignores_covariates_and_an_outlier():
     X = np.column_stack([np.ones(4000), rng.normal(size=4000)])
     y = rng.multivariate_normal([0, 0], [[1, 2.7], [2.7, 9]], 4000) + np.outer(X[:, 1], [50, -20])
     y[0] = [1e9, -1e9]
-    root = shape_root(X, y, None)
+    root = robust_shape(X, y, None).root
     scatter = root @ root.T
     np.testing.assert_allclose(scatter / scatter[0, 0], [[1, 2.7], [2.7, 9]], rtol=0.06)
     units = np.array([1e-9, 1e12])
-    np.testing.assert_allclose(shape_root(X, y * units, None), root * units[:, None], rtol=1e-6)
+    np.testing.assert_allclose(robust_shape(X, y * units, None).root, root * units[:, None], rtol=1e-6)
 
 
 def test_whitened_coordinates_span_the_papers_hyperplanes():

@@ -153,6 +153,36 @@ def test_three_responses_give_a_polyhedron():
     assert result.plot_contours(responses=["c", "a"], ax=Figure().subplots()).get_xlabel() == "c"
 
 
+def test_a_wild_row_leaves_the_contour_alone_or_is_named():
+    data = simulate(4, 1000, np.random.default_rng(0))
+    wild = data.assign(y1=data.y1.mask(data.index == 7, 1e12))
+    with pytest.warns(bqreg.BqregWarning, match="row 7. They were drawn in"):
+        area = fit("cbind(y1, y2) ~ 1", wild, directions=12).area()
+    assert area == pytest.approx(fit("cbind(y1, y2) ~ 1", data, directions=12).area(), rel=0.03)
+    with pytest.warns(bqreg.BqregWarning, match="row 7. Such rows tilt"):
+        assert np.isfinite(fit("cbind(y1, y2) ~ x", wild, directions=5).draws).all(axis=None)
+
+
+def test_cauchy_contours_are_circles_of_the_known_radius():
+    y = stats.multivariate_t(shape=np.eye(2), df=1, seed=0).rvs(5000)
+    with pytest.warns(bqreg.BqregWarning, match="drawn in"):
+        contour = fit("cbind(a, b) ~ 1", pd.DataFrame(y, columns=["a", "b"])).contour()
+    np.testing.assert_allclose(np.linalg.norm(contour, axis=1), stats.cauchy.isf(0.2), rtol=0.15)
+
+
+def test_slices_of_an_expression_are_named_by_it():
+    data = simulate(4, 3000, np.random.default_rng(0)).assign(w=lambda table: np.exp(table.x))
+    result = fit("cbind(y1, y2) ~ local(log(w), at=[-1, 1], degree=1)", data, directions=6)
+    np.testing.assert_allclose(result.tukey_median(at=-1), [0, -1.5], atol=0.3)
+    assert result.contour(at={"log(w)": 1}).equals(result.contour(at=1))
+
+
+def test_a_coarse_region_in_many_dimensions_is_flagged():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 4)), columns=list("abcd"))
+    with pytest.warns(bqreg.BqregWarning, match="coarsely"):
+        assert fit("cbind(a, b, c, d) ~ 1", data, directions=8).contour().shape[1] == 4
+
+
 def test_empty_and_unbounded_regions_say_so():
     y = np.random.default_rng(0).dirichlet(np.ones(3), 3000)
     data = pd.DataFrame({"a": y[:, 0], "b": y[:, 1]})
