@@ -80,8 +80,8 @@ def recolour_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.c
 def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, parameters: Ints) -> Floats:
     """The diagonal of S H at `parameters`: how much of each the data, rather than the prior, determine."""
     order = elimination_order(precision)
-    factor, rank = Factor(precision, order), np.argsort(order)
-    return np.array([factor.solve(curvature[[j]].toarray()[:, order])[0, rank[j]] for j in parameters])
+    shares = Factor(precision, order).diagonal_of_solve(curvature[order][:, order])
+    return shares[np.argsort(order)[parameters]]
 
 
 def _power(matrix: Floats, exponent: float, floor: float = 0.0) -> Floats:

@@ -6,6 +6,7 @@ likelihood's curvature, f/σ a row, equals its score's variance, τ(1 - τ)/σ²
 rows counted once a level, and no σ suits both it and the terms that vary: see `sample_calibrated`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,12 +15,13 @@ from scipy.special import ndtri
 from bqreg.design import Floats
 from bqreg.inference.sandwich import mean_precision
 from bqreg.models.assembly import Assembly, Block
-from bqreg.models.sampling import sample
+from bqreg.models.sampling import PartSampler, sample
 from bqreg.models.units import typical_size
 from bqreg.samplers.centre import Rows, approximate, normal_density
 from bqreg.samplers.chains import Run
 from bqreg.samplers.gibbs import GibbsSampler
 from bqreg.samplers.problem import Draws, Problem, check_loss
+from bqreg.samplers.variational import Approximation
 
 _PILOT_WARMUP, _PILOT_DRAWS, _PILOT_THIN = 100, 5, 10
 _RATIO_LIMITS = (0.5, 30.0)  # of calibrated to estimated σ; ties and empty tails would give 0 and infinity
@@ -36,26 +38,35 @@ class Calibration:
     cautions: tuple[str, ...] = ()
 
 
-def calibrate(assembly: Assembly, run: Run) -> Calibration:
-    """Fix σ from short pilot fits if the model needs it. A σ that the caller fixed is left alone."""
+def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None = None) -> Calibration:
+    """Fix σ from rough pilot fits if the model needs it. A σ that the caller fixed is left alone.
+
+    The pilots are variational, so σ depends on neither seed nor method; they are left in `approximation`
+    for a caller that will refine them. Shrinkage priors need short Gibbs runs instead.
+    """
     problem = assembly.problem
     if problem.scale is not None:
         return Calibration(assembly)
-    robust = _scale_without_outliers(problem, run.branch(0))
+    approximation = approximation or Approximation()
+
+    def pilot(problem: Problem, *key: int) -> tuple[Floats, Floats]:
+        return _gibbs_pilot(problem, run.branch(*key)) if problem.shrunk else approximation.pilot(problem)
+
+    robust = _scale_without_outliers(problem, pilot)
     cautions = () if robust is None else (_OUTLIERS,)
     problem = replace(problem, scale=robust)
     blocks = (*assembly.smooths, *assembly.groups)
     shared = [block for block in blocks if _spans_levels(block)]
     # Beside group effects with few rows each, a large σ would push the fit's tails outwards.
-    rescale = bool(blocks) and all(map(_spans_levels, assembly.groups))
+    rescale = (bool(blocks) or assembly.regularised) and all(map(_spans_levels, assembly.groups))
     if not (rescale or shared):
         return Calibration(replace(assembly, problem=problem), {}, cautions)
-    residuals, estimated = _pilot(problem, run.branch(1))
+    residuals, estimated = pilot(problem, 1)
     low, high = np.multiply.outer(_RATIO_LIMITS, estimated)
     ideal = np.clip(_ideal_scale(problem, residuals), low, high)
     if rescale:
         # The first pilot overfits the tails, which overstates their density.
-        residuals, _ = _pilot(replace(problem, scale=ideal), run.branch(2))
+        residuals, _ = pilot(replace(problem, scale=ideal), 2)
         ideal = np.clip(_ideal_scale(problem, residuals), low, high)
     scale = ideal if rescale else estimated
     overcounts = {
@@ -66,7 +77,7 @@ def calibrate(assembly: Assembly, run: Run) -> Calibration:
     return Calibration(replace(assembly, problem=replace(problem, scale=scale)), overcounts, cautions)
 
 
-def sample_calibrated(calibration: Calibration, method: str, run: Run) -> tuple[Draws, str]:
+def sample_calibrated(calibration: Calibration, method: str | PartSampler, run: Run) -> tuple[Draws, str]:
     """Sample the model, in two stages if it has shared smooths or shared group effects.
 
     The first stage tempers the likelihood until it counts each row once for those terms, and learns
@@ -116,7 +127,7 @@ def _overcount(tau: Floats, loading: Floats, scale: Floats, ideal: Floats) -> fl
     return float(weight @ covariance @ weight / np.sum(loading * weight * tau * (1 - tau) / ideal))
 
 
-def _pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:
+def _gibbs_pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:
     """Residuals (K, draws, n) at a few posterior draws, which overfit less than the mean does, and σ (K,)."""
     residuals, scale = [], np.empty(len(problem.tau))
     parts = problem.split()
@@ -149,7 +160,7 @@ def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
     return values[order[np.searchsorted(np.cumsum(weights[order]), np.multiply(levels, weights.sum()))]]
 
 
-def _scale_without_outliers(problem: Problem, run: Run) -> Floats | None:
+def _scale_without_outliers(problem: Problem, pilot: Callable[..., tuple[Floats, Floats]]) -> Floats | None:
     """σ from a capped loss, if a few rows inflate the loss severalfold; otherwise None.
 
     Such rows leave the best fit alone, but through σ they would flatten the whole posterior.
@@ -169,7 +180,7 @@ def _scale_without_outliers(problem: Problem, run: Run) -> Floats | None:
             for part in fixed.split():
                 residuals[part.levels] = part.problem.residuals(approximate(Rows(part.problem)).mean)
         else:
-            residuals = _pilot(fixed, run.branch(round_))[0].mean(axis=1)
+            residuals = pilot(fixed, 0, round_)[0].mean(axis=1)
         full, capped = np.transpose([_mean_losses(problem, k, residuals[k]) for k in levels])
     return capped if (full > _OUTLIER_INFLATION * capped).any() else None
 

@@ -21,9 +21,15 @@ _MAX_GIBBS_THIN = 200
 _GIBBS_BUDGET = 1.5e10  # row updates for one set of levels, which is some minutes
 _MAX_SCREENED_SIZE = 2000  # beyond this the dense metric costs more than a sparse sweep
 
+# Fills a part's draws, given the function that reports those to diagnose, and returns its own name.
+PartSampler = Callable[[Part, Run, Draws, Callable[[], Floats]], str]
 
-def sample(assembly: Assembly, method: str, run: Run, variances_only: bool = False) -> tuple[Draws, str]:
+
+def sample(
+    assembly: Assembly, method: str | PartSampler, run: Run, variances_only: bool = False
+) -> tuple[Draws, str]:
     """Sample each independent set of levels; return all draws and the name of the sampler that made them."""
+    sample_part = method if callable(method) else functools.partial(_sample_part, method)
     parts = assembly.problem.split()
     whole = Draws.empty(assembly.problem, run.chains, run.draws)
     whole.hyper[...] = 0
@@ -31,22 +37,25 @@ def sample(assembly: Assembly, method: str, run: Run, variances_only: bool = Fal
     for number, part in enumerate(parts):
         own = whole if len(parts) == 1 else Draws.empty(part.problem, run.chains, run.draws)
         reported = functools.partial(_reported, assembly, part, own, whole, variances_only)
-        used.add(_sample_part(part.problem, method, run.branch(number), own, reported))
+        used.add(sample_part(part, run.branch(number), own, reported))
         _copy_into(whole, part, own)
     return whole, " and ".join(sorted(used, reverse=True))
 
 
-def _sample_part(
-    problem: Problem, method: str, run: Run, draws: Draws, reported: Callable[[], Floats]
-) -> str:
+def _sample_part(method: str, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
+    problem = part.problem
     screen = method == "auto" and problem.is_linear and problem.n_free <= _MAX_SCREENED_SIZE
     if screen and converge(ScreenedSampler(problem, run.branch(0)), draws, reported, _MAX_SCREENED_THIN):
         return "screened"
+    converge(GibbsSampler(problem, run.branch(1)), draws, reported, gibbs_max_thin(problem, run))
+    return "gibbs"
+
+
+def gibbs_max_thin(problem: Problem, run: Run) -> int:
+    """The most sweeps that a Gibbs sampler may spend on each draw kept."""
     _, n, p = problem.X.shape
     updates = run.chains * run.draws * n * len(problem.tau) * (1 + (p / 25) ** 2)
-    max_thin = int(np.clip(_GIBBS_BUDGET / updates, 1, _MAX_GIBBS_THIN))
-    converge(GibbsSampler(problem, run.branch(1)), draws, reported, max_thin)
-    return "gibbs"
+    return int(np.clip(_GIBBS_BUDGET / updates, 1, _MAX_GIBBS_THIN))
 
 
 def _copy_into(whole: Draws, part: Part, own: Draws) -> None:

@@ -33,28 +33,41 @@ def elimination_order(matrix: sparse.sparray) -> Ints:
 
 def analyse(matrix: sparse.sparray) -> Pattern:
     """The pattern of the factor of a symmetric matrix, taken in the order given."""
-    size = matrix.shape[0]
-    below = sparse.csc_array(sparse.tril(matrix, -1))
-    below.sort_indices()
-    inherited: list[list[Ints]] = [[] for _ in range(size)]
-    columns, total = [], 0
-    for j in range(size):
-        rows = below.indices[below.indptr[j] : below.indptr[j + 1]]
-        if inherited[j]:
-            rows = np.unique(np.concatenate([rows, *inherited[j]]))
-        if len(rows):
-            inherited[rows[0]].append(rows[1:])
-        columns.append(rows)
-        total += len(rows)
-    checks.memory(100 * total, "Coupling these groups and levels", "Use fewer levels or crossed factors.")
-    counts = np.array([len(rows) for rows in columns])
-    start = np.concatenate([[0], np.cumsum(counts + 1)])
-    row = np.insert(np.concatenate(columns).astype(np.int64), start[:-1] - np.arange(size), np.arange(size))
-    column = np.repeat(np.arange(size), counts + 1)
+    rows = sparse.csr_array(matrix)
+    first, index, size = rows.indptr.astype(np.int64), rows.indices.astype(np.int64), matrix.shape[0]
+    counts = np.zeros(size, np.int64)
+    _trace_rows(first, index, counts, counts[:0])
+    checks.memory(
+        100 * counts.sum(), "Coupling these groups and levels", "Use fewer levels or crossed factors."
+    )
+    start, row = np.concatenate([[0], np.cumsum(counts)]), np.empty(counts.sum(), np.int64)
+    _trace_rows(first, index, start[:-1].copy(), row)
+    column = np.repeat(np.arange(size), counts)
     breaks = np.where(np.diff(row, prepend=-2) != 1, np.arange(len(row)), 0)
     run = np.maximum(np.maximum.reduceat(breaks, start[:-1]), start[:-1])
     row_start = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=size))])
     return Pattern(start, row, column, run, np.argsort(row, kind="stable"), row_start)
+
+
+@kernel
+def _trace_rows(first: Ints, index: Ints, filled: Ints, row: Ints) -> None:
+    """Advance `filled[j]` for each non-zero (i, j) of the factor, and write i there if `row` has room.
+
+    Row i's non-zeros lie on the elimination tree's paths from the matrix's own entries in that row up to i.
+    """
+    parent, reached = np.empty(len(filled), np.int64), np.empty(len(filled), np.int64)
+    for i in range(len(filled)):
+        parent[i] = reached[i] = -1
+        for t in range(first[i] - 1, first[i + 1]):
+            j = i if t < first[i] else index[t]
+            while j <= i and reached[j] != i:
+                if len(row):
+                    row[filled[j]] = i
+                filled[j] += 1
+                reached[j] = i
+                if j < i:
+                    parent[j] = i if parent[j] < 0 else parent[j]
+                    j = parent[j]
 
 
 def positions(pattern: Pattern, first: Ints, second: Ints) -> Ints:
@@ -66,9 +79,10 @@ def positions(pattern: Pattern, first: Ints, second: Ints) -> Ints:
 
 def values_of(pattern: Pattern, matrix: sparse.sparray) -> Floats:
     """The lower triangle of `matrix`, laid out on the pattern."""
-    lower = sparse.coo_array(sparse.tril(matrix))
-    lower.eliminate_zeros()
-    return np.bincount(positions(pattern, lower.row, lower.col), lower.data, len(pattern.row)).astype(float)
+    entries = matrix.tocoo()
+    kept = (entries.row >= entries.col) & (entries.data != 0)
+    where = positions(pattern, entries.row[kept], entries.col[kept])
+    return np.bincount(where, entries.data[kept], len(pattern.row)).astype(float)
 
 
 @kernel
@@ -118,6 +132,28 @@ def solve_upper(pattern: Pattern, factor: Floats, x: Floats) -> None:
 
 
 @kernel
+def solve_columns(pattern: Pattern, factor: Floats, x: Floats, forward: bool) -> None:
+    """Overwrite each column of x with L⁻ᵀx, or with (LL')⁻¹x if the `forward` solve is wanted first."""
+    start, row = pattern.start, pattern.row
+    for j in range(len(x) if forward else 0):
+        own, pivot = x[j], factor[start[j]]
+        for c in range(len(own)):
+            own[c] /= pivot
+        for t in range(start[j] + 1, start[j + 1]):
+            other, entry = x[row[t]], factor[t]
+            for c in range(len(own)):
+                other[c] -= entry * own[c]
+    for j in range(len(x) - 1, -1, -1):
+        own, pivot = x[j], factor[start[j]]
+        for t in range(start[j] + 1, start[j + 1]):
+            other, entry = x[row[t]], factor[t]
+            for c in range(len(own)):
+                own[c] -= entry * other[c]
+        for c in range(len(own)):
+            own[c] /= pivot
+
+
+@kernel
 def selected_inverse(pattern: Pattern, factor: Floats, inverse: Floats) -> None:
     """Write the entries of (LL')⁻¹ that lie on the pattern, by Takahashi's recursion from the last column.
 
@@ -159,8 +195,14 @@ class Factor:
 
     def solve(self, vectors: Floats) -> Floats:
         """(LL')⁻¹ applied to each row of `vectors`, whose entries are in the factor's order."""
-        solved = np.array(vectors, order="C")
-        for vector in solved:
-            solve_lower(self.pattern, self.values, vector)
-            solve_upper(self.pattern, self.values, vector)
-        return solved
+        solved = np.array(vectors.T, dtype=float, order="C")
+        solve_columns(self.pattern, self.values, solved, True)
+        return solved.T
+
+    def diagonal_of_solve(self, matrix: sparse.sparray) -> Floats:
+        """The diagonal of (LL')⁻¹ @ `matrix`, which is symmetric, within L's pattern and in its order."""
+        pattern, products = self.pattern, np.empty(len(self.values))
+        selected_inverse(pattern, self.values, products)
+        products *= values_of(pattern, matrix)
+        both = np.bincount(pattern.row, products) + np.bincount(pattern.column, products)
+        return both - products[pattern.start[:-1]]

@@ -39,8 +39,11 @@ def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
 def covariances(component: Component, hyper: Floats) -> Floats:
     """Σ (..., q, q) for draws (..., h) of the hyperparameters."""
     q = component.units.shape[1]
-    if q == 1 and component.kind != WISHART:
-        return np.exp(2 * hyper[..., :1, None] - hyper[..., 1:, None].sum(axis=-2, keepdims=True))
+    if component.kind in (INDEPENDENT, DECAYING):
+        decay = hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
+        diagonal = np.zeros((*hyper.shape[:-1], q, q))
+        diagonal[..., range(q), range(q)] = np.exp(2 * hyper[..., :1] - decay)
+        return diagonal
     flat = np.array(hyper.reshape(-1, hyper.shape[-1]), order="C")
     precisions, work = np.empty((len(flat), q, q)), np.empty((q, q))
     for values, precision in zip(flat, precisions, strict=True):

@@ -10,16 +10,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from bqreg.design import Floats, Ints
-from bqreg.samplers.chains import Run, abandoned
-from bqreg.samplers.cholesky import Pattern, solve_upper
-from bqreg.samplers.compiler import kernel
+from bqreg.samplers.chains import abandoned
+from bqreg.samplers.cholesky import solve_columns
 from bqreg.samplers.layout import lay_out
 from bqreg.samplers.problem import Draws, Part, Problem
 from bqreg.samplers.variational_bound import Bound, Gaussian, Hyper, Point
 
 MAX_ITERATIONS = 1000
 TOLERANCE = 2e-3  # what the bound may still gain; 0.002 is an error of 0.06 standard deviations in all
-_PILOT_TOLERANCE = 0.1
+ROUGH_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
 _PILOT_SCORES = ndtri((np.arange(5) + 0.5) / 5)
@@ -138,8 +137,9 @@ class Ascent:
         flat -= flat.mean(axis=0)
         step = max(1, _BATCH_VALUES // flat.shape[1])
         for start in range(0, len(flat), step):
-            batch = flat[start : start + step]
-            _colour(bound.layout.pattern, point.gaussian.factor, bound.layout.rank, point.mean, batch)
+            batch = np.array(flat[start : start + step].T, order="C")
+            solve_columns(bound.layout.pattern, point.gaussian.factor, batch, False)
+            flat[start : start + step] = batch[bound.layout.rank].T + self.mean
         fixed = bound.problem.scale
         draws.scale[...] = (
             point.rate / rng.standard_gamma(bound.shape, draws.scale.shape) if fixed is None else fixed
@@ -188,22 +188,10 @@ class Approximation:
         padded = [ascent.values + ascent.values[-1:] * (length - len(ascent.values)) for ascent in ascents]
         return np.sum(padded, axis=0) + sum(ascent.bound.constant() for ascent in ascents)
 
-    def pilot(self, problem: Problem, run: Run) -> tuple[Floats, Floats]:
+    def pilot(self, problem: Problem) -> tuple[Floats, Floats]:
         """Residuals (K, 5, n) that span each row's posterior, and σ (K,). Nothing here is random."""
         residuals, scale = np.empty((len(problem.tau), 1, problem.y.shape[1])), np.empty(len(problem.tau))
         for part in problem.split():
-            ascent = self.solve(part, _PILOT_TOLERANCE)
+            ascent = self.solve(part, ROUGH_TOLERANCE)
             residuals[part.levels, 0], scale[part.levels] = part.problem.residuals(ascent.mean), ascent.scale
         return residuals + self.spread()[:, None] * (_PILOT_SCORES / _PILOT_SCORES.std())[:, None], scale
-
-
-@kernel
-def _colour(pattern: Pattern, factor: Floats, rank: Ints, mean: Floats, draws: Floats) -> None:
-    """Turn rows of standard normals into draws of θ in the problem's own order."""
-    work = np.empty(len(mean))
-    for draw in draws:
-        for j in range(len(mean)):
-            work[j] = draw[j]
-        solve_upper(pattern, factor, work)
-        for j in range(len(mean)):
-            draw[j] = mean[rank[j]] + work[rank[j]]

@@ -157,7 +157,7 @@ class Bound:
         """The terms that depend on no factor."""
         problem = self.problem
         total = problem.n_free * math.log(2 * math.pi * math.e) / 2 + _log_normaliser(problem.prior)
-        total += self._totals @ np.log(problem.tau * (1 - problem.tau))
+        total += float(self._totals @ np.log(problem.tau * (1 - problem.tau)))
         if problem.scale is None:
             return float(total + gammaln(self.shape).sum())
         for k, (tau, scale) in enumerate(zip(problem.tau, problem.scale, strict=True)):

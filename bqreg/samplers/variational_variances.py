@@ -70,7 +70,12 @@ def factor_of(component: Component) -> Variance:
     """The factor that suits `component`."""
     if component.held is not None:
         return _Held(component)
-    kinds = {INDEPENDENT: _Scalar, DECAYING: _Decaying, CORRELATED: _Correlated, WISHART: _Wishart}
+    kinds: dict[int, Callable[[Component], Variance]] = {
+        INDEPENDENT: _Scalar,
+        DECAYING: _Decaying,
+        CORRELATED: _Correlated,
+        WISHART: _Wishart,
+    }
     return kinds[component.kind](component)
 
 
@@ -130,7 +135,7 @@ class _HalfT(Variance):
     def draw(
         self, h: Floats, covariances: Floats, profile: Profile, count: int, rng: np.random.Generator
     ) -> Floats:
-        """A normal whose every axis has a scale on each side, since a small variance's posterior is skewed."""
+        """A normal with a scale on each side of every axis, since a small variance's posterior is skewed."""
         values, axes = np.linalg.eigh(self._derivatives(h, covariances)[3])
         axes, top = axes.T / np.sqrt(values)[:, None], profile(h)
         drops = [
@@ -221,7 +226,7 @@ class _Wishart(Variance):
         self._constant += df / 2 * np.linalg.slogdet(component.scale / 2)[1]
 
     def start(self) -> Floats:
-        return np.linalg.inv(self.component.scale)[self._lower]
+        return np.asarray(np.linalg.inv(self.component.scale)[self._lower], float)
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         precision = np.empty((len(points), self.size, self.size))
