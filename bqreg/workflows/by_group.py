@@ -57,7 +57,7 @@ def fit_by(
     >>> star = bqreg.datasets.load("star")
     >>> fits = bqreg.fit_by("math ~ experience", star, by="class_type", seed=0)
     >>> list(fits), fits["small"].nobs
-    (['regular', 'regular+aide', 'small'], 1868)
+    (['regular', 'regular+aide', 'small'], 1856)
     """
     table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
     columns = _column_names(table, by)

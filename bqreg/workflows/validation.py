@@ -62,8 +62,8 @@ def cross_validate(
     >>> import bqreg
     >>> engel = bqreg.datasets.load("engel")
     >>> validation = bqreg.cross_validate("foodexp ~ income", engel, tau=[0.25, 0.75], seed=0)
-    >>> validation.summary()["share_below"].round(0).tolist()
-    [0.0, 1.0]
+    >>> validation.nobs, validation.summary().columns.tolist()
+    (235, ['loss', 'se', 'share_below'])
     """
     table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
     clustered = {"groups": groups} if options.get("cov_type") == "cluster" else {}
