@@ -22,10 +22,7 @@ def outcome(scope: Scope, response: Special) -> dict[str, Any]:
         return {"y": _binary(scope, first)}
     columns = [_numeric(scope, argument) for argument in response.arguments]
     if response.function == "cbind":
-        y = np.column_stack(columns)
-        if scope.learning:
-            _refuse_collinear(y, [argument.name for argument in response.arguments])
-        return {"y": y}
+        return {"y": np.column_stack(columns)}
     y = columns[0].copy()
     if response.function == "count":
         for flags, fault in ((y < 0, "negative"), (y % 1 != 0, "fractional")):
@@ -49,19 +46,6 @@ def _numeric(scope: Scope, expression: Expression) -> Floats:
     if column.kind == "date":
         raise DataError(f"The response {expression.name} is a date: subtract a starting date to get days.")
     return scope.numbers(expression)
-
-
-def _refuse_collinear(y: Floats, names: list[str]) -> None:
-    for name, spread in zip(names, np.ptp(y, axis=0), strict=True):
-        if spread == 0:
-            raise DataError(f"The response {name} in cbind() is constant.")
-    centred = (y - y.mean(axis=0)) / np.ptp(y, axis=0)
-    values, vectors = np.linalg.eigh(np.corrcoef(centred.T))
-    if len(y) > len(names) and values[0] < 1e-12:
-        involved = ", ".join(
-            name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-6
-        )
-        raise DataError(f"The responses {involved} are collinear: leave one out of cbind().")
 
 
 def _binary(scope: Scope, expression: Expression) -> Floats:

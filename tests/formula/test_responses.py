@@ -59,8 +59,6 @@ def test_binary(table, spell):
         ("f", r"write binary\(f\)"),
         ("t", "is a date"),
         ("cbind(y, g)", "must be numeric"),
-        ("cbind(y, h, z, 2*y - z)", r"responses y, z, 2 \* y - z are collinear"),
-        ("cbind(y, 0*z)", "is constant"),
         ("binary(h)", "takes 0 and 1"),
         ("binary(b + 1)", "takes 0 and 1"),
         ("binary(g)", "takes 0 and 1"),
