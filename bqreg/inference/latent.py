@@ -42,7 +42,7 @@ def means(mass: Floats, grid: Floats) -> Floats:
 
 
 def extend(values: Floats, tau: Floats) -> tuple[Floats, Floats]:
-    """The mass and the knots of a law through bare quantiles (S, K, ...): uniform between, exponential beyond."""
+    """The mass and knots of a law through bare quantiles (S, K, ...): uniform between, exponential beyond."""
     gaps, widths = np.diff(tau), np.diff(values, axis=1)
     lower = values[:, :1] - widths[:, :1] * tau[0] / gaps[0]
     upper = values[:, -1:] + widths[:, -1:] * (1 - tau[-1]) / gaps[-1]
@@ -50,20 +50,11 @@ def extend(values: Floats, tau: Floats) -> tuple[Floats, Floats]:
     return np.tile(mass, (len(values), 1)), np.concatenate([lower, values, upper], axis=1)
 
 
-def density(mass: Floats, knots: Floats, points: Floats) -> Floats:
-    """The density (S, m) at `points`."""
-    falls, rises, _ = _pieces(mass)
-    last = falls.shape[1] - 1
-    piece = np.zeros((len(mass), len(points)), dtype=np.int64)
-    for knot in knots.T[1:-1]:
-        piece += points >= knot[:, None]
-    rows = np.arange(len(mass))[:, None]
-    fall, rise, left = falls[rows, piece], rises[rows, piece], knots[rows, piece]
-    width = np.maximum(knots[rows, piece + 1] - left, 1e-300)
-    with np.errstate(over="ignore", invalid="ignore"):
-        along = (points - left) / width
-        height = np.where(piece == last, fall * np.exp(-along), 2 * (fall + (rise - fall) * along))
-        return np.where(piece == 0, rise * np.exp(along - 1), height) / width
+def density(mass: Floats, knots: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The average density (S, m) over each window from `lower` to `upper`."""
+    cuts = np.tile(np.concatenate([lower, upper]), (len(mass), 1))
+    probabilities(mass, np.ascontiguousarray(knots[..., None]), np.ones((cuts.shape[1], 1)), cuts, cuts)
+    return np.maximum(cuts[:, len(lower) :] - cuts[:, : len(lower)], 0) / (upper - lower)
 
 
 @kernel

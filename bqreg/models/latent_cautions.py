@@ -24,10 +24,14 @@ def check_noise(problem: Problem) -> None:
         )
 
 
+def _signal(problem: Problem, draws: Draws) -> float:
+    """The effects' spread, in standard errors of a group's mean."""
+    return float(np.median(draws.spread / draws.noise) / np.sqrt(np.mean(1 / problem.counts)))
+
+
 def collapsed(problem: Problem, draws: Draws) -> bool:
-    """Whether the effects' spread has fallen to a sliver of the error in a group's mean, and stays there."""
-    error = draws.noise * np.sqrt(np.mean(1 / problem.counts))
-    return bool(np.median(draws.spread / error) < 0.03)
+    """Whether the effects' spread has fallen to a sliver of the noise, and stays there."""
+    return _signal(problem, draws) < 0.03
 
 
 def cautions(
@@ -48,11 +52,11 @@ def cautions(
             "Every group has one row, so the data cannot tell the latent spread from the noise, and the "
             "split between them comes from the prior. Use quantreg() for the quantiles of their sum."
         )
-    elif low < middle / 3 or collapsed(problem, draws):
+    elif (low < middle / 3 and _signal(problem, draws) < 3) or collapsed(problem, draws):
         found.append(
-            "The latent spread has collapsed or cannot be told from zero: the groups differ little more than "
-            "noise would make them, so the effects, their ranks and their quantiles come mostly from the prior. "
-            "Use more rows a group, or a model without the effects."
+            "The latent spread has collapsed or cannot be told from zero: given their covariates, the groups "
+            "differ little more than noise would make them, so differences between like groups come mostly "
+            "from the prior. Use more rows a group, or a model without the effects."
         )
     if problem.positive and problem.event is None:
         found += _wrong_skew(problem, draws, kind)
@@ -72,6 +76,10 @@ def _wrong_skew(problem: Problem, draws: Draws, kind: str | None) -> list[str]:
     """A positive effect should skew the groups' mean residuals to the right."""
     between, means = problem.statistics[:2]
     residual = means - between @ draws.coefficients.mean(axis=(0, 1))
+    if not problem.absorbed and residual.mean() < -3 * residual.std() / np.sqrt(len(residual)):
+        return [
+            "Most groups lie on the side of the fit that a positive effect cannot reach. Add an intercept."
+        ]
     residual -= problem.covariates @ (residual @ problem.covariates) / len(residual)
     # Weighting stops a few groups with one noisy row from deciding.
     residual /= np.sqrt(draws.spread.mean() ** 2 + draws.noise.mean() ** 2 / problem.counts)

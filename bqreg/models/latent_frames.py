@@ -42,7 +42,8 @@ def read_frames(
     used = _indicator(outcome)
     if len(outcome.design.rows) < len(covariates.design.rows):
         covariates = build(latent_formula, table, one_sided=True, weights=used, context=context)
-    grouping = build(f"~ 0 + (1 | `{name}`)", table, one_sided=True, weights=None if used.all() else used)
+    # Counting every row twice lets each be a group of its own, which a group term otherwise refuses.
+    grouping = build(f"~ 0 + (1 | `{name}`)", table, one_sided=True, weights=2 * used)
     frames = LatentFrames(outcome, covariates, grouping)
 
     _check_terms(outcome.design, covariates.design, group_role, latent_role)

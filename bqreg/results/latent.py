@@ -113,6 +113,11 @@ class LatentResult(Result):
         return float(self._fit.spread.mean())
 
     @property
+    def variance_draws(self) -> pd.DataFrame:
+        """Draws of whichever of `noise_sd` and `latent_sd` the model estimates, shaped like `posterior`."""
+        return self._variances.draws_table()
+
+    @property
     def latent_params(self) -> pd.Series | pd.DataFrame:
         """Posterior means of the coefficients of V's quantiles: terms × levels, or by term for one level."""
         return self._by_term(self._quantiles.draws.mean(axis=0))

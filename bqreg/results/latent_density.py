@@ -21,7 +21,8 @@ from bqreg.results.tables import interval_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS = 1000
+_DRAWS = 2000
+_WINDOW = 0.015  # of the range of V
 _MAX_PATTERNS = 32
 _MAX_CURVES = 50
 
@@ -37,29 +38,30 @@ def table(
     every = np.vstack([patterns for patterns, _ in mixtures.values()])
     warn_if_crossing(fit, every)
 
+    laws = (fit.law(draws[::20], row) for row in every)
+    ends = [latent.quantiles(mass, knots[..., None], np.array([0.002, 0.998])) for mass, knots in laws]
+    low, high = np.median(ends, axis=1).min(), np.median(ends, axis=1).max()
+    low = 0.0 if fit.support == "positive" else low
     if np.ndim(points):
         values = checks.finite("points", points).ravel()
     else:
-        laws = (fit.law(draws[::10], row) for row in every)
-        ends = [latent.quantiles(mass, knots[..., None], np.array([0.002, 0.998])) for mass, knots in laws]
-        low, high = np.median(ends, axis=1).min(), np.median(ends, axis=1).max()
-        low = 0.0 if fit.support == "positive" else low
-        low, high = (max(np.exp(-high), 0.002), 1.0) if efficiency else (low, high)
-        values = np.linspace(low, high, checks.integer("points", points, 2))
+        limits = (max(np.exp(-high), 0.002), 1.0) if efficiency else (low, high)
+        values = np.linspace(*limits, checks.integer("points", points, 2))
     effects, jacobian = values, np.ones(len(values))
     if efficiency:
         if not ((values > 0) & (values <= 1)).all():
             raise BqregError("points must lie above 0 and at most at 1, as an efficiency does.")
         effects, jacobian = -np.log(values), 1 / values
+    # A draw with almost no spread would put a spike at a point, but can put only its mass in a window.
+    lower, upper = effects - _WINDOW * (high - low) / 2, effects + _WINDOW * (high - low) / 2
     if fit.support == "positive":
-        # The density at zero is its limit from above, whatever rounding has done to the first knot.
-        effects = np.where(effects == 0, 1e-9 * fit.spread.mean(), effects)
+        lower, upper = np.where(effects < 0, (lower, np.minimum(upper, 0)), (np.maximum(lower, 0), upper))
 
     index, tables = pd.Index(values, name="efficiency" if efficiency else "latent effect"), {}
     for label, (patterns, shares) in mixtures.items():
         density = np.zeros((len(draws), len(values)))
         for row, share in zip(patterns, shares, strict=True):
-            density += share * latent.density(*fit.law(draws, row), effects)
+            density += share * latent.density(*fit.law(draws, row), lower, upper)
         tables[label] = interval_table(density * jacobian, index, alpha)
     return tables[None] if name is None else pd.concat(tables, names=[name])
 

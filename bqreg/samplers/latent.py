@@ -11,7 +11,7 @@ from bqreg.design import Floats
 from bqreg.errors import DataError
 from bqreg.samplers import latent_law
 from bqreg.samplers.chains import Run
-from bqreg.samplers.latent_chain import Rows, Trace, advance, impute
+from bqreg.samplers.latent_chain import Trace, advance
 from bqreg.samplers.latent_posterior import (
     GAUSSIAN,
     PROBIT,
@@ -21,12 +21,15 @@ from bqreg.samplers.latent_posterior import (
     Panel,
     log_posterior,
 )
+from bqreg.samplers.latent_probit import interleaved
 from bqreg.samplers.latent_problem import Draws, Problem, effect_draws, effect_positions
 
 _WARMUP = 300
+_MOST_FINENESS = 8
+_MOST_ROUGHNESS = 0.3
 
 
-def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
+def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law, Floats]:
     """Reduce the rows to group statistics, lay out the law, and guess the parameters by moments."""
     counts, (n, p) = problem.counts, problem.X.shape
     groups = len(counts)
@@ -56,19 +59,22 @@ def prepare(problem: Problem) -> tuple[Panel, latent_law.Law, Floats]:
 
     # A sharp edge is known better than the mean is; a blurred one is not. Sample whichever is known.
     anchor = 1 / (1 + size * ratio**2 / 3) if problem.absorbed and kind == GAUSSIAN else 0.0
-    law = latent_law.build(problem.covariates[:, 1:], problem.positive, problem.absorbed, anchor)
+    law = latent_law.build(problem.covariates[:, 1:], problem.positive, problem.absorbed, anchor, fineness)
     knee = max(0.7 / np.sqrt(size * np.sqrt(groups)), ratio * min(1.0, 20 / groups) ** 0.5)
-    below = np.empty(0)
-    if problem.event is not None and kind == THRESHOLD:
-        below = np.bincount(problem.codes, problem.event)
+    columns, cuts, below = between, means, np.empty(0)
+    if problem.event is not None:
+        order = interleaved(problem.codes, problem.event)
+        columns, cuts, below = problem.X[order], problem.y[order], problem.event[order]
+        within, cross, squares = np.zeros((p, p)), np.zeros(p), 0.0
     panel = Panel(
         kind,
-        np.ascontiguousarray(between.T),
-        means.copy(),
+        np.ascontiguousarray(columns.T),
+        cuts,
         np.sqrt(counts),
         below,
+        np.append(0, np.cumsum(counts)).astype(np.int64),
         within,
-        cross.copy(),
+        cross,
         squares,
         float(n - groups),
         np.ascontiguousarray(problem.covariates.T),
@@ -105,27 +111,25 @@ class Sampler:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self._generators = problem, run, run.generators()
-        panel, self._law, theta = prepare(problem)
-        self._rows = Rows(np.empty((0, 0)), problem.codes[:0], np.empty(0), np.empty(0))
-        rng = run.generator()
-        if problem.event is not None and panel.kind == PROBIT:
-            self._rows = Rows(np.ascontiguousarray(problem.X), problem.codes, problem.y, problem.event)
-            impute(rng, self._rows, panel, theta, np.zeros(len(panel.means)))
-        self._panels = [
-            panel._replace(means=panel.means.copy(), cross=panel.cross.copy()) for _ in range(run.chains)
-        ]
-        self._mass = np.empty(len(self._law.mass))
-        self._grid = np.empty((len(self._law.width) + 1, len(panel.covariates)))
-        mode, self._factor = self._climb(self._feasible(theta))
+        fineness = 1
+        while True:
+            self._panel, self._law, theta = prepare(problem, fineness)
+            self._mass = np.empty(len(self._law.mass))
+            self._grid = np.empty((len(self._law.width) + 1, len(self._panel.covariates)))
+            mode, self._factor = self._climb(self._feasible(theta))
+            needed = min(int(np.ceil(fineness * self._coarseness(mode))), _MOST_FINENESS)
+            if needed <= fineness:
+                break
+            fineness = needed
         self._states = [self._disperse(mode, generator) for generator in self._generators]
-        self._log_step = np.log(0.9 / len(theta) ** 0.25)
+        self._log_step = np.log(0.9 / len(mode) ** 0.25)
         self._warm_up(_WARMUP if run.warmup is None else run.warmup)
 
     def sample(self, thin: int) -> Draws:
         """Continue every chain, and keep each `thin`-th iteration."""
-        kept = effect_draws(self._run, len(self._panels[0].means))
+        kept = effect_draws(self._run, len(self._problem.counts))
         trace = self._advance(self._run.draws, kept, thin, adapt=False)
-        coefficients = trace.theta[:, :, : len(self._panels[0].between)].copy()
+        coefficients = trace.theta[:, :, : len(self._panel.between)].copy()
         if self._problem.positive and self._problem.absorbed:
             # The frontier passes through the lowest start of the support among the covariates seen.
             start = trace.grid[:, :, 1]
@@ -138,18 +142,37 @@ class Sampler:
     @property
     def work(self) -> float:
         """The rough cost of one iteration, in nanoseconds."""
-        per_gradient = len(self._panels[0].means) * 100 + len(self._factor) ** 2 + 5000
-        return float(per_gradient * (2 + min(2 * np.exp(-self._log_step), 100)) + 50 * len(self._rows.X))
+        per_row = 30 if self._panel.kind == THRESHOLD else 4 * len(self._mass)
+        per_gradient = len(self._panel.means) * per_row + len(self._factor) ** 2 + 5000
+        return float(per_gradient * (2 + min(2 * np.exp(-self._log_step), 100)))
+
+    def _coarseness(self, theta: Floats) -> float:
+        """How many times finer the law's grid has to be at `theta`.
+
+        A peak that is narrower than a piece can sit on a knot or between two, and each choice is a mode.
+        """
+        if self._panel.kind == THRESHOLD:
+            return 1.0
+        self._evaluate(theta)
+        coarseness = (latent_law.roughness(self._mass, self._law) / _MOST_ROUGHNESS) ** 0.25
+        if self._panel.kind == PROBIT:
+            # Only rows near the threshold narrow a group's likelihood, and steep slopes leave few of those.
+            counts, gamma = self._problem.counts, theta[: len(self._panel.between)]
+            variance = gamma @ self._problem.statistics[2] @ gamma / counts.sum()
+            informative = 1 + np.quantile(counts, 0.9) / np.sqrt(1 + variance)
+            spacing = np.diff(self._grid[1:-1, 0]) @ (self._mass[1:-1:2] + self._mass[2:-1:2])
+            coarseness = max(coarseness, spacing * np.sqrt(informative) / 1.5)
+        return float(coarseness)
 
     def _evaluate(self, theta: Floats) -> tuple[float, Floats]:
         gradient = np.empty(len(theta))
         arrays = (theta, gradient, self._mass, self._grid, np.empty(0))
-        value = log_posterior(self._generators[0], self._panels[0], self._law, *arrays)[0]
+        value = log_posterior(self._generators[0], self._panel, self._law, *arrays)[0]
         return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def _feasible(self, theta: Floats) -> Floats:
         """Raise the noise until no group lies too far out for its likelihood to be computed."""
-        panel = self._panels[0]
+        panel = self._panel
         for _ in range(40):
             if self._evaluate(theta)[0] > -np.inf:
                 return theta
@@ -160,7 +183,7 @@ class Sampler:
 
     def _climb(self, theta: Floats) -> tuple[Floats, Floats]:
         """Approach the mode by damped Newton steps; return it and a factor of the inverse curvature there."""
-        panel = self._panels[0]
+        panel = self._panel
         p, groups = panel.between.shape
         factor = np.eye(len(theta)) / np.sqrt(groups)
         noise = np.exp(theta[p + panel.location.shape[1]])
@@ -196,7 +219,7 @@ class Sampler:
         return mode + offset
 
     def _advance(self, draws: int, effects: int, thin: int, adapt: bool) -> Trace:
-        size, groups, chains = len(self._factor), len(self._panels[0].means), self._run.chains
+        size, groups, chains = len(self._factor), len(self._problem.counts), self._run.chains
         shapes = [(size,), (size,), (), (), self._mass.shape, self._grid.shape]
         trace = Trace(
             *(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))
@@ -205,7 +228,7 @@ class Sampler:
         calls = [
             functools.partial(
                 advance,
-                *(self._generators[c], self._panels[c], self._law, self._rows, self._states[c], factor),
+                *(self._generators[c], self._panel, self._law, self._states[c], factor),
                 *(steps[c], adapt, Trace(*(array[c] for array in trace)), thin),
             )
             for c in range(chains)
@@ -218,8 +241,7 @@ class Sampler:
         """Tune the step throughout, and the metric after each window but the last.
 
         The metric is the geometric mean of the draws' covariance and the inverse of the gradients', which is
-        exact for a normal posterior from very few draws. Given imputed responses, the chain moves in a
-        conditional law, whose scale only the gradients show.
+        exact for a normal posterior from very few draws.
         """
         windows = np.diff(np.round(iterations * np.array([0, 0.15, 0.4, 0.85, 1])).astype(int))
         for window, length in enumerate(windows):
@@ -232,11 +254,8 @@ class Sampler:
             positions = np.linalg.solve(self._factor, trace.theta[:, skip:].reshape(-1, size).T).T
             gradients = trace.gradient[:, skip:].reshape(-1, size) @ self._factor
             spread, stiffness = _shrunken(positions), _shrunken(gradients)
-            root = _power(stiffness, -0.5)
-            if self._panels[0].kind != PROBIT:
-                inverse = _power(stiffness, 0.5)
-                root = root @ _power(inverse @ spread @ inverse, 0.25)
-            self._factor = self._factor @ root
+            root = _power(stiffness, 0.5)
+            self._factor = self._factor @ _power(stiffness, -0.5) @ _power(root @ spread @ root, 0.25)
 
 
 def _shrunken(draws: Floats) -> Floats:

@@ -5,23 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.samplers.compiler import kernel
 from bqreg.samplers.latent_law import Law
-from bqreg.samplers.latent_normal import truncated
-from bqreg.samplers.latent_posterior import PROBIT, Panel, log_posterior
+from bqreg.samplers.latent_posterior import Panel, log_posterior
 
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 100
-
-
-class Rows(NamedTuple):
-    """A binary panel, empty for other models: `event` is 1 where `X @ γ + V + noise` is at most `cut`."""
-
-    X: Floats
-    codes: Ints
-    cut: Floats
-    event: Floats
 
 
 class Trace(NamedTuple):
@@ -37,32 +27,10 @@ class Trace(NamedTuple):
 
 
 @kernel
-def impute(rng: np.random.Generator, rows: Rows, panel: Panel, theta: Floats, effects: Floats) -> None:
-    """Draw the continuous responses behind a binary panel, and refresh `panel.means` and `panel.cross`."""
-    X, means, cross = rows.X, panel.means, panel.cross
-    means[:], cross[:] = 0.0, 0.0
-    for row in range(len(X)):
-        group = rows.codes[row]
-        centre = effects[group]
-        for j in range(X.shape[1]):
-            centre += X[row, j] * theta[j]
-        sign = 1 - 2 * rows.event[row]
-        y = centre + sign * truncated(rng, sign * (rows.cut[row] - centre), np.inf)
-        means[group] += y
-        for j in range(X.shape[1]):
-            cross[j] += X[row, j] * y
-    for group in range(len(means)):
-        for j in range(len(cross)):
-            cross[j] -= panel.between[j, group] * means[group]
-        means[group] /= panel.root_counts[group] ** 2
-
-
-@kernel
 def advance(
     rng: np.random.Generator,
     panel: Panel,
     law: Law,
-    rows: Rows,
     theta: Floats,
     factor: Floats,
     log_step: Floats,
@@ -82,12 +50,10 @@ def advance(
     gradient, moved, moved_gradient = np.empty(size), np.empty(size), np.empty(size)
     momentum, velocity = np.empty(size), np.empty(size)
     mass, grid = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0])
-    effects = np.empty(len(panel.means))
+    effects = np.empty(len(panel.root_counts))
     none = effects[:0]
-    value = np.nan
+    value = log_posterior(rng, panel, law, theta, gradient, mass, grid, none)[0]
     for iteration in range(start, stop):
-        if iteration == start or panel.kind == PROBIT:
-            value = log_posterior(rng, panel, law, theta, gradient, mass, grid, none)[0]
         step = math.exp(log_step[0]) * (
             0.7 + 0.6 * rng.random() if rng.random() < 0.9 else rng.random() + 0.01
         )
@@ -131,7 +97,7 @@ def advance(
         draw, keep = iteration // thin, (iteration + 1) % thin == 0
         slot = draw * len(trace.effects) // len(trace.theta)
         keep_effects = keep and (draw + 1) * len(trace.effects) // len(trace.theta) > slot
-        if keep_effects or panel.kind == PROBIT or (keep and not adapt):
+        if keep and not adapt:
             _, noise, spread = log_posterior(rng, panel, law, theta, moved_gradient, mass, grid, effects)
             trace.noise[draw], trace.spread[draw] = noise, spread
             for c in range(len(mass)):
@@ -143,5 +109,3 @@ def advance(
             trace.effects[slot, i] = effects[i]
         for j in range(size):
             trace.theta[draw, j], trace.gradient[draw, j] = theta[j], gradient[j]
-        if panel.kind == PROBIT:
-            impute(rng, rows, panel, theta, effects)

@@ -1,7 +1,7 @@
 """Each group's likelihood with its latent effect V integrated out, and draws of V given the rest.
 
-A group is seen through one number r. With noise, r is its mean residual, V + N(0, s²). Without, r is a
-threshold, and all that is known is on which side of it V lies. `latent_law` describes pieces and components.
+A group is seen through its mean residual r, which is V + N(0, s²). `latent_law` describes the pieces and
+components of V's law.
 
 Groups are taken a block at a time. One flat work array holds six vectors over the block for each knot, at
 offsets that the compiler knows, which is what lets it vectorise the loops over groups.
@@ -26,7 +26,7 @@ _NARROWEST = 1e-5
 
 
 @kernel
-def _noisy_pieces(work: Floats, mass: Floats, count: int) -> None:
+def _pieces(work: Floats, mass: Floats, count: int) -> None:
     """The density of r / s under each component: closed forms in φ and Φ."""
     pieces = len(mass) // 2 + 1
     for k in range(1, pieces):
@@ -54,21 +54,21 @@ def _noisy_pieces(work: Floats, mass: Floats, count: int) -> None:
 
     w, weight = work[(pieces - 1) * _NEXT :], mass[-1]
     for i in range(count):
-        share, d_start, d_length = _noisy_tail(w[_Z + i], w[_NEXT + _Z + i] - w[_Z + i], w[_HEIGHT + i])
+        share, d_start, d_length = _tail(w[_Z + i], w[_NEXT + _Z + i] - w[_Z + i], w[_HEIGHT + i])
         w[_FALL + i] = share
         w[_SLOPE + i] += weight * (d_start - d_length)
         w[_NEXT + _SLOPE + i] = weight * d_length
     w, weight = work, mass[0]
     for i in range(count if weight > 0 else 0):
         start = -w[_NEXT + _Z + i]
-        share, d_start, d_length = _noisy_tail(start, -w[_Z + i] - start, w[_NEXT + _HEIGHT + i])
+        share, d_start, d_length = _tail(start, -w[_Z + i] - start, w[_NEXT + _HEIGHT + i])
         w[_RISE + i] = share
         w[_NEXT + _SLOPE + i] -= weight * (d_start - d_length)
         w[_SLOPE + i] = -weight * d_length
 
 
 @inlined
-def _noisy_tail(start: float, length: float, height: float) -> tuple[float, float, float]:
+def _tail(start: float, length: float, height: float) -> tuple[float, float, float]:
     """E φ(start + length × Exp(1)), and its derivatives in `start` and `length`; `height` is φ(start)."""
     rate = 1 / length
     shifted = start + rate
@@ -80,46 +80,8 @@ def _noisy_tail(start: float, length: float, height: float) -> tuple[float, floa
 
 
 @kernel
-def _threshold_pieces(work: Floats, mass: Floats, count: int, below: Floats) -> None:
-    """The probability under each component that V ≤ r where `below` is 1, and that V > r where it is 0."""
-    pieces = len(mass) // 2 + 1
-    for k in range(1, pieces - 1):
-        w = work[k * _NEXT :]
-        fall, rise = mass[2 * k - 1], mass[2 * k]
-        for i in range(count):
-            inverse = 1 / (w[_NEXT + _Z + i] - w[_Z + i])
-            free = -w[_Z + i] * inverse
-            u = min(max(free, 0.0), 1.0)
-            event = below[i] > 0
-            w[_FALL + i] = u * (2 - u) if event else (1 - u) * (1 - u)
-            w[_RISE + i] = u * u if event else (1 - u) * (1 + u)
-            height = (2 - 4 * below[i]) * (fall * (1 - u) + rise * u) * inverse if u == free else 0.0
-            w[_SLOPE + i] += height * (1 - u)
-            w[_NEXT + _SLOPE + i] = height * u
-
-    w, weight = work[(pieces - 1) * _NEXT :], mass[-1]
-    for i in range(count):
-        inverse = 1 / (w[_NEXT + _Z + i] - w[_Z + i])
-        u = max(-w[_Z + i] * inverse, 0.0)
-        beyond = decay(u) if u > 0 else 1.0
-        w[_FALL + i] = max(1 - beyond, 0.0) if below[i] > 0 else beyond
-        height = (1 - 2 * below[i]) * weight * beyond * inverse if u > 0 else 0.0
-        w[_SLOPE + i] += height * (1 - u)
-        w[_NEXT + _SLOPE + i] = height * u
-    w, weight = work, mass[0]
-    for i in range(count if weight > 0 else 0):
-        inverse = 1 / (w[_NEXT + _Z + i] - w[_Z + i])
-        u = max(w[_NEXT + _Z + i] * inverse, 0.0)
-        beyond = decay(u) if u > 0 else 1.0
-        w[_RISE + i] = beyond if below[i] > 0 else max(1 - beyond, 0.0)
-        height = (1 - 2 * below[i]) * weight * beyond * inverse if u > 0 else 0.0
-        w[_NEXT + _SLOPE + i] += height * (1 - u)
-        w[_SLOPE + i] = height * u
-
-
-@kernel
-def _draw(rng: np.random.Generator, work: Floats, mass: Floats, i: int, total: float, below: float) -> float:
-    """Draw (V - r) / s for group i of the block; `below` is negative when there is noise."""
+def _draw(rng: np.random.Generator, work: Floats, mass: Floats, i: int, total: float) -> float:
+    """Draw (V - r) / s for group i of the block."""
     target, c = total * rng.random(), 0
     for component in range(len(mass)):
         share = mass[component] * work[(component + 1) // 2 * _NEXT + (_FALL if component % 2 else _RISE) + i]
@@ -133,18 +95,7 @@ def _draw(rng: np.random.Generator, work: Floats, mass: Floats, i: int, total: f
 
     if c == 0 or c == len(mass) - 1:
         sign, start = (1.0, low) if c else (-1.0, -high)
-        if below < 0:
-            return sign * (truncated(rng, start + 1 / width, np.inf) - 1 / width)
-        if (below > 0) == (c > 0):
-            return sign * (start - width * math.log1p(rng.random() * math.expm1(start / width)))
-        return sign * (max(start, 0.0) + width * rng.standard_exponential())
-
-    if below >= 0:
-        cut = min(max(-low / width, 0.0), 1.0)
-        begin, end = (0.0, cut) if below > 0 else (cut, 1.0)
-        if c % 2:
-            return high - width * math.sqrt((1 - end) ** 2 + rng.random() * (end - begin) * (2 - end - begin))
-        return low + width * math.sqrt(begin**2 + rng.random() * (end - begin) * (end + begin))
+        return sign * (truncated(rng, start + 1 / width, np.inf) - 1 / width)
 
     # Both triangles together: their sum is bounded away from zero, which keeps the rejections few.
     fall, rise = mass[2 * k - 1], mass[2 * k]
@@ -160,7 +111,6 @@ def integrate(
     covariates: Floats,
     r: Floats,
     precision: Floats,
-    below: Floats,
     mass: Floats,
     grid: Floats,
     d_r: Floats,
@@ -168,9 +118,9 @@ def integrate(
     d_grid: Floats,
     effects: Floats,
 ) -> tuple[float, float]:
-    """Return Σ log(s × density of r), or of the side's probability, and its derivative in log s.
+    """Return Σ log(s × density of r), and its derivative in log s.
 
-    `covariates` is (1 + q, G) and `precision` holds each 1 / s. `below` is empty when there is noise.
+    `covariates` is (1 + q, G) and `precision` holds each 1 / s.
     The other derivatives go to `d_r`, `d_mass` and `d_grid`. If `effects` is not empty, it receives a draw
     of V instead. The value is -inf where it cannot be computed to working precision.
     """
@@ -198,10 +148,7 @@ def integrate(
             return -np.inf, 0.0
         for i in range(count):
             work[_NEXT + _SLOPE + i] = weight[i] = d_centre[i] = 0.0
-        if len(below):
-            _threshold_pieces(work, mass, count, below[begin:])
-        else:
-            _noisy_pieces(work, mass, count)
+        _pieces(work, mass, count)
 
         for k in range(knots - 1):
             w = work[k * _NEXT :]
@@ -219,7 +166,7 @@ def integrate(
 
         if len(effects):
             for i in range(count):
-                z = _draw(rng, work, mass, i, weight[i], below[begin + i] if len(below) else -1.0)
+                z = _draw(rng, work, mass, i, weight[i])
                 effects[begin + i] = centre[i] + z / scale[i]
             continue
 

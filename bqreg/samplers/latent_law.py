@@ -69,7 +69,7 @@ def fractions(components: int) -> tuple[Floats, Floats]:
     return np.array([0, *[1 / 3, 2 / 3] * inner, 1]), np.array([1, *[1 / 6, 1 / 2] * inner, 2])
 
 
-def build(x: Floats, positive: bool, pinned: bool, anchor: float) -> Law:
+def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int = 1) -> Law:
     """Lay out the law for the covariates `x`, (G, q); `anchor` applies to a positive law's constant.
 
     The log density departs from the base by a smooth Gaussian process. The departure is made orthogonal to
@@ -77,12 +77,12 @@ def build(x: Floats, positive: bool, pinned: bool, anchor: float) -> Law:
     start of a positive law, that start is `pinned` by keeping the departure nearly constant close to it.
     """
     if positive:
-        position = np.linspace(0, 1, 15)
+        position = np.linspace(0, 1, 14 * fineness + 1)
         knots = 2.2 * position * (1 + position)
         height, tails, places = np.exp(-knots), (0.0, 1.0), np.array([0, 0.7, 1.6, 3])
         position, degree = 5.5 * position**2.7 if pinned else 7 * position, 1
     else:
-        knots = np.linspace(-2.8, 2.8, 25)
+        knots = np.linspace(-2.8, 2.8, 24 * fineness + 1)
         height, tails, places = np.exp(-(knots**2) / 2), (0.32, 0.32), np.linspace(-1.8, 1.8, _PLACES)
         position, degree = 2 * knots, 2
     reach = np.concatenate([tails[:1], np.repeat(np.diff(knots), 2) / 2, tails[1:]])
@@ -115,6 +115,12 @@ def build(x: Floats, positive: bool, pinned: bool, anchor: float) -> Law:
         np.ascontiguousarray(patterns.T),
         np.array([anchor, *np.zeros(q)]) if positive else np.ones(1 + q),
     )
+
+
+def roughness(mass: Floats, law: Law) -> float:
+    """The mean squared bend of the log density from knot to knot, which is near 1 for peaks one piece wide."""
+    bends = np.diff(np.log(np.maximum(mass[1::2] / law.mass[1::2], 1e-300)), 2)
+    return float(bends**2 @ (mass[2:-2:2] + mass[3:-2:2]))
 
 
 @kernel

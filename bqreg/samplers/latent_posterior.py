@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.samplers import latent_law
 from bqreg.samplers.compiler import kernel
 from bqreg.samplers.latent_groups import integrate
 from bqreg.samplers.latent_law import Law
+from bqreg.samplers.latent_link import integrate_link
+from bqreg.samplers.latent_probit import integrate_panel
 
 GAUSSIAN, THRESHOLD, PROBIT = range(3)
 SCALARS = 3
@@ -22,6 +24,8 @@ _SCALE_DEGREES = 4.0
 START_SCALE = 0.02
 # The least spread, in standard errors of a group's mean. No data can tell it from zero.
 _LEAST_SPREAD = 0.01
+# In a binary panel, the prior of the spread falls steeply beyond this, where the noise hardly matters.
+_MOST_SPREAD = 6.0
 
 
 class Panel(NamedTuple):
@@ -31,7 +35,7 @@ class Panel(NamedTuple):
     ----------
     kind
         GAUSSIAN; THRESHOLD, where ν = 0, sd(V) = 1 and `below` says whether V ≤ y - z'γ; or PROBIT, where
-        ν = 1 and y is imputed.
+        ν = 1, and `between`, `means` and `below` are by row, with each group beginning at its entry of `starts`.
     between, means, root_counts
         Group means of the columns (p, G) and of y, and the square roots of the group sizes.
     within, cross, squares, degrees
@@ -51,6 +55,7 @@ class Panel(NamedTuple):
     means: Floats
     root_counts: Floats
     below: Floats
+    starts: Ints
     within: Floats
     cross: Floats
     squares: float
@@ -124,19 +129,25 @@ def log_posterior(
     if panel.free_start:
         shift[0] += START_SCALE * start + latent_law.gauge(law.patterns, shift[1:], d_start[1:])
 
-    r, precision, d_r = panel.means.copy(), np.empty(groups), np.empty(groups)
+    r, precision, d_r = panel.means.copy(), np.empty(len(panel.root_counts)), np.empty(groups)
     for j in range(p):
         column, coefficient = panel.between[j], theta[j]
         for i in range(groups):
             r[i] -= coefficient * column[i]
-    for i in range(groups):
+    for i in range(len(precision)):
         precision[i] = panel.root_counts[i] / noise
     for k in range(len(grid)):
         for j in range(columns):
             grid[k, j] += shift[j]
-    value, d_noise = integrate(
-        rng, panel.covariates, r, precision, panel.below, mass, grid, d_r, d_mass, d_grid, effects
-    )
+    x, d_noise = panel.covariates, 0.0
+    if panel.kind == PROBIT:
+        value = integrate_panel(
+            rng, x, r, panel.starts, panel.below, mass, grid, d_r, d_mass, d_grid, effects
+        )
+    elif panel.kind == THRESHOLD:
+        value = integrate_link(rng, x, r, panel.below, mass, grid, d_r, d_mass, d_grid, effects)
+    else:
+        value, d_noise = integrate(rng, x, r, precision, mass, grid, d_r, d_mass, d_grid, effects)
     if len(effects) or value == -np.inf:
         return value, noise, spread
 
@@ -184,6 +195,9 @@ def log_posterior(
         term, slope = _student(spread, _SCALE_DEGREES)
         value += term + math.log(d_soft)
         d_spread += slope * spread
+        if panel.kind == PROBIT:
+            value -= (spread / _MOST_SPREAD) ** 4
+            d_spread -= 4 * (spread / _MOST_SPREAD) ** 4
         d_ratio = d_spread / ratio
         if panel.kind == GAUSSIAN:
             # The prior of ν is ν times a half t, which keeps it off zero; the Jacobian is another ν².
