@@ -97,7 +97,7 @@ def memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse an allocation that would take more than half of the memory this process may use."""
     if n_bytes < 2**26:
         return
-    limit = _memory_limit() / 2
+    limit = _available_memory() / 2
     if n_bytes > limit:
         raise LimitError(
             f"{what} needs {n_bytes / 2**30:,.1f} GB, over the limit of {limit / 2**30:,.1f} GB "
@@ -105,16 +105,25 @@ def memory(n_bytes: float, what: str, advice: str) -> None:
         )
 
 
-def _memory_limit() -> float:
+def _available_memory() -> float:
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ImportError):
         import resource
 
-        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        limits.extend(cap for cap in caps if cap > 0)
+        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (cap := resource.getrlimit(kind)[0]) > 0:
+                limits.append(max(cap - _mapped(field), 0))
     for cgroup in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", cgroup).read_text()))
     return min(limits, default=2**35)
+
+
+def _mapped(field: int) -> int:
+    """The bytes that already count against a cap; libraries reserve far more than they use."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[field]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0

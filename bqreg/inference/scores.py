@@ -12,6 +12,7 @@ from bqreg.samplers.problem import Draws, Problem
 
 _SPREAD_DRAWS = 200
 _CHUNK = 4096
+_MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +58,32 @@ def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int)
 def cluster_variance(
     problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int
 ) -> sparse.csr_array:
-    """The same with scores summed within clusters, and the factor G/(G - 1) · (n - 1)/(n - p)."""
-    n, count, rows = (
-        scores.copies.sum(),
-        len(np.unique(clusters[scores.copies > 0])),
-        np.arange(len(clusters)),
-    )
-    sums = sum(
-        sparse.csr_array(sparse.csr_array((score, (clusters, rows))) @ _columns(problem, k))
-        @ problem.level_map(k)
-        for k, score in enumerate(scores.score)
-    )
+    """The same with scores summed within clusters and freed of their leverage, times G/(G - 1)."""
+    count, rows = len(np.unique(clusters[scores.copies > 0])), np.arange(len(clusters))
+    sums = sparse.csr_array((clusters.max() + 1, problem.n_free))
+    for k, score in enumerate(scores.score):
+        X, _, weights = problem.level(k)
+        restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters)
+        by_cluster = sparse.csr_array((restored, (clusters, rows)))
+        sums = sums + sparse.csr_array(by_cluster @ _columns(problem, k)) @ problem.level_map(k)
     entries = min(problem.n_free**2, float(np.sum(np.diff(sums.indptr).astype(float) ** 2)))
     checks.memory(100 * entries, "Clustering these group effects", "Cluster on the grouping factor itself.")
-    return sparse.csr_array(sums.T @ sums) * (count / (count - 1) * (n - 1) / max(n - n_coefficients, 1))
+    return sparse.csr_array(sums.T @ sums) * (count / (count - 1))
+
+
+def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints) -> Floats:
+    """Add back the mean score that each cluster lost by drawing the fit towards itself.
+
+    This is the jackknife's correction, along the cluster's mean row alone.
+    """
+    members = sparse.csr_array((np.ones(len(X)), (clusters, np.arange(len(X)))))
+    weighted = X * weights[:, None]
+    sizes = np.maximum(members @ weights, 1e-300)
+    means = members @ weighted / sizes[:, None]
+    reach = means @ np.linalg.pinv(weighted.T @ X, hermitian=True)
+    leverage = np.minimum(sizes * np.einsum("gj,gj->g", reach, means), _MAX_LEVERAGE)
+    lost = np.einsum("gj,gj->g", reach, members @ (X * score[:, None])) / (1 - leverage)
+    return score + weights * lost[clusters]
 
 
 def fit_spread(problem: Problem, draws: Draws) -> Floats:

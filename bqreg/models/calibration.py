@@ -57,18 +57,22 @@ def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None 
     problem = replace(problem, scale=robust)
     blocks = (*assembly.smooths, *assembly.groups)
     shared = [block for block in blocks if _spans_levels(block)]
-    # Beside group effects with few rows each, a large σ would push the fit's tails outwards.
-    rescale = (bool(blocks) or assembly.regularised) and all(map(_spans_levels, assembly.groups))
-    if not (rescale or shared):
+    if not (blocks or assembly.regularised):
         return Calibration(replace(assembly, problem=problem), {}, cautions)
+    # Beside effects that vary across levels, in groups of few rows, the ideal σ over-shrinks and pushes the
+    # tails outwards, while the estimated σ under-shrinks. Their geometric mean does neither.
+    share = 1.0 if all(map(_spans_levels, assembly.groups)) else 0.5
     residuals, estimated = pilot(problem, 1)
     low, high = np.multiply.outer(_RATIO_LIMITS, estimated)
+    scale = np.clip(_ideal_scale(problem, residuals), low, high) ** share * estimated ** (1 - share)
+    # The first pilot overfits the tails, which overstates their density and understates their loss.
+    residuals, _ = pilot(replace(problem, scale=scale), 2)
     ideal = np.clip(_ideal_scale(problem, residuals), low, high)
-    if rescale:
-        # The first pilot overfits the tails, which overstates their density.
-        residuals, _ = pilot(replace(problem, scale=ideal), 2)
-        ideal = np.clip(_ideal_scale(problem, residuals), low, high)
-    scale = ideal if rescale else estimated
+    if share < 1:
+        estimated = np.array(
+            [np.mean([_mean_losses(problem, k, r)[1] for r in own]) for k, own in enumerate(residuals)]
+        )
+    scale = ideal**share * estimated ** (1 - share)
     overcounts = {
         c: _overcount(problem.tau, block.level_map.matrix[:, j], scale, ideal)
         for block in shared

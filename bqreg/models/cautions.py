@@ -16,7 +16,11 @@ def thin_tails(assembly: Assembly) -> list[str]:
     problem, terms = assembly.problem, assembly.design.terms
     tail = np.minimum(problem.tau, 1 - problem.tau)
     beyond = tail * problem.weights.sum(axis=1)
-    columns = terms.n_linear - len(assembly.shrunk_columns)
+    # A coefficient that all levels share draws on the rows of all of them.
+    own = [
+        j for j, tie in enumerate(assembly.maps.columns[: terms.n_linear]) if tie.size > 1 or len(tail) == 1
+    ]
+    columns = len(np.setdiff1d(own, assembly.shrunk_columns))
     weak = beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns)
     if not weak.any():
         return []

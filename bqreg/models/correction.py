@@ -18,6 +18,7 @@ COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
 
 _DRAWS_PER_PARAMETER = 30  # with fewer, noise in a sample covariance would inflate the sandwich
 _LEAST_DF = 4.0
+_BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own spread overstates their density
 
 
 class Correction:
@@ -43,7 +44,7 @@ class Correction:
     @functools.cached_property
     def curvature(self) -> sparse.csr_array:
         """H, the likelihood's part of the posterior precision."""
-        spread = scores.fit_spread(self.problem, self.draws)
+        spread = _BANDWIDTH * scores.fit_spread(self.problem, self.draws)
         return scores.total_curvature(
             self.problem, scores.laplace_curvature(self.problem, self.residuals, spread, self.scale)
         )

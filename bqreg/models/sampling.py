@@ -86,7 +86,10 @@ def converge(sampler: Sampler, draws: Draws, reported: Callable[[], Floats], max
         sampler.fill(draws, first, thin)
         if count < 100:
             return True
-        found = diagnose(reported())
+        values = reported()
+        if _mixes_plainly(values):
+            return True
+        found = diagnose(values)
         ess = float(np.nan_to_num(found.ess).min())
         if ess >= 1.1 * MIN_ESS * share and (found.r_hat.max() - 1) * share <= 0.95 * (MAX_R_HAT - 1):
             return True
@@ -98,3 +101,18 @@ def converge(sampler: Sampler, draws: Draws, reported: Callable[[], Floats], max
         first, thin = count // (2 * factor), thin * factor
         for array in (draws.theta, draws.scale, draws.hyper):
             array[:, :first] = array[:, count - 1 - (first - 1) * factor :: factor]
+
+
+def _mixes_plainly(values: Floats) -> bool:
+    """Whether batch means of the draws, and of their sizes, are so steady that ranking them is needless."""
+    chains, count, size = values.shape
+    if chains * count < _DEFAULT_TOTAL:
+        return False
+    kept = np.ascontiguousarray(values[:, : count - count % 40].transpose(2, 0, 1))
+    centred = kept - kept.mean(axis=(1, 2), keepdims=True)
+    for series in (centred, np.abs(centred)):
+        batches, variance = series.reshape(size, 2 * chains, 20, -1).mean(axis=3), series.var(axis=(1, 2))
+        steady = batches.var(axis=(1, 2)) * (count // 40) <= 3 * variance
+        if not (steady & (batches.mean(axis=2).var(axis=1) <= 0.01 * variance)).all():
+            return False
+    return True

@@ -17,9 +17,11 @@ from bqreg.samplers.compiler import kernel
 from bqreg.samplers.hinges import BLOCK, Hinges, level_loss, screen
 from bqreg.samplers.problem import Draws, Problem
 
-_PATH = 1.7  # a little over a quarter period of the standard normal, where successive draws are uncorrelated
+# A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
+# the mean at almost no cost to the tails.
+_PATH = 1.9
 _MAX_STEPS = 400
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.87
 _FORCE_REACH = 3.5  # a hinge this many standard deviations away is seldom active
 _WARMUP = 60
 _MAX_ROUNDS = 4

@@ -1,0 +1,100 @@
+"""The Gibbs sampler's hierarchical conditionals, against importance sampling from the prior."""
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from bqreg.inference.diagnostics import diagnose
+from bqreg.samplers.chains import Run
+from bqreg.samplers.gibbs import GibbsSampler
+from bqreg.samplers.problem import (
+    CORRELATED,
+    DECAYING,
+    INDEPENDENT,
+    WISHART,
+    Component,
+    Draws,
+    PriorRows,
+    Problem,
+)
+from bqreg.samplers.variances import DECAY_RATE, covariances
+
+COUNT, Q, GROUPS, ROWS = 150_000, 3, 2, 4
+MATRIX = np.array([[2.0, 0.8, 0.0], [0.8, 1.5, -0.5], [0.0, -0.5, 1.0]])
+
+
+def prior_covariances(name, rng):
+    sd = 0.8 * np.abs(rng.standard_t(5, (COUNT, Q)))
+    if name == "independent":
+        return sd[:, :1, None] ** 2 * np.eye(Q)
+    if name == "decaying":
+        decay = rng.exponential(1 / DECAY_RATE, (COUNT, 1))
+        return (sd[:, :1] ** 2 * np.exp(-decay * np.arange(1, Q + 1)))[:, :, None] * np.eye(Q)
+    if name == "correlated":
+        a, b, c = rng.uniform(-1, 1, (3, 2 * COUNT))
+        valid, one = 1 + 2 * a * b * c - a * a - b * b - c * c > 1e-9, np.ones(2 * COUNT)
+        correlation = np.array([[one, a, b], [a, one, c], [b, c, one]]).T[valid][:COUNT]
+        return correlation * sd[:, :, None] * sd[:, None, :]
+    if name == "wishart":
+        root = rng.normal(size=(COUNT, 7, Q)) @ np.linalg.inv(np.linalg.cholesky(MATRIX))
+        return np.linalg.inv(root.transpose(0, 2, 1) @ root)
+    return np.broadcast_to(np.linalg.inv(MATRIX), (COUNT, Q, Q))
+
+
+def features(theta, covariance, scale):
+    sd = np.sqrt(np.einsum("...ii->...i", covariance))
+    correlations = (covariance / sd[..., None] / sd[..., None, :])[..., [1, 2, 2], [0, 0, 1]]
+    return np.concatenate(
+        [np.tanh(theta), np.tanh(theta) ** 2, np.tanh(sd), correlations, correlations**2, np.log(scale)],
+        axis=-1,
+    )
+
+
+@pytest.mark.parametrize("name", ["independent", "decaying", "correlated", "wishart", "held"])
+def test_posterior_moments_match_importance_sampling(name):
+    """Two levels with their own intercepts and σ, and three shared effects in each of two groups."""
+    rng, tau = np.random.default_rng(3), np.array([0.3, 0.8])
+    codes, values = np.arange(ROWS) % GROUPS, rng.normal(size=(ROWS, Q)) * 0.7
+    y = values @ [0.8, 0.8, 0] + rng.normal(size=ROWS) * 0.3
+    size, units = 2 + GROUPS * Q, 2 + np.arange(GROUPS * Q).reshape(GROUPS, Q)
+    component = {
+        "independent": Component(INDEPENDENT, units, 5, np.array([[0.8]])),
+        "decaying": Component(DECAYING, units, 5, np.array([[0.8]])),
+        "correlated": Component(CORRELATED, units, 5, np.array([[0.8]])),
+        "wishart": Component(WISHART, units, 7, MATRIX),
+        "held": Component(CORRELATED, units, 5, np.array([[0.8]]), held=MATRIX),
+    }[name]
+    problem = Problem(
+        X=np.ones((1, ROWS, 1)),
+        y=y[None],
+        weights=np.ones((1, ROWS)),
+        tau=tau,
+        map=sparse.csr_array(np.eye(size)[[0, *units.ravel(), 1, *units.ravel()]]),
+        prior=PriorRows(sparse.csr_array(np.eye(size)[:2]), np.zeros(2), np.array([np.inf, 4.0])),
+        scale_prior=(30.0, 22.0),
+        group_columns=1 + codes[:, None] * Q + np.arange(Q),
+        group_values=values,
+        components=(component,),
+    )
+    draws = Draws.empty(problem, 4, 4000)
+    GibbsSampler(problem, Run.checked(4000, None, 4, 0, 1, False)).fill(draws, 0, 2)
+
+    covariance = prior_covariances(name, rng)
+    effects = rng.normal(size=(COUNT, GROUPS, Q)) @ np.linalg.cholesky(covariance).transpose(0, 2, 1)
+    intercepts = np.column_stack([rng.normal(size=COUNT), rng.standard_t(4, COUNT)])
+    scale = stats.invgamma.rvs(30, scale=22, size=(COUNT, 2), random_state=rng)
+    residual = (y - (effects[:, codes] * values).sum(axis=2))[:, None] - intercepts[..., None]
+    loss = (residual * (tau[:, None] - (residual < 0))).sum(axis=2)
+    weight = np.exp(-(loss / scale + ROWS * np.log(scale)).sum(axis=1))
+    weight /= weight.sum()
+    reference = features(np.hstack([intercepts, effects.reshape(COUNT, -1)]), covariance, scale)
+    expected = weight @ reference
+    reference_error = np.sqrt(weight**2 @ (reference - expected) ** 2)
+
+    sampled = (
+        covariances(component, draws.hyper) if name != "held" else covariance[0] + np.zeros((4, 4000, 1, 1))
+    )
+    found = features(draws.theta, sampled, draws.scale)
+    error = np.hypot(diagnose(found).mcse, reference_error)
+    assert error.max() < 0.02
+    assert (np.abs(found.mean(axis=(0, 1)) - expected) < 4 * error + 1e-9).all()

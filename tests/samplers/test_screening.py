@@ -1,0 +1,77 @@
+"""The screened loss, the centre and the sparse algebra, against direct computation."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from bqreg.inference.two_step import classical_estimate
+from bqreg.samplers.centre import Gaussian, Rows, approximate
+from bqreg.samplers.chains import Run
+from bqreg.samplers.cholesky import Factor, elimination_order
+from bqreg.samplers.hinges import BLOCK, level_loss, screen
+from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
+from bqreg.samplers.screened import ScreenedSampler
+
+quick = settings(max_examples=40, derandomize=True, deadline=None)
+
+
+def linear_problem(X, y, tau, weights=None, level_map=None):
+    level_map = np.eye(len(tau) * X.shape[1]) if level_map is None else level_map
+    flat = PriorRows(sparse.csr_array((0, level_map.shape[1])), np.zeros(0), np.zeros(0))
+    weights = np.ones(len(y)) if weights is None else weights
+    return Problem(X[None], y[None], weights[None], np.array(tau), sparse.csr_array(level_map), flat)
+
+
+@quick
+@given(st.integers(0, 999), st.integers(1, 7), st.integers(1, 9), st.booleans(), st.floats(0.01, 0.99))
+def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau):
+    rng, n = np.random.default_rng(seed), 400
+    X, y = rng.normal(size=(n, p)), rng.normal(size=n)
+    X, y = (X.round(), y.round()) if discrete else (X, y)
+    problem = linear_problem(X, y, [tau, 0.5], rng.integers(0, 3, n) * 1.0, rng.normal(size=(2 * p, size)))
+    gaussian = Gaussian(rng.normal(size=size).round() * seed % 2, 0.02 * rng.normal(size=(size, size)))
+    hinges, u = screen(Rows(problem), gaussian, 4.0), rng.normal(size=size)
+    u *= rng.uniform(0, 4) / np.linalg.norm(u)
+    for k, residual in enumerate(problem.residuals(gaussian.mean + gaussian.factor @ u)):
+        v = hinges.projection[k] @ u
+        rise = level_loss(hinges, k, v, np.linalg.norm(v), np.empty(len(v)), np.empty(BLOCK))
+        assert hinges.loss[k] + rise == pytest.approx(
+            problem.weights[0] @ check_loss(residual, problem.tau[k]), rel=1e-11
+        )
+
+
+@pytest.mark.parametrize(("n", "tau"), [(3000, 0.1), (3000, 0.98), (40_000, 0.5)])
+def test_centre_is_within_a_posterior_sd_of_the_mode(n, tau):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(n), rng.normal(size=n), rng.random(n) < 0.05])
+    problem = linear_problem(X, X @ [1, 2, 3] + rng.lognormal(size=n), [tau])
+    gaussian = approximate(Rows(problem))
+    distance = np.linalg.solve(gaussian.factor, classical_estimate(problem, np.ones(1)) - gaussian.mean)
+    assert np.linalg.norm(distance) < 1.5
+
+
+def test_a_chain_that_leaves_the_table_restarts_on_a_wider_one():
+    rng, n = np.random.default_rng(0), 5000
+    problem = linear_problem(np.ones((n, 1)), rng.normal(size=n), [0.5])
+    wide, narrow = Draws.empty(problem, 2, 300), Draws.empty(problem, 2, 300)
+    for draws, radius in [(wide, 1000.0), (narrow, 0.05)]:
+        sampler = ScreenedSampler(problem, Run.checked(300, None, 2, 0, 1, False))
+        sampler._radius = radius
+        sampler._tabulate()
+        sampler.fill(draws, 0, 1)
+    assert sampler._radius > 1
+    assert narrow.theta.std() == pytest.approx(wide.theta.std(), rel=0.15)
+
+
+@quick
+@given(st.integers(0, 999), st.integers(1, 30), st.floats(0, 0.5))
+def test_sparse_factor_matches_dense_algebra(seed, size, density):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(size, size)) * (rng.random((size, size)) < density)
+    matrix = root @ root.T + np.eye(size)
+    order = elimination_order(sparse.csr_array(matrix))
+    factor, permuted = Factor(sparse.csr_array(matrix), order), matrix[np.ix_(order, order)]
+    np.testing.assert_allclose(factor.lower.toarray(), np.linalg.cholesky(permuted), atol=1e-10)
+    np.testing.assert_allclose(factor.solve(np.eye(size)), np.linalg.inv(permuted), atol=1e-10)
