@@ -65,7 +65,7 @@ def binary_truth(tau):
 
 
 def replicate(formula, sample, truth, tau, replications, **fit):
-    """For each coefficient: bias and the estimates' spread, both over the mean standard error, and coverage."""
+    """Each coefficient's bias and spread, both over its mean standard error, and its coverage."""
     rng, found = np.random.default_rng(round(100 * tau)), []
     for _ in range(replications):
         result = bqreg.quantreg(formula, sample(rng), tau).fit(seed=rng, n_jobs=1, progress=False, **fit)
@@ -104,6 +104,32 @@ def censored(replications):
             yield {"n": n, "censored, %": round(100 * share), "tau": tau, **worst(table)}
 
 
+def censored_groups(replications, groups=60, size=10):
+    """Group effects and errors with sd 1, fitted before and after censoring a third of the rows."""
+    rng, g, found = np.random.default_rng(0), np.repeat(np.arange(groups), size), []
+    for _ in range(max(2, replications // 10)):
+        data = pd.DataFrame({"g": g, "x": rng.normal(size=len(g))})
+        median = 0.75 + data["x"] + rng.normal(size=groups)[g]
+        data["latent"] = median + rng.normal(size=len(g))
+        data["y"] = data["latent"].clip(lower=0)
+        for left in ("latent", "censored(y, lower=0)"):
+            model = bqreg.quantreg(f"{left} ~ x + (1 | g)", data)
+            result = model.fit(draws=250, chains=2, seed=rng, n_jobs=1, progress=False)
+            band, (lower, upper) = result.get_prediction().conf_int(), result.conf_int().loc["x"]
+            covered = (band["lower"] <= median) & (median <= band["upper"])
+            found.append(
+                {
+                    "response": left,
+                    "intercept (0.75)": result.params["Intercept"],
+                    "slope (1)": result.params["x"],
+                    "group sd (1)": result.group_sd["g"].item(),
+                    "slope covered, %": 100 * (lower <= 1 <= upper),
+                    "positive medians covered, %": 100 * covered[median > 0].mean(),
+                }
+            )
+    return pd.DataFrame(found).groupby("response", as_index=False).mean().to_dict("records")
+
+
 def counts(replications, n=1000):
     for mean in (0.1, 2.0, 30.0):
         for tau in (0.25, 0.75):
@@ -133,6 +159,7 @@ def probabilities(replications, n=2000):
 
 STUDIES = {
     "censored": (censored, "Censored responses with heteroscedastic normal errors"),
+    "censored-groups": (censored_groups, "Censoring beside group effects, at the median"),
     "counts": (counts, "Poisson counts"),
     "binary": (binary, "A logistic outcome, against the coefficients that the Laplace link aims at"),
     "probabilities": (probabilities, "Probabilities of a logistic outcome"),

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError, FormulaError, suggest, warn
-from bqreg.formula import binding, smooths, state, text, trust
+from bqreg.formula import binding, responses, smooths, state, text, trust
 from bqreg.formula.assembly import assemble
 from bqreg.formula.binding import Uses
 from bqreg.formula.columns import Column, ColumnType, Label, categorise, normalise, to_numbers
+from bqreg.formula.expressions import Expression
 from bqreg.formula.layout import Layout, lay_out
 from bqreg.formula.scope import Scope
 from bqreg.formula.tables import Table, as_frame
@@ -82,7 +83,8 @@ class Recipe:
 
     def _replay(self, data: Any, response: bool, groups: bool, unseen: Any) -> tuple[Table, Scope, Design]:
         table, limits = Table(as_frame(data), self.types), self.layout.limits
-        expressions = self.layout.expressions(response, groups)
+        at_hand = [] if response else self._limits_at_hand(table)
+        expressions = [*self.layout.expressions(response, groups), *at_hand]
         bounded = [expression for expression in expressions if expression not in limits]
         for expression in expressions:
             if expression.text in self.fixed:
@@ -100,10 +102,20 @@ class Recipe:
             whole = len(rows) == len(table)
             scope = Scope(table, self.types, rows, self.context, self.memory, whole=whole, unseen=unseen)
             binding.refuse_infinite(scope, binding.columns_of(self.uses, bounded))
-            return table, scope, assemble(scope, self.layout, response, groups)
+            design = assemble(scope, self.layout, response, groups)
+            if at_hand and self.layout.response:
+                lower, upper = responses.limits(scope, self.layout.response)
+                design = replace(design, lower=lower, upper=upper)
+            return table, scope, design
 
         required = [name for expression in expressions for name in self.uses[expression.text].required]
         return binding.on_complete_rows(table, binding.incomplete(table, required), attempt)
+
+    def _limits_at_hand(self, table: Table) -> list[Expression]:
+        """The censoring limits, if new rows can give them all. Latent predictions need none."""
+        limits = list(self.layout.response.options.values()) if self.layout.response else []
+        replayable = not any(limit.text in self.fixed for limit in limits)
+        return limits if replayable and all(n in table for n in binding.columns_of(self.uses, limits)) else []
 
     def _smooth(self, name: str) -> smooths.Smooth:
         found = {s.name: s for c in self.layout.calls("s") for s in self.memory[f"curves of {c.source.text}"]}

@@ -70,12 +70,13 @@ def _binary(scope: Scope, expression: Expression) -> Floats:
     return y.astype(np.float64)
 
 
-def _limits(scope: Scope, response: Special, y: Floats) -> dict[str, Floats]:
+def limits(scope: Scope, response: Special) -> tuple[Floats, Floats]:
+    """The lower and upper limits of a censored response, infinite where there is none."""
     name = response.source.name
     if not response.options:
         raise FormulaError(f"{name} needs a limit: give lower=, upper= or both.")
     lower, upper = (
-        scope.limit(response.options[key]) if key in response.options else np.full(len(y), default)
+        scope.limit(response.options[key]) if key in response.options else np.full(len(scope.rows), default)
         for key, default in (("lower", -np.inf), ("upper", np.inf))
     )
     if (crossed := lower >= upper).any():
@@ -83,6 +84,11 @@ def _limits(scope: Scope, response: Special, y: Floats) -> dict[str, Floats]:
             f"The limits of {name} are crossed in {scope.row(crossed)}: lower is {lower[crossed][0]:g} and "
             f"upper is {upper[crossed][0]:g}."
         )
+    return lower, upper
+
+
+def _limits(scope: Scope, response: Special, y: Floats) -> dict[str, Floats]:
+    name, (lower, upper) = response.source.name, limits(scope, response)
     for limit, sign, side in ((lower, -1, "below its lower"), (upper, 1, "above its upper")):
         # A response stored in single precision, or transformed, meets its limit only to rounding.
         touching = np.abs(y - limit) <= np.minimum(1e-7 * np.abs(y), 1e-5 * (np.ptp(y) if len(y) else 0))

@@ -22,6 +22,7 @@ from bqreg.samplers.gibbs import GibbsSampler
 from bqreg.samplers.problem import Draws, Part, Problem
 
 _SUBSAMPLE = 2000
+_PRUNED = 10  # columns to try leaving out, so that a refusal names only those at fault
 _MAX_INDEPENDENT_SIZE, _MAX_INDEPENDENT_THIN = 100, 16
 _MAX_LATENT_ROWS = 1e7
 _RARE_PER_COLUMN = 5
@@ -46,12 +47,18 @@ def check_overlap(assembly: Assembly, with_priors: Ints) -> None:
     direction = _separating_direction(signed)
     if direction is None:
         return
+    for j in np.flatnonzero(np.abs(direction) > 1e-6)[::-1][:_PRUNED]:
+        others = (np.abs(direction) > 1e-6) & (np.arange(len(direction)) != j)
+        if others.any() and len(signed) <= 5 * _SUBSAMPLE:
+            fewer = _separating_direction(signed * others)
+            direction = direction if fewer is None else fewer
     involved = columns[np.abs(direction) > 1e-6]
     names = [terms.columns[j] for j in involved if j or not terms.has_intercept or len(involved) == 1]
     raise DataError(
         f"Perfect separation: {listed(names)} can predict {terms.response[0]} without error in "
-        f"{np.count_nonzero(signed @ direction > 1e-7)} or more of {len(signed)} rows, so the best coefficients "
-        "are infinite. Drop or merge these columns, or give them a prior such as bqreg.priors.Normal(0, 2.5)."
+        f"{np.count_nonzero(signed @ direction > 1e-7)} or more of {len(signed)} rows, so the best "
+        "coefficients are infinite. Drop or merge these columns, or give them a prior such as "
+        "bqreg.priors.Normal(0, 2.5)."
     )
 
 
@@ -89,8 +96,7 @@ def sample_binary(assembly: Assembly, method: str, run: Run) -> tuple[Calibratio
     if has_shared_priors(assembly):
         _check_latent_rows(problem)
         mean, _ = Pilot(problem, run.branch(2)).quantiles(problem.y, problem.weights)
-        margin, level = binary.margins(problem, problem.y - mean)
-        slopes, weights = binary.derivatives(margin, level)[0], problem.weights[0]
+        slopes, weights = binary.scores(problem, problem.y - mean), problem.weights[0]
         # Each level's own score variance stands for its curvature, since overfitting lowers both alike.
         covariance = (slopes * weights) @ slopes.T + 1e-9 * np.eye(len(slopes))
         calibration = from_scores(assembly, covariance, np.diag(covariance))
@@ -126,8 +132,11 @@ def _check_latent_rows(problem: Problem) -> float:
 
 
 class BinaryCorrection(Correction):
-    """The sandwich of the binary likelihood. Its link differs by level, so it can be right at one level at
-    most, and the score's variance is always measured from the rows."""
+    """The sandwich of the binary likelihood.
+
+    Its link differs by level and can be right at one at most, so the score's variance is always measured
+    from the rows.
+    """
 
     @functools.cached_property
     def _powers(self) -> Floats:
@@ -136,16 +145,14 @@ class BinaryCorrection(Correction):
     @functools.cached_property
     def row_scores(self) -> scores.RowScores:
         """Each row's score."""
-        slope = binary.derivatives(*binary.margins(self.problem, self.residuals))[0]
-        score = slope * self.problem.signs * self._powers
+        score = binary.scores(self.problem, self.residuals) * self._powers
         return scores.RowScores(score, np.eye(len(score)), self.problem.weights, self.assembly.copies)
 
     @functools.cached_property
     def curvature(self) -> sparse.csr_array:
         """H, averaged over the posterior, since a row's curvature jumps where its quantile changes sign."""
-        sample, rows = self.draws.flat[:: max(1, len(self.draws.flat) // _CURVATURE_DRAWS)], 0.0
-        for theta in sample:
-            rows += binary.derivatives(*binary.margins(self.problem, self.problem.residuals(theta)))[1]
+        problem, sample = self.problem, self.draws.flat[:: max(1, len(self.draws.flat) // _CURVATURE_DRAWS)]
+        rows = sum(binary.derivatives(*binary.margins(problem, problem.residuals(t)))[1] for t in sample)
         return scores.total_curvature(self.problem, self._powers * rows / len(sample))
 
     def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:

@@ -21,10 +21,11 @@ from bqreg.models.pilot import Pilot, from_scores, has_shared_priors
 from bqreg.models.support import listed, open_columns
 from bqreg.models.units import typical_size
 from bqreg.samplers.chains import Run
-from bqreg.samplers.problem import Draws, Problem
+from bqreg.samplers.problem import Draws
 
 # The jitters that remain move an estimate by about 0.5/strata of its standard error.
 _STRATA = 8
+_POSITIVE_PER_COLUMN = 5
 _FLOOR = -30.0  # stands for the log of a number that is not positive
 
 
@@ -61,7 +62,7 @@ class Jittered:
         self.assembly = replace(original, problem=repeated, copies=original.copies[source])
 
     def scores(self, quantiles: Floats) -> Floats:
-        """The derivative of minus the averaged loss at each of the design's rows' working `quantiles` (K, n)."""
+        """The averaged score of each of the design's rows, at its working `quantiles` (K, n)."""
         tau = self.original.problem.tau[:, None]
         excess = np.exp(np.minimum(quantiles * self.original.units.scale + self.shift, 700))
         return tau - np.clip(tau + excess - self.counts, 0, 1)
@@ -76,10 +77,9 @@ class Jittered:
         if problem.scale is not None:
             return Calibration(assembly)
         first_rows = np.flatnonzero(np.diff(self.source, prepend=-1))
-        quantiles = np.array(
-            [_median_rule(y, w, t) for y, w, t in zip(problem.y, problem.weights, problem.tau)]
-        )
-        quantiles = np.broadcast_to(quantiles[:, None], (len(problem.tau), len(first_rows)))
+        quantiles = np.empty((len(problem.tau), len(first_rows)))
+        for k, (y, weights) in enumerate(zip(problem.y, problem.weights, strict=True)):
+            quantiles[k] = np.quantile(y, problem.tau[k], method="inverted_cdf", weights=weights)
         rng = run.generator()
         for round_ in range(3):
             covariance, curvature = self._moments(quantiles)
@@ -107,7 +107,14 @@ class Jittered:
         return covariance, np.maximum(fall, least) / (2 * steps[:, 0])
 
     def cautions(self) -> list[str]:
-        """Columns that only zeros bear on."""
+        """Too few positive counts, or columns that only zeros bear on."""
+        positive = self.original.problem.weights[0] @ (self.counts > 0)
+        columns = self.original.design.terms.n_linear - len(self.original.shrunk_columns)
+        if positive < _POSITIVE_PER_COLUMN * columns and not self.counts.all():
+            return [
+                f"Only {positive:.0f} counts are above 0, for {columns} coefficients, so the intervals are "
+                "unreliable. Use fewer terms or more rows."
+            ]
         rows = np.broadcast_to(self.counts > 0, (len(self.original.problem.tau), len(self.counts)))
         names = list(dict.fromkeys(name for own in open_columns(self.original, rows) for name in own))
         if not names:
@@ -134,13 +141,12 @@ def _strata(y: Floats, position: Ints, strata: Ints, tau: Floats, rate: float) -
     return start, np.where(y == 0, edge(position + 1) - edge(position), 1 / strata)
 
 
-def _median_rule(y: Floats, weights: Floats, tau: float) -> float:
-    return float(np.quantile(y, tau, method="inverted_cdf", weights=weights))
-
-
 class CountCorrection(Correction):
-    """The sandwich with each row's jitters summed. Averaging lowers the score's variance by an amount that
-    depends on the unknown probabilities of the counts, so that variance is always measured from the rows."""
+    """The sandwich with each row's jitters summed.
+
+    Averaging lowers the score's variance by an amount that depends on the unknown probabilities of the
+    counts, so that variance is always measured from the rows.
+    """
 
     def __init__(self, jittered: Jittered, calibration: Calibration, draws: Draws) -> None:
         super().__init__(calibration.assembly, draws, calibration.overcounts)
@@ -149,7 +155,7 @@ class CountCorrection(Correction):
     def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
         """J, joint across levels."""
         original, source = self._jittered.original, self._jittered.source
-        problem: Problem = original.problem
+        problem = original.problem
         summed = np.array([np.bincount(source, score) for score in self.row_scores.score])
         rows = replace(self.row_scores, score=summed, size=problem.weights, copies=original.copies)
         n_columns = original.design.terms.n_linear - len(original.shrunk_columns)

@@ -119,7 +119,8 @@ def conclude(
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
     tied = np.empty(0)
     if doubts is None:
-        tied = cautions.tied_levels(assembly, correction.residuals, correction.scale)
+        if terms.n_linear < len(assembly.design.X):  # otherwise the fit may pass through every row
+            tied = cautions.tied_levels(assembly, correction.residuals, correction.scale)
         doubts = cautions.thin_tails(assembly) + cautions.ties(tied)
     correction.apply(cov_type, clusters, bool(tied.size), run.branch(1).generator())
     if clusters is not None:

@@ -19,8 +19,8 @@ def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
     information = (prior.T @ prior).toarray()
     for k, level_map in enumerate(dense):
         X = problem.level(k)[0][:, columns]
-        # Against the rows' own spread, so that strongly correlated columns are not taken for open ones.
         information += level_map.T @ (X[rows[k]].T @ X[rows[k]]) @ level_map
+    # Against all the rows' spread, so that strongly correlated columns are not taken for open ones.
     directions = _weak_directions(information, sum(m.T @ _gram(assembly, columns) @ m for m in dense))
     return [_named(level_map @ directions, columns, assembly) for level_map in dense]
 

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints
-from bqreg.errors import BqregError
+from bqreg.errors import BqregError, DataError
 from bqreg.inference import binary
 from bqreg.inference.distribution import Mixture
 from bqreg.results import storage
@@ -19,6 +19,9 @@ from bqreg.results.predictor import Predictor
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.report import Report, count
 from bqreg.samplers.chains import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LARGEST_LOG = 700.0
 _NODES = 40
@@ -69,6 +72,16 @@ class CensoredResult(ResponseResult):
     (0.0, True)
     """
 
+    def plot_quantiles(
+        self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """As `QuantileResult.plot_quantiles`. Limits that are columns of their own leave the fan unclipped."""
+        frame = self._frame
+        first = frame.data.iloc[frame.design.rows[:1]][list(frame.recipe.variables)]
+        if frame.recipe.apply(first).design.lower is None:
+            return self._latent_result.plot_quantiles(x, at, alpha, ax=ax)
+        return super().plot_quantiles(x, at, alpha, ax=ax)
+
     def _observe(self, latent: Floats, design: Design) -> Floats:
         return np.clip(latent, *_limits(design))
 
@@ -98,7 +111,11 @@ class CensoredResult(ResponseResult):
 
 
 def _limits(design: Design) -> tuple[Floats, Floats]:
-    assert design.lower is not None and design.upper is not None
+    if design.lower is None or design.upper is None:
+        raise DataError(
+            "The new rows lack the censoring limits that the formula names. Add their columns, or pass "
+            "latent=True to predict the quantiles of the uncensored response."
+        )
     return design.lower[:, None], design.upper[:, None]
 
 
@@ -269,9 +286,9 @@ class BinaryResult(ResponseResult):
         return report
 
     def _level_table(self) -> pd.DataFrame:
-        design = self._frame.design
-        ones = [self._total(column == 1) for column in self._quantiles(design).T]
-        return super()._level_table().drop(columns="share below").assign(**{"predicted 1": ones})
+        ones = [self._total(column == 1) for column in self._quantiles(self._frame.design).T]
+        fit = ["" if np.isnan(share) else f"{share:.3f}" for share in np.atleast_1d(self.prsquared)]
+        return pd.DataFrame({"predicted 1": ones, "pseudo R-squared": fit}, index=self._levels)
 
 
 storage.register(CensoredResult, CountResult, BinaryResult)

@@ -8,6 +8,7 @@ posterior of a linear problem is close to normal, and independent proposals arou
 import functools
 
 import numpy as np
+from scipy.special import gammaln
 
 from bqreg.design import Floats
 from bqreg.samplers.chains import Run
@@ -39,6 +40,12 @@ def margins(problem: Problem, residuals: Floats) -> tuple[Floats, Floats]:
     assert problem.signs is not None
     tau = problem.tau[:, None]
     return -problem.signs * residuals, np.where(problem.signs > 0, tau, 1 - tau)
+
+
+def scores(problem: Problem, residuals: Floats) -> Floats:
+    """The derivative (K, n) of each row's log probability with respect to its quantile."""
+    assert problem.signs is not None
+    return problem.signs * derivatives(*margins(problem, residuals))[0]
 
 
 def information(margin: Floats, level: Floats) -> Floats:
@@ -107,11 +114,11 @@ class IndependenceSampler:
         problem, prior = self._problem, self._problem.prior
         theta, rows = np.zeros(problem.n_free), prior.rows.toarray()
         for _ in range(100):
-            margin, level = margins(problem, problem.residuals(theta))
-            slopes = derivatives(margin, level)[0] * problem.signs * self._powers
+            residuals = problem.residuals(theta)
+            slopes = scores(problem, residuals) * self._powers
             weighted = rows.T * prior.precision(theta)
             gradient, precision = weighted @ (prior.centre - rows @ theta), weighted @ rows
-            for k, curvature in enumerate(information(margin, level) * self._powers):
+            for k, curvature in enumerate(information(*margins(problem, residuals)) * self._powers):
                 X, level_map = problem.level(k)[0], self._maps[k]
                 gradient += level_map.T @ (slopes[k] @ X)
                 precision += level_map.T @ ((X.T * curvature) @ X) @ level_map
@@ -127,8 +134,6 @@ class IndependenceSampler:
 
     def _propose(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Proposals (count, M), and the log of the posterior over the proposal's density at each."""
-        from scipy.special import gammaln
-
         size, df = len(self._centre), _WIDE_DF
         z = rng.standard_normal((count, size))
         z /= np.where(rng.random(count) < _WIDE_SHARE, np.sqrt(rng.chisquare(df, count) / df), 1.0)[:, None]

@@ -26,12 +26,12 @@ from bqreg.samplers.layout import Columns, Matrix, Priors, subtract_fit
 from bqreg.samplers.mixture import Response, mix_level
 from bqreg.samplers.problem import ADAPTIVE, LASSO, SPIKE, Problem
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 6
 _SPIKE_PRECISION = 1e40
 
 
 class Sites(NamedTuple):
-    """Parameters updated singly. Set c owns `first[c]:first[c + 1]`; any after the last set are not shrunk."""
+    """Parameters updated singly. Set c owns `first[c]:first[c + 1]`, and any later ones are not shrunk."""
 
     parameter: Ints  # in elimination order
     columns: Matrix  # each site's entries of the map, at level × width + column
