@@ -1,6 +1,7 @@
 """Time all 96 posteriors of Project STAR against the time that MCMCpack needs for one of them."""
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_peer_arguments(parser)
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "Many responses lie exactly", bqreg.BqregWarning)
     star = bqreg.datasets.load("star").dropna(subset=["math", "read"])
     star = star[star.class_type != "regular+aide"]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import INTERCEPT, Design, Floats, Ints
-from bqreg.errors import BqregError, FormulaError
+from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.inference.hyperplanes import DirectionalFit, Regressions, coefficient_names
 from bqreg.inference.shape import Shape, robust_shape
 from bqreg.models.correction import COV_TYPES
@@ -25,6 +25,8 @@ from bqreg.results.regressions import RegressionsResult
 from bqreg.results.tables import product_index
 from bqreg.samplers.chains import Progress, Run
 from bqreg.samplers.parallel import run_many
+
+_TIES_ADVICE = "Pass jitter=True, or a jitter as wide as the gaps between the responses' values."
 
 
 class DirectionalModel(Model[RegressionsResult]):
@@ -112,7 +114,9 @@ class DirectionalModel(Model[RegressionsResult]):
         doubts: dict[str, str] = {}
         for part, one in zip(parts, fits, strict=True):
             for caution in one.cautions:
-                doubts.setdefault(" ".join(caution.split()[:2]), part.place + caution)
+                finding, ties, _ = caution.partition("Use count()")  # which cannot be combined with these
+                advised = finding + _TIES_ADVICE if ties else caution
+                doubts.setdefault(" ".join(caution.split()[:2]), part.place + advised)
         fit = DirectionalFit(
             tau=spec.tau,
             scalar_tau=spec.scalar_tau,
@@ -195,7 +199,23 @@ def _check_responses(design: Design, y: Floats) -> None:
     columns /= [typical_size(column) or 1.0 for column in columns.T]
     # Scaling rows leaves the rank alone, and keeps one extreme row from hiding the rest.
     columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1)
-    check_identified(columns.T @ columns, len(y), [*design.terms.columns, *design.terms.response])
+    gram, names, p = columns.T @ columns, [*design.terms.columns, *design.terms.response], design.X.shape[1]
+    if len(y) < len(names):
+        raise DataError(f"There are fewer rows ({len(y)}) than columns and responses ({len(names)}).")
+    check_identified(gram[:p, :p], len(y), names[:p])
+    for j in range(p, len(names)):
+        if not np.ptp(y[:, j - p]):
+            raise DataError(f"The response {names[j]} is constant in the rows used. Leave it out of cbind().")
+        try:
+            check_identified(gram[: j + 1, : j + 1], len(y), names[: j + 1])
+        except DataError:
+            parts = np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) * np.sqrt(np.diag(gram)[:j])
+            used = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max())[:10]]
+            others = ", ".join(name for name in used if name != INTERCEPT)
+            raise DataError(
+                f"The response {names[j]} is collinear with {others}: it is a linear combination of them in "
+                "the rows used, so the contours have no interior. Leave one of them out."
+            ) from None
 
 
 def _limit_leverage(

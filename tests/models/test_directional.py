@@ -98,7 +98,7 @@ def test_a_seed_gives_the_same_draws_on_any_backend():
 
 def test_jitter_is_centred_and_as_wide_as_the_grid():
     data = pd.DataFrame(np.random.default_rng(0).integers(0, 4, (4000, 2)) * [1, 0.01], columns=["a", "b"])
-    with pytest.warns(bqreg.BqregWarning, match="ties"):
+    with pytest.warns(bqreg.BqregWarning, match="ties.*Pass jitter=True"):
         fit("cbind(a, b) ~ 1", data, 0.2, np.eye(2))
     planes = fit("cbind(a, b) ~ 1", data, 0.2, np.eye(2), jitter=True).hyperplanes
     assert planes.Intercept[0] - planes["normal[b]"][0] * 0.015 == pytest.approx(0.3, abs=0.08)
@@ -203,8 +203,9 @@ def test_three_responses_agree_with_linear_programming():
     ("formula", "options", "message"),
     [
         ("cbind(y1) ~ 1", {}, "two|one response"),
-        ("cbind(y1, I(2 * y1)) ~ 1", {}, "collinear|linear combination"),
-        ("cbind(y2, z2) ~ x", {}, "z2 is aliased"),
+        ("cbind(y1, I(2 * y1)) ~ 1", {}, "collinear with y1"),
+        ("cbind(y1, I(0 * y1)) ~ 1", {}, "constant"),
+        ("cbind(y2, z2) ~ x", {}, "z2 is collinear with x, y2"),
         ("cbind(y1, g) ~ 1", {}, "g"),
         ("cbind(y1, y2) ~ 1", {"directions": [[1, 0], [0, 0]]}, "zero vector"),
         ("cbind(y1, y2) ~ s(x)", {}, "unpenalised"),
