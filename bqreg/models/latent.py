@@ -171,7 +171,7 @@ class LatentModel(Model[R]):
             support == "positive",
             coefficient_prior(prior, frames.outcome),
         )
-        latent_cautions.check_noise(self._problem)
+        latent_cautions.check_identified(self._problem)
         if self._power is not None:
             self._check_scheme()
 

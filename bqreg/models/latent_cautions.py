@@ -8,14 +8,19 @@ from bqreg.samplers.latent_problem import Draws, Problem
 _FEW_GROUPS = 10
 
 
-def check_noise(problem: Problem) -> None:
-    """Refuse a panel whose rows leave nothing unexplained within groups."""
+def check_identified(problem: Problem) -> None:
+    """Refuse columns that leave nothing unexplained between the groups, or within them."""
+    values, vectors = np.linalg.eigh(problem.statistics[2])
+    varying = values > 1e-10 * len(problem.X)
+    if (~varying).sum() >= len(problem.counts):
+        raise DataError(
+            "The formula can already fit one value for every group, which leaves nothing for the latent "
+            "effects. Remove the grouping column from it, or some of the columns that are constant in groups."
+        )
     if problem.event is not None:
         return
     between, means = problem.statistics[:2]
     inside, deviation = problem.X - between[problem.codes], problem.y - means[problem.codes]
-    values, vectors = np.linalg.eigh(problem.statistics[2])
-    varying = values > 1e-10 * len(inside)
     slopes = vectors[:, varying] @ (problem.statistics[3] @ vectors[:, varying] / values[varying])
     if len(inside) > len(means) + varying.sum() and np.abs(deviation - inside @ slopes).max() < 1e-7:
         raise DataError(

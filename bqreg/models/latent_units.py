@@ -12,7 +12,7 @@ _TOLERANCE = 1e-7
 # A binary response bounds no coefficient when the columns separate it, so its default prior is proper.
 _BINARY_SD = 2.5
 # A positive effect's support starts at about the same place for all covariates, unless the data disagree.
-_START_SCALE, _START_DEGREES = 0.1, 3.0
+_START_SCALE, _START_DEGREES = 0.025, 1.0
 
 
 @dataclass(frozen=True, eq=False)
