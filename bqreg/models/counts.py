@@ -120,8 +120,8 @@ class Jittered:
         if not names:
             return []
         return [
-            f"The effect of {listed(names)} is not identified: every row that would show it has a count of 0, "
-            "so the data only bound it. Merge or drop those rows' category, or give it a prior."
+            f"The effect of {listed(names)} is not identified: every row that would show it has a count of "
+            "0, so the data only bound it. Merge those rows' category with another, or give it a prior."
         ]
 
 

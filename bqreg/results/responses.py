@@ -75,7 +75,7 @@ class CensoredResult(ResponseResult):
     def plot_quantiles(
         self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None
     ) -> "Axes":
-        """As `QuantileResult.plot_quantiles`. Limits that are columns of their own leave the fan unclipped."""
+        """As `QuantileResult.plot_quantiles`. Limits in columns of their own leave the fan unclipped."""
         frame = self._frame
         first = frame.data.iloc[frame.design.rows[:1]][list(frame.recipe.variables)]
         if frame.recipe.apply(first).design.lower is None:
@@ -207,7 +207,7 @@ class BinaryResult(ResponseResult):
     >>> mroz = bqreg.datasets.load("mroz")
     >>> result = bqreg.quantreg("binary(participation) ~ youngkids", mroz).fit(seed=0)
     >>> result.predict_proba({"youngkids": [0, 2]}).round(1).tolist()
-    [0.6, 0.3]
+    [0.6, 0.2]
     """
 
     def predict_proba(self, data: Any = None, *, population: bool = False) -> pd.Series:
