@@ -180,7 +180,7 @@ def seconds_in_a_new_process(statement, setup="pass", **environment):
 
 
 def startup(arguments):
-    imports = ["import pandas, numba, formulaic", "import bqreg", "import bqreg; bqreg.quantreg"]
+    imports = ["import pandas, numba, formulaic", "import bqreg"]
     seconds = np.median([[seconds_in_a_new_process(line) for line in imports] for _ in range(5)], axis=0)
     table = [
         {"step": f"`{line}`", "seconds": s, "ratio": s / seconds[0]} for line, s in zip(imports, seconds)

@@ -13,6 +13,6 @@ def build(X, penalised, groups, y, tau, scale, centred):
             smooth = pm.Normal("smooth", 0, smooth_sd, shape=penalised.shape[1])
         else:
             smooth = smooth_sd * pm.Normal("smooth", shape=penalised.shape[1])
-        effects = pm.Normal("effects", 0, group_sd, shape=groups.max() + 1)
+        effects = pm.Normal("effects", 0, group_sd, shape=int(groups.max()) + 1)
         laplace_likelihood(y - X @ beta - penalised @ smooth - effects[groups], tau, scale)
     return model
