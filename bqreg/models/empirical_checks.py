@@ -105,6 +105,10 @@ def cautions_for(
     """Reasons to doubt a fit, given the Laplace centre `start`."""
     laplace, doubts = assembly.problem, cautions.thin_tails(assembly)
     tau, weights, p = laplace.tau, laplace.weights[0], laplace.X.shape[2]
+    if doubts:
+        doubts.append(
+            "At such levels, predictions from result.at_mode() are better calibrated than the mean's."
+        )
     between = np.diff(tau) * weights.sum()
     if between.size and between.min() < 2 * p:
         k = between.argmin()

@@ -1,6 +1,6 @@
 """The result of a quantile regression by Bayesian empirical likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,8 @@ class EmpiricalFit:
 class EmpiricalResult(QuantileResult):
     """A quantile regression fitted with `likelihood="empirical"`.
 
-    `params` and predictions use the posterior mean, as for every model. `mode` is Yang and He's estimate.
+    `params` and predictions use the posterior mean, as for every model. `mode` is Yang and He's estimate,
+    and `at_mode()` predicts with it.
 
     Examples
     --------
@@ -89,6 +90,25 @@ class EmpiricalResult(QuantileResult):
         values = self._empirical.log_ratio
         index = pd.MultiIndex.from_product([range(size) for size in values.shape], names=["chain", "draw"])
         return pd.Series(values.ravel(), index, name="log_ratio", copy=True)
+
+    def at_mode(self) -> "EmpiricalResult":
+        """The same result with `draws` moved to centre on `mode`, so that it predicts as Yang and He do.
+
+        With only a handful of rows beyond a level, the mean lies too near the middle of the data and is
+        exceeded too often; the adjusted mode is better calibrated.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> engel = bqreg.datasets.load("engel")
+        >>> result = bqreg.quantreg("foodexp ~ income", engel, likelihood="empirical").fit(seed=0)
+        >>> bool((result.at_mode().params - result.mode).abs().max() < 1e-9)
+        True
+        """
+        draws, empirical = self._fit.coefficients, self._empirical
+        notes = tuple(dict.fromkeys([*empirical.notes, "Estimates and intervals are centred on the mode."]))
+        fit = replace(self._fit, coefficients=draws - draws.mean(axis=0) + empirical.mode)
+        return EmpiricalResult(self._frame, fit, replace(empirical, notes=notes))
 
     def test_overidentification(self) -> RatioTest:
         """Test the restrictions that `shared()` and `constraints=` make.

@@ -66,7 +66,8 @@ def sample(problem: Problem, start: Floats, run: Run, judge: Judge) -> Sample:
         if mixed or spent + longer * step_cost > _MOST:
             break
         # The usual cause is an island that warm-up missed, so this run becomes more warm-up.
-        thin, archive = longer, np.vstack([archive[:: 1 + len(archive) // _ARCHIVE], points])
+        kept = ensemble.thetas(ensemble.rescue(record)).reshape(-1, len(start))
+        thin, archive = longer, np.vstack([archive[:: 1 + len(archive) // _ARCHIVE], kept])
         ensemble.learn(archive, effective)
 
     best = _climb(ensemble, record.reshape(len(points), -1), thin)
@@ -108,13 +109,12 @@ def _find_support(ensemble: Ensemble) -> None:
     only roughly, and ever less roughly, which leads them into the convex hull.
     """
     m, chains, rng = len(ensemble.centre), len(ensemble.states), ensemble.rng
-    found: list[Floats] = []
-    for _ in range(10 * chains):
-        point = rng.standard_normal(m) * rng.uniform(0.3, 1.2)
-        if ensemble.log_ratio(point) > -np.inf:
-            found.append(point)
-        if len(found) == chains:
-            return ensemble.place(found)
+    tries = 20 + 5 * chains
+    points = rng.standard_normal((tries, m)) * rng.uniform(0.3, 1.2, (tries, 1))
+    ratios = np.array([ensemble.log_ratio(point) for point in points])
+    found = [points[i] for i in np.argsort(-ratios)[:chains] if ratios[i] > -np.inf]
+    if len(found) == chains:
+        return ensemble.place(found)
 
     # The soft likelihood does not fall to zero far away, so tether the chains to the start.
     prior = ensemble.prior
@@ -145,16 +145,17 @@ def _warm_up(ensemble: Ensemble, judge: Judge) -> tuple[int, Floats]:
         lengths = [run.warmup // rounds + (index < run.warmup % rounds) for index in range(rounds)]
     thin, archive = _affordable(ensemble, m), np.empty((0, m))
     for index, length in enumerate(lengths):
-        theta = ensemble.thetas(ensemble.sample(length, thin, "warm-up"))
+        record = ensemble.sample(length, thin, "warm-up")
         if length < 20:
             break
+        theta = ensemble.thetas(ensemble.rescue(record))
         theta = theta[:, length // 4 :] if index == 0 else theta
         points, effective = theta.reshape(-1, m), judge(theta)[0]
         archive = np.vstack([archive, points]) if index > 1 else points
         ensemble.learn(archive, effective)
         rate = effective / len(points)
         thin = _affordable(ensemble, thin * np.clip(_AIM / rate, 0.7, 1.7))
-        if run.warmup is None and index >= 1 and rate > 0.75 * _AIM:
+        if run.warmup is None and index >= 1 and rate > 0.75 * _AIM and len(theta) == run.chains:
             break
     return thin, archive
 

@@ -105,6 +105,19 @@ class Ensemble:
         """Return the parameters at the points of a record."""
         return self.centre + record[..., :-2] @ self.factor.T
 
+    def rescue(self, record: Floats) -> Floats:
+        """Move chains stranded on islands of negligible density to the best chain; return the others' record.
+
+        This is for warm-up only. Such islands arise where hyperplanes cross, and a chain may never leave one.
+        """
+        late = record[:, record.shape[1] // 2 :]
+        heights = late[..., -2:].sum(axis=2).mean(axis=1)
+        stranded = heights < heights.max() - (10 + len(self.centre))
+        if stranded.any():
+            refuges = self.rng.choice(late[heights.argmax()], len(record))
+            self.place(np.where(stranded[:, None], refuges, record[:, -1])[:, :-2])
+        return record[~stranded]
+
     def learn(self, points: Floats, effective: float) -> None:
         """Fit the coordinates and proposals to `points` (S, m) of theta, worth `effective` draws."""
         m = len(self.centre)

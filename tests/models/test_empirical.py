@@ -71,6 +71,11 @@ def test_mode_keeps_the_slopes_and_takes_sample_quantiles_for_intercepts(common)
     np.testing.assert_allclose(common.mode.loc["Intercept"], expected)
 
 
+def test_a_result_at_the_mode_leaves_each_level_its_share_of_rows(common):
+    assert common.at_mode().exceedances()["observed"].tolist() == [300, 200, 100]
+    pd.testing.assert_frame_equal(common.at_mode().bse, common.bse)
+
+
 def test_overidentification_test_passes_true_restrictions_and_rejects_false_ones(common):
     test = common.test_overidentification()
     assert test.df == 4 and test.pvalue > 0.05

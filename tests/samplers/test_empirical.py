@@ -132,6 +132,16 @@ def test_chains_find_the_support_from_a_start_outside_it():
     assert_matches(empirical.sample(problem, np.array([3.5, 0.4]), run(), judge).theta, points, mass)
 
 
+def test_warm_up_rescues_a_stranded_chain_and_leaves_the_others():
+    ensemble = Ensemble(two_levels()[0], np.array([1.0, 2.5]), np.diag([0.2, 0.5]), run())
+    record = ensemble.sample(40, 10, "")
+    assert len(ensemble.rescue(record)) == 4
+    record[2, :, :2], record[2, :, 2] = 99.0, -300.0
+    np.testing.assert_array_equal(ensemble.rescue(record), record[[0, 1, 3]])
+    np.testing.assert_array_equal(ensemble.states[0].points[0], record[0, -1, :2])
+    assert ensemble.states[2].values[0] > -15
+
+
 def test_an_empty_support_is_reported():
     problem = replace(two_levels()[0], y=np.arange(60.0) % 2)
     with pytest.raises(empirical.NoSupport):
