@@ -155,20 +155,68 @@ def links(replications):
     return table
 
 
+def sloped_frontiers(replications):
+    """A frontier has to be placed, so this study compares V itself. `size` has no effect in truth."""
+    records = []
+    for firms, shift in ((80, 0.0), (80, 0.15), (300, 0.0)):
+        for seed in range(replications):
+            rng = np.random.default_rng([5, seed])
+            firm, owner = np.repeat(np.arange(firms), 4), np.arange(firms) % 2
+            effects = (0.15 + 0.3 * owner) * rng.exponential(size=firms) + shift * owner
+            data = pd.DataFrame({"firm": firm, "owner": owner[firm], "size": rng.random(firms)[firm]})
+            data["z"] = rng.normal(size=len(firm))
+            data["y"] = data["z"] + effects[firm] + rng.normal(0, 0.1, len(firm))
+            model = bqreg.frontier("y ~ z", data, firm="firm", inefficiency="~ owner + size")
+            found = model.fit(seed=seed, **RUN).latent_effects
+            bias = np.mean(found["mean"] - effects)
+            records.append(
+                {"firms": firms, "shift": shift, "bias of V": bias, "V covered": covers(found, effects)}
+            )
+    return pd.DataFrame(records).groupby(["firms", "shift"]).mean()
+
+
+def real_panels(path):
+    """Default fits; `path` is a file of the Swiss railway costs of Farsi, Filippini and Greene, if any."""
+    farms = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"
+    cases = [
+        ("rice farms", bqreg.datasets.load("rice_farms"), farms, "id", "production", ["~ 1", "~ region"])
+    ]
+    if path is None:
+        print("The Swiss railways are left out: pass --data.", end="\n\n")
+    else:
+        formula = (
+            "log(cost / price_electricity) ~ log(passenger_km) + log(freight_tkm) + log(network)"
+            " + log(price_labor / price_electricity) + log(price_capital / price_electricity)"
+        )
+        tracks = ["~ 1", "~ narrow_track + rack + tunnel + curvy"]
+        cases.append(("Swiss railways", pd.read_csv(path), formula, "firm", "cost", tracks))
+    records = []
+    for name, data, formula, firm, kind, latents in cases:
+        for latent in latents:
+            model = bqreg.frontier(formula, data, firm=firm, inefficiency=latent, kind=kind)
+            table = model.fit(seed=0, progress=False).tidy()
+            ess, r_hat = table[["ess_bulk", "ess_tail"]].min().min(), f"{table['r_hat'].max():.3f}"
+            records.append({"data": name, "inefficiency": latent, "largest R-hat": r_hat, "least ESS": ess})
+    return records
+
+
 def main():
     studies = {
         "model3": (model_three, "Exponential effects in 200 firms"),
         "shapes": (shapes, "Other laws, in 200 groups of 3 rows"),
         "links": (links, "Probabilities of 2,000 binary rows"),
+        "frontiers": (sloped_frontiers, "Frontiers whose inefficiency depends on covariates"),
+        "panels": (real_panels, "Convergence of the defaults on real panels"),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=20)
     parser.add_argument("--only", choices=studies)
+    parser.add_argument("--data", help="the Swiss railway panel, as a CSV file")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name, (study, title) in studies.items():
         if options.only in (None, name):
-            print_table(study(options.replications), title)
+            print_table(study(options.data if name == "panels" else options.replications), title)
 
 
 if __name__ == "__main__":

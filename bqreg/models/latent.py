@@ -25,7 +25,7 @@ from bqreg.samplers.problem import Draws as Shape
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 R = TypeVar("R", bound=LatentResult)
-_MAX_THIN = 32
+_MAX_THIN = 64
 _BUDGET_NANOSECONDS = 1.2e11
 
 
@@ -76,9 +76,10 @@ def latent_quantreg(
     --------
     >>> import bqreg
     >>> children = bqreg.datasets.load("orthodont")
-    >>> result = bqreg.latent_quantreg("distance ~ age", children, group="Subject", latent="~ Sex").fit(seed=0)
+    >>> model = bqreg.latent_quantreg("distance ~ age", children, group="Subject", latent="~ Sex")
+    >>> result = model.fit(seed=0)
     >>> round(result.noise_sd, 1), result.latent_params.shape
-    (1.5, (2, 9))
+    (1.4, (2, 9))
     """
     checks.choice("family", family, ("gaussian", "binary"))
     checks.choice("support", support, ("real", "positive"))
@@ -120,11 +121,14 @@ def frontier(
     Examples
     --------
     >>> import bqreg
-    >>> farms = bqreg.datasets.load("rice_farms")
-    >>> formula = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"
-    >>> result = bqreg.frontier(formula, farms, firm="id", kind="production").fit(seed=0)
-    >>> result.efficiency.shape, round(result.efficiency["mean"].mean(), 1)
-    ((171, 3), np.float64(0.9))
+    >>> import numpy as np
+    >>> rng, firm = np.random.default_rng(0), np.repeat(np.arange(100), 5)
+    >>> output = rng.lognormal(size=500)
+    >>> cost = output**0.8 * np.exp(rng.exponential(0.25, 100)[firm] + rng.normal(0, 0.1, 500))
+    >>> data = {"firm": firm, "output": output, "cost": cost}
+    >>> result = bqreg.frontier("log(cost) ~ log(output)", data, firm="firm").fit(seed=0)
+    >>> print(result.efficiency.shape, round(result.efficiency["mean"].mean(), 1))
+    (100, 3) 0.8
     """
     checks.choice("kind", kind, ("cost", "production"))
     context = caller_context() if context is None else context
@@ -134,7 +138,7 @@ def frontier(
 
 
 class LatentModel(Model[R]):
-    """A checked latent quantile model. `method="auto"` uses a true density, and "gibbs" the paper's scheme."""
+    """A checked latent quantile model. Method "auto" uses a true density, and "gibbs" the paper's scheme."""
 
     _methods = ("auto", "gibbs")
 
@@ -156,7 +160,7 @@ class LatentModel(Model[R]):
             None if likelihood_power is None else checks.positive("likelihood_power", likelihood_power)
         )
 
-        # Every case is y = Xγ + V + noise, after a change of sign; a binary y says that this is at most the offset.
+        # Up to sign, every case is y = Xγ + V + noise; a binary y says whether that is at most the offset.
         design = frames.outcome.design
         assert design.y is not None
         offset = np.zeros(len(design.y)) if design.offset is None else design.offset
@@ -189,8 +193,8 @@ class LatentModel(Model[R]):
         truncated = problem.positive and not problem.absorbed
         if not truncated and constrains(problem.prior_rows[:, : len(problem.absorb)], problem.absorb):
             raise BqregError(
-                f"{scheme} cannot separate the effects from the intercept, or from a column of both formulas, "
-                "and so cannot honour a prior on it. Drop that prior, or use the default."
+                f"{scheme} cannot separate the effects from the intercept, or from a column of both "
+                "formulas, and so cannot honour a prior on it. Drop that prior, or use the default."
             )
 
     def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> R:
@@ -229,7 +233,7 @@ class LatentModel(Model[R]):
 
 
 class _Reruns(Generic[R]):
-    """What `converge` drives. Each run continues the chains and replaces the result, so none is carried over."""
+    """What `converge` drives. Each run continues the chains, and replaces the result as a whole."""
 
     result: R
 
@@ -242,7 +246,7 @@ class _Reruns(Generic[R]):
         self.result = self._model._conclude(standard, self._power)
 
     def reported(self) -> Floats:
-        """The parameters that the result finds worst. Thinning cannot mend a collapse, so that ends the runs."""
+        """The parameters that mixed worst. Thinning cannot mend a collapse, so that ends the runs."""
         if self._collapsed:
             return self.result._fit.noise[..., None]
         worst = [

@@ -65,6 +65,11 @@ def cautions(
         )
     if problem.positive and problem.event is None:
         found += _wrong_skew(problem, draws, kind)
+    if problem.event is None and _one_row_dominates(problem, draws):
+        found.append(
+            "One row makes up over a fifth of the noise's variance, which normal noise would not do, and it "
+            "distorts every estimate. Find it with resid.abs().idxmax(), and correct or drop it."
+        )
     if problem.event is not None and _separated(problem, draws):
         found.append(
             "The formula separates the zeros from the ones, so the size of the coefficients comes from their "
@@ -100,8 +105,15 @@ def _wrong_skew(problem: Problem, draws: Draws, kind: str | None) -> list[str]:
     other, shown = ("production", skewness) if kind == "cost" else ("cost", -skewness)
     return [
         f'The firms\' residuals are skewed the wrong way for kind="{kind}" (skewness {shown:.2f}), so the '
-        f'level of efficiency is unreliable. Check whether kind="{other}" is meant, and look for outlying firms.'
+        f'level of efficiency is unreliable. Check whether kind="{other}" is meant, and look for '
+        "outlying firms or a missing covariate."
     ]
+
+
+def _one_row_dominates(problem: Problem, draws: Draws) -> bool:
+    effects = draws.effects.mean(axis=(0, 1))[problem.codes]
+    squares = (problem.y - problem.X @ draws.coefficients.mean(axis=(0, 1)) - effects) ** 2
+    return bool(squares.max() > max(squares.sum() / 5, 25 * draws.noise.mean() ** 2))
 
 
 def _separated(problem: Problem, draws: Draws) -> bool:

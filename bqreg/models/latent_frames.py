@@ -121,7 +121,7 @@ def _check_covariates(frames: LatentFrames, group_role: str, latent_role: str) -
         term = next(term.name for term in design.terms.linear if term.start <= column < term.stop)
         raise DataError(
             f"{term} varies within {frames.name} {frames.labels[frames.codes[row]]!r}, but the covariates of "
-            f"{latent_role}= must be constant within each {group_role}. Use its mean for the {group_role}, or move "
+            f"{latent_role}= must be constant within each {group_role}. Use its mean for each, or move "
             "it to the main formula."
         )
     if len(by_group) <= by_group.shape[1]:

@@ -12,12 +12,12 @@ _TOLERANCE = 1e-7
 # A binary response bounds no coefficient when the columns separate it, so its default prior is proper.
 _BINARY_SD = 2.5
 # A positive effect's support starts at about the same place for all covariates, unless the data disagree.
-_START_SCALE, _START_DEGREES = 0.025, 1.0
+_START_SCALE, _START_DEGREES = 0.04, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class CoefficientPrior:
-    """Each of `rows @ γ - centre` is Student t with `degrees`; columns that are not `given` get the default."""
+    """Each of `rows @ γ - centre` is Student t with `degrees`; columns not `given` get the default."""
 
     rows: Floats
     centre: Floats
@@ -146,7 +146,7 @@ def _whiten(W: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _split(basis: Floats, covariates: Floats, originals: Floats) -> tuple[Floats, Floats]:
-    """Sort the directions `originals` of V's location into those that the columns leave free, and the rest."""
+    """Sort the directions `originals` of V's location into those the columns leave free, and the rest."""
     outside = covariates - basis @ (basis.T @ covariates / len(basis))
     outside = np.linalg.qr(outside, mode="r") / np.sqrt(len(basis))
     free, pinned = originals[:, :0], originals[:, :0]

@@ -42,7 +42,7 @@ class FrontierResult(LatentResult):
     def efficiency_density(
         self, at: Any = None, *, by: str | None = None, points: Any = 200, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The density of efficiency among firms with given characteristics; arguments as in `latent_density`."""
+        """The density of efficiency among firms with given characteristics, as `latent_density` is of V."""
         return latent_density.table(self._frames, self._fit, at, by, points, alpha, efficiency=True)
 
     def predict_frontier(self, data: Any = None) -> pd.Series:

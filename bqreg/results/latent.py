@@ -151,7 +151,7 @@ class LatentResult(Result):
         return pd.DataFrame(table, index=self._groups, columns=pd.RangeIndex(1, count + 1, name="rank"))
 
     def latent_quantiles(self, data: Any = None, tau: Any = None) -> pd.Series | pd.DataFrame:
-        """V's quantiles given the latent covariates in `data`, or those of each group fitted; they never cross.
+        """V's quantiles, which never cross, at the latent covariates of `data` or of each group fitted.
 
         `tau` is the model's by default. Any other levels may be asked for, except under the paper's scheme.
         """

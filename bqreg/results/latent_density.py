@@ -45,8 +45,8 @@ def table(
     if np.ndim(points):
         values = checks.finite("points", points).ravel()
     else:
-        limits = (max(np.exp(-high), 0.002), 1.0) if efficiency else (low, high)
-        values = np.linspace(*limits, checks.integer("points", points, 2))
+        first, last = (max(np.exp(-high), 0.002), 1.0) if efficiency else (low, high)
+        values = np.linspace(first, last, checks.integer("points", points, 2))
     effects, jacobian = values, np.ones(len(values))
     if efficiency:
         if not ((values > 0) & (values <= 1)).all():
@@ -73,6 +73,8 @@ def _curves(frames: LatentFrames, at: Any, by: str | None) -> tuple[str | None, 
         raise BqregError("The latent formula has no covariates, so at= and by= have nothing to refer to.")
     groups = frames.latent.data.iloc[frames.latent.design.rows[frames.first]][list(recipe.variables)]
     single = at is None or (isinstance(at, Mapping) and all(map(types.is_scalar, at.values())))
+    if isinstance(at, pd.DataFrame) and at.columns.isin(recipe.variables).any():
+        at = at.loc[:, at.columns.isin(recipe.variables)]
     settings = [dict(at or {})] if single else as_frame(at).to_dict("records")
     for key in settings[0] if settings else ():
         checks.choice("Each key of at", key, [name for name in recipe.variables if name != by])

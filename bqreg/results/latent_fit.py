@@ -85,7 +85,7 @@ class LatentFit:
         return latent.extend(knots, self.tau)
 
     def quantiles(self, tau: Floats) -> Floats:
-        """Draws (S, K, c) of the coefficients of V's quantiles. The paper's scheme has only its own levels."""
+        """The coefficients (S, K, c) of V's quantiles. The paper's scheme has only its own levels."""
         if self.likelihood_power is not None:
             return flat(self.grid)[:, [checks.level_position(level, self.tau) for level in tau]]
         return latent.quantiles(flat(self.mass), flat(self.grid), tau)

@@ -9,6 +9,7 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.design import Floats, Ints
 from bqreg.formula import as_frame
+from bqreg.formula.tables import Table
 from bqreg.inference import latent
 from bqreg.results.latent_fit import LatentFit, LatentFrames, flat
 from bqreg.results.tables import bounds
@@ -45,9 +46,9 @@ class LatentPrediction:
         self._index, self._design = outcome.index, outcome.design
         rows, groups = outcome.design.rows, len(frames.labels)
 
-        # A row's code is its group's, `groups` for an unseen group or the population, and -1 if it is incomplete.
+        # A row's code is its group's, `groups` if unseen or for the population, and -1 if incomplete.
         self._link = fit.family == "binary" and len(frames.codes) == groups
-        self._population = population or self._link or (table is not None and frames.name not in table)
+        self._population = population or self._link or (table is not None and frames.name not in Table(table))
         codes = np.full(len(self._index), groups if self._population else -1)
         if not self._population:
             grouping = (frames.grouping if table is None else frames.grouping.recipe.apply(table)).design

@@ -92,10 +92,8 @@ def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law,
     if kind != THRESHOLD:
         scalars[1] = ratio / knee + np.log(-np.expm1(-ratio / knee))
     if free_start:
-        coefficients, scalars[2] = (
-            coefficients[:-1],
-            max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE,
-        )
+        scalars[2] = max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
+        coefficients = coefficients[:-1]
     theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
 
     if problem.positive and problem.absorbed:
@@ -222,7 +220,7 @@ class Sampler:
         size, groups, chains = len(self._factor), len(self._problem.counts), self._run.chains
         shapes = [(size,), (size,), (), (), self._mass.shape, self._grid.shape]
         trace = Trace(
-            *(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))
+            *[*(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))]
         )
         steps, factor = np.full((chains, 1), self._log_step), np.ascontiguousarray(self._factor)
         calls = [
@@ -251,7 +249,9 @@ class Sampler:
             if window == len(windows) - 1:
                 break
             size, skip = len(self._factor), length // 3 if window == 0 else 0
-            positions = np.linalg.solve(self._factor, trace.theta[:, skip:].reshape(-1, size).T).T
+            positions = np.linalg.solve(self._factor, trace.theta[:, skip:].reshape(-1, size).T).T.astype(
+                float
+            )
             gradients = trace.gradient[:, skip:].reshape(-1, size) @ self._factor
             spread, stiffness = _shrunken(positions), _shrunken(gradients)
             root = _power(stiffness, 0.5)

@@ -43,7 +43,7 @@ class Law(NamedTuple):
     patterns
         (q, distinct rows) of x: the values at which the widths are kept positive.
     anchor
-        (1 + q,): 1 where the knots are laid about the law's mean, and 0 where they start from zero.
+        (1 + q,): 1 lays the knots about the law's mean, and 0 starts them from zero.
     """
 
     mass: Floats
@@ -111,14 +111,14 @@ def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int 
         tilts - (tilts @ root**2)[:, None],
         *fractions(len(mass)),
         blend,
-        stretch,
+        stretch.astype(float),
         np.ascontiguousarray(patterns.T),
         np.array([anchor, *np.zeros(q)]) if positive else np.ones(1 + q),
     )
 
 
 def roughness(mass: Floats, law: Law) -> float:
-    """The mean squared bend of the log density from knot to knot, which is near 1 for peaks one piece wide."""
+    """The mean squared bend of the log density from knot to knot, near 1 for peaks one piece wide."""
     bends = np.diff(np.log(np.maximum(mass[1::2] / law.mass[1::2], 1e-300)), 2)
     return float(bends**2 @ (mass[2:-2:2] + mass[3:-2:2]))
 
@@ -226,7 +226,7 @@ def evaluate(
     d_grid: Floats,
     d_theta: Floats,
 ) -> float:
-    """Given the `mass`, fill the knots' coefficients `grid`, (J + 1, 1 + q), for a standard deviation `spread`.
+    """Given the `mass`, fill the knots' coefficients `grid`, (J + 1, 1 + q), so that sd(V) is `spread`.
 
     If `d_theta` is not empty, also carry a function's derivatives `d_mass` and `d_grid` back: add those
     with respect to `theta` to it, and return the one with respect to log `spread`.

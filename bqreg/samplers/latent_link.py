@@ -6,15 +6,6 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.samplers.compiler import kernel
-from bqreg.samplers.latent_normal import inlined
-
-
-@inlined
-def _knot(grid: Floats, covariates: Floats, k: int, i: int) -> float:
-    value = grid[k, 0]
-    for j in range(1, grid.shape[1]):
-        value += grid[k, j] * covariates[j, i]
-    return value
 
 
 @kernel
@@ -66,10 +57,15 @@ def integrate_link(
         k, span = 0, pieces
         while span > 1:
             half = span // 2
-            k += half * (_knot(grid, covariates, k + half, i) <= r[i])
+            knot = grid[k + half, 0]
+            for j in range(1, columns):
+                knot += grid[k + half, j] * covariates[j, i]
+            k += half * (knot <= r[i])
             span -= half
-        left = _knot(grid, covariates, k, i)
-        inverse = 1 / (_knot(grid, covariates, k + 1, i) - left)
+        left, right = grid[k, 0], grid[k + 1, 0]
+        for j in range(1, columns):
+            left, right = left + grid[k, j] * covariates[j, i], right + grid[k + 1, j] * covariates[j, i]
+        inverse = 1 / (right - left)
         u, side, sign = (r[i] - left) * inverse, int(event[i]), 2 * event[i] - 1
         if k == 0:
             beyond = math.exp(u - 1)
@@ -89,7 +85,9 @@ def integrate_link(
 
         if len(effects):
             k, u = _invert(mass, probability * (1 - rng.random()), side == 1)
-            effects[i] = (1 - u) * _knot(grid, covariates, k, i) + u * _knot(grid, covariates, k + 1, i)
+            effects[i] = 0.0
+            for j in range(columns):
+                effects[i] += ((1 - u) * grid[k, j] + u * grid[k + 1, j]) * covariates[j, i]
             continue
         weight = 1 / probability
         d_whole[side, k] += weight

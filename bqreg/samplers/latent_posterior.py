@@ -35,7 +35,7 @@ class Panel(NamedTuple):
     ----------
     kind
         GAUSSIAN; THRESHOLD, where ν = 0, sd(V) = 1 and `below` says whether V ≤ y - z'γ; or PROBIT, where
-        ν = 1, and `between`, `means` and `below` are by row, with each group beginning at its entry of `starts`.
+        ν = 1, and `between`, `means` and `below` are by row, each group beginning at its entry of `starts`.
     between, means, root_counts
         Group means of the columns (p, G) and of y, and the square roots of the group sizes.
     within, cross, squares, degrees

@@ -205,8 +205,8 @@ class PseudoSampler:
     def sample(self, thin: int) -> Draws:
         """Continue every chain, and keep each `thin`-th sweep.
 
-        The pseudo-density cannot place V in the directions that the columns span, so each draw is moved along
-        them until V is uncorrelated with them, and has mean zero or, if it is positive, a least value of zero.
+        The pseudo-density cannot place V in the directions that the columns span. Each draw is moved along
+        them until V has no trend there, and has mean zero or, if it is positive, a least value of zero.
         """
         problem, run = self._problem, self._run
         (groups, p), x = self._data.between.shape, problem.covariates

@@ -193,6 +193,10 @@ def test_the_papers_scheme_collapses_as_printed_and_not_at_its_default_power():
         (lambda: bqreg.latent_quantreg("y ~ z", panel(rows=1), group="g"), "Every group has one row"),
         (lambda: bqreg.latent_quantreg("y ~ z", panel(groups=4), group="g"), "With 4 groups"),
         (
+            lambda: bqreg.latent_quantreg("I(y + 1e9 * (z == z.max())) ~ z", panel(), group="g"),
+            "One row makes",
+        ),
+        (
             lambda: bqreg.latent_quantreg("I(z > 0) ~ z", panel(rows=1), group="g", family="binary"),
             "separates",
         ),

@@ -82,14 +82,16 @@ def test_predictions_for_seen_unseen_and_incomplete_rows(result, data):
     assert result.get_prediction(new[:0]).summary_frame().shape == (0, 3)
 
 
-def test_the_efficiency_density_integrates_to_the_quantiles(result):
+def test_the_efficiency_density_integrates_to_the_quantiles(result, data):
     at = {"own": "$b", "size": 0.5}
     density = result.efficiency_density(at, points=1000)["mean"]
     assert density.sum() * np.diff(density.index)[0] == pytest.approx(1, abs=0.02)
     cut = np.exp(-result.latent_quantiles(pd.DataFrame([at]), 0.7).iloc[0])
     assert density[density.index > cut].sum() / density.sum() == pytest.approx(0.7, abs=0.03)
-    by_owner = result.efficiency_density(by="own", points=[0.5])["mean"]
-    assert by_owner["$b"].item() > 2 * by_owner["a"].item()
+    by_owner = result.efficiency_density({"size": 0.5}, by="own", points=density.index)["mean"]
+    assert by_owner["$b"].to_numpy() == pytest.approx(density.to_numpy(), abs=0.1)
+    assert by_owner["$b"][:0.4].sum() > 3 * by_owner["a"][:0.4].sum()
+    assert len(result.efficiency_density(data.iloc[[0, 4]], points=3)) == 6
     for options in ({"at": {"owner": "a"}}, {"at": {"own": "c"}}, {"by": "size"}, {"points": [0.0]}):
         with pytest.raises(BqregError):
             result.efficiency_density(**options)
@@ -109,7 +111,7 @@ def test_plots_draw_the_tables(result):
     assert result.plot_efficiency().lines[0].get_xdata() == pytest.approx(np.sort(result.efficiency["mean"]))
     assert len(result.plot_latent_params()) == 3
     assert result.plot_latent_effects().get_xlabel() == "latent effect"
-    result.plot_latent_density(by="own").figure.canvas.draw()
+    result.plot_latent_density({"size": 0.5}, by="own").figure.canvas.draw()
     assert result.plot_trace("noise_sd").get_ylabel() == "noise_sd"
 
 
@@ -117,7 +119,7 @@ def test_saving_and_pickling_keep_everything(result, data, tmp_path):
     result.save(tmp_path / "frontier.bqreg")
     for copy in (bqreg.load(tmp_path / "frontier.bqreg"), pickle.loads(pickle.dumps(result))):
         assert str(copy.summary()) == str(result.summary())
-        pd.testing.assert_frame_equal(copy.efficiency_density(by="own"), result.efficiency_density(by="own"))
+        pd.testing.assert_frame_equal(copy.efficiency_density(points=5), result.efficiency_density(points=5))
         pd.testing.assert_series_equal(copy.predict(data), result.fittedvalues)
 
 
