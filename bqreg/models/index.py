@@ -25,6 +25,7 @@ from bqreg.samplers.problem import Draws, Part
 from bqreg.samplers.variational import ROUGH_TOLERANCE, Approximation
 
 _METHOD = "gibbs and metropolis"
+_SWEEP_COST = 4  # of a sweep with its moves, in plain sweeps
 _VAGUE_ANGLE = 0.3  # radians of posterior standard deviation, beyond which the model is far from linear
 _RIVAL_MARGIN = 2.0  # of log likelihood
 
@@ -100,7 +101,7 @@ class IndexModel(Model[IndexResult]):
                 loadings = [index.basis.loadings(draws.theta[..., index.angles]) for index in own]
                 return np.concatenate([reported(), *map(unit_length, loadings)], axis=2)
 
-            converge(sampler, draws, with_indices, gibbs_max_thin(part.problem, run))
+            converge(sampler, draws, with_indices, max(1, gibbs_max_thin(part.problem, run) // _SWEEP_COST))
             return _METHOD
 
         linear = replace(calibration, assembly=assembled.linearised(calibration.assembly, start))

@@ -6,6 +6,8 @@ underestimates the variances. The weights are then integrated out, which can onl
 damped Newton steps finish the ascent. A step is kept only if the bound does not fall.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -14,6 +16,7 @@ from bqreg.samplers.chains import abandoned
 from bqreg.samplers.cholesky import solve_columns
 from bqreg.samplers.layout import lay_out
 from bqreg.samplers.problem import Draws, Part, Problem
+from bqreg.samplers.variances import covariances
 from bqreg.samplers.variational_bound import Bound, Gaussian, Hyper, Point
 
 MAX_ITERATIONS = 1000
@@ -23,6 +26,7 @@ _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
 _PILOT_SCORES = ndtri((np.arange(5) + 0.5) / 5)
 _BATCH_VALUES = 2**20
+_VARIANCE_DRAWS = 500
 
 
 class Ascent:
@@ -131,21 +135,32 @@ class Ascent:
         )
 
     def fill(self, draws: Draws, rng: np.random.Generator) -> None:
-        """Make independent draws. Those of θ have exactly the approximation's mean."""
+        """Make independent draws. Those of θ have exactly the approximation's mean.
+
+        Their prior variances are the means of those drawn, which allows for the doubt about them.
+        """
         bound, point, flat = self.bound, self.point, draws.flat
+        hypers = list(point.gaussian.hypers)
+        for c, where in enumerate(bound.problem.hyper_slices()):
+            drawn, component = self._draw_hyper(c, len(flat), rng), bound.problem.components[c]
+            draws.hyper[..., where] = drawn.reshape(*draws.hyper.shape[:2], -1)
+            if component.held is None:
+                mean = covariances(component, drawn[:_VARIANCE_DRAWS]).mean(axis=0)
+                hypers[c] = replace(hypers[c], precision=np.asarray(np.linalg.inv(mean), float))
+        factor, step = (
+            Gaussian(bound, point.gaussian.data, hypers).factor,
+            max(1, _BATCH_VALUES // flat.shape[1]),
+        )
         rng.standard_normal(out=flat)
         flat -= flat.mean(axis=0)
-        step = max(1, _BATCH_VALUES // flat.shape[1])
         for start in range(0, len(flat), step):
             batch = np.array(flat[start : start + step].T, order="C")
-            solve_columns(bound.layout.pattern, point.gaussian.factor, batch, False)
+            solve_columns(bound.layout.pattern, factor, batch, False)
             flat[start : start + step] = batch[bound.layout.rank].T + self.mean
-        fixed = bound.problem.scale
-        draws.scale[...] = (
-            point.rate / rng.standard_gamma(bound.shape, draws.scale.shape) if fixed is None else fixed
-        )
-        for c, where in enumerate(bound.problem.hyper_slices()):
-            draws.hyper[..., where] = self._draw_hyper(c, len(flat), rng).reshape(*draws.hyper.shape[:2], -1)
+        if bound.problem.scale is None:
+            draws.scale[...] = point.rate / rng.standard_gamma(bound.shape, draws.scale.shape)
+        else:
+            draws.scale[...] = bound.problem.scale
 
     def _draw_hyper(self, c: int, count: int, rng: np.random.Generator) -> Floats:
         bound, mean, gaussian = self.bound, self.point.mean, self.point.gaussian
@@ -176,7 +191,7 @@ class Approximation:
         self._ascents[levels].solve(tolerance)
         return self._ascents[levels]
 
-    def spread(self) -> Floats:
+    def _spread(self) -> Floats:
         """The standard deviation (K, n) of each row's quantile."""
         variance = np.concatenate([ascent.point.variance for ascent in self._ascents.values()])
         return np.sqrt(np.maximum(variance[np.argsort(np.concatenate(list(self._ascents)))], 0))
@@ -194,4 +209,4 @@ class Approximation:
         for part in problem.split():
             ascent = self.solve(part, ROUGH_TOLERANCE)
             residuals[part.levels, 0], scale[part.levels] = part.problem.residuals(ascent.mean), ascent.scale
-        return residuals + self.spread()[:, None] * (_PILOT_SCORES / _PILOT_SCORES.std())[:, None], scale
+        return residuals + self._spread()[:, None] * (_PILOT_SCORES / _PILOT_SCORES.std())[:, None], scale
