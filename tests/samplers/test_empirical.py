@@ -102,21 +102,32 @@ def test_intercept_and_slope_match_quadrature():
     assert_matches(sample.theta, points, ratios[cell])
 
 
+def on_a_poor_approximation():
+    ensemble = Ensemble(two_levels()[0], np.array([1.0, 2.5]), np.diag([0.2, 0.5]), run())
+    ensemble.learn(ensemble.thetas(ensemble.sample(100, 10, "")).reshape(-1, 2), 200)
+    ensemble._coarseness = 100.0
+    ensemble.approximate()
+    return ensemble
+
+
+def test_the_poor_approximation_alone_misses_the_posterior():
+    ensemble = on_a_poor_approximation()
+    ensemble._correct = False
+    theta = ensemble.thetas(ensemble.sample(2000, 40, ""))
+    assert judge(theta)[0] > 1000
+    with pytest.raises(AssertionError):
+        assert_matches(theta, *two_levels()[1:])
+
+
 @pytest.mark.parametrize(
     ("kind", "independent"),
     [(AUTOREGRESSION, True), (AUTOREGRESSION, False), (DIFFERENCE, True), (MIXTURE, True), (MIXTURE, False)],
 )
 def test_each_kind_of_move_is_exact_by_itself_on_a_poor_approximation(kind, independent):
-    problem, points, mass = two_levels()
-    ensemble = Ensemble(problem, np.array([1.0, 2.5]), np.diag([0.2, 0.5]), run())
-    ensemble.learn(ensemble.thetas(ensemble.sample(100, 10, "")).reshape(-1, 2), 200)
-    ensemble._coarseness = 100.0
-    ensemble.approximate()
+    ensemble, (_, points, mass) = on_a_poor_approximation(), two_levels()
     chosen = (ensemble.moves.kinds == kind) & ((ensemble.moves.sizes == 1) == independent)
     ensemble.moves.shares[:] = chosen / chosen.sum()
     assert_matches(ensemble.thetas(ensemble.sample(2000, 40 if independent else 120, "")), points, mass)
-    tried, accepted = ensemble.states[0].corrections
-    assert accepted < 0.95 * tried
 
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
