@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from bqreg.design import Floats
 from bqreg.inference.sandwich import mean_precision
 from bqreg.models.assembly import Assembly, Block
+from bqreg.models.cautions import is_tied
 from bqreg.models.sampling import PartSampler, sample
 from bqreg.models.units import typical_size
 from bqreg.samplers.centre import Rows, approximate, normal_density
@@ -27,6 +28,7 @@ _PILOT_WARMUP, _PILOT_DRAWS, _PILOT_THIN = 100, 5, 10
 _RATIO_LIMITS = (0.5, 30.0)  # of calibrated to estimated σ; ties and empty tails would give 0 and infinity
 _OUTLIER_CAP = 20.0  # times a high quantile of the absolute residuals
 _OUTLIER_INFLATION = 3.0
+_BLUNTNESS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,39 @@ def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None 
         for j, c in enumerate(block.components)
     }
     return Calibration(replace(assembly, problem=replace(problem, scale=scale)), overcounts, cautions)
+
+
+def sharpened(assembly: Assembly, residuals: Floats, estimated: Floats) -> Assembly | None:
+    """A linear model with σ fixed at its ideal where the estimate was several times that; else None.
+
+    Very skewed or very unequal errors do this. The posterior is then wider than the stretch over which
+    their density is steady, so its mean is biased and no sandwich can repair it.
+    """
+    problem = assembly.problem
+    if not problem.is_linear:
+        return None
+    _, n, p = problem.X.shape
+    rows = slice(None, None, max(1, n // 20_000))
+    thinned = replace(problem, X=problem.X[:, rows], y=problem.y[:, rows], weights=problem.weights[:, rows])
+    blunt = _ideal_scale(thinned, residuals[:, None, rows]) < estimated / _BLUNTNESS
+    for k in np.flatnonzero(blunt).tolist():
+        in_window = 2 * _half_window(thinned, k) * thinned.level(k)[2].sum()
+        blunt[k] = in_window >= 10 + 2 * p and not is_tied(problem, k, residuals[k], estimated[k])
+    if not blunt.any():
+        return None
+    scale = estimated
+    for _ in range(3):  # each sharper fit shows more of the density's peak
+        scale = np.where(blunt, np.maximum(_ideal_scale(problem, residuals[:, None]), scale / 100), estimated)
+        residuals = _centre_residuals(replace(problem, scale=scale))
+    return replace(assembly, problem=replace(problem, scale=scale))
+
+
+def _centre_residuals(problem: Problem) -> Floats:
+    """Residuals (K, n) near a linear problem's posterior mean, without sampling."""
+    residuals = np.empty((len(problem.tau), problem.y.shape[1]))
+    for part in problem.split():
+        residuals[part.levels] = part.problem.residuals(approximate(Rows(part.problem)).mean)
+    return residuals
 
 
 def sample_calibrated(calibration: Calibration, method: str | PartSampler, run: Run) -> tuple[Draws, str]:
@@ -146,17 +181,22 @@ def _gibbs_pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:
 
 
 def _ideal_scale(problem: Problem, residuals: Floats) -> Floats:
-    """τ(1 - τ)/f, with 1/f a difference quotient of residual quantiles over Hall and Sheather's bandwidth."""
+    """τ(1 - τ)/f, with 1/f a difference quotient of residual quantiles around the level."""
     ideal = np.empty(len(problem.tau))
     for k, tau in enumerate(problem.tau):
-        weights, z = problem.level(k)[2], ndtri(tau)
-        half = (5.76 * normal_density(z) ** 2 / (2 * z * z + 1) / weights.sum()) ** (1 / 3)
-        half = min(half, 0.8 * min(tau, 1 - tau))
+        weights, half = problem.level(k)[2], _half_window(problem, k)
         low, high = _quantiles(
             residuals[k].ravel(), np.tile(weights, len(residuals[k])), [tau - half, tau + half]
         )
         ideal[k] = tau * (1 - tau) * (high - low) / (2 * half)
     return ideal
+
+
+def _half_window(problem: Problem, k: int) -> float:
+    """Hall and Sheather's bandwidth, in probability."""
+    tau, z = problem.tau[k], ndtri(problem.tau[k])
+    half = (5.76 * normal_density(z) ** 2 / (2 * z * z + 1) / problem.level(k)[2].sum()) ** (1 / 3)
+    return float(min(half, 0.8 * min(tau, 1 - tau)))
 
 
 def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
@@ -179,12 +219,7 @@ def _scale_without_outliers(problem: Problem, pilot: Callable[..., tuple[Floats,
         return None
     for round_ in range(2):
         fixed = replace(problem, scale=capped)
-        if problem.is_linear:
-            residuals = np.empty((len(levels), problem.y.shape[1]))
-            for part in fixed.split():
-                residuals[part.levels] = part.problem.residuals(approximate(Rows(part.problem)).mean)
-        else:
-            residuals = pilot(fixed, 0, round_)[0].mean(axis=1)
+        residuals = _centre_residuals(fixed) if problem.is_linear else pilot(fixed, 0, round_)[0].mean(axis=1)
         full, capped = np.transpose([_mean_losses(problem, k, residuals[k]) for k in levels])
     return capped if (full > _OUTLIER_INFLATION * capped).any() else None
 

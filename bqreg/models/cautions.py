@@ -4,10 +4,12 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.models.assembly import Assembly
+from bqreg.samplers.problem import Problem
 
 _TAIL_ROWS_PER_COLUMN = 3
 _TAIL_ROWS = 5
 _TIED_SHARE = 0.1
+_ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
 _FEW_CLUSTERS = 20
 
 
@@ -34,17 +36,22 @@ def thin_tails(assembly: Assembly) -> list[str]:
 def tied_levels(assembly: Assembly, residuals: Floats, scale: Floats) -> Floats:
     """The levels at which the fit rests on a mass of equal residuals, where the response has no density."""
     problem = assembly.problem
-    total = np.resize(problem.weights.sum(axis=1), len(scale))
-    tail = np.minimum(problem.tau, 1 - problem.tau)
-    # A continuous response has of the order of √n rows within σ/√n of the fit; a tied one has a share of n.
-    on_fit = np.array(
-        [
-            problem.level(k)[2] @ (np.abs(residuals[k]) < scale[k] / np.sqrt(total[k]))
-            for k in range(len(scale))
-        ]
-    )
-    expected = 2 * tail * np.sqrt(total)
-    return problem.tau[(on_fit > 6 * expected + 5) & (on_fit > _TIED_SHARE * tail * total)]
+    return problem.tau[[is_tied(problem, k, residuals[k], scale[k]) for k in range(len(scale))]]
+
+
+def is_tied(problem: Problem, k: int, residual: Floats, scale: float) -> bool:
+    """Whether far more rows lie on level k's fit than a density allows, and have equal responses."""
+    (X, y, weights), tail = problem.level(k), min(problem.tau[k], 1 - problem.tau[k])
+    total = weights.sum()
+    # The posterior mean misses a tied value by about σ/(n × tail) in each direction.
+    for width in (1 / np.sqrt(total), 3 * np.sqrt(X.shape[1]) / (total * tail)):
+        near = np.flatnonzero(np.abs(residual) < width * scale)
+        count, expected = weights[near].sum(), 2 * tail * total * width
+        if count > max(5 * expected + 5, _TIED_SHARE * tail * total):
+            distinct = len(np.unique(y[near]))
+            if distinct < count / 2 or np.median(np.abs(residual[near])) < _ROUNDING:
+                return True
+    return bool(scale < _ROUNDING)
 
 
 def ties(levels: Floats) -> list[str]:

@@ -13,7 +13,7 @@ from bqreg.fit import Fit, GroupDraws
 from bqreg.formula import Frame
 from bqreg.models import cautions, levels, shrinkage
 from bqreg.models.assembly import Assembly, assemble, largest_term
-from bqreg.models.calibration import Calibration, calibrate, sample_calibrated
+from bqreg.models.calibration import Calibration, calibrate, sample_calibrated, sharpened
 from bqreg.models.correction import COV_TYPES, Correction, check_supported
 from bqreg.models.pilot import temper_shrinkage
 from bqreg.models.specification import Model, Specification
@@ -77,6 +77,10 @@ def estimate(
         calibration = _count_rows_once(calibration)
     draws, sampler = sample_calibrated(calibration, method, run.branch(0))
     correction = Correction(calibration.assembly, draws, calibration.overcounts)
+    may_sharpen = assembly.problem.scale is None
+    if may_sharpen and (sharper := sharpened(calibration.assembly, correction.residuals, correction.scale)):
+        draws, sampler = sample_calibrated(Calibration(sharper), method, run.branch(3))
+        correction = Correction(sharper, draws)
     fit = conclude(spec, correction, sampler, run, cov_type, clusters)
     return replace(fit, cautions=(*calibration.cautions, *fit.cautions))
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import bqreg
 from bqreg import priors
@@ -194,3 +195,18 @@ def test_the_bar_shows_when_asked_and_not_on_a_quick_fit(data, capsys):
     assert "sampling" in capsys.readouterr().err
     model.fit(seed=0)
     assert not capsys.readouterr().err
+
+
+def test_very_skewed_errors_get_a_sharper_scale_and_are_not_called_ties():
+    rng, n, errors = np.random.default_rng(0), 2000, stats.lognorm(3)
+    x = rng.normal(size=n)
+    result, warning = fit("y ~ x", pd.DataFrame({"x": x, "y": x + errors.rvs(n, random_state=rng)}), 0.1)
+    se = np.sqrt(0.1 * 0.9 / n) / errors.pdf(errors.ppf(0.1))
+    np.testing.assert_allclose(result.bse, se, rtol=0.4)
+    np.testing.assert_allclose(result.params, [errors.ppf(0.1), 1], atol=3 * se)
+    assert "ties" not in warning
+
+
+def test_a_mass_of_zeros_under_a_low_level_is_reported(data):
+    rows = pd.concat([data] * 10)
+    assert "ties" in fit("y ~ z", rows.assign(y=rows["y"].clip(lower=0)), 0.02)[1]
