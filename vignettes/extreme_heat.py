@@ -44,7 +44,7 @@ slopes = {name: pd.DataFrame({"mean": fit.params[0.995], "se": fit.bse[0.995]}) 
 pd.concat(slopes, axis=1).drop("Intercept").round(3)
 
 # %% [markdown]
-# The test finds nothing against common slopes. Sharing them about halves their standard errors at
+# The test, a conservative one, does not reject. Sharing the slopes about halves their standard errors at
 # τ = 0.995, and the prior goes part of the way.
 #
 # ## Do the bounds hold in the next five years?

@@ -115,6 +115,7 @@ class EmpiricalResult(QuantileResult):
 
         The statistic is -2 log R at the likelihood's maximum, whatever the prior. If the restrictions hold,
         it is chi-squared in large samples, with a degree of freedom for each coefficient that they remove.
+        At a few thousand rows or fewer, expect it to be conservative.
 
         Returns
         -------
