@@ -32,7 +32,7 @@ def timed(call, repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[200, 1000, 5000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[200, 500, 2000])
     parser.add_argument("--repeats", type=int, default=3)
     options, table = parser.parse_args(), []
     for n in options.rows:

@@ -1,9 +1,9 @@
 """Variational Bayes for any problem: one joint Gaussian for θ, and factors for σ and the variances.
 
 Coordinate ascent on the normal mixture form of the likelihood comes first. It is safe from any start, but
-its Gaussian is several times too narrow, because the latent weights are independent of θ, and so it also
-underestimates the variances. The weights are then integrated out, which can only raise the bound, and
-damped Newton steps finish the ascent. A step is kept only if the bound does not fall.
+its Gaussian is two or three times too narrow, because the latent weights are independent of θ. They are then
+integrated out, which can only raise the bound, and damped Newton steps finish the ascent. A step is kept only
+if the bound does not fall.
 """
 
 from dataclasses import replace
