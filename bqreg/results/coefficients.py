@@ -144,7 +144,7 @@ class CoefficientResult(Result):
         """
         return ByFactor(self._groups.factors, self._groups.effects)
 
-    def group_intervals(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
+    def get_group_effects(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
         """`group_effects[factor]` with intervals of probability 1 - `alpha`."""
         return self._groups.effects(factor, alpha)
 

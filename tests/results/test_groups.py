@@ -19,7 +19,7 @@ def test_effects_of_an_intercept_are_by_group(make_result, rows):
     draws, table = result._fit.groups[0].effects[:, 0, :, 0].astype(float), result.group_effects["h"]
     assert table.index.tolist() == [10, 20, 30]
     assert_allclose(table.T, [draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)])
-    assert_allclose(result.group_intervals("h", 0.5)["lower"], np.quantile(draws, 0.25, axis=0))
+    assert_allclose(result.get_group_effects("h", 0.5)["lower"], np.quantile(draws, 0.25, axis=0))
     assert result.group_sd["h"].to_dict() == {"Intercept": 2}
     assert list(result.group_effects) == ["h"] and result.group_effects.get("g") is None
     with pytest.raises(BqregError, match="Did you mean 'h'"):
