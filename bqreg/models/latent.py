@@ -78,8 +78,8 @@ def latent_quantreg(
     >>> children = bqreg.datasets.load("orthodont")
     >>> model = bqreg.latent_quantreg("distance ~ age", children, group="Subject", latent="~ Sex")
     >>> result = model.fit(seed=0)
-    >>> round(result.noise_sd, 1), result.latent_params.shape
-    (1.4, (2, 9))
+    >>> print(result.params["age"].round(1), result.latent_params.shape)
+    0.7 (2, 9)
     """
     checks.choice("family", family, ("gaussian", "binary"))
     checks.choice("support", support, ("real", "positive"))

@@ -12,7 +12,9 @@ _TOLERANCE = 1e-7
 # A binary response bounds no coefficient when the columns separate it, so its default prior is proper.
 _BINARY_SD = 2.5
 # A positive effect's support starts at about the same place for all covariates, unless the data disagree.
-_START_SCALE, _START_DEGREES = 0.04, 2.0
+# The frontier passes through the lowest start, so noise in the starts would lower it: their Cauchy prior has
+# a scale, this number over √G, that is below their standard error.
+_START_SCALE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,9 @@ def standardise(
         rows, centre = np.vstack([rows, default]), np.pad(centre, (0, len(default)))
         degrees = np.append(degrees, np.full(len(default), np.inf))
     shift_count = location.shape[1]
-    on_location = np.eye(shift_count, p + shift_count, p) / (_START_SCALE if positive else _BINARY_SD)
+    on_location = np.eye(shift_count, p + shift_count, p) / (
+        _START_SCALE / np.sqrt(len(W)) if positive else _BINARY_SD
+    )
     if not positive and event is None:
         on_location = on_location[:0]
     problem = Problem(
@@ -109,7 +113,7 @@ def standardise(
         absorbed=absorbed,
         prior_rows=np.vstack([np.pad(rows @ columns, ((0, 0), (0, shift_count))), on_location]),
         prior_centre=np.pad(centre - rows @ origin, (0, len(on_location))),
-        prior_degrees=np.append(degrees, np.full(len(on_location), _START_DEGREES if positive else np.inf)),
+        prior_degrees=np.append(degrees, np.full(len(on_location), 1.0 if positive else np.inf)),
     )
     return problem, Units(unit, origin, columns, to_covariates)
 
