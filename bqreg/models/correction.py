@@ -121,7 +121,7 @@ class Correction:
                 centre, self._sandwich_root(variance), self.problem.prior, len(flat), rng
             )
             return
-        widening = self._widening(np.inf if clusters is None else len(np.unique(clusters)) - 1)
+        widening = self._widening(clusters)
         middle = variance + self._prior_matrix(2)
         if self.root is None:
             sandwich.recolour_sparse(flat, self.curvature + self.prior_precision, middle)
@@ -149,7 +149,7 @@ class Correction:
         values, axes = np.linalg.eigh(variance.toarray())
         return covariance @ (axes * np.sqrt(np.maximum(values, 0)))
 
-    def _widening(self, cluster_df: float) -> Floats:
+    def _widening(self, clusters: Ints | None) -> Floats:
         """Student's t over the normal, at 95%, for each parameter.
 
         The sandwich rests on the density of the few rows near the fit, and perhaps on few clusters,
@@ -157,15 +157,30 @@ class Correction:
         chosen by simulation: it matters with a handful of near rows, and fades by about twenty.
         """
         mapped = self.problem.map.tocoo()
-        near = np.zeros(self.problem.n_free)
-        pairs = np.unique(mapped.col.astype(np.int64) * len(self.scale) + mapped.row // self.problem.width)
-        np.add.at(near, pairs // len(self.scale), self.near_rows[pairs % len(self.scale)])
-        inverse_df = 1 / np.maximum((near / 2) ** 2, _LEAST_DF) + 1 / cluster_df
+        n_levels = len(self.scale)
+        pairs = np.unique(mapped.col.astype(np.int64) * n_levels + mapped.row // self.problem.width)
+        parameter, level = np.divmod(pairs, n_levels)
+        near, cluster_df = np.zeros((2, self.problem.n_free))
+        np.add.at(near, parameter, self.near_rows[level])
+        np.maximum.at(
+            cluster_df, parameter, np.inf if clusters is None else self._cluster_df(clusters)[level]
+        )
+        inverse_df = 1 / np.maximum((near / 2) ** 2, _LEAST_DF) + 1 / np.maximum(cluster_df, 1)
         return (
             stdtrit(1 / np.maximum(inverse_df, 1e-9), 0.975) / ndtri(0.975)
             if inverse_df.any()
             else np.ones(len(near))
         )
+
+    def _cluster_df(self, clusters: Ints) -> Floats:
+        """(K,) one less than Kish's effective number of clusters among the rows on either side of the fit.
+
+        In a tail, or with clusters of unequal size, a few clusters hold most of those rows.
+        """
+        score = self.row_scores.score
+        shares = np.array([[np.bincount(clusters, side) for side in np.maximum([s, -s], 0)] for s in score])
+        effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
+        return np.maximum(effective.min(axis=1), min(_LEAST_DF, len(np.unique(clusters)))) - 1
 
 
 def check_supported(cov_type: str, assembly: Assembly) -> None:

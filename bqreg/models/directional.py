@@ -12,10 +12,10 @@ from bqreg.design import INTERCEPT, Design, Floats, Ints
 from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.inference.hyperplanes import DirectionalFit, Regressions, coefficient_names
 from bqreg.inference.shape import Shape, robust_shape
+from bqreg.models.conclusion import cluster_codes
 from bqreg.models.correction import COV_TYPES
 from bqreg.models.directional_parts import Fitted, Part, join
 from bqreg.models.directional_priors import plan_prior, simulate
-from bqreg.models.laplace import cluster_codes
 from bqreg.models.slices import plan_slices
 from bqreg.models.specification import Model, Specification
 from bqreg.models.units import check_identified, typical_size

@@ -10,9 +10,9 @@ from bqreg.fit import Fit
 from bqreg.inference.coupling import couple, joint_sandwich
 from bqreg.inference.hyperplanes import Regressions, coefficient_names
 from bqreg.models.assembly import Assembly, assemble
+from bqreg.models.conclusion import conclude
 from bqreg.models.correction import Correction
 from bqreg.models.directional_priors import DirectionalPrior
-from bqreg.models.laplace import conclude
 from bqreg.models.sampling import sample
 from bqreg.models.specification import Specification
 from bqreg.samplers.chains import Run

@@ -14,8 +14,8 @@ from bqreg.inference.diagnostics import diagnose
 from bqreg.inference.empirical import sample_quantile, unshrink
 from bqreg.models import levels
 from bqreg.models.assembly import Assembly, assemble
+from bqreg.models.conclusion import check_draws_fit
 from bqreg.models.empirical_checks import cautions_for, check_rows, check_specification, no_start
-from bqreg.models.laplace import check_draws_fit
 from bqreg.models.specification import Model, Specification
 from bqreg.models.units import typical_size
 from bqreg.results.empirical import EmpiricalFit, EmpiricalResult, RatioTest

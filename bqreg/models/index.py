@@ -12,9 +12,9 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.models import levels
 from bqreg.models.calibration import Calibration, calibrate, sample_calibrated
+from bqreg.models.conclusion import check_draws_fit, cluster_codes, conclude
 from bqreg.models.correction import COV_TYPES, Correction, check_supported
 from bqreg.models.index_assembly import assemble_indices
-from bqreg.models.laplace import check_draws_fit, cluster_codes, conclude
 from bqreg.models.sampling import converge, gibbs_max_thin
 from bqreg.models.specification import Model, Specification
 from bqreg.results.index import IndexResult

@@ -10,8 +10,9 @@ from bqreg.fit import Fit
 from bqreg.models import binary, cautions, censored, counts
 from bqreg.models.assembly import assemble
 from bqreg.models.calibration import sample_calibrated
+from bqreg.models.conclusion import check_draws_fit, conclude
 from bqreg.models.correction import check_supported
-from bqreg.models.laplace import LaplaceModel, check_draws_fit, conclude, estimate
+from bqreg.models.laplace import LaplaceModel, estimate
 from bqreg.models.linear import Earlier, assign
 from bqreg.models.specification import Specification
 from bqreg.priors import Normal, StudentT

@@ -11,8 +11,8 @@ from bqreg.errors import BqregError
 from bqreg.fit import Fit
 from bqreg.models.assembly import Assembly
 from bqreg.models.calibration import calibrate, sample_calibrated
+from bqreg.models.conclusion import conclude
 from bqreg.models.correction import Correction
-from bqreg.models.laplace import conclude
 from bqreg.models.specification import Specification
 from bqreg.samplers.chains import Run
 from bqreg.samplers.problem import Draws, Part

@@ -1,0 +1,95 @@
+"""The steps around sampling that the families share: clusters and memory before it, the `Fit` after."""
+
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import Ints
+from bqreg.errors import DataError
+from bqreg.fit import Fit, GroupDraws
+from bqreg.formula import Frame
+from bqreg.models import cautions, shrinkage
+from bqreg.models.assembly import Assembly, largest_term
+from bqreg.models.correction import Correction
+from bqreg.models.specification import Specification
+from bqreg.models.spreads import group_covariance, variance_draws
+from bqreg.samplers.chains import Run
+from bqreg.samplers.problem import Draws
+
+
+def cluster_codes(frame: Frame, groups: Any) -> Ints | None:
+    """Each row's cluster, from `fit`'s `groups`."""
+    if groups is None:
+        return None
+    codes, labels = frame.codes(groups, "groups")
+    if len(labels) < 2:
+        raise DataError("groups has only one cluster, and clustered intervals need many.")
+    return codes
+
+
+def check_draws_fit(assembly: Assembly, run: Run) -> None:
+    """Refuse a run whose draws would not fit in memory."""
+    problem = assembly.problem
+    per_draw = 1.2 * problem.n_free + 5 * len(problem.tau) * problem.X.shape[2]
+    checks.memory(
+        8 * run.chains * run.draws * per_draw,
+        f"Storing {run.chains} × {run.draws:,} draws of {problem.n_free:,} parameters",
+        f"{largest_term(assembly.design)} Use fewer draws or levels, or share terms across levels.",
+    )
+
+
+def conclude(
+    spec: Specification,
+    correction: Correction,
+    sampler: str,
+    run: Run,
+    cov_type: str,
+    clusters: Ints | None,
+    doubts: list[str] | None = None,
+) -> Fit:
+    """Correct the draws in place, and express them in the data's units.
+
+    A discrete response gives its own `doubts`, in place of those on thin tails and ties.
+    """
+    assembly, draws = correction.assembly, correction.draws
+    terms, every_level = assembly.design.terms, np.arange(len(spec.tau))
+    posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
+    tied = np.empty(0)
+    if doubts is None:
+        if terms.n_linear < len(assembly.design.X):  # otherwise the fit may pass through every row
+            tied = cautions.tied_levels(assembly, correction.residuals, correction.scale)
+        doubts = cautions.thin_tails(assembly) + cautions.ties(tied)
+    correction.apply(cov_type, clusters, bool(tied.size), run.branch(1).generator())
+    if clusters is not None:
+        doubts += cautions.few_clusters(len(np.unique(clusters)))
+    return Fit(
+        tau=spec.tau,
+        scalar_tau=spec.scalar_tau,
+        likelihood="laplace",
+        method=sampler,
+        cov_type=cov_type,
+        weight_type=spec.weight_type,
+        posterior=posterior,
+        coefficients=assembly.coefficients(draws.flat, len(terms.columns)),
+        scale=draws.scale * assembly.units.scale
+        if spec.scale is None
+        else np.zeros_like(draws.scale) + spec.scale,
+        groups=tuple(_group_draws(assembly, t, draws) for t in range(len(terms.groups))),
+        variances=variance_draws(assembly, draws.hyper, every_level),
+        edf=edf,
+        cautions=tuple(doubts),
+        inclusion=shrinkage.inclusion(assembly.pools, terms, posterior),
+    )
+
+
+def _group_draws(assembly: Assembly, t: int, draws: Draws) -> GroupDraws:
+    """Group term t's draws, converted where they lie: there may be hundreds of megabytes of them."""
+    block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
+    effects = draws.flat[:, block.free].reshape(len(draws.flat), block.level_map.size, -1, len(transform))
+    for start in range(0, len(effects), 100):
+        effects[start : start + 100] = np.einsum("...b,ab->...a", effects[start : start + 100], transform)
+    every_level = np.arange(len(assembly.problem.tau))
+    return GroupDraws(
+        effects, block.level_map.matrix, group_covariance(assembly, t, draws.hyper, every_level)
+    )
