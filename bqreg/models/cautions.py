@@ -6,6 +6,8 @@ from bqreg.design import Floats
 from bqreg.models.assembly import Assembly
 from bqreg.samplers.problem import Problem
 
+TIES_ADVICE = "Use count() or censored() if they suit the response, or jitter it."
+
 _TAIL_ROWS_PER_COLUMN = 3
 _TAIL_ROWS = 5
 _TIED_SHARE = 0.1
@@ -60,7 +62,7 @@ def ties(levels: Floats) -> list[str]:
         return []
     return [
         f"Many responses lie exactly on the fit at tau={_listed(levels)} (ties, or a perfect fit), so the "
-        "intervals there are too narrow. Use count() or censored() if they suit the response, or jitter it."
+        f"intervals there are too narrow. {TIES_ADVICE}"
     ]
 
 

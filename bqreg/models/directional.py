@@ -12,6 +12,7 @@ from bqreg.design import INTERCEPT, Design, Floats, Ints
 from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.inference.hyperplanes import DirectionalFit, Regressions, coefficient_names
 from bqreg.inference.shape import Shape, robust_shape
+from bqreg.models.cautions import TIES_ADVICE
 from bqreg.models.conclusion import cluster_codes
 from bqreg.models.correction import COV_TYPES
 from bqreg.models.directional_parts import Fitted, Part, join
@@ -114,8 +115,7 @@ class DirectionalModel(Model[RegressionsResult]):
         doubts: dict[str, str] = {}
         for part, one in zip(parts, fits, strict=True):
             for caution in one.cautions:
-                finding, ties, _ = caution.partition("Use count()")  # which cannot be combined with these
-                advised = finding + _TIES_ADVICE if ties else caution
+                advised = caution.replace(TIES_ADVICE, _TIES_ADVICE)  # count() cannot be combined with these
                 doubts.setdefault(" ".join(caution.split()[:2]), part.place + advised)
         fit = DirectionalFit(
             tau=spec.tau,

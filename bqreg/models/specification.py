@@ -65,7 +65,8 @@ class Model(ABC, Generic[R]):
         seed
             The same seed gives the same draws, whatever `n_jobs` is.
         cov_type
-            How intervals are corrected: "sandwich", "robust", "cluster", "slba", "slqr" or "posterior".
+            How intervals are corrected: "sandwich", "robust", "cluster", "slba", "slqr" or "posterior";
+            for the empirical likelihood, "posterior" or "unshrunk".
         groups
             Clusters for `cov_type="cluster"`, which it implies: a column name or an array.
         n_jobs

@@ -1,6 +1,6 @@
 """The cost of diagnostics, summaries, prediction intervals and saved files.
 
-python -m benchmarks.results
+python -m benchmarks.results_speed
 """
 
 import argparse
