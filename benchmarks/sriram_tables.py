@@ -19,7 +19,8 @@ PRIORS = {
     "informative": bqreg.priors.Normal([0.9, 2.1, 2.9], 1),
 }
 
-# (n, prior, scale): SLQR's coverage, SLBA's coverage and their common length, for models 1-4 at 0.25 and then at 0.75.
+# (n, prior, scale): SLQR's coverage, SLBA's coverage and their common length, for models 1-4 at 0.25
+# and then at 0.75. NaN marks a figure that is illegible in our copy of the paper.
 PAPER = {
     (2000, "flat", 1.0): (
         [94, 94, 94, 96, 92, 92, 96, 94],

@@ -200,8 +200,7 @@ def _half_window(problem: Problem, k: int) -> float:
 
 
 def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
-    order = np.argsort(values)
-    return values[order[np.searchsorted(np.cumsum(weights[order]), np.multiply(levels, weights.sum()))]]
+    return np.quantile(values, levels, method="inverted_cdf", weights=weights)
 
 
 def _scale_without_outliers(problem: Problem, pilot: Callable[..., tuple[Floats, Floats]]) -> Floats | None:

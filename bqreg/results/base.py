@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks, errors
+from bqreg.formula import Frame
 from bqreg.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from bqreg.results.report import Report
 from bqreg.results.tables import Parameters
@@ -29,11 +30,15 @@ class Result(abc.ABC):
 
     - Keep each constructor argument `x` as `self._x`, and derive all else lazily. Those arguments are
       what is saved and pickled; one added in a later release needs a default.
+    - Among them are `frame`, and a `fit` with `tau`, `scalar_tau`, `method`, `cov_type` and `weight_type`.
     - Call `storage.register` on the class, and on the dataclasses inside its arguments.
     - Write `_parameters` and `_report`, and `_cautions` if the fit has any. Diagnostics, `tidy`,
       `plot_trace`, `to_arviz`, `summary` and the notebook display follow from them.
     - Have the model call `_warn_if_weak()` once, at the end of `fit`.
     """
+
+    _frame: Frame
+    _fit: Any
 
     @abc.abstractmethod
     def _parameters(self) -> Sequence[Parameters]:
@@ -58,6 +63,35 @@ class Result(abc.ABC):
     def _single_level(self) -> float | None:
         """The level, if the caller gave only one and the parameters therefore have no `tau` axis."""
         return None
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._frame.recipe.formula
+
+    @property
+    def tau(self) -> float | list[float]:
+        """The level, or the sorted list of levels."""
+        return float(self._fit.tau[0]) if self._fit.scalar_tau else self._fit.tau.tolist()
+
+    @property
+    def method(self) -> str:
+        """The algorithm that made the draws."""
+        return self._fit.method
+
+    @property
+    def cov_type(self) -> str:
+        """The correction that `draws` have had."""
+        return self._fit.cov_type
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of rows used; with frequency weights, their sum."""
+        design = self._frame.design
+        if design.weights is None or self._fit.weight_type != "frequency":
+            return len(design.rows)
+        total = float(design.weights.sum())
+        return int(total) if total.is_integer() else total
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Tabulate the fit, with intervals of probability 1 - `alpha`.

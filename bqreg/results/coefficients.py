@@ -23,39 +23,12 @@ from bqreg.results.tables import Parameters, estimate_table, interval_table, pro
 class CoefficientResult(Result):
     """Coefficients, variance parameters, group effects and smooths. Tables are copies, safe to change."""
 
+    _fit: Fit
+
     def __init__(self, frame: Frame, fit: Fit) -> None:
         self._frame, self._fit = frame, _c_ordered(fit)
         self._terms = frame.design.terms
         self._names = list(self._terms.columns[: self._terms.n_linear])
-
-    @property
-    def formula(self) -> str:
-        """The model's formula."""
-        return self._frame.recipe.formula
-
-    @property
-    def tau(self) -> float | list[float]:
-        """The level, or the sorted list of levels."""
-        return float(self._fit.tau[0]) if self._fit.scalar_tau else self._fit.tau.tolist()
-
-    @property
-    def method(self) -> str:
-        """The algorithm that made the draws."""
-        return self._fit.method
-
-    @property
-    def cov_type(self) -> str:
-        """The correction that `draws` have had."""
-        return self._fit.cov_type
-
-    @property
-    def nobs(self) -> int | float:
-        """The number of rows used; with frequency weights, their sum."""
-        design = self._frame.design
-        if design.weights is None or self._fit.weight_type != "frequency":
-            return len(design.rows)
-        total = float(design.weights.sum())
-        return int(total) if total.is_integer() else total
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:

@@ -35,19 +35,11 @@ class LatentResult(Result):
     'M10'
     """
 
+    _fit: LatentFit
+
     def __init__(self, frame: Frame, latent: Frame, grouping: Frame, fit: LatentFit) -> None:
         self._frame, self._latent, self._grouping, self._fit = frame, latent, grouping, fit
         self._frames = LatentFrames(frame, latent, grouping)
-
-    @property
-    def formula(self) -> str:
-        """The model's main formula."""
-        return self._frame.recipe.formula
-
-    @property
-    def tau(self) -> float | list[float]:
-        """The level, or the sorted list of levels."""
-        return float(self._fit.tau[0]) if self._fit.scalar_tau else self._fit.tau.tolist()
 
     @property
     def method(self) -> str:
@@ -63,11 +55,6 @@ class LatentResult(Result):
     def likelihood_power(self) -> float | None:
         """The power of the paper's scheme; None for the default model."""
         return self._fit.likelihood_power
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._frame.design.rows)
 
     @property
     def params(self) -> pd.Series:

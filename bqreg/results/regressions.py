@@ -27,35 +27,10 @@ class RegressionsResult(Result):
     `cbind`) in front of `term`.
     """
 
+    _fit: DirectionalFit
+
     def __init__(self, frame: Frame, fit: DirectionalFit) -> None:
         self._frame, self._fit = frame, fit
-
-    @property
-    def formula(self) -> str:
-        """The formula that was fitted."""
-        return self._frame.recipe.formula
-
-    @property
-    def tau(self) -> float | Floats:
-        """The level, or the sorted levels."""
-        return float(self._fit.tau[0]) if self._fit.scalar_tau else self._fit.tau.copy()
-
-    @property
-    def method(self) -> str:
-        """The sampler that was used."""
-        return self._fit.method
-
-    @property
-    def cov_type(self) -> str:
-        """The correction that `draws` and every interval carry."""
-        return self._fit.cov_type
-
-    @property
-    def nobs(self) -> float:
-        """The number of rows used, counting frequency weights."""
-        weights = self._frame.design.weights
-        counted = weights is not None and self._fit.weight_type == "frequency"
-        return float(weights.sum()) if counted and weights is not None else len(self._frame.design.rows)
 
     @property
     def bandwidth(self) -> float | None:

@@ -84,7 +84,10 @@ class Parameters:
     def draws(self) -> Floats:
         """The draws that estimates and intervals come from, (S, m)."""
         values = self.raw if self.corrected is None else self.corrected
-        return values.reshape(math.prod(self.raw.shape[:2]), math.prod(self.raw.shape[2:]))
+        # Sums round by the order in memory, so take the order that a loaded result has.
+        return np.ascontiguousarray(values).reshape(
+            math.prod(self.raw.shape[:2]), math.prod(self.raw.shape[2:])
+        )
 
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:

@@ -71,7 +71,7 @@ def log_ratio(residuals: Floats, instruments: Floats, counts: Floats, tau: Float
     """
     signs, run = np.unique(np.sign(residuals), axis=0, return_inverse=True)
     order = np.argsort(run.ravel(), kind="stable")
-    dual = Dual.empty(*instruments.shape, len(tau))
+    dual = Dual.empty(len(instruments), instruments.shape[1], len(tau))
     dual.instruments[:] = instruments[order].T
     dual.counts[:] = counts[order]
     dual.scores[: len(signs)] = np.where(signs == 0, 0.0, tau - (signs < 0))

@@ -32,7 +32,7 @@ class Ensemble:
         self._survey()
 
     def _fit_moves(self, archive: Floats, jumps: Floats | None) -> None:
-        blocks = [np.linalg.solve(self.factor, block) for block in self._private]
+        blocks = [np.asarray(np.linalg.solve(self.factor, block), float) for block in self._private]
         self.moves = moves_for(blocks, archive, jumps, self.rng)
 
     def _survey(self) -> None:

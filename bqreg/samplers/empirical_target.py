@@ -167,7 +167,7 @@ def pooling(problem: Problem, rows: Screen, coarseness: float, softness: float =
     listed = listed[np.argsort(rows.cells[listed].astype(np.int8), kind="stable")]
     ends = np.searchsorted(rows.cells[listed], np.arange(K + 3))
     table = np.ascontiguousarray(np.column_stack([rows.counts[listed], rows.instruments[listed]]))
-    return Pooling(limit, listed, ends, table, sums, quadratic)
+    return Pooling(limit, listed, ends, table, sums, np.asarray(quadratic, float))
 
 
 @kernel
