@@ -34,8 +34,12 @@ def laplace_scores(problem: Problem, residuals: Floats, scale: Floats, copies: F
     """The scores of the Laplace likelihood, given residuals (K, n) and σ (K,)."""
     tau = problem.tau
     score = problem.weights * (tau[:, None] - (residuals < 0)) / scale[:, None]
-    correlation = (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / np.outer(scale, scale)
-    return RowScores(score, correlation, problem.weights, copies)
+    return RowScores(score, level_covariance(tau, scale), problem.weights, copies)
+
+
+def level_covariance(tau: Floats, scale: Floats) -> Floats:
+    """The covariance (K, K) of one row's Laplace scores, at the true quantiles."""
+    return (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / np.outer(scale, scale)
 
 
 def model_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from bqreg.design import Floats
 from bqreg.inference.sandwich import mean_precision
+from bqreg.inference.scores import level_covariance
 from bqreg.models.assembly import Assembly, Block
 from bqreg.models.cautions import is_tied
 from bqreg.models.sampling import PartSampler, sample
@@ -58,7 +59,6 @@ def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None 
     cautions = () if robust is None else (_OUTLIERS,)
     problem = replace(problem, scale=robust)
     blocks = (*assembly.smooths, *assembly.groups)
-    shared = [block for block in blocks if _spans_levels(block)]
     if not (blocks or assembly.regularised):
         return Calibration(replace(assembly, problem=problem), {}, cautions)
     # Beside effects that vary across levels, in groups of few rows, the ideal σ over-shrinks and pushes the
@@ -75,11 +75,8 @@ def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None 
             [np.mean([_mean_losses(problem, k, r)[1] for r in own]) for k, own in enumerate(residuals)]
         )
     scale = ideal**share * estimated ** (1 - share)
-    overcounts = {
-        c: _overcount(problem.tau, block.level_map.matrix[:, j], scale, ideal)
-        for block in shared
-        for j, c in enumerate(block.components)
-    }
+    covariance = level_covariance(problem.tau, scale)
+    overcounts = shared_overcounts(assembly, covariance, np.diag(covariance) * scale / ideal)
     return Calibration(replace(assembly, problem=replace(problem, scale=scale)), overcounts, cautions)
 
 
@@ -160,10 +157,28 @@ def _spans_levels(block: Block) -> bool:
     return one_each and bool((np.count_nonzero(block.level_map.matrix, axis=0) > 1).any())
 
 
-def _overcount(tau: Floats, loading: Floats, scale: Floats, ideal: Floats) -> float:
-    """Score variance over curvature, for a parameter that moves level k by `loading[k]`."""
-    weight, covariance = loading / scale, np.minimum.outer(tau, tau) - np.outer(tau, tau)
-    return float(weight @ covariance @ weight / np.sum(loading * weight * tau * (1 - tau) / ideal))
+def shared_components(assembly: Assembly) -> dict[int, Floats]:
+    """The loadings (K,) on the levels of each component of a shared smooth or group term."""
+    return {
+        c: loading
+        for block in filter(_spans_levels, (*assembly.smooths, *assembly.groups))
+        for c, loading in zip(block.components, block.level_map.matrix.T, strict=True)
+    }
+
+
+def overcount(loading: Floats, covariance: Floats, curvature: Floats) -> float:
+    """Score variance over curvature, for a parameter that moves level k by `loading[k]`.
+
+    `covariance` (K, K) is that of the levels' scores, and `curvature` (K,) is each level's.
+    """
+    return float(loading @ covariance @ loading / (loading**2 @ curvature))
+
+
+def shared_overcounts(assembly: Assembly, covariance: Floats, curvature: Floats) -> dict[int, float]:
+    """The `overcount` of each shared component."""
+    return {
+        c: overcount(loading, covariance, curvature) for c, loading in shared_components(assembly).items()
+    }
 
 
 def _gibbs_pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:

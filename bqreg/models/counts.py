@@ -162,3 +162,6 @@ class CountCorrection(Correction):
         if clusters is not None:
             return scores.cluster_variance(problem, rows, clusters, n_columns)
         return scores.empirical_variance(problem, rows, n_columns)
+
+    def _cluster_df(self, clusters: Ints) -> Floats:
+        return super()._cluster_df(clusters[self._jittered.source])

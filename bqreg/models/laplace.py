@@ -9,6 +9,7 @@ import pandas as pd
 from bqreg.design import Ints
 from bqreg.errors import BqregError
 from bqreg.fit import Fit
+from bqreg.inference.scores import level_covariance
 from bqreg.models import levels
 from bqreg.models.assembly import Assembly, assemble
 from bqreg.models.calibration import Calibration, calibrate, sample_calibrated, sharpened
@@ -76,5 +77,5 @@ def _count_rows_once(calibration: Calibration) -> Calibration:
     tau, scale = calibration.assembly.problem.tau, calibration.assembly.problem.scale
     if scale is None:
         return calibration
-    covariance = (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / np.outer(scale, scale)
+    covariance = level_covariance(tau, scale)
     return temper_shrinkage(calibration, covariance, np.diag(covariance))

@@ -7,7 +7,7 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.inference.scores import fit_spread
 from bqreg.models.assembly import Assembly
-from bqreg.models.calibration import Calibration
+from bqreg.models.calibration import Calibration, overcount, shared_components, shared_overcounts
 from bqreg.samplers.centre import Rows, approximate, lower_factor, row_norms
 from bqreg.samplers.chains import Run
 from bqreg.samplers.gibbs import GibbsSampler
@@ -47,26 +47,16 @@ class Pilot:
         return mean, sd
 
 
-def overcount(loading: Floats, covariance: Floats, curvature: Floats) -> float:
-    """Score variance over curvature, for a parameter that moves level k by `loading[k]`.
-
-    `covariance` (K, K) is that of the levels' scores, and `curvature` (K,) is each level's.
-    """
-    return float(loading @ covariance @ loading / (loading**2 @ curvature))
-
-
 def has_shared_priors(assembly: Assembly) -> bool:
     """Whether a smooth, a group effect or a shrunk coefficient serves several levels."""
-    return bool(_shared_components(assembly)) or any(
+    return bool(shared_components(assembly)) or any(
         (np.count_nonzero(own.level_map.matrix, axis=0) > 1).any() for own in assembly.pools
     )
 
 
 def from_scores(assembly: Assembly, covariance: Floats, curvature: Floats) -> Calibration:
     """The calibration of an assembly whose σ is settled, from the moments that `overcount` takes."""
-    overcounts = {
-        c: overcount(loading, covariance, curvature) for c, loading in _shared_components(assembly).items()
-    }
+    overcounts = shared_overcounts(assembly, covariance, curvature)
     return temper_shrinkage(Calibration(assembly, overcounts), covariance, curvature)
 
 
@@ -95,14 +85,3 @@ def temper_shrinkage(calibration: Calibration, covariance: Floats, curvature: Fl
         assembly=replace(assembly, problem=replace(problem, scale=problem.scale * factor)),
         overcounts={c: count / factor for c, count in calibration.overcounts.items()},
     )
-
-
-def _shared_components(assembly: Assembly) -> dict[int, Floats]:
-    """The loadings (K,) of each component of a block in which some parameter serves several levels."""
-    return {
-        c: loading
-        for block in (*assembly.smooths, *assembly.groups)
-        if len(block.components) == block.level_map.size
-        and (np.count_nonzero(block.level_map.matrix, axis=0) > 1).any()
-        for c, loading in zip(block.components, block.level_map.matrix.T, strict=True)
-    }

@@ -57,6 +57,11 @@ class LatentResult(Result):
         return self._fit.likelihood_power
 
     @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._frame.design.rows)
+
+    @property
     def params(self) -> pd.Series:
         """Posterior means of the main formula's coefficients."""
         return pd.Series(self._coefficients.draws.mean(axis=0), index=self._coefficients.index)
