@@ -34,7 +34,7 @@ _BLUNTNESS = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """An assembly with its σ settled, and by what factor its likelihood over-counts each shared component."""
+    """An assembly with its σ settled, and how often its likelihood over-counts each shared component."""
 
     assembly: Assembly
     overcounts: dict[int, float] = field(default_factory=dict)

@@ -9,15 +9,24 @@ with direction_i = sign(r_i) z_i/‖z_i‖, distance_i = |r_i|/‖z_i‖ and wei
 zero unless ‖v‖ exceeds its distance, so with rows sorted by distance a binary search finds all that count.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bqreg.design import Floats, Ints
 from bqreg.samplers.centre import Gaussian, Rows
 from bqreg.samplers.compiler import kernel
 
 BLOCK = 128  # rows per block: a block's directions stay in the first-level cache between two passes
+
+
+class Table(NamedTuple):
+    """Hinges in blocks, in order of distance within each level."""
+
+    direction: NDArray[Any]  # (blocks, d, BLOCK)
+    distance: NDArray[Any]  # (blocks, BLOCK)
+    weight: NDArray[Any]  # (blocks, BLOCK)
 
 
 class Hinges(NamedTuple):
@@ -28,9 +37,8 @@ class Hinges(NamedTuple):
     slope: Floats  # (K, d)
     radius: Floats  # (K,)
     first: Ints  # (K + 1,)
-    direction: Floats  # (blocks, d, BLOCK)
-    distance: Floats  # (blocks, BLOCK)
-    weight: Floats  # (blocks, BLOCK)
+    exact: Table
+    rough: Table  # in single precision, which is twice as fast and enough to steer by
 
 
 def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
@@ -53,15 +61,17 @@ def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
         reach = np.inf if complete else radius
         levels.append((projection.T, score @ residual, -triangle @ (score @ X), reach, *table))
     projections, losses, slopes, radii, directions, distances, hinge_weights = zip(*levels, strict=True)
+    exact = Table(
+        *(np.ascontiguousarray(np.concatenate(parts)) for parts in (directions, distances, hinge_weights))
+    )
     return Hinges(
         np.ascontiguousarray(projections),
         np.array(losses),
         np.array(slopes),
         np.array(radii),
         np.cumsum([0, *map(len, distances)]),
-        np.ascontiguousarray(np.concatenate(directions)),
-        np.concatenate(distances),
-        np.concatenate(hinge_weights),
+        exact,
+        Table(*(np.minimum(values, 1e30).astype(np.float32) for values in exact)),
     )
 
 
@@ -87,15 +97,22 @@ def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> tuple[Flo
 
 
 @kernel
-def level_loss(hinges: Hinges, k: int, v: Floats, reach: float, gradient: Floats, work: Floats) -> float:
-    """Level k's rise in loss at v, and its gradient, from the hinges within `reach`: exact if reach ≥ ‖v‖."""
-    d = len(v)
-    loss = 0.0
-    for j in range(d):
-        gradient[j] = hinges.slope[k, j]
-        loss += gradient[j] * v[j]
-    direction, distance, weight = hinges.direction, hinges.distance, hinges.weight
-    for block in range(hinges.first[k], hinges.first[k + 1]):
+def hinge_sum(
+    table: Table,
+    first: int,
+    stop: int,
+    v: NDArray[Any],
+    reach: float,
+    gradient: Floats | None,
+    work: NDArray[Any],
+) -> float:
+    """Sum the hinges at v of the blocks `first:stop` that are within `reach`, which is all if reach ≥ ‖v‖.
+
+    Their gradient is added to `gradient`. `v` and `work` (BLOCK,) have the table's precision.
+    """
+    direction, distance, weight = table
+    d, zero, result = len(v), v.dtype.type(0), 0.0
+    for block in range(first, stop):
         if distance[block, 0] > reach:
             break
         for i in range(BLOCK):
@@ -113,13 +130,16 @@ def level_loss(hinges: Hinges, k: int, v: Floats, reach: float, gradient: Floats
             v0 = v[j]
             for i in range(BLOCK):
                 work[i] += v0 * direction[block, j, i]
+        total = zero
         for i in range(BLOCK):
-            active = weight[block, i] if work[i] > 0 else 0.0
-            loss += active * work[i]
+            active = weight[block, i] if work[i] > zero else zero
+            total += active * work[i]
             work[i] = active
-        for j in range(d):
-            total = 0.0
-            for i in range(BLOCK):
-                total += work[i] * direction[block, j, i]
-            gradient[j] += total
-    return loss
+        result += total
+        if gradient is not None:
+            for j in range(d):
+                total = zero
+                for i in range(BLOCK):
+                    total += work[i] * direction[block, j, i]
+                gradient[j] += total
+    return result

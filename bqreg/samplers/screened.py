@@ -9,12 +9,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bqreg.design import Floats
 from bqreg.samplers.centre import Gaussian, Rows, approximate
 from bqreg.samplers.chains import Run
 from bqreg.samplers.compiler import kernel
-from bqreg.samplers.hinges import BLOCK, Hinges, level_loss, screen
+from bqreg.samplers.hinges import BLOCK, Hinges, hinge_sum, screen
 from bqreg.samplers.problem import Draws, Problem
 
 # A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
@@ -40,13 +41,25 @@ class _Target(NamedTuple):
     t_df: Floats
 
 
+class _Work(NamedTuple):
+    v: Floats
+    slope: Floats
+    rows: Floats
+    rough_v: NDArray[np.float32]
+    rough_rows: NDArray[np.float32]
+
+
 @kernel
 def _energy(
-    hinges: Hinges, target: _Target, u: Floats, reach: float, gradient: Floats, losses: Floats, work: Floats
+    hinges: Hinges, target: _Target, u: Floats, reach: float, gradient: Floats, losses: Floats, work: _Work
 ) -> tuple[float, bool]:
-    """Minus the log posterior at u, and whether the table held every hinge needed for it."""
+    """Minus the log posterior at u, and whether the table held every hinge needed for it.
+
+    With `reach` = 0 the value is exact and `gradient` is meaningless. Otherwise both are rough, from the
+    hinges within `reach`.
+    """
     size, d = len(u), hinges.projection.shape[1]
-    v, slope, rows = work[:d], work[d : 2 * d], work[2 * d :]
+    v, slope, rows, rough_v, rough_rows = work
     energy, within = 0.0, True
     for a in range(size):
         total = 0.0
@@ -62,16 +75,23 @@ def _energy(
         for a in range(size):
             gradient[a] += (df + 1) * z / (df + z * z) * target.t_rows[row, a]
     for k in range(len(losses)):
-        norm = 0.0
+        norm = rise = 0.0
         for j in range(d):
             total = 0.0
             for a in range(size):
                 total += hinges.projection[k, j, a] * u[a]
-            v[j] = total
+            v[j] = rough_v[j] = total
+            slope[j] = hinges.slope[k, j]
+            rise += slope[j] * total
             norm += total * total
         norm = math.sqrt(norm)
         within = within and norm <= hinges.radius[k]
-        rise = max(level_loss(hinges, k, v, min(norm, reach), slope, rows), -hinges.loss[k])
+        first, stop = hinges.first[k], hinges.first[k + 1]
+        if reach > 0:
+            rise += hinge_sum(hinges.rough, first, stop, rough_v, min(norm, reach), slope, rough_rows)
+        else:
+            rise += hinge_sum(hinges.exact, first, stop, v, norm, None, rows)
+        rise = max(rise, -hinges.loss[k])
         losses[k] = hinges.loss[k] + rise
         if target.scale[k] > 0:
             weight = 1 / target.scale[k]
@@ -106,11 +126,14 @@ def _iterate(
     moves beyond the table, after which its draws are void.
     """
     size, n_levels = len(u), kept_losses.shape[1]
-    work = np.empty(2 * hinges.projection.shape[1] + BLOCK)
+    d = hinges.projection.shape[1]
+    work = _Work(
+        np.empty(d), np.empty(d), np.empty(BLOCK), np.empty(d, np.float32), np.empty(BLOCK, np.float32)
+    )
     point, momentum, force, first_force = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     losses, new_losses, spare = np.empty(n_levels), np.empty(n_levels), np.empty(size)
     _energy(hinges, target, u, reach, first_force, losses, work)
-    energy, _ = _energy(hinges, target, u, math.inf, spare, losses, work)
+    energy, _ = _energy(hinges, target, u, 0.0, spare, losses, work)
     for iteration in range(start, stop):
         if tuning[2] > 0:
             return
@@ -128,7 +151,7 @@ def _iterate(
             _energy(hinges, target, point, reach, force, new_losses, work)
             for a in range(size):
                 momentum[a] -= step / 2 * force[a]
-        new_energy, within = _energy(hinges, target, point, math.inf, spare, new_losses, work)
+        new_energy, within = _energy(hinges, target, point, 0.0, spare, new_losses, work)
         after = new_energy
         for a in range(size):
             after += momentum[a] ** 2 / 2

@@ -10,7 +10,7 @@ from bqreg.inference.two_step import classical_estimate
 from bqreg.samplers.centre import Gaussian, Rows, approximate
 from bqreg.samplers.chains import Run
 from bqreg.samplers.cholesky import Factor, elimination_order
-from bqreg.samplers.hinges import BLOCK, level_loss, screen
+from bqreg.samplers.hinges import BLOCK, hinge_sum, screen
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
 from bqreg.samplers.screened import ScreenedSampler
 
@@ -36,7 +36,9 @@ def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau
     u *= rng.uniform(0, 4) / np.linalg.norm(u)
     for k, residual in enumerate(problem.residuals(gaussian.mean + gaussian.factor @ u)):
         v = hinges.projection[k] @ u
-        rise = level_loss(hinges, k, v, np.linalg.norm(v), np.empty(len(v)), np.empty(BLOCK))
+        rise = hinges.slope[k] @ v + hinge_sum(
+            hinges.exact, *hinges.first[k : k + 2], v, np.linalg.norm(v), None, np.empty(BLOCK)
+        )
         assert hinges.loss[k] + rise == pytest.approx(
             problem.weights[0] @ check_loss(residual, problem.tau[k]), rel=1e-11
         )
