@@ -96,11 +96,10 @@ def fit_spread(problem: Problem, draws: Draws) -> Floats:
     deviations = (sample - sample.mean(axis=0)).T
     spread = np.empty((len(problem.tau), problem.y.shape[1]))
     for k in range(len(problem.tau)):
-        columns, coefficients = _columns(problem, k), problem.level_map(k) @ deviations
+        coefficients = problem.level_map(k) @ deviations
         for start in range(0, spread.shape[1], _CHUNK):
-            spread[k, start : start + _CHUNK] = (columns[start : start + _CHUNK] @ coefficients).std(
-                axis=1, ddof=1
-            )
+            rows = slice(start, start + _CHUNK)
+            spread[k, rows] = problem.fitted(k, coefficients, rows).std(axis=1, ddof=1)
     return spread
 
 

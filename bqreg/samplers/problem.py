@@ -138,11 +138,11 @@ class Problem:
         """`map` as a (K, width, M) array."""
         return self.map.toarray().reshape(len(self.tau), self.width, self.n_free)
 
-    def fitted(self, k: int, coefficients: Floats) -> Floats:
+    def fitted(self, k: int, coefficients: Floats, rows: slice = slice(None)) -> Floats:
         """Each row's quantile at level k, from that level's coefficients (width, ...)."""
-        X = self.level(k)[0]
+        X = self.level(k)[0][rows]
         quantile = X @ coefficients[: X.shape[1]]
-        for columns, values in zip(self.group_columns.T, self.group_values.T, strict=True):
+        for columns, values in zip(self.group_columns[rows].T, self.group_values[rows].T, strict=True):
             quantile += (coefficients[columns].T * values).T
         return quantile
 

@@ -72,7 +72,9 @@ def awkward(case):
 def test_awkward_posteriors_match_quadrature(case, method):
     data, tau = awkward(case)
     result = bqreg.quantreg("y ~ x", data, tau, weights="w", prior=priors.Flat()).fit(
-        method, seed=0, draws=3000
+        method,
+        seed=0,
+        draws=15_000,  # the error of a long tail's variance is itself noisy in a short run
     )
     assert result.diagnostics["r_hat"].max() <= 1.01
     assert_matches(result, *quadrature(data, tau, result))
