@@ -1,5 +1,6 @@
 """The steps around sampling that the families share: clusters and memory before it, the `Fit` after."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from bqreg.fit import Fit, GroupDraws
 from bqreg.formula import Frame
 from bqreg.models import cautions, shrinkage
 from bqreg.models.assembly import Assembly, largest_term
+from bqreg.models.calibration import Calibration, sample_calibrated, sharpened
 from bqreg.models.correction import Correction
+from bqreg.models.sampling import PartSampler, sample
 from bqreg.models.specification import Specification
 from bqreg.models.spreads import group_covariance, variance_draws
 from bqreg.samplers.chains import Run
@@ -37,6 +40,26 @@ def check_draws_fit(assembly: Assembly, run: Run) -> None:
         f"Storing {run.chains} × {run.draws:,} draws of {problem.n_free:,} parameters",
         f"{largest_term(assembly.design)} Use fewer draws or levels, or share terms across levels.",
     )
+
+
+def sample_and_conclude(
+    spec: Specification,
+    calibration: Calibration,
+    method: str | PartSampler,
+    run: Run,
+    cov_type: str,
+    clusters: Ints | None,
+) -> Fit:
+    """Sample a calibrated model, again if the draws show that its σ was far too large, and `conclude`."""
+    draws, sampler = sample_calibrated(calibration, method, run.branch(0))
+    correction = Correction(calibration.assembly, draws, calibration.overcounts)
+    if spec.scale is None and (
+        sharper := sharpened(calibration.assembly, correction.residuals, correction.scale)
+    ):
+        draws, sampler = sample(sharper, method, run.branch(3))
+        correction = Correction(sharper, draws)
+    fit = conclude(spec, correction, sampler, run, cov_type, clusters)
+    return replace(fit, cautions=(*calibration.cautions, *fit.cautions))
 
 
 def conclude(

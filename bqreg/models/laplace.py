@@ -1,6 +1,5 @@
 """Quantile regression with the asymmetric Laplace working likelihood."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,9 +11,9 @@ from bqreg.fit import Fit
 from bqreg.inference.scores import level_covariance
 from bqreg.models import levels
 from bqreg.models.assembly import Assembly, assemble
-from bqreg.models.calibration import Calibration, calibrate, sample_calibrated, sharpened
-from bqreg.models.conclusion import check_draws_fit, cluster_codes, conclude
-from bqreg.models.correction import COV_TYPES, Correction, check_supported
+from bqreg.models.calibration import Calibration, calibrate
+from bqreg.models.conclusion import check_draws_fit, cluster_codes, sample_and_conclude
+from bqreg.models.correction import COV_TYPES, check_supported
 from bqreg.models.pilot import temper_shrinkage
 from bqreg.models.specification import Model, Specification
 from bqreg.models.variational import estimate_variational
@@ -62,14 +61,7 @@ def estimate(
     calibration = calibrate(assembly, run.branch(2))
     if spec.scale is None:
         calibration = _count_rows_once(calibration)
-    draws, sampler = sample_calibrated(calibration, method, run.branch(0))
-    correction = Correction(calibration.assembly, draws, calibration.overcounts)
-    may_sharpen = assembly.problem.scale is None
-    if may_sharpen and (sharper := sharpened(calibration.assembly, correction.residuals, correction.scale)):
-        draws, sampler = sample_calibrated(Calibration(sharper), method, run.branch(3))
-        correction = Correction(sharper, draws)
-    fit = conclude(spec, correction, sampler, run, cov_type, clusters)
-    return replace(fit, cautions=(*calibration.cautions, *fit.cautions))
+    return sample_and_conclude(spec, calibration, method, run, cov_type, clusters)
 
 
 def _count_rows_once(calibration: Calibration) -> Calibration:

@@ -10,9 +10,8 @@ from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError
 from bqreg.fit import Fit
 from bqreg.models.assembly import Assembly
-from bqreg.models.calibration import calibrate, sample_calibrated
-from bqreg.models.conclusion import conclude
-from bqreg.models.correction import Correction
+from bqreg.models.calibration import calibrate
+from bqreg.models.conclusion import sample_and_conclude
 from bqreg.models.specification import Specification
 from bqreg.samplers.chains import Run
 from bqreg.samplers.problem import Draws, Part
@@ -40,12 +39,10 @@ def estimate_variational(
         return "vb"
 
     calibration = calibrate(assembly, run.branch(2), approximation)
-    draws, _ = sample_calibrated(calibration, draw, run.branch(0))
-    correction = Correction(calibration.assembly, draws, calibration.overcounts)
-    fit = conclude(spec, correction, "vb", run, cov_type, clusters)
+    fit = sample_and_conclude(spec, calibration, draw, run, cov_type, clusters)
     rows = np.resize(problem.weights.sum(axis=1), len(problem.tau)).sum()
     return replace(
         fit,
         lower_bound=approximation.lower_bound() - rows * math.log(assembly.units.scale),
-        cautions=(*calibration.cautions, *fit.cautions, *([] if all(settled) else [_STOPPED_SHORT])),
+        cautions=(*fit.cautions, *([] if all(settled) else [_STOPPED_SHORT])),
     )

@@ -197,10 +197,13 @@ def test_the_bar_shows_when_asked_and_not_on_a_quick_fit(data, capsys):
     assert not capsys.readouterr().err
 
 
-def test_very_skewed_errors_get_a_sharper_scale_and_are_not_called_ties():
+@pytest.mark.parametrize("method", ["auto", "vb"])
+def test_very_skewed_errors_get_a_sharper_scale_and_are_not_called_ties(method):
     rng, n, errors = np.random.default_rng(0), 2000, stats.lognorm(3)
     x = rng.normal(size=n)
-    result, warning = fit("y ~ x", pd.DataFrame({"x": x, "y": x + errors.rvs(n, random_state=rng)}), 0.1)
+    result, warning = fit(
+        "y ~ x", pd.DataFrame({"x": x, "y": x + errors.rvs(n, random_state=rng)}), 0.1, method
+    )
     se = np.sqrt(0.1 * 0.9 / n) / errors.pdf(errors.ppf(0.1))
     np.testing.assert_allclose(result.bse, se, rtol=0.4)
     np.testing.assert_allclose(result.params, [errors.ppf(0.1), 1], atol=3 * se)
