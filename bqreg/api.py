@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bqreg import checks
 from bqreg.constraints import Constraint
@@ -91,8 +92,8 @@ def quantreg(
         levels,
         scalar_tau,
         _by_term(prior, frame) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
-        _scale(scale, order),
-        None if constraints is None else _by_term(_constraints(constraints, order), frame),
+        _scale(scale, levels, order),
+        None if constraints is None else _by_term(_constraints(constraints, levels, order), frame),
         weight_type,
     )
     terms = frame.design.terms
@@ -126,17 +127,24 @@ def _by_term(given: Mapping[str, Any], frame: Frame) -> dict[str, Any]:
     return {name: value for names, value in sorted(matches, key=lambda m: -len(m[0])) for name in names}
 
 
-def _scale(scale: Any, order: Any) -> Floats | None:
+def _row_order(value: Any, levels: Floats, order: Any) -> Any:
+    """How to sort one value per level: by its labels if they are the levels, else as `tau` was sorted."""
+    if isinstance(value, pd.Series | pd.DataFrame) and value.index.dtype.kind == "f":
+        return np.argsort([checks.level_position(label, levels) for label in value.index])
+    return order
+
+
+def _scale(scale: Any, levels: Floats, order: Any) -> Floats | None:
     if scale is None:
         return None
-    if np.ndim(scale) == 0:
+    if np.asarray(scale, dtype=object).ndim == 0:
         return np.full(len(order), checks.positive("scale", scale))
     if len(scale) != len(order):
         raise BqregError(f"scale has {len(scale)} values for {len(order)} levels.")
-    return np.array([checks.positive("scale", value) for value in scale])[order]
+    return np.array([checks.positive("scale", value) for value in scale])[_row_order(scale, levels, order)]
 
 
-def _constraints(constraints: Any, order: Any) -> dict[str, Any]:
+def _constraints(constraints: Any, levels: Floats, order: Any) -> dict[str, Any]:
     """Put each matrix's rows in the order of the sorted levels."""
     if not isinstance(constraints, Mapping):
         raise BqregError(
@@ -146,5 +154,7 @@ def _constraints(constraints: Any, order: Any) -> dict[str, Any]:
     for name, value in constraints.items():
         if not isinstance(value, Constraint):
             matrix = checks.finite(f"The constraint on {name}", value)
-            ordered[name] = matrix[order] if matrix.shape[:1] == order.shape else matrix
+            ordered[name] = (
+                matrix[_row_order(value, levels, order)] if matrix.shape[:1] == order.shape else matrix
+            )
     return ordered

@@ -196,3 +196,15 @@ def test_ctrl_c_stops_a_long_fit_and_its_threads(interruptions, name):
     delay, busy = interruptions[name]
     assert delay < 2
     assert busy < 0.05
+
+
+def test_the_run_that_compiles_draws_what_later_runs_draw(tmp_path):
+    code = """
+import bqreg
+print(bqreg.quantreg("foodexp ~ income", bqreg.datasets.load("engel")).fit(seed=0).draws.sum().tolist())
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (run_python(code, cwd=PACKAGE.parent, env=environment) for _ in range(2))
+    assert "compiling" in first.stderr
+    assert "compiling" not in second.stderr
+    assert first.stdout == second.stdout

@@ -113,6 +113,8 @@ class Expander:
                     self.merge(child, found, terms)
                 else:
                     for term in terms:
+                        if term.special == "offset":
+                            raise self.error(child, "An offset cannot be subtracted: write + offset(-x).")
                         if found.pop(term.key, None) is None:
                             self.absent += term.factors
             return list(found.values())

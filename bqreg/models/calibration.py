@@ -6,7 +6,6 @@ likelihood's curvature, f/σ a row, equals its score's variance, τ(1 - τ)/σ²
 rows counted once a level, and no σ suits both it and the terms that vary: see `sample_calibrated`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -26,7 +25,8 @@ from bqreg.samplers.problem import Draws, Problem, check_loss
 from bqreg.samplers.variational import Approximation
 
 _PILOT_WARMUP, _PILOT_DRAWS, _PILOT_THIN = 100, 5, 10
-_RATIO_LIMITS = (0.5, 30.0)  # of calibrated to estimated σ; ties and empty tails would give 0 and infinity
+# Limits on calibrated over estimated σ; ties would give 0, and an empty tail infinity.
+_LEAST_RATIO, _LEAST_TIED_RATIO, _GREATEST_RATIO = 0.01, 0.5, 30.0
 _OUTLIER_CAP = 20.0  # times a high quantile of the absolute residuals
 _OUTLIER_INFLATION = 3.0
 _BLUNTNESS = 5.0
@@ -51,11 +51,7 @@ def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None 
     if problem.scale is not None:
         return Calibration(assembly)
     approximation = approximation or Approximation()
-
-    def pilot(problem: Problem, *key: int) -> tuple[Floats, Floats]:
-        return _gibbs_pilot(problem, run.branch(*key)) if problem.shrunk else approximation.pilot(problem)
-
-    robust = _scale_without_outliers(problem, pilot)
+    robust = robust_scale(problem, run, approximation)
     cautions = () if robust is None else (_OUTLIERS,)
     problem = replace(problem, scale=robust)
     blocks = (*assembly.smooths, *assembly.groups)
@@ -64,17 +60,18 @@ def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None 
     # Beside effects that vary across levels, in groups of few rows, the ideal σ over-shrinks and pushes the
     # tails outwards, while the estimated σ under-shrinks. Their geometric mean does neither.
     share = 1.0 if all(map(_spans_levels, assembly.groups)) else 0.5
-    residuals, estimated = pilot(problem, 1)
-    low, high = np.multiply.outer(_RATIO_LIMITS, estimated)
-    scale = np.clip(_ideal_scale(problem, residuals), low, high) ** share * estimated ** (1 - share)
+    residuals, estimated = _pilot(problem, run.branch(1), approximation)
+    low, high = estimated * _least_ratios(problem, residuals), estimated * _GREATEST_RATIO
+    ideal = np.clip(_ideal_scale(problem, residuals), low, high)
+    scale = ideal**share * np.minimum(estimated, ideal) ** (1 - share)
     # The first pilot overfits the tails, which overstates their density and understates their loss.
-    residuals, _ = pilot(replace(problem, scale=scale), 2)
+    residuals, _ = _pilot(replace(problem, scale=scale), run.branch(2), approximation)
     ideal = np.clip(_ideal_scale(problem, residuals), low, high)
     if share < 1:
         estimated = np.array(
             [np.mean([_mean_losses(problem, k, r)[1] for r in own]) for k, own in enumerate(residuals)]
         )
-    scale = ideal**share * estimated ** (1 - share)
+    scale = ideal**share * np.minimum(estimated, ideal) ** (1 - share)
     covariance = level_covariance(problem.tau, scale)
     overcounts = shared_overcounts(assembly, covariance, np.diag(covariance) * scale / ideal)
     return Calibration(replace(assembly, problem=replace(problem, scale=scale)), overcounts, cautions)
@@ -181,6 +178,25 @@ def shared_overcounts(assembly: Assembly, covariance: Floats, curvature: Floats)
     }
 
 
+def _least_ratios(problem: Problem, residuals: Floats) -> Floats:
+    """(K,) how far σ may fall: a peak of the residuals' density counts unless equal responses make it."""
+    ratios = np.empty(len(problem.tau))
+    for k, tau in enumerate(problem.tau):
+        (_, y, weights), half, residual = (
+            problem.level(k),
+            _half_window(problem, k),
+            residuals[k].mean(axis=0),
+        )
+        low, high = _quantiles(residual, weights, [tau - half, tau + half])
+        near = (low <= residual) & (residual <= high) & (weights > 0)
+        ratios[k] = _LEAST_RATIO if len(np.unique(y[near])) > 0.75 * near.sum() else _LEAST_TIED_RATIO
+    return ratios
+
+
+def _pilot(problem: Problem, run: Run, approximation: Approximation) -> tuple[Floats, Floats]:
+    return _gibbs_pilot(problem, run) if problem.shrunk else approximation.pilot(problem)
+
+
 def _gibbs_pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:
     """Residuals (K, draws, n) at a few posterior draws, which overfit less than the mean does, and σ (K,)."""
     residuals, scale = [], np.empty(len(problem.tau))
@@ -218,7 +234,7 @@ def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
     return np.quantile(values, levels, method="inverted_cdf", weights=weights)
 
 
-def _scale_without_outliers(problem: Problem, pilot: Callable[..., tuple[Floats, Floats]]) -> Floats | None:
+def robust_scale(problem: Problem, run: Run, approximation: Approximation | None = None) -> Floats | None:
     """σ from a capped loss, if a few rows inflate the loss severalfold; otherwise None.
 
     Such rows leave the best fit alone, but through σ they would flatten the whole posterior.
@@ -233,7 +249,10 @@ def _scale_without_outliers(problem: Problem, pilot: Callable[..., tuple[Floats,
         return None
     for round_ in range(2):
         fixed = replace(problem, scale=capped)
-        residuals = _centre_residuals(fixed) if problem.is_linear else pilot(fixed, 0, round_)[0].mean(axis=1)
+        if problem.is_linear:
+            residuals = _centre_residuals(fixed)
+        else:
+            residuals = _pilot(fixed, run.branch(0, round_), approximation or Approximation())[0].mean(axis=1)
         full, capped = np.transpose([_mean_losses(problem, k, residuals[k]) for k in levels])
     return capped if (full > _OUTLIER_INFLATION * capped).any() else None
 

@@ -18,6 +18,7 @@ from scipy.special import ndtr, ndtri
 
 from bqreg.design import Floats
 from bqreg.models.assembly import Assembly
+from bqreg.models.calibration import robust_scale
 from bqreg.models.pilot import Pilot
 from bqreg.models.support import listed, open_columns
 from bqreg.models.units import typical_size
@@ -50,7 +51,8 @@ def informative_rows(assembly: Assembly, run: Run) -> tuple[Assembly, list[str]]
     side = (design.y == design.upper).astype(float) - (design.y == design.lower)
     n_columns = design.terms.n_linear - len(assembly.shrunk_columns)
     found = np.empty((4, len(problem.tau), len(side)))
-    for number, part in enumerate(problem.split()):
+    scale = robust_scale(problem, run.branch(len(problem.tau))) if problem.scale is None else problem.scale
+    for number, part in enumerate(replace(problem, scale=scale).split()):
         own = _settle(part.problem, limits, side, n_columns, run.branch(number))
         found[:, part.levels] = own.y, own.weights, own.mean, own.sd
     y, weights, mean, sd = found

@@ -42,6 +42,20 @@ def check_draws_fit(assembly: Assembly, run: Run) -> None:
     )
 
 
+def sample_sharply(
+    spec: Specification, calibration: Calibration, method: str | PartSampler, run: Run
+) -> tuple[Correction, str]:
+    """Sample a calibrated model, and again if the draws show that its σ was far too large."""
+    draws, sampler = sample_calibrated(calibration, method, run.branch(0))
+    correction = Correction(calibration.assembly, draws, calibration.overcounts)
+    if spec.scale is None and (
+        sharper := sharpened(calibration.assembly, correction.residuals, correction.scale)
+    ):
+        draws, sampler = sample(sharper, method, run.branch(3))
+        correction = Correction(sharper, draws)
+    return correction, sampler
+
+
 def sample_and_conclude(
     spec: Specification,
     calibration: Calibration,
@@ -50,14 +64,8 @@ def sample_and_conclude(
     cov_type: str,
     clusters: Ints | None,
 ) -> Fit:
-    """Sample a calibrated model, again if the draws show that its σ was far too large, and `conclude`."""
-    draws, sampler = sample_calibrated(calibration, method, run.branch(0))
-    correction = Correction(calibration.assembly, draws, calibration.overcounts)
-    if spec.scale is None and (
-        sharper := sharpened(calibration.assembly, correction.residuals, correction.scale)
-    ):
-        draws, sampler = sample(sharper, method, run.branch(3))
-        correction = Correction(sharper, draws)
+    """`sample_sharply`, and `conclude`."""
+    correction, sampler = sample_sharply(spec, calibration, method, run)
     fit = conclude(spec, correction, sampler, run, cov_type, clusters)
     return replace(fit, cautions=(*calibration.cautions, *fit.cautions))
 

@@ -161,7 +161,15 @@ class CountCorrection(Correction):
         n_columns = original.design.terms.n_linear - len(original.shrunk_columns)
         if clusters is not None:
             return scores.cluster_variance(problem, rows, clusters, n_columns)
-        return scores.empirical_variance(problem, rows, n_columns)
+        # A row's leverage is the share of its score that the fit absorbs: all of it, for a category of one
+        # row. The mean covariance of the rows' scores stands in for that share.
+        X, _, weights = problem.level(0)
+        X = np.delete(X[:, : original.design.terms.n_linear], original.shrunk_columns, axis=1)
+        leverage = np.einsum("ij,ij->i", X @ np.linalg.pinv((X.T * weights) @ X, hermitian=True), X)
+        leverage = np.clip(leverage * weights / original.copies, 0, 1)
+        typical = (summed / original.copies) @ summed.T / (weights**2 / original.copies).sum()
+        absorbed = replace(rows, correlation=typical, size=(weights * np.sqrt(leverage))[None])
+        return scores.empirical_variance(problem, rows, 0) + scores.model_variance(problem, absorbed)
 
     def _cluster_df(self, clusters: Ints) -> Floats:
         return super()._cluster_df(clusters[self._jittered.source])

@@ -10,10 +10,9 @@ from bqreg.fit import Fit
 from bqreg.inference.coupling import couple, joint_sandwich
 from bqreg.inference.hyperplanes import Regressions, coefficient_names
 from bqreg.models.assembly import Assembly, assemble
-from bqreg.models.conclusion import conclude
-from bqreg.models.correction import Correction
+from bqreg.models.calibration import calibrate
+from bqreg.models.conclusion import conclude, sample_sharply
 from bqreg.models.directional_priors import DirectionalPrior
-from bqreg.models.sampling import sample
 from bqreg.models.specification import Specification
 from bqreg.samplers.chains import Run
 
@@ -90,8 +89,9 @@ class Part:
         problem, units, design = assembly.problem, assembly.units, self.spec.frame.design
         if clusters is not None and not np.ptp(clusters := clusters[rows]):
             raise DataError(f"{self.place}all rows are in one cluster. Widen the bandwidth.")
-        draws, sampler = sample(assembly, method, run.branch(0))
-        correction = Correction(assembly, draws)
+        calibration = calibrate(assembly, run.branch(2))
+        correction, sampler = sample_sharply(self.spec, calibration, method, run)
+        draws = correction.draws
         precision, root = correction.prior_precision.toarray(), correction.root
         covariance = (
             np.linalg.inv(correction.curvature.toarray() + precision) if root is None else root @ root.T
@@ -99,6 +99,7 @@ class Part:
         below = np.zeros((len(problem.tau), len(design.X)), bool)
         below[:, rows] = correction.residuals < 0
         fit = conclude(self.spec, correction, sampler, run, cov_type, clusters)
+        fit = replace(fit, cautions=(*calibration.cautions, *fit.cautions))
         self.restore(fit.posterior)
         self.restore(fit.coefficients)
 

@@ -20,7 +20,14 @@ _fingerprints: dict[str, int] = {}
 
 def kernel(function: Kernel) -> Kernel:
     """Compile `function` at its first call, without the GIL, and cache it where a folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy that
+    # was optimised again. The two round differently, and one seed would give two sets of draws.
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": _FAST_MATH,
+        "error_model": "numpy",
+        "forceinline": True,
+    }
     function.__qualname__ += f"_{_fingerprint(function):08x}"
     try:
         return cast(Kernel, numba.njit(cache=True, **options)(function))

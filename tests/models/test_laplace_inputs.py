@@ -126,6 +126,7 @@ def test_levels_are_sorted_with_their_scales(data):
         ({"tau": [0.3, 0.1 + 0.2]}, "repeated level 0.3"),
         ({"tau": "0.5"}, "'0.5'"),
         ({"tau": None}, "None"),
+        ({"scale": [1, [2]], "tau": [0.1, 0.9]}, "scale must be a positive"),
         ({"scale": -1}, "scale must be a positive"),
         ({"scale": [1, 2]}, "2 values for 1 levels"),
         ({"likelihood": "laplac"}, "Did you mean 'laplace'"),
@@ -159,6 +160,7 @@ def test_bad_fit_arguments_are_named(data, options):
         ("y ~ x + z + I(x - 2 * z)", 300, "aliased.*x, z"),
         ("y ~ x + I(0 * x + 0.1)", 300, "constant.*0.1"),
         ("y ~ x + z", 2, r"fewer rows \(2\).*Intercept, x, z"),
+        ("y ~ x - offset(z)", 300, "offset cannot be subtracted"),
         ("y ~ 0", 300, "no terms"),
     ],
 )
@@ -213,3 +215,10 @@ def test_very_skewed_errors_get_a_sharper_scale_and_are_not_called_ties(method):
 def test_a_mass_of_zeros_under_a_low_level_is_reported(data):
     rows = pd.concat([data] * 10)
     assert "ties" in fit("y ~ z", rows.assign(y=rows["y"].clip(lower=0)), 0.02)[1]
+
+
+def test_values_labelled_by_level_follow_their_labels(data):
+    scale, matrix = pd.Series({0.1: 1.0, 0.9: 2.0}), pd.DataFrame([1.0, 3.0], [0.1, 0.9])
+    result, _ = fit("y ~ x", data, [0.9, 0.1], scale=scale, constraints={"x": matrix})
+    assert result.scale.to_dict() == scale.to_dict()
+    assert result.params.loc["x", 0.9] == pytest.approx(3 * result.params.loc["x", 0.1])
