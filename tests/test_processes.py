@@ -176,9 +176,11 @@ for name, call in {LONG_FITS!r}.items():
     eval(call)(draws=10, warmup=10, seed=0)  # loads the kernels
     data = big[:10_000]
     fit = eval(call)
-    threading.Timer(0.7, press).start()
+    timer = threading.Timer(0.7, press)
+    timer.start()
     try:
-        fit(warmup=200_000, seed=0)
+        fit(warmup=2_000_000 if name in ("default", "fit_by") else 200_000, seed=0)
+        timer.cancel()
     except KeyboardInterrupt:
         delay = time.monotonic() - pressed
         time.sleep(0.5)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bqreg import checks
 from bqreg.design import Floats
 from bqreg.samplers.centre import Gaussian, Rows, approximate
 from bqreg.samplers.chains import Run
@@ -200,6 +201,9 @@ class ScreenedSampler:
     def _warm_up(self, iterations: int) -> None:
         """Tune the step size, and move the centre and metric for as long as the draws disagree with them."""
         size = self._problem.n_free
+        checks.memory(
+            24 * self._run.chains * iterations * size, f"A warm-up of {iterations:,}", "Shorten it."
+        )
         for _ in range(_MAX_ROUNDS if iterations else 0):
             points = self._advance(iterations, 1, adapt=True)[0][:, iterations // 4 :].reshape(-1, size)
             mean, variance = points.mean(axis=0), points.var(axis=0)
