@@ -34,7 +34,7 @@ def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> 
         for s in range(size):
             total += row[s] - origin
             squares += (row[s] - origin) ** 2
-        if not math.isfinite(total):
+        if not abs(total) < math.inf:
             found[0, i] = found[1, i] = np.nan
             continue
         mean = origin + total / size

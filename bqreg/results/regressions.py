@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,11 @@ class RegressionsResult(Result):
     _fit: DirectionalFit
 
     def __init__(self, frame: Frame, fit: DirectionalFit) -> None:
-        self._frame, self._fit = frame, fit
+        # Sums round by the order in memory, so take the order that a loaded result has.
+        arrays: dict[str, Any] = {
+            name: np.ascontiguousarray(getattr(fit, name)) for name in ("posterior", "coefficients", "scale")
+        }
+        self._frame, self._fit = frame, replace(fit, **arrays)
 
     @property
     def bandwidth(self) -> float | None:

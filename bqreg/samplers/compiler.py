@@ -13,6 +13,7 @@ from numba.core import event
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # These let sums vectorise but, unlike fastmath=True, keep the meaning of NaN and infinity.
+# Test for them by comparison: under these flags, numba 0.61 takes `isfinite` to be always true.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 _fingerprints: dict[str, int] = {}

@@ -86,7 +86,7 @@ def advance(
         gain = energy + moved_value
         for j in range(size):
             gain -= 0.5 * momentum[j] ** 2
-        acceptance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
+        acceptance = math.exp(min(gain, 0.0)) if abs(gain) < math.inf else 0.0
         if rng.random() < acceptance:
             value = moved_value
             for j in range(size):
