@@ -10,32 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqreg import design
 from bqreg.errors import BqregError, StorageError
 from bqreg.formula import (
-    bases,
-    binding,
     columns,
-    expansion,
-    groups,
-    layout,
-    linear,
-    smooths,
-    transforms,
 )
 from bqreg.formula.columns import Column
-from bqreg.formula.expressions import Expression
+from bqreg.storage import classes
 
-_CLASSES: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(design.Design, design.Grouped, design.Terms, design.Shared, design.LinearTerm, design.SmoothTerm),
-        *(design.GroupTerm, design.IndexTerm, design.LocalTerm),
-        *(Expression, expansion.Term, layout.Layout, layout.Special, layout.Grouping, binding.Uses),
-        *(columns.ColumnType, linear.Levels, groups.Groups, smooths.Smooth, bases.Curve),
-        *(transforms.Spline, transforms.Polynomial, transforms.Scaling, transforms.CubicSpline),
-    )
-}
 _CONTAINERS: dict[str, type] = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
 
 
@@ -72,13 +53,8 @@ def encode(value: Any) -> Any:
         return {"date": value.isoformat()}
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"timedelta": pd.Timedelta(value).isoformat()}
-    if _CLASSES.get(type(value).__name__) is type(value):
-        return {
-            type(value).__name__: {
-                f.name: encode(getattr(value, f.name))
-                for f in dataclasses.fields(_CLASSES[type(value).__name__])
-            }
-        }
+    if name := classes.stored_name(type(value)):
+        return {name: {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}}
     raise StorageError(f"A value of type {type(value).__name__} cannot be stored.")
 
 
@@ -89,8 +65,6 @@ def decode(stored: Any) -> Any:
     ((kind, content),) = stored.items()
     if kind in _CONTAINERS:
         return _CONTAINERS[kind](map(decode, content))
-    if kind in _CLASSES:
-        return _CLASSES[kind](**{name: decode(item) for name, item in content.items()})
     readers: dict[str, Any] = {
         "float": float,
         "objects": lambda items: np.array(decode(items), dtype=object),
@@ -99,7 +73,9 @@ def decode(stored: Any) -> Any:
         "date": datetime.date.fromisoformat,
         "timedelta": pd.Timedelta,
     }
-    return readers[kind](content)
+    if kind in readers:
+        return readers[kind](content)
+    return classes.find(kind)(**{name: decode(item) for name, item in content.items()})
 
 
 def encode_index(index: pd.Index) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Result(abc.ABC):
     - Keep each constructor argument `x` as `self._x`, and derive all else lazily. Those arguments are
       what is saved and pickled; one added in a later release needs a default.
     - Among them are `frame`, and a `fit` with `tau`, `scalar_tau`, `method`, `cov_type` and `weight_type`.
-    - Call `storage.register` on the class, and on the dataclasses inside its arguments.
+    - List the class, and the dataclasses inside its arguments, in `bqreg.storage.classes`.
     - Write `_parameters` and `_report`, and `_cautions` if the fit has any. Diagnostics, `tidy`,
       `plot_trace`, `to_arviz`, `summary` and the notebook display follow from them.
     - Have the model call `_warn_if_weak()` once, at the end of `fit`.

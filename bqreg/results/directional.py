@@ -13,7 +13,7 @@ from bqreg.errors import BqregError
 from bqreg.inference import contours
 from bqreg.inference.cross_section import CrossSection
 from bqreg.inference.depth import Profile, blend, deepest_point
-from bqreg.results import report, storage
+from bqreg.results import report
 from bqreg.results.directional_points import covariates_at, read_points
 from bqreg.results.regressions import RegressionsResult
 from bqreg.results.tables import interval_table, product_index
@@ -425,6 +425,3 @@ class DirectionalResult(RegressionsResult):
                 size = report.number(section.volume(region))
                 rows.append([f"tau = {self._fit.tau[level]:g}{place}", region.status, size])
         return [report.Section("Depth regions", ["", "region", "area" if k == 2 else "volume"], rows)]
-
-
-storage.register(DirectionalResult)

@@ -9,7 +9,6 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.fit import Fit
 from bqreg.formula import Frame
-from bqreg.results import storage
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.report import Report, number, section
 
@@ -149,6 +148,3 @@ class EmpiricalResult(QuantileResult):
             report.sections[k] = section(report.sections[k].title, part, alpha)
         report.notes.extend(empirical.notes)
         return report
-
-
-storage.register(EmpiricalResult, EmpiricalFit, RatioTest)

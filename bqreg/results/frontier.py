@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bqreg.results import latent_density, plots, storage
+from bqreg.results import latent_density, plots
 from bqreg.results.latent import LatentResult
 from bqreg.results.latent_fit import flat
 from bqreg.results.prediction import on_index
@@ -75,6 +75,3 @@ class FrontierResult(LatentResult):
         table = interval_table(average, pd.Index(["mean over firms"]), alpha)
         report.sections.append(section("Efficiency", table, alpha))
         return report
-
-
-storage.register(FrontierResult)

@@ -12,7 +12,7 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError, suggest
 from bqreg.fit import Fit
 from bqreg.formula import Frame
-from bqreg.results import plots, storage, style
+from bqreg.results import plots, style
 from bqreg.results.index_predictor import IndexDraws, IndexPredictor, unit_length
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.report import Report, section
@@ -230,6 +230,3 @@ class IndexResult(QuantileResult):
             first += len(term.columns)
         report.sections[len(self._fit.tau) : len(self._fit.tau)] = sections
         return report
-
-
-storage.register(IndexResult, IndexDraws)

@@ -11,7 +11,7 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.formula import Frame
 from bqreg.inference import latent
-from bqreg.results import latent_density, plots, storage
+from bqreg.results import latent_density, plots
 from bqreg.results.base import Result
 from bqreg.results.latent_fit import LatentFit, LatentFrames, flat
 from bqreg.results.latent_prediction import LatentPrediction, warn_if_crossing
@@ -306,6 +306,3 @@ class LatentResult(Result):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {len(self._groups)} groups, nobs={self.nobs}>"
-
-
-storage.register(LatentResult, LatentFit)

@@ -8,7 +8,7 @@ import pandas as pd
 from bqreg import errors
 from bqreg.design import Design
 from bqreg.errors import BqregError
-from bqreg.results import report, storage, style
+from bqreg.results import report, style
 from bqreg.results.regressions import RegressionsResult
 from bqreg.results.tables import bounds
 
@@ -88,6 +88,3 @@ class LocalResult(RegressionsResult):
             content.sections.append(report.section(f"tau = {level:g}", own, alpha))
         content.notes.append("Intervals leave out the bias of smoothing, which grows with the bandwidth.")
         return content
-
-
-storage.register(LocalResult)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.results import plots, storage
+from bqreg.results import plots
 from bqreg.results.assessment import AssessedResult
 from bqreg.results.report import Report, count, number, section
 
@@ -189,6 +189,3 @@ class QuantileResult(AssessedResult):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, tau={self.tau}, nobs={self.nobs}>"
-
-
-storage.register(QuantileResult)

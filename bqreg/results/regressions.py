@@ -13,12 +13,9 @@ from bqreg.errors import BqregError
 from bqreg.formula import Frame
 from bqreg.inference.directions import Rotations
 from bqreg.inference.hyperplanes import DirectionalFit, Regressions, coefficient_names
-from bqreg.inference.slices import Slices
-from bqreg.results import report, storage
+from bqreg.results import report
 from bqreg.results.base import Result
 from bqreg.results.tables import Parameters, interval_table, product_index
-
-storage.register(DirectionalFit, Regressions, Rotations, Slices)
 
 
 class RegressionsResult(Result):

@@ -12,7 +12,6 @@ from bqreg.design import Design, Floats, Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.inference import binary
 from bqreg.inference.distribution import Mixture
-from bqreg.results import storage
 from bqreg.results.prediction import Prediction, on_index
 from bqreg.results.predictive import _flag
 from bqreg.results.predictor import Predictor
@@ -289,6 +288,3 @@ class BinaryResult(ResponseResult):
         ones = [self._total(column == 1) for column in self._quantiles(self._frame.design).T]
         fit = ["" if np.isnan(share) else f"{share:.3f}" for share in np.atleast_1d(self.prsquared)]
         return pd.DataFrame({"predicted 1": ones, "pseudo R-squared": fit}, index=self._levels)
-
-
-storage.register(CensoredResult, CountResult, BinaryResult)

@@ -5,38 +5,19 @@ with one key that names its kind, such as {"array": 3} or {"object": ["Fit", {..
 """
 
 import datetime
-import importlib
 import inspect
 import math
 import os
-import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from bqreg import design, fit
 from bqreg.errors import BqregError, StorageError
 from bqreg.formula import Frame, state
 from bqreg.results import archive
 from bqreg.results.base import Result
-
-_CLASSES: dict[str, type] = {}
-
-
-def register(*classes: type) -> None:
-    """Allow results and dataclasses in files, under their class names, which then must never change.
-
-    Their fields may hold JSON values, dates, tuples, dicts, arrays, Frames and other registered classes.
-    """
-    for cls in classes:
-        known = _CLASSES.get(cls.__name__, cls)
-        if known.__module__ != cls.__module__:
-            raise TypeError(f"{cls} and {known} cannot both be stored as {cls.__name__!r}.")
-        _CLASSES[cls.__name__] = cls
-
-
-register(fit.Fit, fit.GroupDraws, design.Shared)
+from bqreg.storage import classes
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -105,9 +86,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"time": state.encode(value)}
     if isinstance(value, Frame):
         return {"frame": _encode(value.to_state(), arrays)}
-    name = type(value).__name__
-    if _CLASSES.get(name) is not type(value):
-        raise StorageError(f"A value of type {name} cannot be saved. Use pickle for this result.")
+    if (name := classes.stored_name(type(value))) is None:
+        raise StorageError(f"A value of type {type(value).__name__} cannot be saved. Use pickle instead.")
     if isinstance(value, Result):
         fields = value._state()
     else:
@@ -139,24 +119,8 @@ def _decode(node: Any, arrays: list[np.ndarray], permissions: dict[str, Any]) ->
             return Frame.from_state(decode(content), **permissions)
         case "object":
             name, fields = content
-            cls = _registered(name)
+            cls = classes.find(name)
             if unknown := fields.keys() - inspect.signature(cls).parameters.keys():
-                raise _unknown(f"the field {min(unknown)!r} of {name}")
+                raise classes.unknown(f"the field {min(unknown)!r} of {name}")
             return cls(**{key: decode(item) for key, item in fields.items()})
-    raise _unknown(f"a value of kind {kind!r}")
-
-
-def _registered(name: str) -> type:
-    """Look up a class. A family registers its own on import, and the file has no say in what is imported."""
-    for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
-        if name not in _CLASSES:
-            importlib.import_module(f"{__package__}.{module.name}")
-    if name not in _CLASSES:
-        raise _unknown(f"the class {name!r}")
-    return _CLASSES[name]
-
-
-def _unknown(what: str) -> StorageError:
-    return StorageError(
-        f"it holds {what}, which this release does not know. If a newer bqreg saved it, upgrade bqreg."
-    )
+    raise classes.unknown(f"a value of kind {kind!r}")

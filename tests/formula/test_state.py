@@ -151,5 +151,5 @@ def test_stored_names_of_modules_are_not_imported_unless_trusted(table):
 def test_a_damaged_state_is_a_storage_error(table):
     state = build("y ~ x", table).to_state()
     for key in state:
-        with pytest.raises(StorageError, match="damaged"):
+        with pytest.raises(StorageError, match="damaged|upgrade"):
             Frame.from_state({**state, key: {"nonsense": {}}})

@@ -1,26 +1,48 @@
-"""Files saved by earlier releases load, and give the values that they gave then."""
+"""Files saved by earlier releases load in a fresh process, and give the values that they gave then."""
 
 import json
+import os
+import re
+import subprocess
+import sys
+import zipfile
 from pathlib import Path
 
 import pytest
 
-import bqreg
-from tests.fixtures.saved.make import MODELS, snapshot
+from bqreg.storage import classes
+from tests.fixtures.saved.make import MODELS
 
-FILES = sorted((Path(__file__).parents[1] / "fixtures/saved").glob("v*/*.bqreg"))
+FOLDER = Path(__file__).parents[1] / "fixtures/saved"
+FILES = sorted(FOLDER.glob("v*/*.bqreg"))
+SCRIPT = """
+import json, runpy, sys, warnings, bqreg
+snapshot = runpy.run_path(sys.argv.pop(1))["snapshot"]
+warnings.simplefilter("ignore", bqreg.BqregWarning)
+result = bqreg.load(sys.argv[1])
+assert "<table" in result.summary().as_html()
+print(json.dumps({expression: snapshot(expression, result) for expression in sys.argv[2:]}))
+"""
 
 
-def test_every_model_has_a_saved_file():
+def test_every_model_and_every_stored_class_has_a_saved_file():
     assert {path.stem for path in FILES} >= set(MODELS)
+    text = "".join(zipfile.ZipFile(path).read("result.json").decode() for path in FILES)
+    assert set(re.findall(r'\["(\w+)", \{', text)) >= set(classes.LOCATIONS)
+
+
+@pytest.mark.parametrize("name", classes.LOCATIONS)
+def test_a_stored_name_leads_to_its_class_and_back(name):
+    assert classes.stored_name(classes.find(name)) == name
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_file_gives_its_recorded_values(path):
-    result = bqreg.load(path)
-    for expression, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        found = snapshot(expression, result)
-        for column, values in expected.items():
+    recorded = json.loads(path.with_suffix(".json").read_text())
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-c", SCRIPT, FOLDER / "make.py", path, *recorded]
+    output = subprocess.check_output(command, env=environment)
+    for expression, found in json.loads(output).items():
+        for column, values in recorded[expression].items():
             close = [pytest.approx(v, rel=1e-7, abs=1e-10) if isinstance(v, float) else v for v in values]
             assert found[column] == close, (expression, column)
-    assert "<table" in result.summary().as_html()

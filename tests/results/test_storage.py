@@ -13,9 +13,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from bqreg.errors import StorageError
-from bqreg.results import archive, storage
+from bqreg.results import archive
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.storage import load
+from bqreg.storage import classes
 
 FORMULA = "y ~ log(w) + g + s(x, k=6) + shared(1 + z | h) + offset(z)"
 
@@ -178,7 +179,7 @@ def test_paths_that_cannot_be_written(saved, tmp_path):
             saved.save(bad)
 
 
-def test_a_family_stores_its_own_values_by_registering_them(saved, path, monkeypatch):
+def test_a_family_stores_its_own_values_by_listing_them(saved, path, monkeypatch):
     @dataclasses.dataclass(frozen=True)
     class Extra:
         values: dict
@@ -192,7 +193,11 @@ def test_a_family_stores_its_own_values_by_registering_them(saved, path, monkeyp
     result = Extended(saved._frame, saved._fit, Extra(values))
     with pytest.raises(StorageError, match="Extended cannot be saved"):
         result.save(path)
-    monkeypatch.setattr(storage, "_CLASSES", dict(storage._CLASSES))
-    storage.register(Extended, Extra)
+    listed = {"Extended": Extended, "Extra": Extra}
+    find, stored_name = classes.find, classes.stored_name
+    monkeypatch.setattr(classes, "find", lambda name: listed.get(name) or find(name))
+    monkeypatch.setattr(
+        classes, "stored_name", lambda c: c.__name__ if c in listed.values() else stored_name(c)
+    )
     result.save(path)
     assert load(path)._extra == Extra(values)
