@@ -44,7 +44,7 @@ class Timed:
     @property
     def ess(self):
         """The bulk effective sample size of the worst parameter, by the same code for every sampler."""
-        from bqreg.inference.diagnostics import diagnose
+        from bqreg.numerics.diagnostics import diagnose
 
         return float(np.min(diagnose(self.draws).ess_bulk))
 

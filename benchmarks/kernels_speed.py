@@ -8,8 +8,10 @@ from scipy import sparse
 import bqreg
 from benchmarks.common import print_table
 from benchmarks.speed import grouped_problem, linear_problem
-from bqreg.samplers import centre, cholesky, hinges, layout
-from bqreg.samplers.chains import single_threaded_blas
+from bqreg.numerics import cholesky
+from bqreg.numerics.chains import single_threaded_blas
+from bqreg.samplers import layout
+from bqreg.samplers.screened import centre, hinges
 
 
 def rate(amount, call):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bqreg
-from bqreg.inference.diagnostics import diagnose
+from bqreg.numerics.diagnostics import diagnose
 
 
 def table(rows, generator):

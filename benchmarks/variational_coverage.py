@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 import bqreg
 from benchmarks.common import print_table
-from bqreg.samplers.variational import Ascent
+from bqreg.samplers.variational.ascent import Ascent
 
 GROUPS, SIZE, GROUP_SD, NOISE = 100, 10, 0.5, 0.5
 

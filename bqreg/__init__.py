@@ -3,7 +3,7 @@
 from bqreg import constraints, datasets, priors
 from bqreg.api import quantreg
 from bqreg.errors import BqregError, BqregWarning
-from bqreg.models.latent import frontier, latent_quantreg
+from bqreg.families.latent.model import frontier, latent_quantreg
 from bqreg.results.comparison import side_by_side
 from bqreg.results.storage import load
 from bqreg.workflows import compare, cross_validate, fit_by

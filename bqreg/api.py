@@ -10,10 +10,10 @@ from bqreg import checks
 from bqreg.constraints import Constraint
 from bqreg.design import Floats
 from bqreg.errors import BqregError
+from bqreg.families.linear import LaplaceModel
 from bqreg.formula import Frame, build, caller_context
-from bqreg.models.earlier import as_prior
-from bqreg.models.laplace import LaplaceModel
-from bqreg.models.specification import Model, Specification
+from bqreg.laplace.assembly.earlier import as_prior
+from bqreg.laplace.specification import Model, Specification
 
 
 def quantreg(
@@ -100,22 +100,22 @@ def quantreg(
     if terms.response_kind == "cbind" or terms.local is not None:
         if likelihood != "laplace":
             raise BqregError('cbind() and local() need likelihood="laplace".')
-        from bqreg.models.directional import DirectionalModel
+        from bqreg.families.directional.model import DirectionalModel
 
         return DirectionalModel(spec, directions, jitter)
     for name, value in (("directions", directions), ("jitter", jitter)):
         if value is not None:
             raise BqregError(f"{name}= is for several responses, as in cbind(y1, y2) ~ x.")
     if likelihood == "empirical":
-        from bqreg.models.empirical import EmpiricalModel
+        from bqreg.families.empirical.model import EmpiricalModel
 
         return EmpiricalModel(spec)
     if terms.indices:
-        from bqreg.models.index import IndexModel
+        from bqreg.families.index.model import IndexModel
 
         return IndexModel(spec)
     if terms.response_kind != "plain":
-        from bqreg.models.responses import response_model
+        from bqreg.families.responses import response_model
 
         return response_model(spec)
     return LaplaceModel(spec)

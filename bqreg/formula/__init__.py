@@ -1,8 +1,8 @@
 """Formula text and a table to a `bqreg.design.Design`, replayed exactly on new rows."""
 
-from bqreg.formula.names import caller_context
+from bqreg.formula.data.tables import as_frame
+from bqreg.formula.evaluation.names import caller_context
 from bqreg.formula.recipe import Frame, Recipe
-from bqreg.formula.tables import as_frame
 from bqreg.formula.training import build
 
 __all__ = ["Frame", "Recipe", "as_frame", "build", "caller_context"]

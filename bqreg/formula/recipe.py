@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError, FormulaError, suggest, warn
-from bqreg.formula import binding, responses, smooths, state, text, trust
-from bqreg.formula.assembly import assemble
-from bqreg.formula.binding import Uses
-from bqreg.formula.columns import Column, ColumnType, Label, categorise, normalise, to_numbers
-from bqreg.formula.expressions import Expression
-from bqreg.formula.layout import Layout, lay_out
-from bqreg.formula.scope import Scope
-from bqreg.formula.tables import Table, as_frame
+from bqreg.formula import state
+from bqreg.formula.data import text
+from bqreg.formula.data.columns import Column, ColumnType, Label, categorise, normalise, to_numbers
+from bqreg.formula.data.tables import Table, as_frame
+from bqreg.formula.evaluation import binding, trust
+from bqreg.formula.evaluation.binding import Uses
+from bqreg.formula.evaluation.scope import Scope
+from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.terms import responses, smooths
+from bqreg.formula.terms.assembly import assemble
+from bqreg.formula.terms.layout import Layout, lay_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bqreg.errors import BqregError, StorageError
-from bqreg.formula import (
-    columns,
-)
-from bqreg.formula.columns import Column
+from bqreg.formula.data import columns
+from bqreg.formula.data.columns import Column
 from bqreg.storage import classes
 
 _CONTAINERS: dict[str, type] = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}

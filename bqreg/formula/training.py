@@ -9,15 +9,16 @@ import numpy as np
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import DataError
-from bqreg.formula import binding, smooths, trust
-from bqreg.formula.assembly import assemble
-from bqreg.formula.binding import Uses
-from bqreg.formula.columns import to_numbers
-from bqreg.formula.expressions import Expression
-from bqreg.formula.layout import Layout, lay_out
+from bqreg.formula.data.columns import to_numbers
+from bqreg.formula.data.tables import Table, as_frame
+from bqreg.formula.evaluation import binding, trust
+from bqreg.formula.evaluation.binding import Uses
+from bqreg.formula.evaluation.scope import Scope
+from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.recipe import Frame, Recipe, issue
-from bqreg.formula.scope import Scope
-from bqreg.formula.tables import Table, as_frame
+from bqreg.formula.terms import smooths
+from bqreg.formula.terms.assembly import assemble
+from bqreg.formula.terms.layout import Layout, lay_out
 
 
 def build(

@@ -8,10 +8,10 @@ import pandas as pd
 from bqreg.design import Design, Floats
 from bqreg.errors import DataError
 from bqreg.formula import Frame
-from bqreg.results import scoring
-from bqreg.results.prediction import on_index
+from bqreg.results.prediction import scoring
+from bqreg.results.prediction.bands import on_index
 from bqreg.results.predictive import PredictiveResult
-from bqreg.results.tables import product_index
+from bqreg.results.tables.parameters import product_index
 
 
 class AssessedResult(PredictiveResult):

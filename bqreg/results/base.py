@@ -12,9 +12,9 @@ import pandas as pd
 
 from bqreg import checks, errors
 from bqreg.formula import Frame
-from bqreg.inference.diagnostics import MAX_R_HAT, MIN_ESS
-from bqreg.results.report import Report
-from bqreg.results.tables import Parameters
+from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
+from bqreg.results.tables.parameters import Parameters
+from bqreg.results.tables.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,7 @@ class Result(abc.ABC):
         statsmodels.iolib.summary.Summary
             Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
         """
-        from bqreg.results.rendering import render
+        from bqreg.results.tables.rendering import render
 
         report = self._report(checks.probability("alpha", alpha))
         if self._weakness:
@@ -132,7 +132,7 @@ class Result(abc.ABC):
             Whichever the installed ArviZ uses. The group `posterior` holds the draws that bqreg's
             intervals come from. Where a correction changed them, `raw_posterior` holds the sampler's own.
         """
-        from bqreg.results.export import to_arviz
+        from bqreg.results.tables.export import to_arviz
 
         return to_arviz([*self._blocks, *self._group_parameters()])
 
@@ -148,11 +148,11 @@ class Result(abc.ABC):
         **where
             Other labels of the parameter, such as `tau=0.9`.
         """
-        from bqreg.results import plots
+        from bqreg.results.plots import figures
 
         if "tau" in where and (level := self._single_level()) is not None:
             checks.level_position(where.pop("tau"), np.array([level]))
-        return plots.trace(self._blocks, where if term is None else {"term": term, **where}, ax)
+        return figures.trace(self._blocks, where if term is None else {"term": term, **where}, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `bqreg.load` reads. The file includes the columns fitted."""

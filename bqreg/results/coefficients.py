@@ -13,11 +13,11 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError, suggest
 from bqreg.fit import Fit
 from bqreg.formula import Frame
-from bqreg.results import contrasts
 from bqreg.results.base import Result
-from bqreg.results.groups import ByFactor, Groups
-from bqreg.results.predictor import Predictor
-from bqreg.results.tables import Parameters, estimate_table, interval_table, product_index
+from bqreg.results.prediction.predictor import Predictor
+from bqreg.results.tables import contrasts
+from bqreg.results.tables.groups import ByFactor, Groups
+from bqreg.results.tables.parameters import Parameters, estimate_table, interval_table, product_index
 
 
 class CoefficientResult(Result):

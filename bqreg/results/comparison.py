@@ -8,7 +8,7 @@ import pandas as pd
 from bqreg import checks
 from bqreg.errors import BqregError
 from bqreg.results.base import Result
-from bqreg.results.tables import estimate_table, product_index
+from bqreg.results.tables.parameters import estimate_table, product_index
 
 _COLUMNS = ("mean", "se", "lower", "upper", "prob_positive")
 

@@ -12,11 +12,11 @@ from bqreg import checks, errors
 from bqreg.design import Design, Floats
 from bqreg.errors import BqregError
 from bqreg.formula import Frame, as_frame
-from bqreg.inference import distribution
-from bqreg.inference.distribution import MIXTURE_NODES, Mixture
+from bqreg.numerics.chains import Run
 from bqreg.results.coefficients import CoefficientResult
-from bqreg.results.prediction import Prediction, on_index
-from bqreg.samplers.chains import Run
+from bqreg.results.prediction import distribution
+from bqreg.results.prediction.bands import Prediction, on_index
+from bqreg.results.prediction.distribution import MIXTURE_NODES, Mixture
 
 _CHUNK_VALUES = 2**17
 

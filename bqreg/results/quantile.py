@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.results import plots
 from bqreg.results.assessment import AssessedResult
-from bqreg.results.report import Report, count, number, section
+from bqreg.results.plots import figures
+from bqreg.results.tables.report import Report, count, number, section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ class QuantileResult(AssessedResult):
         """
         chosen = range(len(self._names)) if terms is None else self._coefficient_positions(terms)
         draws = {self._names[i]: self._linear_draws[:, :, i] for i in chosen}
-        return plots.coefficients(draws, self._fit.tau, alpha, ax)
+        return figures.coefficients(draws, self._fit.tau, alpha, ax)
 
     def plot_quantiles(
         self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None
@@ -70,7 +70,7 @@ class QuantileResult(AssessedResult):
         ax
             The axes to draw on; by default, a new figure's.
         """
-        from bqreg.results import fan
+        from bqreg.results.plots import fan
 
         return fan.plot(self, x, at, alpha, ax)
 
@@ -82,7 +82,7 @@ class QuantileResult(AssessedResult):
         curve = self.smooth_curve(name, alpha=alpha)
         values = curve.to_numpy().reshape(len(self._fit.tau), -1, 3)
         x = curve.index.get_level_values(-1)[: values.shape[1]]
-        return plots.smooth(x, values[levels], self._fit.tau[levels], name, ax)
+        return figures.smooth(x, values[levels], self._fit.tau[levels], name, ax)
 
     def plot_group_effects(
         self,
@@ -105,7 +105,7 @@ class QuantileResult(AssessedResult):
         level = nearest if tau is None else checks.level_position(tau, self._fit.tau)
         table = groups.intervals(factor, column, level, alpha)
         title = f"{column} effect at τ = {self._fit.tau[level]}"
-        return plots.group_effects(table, groups.labels(factor), factor, title, ax)
+        return figures.group_effects(table, groups.labels(factor), factor, title, ax)
 
     def plot_calibration(
         self, data: Any = None, by: Any = None, alpha: float = 0.05, *, ax: "Axes | None" = None
@@ -114,7 +114,7 @@ class QuantileResult(AssessedResult):
 
         `data` and `by` are those of `exceedances`. Held-out rows make the sterner test.
         """
-        return plots.calibration(self.exceedances(data, by), alpha, ax)
+        return figures.calibration(self.exceedances(data, by), alpha, ax)
 
     def _report(self, alpha: float) -> Report:
         """Hook: a subclass adds facts, sections and notes to this report."""

@@ -15,9 +15,8 @@ import numpy as np
 
 from bqreg.errors import BqregError, StorageError
 from bqreg.formula import Frame, state
-from bqreg.results import archive
 from bqreg.results.base import Result
-from bqreg.storage import classes
+from bqreg.storage import archive, classes
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
-from bqreg.samplers import cholesky
-from bqreg.samplers.compiler import kernel
+from bqreg.numerics import cholesky
+from bqreg.numerics.compiler import kernel
 from bqreg.samplers.problem import HELD, Problem
 
 CHUNK = 256

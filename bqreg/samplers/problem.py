@@ -18,7 +18,7 @@ from bqreg.design import Floats, Ints
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
 INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
-# The law of a shrunk parameter's variance; see `samplers.shrinkage`.
+# The law of a shrunk parameter's variance; see `samplers.gibbs.shrinkage`.
 LASSO, ADAPTIVE, HORSESHOE, SPIKE = range(4)
 
 

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.samplers.compiler import kernel
+from bqreg.numerics.compiler import kernel
 from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
 
 DECAY_RATE = 1.0

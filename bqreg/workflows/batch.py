@@ -14,11 +14,12 @@ import pandas as pd
 from bqreg import api, checks, errors
 from bqreg.design import Ints
 from bqreg.errors import BqregError, suggest
-from bqreg.formula import caller_context, text
-from bqreg.formula.tables import Table, tidy
-from bqreg.models.specification import Model
-from bqreg.samplers.chains import Run
-from bqreg.samplers.parallel import run_many, with_warnings
+from bqreg.formula import caller_context
+from bqreg.formula.data import text
+from bqreg.formula.data.tables import Table, tidy
+from bqreg.laplace.specification import Model
+from bqreg.numerics.chains import Run
+from bqreg.numerics.parallel import run_many, with_warnings
 
 _ROW_OPTIONS = ("weights", "groups")
 _MESSAGES_SHOWN = 5

@@ -9,8 +9,9 @@ import pandas as pd
 
 from bqreg import errors
 from bqreg.errors import BqregError, DataError, suggest
-from bqreg.formula import as_frame, text
-from bqreg.formula.tables import Table
+from bqreg.formula import as_frame
+from bqreg.formula.data import text
+from bqreg.formula.data.tables import Table
 from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
 from bqreg.workflows.splits import label_rows, rows_by_code
 

@@ -10,7 +10,7 @@ from bqreg import checks, errors
 from bqreg.design import Floats
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import as_frame
-from bqreg.formula.tables import Table
+from bqreg.formula.data.tables import Table
 from bqreg.results.assessment import AssessedResult
 from bqreg.workflows.held_out import HeldOut, Scores
 from bqreg.workflows.splits import label_rows

@@ -10,9 +10,9 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError
-from bqreg.formula import text
-from bqreg.formula.columns import categorise
-from bqreg.formula.tables import Table
+from bqreg.formula.data import text
+from bqreg.formula.data.columns import categorise
+from bqreg.formula.data.tables import Table
 
 
 def label_rows(table: Table, source: Any, role: str, missing: str = "drop") -> tuple[Ints, list[Any]]:

@@ -8,8 +8,8 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import as_frame, build
-from bqreg.formula.tables import Table
-from bqreg.samplers.parallel import with_warnings
+from bqreg.formula.data.tables import Table
+from bqreg.numerics.parallel import with_warnings
 from bqreg.workflows.batch import Batch, Job, fit_settings, run_batch, run_settings
 from bqreg.workflows.held_out import HeldOut, Scores
 from bqreg.workflows.splits import Folds, make_folds

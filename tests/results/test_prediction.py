@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import special, stats
 
 from bqreg import BqregError, BqregWarning
-from bqreg.results.predictor import Predictor
+from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.quantile import QuantileResult
 
 TAU = [0.1, 0.5, 0.9]

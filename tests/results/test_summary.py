@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.iolib.summary import Summary
 
-from bqreg.results.rendering import render
-from bqreg.results.report import Report, Section, number
+from bqreg.results.tables.rendering import render
+from bqreg.results.tables.report import Report, Section, number
 
 
 def test_the_summary_reports_the_fit(make_result, rows):

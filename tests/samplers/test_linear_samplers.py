@@ -7,8 +7,8 @@ from scipy import stats
 
 import bqreg
 from bqreg import priors
-from bqreg.inference.diagnostics import diagnose
-from bqreg.models import sampling
+from bqreg.laplace import sampling
+from bqreg.numerics.diagnostics import diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 METHODS = ["auto", "gibbs"]

@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from bqreg.inference.two_step import classical_estimate
-from bqreg.samplers.centre import Gaussian, Rows, approximate
-from bqreg.samplers.chains import Run
-from bqreg.samplers.cholesky import Factor, elimination_order
-from bqreg.samplers.hinges import BLOCK, hinge_sum, screen
+from bqreg.laplace.correction.two_step import classical_estimate
+from bqreg.numerics.chains import Run
+from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
-from bqreg.samplers.screened import ScreenedSampler
+from bqreg.samplers.screened.centre import Gaussian, Rows, approximate
+from bqreg.samplers.screened.hinges import BLOCK, hinge_sum, screen
+from bqreg.samplers.screened.sampler import ScreenedSampler
 
 quick = settings(max_examples=40, derandomize=True, deadline=None)
 

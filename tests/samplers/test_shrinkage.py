@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from bqreg.inference.diagnostics import diagnose
-from bqreg.samplers.chains import Run
-from bqreg.samplers.gibbs import GibbsSampler
+from bqreg.numerics.chains import Run
+from bqreg.numerics.diagnostics import diagnose
+from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import (
     ADAPTIVE,
     HORSESHOE,

@@ -8,8 +8,8 @@ from scipy import sparse, stats
 import bqreg
 from bqreg import priors
 from bqreg.samplers.problem import CORRELATED, DECAYING, WISHART, check_loss
-from bqreg.samplers.variational import Ascent
-from bqreg.samplers.variational_bound import Gaussian
+from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.bound import Gaussian
 
 SIZE = 20_000
 

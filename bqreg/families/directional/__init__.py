@@ -1,0 +1,1 @@
+"""Directional quantiles of several responses, and kernel-local quantiles."""

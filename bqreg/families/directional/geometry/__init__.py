@@ -1,0 +1,1 @@
+"""Directions, hyperplanes, contours and depth, on arrays."""

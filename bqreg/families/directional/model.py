@@ -1,0 +1,262 @@
+"""Directional quantiles of several responses, and kernel-local quantiles of one or several."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import INTERCEPT, Design, Floats, Ints
+from bqreg.errors import BqregError, DataError, FormulaError
+from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
+from bqreg.families.directional.geometry.shape import Shape, robust_shape
+from bqreg.families.directional.local import LocalResult
+from bqreg.families.directional.parts import Fitted, Part, join
+from bqreg.families.directional.priors import plan_prior, simulate
+from bqreg.families.directional.regressions import RegressionsResult
+from bqreg.families.directional.result import DirectionalResult
+from bqreg.families.directional.slices import plan_slices
+from bqreg.laplace.assembly.units import check_identified, typical_size
+from bqreg.laplace.cautions import TIES_ADVICE
+from bqreg.laplace.conclusion import cluster_codes
+from bqreg.laplace.correction.covariance import COV_TYPES
+from bqreg.laplace.specification import Model, Specification
+from bqreg.numerics.chains import Progress, Run
+from bqreg.numerics.parallel import run_many
+from bqreg.results.tables.parameters import product_index
+
+_TIES_ADVICE = "Pass jitter=True, or a jitter as wide as the gaps between the responses' values."
+
+
+class DirectionalModel(Model[RegressionsResult]):
+    """A model with `cbind` or `local`, as `bqreg.quantreg` returns it.
+
+    Each direction of each slice is a linear Laplace model of its own.
+    """
+
+    _methods = ("auto", "gibbs")
+    _cov_types = ("robust", *(name for name in COV_TYPES if name != "robust"))
+
+    def __init__(self, spec: Specification, directions: Any = None, jitter: Any = None) -> None:
+        design = spec.frame.design
+        _check_terms(design, directions)
+        assert design.y is not None
+        y = design.y.reshape(len(design.X), -1)
+        centred = y - np.median(y, axis=0) if design.terms.has_intercept else y
+        if y.shape[1] > 1:
+            _check_responses(design, centred)
+        slices, self._cautions = plan_slices(design, spec.weight_type, len(coefficient_names(design.terms)))
+        shape = robust_shape(design.X, centred, design.weights)
+        self._root, self._jitter = shape.root, _jitter_widths(jitter, y)
+        if y.shape[1] > 1:
+            y, far = _limit_leverage(
+                spec, shape, y, centred, np.ndim(np.asarray(directions, dtype=object)) == 0
+            )
+            self._cautions += far
+        rotations, self._prior = plan_prior(spec, directions, self._root)
+        self._spec, self._regressions = replace(spec, prior=None), Regressions(y, rotations, slices)
+        for part in self._parts(self._regressions)[:: len(rotations.directions)]:
+            self._n_free = part.assemble()[0].problem.n_free
+
+    def implied_prior(self, draws: int = 4000, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """Simulate what the prior says about each hyperplane, written as the last response on the others.
+
+        These intercepts and slopes are ratios of the coefficients. They have no mean and may have two
+        modes, so summarise them by quantiles or a histogram.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, and columns like the rows of `get_hyperplanes("slope")`.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> star = bqreg.datasets.load("star")
+        >>> prior = bqreg.priors.SphericalDepth(33, radius_sd=5, tilt_sd=0.1)
+        >>> model = bqreg.quantreg("cbind(math, read) ~ 1", star, 0.2, directions=[[1, 1]], prior=prior)
+        >>> round(float(model.implied_prior(seed=0)[0, "math"].median()), 1)
+        -1.0
+        """
+        run, terms = Run.checked(draws, None, 1, seed, 1, False), self._spec.frame.design.terms
+        simulated = []
+        for part in self._parts(self._regressions):
+            assembly, rng = part.assemble()[0], run.branch(part.position, part.direction).generator()
+            theta = simulate(assembly.problem.prior, run.draws, rng)
+            simulated.append(assembly.coefficients(theta, assembly.problem.width))
+            part.restore(simulated[-1])
+        values = self._regressions.to_slope_form(self._stack(simulated, 2), len(terms.columns))
+        tau = None if self._spec.scalar_tau else self._spec.tau
+        columns = product_index(self._regressions.axes(tau, [*terms.columns, *terms.response[:-1]]))
+        return pd.DataFrame(values.reshape(run.draws, -1), pd.RangeIndex(run.draws, name="draw"), columns)
+
+    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> RegressionsResult:
+        spec, regressions = self._spec, self._regressions
+        clusters = cluster_codes(spec.frame, groups)
+        if self._jitter.any():
+            noise = run.branch(0).generator().uniform(-0.5, 0.5, regressions.y.shape)
+            regressions = replace(regressions, y=regressions.y + self._jitter * noise)
+        parts = self._parts(regressions)
+        joined = len(parts) > 1 and cov_type != "posterior"
+        self._check_size(len(parts), run.chains * run.draws, joined)
+        inner = replace(run.branch(1), n_jobs=max(1, run.n_jobs // len(parts)), progress=Progress(False))
+        work = functools.partial(_fit_part, method, inner, cov_type, clusters)
+        fitted = run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
+
+        fits = [one.fit for one in fitted]
+        corrected = [fit.coefficients for fit in fits]
+        if joined:
+            corrected = [
+                one.reshape(corrected[0].shape) for one in join(parts, fitted, clusters, self._prior.earlier)
+            ]
+        # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
+        doubts: dict[str, str] = {}
+        for part, one in zip(parts, fits, strict=True):
+            for caution in one.cautions:
+                advised = caution.replace(TIES_ADVICE, _TIES_ADVICE)  # count() cannot be combined with these
+                doubts.setdefault(" ".join(caution.split()[:2]), part.place + advised)
+        fit = DirectionalFit(
+            tau=spec.tau,
+            scalar_tau=spec.scalar_tau,
+            method=" and ".join(
+                sorted({name for one in fits for name in one.method.split(" and ")}, reverse=True)
+            ),
+            cov_type=cov_type,
+            weight_type=spec.weight_type,
+            regressions=regressions,
+            root=self._root,
+            jitter=self._jitter,
+            posterior=self._stack([one.posterior for one in fits], 3),
+            coefficients=self._stack(corrected, 2),
+            scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
+            cautions=(*self._cautions, *doubts.values()),
+        )
+        return (DirectionalResult if len(self._root) > 1 else LocalResult)(spec.frame, fit)
+
+    def _parts(self, regressions: Regressions) -> list[Part]:
+        places = np.ndindex(regressions.n_slices, len(regressions.rotations.directions))
+        return [Part(self._spec, regressions, self._prior.of(*place), *place) for place in places]
+
+    def _stack(self, arrays: list[Floats], axis: int) -> Floats:
+        """Stack an array from each part, with the axes (A, D) at `axis`."""
+        stacked = np.stack(arrays, axis)
+        return stacked.reshape(
+            *stacked.shape[:axis], self._regressions.n_slices, -1, *stacked.shape[axis + 1 :]
+        )
+
+    def _check_size(self, n_parts: int, n_draws: int, joined: bool) -> None:
+        design, n_levels = self._spec.frame.design, len(self._spec.tau)
+        size = n_parts * n_levels * len(coefficient_names(design.terms))
+        checks.memory(
+            64.0 * n_draws * size
+            + n_parts * n_levels * len(design.X)
+            + joined * 24.0 * (n_parts * self._n_free) ** 2,
+            f"Storing {n_draws:,} joint draws of {size:,} coefficients in {n_parts:,} regressions",
+            "Use fewer directions, slices, levels or draws.",
+        )
+        if joined and n_draws <= self._n_free:
+            raise BqregError(
+                f"{n_draws} draws are too few for the joint covariance of regressions with {self._n_free} "
+                "coefficients each. Raise draws or chains."
+            )
+
+
+def _fit_part(method: str, run: Run, cov_type: str, clusters: Ints | None, part: Part) -> Fitted:
+    return part.fit(method, run.branch(part.position, part.direction), cov_type, clusters)
+
+
+def _check_terms(design: Design, directions: Any) -> None:
+    terms = design.terms
+    what = "cbind()" if terms.response_kind == "cbind" else "local()"
+    if terms.response_kind not in ("plain", "cbind"):
+        raise FormulaError(
+            f"local() cannot be combined with a {terms.response_kind}() response. Use s() instead."
+        )
+    if names := [
+        term.name
+        for terms_of_a_kind in (terms.smooths, terms.groups, terms.indices)
+        for term in terms_of_a_kind
+    ]:
+        raise FormulaError(
+            f"{what} takes only unpenalised terms, not {names[0]}. For a curve use bs() or local(); for "
+            "groups use a factor, or clustered intervals with fit(groups=...)."
+        )
+    if design.offset is not None:
+        raise FormulaError(f"{what} cannot take an offset(). Subtract it from the response instead.")
+    if not terms.columns:
+        raise FormulaError(f"{what} needs an intercept or another term on the right of the formula.")
+    if directions is not None and terms.response_kind != "cbind":
+        raise BqregError("directions= is for several responses, as in cbind(y1, y2) ~ x.")
+
+
+def _check_responses(design: Design, y: Floats) -> None:
+    """Refuse responses that the covariates and the other responses determine."""
+    columns = np.column_stack([design.X, y])
+    if design.terms.has_intercept:
+        columns[:, 1:] -= np.median(columns[:: max(1, len(y) // 2000), 1:], axis=0)
+    columns /= [typical_size(column) or 1.0 for column in columns.T]
+    # Scaling rows leaves the rank alone, and keeps one extreme row from hiding the rest.
+    columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1)
+    gram, names, p = columns.T @ columns, [*design.terms.columns, *design.terms.response], design.X.shape[1]
+    if len(y) < len(names):
+        raise DataError(f"There are fewer rows ({len(y)}) than columns and responses ({len(names)}).")
+    check_identified(gram[:p, :p], len(y), names[:p])
+    for j in range(p, len(names)):
+        if not np.ptp(y[:, j - p]):
+            raise DataError(f"The response {names[j]} is constant in the rows used. Leave it out of cbind().")
+        try:
+            check_identified(gram[: j + 1, : j + 1], len(y), names[: j + 1])
+        except DataError:
+            parts = np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) * np.sqrt(np.diag(gram)[:j])
+            used = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max())[:10]]
+            others = ", ".join(name for name in used if name != INTERCEPT)
+            raise DataError(
+                f"The response {names[j]} is collinear with {others}: it is a linear combination of them in "
+                "the rows used, so the contours have no interior. Leave one of them out."
+            ) from None
+
+
+def _limit_leverage(
+    spec: Specification, shape: Shape, y: Floats, centred: Floats, counted: bool
+) -> tuple[Floats, list[str]]:
+    """Draw in rows so far out that every hyperplane would turn to point at them, or else warn about them.
+
+    Without covariates a row that moves along its ray stays outside every contour, so depth is unharmed.
+    Directions that the caller chose keep their exact definition.
+    """
+    design = spec.frame.design
+    factors = shape.far_rows(design.X, centred, design.weights, min(spec.tau[0], 1 - spec.tau[-1]))
+    if factors is None:
+        return y, []
+    label = spec.frame.index[design.rows[factors.argmin()]]
+    found = f"The responses are extreme in {(factors < 1).sum()} of the rows, most of all in row {label}"
+    if not counted or design.terms.columns != (INTERCEPT,) or design.local is not None:
+        return y, [
+            f"{found}. Such rows tilt every hyperplane towards themselves, so contours may be far too large. "
+            "Correct them, or transform the responses."
+        ]
+    middle = np.median(y, axis=0) + shape.coefficients
+    drawn = np.where(factors[:, None] < 1, middle + (y - middle) * factors[:, None], y)
+    return drawn, [
+        f"{found}. They were drawn in towards the centre, which leaves the contours' depth alone and keeps "
+        "them from tilting every hyperplane. Check that they are not errors."
+    ]
+
+
+def _jitter_widths(jitter: Any, y: Floats) -> Floats:
+    k = y.shape[1]
+    if jitter is None or isinstance(jitter, bool | np.bool_):
+        return np.array([_smallest_gap(column) if jitter else 0.0 for column in y.T])
+    widths = checks.finite("jitter", jitter)
+    if widths.shape not in ((), (k,)) or (widths < 0).any():
+        raise BqregError(f"jitter must be True, a width of at least 0, or {k} such widths, not {jitter!r}.")
+    return np.zeros(k) + widths
+
+
+def _smallest_gap(values: Floats) -> float:
+    """The resolution of a response, ignoring differences that are only rounding."""
+    gaps = np.diff(np.unique(values))
+    gaps = gaps[gaps > 8 * np.finfo(float).eps * np.abs(values).max()]
+    return float(gaps.min()) if gaps.size else 0.0

@@ -1,0 +1,195 @@
+"""The tables of a fit that is many regressions on one table: a regression for each slice and direction."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg.design import Floats
+from bqreg.errors import BqregError
+from bqreg.families.directional.geometry.directions import Rotations
+from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
+from bqreg.formula import Frame
+from bqreg.results.base import Result
+from bqreg.results.tables import report
+from bqreg.results.tables.parameters import Parameters, interval_table, product_index
+
+
+class RegressionsResult(Result):
+    """What `cbind` and `local` results share.
+
+    Tables are shaped as for one response, with the levels `at` (for `local`) and `direction` (for
+    `cbind`) in front of `term`.
+    """
+
+    _fit: DirectionalFit
+
+    def __init__(self, frame: Frame, fit: DirectionalFit) -> None:
+        # Sums round by the order in memory, so take the order that a loaded result has.
+        arrays: dict[str, Any] = {
+            name: np.ascontiguousarray(getattr(fit, name)) for name in ("posterior", "coefficients", "scale")
+        }
+        self._frame, self._fit = frame, replace(fit, **arrays)
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The bandwidth of `local`, in its covariate's units."""
+        slices = self._fit.regressions.slices
+        return None if slices is None else slices.bandwidth
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """Posterior means of the coefficients, with a column for each level if `tau` is a list."""
+        return self._by_level(self._blocks[0].draws.mean(axis=0), self._terms)
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """Standard errors, shaped like `params`."""
+        return self._by_level(self._blocks[0].draws.std(axis=0, ddof=1), self._terms)
+
+    @property
+    def scale(self) -> pd.Series | pd.DataFrame:
+        """The posterior mean of each regression's Laplace scale."""
+        return self._by_level(self._fit.scale.mean(axis=(0, 1)), None)
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """The sampler's raw draws, in which regressions are independent, with rows by (chain, draw)."""
+        return self._blocks[0].draws_table(raw=True)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws after the correction `cov_type`, which is joint across all the regressions."""
+        return self._blocks[0].draws_table()
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """The `ess_bulk`, `ess_tail`, `r_hat` and `mcse` of each coefficient."""
+        return self._blocks[0].diagnostics_table()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The `lower` and `upper` ends of each coefficient's interval of probability 1 - `alpha`."""
+        return interval_table(self._blocks[0].draws, self._blocks[0].index, alpha)[["lower", "upper"]]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of all the coefficients, across levels, slices and directions."""
+        block = self._blocks[0]
+        return pd.DataFrame(np.atleast_2d(np.cov(block.draws.T)), index=block.index, columns=block.index)
+
+    def subgradients(self) -> pd.DataFrame:
+        """Check the conditions that define each regression's quantile, at the posterior mean.
+
+        Returns
+        -------
+        DataFrame
+            A row for each regression. `share_below` should be near τ. The other columns should be near
+            zero: each is the mean over rows of a standardised column times (below - τ), which vanishes when
+            the rows below have the same mean as all rows. A strong prior or heavy ties move them away.
+        """
+        design, regressions = self._frame.design, self._fit.regressions
+        first = int(design.terms.has_intercept)
+        table = np.empty((*self._estimate.shape[:3], 1 + len(self._terms) - first))
+        paper = Regressions(
+            regressions.y, Rotations.plain(regressions.rotations.directions, self._origin), regressions.slices
+        )
+        for position, direction, residuals in self._residuals():
+            weights = regressions.weights(design, position)
+            X = paper.arrays(design, position, direction)[0][:, first:]
+            X -= np.average(X, axis=0, weights=weights)
+            sd = np.sqrt(np.average(X**2, axis=0, weights=weights))
+            columns = np.column_stack([np.ones(len(X)), X / np.where(sd > 0, sd, 1.0)])
+            below = (residuals <= 0) * (1.0 if weights is None else weights)
+            table[:, position, direction] = below @ columns / (len(X) if weights is None else weights.sum())
+        return self._per_regression(table, ["share_below", *self._terms[first:]])
+
+    @functools.cached_property
+    def _estimate(self) -> Floats:
+        """The mean coefficients (K, A, D, q), in the coordinates that they were fitted in."""
+        return self._fit.coefficients.mean(axis=0)
+
+    @functools.cached_property
+    def _origin(self) -> Floats:
+        return np.median(self._fit.regressions.y, axis=0)
+
+    @property
+    def _responses(self) -> list[str]:
+        return list(self._frame.design.terms.response)
+
+    @property
+    def _terms(self) -> list[str]:
+        return coefficient_names(self._frame.design.terms)
+
+    def _residuals(self, positions: Sequence[int] | None = None) -> Iterator[tuple[int, int, Floats]]:
+        """Each regression's slice, direction and residuals (K, n)."""
+        for position in range(self._estimate.shape[1]) if positions is None else positions:
+            for direction in range(self._estimate.shape[2]):
+                X, y = self._fit.regressions.arrays(self._frame.design, position, direction)
+                yield position, direction, y - self._estimate[:, position, direction] @ X.T
+
+    def _axes(self, terms: Sequence[str] | None = None, *, tau: bool = True) -> dict[str, Any]:
+        return self._fit.regressions.axes(self._fit.tau if tau and not self._fit.scalar_tau else None, terms)
+
+    def _by_level(self, values: Floats, terms: Sequence[str] | None) -> pd.Series | pd.DataFrame:
+        index, tau = product_index(self._axes(terms, tau=False)), self._fit.tau
+        if self._fit.scalar_tau:
+            return pd.Series(values.ravel(), index=index, name=float(tau[0]))
+        return pd.DataFrame(values.reshape(len(tau), -1).T, index=index, columns=pd.Index(tau, name="tau"))
+
+    def _per_regression(self, values: Floats, columns: Sequence[str]) -> pd.DataFrame:
+        return pd.DataFrame(
+            values.reshape(-1, len(columns)), index=product_index(self._axes()), columns=columns
+        )
+
+    def _slice_positions(self, values: Floats) -> np.ndarray:
+        """Which slice each value of the local covariate is."""
+        slices, local = self._fit.regressions.slices, self._frame.design.terms.local
+        assert slices is not None and local is not None
+        gaps = np.abs(values[:, None] - slices.at)
+        for value in values[gaps.min(axis=1) > 1e-7 * slices.bandwidth][:1]:
+            raise BqregError(
+                f"{local.column} = {value:g} is not one of the fitted slices {slices.at.tolist()}. "
+                "To get it, add it to `at` in local() and fit again."
+            )
+        return gaps.argmin(axis=1)
+
+    def _parameters(self) -> Sequence[Parameters]:
+        fit = self._fit
+        raw, corrected = (
+            fit.regressions.to_paper(draws, self._frame.design.X.shape[1])
+            for draws in (fit.posterior, fit.coefficients)
+        )
+        axes, per_regression = self._axes(self._terms), self._axes()
+        raw = raw.reshape(*raw.shape[:2], *map(len, axes.values()))
+        blocks = [Parameters("coefficients", axes, raw, None if fit.cov_type == "posterior" else corrected)]
+        if (fit.scale != fit.scale[0, 0]).any():
+            scale = fit.scale.reshape(*raw.shape[:2], *map(len, per_regression.values()))
+            blocks.append(Parameters("scale", per_regression, scale))
+        return blocks
+
+    def _cautions(self) -> Sequence[str]:
+        return self._fit.cautions
+
+    def _facts(self) -> dict[str, str]:
+        fit, design = self._fit, self._frame.design
+        facts = {
+            "Formula": self.formula,
+            "Rows used": report.count(len(design.rows)),
+            "Rows dropped": report.count(len(self._frame.index) - len(design.rows)),
+            "Levels": ", ".join(f"{level:g}" for level in fit.tau),
+            "Method": fit.method,
+            "Covariance type": fit.cov_type,
+            "Chains x draws": " x ".join(map(str, fit.posterior.shape[:2])),
+            "Smallest ESS": f"{min(block.diagnostics.ess.min() for block in self._blocks):.0f}",
+            "Largest R-hat": f"{max(block.diagnostics.r_hat.max() for block in self._blocks):.3f}",
+        }
+        if design.weights is not None:
+            facts["Weights"] = f"{fit.weight_type}, sum {report.count(design.weights.sum())}"
+        if (slices := fit.regressions.slices) is not None:
+            facts["Kernel"] = f"{slices.kernel}, degree {slices.degree}"
+            facts["Bandwidth"] = report.number(slices.bandwidth)
+        if fit.jitter.any():
+            facts["Jitter"] = ", ".join(f"{width:g}" for width in fit.jitter)
+        return facts

@@ -1,0 +1,1 @@
+"""Bayesian empirical likelihood."""

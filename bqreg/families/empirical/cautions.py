@@ -1,0 +1,138 @@
+"""What the empirical likelihood cannot take, when to doubt it, and what to do instead."""
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.errors import BqregError, DataError, FormulaError, LimitError
+from bqreg.families.empirical.result import RatioTest
+from bqreg.families.empirical.sampling.target import MAX_LEVELS
+from bqreg.laplace import cautions
+from bqreg.laplace.assembly.prior_rows import Earlier, assign
+from bqreg.laplace.assembly.problem import Assembly, largest_term
+from bqreg.laplace.specification import Specification
+from bqreg.priors import Differences, Flat, Normal, StudentT
+from bqreg.samplers.problem import check_loss
+
+_MAX_MOMENTS = 300
+_REJECTED = 0.001
+_LAPLACE = 'likelihood="laplace"'
+
+
+def check_specification(spec: Specification) -> None:
+    """Refuse the terms, responses, priors and options that only the Laplace likelihood has."""
+    terms = spec.frame.design.terms
+    for kind, found, instead in (
+        ("penalised smooth", terms.smooths, "an unpenalised spline such as bs(x, df=4)"),
+        ("single-index smooth", terms.indices, "linear terms"),
+        ("group effect", terms.groups, "fixed effects such as shared(C(g)) if the groups are few and large"),
+    ):
+        if found:
+            raise FormulaError(
+                f"The empirical likelihood cannot take the {kind} {found[0].name}: each column adds a moment "
+                f"that must hold exactly. Use {instead}, or {_LAPLACE}."
+            )
+    if terms.response_kind != "plain":
+        raise FormulaError(f"The empirical likelihood cannot take {terms.response_kind}(). Use {_LAPLACE}.")
+    if spec.scale is not None:
+        raise BqregError(f"The empirical likelihood has no scale. Leave scale= out, or use {_LAPLACE}.")
+    priors = assign(spec.prior, terms)
+    if (flat := priors.covered(Flat)).size:
+        raise BqregError(
+            f"The prior on {terms.columns[flat[0]]} is flat. The empirical likelihood is not a density, and "
+            "needs a proper prior to rule out an improper posterior (Yang and He, Remark 3.2). Leave the "
+            "prior out for a weak, proper default, or use a wide priors.Normal."
+        )
+    for prior, _ in priors.linear:
+        if not isinstance(prior, Normal | StudentT | Differences | Earlier):
+            raise BqregError(
+                f"The empirical likelihood cannot take the prior {type(prior).__name__}. Use Normal, "
+                f"StudentT or Differences, or {_LAPLACE}."
+            )
+    K, p = len(spec.tau), len(terms.columns)
+    if K > MAX_LEVELS or K * p > _MAX_MOMENTS:
+        raise LimitError(
+            f"{K} levels of {p} columns make {K * p} moments, and the empirical likelihood is limited to "
+            f"{_MAX_MOMENTS} moments and {MAX_LEVELS} levels. {largest_term(spec.frame.design)} "
+            f"Use fewer levels or terms, or {_LAPLACE}."
+        )
+
+
+def check_rows(assembly: Assembly) -> None:
+    """Refuse data on which it is plain, before any search, that the moments cannot be met."""
+    design, tau = assembly.design, assembly.problem.tau
+    (n, p), K = design.X.shape, len(tau)
+    beyond = np.minimum(tau, 1 - tau) * assembly.problem.weights.sum()
+    if beyond.min() < 1 - 1e-9:
+        raise DataError(
+            f"There are too few rows in the tail for a feasible fit: {beyond.min():.2g} are expected beyond "
+            f"tau={tau[beyond.argmin()]:g}, and the empirical likelihood is zero beyond the data. Use a less "
+            f"extreme level or more rows, or {_LAPLACE}."
+        )
+    # By Wendel's theorem, fewer rows leave the true coefficients outside the hull more often than not.
+    if n < 2 * K * p:
+        raise DataError(
+            f"There are too many moments for a feasible fit: {K} levels of {p} columns make {K * p}, and "
+            f"the empirical likelihood needs at least twice as many rows, not {n}. Use fewer levels or "
+            f"terms (shared() does not remove moments), or {_LAPLACE}."
+        )
+    used = np.count_nonzero(design.X, axis=0)
+    if used.min() <= K:
+        raise DataError(
+            f"The empirical likelihood has no feasible start: {design.terms.columns[used.argmin()]} is zero "
+            f"in all but {used.min()} rows, and needs {K + 1} to have one on each side of every level. "
+            f"Merge rare categories, drop the term, or use {_LAPLACE}."
+        )
+
+
+def no_start(assembly: Assembly) -> DataError:
+    """The error for a likelihood that was zero wherever it was tried."""
+    tau, (n, p) = assembly.problem.tau, assembly.design.X.shape
+    shares = np.diff(tau, prepend=0.0, append=1.0)
+    places = [f"below tau={tau[0]:g}", *(f"between tau={a:g} and {b:g}" for a, b in zip(tau, tau[1:]))]
+    sparsest = [*places, f"above tau={tau[-1]:g}"][shares.argmin()]
+    return DataError(
+        f"The empirical likelihood has no feasible start: at no point tried could the {n} rows be weighted "
+        f"to meet all {len(tau) * p} moments (zero is outside their convex hull). The rows beyond each level "
+        f"and between levels must span every column, and about {shares.min() * n:.1f} lie {sparsest}. "
+        "Use fewer terms, or fewer, less extreme or more widely spaced levels; jitter a heavily tied "
+        f"response; or use {_LAPLACE}."
+    )
+
+
+def cautions_for(
+    assembly: Assembly, start: Floats, mode_log_ratio: float, test: RatioTest | None
+) -> list[str]:
+    """Reasons to doubt a fit, given the Laplace centre `start`."""
+    laplace, doubts = assembly.problem, cautions.thin_tails(assembly)
+    tau, weights, p = laplace.tau, laplace.weights[0], laplace.X.shape[2]
+    if doubts:
+        doubts.append(
+            "At such levels, predictions from result.at_mode() are better calibrated than the mean's."
+        )
+    between = np.diff(tau) * weights.sum()
+    if between.size and between.min() < 2 * p:
+        k = between.argmin()
+        doubts.append(
+            f"Few rows lie between tau={tau[k]:g} and {tau[k + 1]:g} (about {between[k]:.1f}, for {p} "
+            "coefficients), and the empirical likelihood pushes such levels apart. Space them more widely."
+        )
+    residuals = laplace.residuals(start)
+    losses = check_loss(residuals, tau[:, None])
+    scale = np.minimum(losses, np.quantile(losses, 0.95, axis=1, keepdims=True)).mean(axis=1) + 1e-9
+    if (tied := cautions.tied_levels(assembly, residuals, scale)).size:
+        doubts.append(
+            f"Many responses are tied at tau={', '.join(f'{level:g}' for level in tied)}, and the empirical "
+            "likelihood assumes a continuous response, so the intervals there are unreliable. Jitter it."
+        )
+    elif test is not None and test.pvalue < _REJECTED:
+        doubts.append(
+            f"The data reject the shared or constrained terms (p = {test.pvalue:.1g}), so the intervals do "
+            "not hold. Let the terms vary, or shrink them with priors.Differences."
+        )
+    elif RatioTest(abs(2 * mode_log_ratio), len(tau) * p).pvalue < _REJECTED:
+        doubts.append(
+            f"The moments are far from met even at the mode (-2 log R = {-2 * mode_log_ratio:.3g}), so the "
+            "intervals are unreliable. Check for a prior that conflicts with the data, for ties, and for "
+            "frequency weights that should be sampling weights."
+        )
+    return doubts

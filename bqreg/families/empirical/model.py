@@ -1,0 +1,200 @@
+"""Quantile regression by Bayesian empirical likelihood (Yang and He)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Floats
+from bqreg.errors import BqregError
+from bqreg.families.empirical.adjustments import sample_quantile, unshrink
+from bqreg.families.empirical.cautions import cautions_for, check_rows, check_specification, no_start
+from bqreg.families.empirical.result import EmpiricalFit, EmpiricalResult, RatioTest
+from bqreg.families.empirical.sampling import sampler as empirical
+from bqreg.families.empirical.sampling.dual import log_ratio
+from bqreg.families.empirical.sampling.target import Problem
+from bqreg.fit import Fit
+from bqreg.laplace.assembly import levels
+from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.conclusion import check_draws_fit
+from bqreg.laplace.specification import Model, Specification
+from bqreg.numerics.chains import Run
+from bqreg.numerics.diagnostics import diagnose
+from bqreg.samplers.screened import centre
+
+_OUTLYING = 50.0
+_MAX_REFITS = 10
+
+
+class EmpiricalModel(Model[EmpiricalResult]):
+    """A quantile regression with `likelihood="empirical"`, as `bqreg.quantreg` returns it.
+
+    Its `fit` takes `cov_type="posterior"`, the default, or `"unshrunk"`, which takes the prior's pull out of
+    the estimates and intervals so that they are valid even if an informative prior is wrong.
+    """
+
+    _cov_types = ("posterior", "unshrunk")
+
+    def __init__(self, spec: Specification) -> None:
+        check_specification(spec)
+        self._spec, self._assembly = spec, assemble(spec)
+        check_rows(self._assembly)
+        self._problem = _moment_problem(self._assembly)
+
+    @property
+    def constraint_map(self) -> pd.DataFrame:
+        """The matrix that takes free parameters (columns) to each term's value at each level (rows)."""
+        return levels.table(self._assembly.design, self._spec.tau, self._assembly.maps)
+
+    def log_ratio(self, params: Any) -> float:
+        """The log empirical likelihood ratio at any coefficients; -inf where the moments cannot be met.
+
+        Parameters
+        ----------
+        params
+            Shaped like a result's `params`: one value for each term, or terms × levels in increasing order.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> model = bqreg.quantreg("foodexp ~ income", bqreg.datasets.load("engel"), likelihood="empirical")
+        >>> model.log_ratio([0, 10])
+        -inf
+        """
+        names, tau, problem = list(self._assembly.design.terms.columns), self._spec.tau, self._problem
+        if isinstance(params, pd.Series | pd.DataFrame):
+            if len(params) != len(names) or set(params.index) != set(names):
+                raise BqregError(f"params must be labelled by the terms {names}, not {list(params.index)}.")
+            params = params.loc[names]
+        if isinstance(params, pd.DataFrame):
+            params = params.iloc[:, np.argsort([checks.level_position(t, tau) for t in params.columns])]
+        values = checks.finite("params", params)
+        values = values.reshape(-1, 1) if values.ndim < 2 else values
+        if values.shape != (len(names), len(tau)):
+            raise BqregError(
+                f"params has shape {np.shape(params)}, not {len(names)} terms × {len(tau)} levels."
+            )
+        return log_ratio(self._residuals(values.T), problem.instruments, problem.counts, tau)
+
+    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> EmpiricalResult:
+        spec, assembly, problem = self._spec, self._assembly, self._problem
+        check_draws_fit(assembly, run)
+        (n, p), K = problem.X.shape, len(spec.tau)
+        checks.memory(
+            8 * n * (2 * K * (p + 2) + run.chains * (p + 8)),
+            f"The empirical likelihood of {n:,} rows, {p} columns and {K} levels",
+            'Use fewer levels or chains, or likelihood="laplace".',
+        )
+        start = _start(assembly)
+        sample = self._sample(problem, start, run.branch(0))
+        theta = sample.theta.reshape(-1, len(start))
+        notes: tuple[str, ...] = ()
+        doubts: list[str] = []
+        plain = sample if spec.prior is None else None
+        if cov_type == "unshrunk" and plain is None:
+            moved = unshrink(theta, problem.prior_rows, problem.prior_centre, problem.prior_df)
+            if moved is None:
+                plain = self._sample_without_prior(run.branch(1))
+                moved = plain.theta.reshape(theta.shape)
+                notes = ("The prior could not be subtracted precisely, so a second run was made without it.",)
+                if not plain.mixed:
+                    doubts.append("The run without the prior mixed slowly. Use more draws.")
+            theta = moved
+
+        test = None
+        if restrictions := problem.maps[..., 0].size - len(start):
+            plain = plain or self._sample_without_prior(replace(run.branch(1), draws=50, warmup=None))
+            test = RatioTest(abs(2 * max(plain.mode_log_ratio, sample.mode_log_ratio)), restrictions)
+        doubts += cautions_for(assembly, start, sample.mode_log_ratio, test)
+        fit = Fit(
+            tau=spec.tau,
+            scalar_tau=spec.scalar_tau,
+            likelihood="empirical",
+            method="metropolis",
+            cov_type=cov_type,
+            weight_type=spec.weight_type,
+            posterior=self._coefficients(sample.theta),
+            coefficients=self._coefficients(theta),
+            cautions=tuple(doubts),
+        )
+        mode = self._coefficients(sample.mode)
+        extras = EmpiricalFit(self._adjust_intercepts(mode), mode, sample.log_ratio, test, notes)
+        return EmpiricalResult(spec.frame, fit, extras)
+
+    def _sample(self, problem: Problem, start: Floats, run: Run) -> empirical.Sample:
+        try:
+            return empirical.sample(problem, start, run, self._judge)
+        except empirical.NoSupport:
+            raise no_start(self._assembly) from None
+
+    def _sample_without_prior(self, run: Run) -> empirical.Sample:
+        """Sample under the weak default, in the same working units."""
+        assembly = assemble(replace(self._spec, prior=None))
+        start = _start(assembly)
+        return self._sample(_moment_problem(assembly), start, run)
+
+    def _judge(self, theta: Floats) -> tuple[float, float]:
+        """The worst effective sample size and R-hat among the coefficients that the result reports."""
+        found = diagnose(self._coefficients(theta).reshape(*theta.shape[:2], -1))
+        # A chain that never moved looks like a constant, for which every draw counts.
+        stuck = not np.ptp(theta, axis=1).any(axis=1).all()
+        return (1.0, np.inf) if stuck else (float(found.ess.min()), float(found.r_hat.max()))
+
+    def _coefficients(self, theta: Floats) -> Floats:
+        return self._assembly.coefficients(theta, self._problem.X.shape[1])
+
+    def _residuals(self, coefficients: Floats) -> Floats:
+        """Residuals (n, K) in the data's units, from coefficients (K, p)."""
+        design = self._assembly.design
+        assert design.y is not None
+        y = design.y if design.offset is None else design.y - design.offset
+        return y[:, None] - design.X @ coefficients.T
+
+    def _adjust_intercepts(self, mode: Floats) -> Floats:
+        assembly, adjusted = self._assembly, mode.copy()
+        if assembly.design.terms.has_intercept and assembly.maps.columns[0].varies_freely:
+            adjusted[:, 0] = 0
+            for k, (left, level) in enumerate(zip(self._residuals(adjusted).T, self._spec.tau, strict=True)):
+                adjusted[k, 0] = sample_quantile(left, assembly.problem.weights[0], level)
+        return adjusted
+
+
+def _start(assembly: Assembly) -> Floats:
+    """The centre of the Laplace posterior, with outliers drawn in, since they would blur it through σ."""
+    laplace = assembly.problem
+    y, reach = laplace.y, _OUTLYING
+    low, high = np.array(-reach), np.array(reach)
+    for _ in range(_MAX_REFITS):
+        clipped = np.clip(y, low, high)
+        start = centre.approximate(centre.Rows(replace(laplace, y=clipped))).mean
+        residuals = laplace.residuals(start)
+        # A quantile fit does not notice how far a row lies from it, so long as it stays on its side.
+        margins = (residuals + clipped - y) * np.sign(y - clipped)
+        wanted = _OUTLYING * max(map(typical_size, residuals))
+        if ((margins < reach / 2) & (y != clipped)).any():
+            reach *= 10
+        elif np.abs(residuals + clipped - y).mean() > wanted / 10 and wanted < reach / 2:
+            reach = wanted
+        else:
+            break
+        low, high = y - residuals.max(axis=0) - reach, y - residuals.min(axis=0) + reach
+    return start
+
+
+def _moment_problem(assembly: Assembly) -> Problem:
+    """Frequency weights count rows; sampling weights multiply their moments."""
+    laplace = assembly.problem
+    return Problem(
+        X=laplace.X[0],
+        y=laplace.y[0],
+        counts=np.array(assembly.copies),
+        emphasis=laplace.weights[0] / assembly.copies,
+        tau=np.array(laplace.tau),
+        maps=laplace.dense_maps(),
+        prior_rows=laplace.prior.rows.toarray(),
+        prior_centre=laplace.prior.centre,
+        prior_df=laplace.prior.df,
+    )

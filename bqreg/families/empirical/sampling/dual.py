@@ -1,0 +1,236 @@
+"""The empirical likelihood ratio of quantile moments, by damped Newton steps on its dual.
+
+Row i has the moment vector m_i = ψ_i ⊗ z_i, with one score in ψ_i for each of K levels and p
+instruments in z_i. For counts w_i,
+
+    -log R = max over λ of Σ w_i log(1 + λ'm_i),
+
+which is finite only if the origin is inside the convex hull of the m_i. Rows on the same sides of
+all K hyperplanes share ψ, so they are held in runs, and a Newton step costs p² a row, not (Kp)².
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.compiler import kernel
+
+# The squared Newton decrement at which to stop. The error left is of the order of its power 3/2.
+_TOLERANCE = 1e-7
+_MAX_STEPS = 200
+_SMALLEST_PIVOT = 1e-14
+# Rows whose products are formed together, few enough to stay in the first-level cache.
+_CHUNK = 256
+
+
+class Dual(NamedTuple):
+    """The concave function b'λ - λ'Qλ/2 + Σ w_i log(1 + λ'm_i), and room to maximise it.
+
+    `linear` is b (Kp,) and `quadratic` is Q (Kp, Kp); both are zero for the likelihood itself. Run r
+    has the `scores[r]` (K,) and columns `bounds[r]:bounds[r + 1]` of `instruments` (p, n) and `counts`.
+    """
+
+    linear: Floats
+    quadratic: Floats
+    instruments: Floats
+    counts: Floats
+    scores: Floats
+    bounds: Ints
+    tilts: Floats
+    chunk: Floats
+    vectors: Floats
+    block: Floats
+    hessian: Floats
+
+    @classmethod
+    def empty(cls, n: int, p: int, K: int) -> "Dual":
+        """Room for up to `n` rows."""
+        d = K * p
+        return cls(
+            linear=np.zeros(d),
+            quadratic=np.zeros((d, d)),
+            instruments=np.empty((p, n)),
+            counts=np.empty(n),
+            scores=np.empty((n, K)),
+            bounds=np.zeros(n + 1, dtype=np.int64),
+            tilts=np.empty(n),
+            chunk=np.empty((3, _CHUNK)),
+            vectors=np.zeros((3, d)),
+            block=np.empty((p + 1, p)),
+            hessian=np.empty((d, d)),
+        )
+
+
+def log_ratio(residuals: Floats, instruments: Floats, counts: Floats, tau: Floats) -> float:
+    """Return log R for `residuals` (n, K) from the K hyperplanes, or -inf outside the convex hull.
+
+    A residual of exactly zero has a score of zero, as in Yang and He.
+    """
+    signs, run = np.unique(np.sign(residuals), axis=0, return_inverse=True)
+    order = np.argsort(run.ravel(), kind="stable")
+    dual = Dual.empty(len(instruments), instruments.shape[1], len(tau))
+    dual.instruments[:] = instruments[order].T
+    dual.counts[:] = counts[order]
+    dual.scores[: len(signs)] = np.where(signs == 0, 0.0, tau - (signs < 0))
+    dual.bounds[1 : len(signs) + 1] = np.cumsum(np.bincount(run.ravel()))
+    return -maximise(dual, len(signs), np.zeros(len(dual.linear)), np.inf)
+
+
+@kernel
+def maximise(dual: Dual, runs: int, multiplier: Floats, ceiling: float) -> float:
+    """Return the maximum of the dual, starting from `multiplier` and leaving the maximiser there.
+
+    Every iterate gives a lower bound, so the search stops with inf once it passes `ceiling`.
+    The dual is self-concordant: if it is unbounded its Newton decrement never falls to zero, so a
+    point outside the hull, or on its boundary, cannot converge. The weights of some rows then shrink
+    geometrically until the Hessian is singular, and the result is inf.
+    """
+    vectors, d = dual.vectors, len(multiplier)
+    for j in range(d):
+        vectors[0, j] = multiplier[j]
+    value = _value(dual, runs)
+    if not value > 0.0:
+        for j in range(d):
+            multiplier[j] = vectors[0, j] = 0.0
+        value = _value(dual, runs)
+    for _ in range(_MAX_STEPS):
+        if value > ceiling:
+            break
+        _derivatives(dual, runs)
+        decrement = _newton_step(dual.hessian, vectors)
+        if decrement < _TOLERANCE or runs == 0:
+            for j in range(d):
+                multiplier[j] += vectors[2, j]
+            return value + decrement / 2
+        if decrement == math.inf:
+            break
+        length, previous = 1.0, value
+        while True:
+            for j in range(d):
+                vectors[0, j] = multiplier[j] + length * vectors[2, j]
+            value = _value(dual, runs)
+            # Near the maximum, rounding can hide a gain that is certain.
+            if value >= previous + 0.1 * length * decrement - 1e-4 * (decrement < 1e-4):
+                break
+            length *= 0.5
+            if length < 1e-12:
+                return math.inf
+        for j in range(d):
+            multiplier[j] = vectors[0, j]
+    return math.inf
+
+
+@kernel
+def _value(dual: Dual, runs: int) -> float:
+    """Return the dual at λ = vectors[0], and leave each row's 1 + λ'm in `tilts`."""
+    vectors, tilts, instruments, counts = dual.vectors, dual.tilts, dual.instruments, dual.counts
+    p, K = instruments.shape[0], dual.scores.shape[1]
+    value = 0.0
+    for j in range(K * p):
+        pull = 0.0
+        for h in range(K * p):
+            pull += dual.quadratic[j, h] * vectors[0, h]
+        value += vectors[0, j] * (dual.linear[j] - pull / 2)
+    # One logarithm serves a whole product of rows whose count is one.
+    product = 1.0
+    for run in range(runs):
+        for first in range(dual.bounds[run], dual.bounds[run + 1], _CHUNK):
+            start, stop = uint64(first), uint64(min(first + _CHUNK, dual.bounds[run + 1]))
+            for i in range(start, stop):
+                tilts[i] = 1.0
+            for j in range(p):
+                slope = 0.0
+                for k in range(K):
+                    slope += dual.scores[run, k] * vectors[0, k * p + j]
+                for i in range(start, stop):
+                    tilts[i] += slope * instruments[j, i]
+            unusual, part = 0, 1.0
+            for i in range(start, stop):
+                unusual += (tilts[i] < 0.25) | (tilts[i] > 4.0) | (counts[i] != 1.0)
+                part *= tilts[i]
+            if unusual == 0:
+                product *= part
+            else:
+                for i in range(start, stop):
+                    if not tilts[i] > 0.0:
+                        return -math.inf
+                    if counts[i] == 1.0 and 0.25 <= tilts[i] <= 4.0:
+                        product *= tilts[i]
+                    else:
+                        value += counts[i] * math.log(tilts[i])
+            if not 1e-100 < product < 1e100:
+                value += math.log(product)
+                product = 1.0
+    return value + math.log(product)
+
+
+@kernel
+def _derivatives(dual: Dual, runs: int) -> None:
+    """Put the gradient in vectors[1], and minus the Hessian in the lower triangle of `hessian`."""
+    vectors, hessian, block, chunk = dual.vectors, dual.hessian, dual.block, dual.chunk
+    instruments, scores = dual.instruments, dual.scores
+    p, K = instruments.shape[0], scores.shape[1]
+    for j in range(K * p):
+        pull = 0.0
+        for h in range(K * p):
+            hessian[j, h] = dual.quadratic[j, h]
+            pull += dual.quadratic[j, h] * vectors[0, h]
+        vectors[1, j] = dual.linear[j] - pull
+    for run in range(runs):
+        for j in range(p + 1):
+            for h in range(p):
+                block[j, h] = 0.0
+        for first in range(dual.bounds[run], dual.bounds[run + 1], _CHUNK):
+            start, size = uint64(first), uint64(min(_CHUNK, dual.bounds[run + 1] - first))
+            for i in range(size):
+                inverse = 1.0 / dual.tilts[start + i]
+                chunk[0, i] = dual.counts[start + i] * inverse
+                chunk[1, i] = chunk[0, i] * inverse
+            for j in range(p):
+                total = 0.0
+                for i in range(size):
+                    total += chunk[0, i] * instruments[j, start + i]
+                block[p, j] += total
+                for h in range(j + 1):
+                    total = 0.0
+                    for i in range(size):
+                        total += chunk[1, i] * instruments[j, start + i] * instruments[h, start + i]
+                    block[j, h] += total
+                    block[h, j] = block[j, h]
+        for k in range(K):
+            for j in range(p):
+                vectors[1, k * p + j] += scores[run, k] * block[p, j]
+            for level in range(k + 1):
+                pair = scores[run, k] * scores[run, level]
+                for j in range(p):
+                    for h in range(p):
+                        hessian[uint64(k * p + j), uint64(level * p + h)] += pair * block[j, h]
+
+
+@kernel
+def _newton_step(hessian: Floats, vectors: Floats) -> float:
+    """Solve hessian @ vectors[2] = vectors[1] by Cholesky; return the squared decrement, inf if singular."""
+    d, decrement = len(hessian), 0.0
+    for j in range(d):
+        pivot, forward = hessian[j, j], vectors[1, j]
+        for h in range(j):
+            pivot -= hessian[j, h] ** 2
+            forward -= hessian[j, h] * vectors[2, h]
+        if not pivot > _SMALLEST_PIVOT * hessian[j, j]:
+            return math.inf
+        hessian[j, j] = inverse = 1.0 / math.sqrt(pivot)
+        vectors[2, j] = forward * inverse
+        decrement += vectors[2, j] ** 2
+        for i in range(uint64(j + 1), uint64(d)):
+            entry = hessian[i, j]
+            for h in range(j):
+                entry -= hessian[i, h] * hessian[j, h]
+            hessian[i, j] = entry * inverse
+    for j in range(d - 1, -1, -1):
+        vectors[2, j] = step = vectors[2, j] * hessian[j, j]
+        for h in range(j):
+            vectors[2, h] -= hessian[j, h] * step
+    return decrement

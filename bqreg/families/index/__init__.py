@@ -1,0 +1,1 @@
+"""Single-index smooths."""

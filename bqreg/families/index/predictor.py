@@ -1,0 +1,104 @@
+"""The draws of single-index terms, and their part in the predictor."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import Design, Floats, Grouped, Ints
+from bqreg.families.index.curves import curve_values
+from bqreg.fit import Fit
+from bqreg.results.prediction.predictor import Predictor
+
+_MEAN_DRAWS = 64
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class IndexDraws:
+    """Draws of one single-index term with d columns, C categories and m directions.
+
+    Level k uses direction j = `source[k]`. Row x of category c then has the standardised index
+    (x - `centres[c]`) @ `loadings[j, s]`, and its curve is the cubic spline with even knots over
+    `ranges[j, c]` and the B-spline coefficients `splines[j, c, s]`. `posterior` (m, chains, draws, d) holds
+    the loadings before the correction.
+    """
+
+    source: Ints
+    centres: Floats
+    ranges: Floats
+    posterior: Floats
+    loadings: Floats
+    splines: Floats
+
+    @functools.cached_property
+    def signs(self) -> Floats:
+        """(m,) what makes the first coefficient of each estimated index positive."""
+        return np.where(unit_length(self.loadings)[..., 0].mean(axis=1) < 0, -1.0, 1.0)
+
+    @functools.cached_property
+    def estimates(self) -> Floats:
+        """The unit vectors (m, d) along the mean loadings, with those signs."""
+        return unit_length(unit_length(self.loadings).mean(axis=1)) * self.signs[:, None]
+
+    @functools.cached_property
+    def _few(self) -> tuple[Floats, Floats]:
+        """A few loadings and splines with the mean of all, so that only the curves' bending is averaged."""
+        step = max(1, self.loadings.shape[1] // _MEAN_DRAWS)
+        loadings, splines = (
+            a[..., ::step, :] + (a.mean(axis=-2) - a[..., ::step, :].mean(axis=-2))[..., None, :]
+            for a in (self.loadings, self.splines)
+        )
+        return loadings, splines
+
+    def mean(self, rows: Grouped) -> Floats:
+        """The posterior mean (n, K) of the term."""
+        centred, mean = rows.values - self.centres[rows.codes], np.empty((len(rows.codes), len(self.ranges)))
+        for j, (loadings, splines) in enumerate(zip(*self._few, strict=True)):
+            for start in range(0, len(mean), _CHUNK):
+                at = slice(start, start + _CHUNK)
+                mean[at, j] = curve_values(
+                    centred[at], rows.codes[at], loadings, self.ranges[j], splines
+                ).mean(axis=1)
+        return mean[:, self.source]
+
+    def draws(self, values: Floats, codes: Ints, level: int) -> Floats:
+        """Draws (n, S) of the term at one level."""
+        j = self.source[level]
+        return curve_values(
+            values - self.centres[codes], codes, self.loadings[j], self.ranges[j], self.splines[j]
+        )
+
+    def curve(self, level: int, category: int, index: Floats) -> Floats:
+        """Draws (points, S) of one curve, at values of the estimated index in the covariates' units."""
+        j = self.source[level]
+        stretch = self.loadings[j].mean(axis=0) @ self.estimates[j]
+        standard = stretch * (index - self.centres[category] @ self.estimates[j])
+        codes, ones = np.full(len(index), category), np.ones((self.loadings.shape[1], 1))
+        return curve_values(standard[:, None], codes, ones, self.ranges[j], self.splines[j])
+
+
+def unit_length(vectors: Floats) -> Floats:
+    """Scale vectors, along the last axis, to length 1."""
+    scaled = vectors / np.abs(vectors).max(axis=-1, keepdims=True)
+    return scaled / np.linalg.norm(scaled, axis=-1, keepdims=True)
+
+
+class IndexPredictor(Predictor):
+    """The predictor with its single-index terms."""
+
+    def __init__(self, fit: Fit, indices: tuple[IndexDraws, ...]) -> None:
+        super().__init__(fit)
+        self._indices = indices
+
+    def mean(self, design: Design) -> Floats:
+        """The posterior mean, (n, K)."""
+        terms = (index.mean(rows) for index, rows in zip(self._indices, design.indices, strict=True))
+        return sum(terms, super().mean(design))
+
+    def draws(self, design: Design, rows: Ints, level: int) -> Floats:
+        """The draws (len(rows), S) at one level, for a few of the design's rows."""
+        draws = super().draws(design, rows, level)
+        for index, grouped in zip(self._indices, design.indices, strict=True):
+            draws += index.draws(grouped.values[rows], grouped.codes[rows], level)
+        return draws

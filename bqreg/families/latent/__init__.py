@@ -1,0 +1,1 @@
+"""Latent quantile models and stochastic frontiers."""

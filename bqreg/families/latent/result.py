@@ -1,0 +1,309 @@
+"""The result of a latent quantile model."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Floats
+from bqreg.families.latent import density as latent_density
+from bqreg.families.latent import distribution
+from bqreg.families.latent.fit import LatentFit, LatentFrames, flat
+from bqreg.families.latent.prediction import LatentPrediction, warn_if_crossing
+from bqreg.formula import Frame
+from bqreg.results.base import Result
+from bqreg.results.plots import figures
+from bqreg.results.prediction.bands import on_index
+from bqreg.results.tables.parameters import Parameters, interval_table
+from bqreg.results.tables.report import Report, section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class LatentResult(Result):
+    """A fitted regression with a group effect V, whose quantiles are linear in the group's covariates.
+
+    Examples
+    --------
+    >>> import bqreg
+    >>> children = bqreg.datasets.load("orthodont")
+    >>> result = bqreg.latent_quantreg("distance ~ age", children, group="Subject").fit(seed=0)
+    >>> result.latent_effects["mean"].idxmax()
+    'M10'
+    """
+
+    _fit: LatentFit
+
+    def __init__(self, frame: Frame, latent: Frame, grouping: Frame, fit: LatentFit) -> None:
+        self._frame, self._latent, self._grouping, self._fit = frame, latent, grouping, fit
+        self._frames = LatentFrames(frame, latent, grouping)
+
+    @property
+    def method(self) -> str:
+        """The algorithm that made the draws: "hmc", or "gibbs" for the paper's scheme."""
+        return "hmc" if self.likelihood_power is None else "gibbs"
+
+    @property
+    def cov_type(self) -> str:
+        """Always "posterior": the draws have had no correction."""
+        return "posterior"
+
+    @property
+    def likelihood_power(self) -> float | None:
+        """The power of the paper's scheme; None for the default model."""
+        return self._fit.likelihood_power
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._frame.design.rows)
+
+    @property
+    def params(self) -> pd.Series:
+        """Posterior means of the main formula's coefficients."""
+        return pd.Series(self._coefficients.draws.mean(axis=0), index=self._coefficients.index)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Posterior standard deviations of `params`."""
+        return pd.Series(self._coefficients.draws.std(axis=0, ddof=1), index=self._coefficients.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Equal-tailed 1 - `alpha` intervals of `params`: `lower` and `upper`, by term."""
+        return interval_table(self._coefficients.draws, self._coefficients.index, alpha)[["lower", "upper"]]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior covariance of `params`."""
+        return self.posterior.cov()
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """Draws of `params`, with rows by (chain, draw)."""
+        return self._coefficients.draws_table()
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The same as `posterior`."""
+        return self.posterior
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `params`. `tidy()` has those of every parameter."""
+        return self._coefficients.diagnostics_table()
+
+    @property
+    def noise_sd(self) -> float:
+        """The posterior mean of the noise's standard deviation. A binary model fixes it at 1, or at 0."""
+        return 0.0 if self._is_link else float(self._fit.noise.mean())
+
+    @property
+    def latent_sd(self) -> float:
+        """The posterior mean of V's standard deviation among groups with the average covariates."""
+        return float(self._fit.spread.mean())
+
+    @property
+    def variance_draws(self) -> pd.DataFrame:
+        """Draws of whichever of `noise_sd` and `latent_sd` the model estimates, shaped like `posterior`."""
+        return self._variances.draws_table()
+
+    @property
+    def latent_params(self) -> pd.Series | pd.DataFrame:
+        """Posterior means of the coefficients of V's quantiles: terms × levels, or by term for one level."""
+        return self._by_term(self._quantiles.draws.mean(axis=0))
+
+    @property
+    def latent_bse(self) -> pd.Series | pd.DataFrame:
+        """Posterior standard deviations of `latent_params`."""
+        return self._by_term(self._quantiles.draws.std(axis=0, ddof=1))
+
+    def latent_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of `latent_params`: `lower` and `upper`, by (tau, term), or by term for one level."""
+        return interval_table(self._quantiles.draws, self._quantiles.index, alpha)[["lower", "upper"]]
+
+    @property
+    def latent_effects(self) -> pd.DataFrame:
+        """Each group's V: its `mean`, and the `lower` and `upper` ends of a 95% interval."""
+        return self.get_latent_effects()
+
+    def get_latent_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`latent_effects`, with intervals of probability 1 - `alpha`."""
+        return interval_table(flat(self._fit.effects), self._groups, alpha)
+
+    def rank_probabilities(self) -> pd.DataFrame:
+        """The probability that each group (rows) has each rank (columns).
+
+        Rank 1 is the lowest V, which in a frontier is the most efficient firm.
+        """
+        count = len(self._groups)
+        checks.memory(24.0 * count**2, f"A table of the ranks of {count:,} groups", "Use latent_effects.")
+        table = distribution.rank_probabilities(flat(self._fit.effects))
+        return pd.DataFrame(table, index=self._groups, columns=pd.RangeIndex(1, count + 1, name="rank"))
+
+    def latent_quantiles(self, data: Any = None, tau: Any = None) -> pd.Series | pd.DataFrame:
+        """V's quantiles, which never cross, at the latent covariates of `data` or of each group fitted.
+
+        `tau` is the model's by default. Any other levels may be asked for, except under the paper's scheme.
+        """
+        tau = self.tau if tau is None else tau
+        levels = pd.Index(checks.levels(tau), name="tau")
+        frame = None if data is None else self._latent.recipe.apply(data)
+        covariates = self._frames.covariates if frame is None else frame.design.X
+        warn_if_crossing(self._fit, covariates)
+        values = np.sort(covariates @ self._fit.quantiles(levels.to_numpy()).mean(axis=0).T, axis=1)
+        values = np.maximum(values, 0) if self._fit.support == "positive" else values
+        table = (
+            pd.DataFrame(values, self._groups, levels) if frame is None else on_index(frame, values, levels)
+        )
+        return table.iloc[:, 0] if np.ndim(tau) == 0 else table
+
+    def latent_density(
+        self, at: Any = None, *, by: str | None = None, points: Any = 200, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The density of V in the population of groups, with a pointwise band.
+
+        Parameters
+        ----------
+        at
+            A dict of values for latent covariates, or a table with a row for each curve. The density is
+            averaged over the fitted groups' values of the covariates that it leaves out.
+        by
+            A latent covariate: one curve for the groups with each of its values.
+        points
+            How many values of V to use, or the values themselves.
+        alpha
+            The band has probability 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `lower` and `upper`, by value of V, or by (curve, value) for `by` or a table `at`.
+        """
+        return latent_density.table(self._frames, self._fit, at, by, points, alpha, efficiency=False)
+
+    def predict(self, data: Any = None, *, population: bool = False) -> pd.Series:
+        """The expected response of each row, or for the binary family the probability of 1.
+
+        A group that was fitted contributes its own effect. Otherwise the effect is averaged over its law
+        given the latent covariates: for an unseen group, for the `population`, when `data` has no group
+        column, and for a binary model with one row a group.
+        """
+        return self.get_prediction(data, population=population).predicted_mean
+
+    def get_prediction(self, data: Any = None, *, population: bool = False) -> LatentPrediction:
+        """`predict` with uncertainty: call `summary_frame(alpha)` on what it returns."""
+        return LatentPrediction(self._frames, self._fit, data, population)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """`predict()` on the data's index."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        assert self._frame.design.y is not None
+        response = on_index(self._frame, self._frame.design.y[:, None], ["y"])["y"]
+        return -self.fittedvalues + response.to_numpy()
+
+    def plot_latent_density(
+        self, at: Any = None, *, by: str | None = None, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot `latent_density` with its band."""
+        return latent_density.plot(self.latent_density(at, by=by, alpha=alpha), ax)
+
+    def plot_latent_effects(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot each group's V with its interval, in order of size."""
+        table = self.get_latent_effects(alpha).to_numpy()
+        return figures.group_effects(table, self._frames.labels, self._frames.name, "latent effect", ax)
+
+    def plot_latent_params(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> Any:
+        """Plot each of `latent_params` against τ: in a panel of its own, or all on `ax`."""
+        names = self._latent.design.terms.columns
+        draws = self._quantiles.draws.reshape(-1, len(self._fit.tau), len(names))
+        return figures.coefficients(dict(zip(names, draws.transpose(2, 0, 1))), self._fit.tau, alpha, ax)
+
+    @property
+    def _is_link(self) -> bool:
+        return self._fit.family == "binary" and self.nobs == len(self._frames.labels)
+
+    @property
+    def _groups(self) -> pd.Index:
+        return pd.Index(self._frames.labels, name=self._frames.name, tupleize_cols=False)
+
+    @functools.cached_property
+    def _coefficients(self) -> Parameters:
+        return Parameters(
+            "coefficients", {"term": list(self._frame.design.terms.columns)}, self._fit.coefficients
+        )
+
+    @functools.cached_property
+    def _variances(self) -> Parameters:
+        fit = self._fit
+        draws = {"noise_sd": fit.noise} if fit.family == "gaussian" else {}
+        draws |= {} if self._is_link else {"latent_sd": fit.spread}
+        values = np.concatenate(
+            [fit.noise[..., None][..., :0], *(d[..., None] for d in draws.values())], axis=2
+        )
+        return Parameters("variances", {"term": list(draws)}, values)
+
+    @functools.cached_property
+    def _quantiles(self) -> Parameters:
+        fit = self._fit
+        axes: dict[str, Any] = {} if fit.scalar_tau else {"tau": fit.tau}
+        axes["latent_term"] = list(self._latent.design.terms.columns)
+        shape = (*fit.noise.shape, *map(len, axes.values()))
+        return Parameters("latent_params", axes, fit.quantiles(fit.tau).reshape(shape))
+
+    def _by_term(self, values: Floats) -> pd.Series | pd.DataFrame:
+        terms = pd.Index(self._latent.design.terms.columns, name="term")
+        table = pd.DataFrame(values.reshape(-1, len(terms)).T, terms, pd.Index(self._fit.tau, name="tau"))
+        return table.iloc[:, 0] if self._fit.scalar_tau else table
+
+    def _parameters(self) -> Sequence[Parameters]:
+        return self._coefficients, self._variances, self._quantiles
+
+    def _group_parameters(self) -> Sequence[Parameters]:
+        if self._fit.effects.shape[1] < self._fit.noise.shape[1]:
+            return ()
+        return (Parameters("latent_effects", {"group": self._groups}, self._fit.effects),)
+
+    def _cautions(self) -> Sequence[str]:
+        return self._fit.cautions
+
+    def _facts(self) -> Mapping[str, str]:
+        return {"Family": self._fit.family, "Support": self._fit.support}
+
+    def _report(self, alpha: float) -> Report:
+        fit, sizes = self._fit, np.bincount(self._frames.codes)
+        span = f"{sizes.min()}" if sizes.min() == sizes.max() else f"{sizes.min()} to {sizes.max()}"
+        power = "" if fit.likelihood_power is None else f" (likelihood power {fit.likelihood_power:g})"
+        facts = {
+            "Formula": " ".join(self.formula.split()),
+            "Latent formula": " ".join(self._latent.recipe.formula.split()),
+            "Rows": f"{self.nobs} used, {len(self._frame.index) - self.nobs} dropped",
+            "Groups": f"{self._frames.name} ({len(sizes)}), of size {span}",
+            **self._facts(),
+            "Method": f"{self.method}{power}, {fit.noise.shape[0]} x {fit.noise.shape[1]} draws",
+        }
+        report = Report("Latent quantile model", facts)
+        for title, block in (("Coefficients", self._coefficients), ("Standard deviations", self._variances)):
+            if block.raw.size:
+                table = block.table(alpha).drop(columns=["prob_positive"] * (block is self._variances))
+                report.sections.append(section(title, table, alpha))
+        table, names = self._quantiles.table(alpha), self._latent.design.terms.columns
+        for j, name in enumerate(names):
+            part = table.iloc[j :: len(names)].set_axis(pd.Index(fit.tau, name="tau"))
+            report.sections.append(section(f"Latent quantiles: {name}", part, alpha))
+        if fit.likelihood_power is not None:
+            report.notes.append(
+                "The paper's scheme gives intervals that are too narrow, and with few rows a group, "
+                "too small a noise_sd."
+            )
+        return report
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}, {len(self._groups)} groups, nobs={self.nobs}>"

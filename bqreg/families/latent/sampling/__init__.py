@@ -1,0 +1,1 @@
+"""The samplers of latent quantile models."""

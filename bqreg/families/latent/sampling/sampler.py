@@ -1,0 +1,269 @@
+"""The default sampler of latent quantile models: set-up, warm-up and draws.
+
+The effects are integrated out, so the coefficients, the noise and the law of the effects move together.
+"""
+
+import functools
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.errors import DataError
+from bqreg.families.latent.sampling import law as latent_law
+from bqreg.families.latent.sampling.chain import Trace, advance
+from bqreg.families.latent.sampling.posterior import (
+    GAUSSIAN,
+    PROBIT,
+    SCALARS,
+    START_SCALE,
+    THRESHOLD,
+    Panel,
+    log_posterior,
+)
+from bqreg.families.latent.sampling.probit import interleaved
+from bqreg.families.latent.sampling.problem import Draws, Problem, effect_draws, effect_positions
+from bqreg.numerics.chains import Run
+
+_WARMUP = 300
+_MOST_FINENESS = 8
+_MOST_ROUGHNESS = 0.3
+
+
+def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law, Floats]:
+    """Reduce the rows to group statistics, lay out the law, and guess the parameters by moments."""
+    counts, (n, p) = problem.counts, problem.X.shape
+    groups = len(counts)
+    kind = GAUSSIAN if problem.event is None else THRESHOLD if n == groups else PROBIT
+    between, means, within, cross, squares = problem.statistics
+    size = 1 / float(np.mean(1 / counts))
+
+    free_start = problem.positive and not problem.absorbed
+    design = np.hstack([between, problem.covariates @ problem.location, np.ones((groups, int(free_start)))])
+    noise, ratio, coefficients = 1.0, 1.0, np.zeros(design.shape[1])
+    if kind == GAUSSIAN:
+        values, vectors = np.linalg.eigh(within)
+        varying = values > 1e-10 * n
+        explained = np.sum((cross @ vectors[:, varying]) ** 2 / values[varying])
+        degrees = n - groups - varying.sum()
+        coefficients = np.linalg.lstsq(design, means, rcond=None)[0]
+        total = np.mean((means - design @ coefficients) ** 2)
+        noise = np.sqrt(max(squares - explained, 1e-20) / degrees) if degrees > 2 else np.sqrt(0.5)
+        for _ in range(3):
+            weight = 1 / (max(total, noise**2 / size))
+            precision, score = weight * design.T @ design, weight * design.T @ means
+            precision[:p, :p] += within / noise**2
+            score[:p] += cross / noise**2
+            coefficients = np.linalg.lstsq(precision, score, rcond=1e-14)[0]
+            total = np.mean((means - design @ coefficients) ** 2)
+        ratio = np.sqrt(max(total / noise**2 - 1 / size, 1 / (size * np.sqrt(groups))))
+
+    # A sharp edge is known better than the mean is; a blurred one is not. Sample whichever is known.
+    anchor = 1 / (1 + size * ratio**2 / 3) if problem.absorbed and kind == GAUSSIAN else 0.0
+    law = latent_law.build(problem.covariates[:, 1:], problem.positive, problem.absorbed, anchor, fineness)
+    knee = max(0.7 / np.sqrt(size * np.sqrt(groups)), ratio * min(1.0, 20 / groups) ** 0.5)
+    columns, cuts, below = between, means, np.empty(0)
+    if problem.event is not None:
+        order = interleaved(problem.codes, problem.event)
+        columns, cuts, below = problem.X[order], problem.y[order], problem.event[order]
+        within, cross, squares = np.zeros((p, p)), np.zeros(p), 0.0
+    panel = Panel(
+        kind,
+        np.ascontiguousarray(columns.T),
+        cuts,
+        np.sqrt(counts),
+        below,
+        np.append(0, np.cumsum(counts)).astype(np.int64),
+        within,
+        cross,
+        squares,
+        float(n - groups),
+        np.ascontiguousarray(problem.covariates.T),
+        np.ascontiguousarray(problem.location),
+        free_start,
+        np.ascontiguousarray(problem.prior_rows),
+        problem.prior_centre,
+        problem.prior_degrees,
+        size,
+        float(knee),
+    )
+    scalars = np.zeros(SCALARS)
+    if kind == GAUSSIAN:
+        scalars[0] = np.log(noise) + 0.5 * groups / n * np.log1p(size * ratio**2)
+    if kind != THRESHOLD:
+        scalars[1] = ratio / knee + np.log(-np.expm1(-ratio / knee))
+    if free_start:
+        scalars[2] = max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
+        coefficients = coefficients[:-1]
+    theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
+
+    if problem.positive and problem.absorbed:
+        # Start with every group inside the support, or within the reach of the noise.
+        lowest = np.min(means - design @ coefficients) + law.anchor[0] * noise * ratio
+        reach = 2 * noise / np.sqrt(size) if kind == GAUSSIAN else -0.7
+        theta[:p] += problem.absorb[:, 0] * min(lowest + reach, 0)
+    return panel, law, theta
+
+
+class Sampler:
+    """Chains that have been warmed up, and can be run further any number of times."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run, self._generators = problem, run, run.generators()
+        fineness = 1
+        while True:
+            self._panel, self._law, theta = prepare(problem, fineness)
+            self._mass = np.empty(len(self._law.mass))
+            self._grid = np.empty((len(self._law.width) + 1, len(self._panel.covariates)))
+            mode, self._factor = self._climb(self._feasible(theta))
+            needed = min(int(np.ceil(fineness * self._coarseness(mode))), _MOST_FINENESS)
+            if needed <= fineness:
+                break
+            fineness = needed
+        self._states = [self._disperse(mode, generator) for generator in self._generators]
+        self._log_step = np.log(0.9 / len(mode) ** 0.25)
+        self._warm_up(_WARMUP if run.warmup is None else run.warmup)
+
+    def sample(self, thin: int) -> Draws:
+        """Continue every chain, and keep each `thin`-th iteration."""
+        kept = effect_draws(self._run, len(self._problem.counts))
+        trace = self._advance(self._run.draws, kept, thin, adapt=False)
+        coefficients = trace.theta[:, :, : len(self._panel.between)].copy()
+        if self._problem.positive and self._problem.absorbed:
+            # The frontier passes through the lowest start of the support among the covariates seen.
+            start = trace.grid[:, :, 1]
+            lowest = start[..., 0] + np.array([(s[:, 1:] @ self._law.patterns).min(axis=1) for s in start])
+            coefficients += lowest[..., None] * self._problem.absorb[:, 0]
+            trace.grid[..., 0] -= lowest[..., None]
+            trace.effects[:] -= lowest[:, effect_positions(self._run.draws, kept), None]
+        return Draws(coefficients, trace.noise, trace.spread, trace.mass, trace.grid, trace.effects)
+
+    @property
+    def work(self) -> float:
+        """The rough cost of one iteration, in nanoseconds."""
+        per_row = 30 if self._panel.kind == THRESHOLD else 4 * len(self._mass)
+        per_gradient = len(self._panel.means) * per_row + len(self._factor) ** 2 + 5000
+        return float(per_gradient * (2 + min(2 * np.exp(-self._log_step), 100)))
+
+    def _coarseness(self, theta: Floats) -> float:
+        """How many times finer the law's grid has to be at `theta`.
+
+        A peak that is narrower than a piece can sit on a knot or between two, and each choice is a mode.
+        """
+        if self._panel.kind == THRESHOLD:
+            return 1.0
+        self._evaluate(theta)
+        coarseness = (latent_law.roughness(self._mass, self._law) / _MOST_ROUGHNESS) ** 0.25
+        if self._panel.kind == PROBIT:
+            # Only rows near the threshold narrow a group's likelihood, and steep slopes leave few of those.
+            counts, gamma = self._problem.counts, theta[: len(self._panel.between)]
+            variance = gamma @ self._problem.statistics[2] @ gamma / counts.sum()
+            informative = 1 + np.quantile(counts, 0.9) / np.sqrt(1 + variance)
+            spacing = np.diff(self._grid[1:-1, 0]) @ (self._mass[1:-1:2] + self._mass[2:-1:2])
+            coarseness = max(coarseness, spacing * np.sqrt(informative) / 1.5)
+        return float(coarseness)
+
+    def _evaluate(self, theta: Floats) -> tuple[float, Floats]:
+        gradient = np.empty(len(theta))
+        arrays = (theta, gradient, self._mass, self._grid, np.empty(0))
+        value = log_posterior(self._generators[0], self._panel, self._law, *arrays)[0]
+        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def _feasible(self, theta: Floats) -> Floats:
+        """Raise the noise until no group lies too far out for its likelihood to be computed."""
+        panel = self._panel
+        for _ in range(40):
+            if self._evaluate(theta)[0] > -np.inf:
+                return theta
+            theta[len(panel.between) + panel.location.shape[1]] += 0.7
+        raise DataError(
+            "The model gives these data no probability. Add an intercept to the formula, or check the offset."
+        )
+
+    def _climb(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Approach the mode by damped Newton steps; return it and a factor of the inverse curvature there."""
+        panel = self._panel
+        p, groups = panel.between.shape
+        factor = np.eye(len(theta)) / np.sqrt(groups)
+        noise = np.exp(theta[p + panel.location.shape[1]])
+        values, vectors = np.linalg.eigh(panel.within / noise**2 + groups * np.eye(p))
+        factor[:p, :p] = vectors / np.sqrt(np.maximum(values, groups))
+        value, gradient = self._evaluate(theta)
+        for iteration in range(30):
+            curvature = np.eye(len(theta))
+            for j, direction in enumerate(0.05 * factor.T):
+                probe_value, probe = self._evaluate(theta + direction)
+                if probe_value > -np.inf:
+                    curvature[j] = (gradient - probe) @ factor / 0.05
+            values, vectors = np.linalg.eigh(curvature + curvature.T)
+            factor = factor @ vectors / np.sqrt(np.maximum(np.abs(values / 2), 1e-2))
+            # No parameter's scale is far above 1, so a flat direction must not get a longer step.
+            left, lengths, _ = np.linalg.svd(factor)
+            factor = left * np.minimum(lengths, 2.0)
+            step, before = factor @ (gradient @ factor), value
+            for length in 0.5 ** np.arange(20):
+                trial_value, trial = self._evaluate(theta + length * step)
+                if trial_value > value:
+                    theta, value, gradient = theta + length * step, trial_value, trial
+                    break
+            if value - before < 0.3 and iteration:
+                break
+        return theta, factor
+
+    def _disperse(self, mode: Floats, rng: np.random.Generator) -> Floats:
+        """A draw from the normal approximation, drawn in if it lands where the posterior is negligible."""
+        offset, least = self._factor @ rng.standard_normal(len(mode)), self._evaluate(mode)[0] - 2 * len(mode)
+        while not self._evaluate(mode + offset)[0] >= least:
+            offset /= 2
+        return mode + offset
+
+    def _advance(self, draws: int, effects: int, thin: int, adapt: bool) -> Trace:
+        size, groups, chains = len(self._factor), len(self._problem.counts), self._run.chains
+        shapes = [(size,), (size,), (), (), self._mass.shape, self._grid.shape]
+        trace = Trace(
+            *[*(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))]
+        )
+        steps, factor = np.full((chains, 1), self._log_step), np.ascontiguousarray(self._factor)
+        calls = [
+            functools.partial(
+                advance,
+                *(self._generators[c], self._panel, self._law, self._states[c], factor),
+                *(steps[c], adapt, Trace(*(array[c] for array in trace)), thin),
+            )
+            for c in range(chains)
+        ]
+        self._run.advance(calls, draws * thin, "warm-up" if adapt else "sampling")
+        self._log_step = float(np.median(steps))
+        return trace
+
+    def _warm_up(self, iterations: int) -> None:
+        """Tune the step throughout, and the metric after each window but the last.
+
+        The metric is the geometric mean of the draws' covariance and the inverse of the gradients', which is
+        exact for a normal posterior from very few draws.
+        """
+        windows = np.diff(np.round(iterations * np.array([0, 0.15, 0.4, 0.85, 1])).astype(int))
+        for window, length in enumerate(windows):
+            if length == 0:
+                continue
+            trace = self._advance(int(length), 0, 1, adapt=True)
+            if window == len(windows) - 1:
+                break
+            size, skip = len(self._factor), length // 3 if window == 0 else 0
+            positions = np.linalg.solve(self._factor, trace.theta[:, skip:].reshape(-1, size).T).T.astype(
+                float
+            )
+            gradients = trace.gradient[:, skip:].reshape(-1, size) @ self._factor
+            spread, stiffness = _shrunken(positions), _shrunken(gradients)
+            root = _power(stiffness, 0.5)
+            self._factor = self._factor @ _power(stiffness, -0.5) @ _power(root @ spread @ root, 0.25)
+
+
+def _shrunken(draws: Floats) -> Floats:
+    """The covariance of whitened draws, pulled towards the identity."""
+    centred, size = draws - draws.mean(axis=0), draws.shape[1]
+    return (centred.T @ centred + size * np.eye(size)) / (len(draws) + size)
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T

@@ -1,0 +1,1 @@
+"""Bases and transforms that learn from the training rows."""

@@ -1,0 +1,1 @@
+"""Tables and columns of any dtype, and checks of what they hold."""

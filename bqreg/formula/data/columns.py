@@ -1,0 +1,205 @@
+"""One column of any dtype, brought to one of six kinds, and then to numbers or to category codes."""
+
+import numbers
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import DataError
+from bqreg.formula.data import text
+
+Label = str | int | float | bool
+
+_INVISIBLE = " \0\u200b\u200e\u200f\ufeff"
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """The `kind` of a column, with the `labels` of a category and the time `zone` of a date.
+
+    The kinds are "number", "bool", "text", "category", "date" and "duration".
+    """
+
+    kind: str
+    labels: tuple[Label, ...] = ()
+    zone: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Values on a default index: floats or integers, 0/1 floats for a bool, a Categorical for text."""
+
+    kind: str
+    values: pd.Series
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether the values are labels."""
+        return self.kind in ("text", "category")
+
+    @property
+    def type(self) -> ColumnType:
+        """What new rows have to be converted to."""
+        labels = tuple(self.values.cat.categories.tolist()) if self.kind == "category" else ()
+        zone = self.values.dt.tz if self.kind == "date" else None
+        return ColumnType(self.kind, labels, None if zone is None else str(zone))
+
+    def take(self, rows: Ints) -> "Column":
+        """The column at the positions `rows`."""
+        return Column(self.kind, _series(self.values.array.take(rows)))
+
+
+def normalise(values: Any, name: str) -> Column:
+    """Return a vector of any dtype as a `Column`, sharing its memory where no conversion is needed."""
+    series = _series(values.array if isinstance(values, pd.Series | pd.Index) else values)
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return normalise(series.sparse.to_dense(), name)
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = [label_of(value) for value in dtype.categories]
+        return Column("category", _relabel(series.cat.codes.to_numpy(), labels, labels, bool(dtype.ordered)))
+    if types.is_integer_dtype(dtype):
+        # Identifiers beyond 2**53 stay distinct only as integers.
+        nullable = not isinstance(dtype, np.dtype)
+        wide = "UInt64" if types.is_unsigned_integer_dtype(dtype) else "Int64"
+        return Column("number", series.astype(wide) if nullable else series)
+    if types.is_bool_dtype(dtype) or types.is_float_dtype(dtype):
+        return Column("bool" if types.is_bool_dtype(dtype) else "number", _series(_floats(series)))
+    if isinstance(dtype, pd.ArrowDtype):
+        return normalise(series.array.__arrow_array__().to_pandas(), name)
+    if isinstance(dtype, pd.PeriodDtype):
+        return Column("date", series.dt.to_timestamp())
+    if dtype.kind in "Mm":
+        return Column("date" if dtype.kind == "M" else "duration", series)
+    return _from_objects(series, name)
+
+
+def _from_objects(series: pd.Series, name: str) -> Column:
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError:
+        raise DataError(f"{name!r} holds lists or other containers: each cell must be one value.") from None
+    inferred = types.infer_dtype(distinct) if len(distinct) else "floating"
+    if inferred == "complex":
+        raise DataError(f"{name!r} holds complex numbers: use their real part or their modulus.")
+    if inferred == "integer" and max(map(abs, distinct)) < 2**63:
+        return Column("number", _series(pd.array(list(distinct), dtype="Int64").take(codes, allow_fill=True)))
+    if inferred in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
+        values = np.array([*map(float, distinct), np.nan])[codes]
+        return Column("bool" if inferred == "boolean" else "number", _series(values))
+    if inferred in ("date", "datetime", "datetime64", "timedelta"):
+        try:
+            times = pd.to_timedelta(series) if inferred == "timedelta" else pd.to_datetime(series)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise DataError(f"{name!r} holds dates that cannot be put on one scale: {error}") from None
+        return normalise(times, name)
+    labels = [str(label_of(value)) for value in distinct]
+    return Column("text", _relabel(codes, labels, sorted(labels)))
+
+
+def conform(column: Column, fitted: ColumnType, name: str) -> Column:
+    """Convert a column of new rows to the type that it had in the fit."""
+    if fitted.kind in ("text", "category"):
+        codes, labels = categorise(column)
+        if fitted.kind == "text":
+            words = [str(label) for label in labels]
+            return Column("text", _relabel(codes, words, sorted(words)))
+        found = match(labels, fitted.labels)
+        labels = [label if at < 0 else fitted.labels[at] for label, at in zip(labels, found, strict=True)]
+        return Column("category", _relabel(codes, labels, [*fitted.labels, *labels], ordered=True))
+    if column.is_categorical or (column.kind != fitted.kind and column.values.isna().all()):
+        codes, labels = categorise(column)
+        parsed = text.parse(labels, fitted.kind, name)
+        column = Column(fitted.kind, _series(parsed.take(codes, allow_fill=True)))
+    if {column.kind, fitted.kind} == {"number", "bool"}:
+        if fitted.kind == "bool" and not column.values.dropna().isin((0, 1)).all():
+            raise DataError(
+                f"{name!r} was true or false in the fit, but holds other numbers in the new rows."
+            )
+        return Column(fitted.kind, _series(_floats(column.values)))
+    if column.kind != fitted.kind:
+        raise DataError(f"{name!r} was a {fitted.kind} in the fit, but is a {column.kind} in the new rows.")
+    if column.kind == "date" and column.type.zone != fitted.zone:
+        dates = column.values.dt
+        try:
+            local = (
+                dates.tz_convert(fitted.zone) if dates.tz and fitted.zone else dates.tz_localize(fitted.zone)
+            )
+        except Exception as error:  # The class depends on the time zone library in use.
+            raise DataError(
+                f"{name!r} cannot be put in the fit's time zone, {fitted.zone}: {error}"
+            ) from None
+        return Column("date", local)
+    return column
+
+
+def to_numbers(column: Column, name: str) -> Floats:
+    """Return a column as floats. Dates count days since 1970, and durations count days."""
+    values = column.values
+    if column.is_categorical:
+        # All categories, since the value that spoilt the column may be in a row that is dropped.
+        labels = values.cat.categories.tolist()
+        if column.kind == "text" or any(isinstance(label, str) for label in labels):
+            raise text.not_numeric(labels, name)
+        raise DataError(f"{name!r} is categorical where numbers are needed: convert it with astype(float).")
+    if column.kind == "date":
+        values = (values.dt.tz_convert(None) if values.dt.tz else values) - np.datetime64(0, "s")
+    return _floats(values / np.timedelta64(1, "D") if column.kind in ("date", "duration") else values)
+
+
+def categorise(column: Column) -> tuple[Ints, list[Label]]:
+    """Return each row's code, -1 where it is missing, and the labels that occur, in their order."""
+    codes, distinct = pd.factorize(column.values, sort=True)
+    labels = [bool(value) if column.kind == "bool" else label_of(value) for value in distinct.tolist()]
+    return codes.astype(np.int64, copy=False), labels
+
+
+def match(labels: Sequence[Any], known: Sequence[Label]) -> Ints:
+    """Return the position of each label among `known`, or -1. The number 1, 1.0 and "1" are one label."""
+    exact = {label: position for position, label in enumerate(known)}
+    found = np.array([exact.get(label, -1) for label in labels], dtype=np.int64)
+    if (found < 0).any():
+        spelt = {str(label): position for position, label in enumerate(known)}
+        single = {np.float32(label): at for at, label in enumerate(known) if isinstance(label, float)}
+        for at in np.flatnonzero(found < 0).tolist():
+            label = labels[at]
+            found[at] = spelt.get(str(label), -1)
+            if found[at] < 0 and isinstance(label, float):
+                found[at] = single.get(np.float32(label), -1)
+    return found
+
+
+def label_of(value: Any) -> Label:
+    """Return a category as a JSON value: whole numbers as integers, and text without stray spaces."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value).strip().strip(_INVISIBLE)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
+        return int(value)
+    if isinstance(value, numbers.Real) and np.isfinite(float(value)):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    return str(value)
+
+
+def _relabel(codes: Any, labels: Sequence[Label], order: Sequence[Label], ordered: bool = False) -> pd.Series:
+    """Return `labels[codes]` as a Categorical whose categories follow `order`, merging equal labels."""
+    positions = {label: position for position, label in enumerate(dict.fromkeys(order))}
+    recoded = np.array([*(positions[label] for label in labels), -1])[codes]
+    return _series(pd.Categorical.from_codes(recoded, pd.Index(list(positions), dtype=object), ordered))
+
+
+def _series(values: Any) -> pd.Series:
+    return pd.Series(values, copy=False)
+
+
+def _floats(series: pd.Series) -> Floats:
+    if isinstance(series.dtype, np.dtype):
+        return np.asarray(series.to_numpy(), dtype=np.float64)
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)

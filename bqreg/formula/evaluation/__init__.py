@@ -1,0 +1,1 @@
+"""The code inside a formula, evaluated on the rows of a table."""

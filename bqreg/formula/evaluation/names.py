@@ -1,0 +1,115 @@
+"""What the names in a formula refer to: columns, the caller's objects, or built-in functions."""
+
+import ast
+import sys
+from collections import ChainMap
+from collections.abc import Container, Iterator, Mapping
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg.formula import formulaic_compat
+from bqreg.formula.bases.transforms import LEARNERS
+from bqreg.formula.parsing.expressions import Expression, called, dotted
+
+_PACKAGE = __name__.partition(".")[0]
+
+# Functions whose value in a row depends on that row alone.
+ELEMENTWISE: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "abs", "sign", "floor", "round")},
+    "ceiling": np.ceil,
+    "exp10": lambda x: np.power(10.0, x),
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ifelse": np.where,
+    "I": lambda x: x,
+}
+BUILT_IN: dict[str, Any] = {
+    **ELEMENTWISE,
+    **{kind.__name__: kind for kind in (bool, float, int, str, list, tuple, len, min, max, sum, range)},
+    "c": lambda *values: list(values),
+    "lag": lambda x, k=1: pd.Series(x).shift(k),
+    "np": np,
+    "pi": np.pi,
+    "inf": np.inf,
+    "Inf": np.inf,
+    "TRUE": True,
+    "FALSE": False,
+}
+FACTORS = ("C", "factor")
+TERMS = ("s", "si", "local", "offset", "shared")
+RESPONSES = ("cbind", "censored", "binary", "count")
+_LEARNING = frozenset([*LEARNERS, *FACTORS])
+# The nodes whose value on the training rows may be kept, as that of x.mean() is.
+SUMMARIES = (ast.Call, ast.Subscript, ast.Attribute)
+KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
+
+
+def caller_context() -> Mapping[str, Any]:
+    """Return the names that are visible in the first frame outside the package."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] == _PACKAGE:
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def built_in(name: str) -> Any:
+    """Return the built-in object called `name`."""
+    return formulaic_compat.contrast_builder(name) if name in formulaic_compat.CONTRASTS else BUILT_IN[name]
+
+
+def is_callers_function(name: str, context: Mapping[str, Any]) -> bool:
+    """Whether `name(...)` calls the caller's object. Look-alikes that cannot serve leave built-ins be."""
+    if not callable(context.get(name)):
+        return False
+    library = str(getattr(context[name], "__module__", "")).partition(".")[0]
+    return name not in KNOWN or library not in ("math", "patsy", "formulaic", "sklearn")
+
+
+def learns(node: ast.AST, context: Mapping[str, Any]) -> bool:
+    """Whether the node calls a built-in whose options, after its first argument, are read only once."""
+    name = called(node)
+    return name in _LEARNING and not is_callers_function(name, context)
+
+
+def replayed(
+    tree: ast.AST, columns: Container[str], context: Mapping[str, Any], settled: Container[ast.AST] = ()
+) -> Iterator[tuple[str, Any]]:
+    """Walk what is evaluated on new rows, which leaves out options and the nodes that are `settled`.
+
+    Yields ("column", name), ("function", name) and ("value", name) for names, and ("node", node) for
+    everything else.
+    """
+    stack: list[tuple[ast.AST, frozenset[str]]] = [(tree, frozenset())]
+    while stack:
+        node, bound = stack.pop()
+        name = dotted(node)
+        if name in bound or node in settled:
+            continue
+        if name and name in columns:
+            yield "column", name
+        elif name and not isinstance(node, ast.Attribute):
+            yield "value", name
+        else:
+            yield "node", node
+            children = list(ast.iter_child_nodes(node))
+            if isinstance(node, ast.Call) and called(node) and called(node) not in bound:
+                yield "function", called(node)
+                children = [*node.args[:1]] if learns(node, context) else children[1:]
+            if isinstance(node, ast.Lambda):
+                bound |= {argument.arg for argument in ast.walk(node.args) if isinstance(argument, ast.arg)}
+            for loop in getattr(node, "generators", ()):
+                bound |= {target.id for target in ast.walk(loop.target) if isinstance(target, ast.Name)}
+            stack.extend((child, bound) for child in reversed(children))
+
+
+def live(
+    expression: Expression, columns: Container[str], context: Mapping[str, Any], memory: Container[str]
+) -> Iterator[tuple[str, Any]]:
+    """Like `replayed`, leaving out the parts whose value is in `memory`."""
+    tree = expression.tree
+    nodes = (node for node in ast.walk(tree) if isinstance(node, SUMMARIES) and not learns(node, context))
+    return replayed(tree, columns, context, {node for node in nodes if expression.key(node) in memory})

@@ -1,0 +1,245 @@
+"""The algebra of terms: `a * b` to `a + b + a:b`, with `shared()` and group terms carried along."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from bqreg.design import INTERCEPT, Shared
+from bqreg.errors import FormulaError, LimitError
+from bqreg.formula.evaluation import names
+from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.parsing.syntax import Node, error_at
+
+MAX_TERMS = 20_000
+_MAX_PRODUCTS = 60_000
+
+
+@dataclass(frozen=True)
+class Term:
+    """The product of `scale` and `factors`, which is the intercept if there are none."""
+
+    factors: tuple[Expression, ...] = ()
+    shared: Shared | None = None
+    scale: float = 1.0
+
+    @property
+    def name(self) -> str:
+        """The factors' names, joined by colons."""
+        return ":".join(factor.name for factor in self.factors) or INTERCEPT
+
+    @property
+    def key(self) -> frozenset[str]:
+        """What `a:b` has in common with `b:a`."""
+        return frozenset(factor.text for factor in self.factors)
+
+    @property
+    def special(self) -> str:
+        """The function of a term such as `s(x)` or `offset(z)`, or an empty string."""
+        return next((factor.function for factor in self.factors if factor.function in names.TERMS), "")
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A group term as written, before its sides are expanded."""
+
+    node: Node
+    shared: Shared | None = None
+
+
+def leaf(formula: str, node: Node) -> Expression:
+    """Return the expression of a name or of code."""
+    if node.kind == "name":
+        is_path = "." in node.text and formula[node.start] != "`"
+        if not (is_path and all(Expression.of_column(part).text == part for part in node.text.split("."))):
+            return Expression.of_column(node.text, node.start)
+    try:
+        return Expression.of_code(node.text, node.start)
+    except FormulaError as error:
+        raise error_at(formula, node.start, str(error)) from None
+
+
+class Expander:
+    """Expands the parts of one formula.
+
+    `dot` lists the columns of ".", and `share` reads the options of `shared()`. `absent` collects the
+    factors of terms that were subtracted without being there.
+    """
+
+    def __init__(self, formula: str, dot: Sequence[str], share: Callable[[Node], Shared]) -> None:
+        self.formula, self.dot, self.share = formula, dot, share
+        self.products = 0
+        self.absent: list[Expression] = []
+        self.bars: list[Bar] = []
+        self.intercept: bool | None = None
+
+    def side(self, node: Node, intercept: bool = True) -> tuple[list[Term], list[Bar]]:
+        """Return the terms of a sum, in order of degree, and its group terms."""
+        self.bars, self.intercept = [], None
+        terms = self.expand(node)
+        for term in terms:
+            if not term.factors and term.scale != 1:
+                raise self.error(node, "A number other than 0 or 1 is not a term: put arithmetic inside I().")
+        if self.intercept is False:
+            terms = [term for term in terms if term.factors]
+        elif intercept and all(term.factors for term in terms):
+            terms.append(Term())
+        return sorted(terms, key=lambda term: len(term.factors)), self.bars
+
+    def error(self, node: Node, message: str) -> FormulaError:
+        """An error that points at `node`."""
+        return error_at(self.formula, node.start, message)
+
+    def expand(self, node: Node, adding: bool = True) -> list[Term]:
+        """Return the terms of a node, which is being taken away unless `adding`."""
+        if node.kind == "number":
+            if float(node.text) in (0, 1):
+                self.intercept = adding == bool(float(node.text))
+            return [Term(scale=float(node.text))] if float(node.text) else []
+        if node.kind == "dot":
+            self.count(node, len(self.dot))
+            return [Term((Expression.of_column(name, node.start),)) for name in self.dot]
+        if node.kind == "bar":
+            if not adding:
+                raise self.error(node, "A group term cannot be subtracted: leave it out instead.")
+            self.bars.append(Bar(node))
+            return []
+        if node.kind == "shared":
+            return self.shared(node, adding)
+        if node.kind == "sum":
+            found: dict[frozenset[str], Term] = {}
+            for sign, child in zip(node.operators, node.children, strict=True):
+                terms = self.expand(child, adding == (sign == "+"))
+                if sign == "+":
+                    self.merge(child, found, terms)
+                else:
+                    for term in terms:
+                        if term.special == "offset":
+                            raise self.error(child, "An offset cannot be subtracted: write + offset(-x).")
+                        if found.pop(term.key, None) is None:
+                            self.absent += term.factors
+            return list(found.values())
+        return self.product(node, adding) if node.kind == "product" else [Term((leaf(self.formula, node),))]
+
+    def merge(self, node: Node, found: dict[frozenset[str], Term], terms: Iterable[Term]) -> list[Term]:
+        """Add `terms` to `found`, and return those that are new."""
+        new = []
+        for term in terms:
+            first = found.setdefault(term.key, term)
+            if first is term:
+                new.append(term)
+            elif first.shared or term.shared:
+                raise self.error(
+                    node,
+                    f"The term {term.name} is given twice, at least once in shared(). A term is either "
+                    "shared or varying: write shared(a) + b + a:b rather than shared(a) + a*b.",
+                )
+            elif first.scale != term.scale:
+                raise self.error(
+                    node, "A number can only scale a term, as in 2:x. Put arithmetic inside I()."
+                )
+        if len(found) > MAX_TERMS:
+            raise self.explosion(node)
+        return new
+
+    def count(self, node: Node, products: int) -> None:
+        """Stop before the work of expanding gets out of hand."""
+        self.products += products
+        if self.products > _MAX_PRODUCTS:
+            raise self.explosion(node)
+
+    def explosion(self, node: Node) -> LimitError:
+        """The error for an expansion beyond the limits."""
+        message = (
+            f"The formula expands here beyond the limit of {MAX_TERMS:,} terms or "
+            f"{_MAX_PRODUCTS:,} products. Use fewer interactions."
+        )
+        return LimitError(str(self.error(node, message)))
+
+    def shared(self, node: Node, adding: bool) -> list[Term]:
+        """Expand `shared(...)`."""
+        if any(inner.kind == "shared" for inner in walk(node.children[0])):
+            raise self.error(node, "shared() cannot be nested.")
+        sharing, first, intercept = self.share(node), len(self.bars), self.intercept
+        self.intercept = None
+        terms = self.expand(node.children[0], adding)
+        if self.intercept is False:
+            raise self.error(node, "Remove the intercept outside shared(), as in y ~ 0 + shared(x).")
+        self.intercept = self.intercept or intercept
+        self.bars[first:] = [replace(bar, shared=sharing) for bar in self.bars[first:]]
+        return [replace(term, shared=sharing) for term in terms]
+
+    def operand(self, node: Node, adding: bool) -> list[Term]:
+        """Expand one side of an interaction."""
+        first, intercept = len(self.bars), self.intercept
+        terms = self.expand(node, adding)
+        if node.kind == "number":
+            if not terms:
+                raise self.error(node, "0 cannot be part of an interaction.")
+            self.intercept = intercept
+        if len(self.bars) > first:
+            raise self.error(node, "A group term cannot be part of an interaction: write (1 + x | g).")
+        for term in terms:
+            if term.shared:
+                raise self.error(node, "shared() goes around a whole term, as in shared(x:g).")
+            if term.special:
+                hint = f" For one curve per category, use {term.special}(..., by=g)." * (
+                    term.special[0] == "s"
+                )
+                raise self.error(node, f"{term.name} cannot be part of an interaction.{hint}")
+        return terms
+
+    def product(self, node: Node, adding: bool) -> list[Term]:
+        """Expand a chain of `*`, `/` and `%in%`, of `:`, or of powers."""
+        left = self.operand(node.children[0], adding)
+        for symbol, child in zip(node.operators, node.children[1:], strict=True):
+            if symbol in ("**", "^"):
+                left = self.power(left, child)
+                continue
+            right = self.operand(child, adding)
+            if symbol == "%in%":
+                left, right = right, left
+            if symbol == ":":
+                terms = self.cross(node, left, right)
+            elif symbol == "*":
+                terms = [*left, *right, *self.cross(node, left, right)]
+            else:
+                parent = Term(tuple(dict.fromkeys(factor for term in left for factor in term.factors)))
+                if any(not term.factors for term in right):
+                    raise self.error(child, "'/' nests terms. To divide, write I(x / 2).")
+                terms = [*left, *self.cross(node, [parent], right)]
+            self.count(node, len(left))
+            left = self.merge(node, {}, terms)
+        return left
+
+    def power(self, base: list[Term], exponent: Node) -> list[Term]:
+        """All interactions of `base` up to an order."""
+        if exponent.kind != "number" or not exponent.text.isdigit() or not 0 < float(exponent.text) < 1e6:
+            raise self.error(
+                exponent, "The order of interactions must be a whole number. For a power, use I()."
+            )
+        if len(base) == 1 and int(float(exponent.text)) > 1:
+            power = f"I({base[0].name}^{exponent.text})"
+            raise self.error(
+                exponent, f"Outside I(), a power crosses terms and would do nothing. Write {power}."
+            )
+        terms = base
+        for _ in range(min(int(float(exponent.text)), len(base)) - 1):
+            terms = self.merge(exponent, {}, self.cross(exponent, terms, base))
+        return terms
+
+    def cross(self, node: Node, left: list[Term], right: list[Term]) -> list[Term]:
+        """Every product of a term on the left and one on the right."""
+        widest = max((len(term.factors) for term in left), default=0)
+        self.count(node, len(left) * len(right) * (1 + widest // 4))
+        return [
+            Term(tuple({f.text: f for f in a.factors + b.factors}.values()), None, a.scale * b.scale)
+            for a, b in itertools.product(left, right)
+        ]
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Yield a node and all below it."""
+    stack = [node]
+    while stack:
+        yield (node := stack.pop())
+        stack.extend(reversed(node.children))

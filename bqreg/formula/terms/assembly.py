@@ -1,0 +1,85 @@
+"""The arrays of a design. Training rows and new rows go through the same steps."""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import Design, LinearTerm, SmoothTerm, Terms
+from bqreg.errors import FormulaError
+from bqreg.formula.evaluation.scope import Scope
+from bqreg.formula.terms import groups, responses, smooths
+from bqreg.formula.terms.layout import Layout
+from bqreg.formula.terms.linear import Coded
+
+
+def assemble(scope: Scope, layout: Layout, response: bool, with_groups: bool = True) -> Design:
+    """Evaluate a layout on the rows of a scope."""
+    fields: dict[str, Any] = responses.outcome(scope, layout.response) if response and layout.response else {}
+    coded = Coded(scope, layout.linear)
+    curves = [(s.shared, *part) for s in layout.calls("s") for part in smooths.smooths(scope, layout, s)]
+    widths = collections.Counter({term.name: w for term, w in zip(layout.linear, coded.widths, strict=True)})
+    widths.update({smooth.name: smooth.width for _, smooth, _, _ in curves})
+    _check_size(len(scope.rows), widths, scope.learning)
+
+    linear, start = [], 0
+    for term, width in zip(layout.linear, coded.widths, strict=True):
+        if width:
+            linear.append(LinearTerm(term.name, start, start + width, term.shared))
+        start += width
+    X, columns = np.zeros((len(scope.rows), widths.total())), coded.names()
+    coded.fill(X[:, :start])
+
+    penalised = []
+    for shared, smooth, rows, x in curves:
+        stop, curve = start + smooth.width, smooth.curve
+        X[rows, start:stop] = smooth.columns(x, scope.notes)
+        free = curve.unpenalised - smooth.without_line
+        penalised.append(SmoothTerm(smooth.name, start, stop, free, curve.basis == "cosine", shared))
+        columns += [f"{smooth.name}[{number + 1}]" for number in range(smooth.width)]
+        start = stop
+    if repeated := [name for name, count in collections.Counter(columns).items() if count > 1]:
+        raise FormulaError(
+            f"Two columns of the model would be named {repeated[0]!r}: rename one in the data."
+        )
+
+    grouped = groups.group_terms(scope, layout.groupings) if with_groups else []
+    indices = [smooths.index(scope, special) for special in layout.calls("si")]
+    local = None
+    for special in layout.calls("local"):
+        local, fields["local"] = smooths.local(scope, special)
+    if offsets := layout.calls("offset"):
+        fields["offset"] = np.sum([scope.numbers(special.arguments[0]) for special in offsets], axis=0)
+    left: Any = layout.response
+    terms = Terms(
+        response=tuple(argument.name for argument in left.arguments) if left else (),
+        response_kind=left.function if left else "plain",
+        columns=tuple(columns),
+        linear=tuple(linear),
+        smooths=tuple(penalised),
+        groups=tuple(term for term, _ in grouped),
+        indices=tuple(term for term, _ in indices),
+        local=local,
+    )
+    return Design(
+        terms,
+        scope.rows,
+        X,
+        groups=tuple(rows for _, rows in grouped),
+        indices=tuple(rows for _, rows in indices),
+        **fields,
+    )
+
+
+def _check_size(rows: int, widths: collections.Counter[str], learning: bool) -> None:
+    """Refuse a design that cannot be held, or whose cross-products cannot."""
+    if widths:
+        total, (name, width) = widths.total(), widths.most_common(1)[0]
+        checks.memory(
+            8.0 * total * max(rows, total if learning else 0),
+            f"A design of {rows:,} rows and {total:,} columns, {width:,} of them from the term {name},",
+            "Simplify that term; many categories suit a group term such as (1 | g)."
+            if learning
+            else "Pass fewer rows at a time.",
+        )

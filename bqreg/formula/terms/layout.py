@@ -1,0 +1,277 @@
+"""A formula sorted into its response and its kinds of term, before any row is read."""
+
+import ast
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import Shared
+from bqreg.errors import BqregError, FormulaError, suggest
+from bqreg.formula.data.tables import Table, tidy
+from bqreg.formula.evaluation import names
+from bqreg.formula.parsing import syntax
+from bqreg.formula.parsing.expansion import Bar, Expander, Term, leaf, walk
+from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.parsing.syntax import Node, error_at
+
+# For each special function: the fewest and most columns it takes, and its options in order.
+_SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
+    "s": (1, 1, ("k", "basis", "by", "degree")),
+    "si": (2, None, ("by", "k")),
+    "local": (1, 1, ("at", "degree", "bandwidth", "kernel")),
+    "offset": (1, 1, ()),
+    "cbind": (2, None, ()),
+    "censored": (1, 1, ("lower", "upper")),
+    "binary": (1, 1, ()),
+    "count": (1, 1, ()),
+    "shared": (0, 0, ("tau",)),
+}
+_ROW_OPTIONS = ("by", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Special:
+    """A call such as `s(x, k=10, by=g)`: its columns, and its options, which are not yet evaluated."""
+
+    function: str
+    source: Expression
+    arguments: tuple[Expression, ...]
+    options: dict[str, Expression] = field(default_factory=dict)
+    shared: Shared | None = None
+
+    @property
+    def name(self) -> str:
+        """The call without its options."""
+        return f"{self.function}({', '.join(argument.text for argument in self.arguments)})"
+
+    @property
+    def by(self) -> Expression | None:
+        """The categories that each get a curve."""
+        return self.options.get("by")
+
+    def expressions(self) -> list[Expression]:
+        """What is evaluated on every row."""
+        return [*self.arguments, *(self.options[key] for key in _ROW_OPTIONS if key in self.options)]
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """`effects` that vary over the combinations of `factors`."""
+
+    effects: tuple[Term, ...]
+    factors: tuple[Expression, ...]
+    correlated: bool
+    shared: Shared | None = None
+
+    def expressions(self) -> list[Expression]:
+        """What is evaluated on every row."""
+        return [*(factor for term in self.effects for factor in term.factors), *self.factors]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The parts of a formula. A plain response is the special function "plain"."""
+
+    response: Special | None
+    linear: tuple[Term, ...]
+    specials: tuple[Special, ...]
+    groupings: tuple[Grouping, ...]
+
+    def calls(self, function: str) -> list[Special]:
+        """The special terms of one kind."""
+        return [special for special in self.specials if special.function == function]
+
+    @property
+    def limits(self) -> set[Expression]:
+        """The expressions that are only censoring limits, which alone may be constant or infinite."""
+        if self.response is None or not self.response.options:
+            return set()
+        return set(self.response.options.values()) - {*self.response.arguments, *self.covariates()}
+
+    def expressions(self, response: bool = True, groups: bool = True) -> list[Expression]:
+        """Every distinct expression that is evaluated on each row."""
+        left = self.response.expressions() if response and self.response else []
+        return list(dict.fromkeys([*left, *self.covariates(groups)]))
+
+    def covariates(self, groups: bool = True) -> Iterator[Expression]:
+        """Every expression that the right side evaluates on each row."""
+        for term in self.linear:
+            yield from term.factors
+        for special in self.specials:
+            yield from special.expressions()
+        for grouping in self.groupings if groups else ():
+            yield from grouping.expressions()
+
+
+def lay_out(
+    formula: str,
+    table: Table,
+    option: Callable[[Expression], Any],
+    reserved: Collection[str],
+    one_sided: bool,
+) -> Layout:
+    """Read a formula. `option` evaluates a setting, and "." leaves out the columns `reserved`."""
+    left, right = syntax.parse(formula)
+    if left is None and not one_sided:
+        raise error_at(formula, 0, "The formula has no response: write it as 'y ~ x'.")
+    if left is not None and one_sided:
+        raise error_at(formula, left.start, "This formula takes no response: write it as '~ x'.")
+    response = None if left is None else _response(formula, left)
+
+    def share(node: Node) -> Shared:
+        call = _special(formula, leaf(formula, Node("code", node.start, f"shared({node.text})")))
+        tau = option(call.options["tau"]) if call.options else None
+        try:
+            return Shared(
+                None if tau is None else tuple(checks.levels(np.asarray(tau, object).tolist()).tolist())
+            )
+        except BqregError as error:
+            raise error_at(formula, node.start, f"In shared(): {error}") from None
+
+    has_dot = any(node.kind == "dot" for node in walk(right))
+    expander = Expander(formula, _dot(formula, table, response, right, reserved) if has_dot else (), share)
+    terms, bars = expander.side(right)
+    specials = [_special(formula, term.factors[0], term.shared) for term in terms if term.special]
+    groupings = [grouping for bar in bars for grouping in _groupings(expander, bar)]
+    layout = Layout(response, tuple(t for t in terms if not t.special), tuple(specials), tuple(groupings))
+    _check(formula, layout)
+    for gone in expander.absent:
+        if isinstance(gone.tree, ast.Name) and gone.name not in table:
+            raise error_at(
+                formula, gone.start, f"{gone.name!r} is not a column of the data.{table.hint(gone.name)}"
+            )
+    if has_dot and not any(layout.covariates()):
+        raise FormulaError(f"The '.' in the formula stands for no column.{table.hint('.')}")
+    for factor in layout.covariates() if has_dot else ():
+        if factor.name.startswith("Unnamed: ") and factor.text not in formula:
+            raise FormulaError(
+                f"The '.' in the formula takes in {factor.name!r}, a column without a header, which is often "
+                f"a saved index. Pass index_col=0 to read_csv, or write '. - {factor.text}'."
+            )
+    return layout
+
+
+def _response(formula: str, node: Node) -> Special:
+    if node.kind not in ("name", "code"):
+        raise error_at(
+            formula,
+            node.start,
+            "The left side must be one response. Put arithmetic inside I(), as in I(a - b), and several "
+            "responses inside cbind(a, b).",
+        )
+    expression = leaf(formula, node)
+    if expression.function in names.RESPONSES:
+        return _special(formula, expression)
+    return Special("plain", expression, (expression,))
+
+
+def _special(formula: str, call: Expression, shared: Shared | None = None) -> Special:
+    function, tree = call.function, call.tree
+    if not isinstance(tree, ast.Call) or function not in _SIGNATURES:
+        raise error_at(formula, call.start, f"Cannot read {call.name}.")
+    fewest, most, keys = _SIGNATURES[function]
+    arguments = [call.part(argument) for argument in tree.args]
+    options: dict[str, Expression] = {}
+    if function == "censored" and len(arguments) <= 3:
+        options, arguments = dict(zip(keys, arguments[1:], strict=False)), arguments[:1]
+    if not fewest <= len(arguments) <= (len(arguments) if most is None else most):
+        wanted = {0: "one sum of terms", 1: "one column", 2: "at least two columns"}[fewest]
+        hint = {
+            "s": " For a smooth of several columns, use si(x1, x2).",
+            "si": " For one column, use s(x).",
+            "cbind": " For one response, leave cbind() out.",
+            "shared": " Join terms with '+'.",
+        }.get(function, "")
+        named = f" Give options by name: {', '.join(key + '=' for key in keys)}." if keys else ""
+        raise error_at(formula, call.start, f"{function}() takes {wanted}.{hint}{named}")
+    for keyword in tree.keywords:
+        key = str(keyword.arg)
+        if key in options:
+            raise error_at(formula, call.start, f"{function}() is given {key}= twice.")
+        if key not in keys:
+            hint = " Did you mean 'basis'?" if (function, key) == ("s", "bs") else suggest(key, keys)
+            hint += f" Its options are {', '.join(keys)}." if keys else ""
+            raise error_at(formula, call.start, f"{function}() has no option {key!r}.{hint}")
+        options[key] = call.part(keyword.value)
+    options = {key: value for key, value in options.items() if value.text != "None"}
+    for key in _ROW_OPTIONS:
+        quoted = options[key].tree if key in options else None
+        if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
+            options[key] = Expression.of_column(quoted.value, call.start)
+    if len(set(arguments)) < len(arguments):
+        raise error_at(formula, call.start, f"{call.name} is given the same column twice.")
+    return Special(function, call, tuple(arguments), options, shared)
+
+
+def _groupings(expander: Expander, bar: Bar) -> list[Grouping]:
+    left, right = bar.node.children
+    for node in (*walk(left), *walk(right)):
+        if node.kind in ("bar", "shared", "dot"):
+            hint = " To share it, write shared(1 | g)." if node.kind == "shared" else ""
+            raise expander.error(node, f"A group term can hold only plain terms, as in (1 + x | g).{hint}")
+    if any(node.kind in ("number", "sum") for node in walk(right)):
+        raise expander.error(
+            right,
+            "After the bar comes a grouping column: g, a:b or a/b. For crossed groups, write "
+            "(1 | a) + (1 | b), with each in its own parentheses.",
+        )
+    effects, factors = expander.side(left)[0], expander.side(right, intercept=False)[0]
+    if not effects:
+        raise expander.error(left, f"The group term ({bar.node.text}) has no effects.")
+    for term in (*effects, *factors):
+        if term.special:
+            raise expander.error(bar.node, f"{term.name} cannot be part of a group term.")
+    return [
+        Grouping(tuple(effects), term.factors, bar.node.operators == ("|",), bar.shared) for term in factors
+    ]
+
+
+def _dot(
+    formula: str, table: Table, response: Special | None, right: Node, reserved: Collection[str]
+) -> list[str]:
+    """The columns that have no other role: response, weight, group, smooth or shared term."""
+    if "" in table.tidied:
+        raise FormulaError("The '.' in the formula would take in a column without a name: drop or rename it.")
+    taken = response.expressions() if response else []
+    for node in walk(right):
+        if node.kind == "bar":
+            taken += [leaf(formula, n) for n in walk(node.children[1]) if n.kind in ("name", "code")]
+        elif node.kind == "code" and (call := leaf(formula, node)).function in ("s", "si", "local", "offset"):
+            taken += _special(formula, call).arguments
+        elif node.kind == "shared":
+            taken += [leaf(formula, inner) for inner in _main_effects(node.children[0])]
+    used = {tidy(name) for e in taken for role, name in names.replayed(e.tree, table, {}) if role == "column"}
+    used |= set(map(tidy, reserved))
+    names_left = [name for name in table.positions if tidy(name) not in used]
+    return [name.strip() if len(table.tidied[tidy(name)]) == 1 else name for name in names_left]
+
+
+def _main_effects(node: Node) -> Iterator[Node]:
+    if node.kind == "name":
+        yield node
+    elif node.kind in ("sum", "product") and ":" not in node.operators:
+        for child in node.children:
+            yield from _main_effects(child)
+
+
+def _check(formula: str, layout: Layout) -> None:
+    outcomes = layout.response.arguments if layout.response else ()
+    for expression in layout.covariates():
+        if expression in outcomes:
+            message = f"The response {expression.name} is also on the right side."
+            raise error_at(formula, expression.start, message)
+    seen = set()
+    for special in layout.specials:
+        start, key = special.source.start, (special.name, special.by)
+        if key in seen:
+            raise error_at(formula, start, f"The term {special.name} is given twice.")
+        seen.add(key)
+        if special.shared and special.function in ("offset", "local"):
+            raise error_at(
+                formula, start, f"{special.name} has no coefficient to share: move it out of shared()."
+            )
+    if len(slices := layout.calls("local")) > 1:
+        raise error_at(formula, slices[1].source.start, "A formula can have only one local() term.")

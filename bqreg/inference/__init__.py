@@ -1,1 +1,0 @@
-"""Corrections, diagnostics and geometry on arrays of draws."""

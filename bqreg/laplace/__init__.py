@@ -1,0 +1,1 @@
+"""Fitting with the asymmetric Laplace working likelihood."""

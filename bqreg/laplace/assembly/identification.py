@@ -1,0 +1,50 @@
+"""Which coefficients a subset of the rows leaves open."""
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
+
+_LEAST_INFORMATION = 0.01  # in rows of typical size; the default prior gives at most 1e-4
+
+
+def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
+    """For each level, the unpenalised columns that neither its flagged `rows` (K, n) nor a prior pin down."""
+    problem, terms = assembly.problem, assembly.design.terms
+    columns = np.setdiff1d(unpenalised_columns(terms), assembly.shrunk_columns)
+    maps = [problem.level_map(k)[columns] for k in range(len(problem.tau))]
+    free = np.unique(np.concatenate([level_map.indices for level_map in maps]))
+    dense = [level_map[:, free].toarray() for level_map in maps]
+    prior = problem.prior.rows[:, free]
+    information = (prior.T @ prior).toarray()
+    for k, level_map in enumerate(dense):
+        X = problem.level(k)[0][:, columns]
+        information += level_map.T @ (X[rows[k]].T @ X[rows[k]]) @ level_map
+    # Against all the rows' spread, so that strongly correlated columns are not taken for open ones.
+    directions = _weak_directions(information, sum(m.T @ _gram(assembly, columns) @ m for m in dense))
+    return [_named(level_map @ directions, columns, assembly) for level_map in dense]
+
+
+def _gram(assembly: Assembly, columns: Ints) -> Floats:
+    X = assembly.problem.X[0][:, columns]
+    return X.T @ X / len(X) + 1e-12 * np.eye(len(columns))
+
+
+def _weak_directions(information: Floats, reference: Floats) -> Floats:
+    """Columns that span where `information` is small beside `reference`, each with a largest entry of 1."""
+    inverse_root = np.linalg.inv(np.linalg.cholesky(reference))
+    values, axes = np.linalg.eigh(inverse_root @ information @ inverse_root.T)
+    directions = inverse_root.T @ axes[:, values < _LEAST_INFORMATION]
+    return directions / np.abs(directions).max(axis=0, initial=1e-300)
+
+
+def _named(moves: Floats, columns: Ints, assembly: Assembly) -> list[str]:
+    """The columns that the directions `moves` involve; the centred intercept only if it is alone."""
+    terms = assembly.design.terms
+    involved = columns[np.abs(moves).max(axis=1, initial=0) > 0.02]
+    return [terms.columns[j] for j in involved if j or not terms.has_intercept or len(involved) == 1]
+
+
+def listed(names: list[str]) -> str:
+    """The first few names, for a message."""
+    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")

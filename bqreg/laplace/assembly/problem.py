@@ -1,0 +1,305 @@
+"""From a design, levels and priors to the sampler's `Problem`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bqreg import checks
+from bqreg.design import Design, Floats, Grouped, GroupTerm, Ints, SmoothTerm, Terms
+from bqreg.errors import BqregError, DataError
+from bqreg.laplace.assembly.levels import LevelMap, LevelMaps, level_maps
+from bqreg.laplace.assembly.prior_rows import Assignment, Earlier, RowBuilder, assign
+from bqreg.laplace.assembly.shrinkage import Pool, hyper_draws, pool
+from bqreg.laplace.assembly.units import Units, check_identified, measure, typical_size
+from bqreg.laplace.specification import Specification
+from bqreg.priors import HalfT, Normal, Prior, StudentT, Wishart
+from bqreg.priors.shrinkage import Shrinkage, SpikeSlab
+from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component, Problem
+
+# σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
+_SMALLEST_SCALE = 1e-9
+# With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
+_CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
+_BINARY_SPREAD = 2.5  # of the latent response, which is on about the scale of log odds
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A smooth or a group term, and the positions of its components in the problem."""
+
+    term: SmoothTerm | GroupTerm
+    level_map: LevelMap
+    components: range
+    free: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """A problem in working units, with what is needed to read its draws.
+
+    `copies` (n,) is the number of independent observations that each row stands for. A `regularised` model
+    rests on its priors for coefficients: it has shrinkage priors, or no more rows than columns.
+    """
+
+    design: Design
+    maps: LevelMaps
+    units: Units
+    problem: Problem
+    copies: Floats
+    smooths: tuple[Block, ...]
+    groups: tuple[Block, ...]
+    pools: tuple[Pool, ...] = ()
+    regularised: bool = False
+
+    @property
+    def shrunk_columns(self) -> Ints:
+        """The columns that have a shrinkage prior."""
+        return np.concatenate([np.empty(0, np.int64), *(own.columns for own in self.pools)])
+
+    def shrinkage_draws(self, hyper: Floats, levels: Ints) -> dict[str, Floats]:
+        """Draws (chains, draws, levels) of what the shrinkage priors learn, by label."""
+        return hyper_draws(self.pools, self.problem.shrunk, hyper, levels, self.units.scale)
+
+    def coefficients(self, theta: Floats, n_columns: int, levels: Ints | None = None) -> Floats:
+        """Draws (..., M) as coefficients (..., levels, `n_columns`) in the data's units."""
+        problem = self.problem
+        levels = np.arange(len(problem.tau)) if levels is None else levels
+        rows = problem.map[(levels[:, None] * problem.width + np.arange(n_columns)).ravel()]
+        used = rows.indices.max(initial=-1) + 1
+        flat = theta.reshape(-1, theta.shape[-1])[:, :used]
+        working = (rows[:, :used] @ flat.T).T
+        return self.units.coefficients(working.reshape(*theta.shape[:-1], len(levels), n_columns))
+
+
+def assemble(
+    spec: Specification,
+    design: Design | None = None,
+    *,
+    response: Floats | None = None,
+    importance: Floats | None = None,
+    shrinkage: bool = False,
+) -> Assembly:
+    """Check that the model is identified, and build its problem.
+
+    Parameters
+    ----------
+    spec
+        The model.
+    design
+        Rows and columns in place of those of `spec.frame`.
+    response
+        (1 or K, n) values in place of `design.y`; the offset is still taken off.
+    importance
+        (1 or K, n) sampling weights on top of the design's own, such as a kernel's heights.
+    shrinkage
+        Whether the caller can sample under shrinkage priors, which are otherwise refused.
+    """
+    design = spec.frame.design if design is None else design
+    terms, tau = design.terms, spec.tau
+    if not terms.columns and not terms.groups:
+        raise BqregError("The formula has no terms to estimate. For the quantiles alone, use y ~ 1.")
+    signs = None
+    if response is None:
+        assert design.y is not None
+        signs = 2 * design.y - 1 if terms.response_kind == "binary" else None
+        response = design.y[None] if signs is None else np.zeros((1, len(signs)))
+    y = response if design.offset is None else response - design.offset
+    weights, copies = _weights(design, spec.weight_type, importance)
+    maps, priors = level_maps(design, tau, spec.constraints), assign(spec.prior, terms)
+    size = sum(level_map.size for level_map in maps.columns)
+    checks.memory(50 * len(terms.columns) * size, f"A model with {size:,} coefficients", largest_term(design))
+    units, X = measure(design, y, weights.mean(axis=0), terms.has_intercept and maps.columns[0].varies_freely)
+    if signs is not None:
+        units = replace(units, centre=0.0, scale=1.0)
+    y = (y - units.centre) / units.scale
+    if not np.abs(y).max() < 1e100:
+        raise DataError(f"{terms.response[0]} has values over 1e100 times its typical size. Transform it.")
+
+    level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
+    builder = RowBuilder(terms, maps, units, level_map, len(tau))
+    weak, gram = _identified_defaults(design, X, weights, priors)
+    builder.add_default(weak, gram, max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0))
+    for prior, covered in priors.linear:
+        if not (shrinkage and isinstance(prior, Shrinkage)):
+            builder.add(prior, covered)
+        elif signs is not None and not isinstance(prior, SpikeSlab):
+            # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
+            builder.add_cap(covered, 4 * _BINARY_SPREAD)
+    crowded = bool(priors.covered(Normal, StudentT, Earlier, Shrinkage).size) and terms.n_linear >= len(X)
+    spread = 1.0
+    if terms.smooths or terms.groups or crowded or priors.covered(Shrinkage).size:
+        spread = _spread(y) if signs is None else _BINARY_SPREAD
+    components, smooths, groups = _components(design, maps, units, priors, starts, spread)
+    shrunk, pools = pool(priors, terms, maps, starts, spread, units.scale)
+    smallest = _SMALLEST_SCALE * float(weights.sum(axis=1).min())
+    problem = Problem(
+        X=X[None],
+        y=y,
+        weights=weights,
+        tau=tau,
+        map=level_map,
+        prior=builder.rows(),
+        scale=None if spec.scale is None else spec.scale / units.scale,
+        scale_prior=(_CROWDED_SHAPE, _CROWDED_RATE * spread) if crowded else (0.0, smallest),
+        group_columns=columns,
+        group_values=values,
+        components=components,
+        shrunk=shrunk,
+        signs=signs,
+    )
+    return Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
+
+
+def unpenalised_columns(terms: Terms) -> Ints:
+    """The linear columns, and those of the smooths that their penalties leave free."""
+    free = [np.arange(terms.n_linear), *(term.start + np.arange(term.unpenalised) for term in terms.smooths)]
+    return np.concatenate(free)
+
+
+def largest_term(design: Design) -> str:
+    """A sentence that names the term with the most coefficients, for refusals."""
+    terms = design.terms
+    sizes = {term.name: term.stop - term.start for term in terms.linear}
+    sizes |= {term.name: term.stop - term.start for term in terms.smooths}
+    sizes |= {term.name: len(term.labels) * len(term.columns) for term in terms.groups}
+    name = max(sizes, key=sizes.__getitem__)
+    return f"The largest term is {name}, with {sizes[name]:,} coefficients a level."
+
+
+def _weights(design: Design, weight_type: str, importance: Floats | None) -> tuple[Floats, Floats]:
+    """Likelihood weights (·, n) and copies (n,). Sampling weights sum to Kish's effective size."""
+    copies = np.ones(len(design.X))
+    if design.weights is not None and weight_type == "frequency":
+        copies = design.weights
+    elif design.weights is not None:
+        importance = design.weights[None] if importance is None else importance * design.weights
+    if importance is None:
+        return copies[None], copies
+    if not (importance @ copies).all():
+        raise DataError("Every row has weight zero.")
+    importance = importance / importance.max(axis=1, keepdims=True)
+    return importance * copies * ((importance @ copies) / (importance**2 @ copies))[:, None], copies
+
+
+def _identified_defaults(
+    design: Design, X: Floats, weights: Floats, priors: Assignment
+) -> tuple[Ints, Floats]:
+    """Check the rank at every level; return the default prior's columns and their mean cross-products."""
+    terms = design.terms
+    checked = unpenalised = np.setdiff1d(unpenalised_columns(terms), priors.covered(Shrinkage))
+    if len(unpenalised) > len(X):
+        checked = np.setdiff1d(unpenalised, priors.covered(Normal, StudentT, Earlier))
+    weak = np.setdiff1d(unpenalised, priors.covered(Prior))
+    mean_gram = np.zeros((X.shape[1], X.shape[1]))
+    for row_weights in weights:
+        gram = (
+            X.T @ X * row_weights[0] if not np.ptp(row_weights) else (X.T * row_weights) @ X
+        ) / row_weights.sum()
+        n_rows = int(np.count_nonzero(row_weights))
+        check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
+        mean_gram += gram / len(weights)
+    return weak, mean_gram[np.ix_(weak, weak)]
+
+
+def _map_and_group_columns(
+    design: Design, maps: LevelMaps, units: Units, n_levels: int
+) -> tuple[sparse.csr_array, Ints, Ints, Floats]:
+    """The sparse map, where each column's and group term's parameters start, and the rows' group entries.
+
+    A dense column's parameters are consecutive. A group term's run over (level set, group, effect).
+    """
+    p, n = len(maps.columns), len(design.X)
+    counts = [1] * p + [len(term.labels) * len(term.columns) for term in design.terms.groups]
+    every = [*maps.columns, *maps.groups]
+    first_column = np.cumsum([0, *counts])
+    starts = np.cumsum([0, *(count * level_map.size for count, level_map in zip(counts, every, strict=True))])
+    width, entries = int(first_column[-1]), []
+    for i, level_map in enumerate(every):
+        level, parameter = np.nonzero(level_map.matrix)
+        within = np.arange(counts[i])[:, None]
+        entries.append(
+            (
+                (level * width + first_column[i] + within).ravel(),
+                (starts[i] + parameter * counts[i] + within).ravel(),
+                np.tile(level_map.matrix[level, parameter], counts[i]),
+            )
+        )
+    row, column, value = map(np.concatenate, zip(*entries, strict=True))
+
+    def positions(t: int, rows: Grouped) -> Ints:
+        return (
+            first_column[p + t] + rows.codes[:, None] * rows.values.shape[1] + np.arange(rows.values.shape[1])
+        )
+
+    return (
+        sparse.csr_array((value, (row, column)), (n_levels * width, starts[-1])),
+        starts,
+        np.hstack(
+            [np.empty((n, 0), np.int64), *(positions(t, rows) for t, rows in enumerate(design.groups))]
+        ),
+        np.hstack(
+            [
+                np.empty((n, 0)),
+                *(rows.values @ T for rows, T in zip(design.groups, units.groups, strict=True)),
+            ]
+        ),
+    )
+
+
+def _spread(y: Floats) -> float:
+    """The standard deviation of the response, less the effect of outliers."""
+    deviation = y - np.median(y)
+    typical = typical_size(deviation) or 1.0
+    return max(float(np.std(np.clip(deviation, -30 * typical, 30 * typical))), typical / 10)
+
+
+def _components(
+    design: Design, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float
+) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
+    terms, p = design.terms, len(maps.columns)
+    components: list[Component] = []
+
+    def half_t(kind: int, positions: Ints, prior: HalfT | None, level_map: LevelMap, j: int) -> Component:
+        scale = (spread if prior is None else prior.scale / units.scale) / np.abs(
+            level_map.matrix[:, j]
+        ).max()
+        return Component(kind, positions, 3.0 if prior is None else prior.df, np.array([[scale]]))
+
+    def block(term: SmoothTerm | GroupTerm, level_map: LevelMap, new: list[Component], free: slice) -> Block:
+        components.extend(new)
+        return Block(term, level_map, range(len(components) - len(new), len(components)), free)
+
+    smooths, groups = [], []
+    for smooth, smooth_prior in zip(terms.smooths, priors.smooths, strict=True):
+        level_map, kind = maps.columns[smooth.start], DECAYING if smooth.decay else INDEPENDENT
+        penalised = starts[None, smooth.start + smooth.unpenalised : smooth.stop]
+        new = [half_t(kind, penalised + j, smooth_prior, level_map, j) for j in range(level_map.size)]
+        smooths.append(block(smooth, level_map, new, slice(starts[smooth.start], starts[smooth.stop])))
+    for t, (term, prior, level_map) in enumerate(zip(terms.groups, priors.groups, maps.groups, strict=True)):
+        q = len(term.columns)
+        positions = np.arange(starts[p + t], starts[p + t + 1]).reshape(level_map.size, -1, q)
+        if isinstance(prior, Wishart):
+            to_working = np.kron(np.eye(level_map.size), np.linalg.inv(units.groups[t])) / units.scale
+            new = [_wishart(term, prior, np.hstack(list(positions)), to_working, spread)]
+        else:
+            kind = CORRELATED if q > 1 else INDEPENDENT
+            new = [half_t(kind, positions[j], prior, level_map, j) for j in range(level_map.size)]
+        groups.append(block(term, level_map, new, slice(starts[p + t], starts[p + t + 1])))
+    return tuple(components), tuple(smooths), tuple(groups)
+
+
+def _wishart(
+    term: GroupTerm, prior: Wishart, positions: Ints, to_working: Floats, spread: float
+) -> Component:
+    size = positions.shape[1]
+    df = size + 2.0 if prior.df is None else prior.df
+    if df <= size - 1:
+        raise BqregError(
+            f"Wishart's df for {term.name} must exceed {size - 1}, one less than its dimension, not {df:g}."
+        )
+    if prior.cov is None:
+        return Component(WISHART, positions, df, np.eye(size) * (0.3 * spread) ** 2)
+    if np.shape(prior.cov) != (size, size):
+        raise BqregError(f"Wishart's cov for {term.name} must be {size} × {size}, not {np.shape(prior.cov)}.")
+    return Component(WISHART, positions, df, to_working @ np.asarray(prior.cov, dtype=float) @ to_working.T)

@@ -1,0 +1,84 @@
+"""Shrinkage priors: which parameters pool a hyperparameter, and what is reported of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import Floats, Ints, Terms
+from bqreg.laplace.assembly.levels import LevelMap, LevelMaps
+from bqreg.laplace.assembly.prior_rows import Assignment
+from bqreg.priors.shrinkage import AdaptiveLasso, Lasso, Shrinkage, SpikeSlab
+from bqreg.samplers.problem import ADAPTIVE, HORSESHOE, LASSO, SPIKE, Shrunk
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Columns with equal shrinkage priors and the same map to levels.
+
+    Each of the map's m parameters has a set of its own in the problem, at the positions `sets`.
+    `label` names the hyperparameter.
+    """
+
+    prior: Shrinkage
+    columns: Ints
+    level_map: LevelMap
+    sets: range
+    label: str
+
+
+def pool(
+    priors: Assignment, terms: Terms, maps: LevelMaps, starts: Ints, spread: float, unit: float
+) -> tuple[tuple[Shrunk, ...], tuple[Pool, ...]]:
+    """The problem's shrunk sets and their pools, for a response with working `spread` and `unit`."""
+    members: dict[tuple[Shrinkage, bytes], list[int]] = {}
+    for prior, columns in priors.linear:
+        if isinstance(prior, Shrinkage):
+            for j in columns:
+                members.setdefault((prior, maps.columns[j].matrix.tobytes()), []).append(int(j))
+    sets: list[Shrunk] = []
+    pools: list[Pool] = []
+    for (prior, _), listed in members.items():
+        columns, level_map = np.array(listed), maps.columns[listed[0]]
+        label = f"{'inclusion' if isinstance(prior, SpikeSlab) else 'scale'}({type(prior).__name__})"
+        if any(earlier.label == label for earlier in pools):
+            label += f" of {terms.columns[listed[0]]}"
+        pools.append(Pool(prior, columns, level_map, range(len(sets), len(sets) + level_map.size), label))
+        for j, reach in enumerate(np.abs(level_map.matrix).max(axis=0)):
+            sets.append(_shrunk(prior, starts[columns] + j, spread / reach, unit * reach))
+    return tuple(sets), tuple(pools)
+
+
+def _shrunk(prior: Shrinkage, parameters: Ints, spread: float, unit: float) -> Shrunk:
+    if isinstance(prior, SpikeSlab):
+        slab = spread if prior.scale is None else prior.scale / unit
+        return Shrunk(SPIKE, parameters, slab, prior.inclusion is None, prior.inclusion)
+    law = LASSO if isinstance(prior, Lasso) else ADAPTIVE if isinstance(prior, AdaptiveLasso) else HORSESHOE
+    if prior.scale is not None:
+        return Shrunk(law, parameters, prior.scale / unit, learnt=False)
+    # Either way the columns together are expected to explain about the response's spread.
+    count = len(parameters)
+    return Shrunk(law, parameters, spread / (math.sqrt(count) if law == LASSO else count))
+
+
+def hyper_draws(
+    pools: Sequence[Pool], sets: Sequence[Shrunk], hyper: Floats, levels: Ints, unit: float
+) -> dict[str, Floats]:
+    """Draws (chains, draws, levels) of each learnt hyperparameter, from those of the whole problem."""
+    draws = {}
+    for own in pools:
+        if sets[own.sets[0]].learnt:
+            loadings = own.level_map.matrix[levels]
+            values = hyper[..., np.array(own.sets) - len(sets)]
+            if isinstance(own.prior, SpikeSlab):
+                draws[own.label] = 1 - np.prod(1 - values[..., None, :] * (loadings != 0), axis=-1)
+            else:
+                draws[own.label] = unit * np.sqrt(np.exp(2 * values) @ (loadings**2).T)
+    return draws
+
+
+def inclusion(pools: Sequence[Pool], terms: Terms, posterior: Floats) -> dict[str, Floats]:
+    """The share (K,) of the raw draws (chains, draws, K, columns) in which each coefficient is not zero."""
+    columns = sorted(j for own in pools if isinstance(own.prior, SpikeSlab) for j in own.columns)
+    return {terms.columns[j]: np.mean(posterior[..., j] != 0, axis=(0, 1)) for j in columns}

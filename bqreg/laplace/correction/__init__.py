@@ -1,0 +1,1 @@
+"""Corrections that give posterior draws the sampling covariance of the estimate."""

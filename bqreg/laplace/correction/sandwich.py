@@ -1,0 +1,89 @@
+"""Give posterior draws the sandwich covariance V = S M S, by a linear map about their mean.
+
+S is the posterior covariance. M is the variance of the log posterior's gradient at the truth: the
+score's variance plus the prior's precision. Where the working likelihood is right, M = S⁻¹ and
+the map is the identity.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.samplers.problem import Draws, Problem
+from bqreg.samplers.screened.centre import lower_factor
+from bqreg.samplers.variances import covariances
+
+_BATCH_VALUES = 2**21
+_HYPER_DRAWS = 500
+
+
+def row_precision(problem: Problem, draws: Draws) -> sparse.csr_array:
+    """The precision of the prior rows, with each Student-t row's taken at the posterior mean."""
+    prior = problem.prior
+    return sparse.csr_array(
+        prior.rows.T @ sparse.diags_array(prior.precision(draws.flat.mean(axis=0))) @ prior.rows
+    )
+
+
+def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:
+    """The inverse of the mean of component c's Σ, over the draws `hyper` of all hyperparameters."""
+    flat = hyper.reshape(-1, hyper.shape[-1])
+    sample = flat[:: max(1, len(flat) // _HYPER_DRAWS), problem.hyper_slices()[c]]
+    return np.linalg.inv(covariances(problem.components[c], sample).mean(axis=0))
+
+
+def component_precision(problem: Problem, draws: Draws, c: int) -> sparse.csr_array:
+    """Component c's `mean_precision`, as a matrix over all free parameters."""
+    units, precision = problem.components[c].units, mean_precision(problem, draws.hyper, c)
+    row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], precision)
+    return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (problem.n_free,) * 2)
+
+
+def sample_root(draws: Floats, sets: list[Ints]) -> Floats:
+    """A factor L of the covariance LL' of `draws` (S, M), whose `sets` of columns are independent."""
+    root = np.zeros((draws.shape[1],) * 2)
+    for columns in sets:
+        own = draws[:, columns]
+        root[np.ix_(columns, columns)] = lower_factor((own - own.mean(axis=0)).T) / np.sqrt(len(draws) - 1)
+    return root
+
+
+def whiten(deviations: Floats) -> Floats:
+    """Remove the chance correlations from nearly white draws (S, M), if there are enough to measure them."""
+    if len(deviations) < 4 * deviations.shape[1]:
+        return deviations
+    return deviations @ _power(deviations.T @ deviations / (len(deviations) - 1), -0.5)
+
+
+def recolour(draws: Floats, root: Floats, middle: Floats, floor: float = 0.0) -> None:
+    """Correct `draws` (S, M) in place, given S = root root', keeping V above `floor` × S."""
+    mean = draws.mean(axis=0)
+    white = whiten((draws - mean) @ np.linalg.inv(root).T)
+    draws[...] = mean + white @ (_power(root.T @ middle @ root, 0.5, floor) @ root.T)
+
+
+def recolour_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array) -> None:
+    """Correct `draws` (S, M) in place, given S⁻¹ = `precision`, without any dense M × M matrix.
+
+    With Cholesky factors S⁻¹ = AA' and M = BB', the map is S B A'. A' whitens the draws, and what spread they
+    have beyond S, such as that from uncertain variance parameters, passes through.
+    """
+    order = elimination_order(abs(precision) + abs(middle))
+    bread, meat = Factor(precision, order), Factor(middle, order)
+    mean, batch = draws.mean(axis=0)[order], max(1, _BATCH_VALUES // draws.shape[1])
+    for start in range(0, len(draws), batch):
+        rows = draws[start : start + batch]
+        rows[:, order] = mean + bread.solve((meat.lower @ (bread.lower.T @ (rows[:, order] - mean).T)).T)
+
+
+def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, parameters: Ints) -> Floats:
+    """The diagonal of S H at `parameters`: how much of each the data, rather than the prior, determine."""
+    order = elimination_order(precision)
+    shares = Factor(precision, order).diagonal_of_solve(curvature[order][:, order])
+    return shares[np.argsort(order)[parameters]]
+
+
+def _power(matrix: Floats, exponent: float, floor: float = 0.0) -> Floats:
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(values, max(floor, 1e-14 * values[-1])) ** exponent) @ axes.T

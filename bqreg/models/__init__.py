@@ -1,1 +1,0 @@
-"""One module per model family: design and prior in, result out."""

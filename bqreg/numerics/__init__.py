@@ -1,0 +1,1 @@
+"""Numerical tools that know no model: chains, convergence, linear algebra and the compiler."""

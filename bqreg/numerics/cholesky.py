@@ -1,0 +1,208 @@
+"""Cholesky factors of sparse matrices whose pattern is fixed and whose values change every sweep.
+
+Parameters are eliminated in order of how few others they touch. Group effects then go first, which is
+the Schur complement, and the parameters shared by all levels last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bqreg import checks
+from bqreg.design import Floats, Ints
+from bqreg.numerics.compiler import kernel
+
+
+class Pattern(NamedTuple):
+    """The non-zeros of a lower factor L, by columns with the diagonal first. Values lie in a flat array."""
+
+    start: Ints  # (M + 1,) where each column begins
+    row: Ints  # (non-zeros,)
+    column: Ints  # (non-zeros,)
+    run: Ints  # (M,) from where a column's rows are consecutive, so that loops can vectorise
+    by_row: Ints  # (non-zeros,) positions in row order, each row's diagonal last
+    row_start: Ints  # (M + 1,) where each row begins in `by_row`
+
+
+def elimination_order(matrix: sparse.sparray) -> Ints:
+    """The parameters of a symmetric matrix in the order to eliminate them."""
+    return np.argsort(np.diff(sparse.csc_array(matrix).indptr), kind="stable")
+
+
+def analyse(matrix: sparse.sparray) -> Pattern:
+    """The pattern of the factor of a symmetric matrix, taken in the order given."""
+    rows = sparse.csr_array(matrix)
+    first, index, size = rows.indptr.astype(np.int64), rows.indices.astype(np.int64), matrix.shape[0]
+    counts = np.zeros(size, np.int64)
+    _trace_rows(first, index, counts, counts[:0])
+    checks.memory(
+        100 * counts.sum(), "Coupling these groups and levels", "Use fewer levels or crossed factors."
+    )
+    start, row = np.concatenate([[0], np.cumsum(counts)]), np.empty(counts.sum(), np.int64)
+    _trace_rows(first, index, start[:-1].copy(), row)
+    column = np.repeat(np.arange(size), counts)
+    breaks = np.where(np.diff(row, prepend=-2) != 1, np.arange(len(row)), 0)
+    run = np.maximum(np.maximum.reduceat(breaks, start[:-1]), start[:-1])
+    row_start = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=size))])
+    return Pattern(start, row, column, run, np.argsort(row, kind="stable"), row_start)
+
+
+@kernel
+def _trace_rows(first: Ints, index: Ints, filled: Ints, row: Ints) -> None:
+    """Advance `filled[j]` for each non-zero (i, j) of the factor, and write i there if `row` has room.
+
+    Row i's non-zeros lie on the elimination tree's paths from the matrix's own entries in that row up to i.
+    """
+    parent, reached = np.empty(len(filled), np.int64), np.empty(len(filled), np.int64)
+    for i in range(len(filled)):
+        parent[i] = reached[i] = -1
+        for t in range(first[i] - 1, first[i + 1]):
+            j = i if t < first[i] else index[t]
+            while j <= i and reached[j] != i:
+                if len(row):
+                    row[filled[j]] = i
+                filled[j] += 1
+                reached[j] = i
+                if j < i:
+                    parent[j] = i if parent[j] < 0 else parent[j]
+                    j = parent[j]
+
+
+def positions(pattern: Pattern, first: Ints, second: Ints) -> Ints:
+    """Where the entries (first, second) of the symmetric matrix lie among the values."""
+    size = len(pattern.run)
+    wanted = np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)
+    return np.searchsorted(pattern.column * size + pattern.row, wanted)
+
+
+def values_of(pattern: Pattern, matrix: sparse.sparray) -> Floats:
+    """The lower triangle of `matrix`, laid out on the pattern."""
+    entries = matrix.tocoo()
+    kept = (entries.row >= entries.col) & (entries.data != 0)
+    where = positions(pattern, entries.row[kept], entries.col[kept])
+    return np.bincount(where, entries.data[kept], len(pattern.row)).astype(float)
+
+
+@kernel
+def factorise(pattern: Pattern, values: Floats) -> None:
+    """Overwrite the values of a positive semi-definite matrix with those of its factor."""
+    start, row, column, run, by_row, row_start = pattern
+    work = np.zeros(len(run))
+    for j in range(len(run)):
+        for t in range(start[j], start[j + 1]):
+            work[row[t]] = values[t]
+        for entry in range(row_start[j], row_start[j + 1] - 1):
+            here = by_row[entry]
+            earlier, multiplier = column[here], values[here]
+            straight = max(here, run[earlier])
+            for t in range(here, straight):
+                work[row[t]] -= multiplier * values[t]
+            # Unsigned offsets spare the test for negative indices, which would stop vectorisation.
+            source, target = np.uint64(straight), np.uint64(row[straight])
+            for step in range(np.uint64(start[earlier + 1] - straight)):
+                work[target + step] -= multiplier * values[source + step]
+        pivot = math.sqrt(max(work[j], 1e-14 * values[start[j]], 1e-300))
+        values[start[j]] = pivot
+        for t in range(start[j] + 1, start[j + 1]):
+            values[t] = work[row[t]] / pivot
+
+
+@kernel
+def solve_lower(pattern: Pattern, factor: Floats, x: Floats) -> None:
+    """Overwrite x with L⁻¹x."""
+    start, row = pattern.start, pattern.row
+    for j in range(len(x)):
+        value = x[j] / factor[start[j]]
+        x[j] = value
+        for t in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
+            x[np.uint64(row[t])] -= factor[t] * value
+
+
+@kernel
+def solve_upper(pattern: Pattern, factor: Floats, x: Floats) -> None:
+    """Overwrite x with L⁻ᵀx."""
+    start, row = pattern.start, pattern.row
+    for j in range(len(x) - 1, -1, -1):
+        value = x[j]
+        for t in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
+            value -= factor[t] * x[np.uint64(row[t])]
+        x[j] = value / factor[start[j]]
+
+
+@kernel
+def solve_columns(pattern: Pattern, factor: Floats, x: Floats, forward: bool) -> None:
+    """Overwrite each column of x with L⁻ᵀx, or with (LL')⁻¹x if the `forward` solve is wanted first."""
+    start, row = pattern.start, pattern.row
+    for j in range(len(x) if forward else 0):
+        own, pivot = x[j], factor[start[j]]
+        for c in range(len(own)):
+            own[c] /= pivot
+        for t in range(start[j] + 1, start[j + 1]):
+            other, entry = x[row[t]], factor[t]
+            for c in range(len(own)):
+                other[c] -= entry * own[c]
+    for j in range(len(x) - 1, -1, -1):
+        own, pivot = x[j], factor[start[j]]
+        for t in range(start[j] + 1, start[j + 1]):
+            other, entry = x[row[t]], factor[t]
+            for c in range(len(own)):
+                own[c] -= entry * other[c]
+        for c in range(len(own)):
+            own[c] /= pivot
+
+
+@kernel
+def selected_inverse(pattern: Pattern, factor: Floats, inverse: Floats) -> None:
+    """Write the entries of (LL')⁻¹ that lie on the pattern, by Takahashi's recursion from the last column.
+
+    Below the diagonal, column j of the inverse is -(inverse among j's rows) @ (column j of L) / L_jj.
+    """
+    start, row, run = pattern.start, pattern.row, pattern.run
+    for j in range(len(run) - 1, -1, -1):
+        first, stop = start[j] + 1, start[j + 1]
+        for t in range(first, stop):
+            inverse[t] = 0.0
+        for t in range(first, stop):
+            later, own = row[t], factor[t]
+            here, straight = start[later], run[later]
+            total = inverse[here] * own
+            for s in range(t + 1, stop):
+                if row[s] >= row[straight]:
+                    here = straight + row[s] - row[straight]
+                while row[here] < row[s]:
+                    here += 1
+                total += inverse[here] * factor[s]
+                inverse[s] += inverse[here] * own
+            inverse[t] += total
+        pivot, total = factor[first - 1], 1.0
+        for t in range(first, stop):
+            total += inverse[t] * factor[t]
+            inverse[t] /= -pivot
+        inverse[first - 1] = total / (pivot * pivot)
+
+
+class Factor:
+    """The factor L of a symmetric sparse matrix whose rows and columns are taken in `order`."""
+
+    def __init__(self, matrix: sparse.sparray, order: Ints) -> None:
+        permuted = sparse.csr_array(matrix)[order][:, order]
+        self.pattern = analyse(permuted)
+        self.values = values_of(self.pattern, permuted)
+        factorise(self.pattern, self.values)
+        self.lower = sparse.csc_array((self.values, self.pattern.row, self.pattern.start), matrix.shape)
+
+    def solve(self, vectors: Floats) -> Floats:
+        """(LL')⁻¹ applied to each row of `vectors`, whose entries are in the factor's order."""
+        solved = np.array(vectors.T, dtype=float, order="C")
+        solve_columns(self.pattern, self.values, solved, True)
+        return solved.T
+
+    def diagonal_of_solve(self, matrix: sparse.sparray) -> Floats:
+        """The diagonal of (LL')⁻¹ @ `matrix`, which is symmetric, within L's pattern and in its order."""
+        pattern, products = self.pattern, np.empty(len(self.values))
+        selected_inverse(pattern, self.values, products)
+        products *= values_of(pattern, matrix)
+        both = np.bincount(pattern.row, products) + np.bincount(pattern.column, products)
+        return both - products[pattern.start[:-1]]

@@ -1,0 +1,1 @@
+"""Figures. matplotlib is imported at first use."""

@@ -1,0 +1,161 @@
+"""Plots of arrays and tables that a result has already computed. matplotlib is imported on first use."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Floats
+from bqreg.errors import BqregError, suggest
+from bqreg.results.plots import style
+from bqreg.results.tables.parameters import Parameters, bounds
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_PANELS = 36
+_MAX_NAMED_GROUPS = 40
+_MARKERS = "osD^vPX"
+
+
+def coefficients(draws: Mapping[str, Floats], tau: Floats, alpha: float, ax: Any) -> Any:
+    """Draw the path of each coefficient from its draws, (S, K)."""
+    checks.probability("alpha", alpha)
+    if not draws:
+        raise BqregError("There is no coefficient to plot.")
+    if ax is None and len(draws) > 1:
+        if len(draws) > _MAX_PANELS:
+            raise BqregError(
+                f"{len(draws)} panels are too many for one figure: name up to {_MAX_PANELS} terms."
+            )
+        ax = style.panels(len(draws))
+    together = not np.iterable(ax)
+    panels = [style.axes(ax)] * len(draws) if together else [style.axes(panel) for panel in np.ravel(ax)]
+    if len(panels) < len(draws):
+        raise BqregError(f"ax holds {len(panels)} axes, but there are {len(draws)} coefficients to plot.")
+    overlaid = together and len(draws) > 1
+    for i, (panel, (name, values)) in enumerate(zip(panels, draws.items())):
+        colour, marker = (
+            (style.PALETTE[i % 7], _MARKERS[(i + i // 7) % 7]) if overlaid else (style.PALETTE[0], "o")
+        )
+        lower, upper = bounds(values, alpha)
+        style.band(
+            panel,
+            tau,
+            values.mean(axis=0),
+            lower,
+            upper,
+            colour,
+            marker=marker,
+            markersize=4,
+            label=style.text(name),
+        )
+        if len(tau) == 1:
+            panel.vlines(tau, lower, upper, color=colour)
+        style.label(panel, style.LEVEL, "coefficient" if overlaid else name)
+    for panel in dict.fromkeys(panels[: len(draws)]):
+        if np.prod(np.sign(panel.get_ylim())) < 0:
+            panel.axhline(0, color=style.GREY, linewidth=0.8, linestyle=":")
+    if overlaid:
+        panels[0].legend(frameon=False)
+    return panels[0] if together else ax
+
+
+def smooth(x: pd.Index, curves: Floats, tau: Floats, name: str, ax: "Axes | None") -> "Axes":
+    """Draw `curves` (K, points, 3) of mean, lower and upper bound; only one if the levels share it."""
+    ax = style.axes(ax)
+    if len(tau) > 1 and np.allclose(curves, curves[0], rtol=0, atol=1e-9 * np.ptp(curves)):
+        mean, lower, upper = curves[0].T
+        style.band(ax, x, mean, lower, upper, style.PALETTE[0], label="all levels")
+        ax.legend(frameon=False)
+    else:
+        style.level_curves(ax, x, curves, tau)
+    style.label(ax, x.name, name)
+    return ax
+
+
+def group_effects(table: Floats, labels: Sequence[Any], factor: str, title: str, ax: "Axes | None") -> "Axes":
+    """Draw `table` (G, 3) of mean, lower and upper bound, one group above another."""
+    named = len(table) <= _MAX_NAMED_GROUPS
+    ax = style.axes(ax, figsize=(6.4, max(4.8, 0.19 * len(table) * named)))
+    order = np.argsort(table[:, 0], kind="stable")
+    rank = np.arange(1, len(table) + 1)
+    ax.hlines(rank, *table[order, 1:].T, color=style.PALETTE[5], linewidth=1.5 if named else 0.6)
+    ax.plot(table[order, 0], rank, "o", color=style.PALETTE[0], markersize=4 if named else 2)
+    ax.axvline(0, color=style.GREY, linewidth=0.8, linestyle=":")
+    if named:
+        ax.set_yticks(rank, [style.text(labels[i]) for i in order], fontsize="small")
+    style.label(ax, title, factor if named else f"{factor}, by rank")
+    return ax
+
+
+def calibration(counts: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
+    """Draw a table of exceedances as each share's distance from τ, with its binomial margin."""
+    z = -NormalDist().inv_cdf(checks.probability("alpha", alpha) / 2)
+    tau = counts.index.unique("tau").to_numpy()
+    subsets = list(counts.index.unique(1)) if counts.index.nlevels > 1 else [None]
+    n, observed, expected, d = (counts[c].to_numpy(float).reshape(len(tau), -1) for c in counts.columns)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gap = (expected - observed) / n
+        margin = z * np.where(np.abs(d) > 1e-6, np.abs(gap / d), np.sqrt((tau * (1 - tau))[:, None] / n))
+    ax = style.axes(ax)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    room = 0.3 * min(np.diff(tau).min(initial=0.1), 0.1)
+    for i, (subset, colour) in enumerate(zip(subsets, itertools.cycle(style.PALETTE))):
+        ax.errorbar(
+            tau + room * (i - (len(subsets) - 1) / 2) / len(subsets),
+            gap[:, i],
+            margin[:, i],
+            color=colour,
+            marker=_MARKERS[(i + i // 7) % 7],
+            linestyle="none",
+            label=None if subset is None else style.text(subset),
+        )
+    if counts.index.nlevels > 1:
+        ax.legend(title=style.text(counts.index.names[1]), frameon=False)
+    if len(tau) == 1:
+        ax.set_xlim(0, 1)
+    title = f"Calibration: a bar misses zero by chance {100 * alpha:g}% of the time"
+    style.label(ax, style.LEVEL, "share of outcomes below the quantile, minus τ", title)
+    return ax
+
+
+def trace(blocks: Sequence[Parameters], where: Mapping[str, Any], ax: "Axes | None") -> "Axes":
+    """Draw the chains of the parameter with the least effective sample size among those labelled `where`."""
+    candidates = [(block, i) for block in blocks for i in _matches(block, where)]
+    if not candidates:
+        terms = [term for block in blocks for term in block.axes.get("term", [block.name])]
+        hint = suggest(where["term"], terms) if where.get("term", terms[0]) not in terms else ""
+        raise BqregError(f"No parameter has the labels {dict(where)}.{hint} tidy() lists them all.")
+    block, i = min(candidates, key=lambda candidate: candidate[0].diagnostics.ess[candidate[1]])
+    ax = style.axes(ax)
+    chains, found = block.chains[:, :, i], block.diagnostics
+    for number, (chain, colour) in enumerate(zip(chains, itertools.cycle(style.PALETTE))):
+        ax.plot(chain, color=colour, linewidth=0.5, alpha=0.7, label=f"chain {number}")
+    if len(chains) <= len(style.PALETTE):
+        legend = ax.legend(ncols=min(len(chains), 4), loc="upper center", fontsize="small")
+        for line in legend.get_lines():
+            line.set_linewidth(2)
+    ax.margins(x=0, y=0.12)
+    style.label(ax, "draw", block.label(i), f"R-hat {found.r_hat[i]:.3f}, ESS {found.ess[i]:.0f}")
+    return ax
+
+
+def _matches(block: Parameters, where: Mapping[str, Any]) -> np.ndarray:
+    labels = block.index.to_frame(index=False)
+    if "term" not in labels:
+        labels["term"] = block.name
+    if not set(where) <= set(labels):
+        return np.array([], dtype=int)
+    keep = np.ones(len(labels), dtype=bool)
+    for axis, value in where.items():
+        if np.ndim(value):
+            raise BqregError(f"{axis} must be one label, not {value!r}.")
+        keep &= (
+            labels[axis] == (round(value, 12) if axis == "tau" and isinstance(value, float) else value)
+        ).to_numpy()
+    return np.flatnonzero(keep)

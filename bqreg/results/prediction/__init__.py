@@ -1,0 +1,1 @@
+"""Predicted quantiles, their bands, the distributions that they imply, and their scores."""

@@ -1,0 +1,117 @@
+"""Labelled draws, and the tables of estimates that every family makes from them."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Floats
+from bqreg.numerics.diagnostics import Diagnostics, diagnose
+
+_BATCH_VALUES = 2**20
+
+
+def product_index(axes: Mapping[str, Any]) -> pd.Index:
+    """Label every combination of the named `axes`, with the last varying fastest."""
+    levels = [pd.Index(labels, name=name, tupleize_cols=False) for name, labels in axes.items()]
+    if len(levels) == 1:
+        return levels[0]
+    # Codes that follow the given order keep the index sorted in pandas' sense, so look-ups do not warn.
+    factors = [level.factorize(use_na_sentinel=False) for level in levels]
+    positions = np.indices([len(level) for level in levels])
+    return pd.MultiIndex(
+        levels=[list(labels) if isinstance(labels, pd.MultiIndex) else labels for _, labels in factors],
+        codes=[codes[position.ravel()] for (codes, _), position in zip(factors, positions, strict=True)],
+        names=list(axes),
+    )
+
+
+def bounds(draws: Floats, alpha: float) -> Floats:
+    """The equal-tailed interval (2, ...) of draws along the first axis."""
+    alpha = checks.probability("alpha", alpha)
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+
+
+def interval_table(draws: Floats, index: pd.Index, alpha: float = 0.05) -> pd.DataFrame:
+    """The `mean`, `lower` and `upper` of each column of `draws`, (S, m), without copying them all."""
+    alpha = checks.probability("alpha", alpha)
+    table = np.empty((3, draws.shape[1]))
+    step = max(1, _BATCH_VALUES // len(draws))
+    for start in range(0, draws.shape[1], step):
+        batch = draws[:, start : start + step].astype(float)
+        table[:, start : start + step] = batch.mean(axis=0), *bounds(batch, alpha)
+    return pd.DataFrame(table.T, index=index, columns=["mean", "lower", "upper"])
+
+
+def estimate_table(draws: Floats, index: pd.Index, alpha: float = 0.05) -> pd.DataFrame:
+    """The `interval_table`, with the standard error `se` and the share of draws above zero."""
+    table = interval_table(draws, index, alpha)
+    table.insert(1, "se", draws.std(axis=0, ddof=1))
+    table["prob_positive"] = (draws > 0).mean(axis=0)
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """A named array of parameters, with a label for every position.
+
+    `axes` maps each axis's name to its labels, such as {"tau": [0.1, 0.9], "term": ["Intercept", "x"]};
+    tables have a row for each combination. `raw` is the sampler's output, (chains, draws, *axes), and
+    `corrected` holds as many values after a covariance correction, if there is one.
+    """
+
+    name: str
+    axes: Mapping[str, Sequence[Any] | np.ndarray]
+    raw: Floats
+    corrected: Floats | None = None
+
+    @functools.cached_property
+    def index(self) -> pd.Index:
+        """The labels of the m parameters."""
+        return product_index(self.axes)
+
+    @property
+    def chains(self) -> Floats:
+        """The raw draws, (chains, draws, m)."""
+        return self.raw.reshape(*self.raw.shape[:2], math.prod(self.raw.shape[2:]))
+
+    @property
+    def draws(self) -> Floats:
+        """The draws that estimates and intervals come from, (S, m)."""
+        values = self.raw if self.corrected is None else self.corrected
+        # Sums round by the order in memory, so take the order that a loaded result has.
+        return np.ascontiguousarray(values).reshape(
+            math.prod(self.raw.shape[:2]), math.prod(self.raw.shape[2:])
+        )
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Convergence diagnostics of the raw draws."""
+        return diagnose(self.chains)
+
+    def label(self, position: int) -> str:
+        """Name one parameter in prose, such as "x (tau = 0.9)"."""
+        place = np.unravel_index(position, [len(labels) for labels in self.axes.values()])
+        parts = {axis: labels[int(i)] for (axis, labels), i in zip(self.axes.items(), place, strict=True)}
+        name = parts.pop("term", self.name)
+        details = ", ".join(f"{axis} = {value}" for axis, value in parts.items())
+        return f"{name} ({details})" if details else str(name)
+
+    def draws_table(self, *, raw: bool = False) -> pd.DataFrame:
+        """A copy of the draws, with rows by (chain, draw)."""
+        rows = pd.MultiIndex.from_product(list(map(range, self.raw.shape[:2])), names=["chain", "draw"])
+        values = self.chains.reshape(len(rows), len(self.index)) if raw else self.draws
+        return pd.DataFrame(values, index=rows, columns=self.index, copy=True)
+
+    def diagnostics_table(self) -> pd.DataFrame:
+        """The columns `ess_bulk`, `ess_tail`, `r_hat` and `mcse`."""
+        return pd.DataFrame(vars(self.diagnostics), index=self.index, copy=True)
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The `estimate_table`, with the diagnostics beside it."""
+        return estimate_table(self.draws, self.index, alpha).assign(**vars(self.diagnostics))

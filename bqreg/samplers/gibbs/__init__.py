@@ -1,0 +1,1 @@
+"""Data-augmentation Gibbs sampling, for any problem."""

@@ -1,0 +1,119 @@
+"""The normal mixture form of one level's likelihood: from residuals to each row's precision and score.
+
+With a = w/(2σ), a row's factor exp(-wρ_τ(r)/σ) is exp(-a|r|) exp(-2a(τ - ½)r), and exp(-a|r|) is a mixture
+of exp(-ωr²/2) in which ω given r is inverse Gaussian with mean a/|r| and shape a².
+
+A binary row's factor is its probability to the power w/σ. Its residual is latent, and is drawn first.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.numerics.compiler import kernel
+
+
+class Response(NamedTuple):
+    """The likelihood's data."""
+
+    y: Floats  # (·, n)
+    weights: Floats  # (·, n)
+    tau: Floats
+    shape: Floats  # (K,) of σ's inverse gamma, or 0 where σ is fixed
+    rate: float
+
+
+@kernel
+def mix_level(
+    response: Response,
+    signs: Floats | None,
+    k: int,
+    scale: Floats,
+    residual: Floats,
+    omega: Floats,
+    score: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Draw level k's σ, with ω integrated out, and then ω. Write each row's derivative to `score`."""
+    weights, tau = response.weights[k % len(response.weights)], response.tau[k]
+    if signs is not None:
+        _mix_binary(signs, weights, tau, scale[k], residual, omega, score, rng)
+        return
+    if response.shape[k] > 0:
+        loss = response.rate
+        for i in range(len(residual)):
+            loss += weights[i] * (abs(residual[i]) / 2 + (tau - 0.5) * residual[i])
+        scale[k] = loss / rng.standard_gamma(response.shape[k])
+    for i in range(len(residual)):
+        omega[i], score[i] = rng.standard_normal(), rng.random()
+    half_precision = 0.5 / scale[k]
+    for i in range(len(residual)):
+        a = weights[i] * half_precision
+        omega[i] = _precision(a, residual[i], omega[i], score[i])
+        score[i] = omega[i] * residual[i] + 2 * a * (tau - 0.5)
+
+
+@kernel
+def _precision(a: float, residual: float, normal: float, uniform: float) -> float:
+    """ω by Michael, Schucany and Haas's two roots, written for a²/ω so that r = 0 needs no special case."""
+    distance, chi = a * abs(residual), normal * normal / 2 + 1e-12
+    root = distance + chi + math.sqrt(chi * (chi + 2 * distance))
+    larger = uniform * (root + distance) <= root
+    return a * a * (1.0 if larger else root) / (root if larger else distance * distance)
+
+
+@kernel
+def _mix_binary(
+    signs: Floats,
+    weights: Floats,
+    tau: float,
+    tempering: float,
+    residual: Floats,
+    omega: Floats,
+    score: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """A row with a weight above 1 counts as several rows, each with a latent response of its own."""
+    for i in range(len(residual)):
+        # An outcome of 0 is an outcome of 1 for the mirrored response, at level 1 - τ.
+        margin, level = -signs[i] * residual[i], tau if signs[i] > 0 else 1 - tau
+        pieces = math.ceil(weights[i] / tempering)
+        omega[i] = score[i] = 0.0
+        for _ in range(pieces):
+            power = weights[i] / tempering / pieces
+            latent = signs[i] * (positive_latent(margin, level, power, rng) - margin)
+            precision = _precision(power / 2, latent, rng.standard_normal(), rng.random())
+            omega[i] += precision
+            score[i] += precision * latent + power * (tau - 0.5)
+
+
+@kernel
+def positive_latent(q: float, tau: float, power: float, rng: np.random.Generator) -> float:
+    """Draw the latent response z > 0 of a row with outcome 1, quantile q and weight w = `power` ≤ 1.
+
+    With e(z) = τ exp(-(1 - τ)z) and f = 1 - e, the outcome's probability to the power w is the integral
+    over z > 0 of exp(-wρ_τ(z - q)) μ(z), where μ ∝ f^(w - 2) (w(τ - e) + (1 - τ)e). For w = 1, μ is constant
+    and z is truncated asymmetric Laplace. Above q its survival function is exp(-wτz) f^(w - 1), and below
+    q its distribution function is (exp((1 - τ)z) - 1)^w ((τ - e)/f)^(1 - w), up to constants. Each is a
+    product of two laws that invert in closed form, so z is the least, or the greatest, of two draws.
+    """
+    corner = max(q, 0.0)
+    decay = math.exp(-(1 - tau) * corner)
+    chance = 1 - tau * decay
+    if rng.random() * chance <= 1 - tau:
+        z = corner + rng.standard_exponential() / (power * tau)
+        if power < 1:
+            reached = chance * math.exp(min(rng.standard_exponential() / (1 - power), 700.0))
+            if reached < 1:
+                z = min(z, -math.log((1 - reached) / tau) / (1 - tau))
+        return z
+    share = 1 - rng.random()
+    if power < 1:
+        share **= 1 / power
+    z = max(q + math.log(decay + (1 - decay) * share) / (1 - tau), 0.0)
+    if power < 1:
+        ratio = tau * (1 - decay) / chance * rng.random() ** (1 / (1 - power))
+        z = max(z, min(q, -math.log((1 - ratio / tau) / (1 - ratio)) / (1 - tau)))
+    return z

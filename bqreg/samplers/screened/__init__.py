@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo for linear problems, on the rows near the fit."""

@@ -1,0 +1,145 @@
+"""The exact check loss from the few rows near a centre.
+
+Put θ = centre + factor·u. Level k sees u through v = projection_k·u, whose rows are orthonormal, and
+row i's residual is r_i - z_i'v. The total loss is then
+
+    loss_k + slope_k'v + Σ_i weight_i · max(0, direction_i'v - distance_i)
+
+with direction_i = sign(r_i) z_i/‖z_i‖, distance_i = |r_i|/‖z_i‖ and weight_i = w_i‖z_i‖. A hinge is
+zero unless ‖v‖ exceeds its distance, so with rows sorted by distance a binary search finds all that count.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.compiler import kernel
+from bqreg.samplers.screened.centre import Gaussian, Rows
+
+BLOCK = 128  # rows per block: a block's directions stay in the first-level cache between two passes
+
+
+class Table(NamedTuple):
+    """Hinges in blocks, in order of distance within each level."""
+
+    direction: NDArray[Any]  # (blocks, d, BLOCK)
+    distance: NDArray[Any]  # (blocks, BLOCK)
+    weight: NDArray[Any]  # (blocks, BLOCK)
+
+
+class Hinges(NamedTuple):
+    """Level k owns the blocks `first[k]:first[k + 1]`, which hold every row closer than `radius[k]`."""
+
+    projection: Floats  # (K, d, M)
+    loss: Floats  # (K,)
+    slope: Floats  # (K, d)
+    radius: Floats  # (K,)
+    first: Ints  # (K + 1,)
+    exact: Table
+    rough: Table  # in single precision, which is twice as fast and enough to steer by
+
+
+def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
+    """Tabulate the hinges within `radius` of the Gaussian's mean."""
+    problem, levels = rows.problem, []
+    for k, residual in enumerate(problem.residuals(gaussian.mean)):
+        X, _, weights = problem.level(k)
+        projection, triangle = np.linalg.qr((rows.maps[k] @ gaussian.factor).T)
+        score = weights * (problem.tau[k] - (residual < 0))
+        near = rows.near(k, residual, triangle.T, radius)
+        complete = len(near) == len(X)
+        z = X[near] @ triangle.T
+        norm = np.sqrt(np.einsum("ij,ij->i", z, z))
+        live = (norm > 0) & (weights[near] > 0)
+        if not complete:
+            live &= np.abs(residual[near]) <= radius * norm
+        near, z, norm = near[live], z[live], norm[live]
+        z *= (np.where(residual[near] < 0, -1, 1) / norm)[:, None]
+        table = _in_blocks(*_sorted_and_merged(z, np.abs(residual[near]) / norm, weights[near] * norm))
+        reach = np.inf if complete else radius
+        levels.append((projection.T, score @ residual, -triangle @ (score @ X), reach, *table))
+    projections, losses, slopes, radii, directions, distances, hinge_weights = zip(*levels, strict=True)
+    exact = Table(
+        *(np.ascontiguousarray(np.concatenate(parts)) for parts in (directions, distances, hinge_weights))
+    )
+    return Hinges(
+        np.ascontiguousarray(projections),
+        np.array(losses),
+        np.array(slopes),
+        np.array(radii),
+        np.cumsum([0, *map(len, distances)]),
+        exact,
+        Table(*(np.minimum(values, 1e30).astype(np.float32) for values in exact)),
+    )
+
+
+def _sorted_and_merged(direction: Floats, distance: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """Sort by distance and merge identical rows, which discrete data have by the thousand."""
+    order = np.argsort(distance, kind="stable")
+    direction, distance, weight = direction[order], distance[order], weight[order]
+    new = np.ones(len(distance), bool)
+    tied = np.flatnonzero(distance[1:] == distance[:-1])
+    new[tied + 1] = (direction[tied] != direction[tied + 1]).any(axis=1)
+    if new.all():
+        return direction, distance, weight
+    return direction[new], distance[new], np.add.reduceat(weight, np.flatnonzero(new))
+
+
+def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """Pad with weightless rows to whole blocks, and put a block's rows on the fastest axis."""
+    blocks, d = -(-len(distance) // BLOCK), direction.shape[1]
+    table = np.zeros((blocks * BLOCK, d + 2))
+    table[: len(distance)] = np.column_stack([direction, distance, weight])
+    table = table.reshape(blocks, BLOCK, d + 2).transpose(0, 2, 1)
+    return table[:, :d], table[:, d], table[:, d + 1]
+
+
+@kernel
+def hinge_sum(
+    table: Table,
+    first: int,
+    stop: int,
+    v: NDArray[Any],
+    reach: float,
+    gradient: Floats | None,
+    work: NDArray[Any],
+) -> float:
+    """Sum the hinges at v of the blocks `first:stop` that are within `reach`, which is all if reach ≥ ‖v‖.
+
+    Their gradient is added to `gradient`. `v` and `work` (BLOCK,) have the table's precision.
+    """
+    direction, distance, weight = table
+    d, zero, result = len(v), v.dtype.type(0), 0.0
+    for block in range(first, stop):
+        if distance[block, 0] > reach:
+            break
+        for i in range(BLOCK):
+            work[i] = -distance[block, i]
+        for j in range(0, d - 3, 4):
+            v0, v1, v2, v3 = v[j], v[j + 1], v[j + 2], v[j + 3]
+            for i in range(BLOCK):
+                work[i] += (
+                    v0 * direction[block, j, i]
+                    + v1 * direction[block, j + 1, i]
+                    + v2 * direction[block, j + 2, i]
+                    + v3 * direction[block, j + 3, i]
+                )
+        for j in range(d - d % 4, d):
+            v0 = v[j]
+            for i in range(BLOCK):
+                work[i] += v0 * direction[block, j, i]
+        total = zero
+        for i in range(BLOCK):
+            active = weight[block, i] if work[i] > zero else zero
+            total += active * work[i]
+            work[i] = active
+        result += total
+        if gradient is not None:
+            for j in range(d):
+                total = zero
+                for i in range(BLOCK):
+                    total += work[i] * direction[block, j, i]
+                gradient[j] += total
+    return result

@@ -1,0 +1,1 @@
+"""Variational Bayes: a Gaussian for the coefficients, and factors for the variances."""

@@ -1,0 +1,212 @@
+"""Variational Bayes for any problem: one joint Gaussian for θ, and factors for σ and the variances.
+
+Coordinate ascent on the normal mixture form of the likelihood comes first. It is safe from any start, but
+its Gaussian is two or three times too narrow, because the latent weights are independent of θ. They are then
+integrated out, which can only raise the bound, and damped Newton steps finish the ascent. A step is kept only
+if the bound does not fall.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.chains import abandoned
+from bqreg.numerics.cholesky import solve_columns
+from bqreg.samplers.layout import lay_out
+from bqreg.samplers.problem import Draws, Part, Problem
+from bqreg.samplers.variances import covariances
+from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point
+
+MAX_ITERATIONS = 1000
+TOLERANCE = 2e-3  # what the bound may still gain; 0.002 is an error of 0.06 standard deviations in all
+ROUGH_TOLERANCE = 0.1
+_MEAN_FIELD_ITERATIONS = 100
+_SHORTEST_STEP = 1e-6
+_PILOT_SCORES = ndtri((np.arange(5) + 0.5) / 5)
+_BATCH_VALUES = 2**20
+_VARIANCE_DRAWS = 500
+
+
+class Ascent:
+    """The approximation to one problem's posterior. `solve` starts from wherever it last stopped.
+
+    Attributes
+    ----------
+    point
+        The present q(θ).
+    values
+        The bound, less its constant, after each iteration of the last `solve`.
+    converged
+        Whether the last `solve` met its tolerance.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.bound = bound = Bound(problem, lay_out(problem))
+        mean, data = np.zeros(problem.n_free), np.zeros(len(bound.layout.pattern.row))
+        bound.add_likelihood(mean, np.ones((len(problem.tau), problem.y.shape[1])), False, 0 * mean, data)
+        hypers = [bound.hyper(c, factor.start()) for c, factor in enumerate(bound.factors)]
+        self.point = bound.evaluate(mean, Gaussian(bound, data, hypers), False)
+        self.values: list[float] = []
+        self.converged = False
+
+    def restate(self, problem: Problem) -> None:
+        """Turn to a problem that differs only in σ and in which variances are held."""
+        old, self.bound = self.point, Bound(problem, self.bound.layout)
+        hypers = [
+            self.bound.hyper(c, hyper.h if factor.component.held is None else factor.start())
+            for c, (factor, hyper) in enumerate(zip(self.bound.factors, old.gaussian.hypers, strict=True))
+        ]
+        ratio = 1.0 if problem.scale is None else np.mean(old.rate / self.bound.shape / problem.scale)
+        gaussian = Gaussian(self.bound, old.gaussian.data * ratio, hypers)
+        self.point = self.bound.evaluate(old.mean, gaussian, bool(self.values))
+
+    def solve(self, tolerance: float = TOLERANCE) -> None:
+        """Climb until the bound can gain no more than about `tolerance`."""
+        fresh, self.values = not self.values, [self.point.value]
+        if fresh:
+            self.climb(False, 1 + 1e-3 * self.bound.shape.sum(), _MEAN_FIELD_ITERATIONS)
+            self.point = self.bound.evaluate(self.point.mean, self.point.gaussian, True)
+            self.values.append(self.point.value)
+        self.converged = self.climb(True, tolerance, MAX_ITERATIONS)
+
+    def climb(self, tight: bool, tolerance: float, iterations: int) -> bool:
+        """Take up to `iterations` steps on one of the two bounds; return whether they met the tolerance."""
+        length, hyper_length = 1.0, 1.0
+        allowance = tolerance * max(1, len(self.point.mean) / 50)
+        for _ in range(iterations):
+            if (event := abandoned.get()) is not None and event.is_set():
+                raise KeyboardInterrupt
+            new, promised, promised_by_variances = self._step(tight, length, hyper_length)
+            gain = new.value - self.point.value
+            settled = promised < allowance and promised_by_variances < tolerance
+            if gain >= 0:
+                self.point = new
+                self.values.append(new.value)
+                if settled and gain < allowance * length:
+                    return True
+                length, hyper_length = min(1.0, 1.25 * length), min(1.0, max(2 * hyper_length, 0.1))
+            elif length < _SHORTEST_STEP or (settled and gain > -1e-3 * allowance * length):
+                return settled
+            else:
+                # With the variances at rest, a short enough step is sure to gain.
+                length, hyper_length = length / 2, hyper_length / 2 if hyper_length > 0.1 else 0.0
+        return False
+
+    def _step(self, tight: bool, length: float, hyper_length: float) -> tuple[Point, float, float]:
+        """A natural-gradient step for q(θ), then one for the variances; with the gain that each promises."""
+        bound, point = self.bound, self.point
+        data, hypers = (1 - length) * point.gaussian.data + length * point.target, point.gaussian.hypers
+        gaussian = Gaussian(bound, data, hypers)
+        move = gaussian.solve(point.gradient)
+        mean, moved, promised = point.mean + length * move, [], 0.0
+        for c, (factor, hyper) in enumerate(zip(bound.factors, hypers, strict=True)):
+            step, gain = factor.direction(hyper.h, mean[bound.units[c]], gaussian.inverse[bound.slots[c]])
+            moved.append(bound.hyper(c, hyper.h + hyper_length * step) if gain * hyper_length > 0 else hyper)
+            promised = max(promised, gain)
+        if moved != hypers:
+            gaussian = Gaussian(bound, data, moved)
+            mean = mean + gaussian.solve(self._release(mean, hypers, moved))
+        return bound.evaluate(mean, gaussian, tight), float(move @ point.gradient) / 2, promised
+
+    def _release(self, mean: Floats, old: list[Hyper], new: list[Hyper]) -> Floats:
+        """The change in the gradient at `mean` when the variances change."""
+        change = np.zeros(len(mean))
+        for units, before, after in zip(self.bound.units, old, new, strict=True):
+            change[units] = mean[units] @ (before.precision - after.precision)
+        return change
+
+    @property
+    def mean(self) -> Floats:
+        """q(θ)'s mean, in the problem's own order."""
+        return self.point.mean[self.bound.layout.rank]
+
+    @property
+    def scale(self) -> Floats:
+        """σ (K,), as the inverse of the mean of 1/σ."""
+        return self.point.rate / self.bound.shape
+
+    def covariance_with(self, parameters: Ints) -> Floats:
+        """The covariances (len(parameters), M) of some parameters with all, in the problem's own order."""
+        rank = self.bound.layout.rank
+        return np.array(
+            [self.point.gaussian.solve(1.0 * (np.arange(len(rank)) == j))[rank] for j in rank[parameters]]
+        )
+
+    def fill(self, draws: Draws, rng: np.random.Generator) -> None:
+        """Make independent draws. Those of θ have exactly the approximation's mean.
+
+        Their prior variances are the means of those drawn, which allows for the doubt about them.
+        """
+        bound, point, flat = self.bound, self.point, draws.flat
+        hypers = list(point.gaussian.hypers)
+        for c, where in enumerate(bound.problem.hyper_slices()):
+            drawn, component = self._draw_hyper(c, len(flat), rng), bound.problem.components[c]
+            draws.hyper[..., where] = drawn.reshape(*draws.hyper.shape[:2], -1)
+            if component.held is None:
+                mean = covariances(component, drawn[:_VARIANCE_DRAWS]).mean(axis=0)
+                hypers[c] = replace(hypers[c], precision=np.asarray(np.linalg.inv(mean), float))
+        factor, step = (
+            Gaussian(bound, point.gaussian.data, hypers).factor,
+            max(1, _BATCH_VALUES // flat.shape[1]),
+        )
+        rng.standard_normal(out=flat)
+        flat -= flat.mean(axis=0)
+        for start in range(0, len(flat), step):
+            batch = np.array(flat[start : start + step].T, order="C")
+            solve_columns(bound.layout.pattern, factor, batch, False)
+            flat[start : start + step] = batch[bound.layout.rank].T + self.mean
+        if bound.problem.scale is None:
+            draws.scale[...] = point.rate / rng.standard_gamma(bound.shape, draws.scale.shape)
+        else:
+            draws.scale[...] = bound.problem.scale
+
+    def _draw_hyper(self, c: int, count: int, rng: np.random.Generator) -> Floats:
+        bound, mean, gaussian = self.bound, self.point.mean, self.point.gaussian
+
+        def profile(h: Floats) -> float:
+            hypers = [*gaussian.hypers[:c], bound.hyper(c, h), *gaussian.hypers[c + 1 :]]
+            other, pull = Gaussian(bound, gaussian.data, hypers), self._release(mean, gaussian.hypers, hypers)
+            return hypers[c].constant - other.half_log_det + float(pull @ (mean + other.solve(pull))) / 2
+
+        return bound.factors[c].draw(
+            gaussian.hypers[c].h, gaussian.inverse[bound.slots[c]], profile, count, rng
+        )
+
+
+class Approximation:
+    """Ascents for the independent sets of levels of a problem, which are kept as its σ is revised."""
+
+    def __init__(self) -> None:
+        self._ascents: dict[tuple[int, ...], Ascent] = {}
+
+    def solve(self, part: Part, tolerance: float = TOLERANCE) -> Ascent:
+        """Approximate the posterior of one part."""
+        levels = tuple(part.levels.tolist())
+        if levels in self._ascents:
+            self._ascents[levels].restate(part.problem)
+        else:
+            self._ascents[levels] = Ascent(part.problem)
+        self._ascents[levels].solve(tolerance)
+        return self._ascents[levels]
+
+    def _spread(self) -> Floats:
+        """The standard deviation (K, n) of each row's quantile."""
+        variance = np.concatenate([ascent.point.variance for ascent in self._ascents.values()])
+        return np.sqrt(np.maximum(variance[np.argsort(np.concatenate(list(self._ascents)))], 0))
+
+    def lower_bound(self) -> Floats:
+        """The bound at each iteration of the last ascents. A part that has finished keeps its last value."""
+        ascents = self._ascents.values()
+        length = max(len(ascent.values) for ascent in ascents)
+        padded = [ascent.values + ascent.values[-1:] * (length - len(ascent.values)) for ascent in ascents]
+        return np.sum(padded, axis=0) + sum(ascent.bound.constant() for ascent in ascents)
+
+    def pilot(self, problem: Problem) -> tuple[Floats, Floats]:
+        """Residuals (K, 5, n) that span each row's posterior, and σ (K,). Nothing here is random."""
+        residuals, scale = np.empty((len(problem.tau), 1, problem.y.shape[1])), np.empty(len(problem.tau))
+        for part in problem.split():
+            ascent = self.solve(part, ROUGH_TOLERANCE)
+            residuals[part.levels, 0], scale[part.levels] = part.problem.residuals(ascent.mean), ascent.scale
+        return residuals + self._spread()[:, None] * (_PILOT_SCORES / _PILOT_SCORES.std())[:, None], scale

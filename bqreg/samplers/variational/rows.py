@@ -1,0 +1,98 @@
+"""What the rows of a problem contribute to a variational lower bound, when θ is Gaussian.
+
+Row i's residual is then N(r, v), and its check loss is |r|/2 + (τ - ½)r. The bound needs E|r|. With a
+latent weight that is independent of θ, the best that it can use is √(r² + v); with the weight integrated
+out, it uses E|r| itself, which is smaller.
+"""
+
+import math
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.numerics.cholesky import Pattern
+from bqreg.numerics.compiler import kernel
+from bqreg.samplers.layout import CHUNK, Columns, Triples
+
+_FAR = 7.0  # beyond this many standard deviations a row's loss is linear
+
+
+@kernel
+def gather(triples: Triples, which: int, pattern: Pattern, inverse: Floats, sources: Floats) -> None:
+    """The transpose of `add_triples`: write what each source adds to the trace of inverse × precision."""
+    first, source, target, coefficient = triples
+    for s in range(len(sources)):
+        sources[s] = 0.0
+    for t in range(first[which], first[which + 1]):
+        twice = pattern.row[target[t]] != pattern.column[target[t]]
+        sources[source[t]] += coefficient[t] * inverse[target[t]] * (2.0 if twice else 1.0)
+
+
+@kernel
+def row_variances(columns: Columns, k: int, covariances: Floats, variance: Floats) -> None:
+    """Write each row's z'Vz at level k, given what `gather` finds for that level's cross-products."""
+    dense = columns.dense[k % len(columns.dense)]
+    group_columns, group_values, pairs = columns.group_columns, columns.group_values, columns.pairs
+    p, n = dense.shape
+    for i in range(n):
+        variance[i] = 0.0
+    for first in range(0, n, CHUNK):
+        base, size = np.uint64(first), np.uint64(min(CHUNK, n - first))
+        for a in range(p):
+            for b in range(0, a - 2, 4):
+                at = a * p + b
+                c0, c1, c2, c3 = (
+                    covariances[at],
+                    covariances[at + 1],
+                    covariances[at + 2],
+                    covariances[at + 3],
+                )
+                for i in range(base, base + size):
+                    total = (
+                        c0 * dense[b, i] + c1 * dense[b + 1, i] + c2 * dense[b + 2, i] + c3 * dense[b + 3, i]
+                    )
+                    variance[i] += dense[a, i] * total
+            for b in range(a + 1 - (a + 1) % 4, a + 1):
+                c0 = covariances[a * p + b]
+                for i in range(base, base + size):
+                    variance[i] += dense[a, i] * c0 * dense[b, i]
+        for c in range(group_columns.shape[1]):
+            for i in range(base, base + size):
+                total = 0.0
+                for a in range(p):
+                    total += covariances[group_columns[i, c] * p + a] * dense[a, i]
+                for d in range(c + 1):
+                    total += covariances[pairs[i, c * (c + 1) // 2 + d]] * group_values[i, d]
+                variance[i] += group_values[i, c] * total
+
+
+@kernel
+def expected_loss(
+    y: Floats, weights: Floats, tau: float, tight: bool, relative: bool, work: Floats, variance: Floats
+) -> float:
+    """The total loss, with its derivatives, given minus the rows' quantiles in `work[0]`.
+
+    `work[1]` receives each row's score and `work[2]` its curvature, which is twice the derivative with
+    respect to the variance. If `relative`, the loss at θ = 0 is left out, and with it any huge outlier's.
+    """
+    total = 0.0
+    for i in range(len(y)):
+        r, v = y[i] + work[0, i], max(variance[i], 1e-300)
+        size, slope = abs(r), tau - (r < 0)
+        excess = bend = curvature = 0.0
+        if not tight:
+            root = math.sqrt(r * r + v)
+            excess, curvature = v / (root + size) / 2, 0.5 / root
+            bend = excess / root
+        elif r * r < _FAR * _FAR * v:
+            sd = math.sqrt(v)
+            density = math.exp(-r * r / (2 * v)) / math.sqrt(2 * math.pi)
+            bend = math.erfc(size / (sd * math.sqrt(2))) / 2
+            excess, curvature = sd * density - size * bend, density / sd
+        loss = slope * r
+        if relative:
+            loss = slope * work[0, i] - (abs(y[i]) if (r < 0) != (y[i] < 0) else 0.0)
+        total += weights[i] * (loss + excess)
+        work[1, i] = weights[i] * (slope + (bend if r < 0 else -bend))
+        work[2, i] = weights[i] * curvature
+    return total
