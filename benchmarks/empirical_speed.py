@@ -13,7 +13,7 @@ import pandas as pd
 
 import bqreg
 from benchmarks.common import Timed, median_time, print_table
-from bqreg.numerics.chains import single_threaded_blas
+from bqreg.numerics.blas import single_threaded_blas
 
 TAU = np.array([0.25, 0.5, 0.75])
 

@@ -9,7 +9,7 @@ import bqreg
 from benchmarks.common import print_table
 from benchmarks.speed import grouped_problem, linear_problem
 from bqreg.numerics import cholesky
-from bqreg.numerics.chains import single_threaded_blas
+from bqreg.numerics.blas import single_threaded_blas
 from bqreg.samplers import layout
 from bqreg.samplers.screened import centre, hinges
 

@@ -10,10 +10,24 @@ from bqreg import checks
 from bqreg.constraints import Constraint
 from bqreg.design import Floats
 from bqreg.errors import BqregError
+from bqreg.families.binary.response import Binary
+from bqreg.families.censored.response import Censored
+from bqreg.families.counts.response import Count
 from bqreg.families.linear import LaplaceModel
-from bqreg.formula import Frame, build, caller_context
+from bqreg.formula import build, caller_context
 from bqreg.laplace.assembly.earlier import as_prior
-from bqreg.laplace.specification import Model, Specification
+from bqreg.laplace.assembly.identification import explaining_aliases
+from bqreg.laplace.model import Model
+from bqreg.laplace.response import Response
+from bqreg.laplace.specification import Specification
+
+# By the function on the left side of the formula.
+RESPONSES: dict[str, type[Response]] = {
+    "plain": Response,
+    "binary": Binary,
+    "censored": Censored,
+    "count": Count,
+}
 
 
 def quantreg(
@@ -26,7 +40,7 @@ def quantreg(
     scale: Any = None,
     constraints: Mapping[str, Any] | None = None,
     weights: Any = None,
-    weight_type: str = "frequency",
+    weight_type: str | None = None,
     directions: Any = None,
     jitter: Any = None,
     missing: str = "drop",
@@ -56,6 +70,7 @@ def quantreg(
         A column name or an array.
     weight_type
         "frequency" weights count repeated rows; "sampling" weights matter only relative to each other.
+        The default is "frequency", with a warning if the weights are not whole numbers.
     directions
         With `cbind`, a number of directions or an array of them.
     jitter
@@ -76,27 +91,34 @@ def quantreg(
     """
     levels = checks.levels(tau)
     checks.choice("likelihood", likelihood, ("laplace", "empirical"))
-    checks.choice("weight_type", weight_type, ("frequency", "sampling"))
-    scalar_tau = np.ndim(np.asarray(tau, dtype=object)) == 0
+    kind_of_weights = "frequency" if weight_type is None else weight_type
+    scalar_tau = checks.is_scalar(tau)
     order = np.argsort(np.array([tau] if scalar_tau else list(tau), dtype=float))
     frame = build(
         formula,
         data,
         weights=weights,
-        weight_type=weight_type,
+        weight_type=kind_of_weights,
         missing=missing,
         context=caller_context() if context is None else context,
+        responses=RESPONSES,
     )
     spec = Specification(
         frame,
         levels,
         scalar_tau,
-        _by_term(prior, frame) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
+        frame.recipe.by_term(prior) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
         _scale(scale, levels, order),
-        None if constraints is None else _by_term(_constraints(constraints, levels, order), frame),
-        weight_type,
+        None if constraints is None else frame.recipe.by_term(_constraints(constraints, levels, order)),
+        kind_of_weights,
+        tuple(checks.whole_weights(frame.design.weights) if weight_type is None else ()),
     )
-    terms = frame.design.terms
+    with explaining_aliases(frame), checks.out_of_memory("The model", "Use fewer levels or terms."):
+        return _family(spec, likelihood, directions, jitter)
+
+
+def _family(spec: Specification, likelihood: str, directions: Any, jitter: Any) -> Model[Any]:
+    terms = spec.frame.design.terms
     if terms.response_kind == "cbind" or terms.local is not None:
         if likelihood != "laplace":
             raise BqregError('cbind() and local() need likelihood="laplace".')
@@ -114,17 +136,7 @@ def quantreg(
         from bqreg.families.index.model import IndexModel
 
         return IndexModel(spec)
-    if terms.response_kind != "plain":
-        from bqreg.families.responses import response_model
-
-        return response_model(spec)
-    return LaplaceModel(spec)
-
-
-def _by_term(given: Mapping[str, Any], frame: Frame) -> dict[str, Any]:
-    """Respell the keys as the design spells its terms. A key for one curve overrides a key for several."""
-    matches = [(frame.recipe.term_names(str(key)) or (key,), value) for key, value in given.items()]
-    return {name: value for names, value in sorted(matches, key=lambda m: -len(m[0])) for name in names}
+    return LaplaceModel(spec, RESPONSES[terms.response_kind])
 
 
 def _row_order(value: Any, levels: Floats, order: Any) -> Any:
@@ -137,7 +149,7 @@ def _row_order(value: Any, levels: Floats, order: Any) -> Any:
 def _scale(scale: Any, levels: Floats, order: Any) -> Floats | None:
     if scale is None:
         return None
-    if np.asarray(scale, dtype=object).ndim == 0:
+    if checks.is_scalar(scale):
         return np.full(len(order), checks.positive("scale", scale))
     if len(scale) != len(order):
         raise BqregError(f"scale has {len(scale)} values for {len(order)} levels.")

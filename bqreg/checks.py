@@ -2,20 +2,20 @@
 
 import contextlib
 import numbers
-import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.errors import BqregError, LimitError, suggest
+from bqreg.errors import BqregError, Caution, LimitError, suggest
 
 
 def levels(tau: Any) -> Floats:
     """Return the quantile levels as a sorted vector."""
-    given = [tau] if np.ndim(np.asarray(tau, dtype=object)) == 0 else list(tau)
+    given = [tau] if is_scalar(tau) else list(tau)
     if not given:
         raise BqregError(f"tau is empty ({tau!r}): give at least one level between 0 and 1.")
     for value in given:
@@ -30,6 +30,11 @@ def levels(tau: Any) -> Floats:
     if repeated.size:
         raise BqregError(f"tau has the repeated level {repeated[0]:g}.")
     return values
+
+
+def is_scalar(value: Any) -> bool:
+    """Whether an argument is one value rather than a list of them."""
+    return np.ndim(np.asarray(value, dtype=object)) == 0
 
 
 def level_position(level: Any, tau: Floats) -> int:
@@ -82,6 +87,13 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise BqregError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def finite(name: str, value: Any) -> Floats:
     """Return `value` as an array of finite numbers."""
     try:
@@ -91,6 +103,19 @@ def finite(name: str, value: Any) -> Floats:
     if not np.isfinite(array).all():
         raise BqregError(f"{name} must be finite, not {value!r}.")
     return array
+
+
+def whole_weights(weights: Floats | None) -> list[Caution]:
+    """Return a caution if weights that were taken for frequencies by default are not whole numbers."""
+    if weights is None or not (fractions := weights[np.abs(weights - weights.round()) > 1e-6]).size:
+        return []
+    message = (
+        f"The weights are not whole numbers (one is {fractions[0]:.6g}), yet by default they count repeated "
+        f"rows, as if there were {weights.sum():,.0f} and not {len(weights):,}. For survey weights that "
+        f"makes "
+        'every standard error wrong: pass weight_type="sampling". To confirm, pass weight_type="frequency".'
+    )
+    return [Caution("data", message)]
 
 
 def memory(n_bytes: float, what: str, advice: str) -> None:
@@ -106,24 +131,36 @@ def memory(n_bytes: float, what: str, advice: str) -> None:
 
 
 def _available_memory() -> float:
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ImportError):
-        import resource
+    """The least of the machine's memory, what a `ulimit` leaves, and the limits of enclosing cgroups."""
+    import psutil
 
-        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-            if (cap := resource.getrlimit(kind)[0]) > 0:
-                limits.append(max(cap - _mapped(field), 0))
-    for cgroup in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", cgroup).read_text()))
-    return min(limits, default=2**35)
+    limits, process = [psutil.virtual_memory().total, *_cgroup_limits()], psutil.Process()
+    if hasattr(process, "rlimit"):
+        # Libraries reserve far more than they use, and all of it counts against a cap.
+        held = process.memory_info()
+        for kind, used in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
+            if (cap := process.rlimit(kind)[0]) > 0:
+                limits.append(max(cap - used, 0))
+    return min(limits)
 
 
-def _mapped(field: int) -> int:
-    """The bytes that already count against a cap; libraries reserve far more than they use."""
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limit of the process's cgroup and of each one above it, in cgroups v2 and v1."""
+    places = [("", "/")]
+    with contextlib.suppress(OSError):
+        places += re.findall(r"^\d+:([^:]*):(/.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE)
+    for controllers, place in places:
+        if not controllers or "memory" in controllers.split(","):
+            for folder in (Path(place), *Path(place).parents):
+                for file in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
+                    with contextlib.suppress(ValueError, OSError):
+                        yield int(Path(f"/sys/fs/cgroup/{file}").read_text())
+
+
+@contextlib.contextmanager
+def out_of_memory(what: str, advice: str) -> Iterator[None]:
+    """Report an allocation that failed, though no estimate foresaw it, as a `LimitError`."""
     try:
-        return int(Path("/proc/self/statm").read_text().split()[field]) * os.sysconf("SC_PAGE_SIZE")
-    except OSError:
-        return 0
+        yield
+    except MemoryError as error:
+        raise LimitError(f"{what} needs more memory than this process may use. {advice}") from error

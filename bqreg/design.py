@@ -38,6 +38,7 @@ class SmoothTerm:
 
     The first `unpenalised` columns span what the penalty leaves free. The others have coefficients
     that are independent N(0, s²), or N(0, s² exp(-jγ)) for j = 1, 2, ... when `decay` is set.
+    With several penalties each has its own s, and `splits` says after how many of those columns it changes.
     Columns are free of the covariate's units, and sum to zero over the rows that the curve covers.
     """
 
@@ -47,6 +48,7 @@ class SmoothTerm:
     unpenalised: int
     decay: bool = False
     shared: Shared | None = None
+    splits: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

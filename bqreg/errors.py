@@ -1,19 +1,34 @@
-"""The package's error and warning classes."""
+"""The package's errors, its warnings, and the cautions that warnings are made from."""
 
 import difflib
+import functools
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass
 from types import FrameType
+from typing import Literal
 
-__all__ = ["BqregError", "BqregWarning", "DataError", "FormulaError", "LimitError", "StorageError"]
+__all__ = [
+    "BqregError",
+    "BqregWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "FewRowsWarning",
+    "FormulaError",
+    "IdentificationWarning",
+    "LimitError",
+    "OutlierWarning",
+    "SpecificationWarning",
+    "StorageError",
+    "TiesWarning",
+]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-
-# While this holds a list, warnings go there: `warnings.catch_warnings` is not safe across threads.
-collected_warnings: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
 class BqregError(ValueError):
@@ -40,16 +55,120 @@ class BqregWarning(UserWarning):
     """The result stands, but needs care."""
 
 
-def warn(message: str) -> None:
-    """Issue a `BqregWarning` that points at the first frame outside the package."""
-    if (messages := collected_warnings.get()) is not None:
-        messages.append(message)
-        return
-    frame: FrameType | None = sys._getframe()
-    depth = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, BqregWarning, stacklevel=depth)
+class ConvergenceWarning(BqregWarning):
+    """The chains, or variational Bayes, may not have converged."""
+
+
+class DataWarning(BqregWarning):
+    """Values, labels or weights look other than they were meant, or rows were left out."""
+
+
+class ExtrapolationWarning(BqregWarning):
+    """The answer lies beyond the rows or the levels that were fitted."""
+
+
+class FewRowsWarning(BqregWarning):
+    """Too few rows, clusters or groups bear on an estimate for its interval to hold."""
+
+
+class IdentificationWarning(BqregWarning):
+    """The data do not determine a parameter."""
+
+
+class OutlierWarning(BqregWarning):
+    """A few extreme rows dominate the fit, or would have."""
+
+
+class SpecificationWarning(BqregWarning):
+    """The model or its settings do not suit the data."""
+
+
+class TiesWarning(BqregWarning):
+    """Equal responses make the intervals unreliable."""
+
+
+# Saved files hold these kinds by name.
+Kind = Literal[
+    "convergence",
+    "data",
+    "extrapolation",
+    "few_groups",
+    "few_rows",
+    "identification",
+    "other",
+    "outliers",
+    "specification",
+    "ties",
+]
+_CATEGORIES: dict[Kind, type[BqregWarning]] = {
+    "convergence": ConvergenceWarning,
+    "data": DataWarning,
+    "extrapolation": ExtrapolationWarning,
+    "few_groups": FewRowsWarning,
+    "few_rows": FewRowsWarning,
+    "identification": IdentificationWarning,
+    "other": BqregWarning,
+    "outliers": OutlierWarning,
+    "specification": SpecificationWarning,
+    "ties": TiesWarning,
+}
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A reason for care: its `kind`, and a `message` that says what was found and what to do."""
+
+    kind: Kind
+    message: str
+
+    @property
+    def category(self) -> type[BqregWarning]:
+        """The class of the warning that reports it."""
+        return _CATEGORIES[self.kind]
+
+
+# While this holds a list, cautions go there: `warnings.catch_warnings` is not safe across threads.
+collected_cautions: ContextVar[list[Caution] | None] = ContextVar("collected_cautions", default=None)
+
+
+def warn(kind: Kind, message: str) -> None:
+    """Issue one warning."""
+    warn_together([Caution(kind, message)])
+
+
+def issue(cautions: Iterable[Caution]) -> None:
+    """Issue a warning for each distinct caution."""
+    for caution in dict.fromkeys(cautions):
+        warn_together([caution])
+
+
+def warn_together(cautions: Sequence[Caution], separator: str = " ") -> None:
+    """Issue at most one warning, which points at the first frame outside the package.
+
+    It leaves out the cautions that the user's filters ignore, and belongs to the classes of all the others.
+    """
+    if (collected := collected_cautions.get()) is not None:
+        collected += cautions
+    elif shown := [caution for caution in cautions if not _is_ignored(caution)]:
+        frame: FrameType | None = sys._getframe()
+        depth = 1
+        while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+            frame, depth = frame.f_back, depth + 1
+        category = _joint_category(*dict.fromkeys(c.category for c in shown if c.kind != "other"))
+        warnings.warn(separator.join(caution.message for caution in shown), category, stacklevel=depth)
+
+
+def _is_ignored(caution: Caution) -> bool:
+    for action, message, category, module, _ in warnings.filters:
+        if issubclass(caution.category, category) and (message is None or message.match(caution.message)):
+            return action == "ignore" and module is None
+    return False
+
+
+@functools.cache
+def _joint_category(first: type[BqregWarning] = BqregWarning, *others: type) -> type[BqregWarning]:
+    members = {"__reduce__": lambda self: (first, self.args)}
+    return type(first.__name__, (first, *others), members) if others else first
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -57,3 +176,9 @@ def suggest(name: object, known: Iterable[object]) -> str:
     by_folded = {str(candidate).casefold(): str(candidate) for candidate in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def names_in(values: Iterable[object], limit: int = 10) -> str:
+    """The first few names or levels, unquoted, for a message."""
+    shown = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")

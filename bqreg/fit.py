@@ -4,8 +4,21 @@ Shapes use S for chains × draws, in chain order, and otherwise follow `bqreg.de
 """
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from bqreg.design import Floats
+from bqreg.errors import Caution
+
+ScaleRule = Literal["given", "unit", "sampled", "robust", "density", "narrowed", "scores"]
+SCALE_RULES: dict[ScaleRule, str] = {
+    "given": "fixed by scale=",
+    "unit": "fixed at 1",
+    "sampled": "sampled with the coefficients",
+    "robust": "fixed, from a loss with outliers capped",
+    "density": "fixed, from the residuals' density",
+    "narrowed": "narrowed to the residuals' density after a first fit",
+    "scores": "fixed, from the variance of the scores",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +58,11 @@ class Fit:
     lower_bound
         The variational lower bound at each iteration.
     cautions
-        Reasons to doubt the inference, each a sentence that says what to do.
+        Reasons to doubt the inference.
     inclusion
         The probability (K,) that it is not zero, by coefficient with a spike-and-slab prior.
+    scale_rule
+        The rule that chose σ; None if there is no σ, or the file that held the fit did not say.
     """
 
     tau: Floats
@@ -63,5 +78,6 @@ class Fit:
     variances: dict[str, Floats] = field(default_factory=dict)
     edf: dict[str, Floats] = field(default_factory=dict)
     lower_bound: Floats | None = None
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     inclusion: dict[str, Floats] = field(default_factory=dict)
+    scale_rule: ScaleRule | None = None

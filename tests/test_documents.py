@@ -56,7 +56,7 @@ def test_rendering_shows_what_a_notebook_would(tmp_path):
     script.write_text(
         "# %% [markdown]\n# # Title\n#\n# Prose.\n\n"
         "# %%\nimport matplotlib.pyplot as plt\nfrom bqreg.errors import warn\n"
-        "warn('Take care.')\nprint('printed')\n6 * 7\n\n"
+        "warn('other', 'Take care.')\nprint('printed')\n6 * 7\n\n"
         "# %%\nplt.plot([1, 2])\nplt.title('A line')\n"
     )
     page = build.render(script, tmp_path).read_text()

@@ -1,7 +1,7 @@
 """A formula as learnt from its training rows, and the frames that it makes of tables."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
-from bqreg.errors import BqregError, DataError, FormulaError, suggest, warn
+from bqreg.errors import BqregError, Caution, DataError, FormulaError, issue, suggest
 from bqreg.formula import state
 from bqreg.formula.data import text
 from bqreg.formula.data.columns import Column, ColumnType, Label, categorise, normalise, to_numbers
@@ -20,7 +20,7 @@ from bqreg.formula.evaluation import binding, trust
 from bqreg.formula.evaluation.binding import Uses
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
-from bqreg.formula.terms import responses, smooths
+from bqreg.formula.terms import aliasing, responses, smooths
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.layout import Layout, lay_out
 
@@ -133,7 +133,7 @@ class Recipe:
 
     def smooth_basis(self, name: str, values: Any = None, points: int = 200) -> tuple[Floats, Floats]:
         """Return values of a smooth's covariate, by default a grid over its range, and its columns there."""
-        smooth, notes = self._smooth(name), list[str]()
+        smooth, notes = self._smooth(name), list[Caution]()
         if values is None:
             x = np.linspace(smooth.curve.lower, smooth.curve.upper, checks.integer("points", points, 2))
         else:
@@ -141,6 +141,11 @@ class Recipe:
         columns = smooth.columns(x, notes)
         issue(notes)
         return x, columns
+
+    def by_term(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Respell the keys as the design spells its terms. A key for one curve overrides one for several."""
+        matches = [(self.term_names(str(key)) or (key,), value) for key, value in given.items()]
+        return {name: value for names, value in sorted(matches, key=lambda m: -len(m[0])) for name in names}
 
     def term_names(self, written: str) -> tuple[str, ...]:
         """Return the names of the terms that some text stands for, however it is spaced or ordered.
@@ -223,6 +228,13 @@ class Frame:
             issue(text.check_labels(labels, source if isinstance(source, str) else role))
         return codes, tuple(labels)
 
+    def why_aliased(self, column: str) -> str:
+        """What in the formula makes a column depend on the others, and what to write; or an empty string."""
+        scope = Scope(
+            self._table, self.recipe.types, self.design.rows, self.recipe.context, self.recipe.memory
+        )
+        return aliasing.explain(scope, self.recipe.layout, self.design.terms, column)
+
     def to_state(self) -> dict[str, Any]:
         """Return the frame as nested JSON values and arrays, with only the columns that it used."""
         recipe = {name: getattr(self.recipe, name) for name in _RECIPE_FIELDS}
@@ -257,9 +269,3 @@ class Frame:
 
 
 _RECIPE_FIELDS = ("formula", "terms", "layout", "uses", "types", "memory", "fixed")
-
-
-def issue(notes: Iterable[str]) -> None:
-    """Give each warning once."""
-    for note in dict.fromkeys(notes):
-        warn(note)

@@ -8,14 +8,14 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints
-from bqreg.errors import DataError
+from bqreg.errors import DataError, issue
 from bqreg.formula.data.columns import to_numbers
 from bqreg.formula.data.tables import Table, as_frame
 from bqreg.formula.evaluation import binding, trust
 from bqreg.formula.evaluation.binding import Uses
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
-from bqreg.formula.recipe import Frame, Recipe, issue
+from bqreg.formula.recipe import Frame, Recipe
 from bqreg.formula.terms import smooths
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.layout import Layout, lay_out
@@ -31,6 +31,7 @@ def build(
     context: Mapping[str, Any] | None = None,
     require: Iterable[str] = (),
     one_sided: bool = False,
+    responses: Iterable[str] = (),
 ) -> Frame:
     """Learn a formula from a table, and return the design of its complete rows.
 
@@ -86,7 +87,8 @@ def build(
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
         return Frame(recipe, replace(design, weights=kept), table, used, len(complete) - len(rows))
 
-    return binding.on_complete_rows(table, gaps, attempt)
+    with checks.out_of_memory("The design", "Use fewer terms, categories or rows."):
+        return binding.on_complete_rows(table, gaps, attempt)
 
 
 def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) -> tuple[Recipe, Design]:

@@ -1,19 +1,12 @@
-"""What every model is asked for, and the `fit` that every model offers."""
+"""What a model is asked for."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any
 
-import numpy as np
-
-from bqreg import checks
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
+from bqreg.errors import Caution, DataError
 from bqreg.formula import Frame
-from bqreg.numerics.chains import Run, single_threaded_blas
-from bqreg.results.base import Result
-
-R = TypeVar("R", bound=Result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,61 +20,13 @@ class Specification:
     scale: Floats | None = None
     constraints: Mapping[str, Any] | None = None
     weight_type: str = "frequency"
+    cautions: tuple[Caution, ...] = ()
 
-
-class Model(ABC, Generic[R]):
-    """A checked model, ready to fit any number of times."""
-
-    # What a family accepts; the first of each is its default.
-    _methods: ClassVar[tuple[str, ...]] = ("auto",)
-    _cov_types: tuple[str, ...] = ("posterior",)
-
-    def fit(
-        self,
-        method: str = "auto",
-        *,
-        draws: int = 1000,
-        warmup: int | None = None,
-        chains: int = 4,
-        seed: int | np.random.Generator | np.random.SeedSequence | None = None,
-        cov_type: str | None = None,
-        groups: Any = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> R:
-        """Draw from the posterior.
-
-        Parameters
-        ----------
-        method
-            "auto" is the fastest exact sampler for the model, "gibbs" the data-augmentation sampler and
-            "vb" variational Bayes.
-        draws
-            Draws kept per chain. A chain that mixes slowly runs for longer and is thinned to this number.
-        warmup
-            Iterations discarded first; by default as many as the sampler needs.
-        chains
-            The number of chains.
-        seed
-            The same seed gives the same draws, whatever `n_jobs` is.
-        cov_type
-            How intervals are corrected: "sandwich", "robust", "cluster", "slba", "slqr" or "posterior";
-            for the empirical likelihood, "posterior" or "unshrunk".
-        groups
-            Clusters for `cov_type="cluster"`, which it implies: a column name or an array.
-        n_jobs
-            Threads; by default one per core.
-        progress
-            Whether to show a bar; by default it appears once a fit has taken two seconds.
-        """
-        checks.choice("method", method, self._methods)
-        cov_type = checks.cov_type(cov_type, groups is not None, self._cov_types)
-        run = Run.checked(draws, warmup, chains, seed, n_jobs, progress)
-        with single_threaded_blas():
-            result = self._fit(method, run, cov_type, groups)
-        result._warn_if_weak()
-        return result
-
-    @abstractmethod
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> R:
-        """Fit with checked arguments."""
+    def clusters(self, groups: Any) -> Ints | None:
+        """Each row's cluster, from `fit`'s `groups`."""
+        if groups is None:
+            return None
+        codes, labels = self.frame.codes(groups, "groups")
+        if len(labels) < 2:
+            raise DataError("groups has only one cluster, and clustered intervals need many.")
+        return codes

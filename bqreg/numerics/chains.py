@@ -1,11 +1,9 @@
 """Run chains on threads, each with its own random stream, in slices short enough to interrupt."""
 
-import contextlib
-import functools
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -14,41 +12,15 @@ from typing import Any
 import numpy as np
 
 from bqreg import checks
+from bqreg.numerics.blas import single_threaded_blas
+from bqreg.numerics.progress import Progress
 
 _SLICE_SECONDS = 0.1
-_BAR_DELAY_SECONDS = 2.0
 
 Advance = Callable[[int, int], object]
 
 # Ctrl-C reaches only the main thread; a fit on another thread stops when this event is set.
 abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
-
-
-class Progress:
-    """A bar on standard error that spans every stage of one fit.
-
-    With `show=None` it appears only once the fit has taken two seconds.
-    """
-
-    def __init__(self, show: bool | None) -> None:
-        self._due = time.monotonic() + {True: 0.0, None: _BAR_DELAY_SECONDS, False: np.inf}[show]
-        self._bar: Any = None
-
-    def report(self, stage: str, done: int, total: int) -> None:
-        """Show that `done` of the `total` iterations of `stage` have finished."""
-        if time.monotonic() < self._due:
-            return
-        if self._bar is None:
-            from tqdm import tqdm
-
-            self._bar = tqdm(desc=stage, total=total, initial=done, leave=False)
-        self._bar.update(done - self._bar.n)
-
-    def close(self) -> None:
-        """End the current stage."""
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
 
 
 @dataclass(frozen=True)
@@ -99,6 +71,7 @@ class Run:
         done = [0] * len(chains)
         interrupted = threading.Event()
 
+        @single_threaded_blas()
         def work(chain: int) -> None:
             size = 1
             while done[chain] < iterations and not interrupted.is_set():
@@ -114,8 +87,7 @@ class Run:
                 pending = {pool.submit(work, chain) for chain in range(len(chains))}
                 while pending:
                     finished, pending = wait(pending, timeout=_SLICE_SECONDS)
-                    if (event := abandoned.get()) is not None and event.is_set():
-                        raise KeyboardInterrupt
+                    stop_if_abandoned()
                     for future in finished:
                         future.result()
                     self.progress.report(stage, sum(done), iterations * len(chains))
@@ -124,31 +96,11 @@ class Run:
                 self.progress.close()
 
 
+def stop_if_abandoned() -> None:
+    """Raise `KeyboardInterrupt` if the call that started this thread's fit has ended."""
+    if (event := abandoned.get()) is not None and event.is_set():
+        raise KeyboardInterrupt
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before the search)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
-
-
-@contextlib.contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The setting is process-wide, so the last holder to leave restores it."""
-    with _blas_lock:
-        _blas_limits.append(None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            limit = _blas_limits.pop()
-            if limit is not None:
-                limit.restore_original_limits()

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from bqreg import checks, errors
-from bqreg.numerics.chains import Progress, abandoned, single_threaded_blas
+from bqreg.numerics.blas import single_threaded_blas
+from bqreg.numerics.chains import abandoned
+from bqreg.numerics.progress import Progress
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -34,28 +36,28 @@ def run_many(
     items, stop, progress = list(items), _Stop(abandoned.get()), progress or Progress(False)
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator" if streams else "list")
-    values, messages = [], []
+    values, cautions = [], []
     try:
-        for value, warned in parallel(joblib.delayed(_run_one)(function, item, stop) for item in items):
-            values.append(value)
-            messages += warned
-            progress.report("fitting", len(values), len(items))
+        with single_threaded_blas():
+            for value, warned in parallel(joblib.delayed(_run_one)(function, item, stop) for item in items):
+                values.append(value)
+                cautions += warned
+                progress.report("fitting", len(values), len(items))
     finally:
         stop.set()
         progress.close()
-    for message in dict.fromkeys(messages):
-        errors.warn(message)
+    errors.issue(cautions)
     return values
 
 
-def with_warnings(function: Callable[..., Value], *arguments: Any) -> tuple[Value, list[str]]:
-    """Return `function(*arguments)` and the text of bqreg's warnings, which are not issued."""
-    messages: list[str] = []
-    token = errors.collected_warnings.set(messages)
+def with_warnings(function: Callable[..., Value], *arguments: Any) -> tuple[Value, list[errors.Caution]]:
+    """Return `function(*arguments)` and bqreg's cautions, which are not issued as warnings."""
+    cautions: list[errors.Caution] = []
+    token = errors.collected_cautions.set(cautions)
     try:
-        return function(*arguments), messages
+        return function(*arguments), cautions
     finally:
-        errors.collected_warnings.reset(token)
+        errors.collected_cautions.reset(token)
 
 
 class _Stop(threading.Event):
@@ -72,7 +74,9 @@ class _Stop(threading.Event):
         return _Stop, ()
 
 
-def _run_one(function: Callable[[Item], Value], item: Item, stop: _Stop) -> tuple[Value, list[str]]:
+def _run_one(
+    function: Callable[[Item], Value], item: Item, stop: _Stop
+) -> tuple[Value, list[errors.Caution]]:
     context = contextvars.copy_context()
     context.run(abandoned.set, stop)
     with single_threaded_blas():

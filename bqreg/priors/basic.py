@@ -1,16 +1,41 @@
 """Priors with fixed parameters on coefficients, and priors on the spread of smooths and groups."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bqreg import checks
+from bqreg.design import Ints
 from bqreg.errors import BqregError
 
 
 class Prior:
     """Base class of every prior."""
+
+    # A prior declares what it is. On coefficients it is "flat", "fixed" or "shrinkage". It may instead be on
+    # the "sd" of a smooth or of group effects, or on the "covariance" of group effects. Models refuse
+    # "other".
+    _kind: ClassVar[Literal["flat", "fixed", "shrinkage", "sd", "covariance", "other"]] = "other"
+    _joins_levels: ClassVar[bool] = False
+
+    @property
+    def _on_values(self) -> "Prior | None":
+        """The part that bears on the coefficients themselves, rather than on their differences."""
+        return self
+
+    def _covers_intercept(self, n_columns: int) -> bool:
+        """Whether, given for a whole model of `n_columns`, it covers more than the slopes."""
+        return False
+
+    def _add_rows(self, builder: Any, columns: Ints) -> None:
+        """State the prior on `columns` to a `RowBuilder`."""
+        raise BqregError(f"This model cannot take the prior {type(self).__name__}.")
+
+
+def _any_of_length(length: int, *values: Any) -> bool:
+    return any(np.shape(value)[:1] == (length,) for value in values)
 
 
 def _check_positive(name: str, values: ArrayLike) -> None:
@@ -35,6 +60,14 @@ def _check_covariance(name: str, values: ArrayLike) -> None:
 class Flat(Prior):
     """The improper uniform prior. Given for all slopes, it covers the intercept too."""
 
+    _kind = "flat"
+
+    def _covers_intercept(self, n_columns: int) -> bool:
+        return True
+
+    def _add_rows(self, builder: Any, columns: Ints) -> None:
+        """A flat prior has no rows."""
+
 
 @dataclass(frozen=True, eq=False)
 class Normal(Prior):
@@ -53,6 +86,8 @@ class Normal(Prior):
     >>> prior = {"income": Normal(mean=0.5, sd=0.1)}
     """
 
+    _kind = "fixed"
+
     mean: ArrayLike = 0.0
     sd: ArrayLike | None = None
     cov: ArrayLike | None = None
@@ -66,6 +101,13 @@ class Normal(Prior):
         if self.cov is not None:
             _check_covariance("Normal's cov", self.cov)
 
+    def _covers_intercept(self, n_columns: int) -> bool:
+        return _any_of_length(n_columns, self.mean, self.sd, self.cov)
+
+    def _add_rows(self, builder: Any, columns: Ints, first_level: bool = False) -> None:
+        sd = 1.0 if self.sd is None else self.sd
+        builder.add_location_scale(columns, self.mean, sd, self.cov, np.inf, first_level)
+
 
 @dataclass(frozen=True, eq=False)
 class StudentT(Prior):
@@ -76,6 +118,8 @@ class StudentT(Prior):
     >>> prior = StudentT(df=3, mean=0, scale=2.5)
     """
 
+    _kind = "fixed"
+
     df: float = 3.0
     mean: ArrayLike = 0.0
     scale: ArrayLike = 1.0
@@ -84,6 +128,12 @@ class StudentT(Prior):
         checks.positive("StudentT's df", self.df)
         checks.finite("StudentT's mean", self.mean)
         _check_positive("StudentT's scale", self.scale)
+
+    def _covers_intercept(self, n_columns: int) -> bool:
+        return _any_of_length(n_columns, self.mean, self.scale)
+
+    def _add_rows(self, builder: Any, columns: Ints, first_level: bool = False) -> None:
+        builder.add_location_scale(columns, self.mean, self.scale, None, self.df, first_level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +157,9 @@ class Differences(Prior):
     >>> prior = {"x": Differences([0.4, 1.0], reference="first"), "z": Differences(0.1, df=3)}
     """
 
+    _kind = "fixed"
+    _joins_levels = True
+
     scale: ArrayLike
     df: float | None = None
     reference: str = "previous"
@@ -120,6 +173,15 @@ class Differences(Prior):
         if not isinstance(self.base, Flat | Normal | StudentT | None):
             raise BqregError(f"Differences' base must be Flat, Normal or StudentT, not {self.base!r}.")
 
+    @property
+    def _on_values(self) -> Prior | None:
+        return self.base
+
+    def _add_rows(self, builder: Any, columns: Ints) -> None:
+        builder.add_differences(columns, self.scale, self.df or np.inf, self.reference)
+        if self.base is not None and not isinstance(self.base, Flat):
+            self.base._add_rows(builder, columns, first_level=True)
+
 
 @dataclass(frozen=True)
 class HalfT(Prior):
@@ -131,6 +193,8 @@ class HalfT(Prior):
     --------
     >>> prior = {"school": HalfT(scale=20)}
     """
+
+    _kind = "sd"
 
     scale: float
     df: float = 3.0
@@ -156,6 +220,8 @@ class Wishart(Prior):
     --------
     >>> prior = {"school": Wishart()}
     """
+
+    _kind = "covariance"
 
     df: float | None = None
     cov: ArrayLike | None = None

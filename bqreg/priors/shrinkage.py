@@ -5,6 +5,7 @@ standard deviation of a column. Equal priors on several terms pool what they lea
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from bqreg import checks
 from bqreg.priors.basic import Prior
@@ -13,6 +14,9 @@ from bqreg.priors.basic import Prior
 @dataclass(frozen=True)
 class Shrinkage(Prior):
     """Base class of the shrinkage priors."""
+
+    _kind = "shrinkage"
+    _law: ClassVar[str] = ""  # which law of a coefficient's variance the Gibbs sampler is to use
 
     scale: float | None = None
 
@@ -35,6 +39,8 @@ class Lasso(Shrinkage):
     >>> prior = Lasso()
     """
 
+    _law = "lasso"
+
 
 @dataclass(frozen=True)
 class AdaptiveLasso(Shrinkage):
@@ -51,6 +57,8 @@ class AdaptiveLasso(Shrinkage):
     >>> prior = AdaptiveLasso()
     """
 
+    _law = "adaptive lasso"
+
 
 @dataclass(frozen=True)
 class Horseshoe(Shrinkage):
@@ -66,6 +74,8 @@ class Horseshoe(Shrinkage):
     --------
     >>> prior = Horseshoe()
     """
+
+    _law = "horseshoe"
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,8 @@ class SpikeSlab(Shrinkage):
     --------
     >>> prior = SpikeSlab(inclusion=0.1)
     """
+
+    _law = "spike and slab"
 
     inclusion: float | None = None
 

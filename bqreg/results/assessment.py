@@ -9,7 +9,6 @@ from bqreg.design import Design, Floats
 from bqreg.errors import DataError
 from bqreg.formula import Frame
 from bqreg.results.prediction import scoring
-from bqreg.results.prediction.bands import on_index
 from bqreg.results.predictive import PredictiveResult
 from bqreg.results.tables.parameters import product_index
 
@@ -95,11 +94,6 @@ class AssessedResult(PredictiveResult):
     def _losses(self, design: Design) -> Floats:
         """Hook: the loss (n, K) that `score` averages."""
         return scoring.pinball(self._outcome(design), self._quantiles(design), self._fit.tau)
-
-    def _row_losses(self, data: Any = None) -> pd.DataFrame:
-        """Each row's loss, or NaN if it is incomplete, with a column for each level even if it is alone."""
-        frame = self._rows(data, response=True)
-        return on_index(frame, self._losses(frame.design), self._levels)
 
     def _scored_rows(self, data: Any, weights: Any, population: bool) -> tuple[Frame, Floats]:
         frame = self._rows(data, population, response=True)

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bqreg import checks, errors
+from bqreg import checks
+from bqreg.errors import Caution
 from bqreg.formula import Frame
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
 from bqreg.results.tables.parameters import Parameters
@@ -30,11 +31,11 @@ class Result(abc.ABC):
 
     - Keep each constructor argument `x` as `self._x`, and derive all else lazily. Those arguments are
       what is saved and pickled; one added in a later release needs a default.
-    - Among them are `frame`, and a `fit` with `tau`, `scalar_tau`, `method`, `cov_type` and `weight_type`.
+    - Among them are `frame`, and a `fit` with `tau`, `scalar_tau`, `method`, `cov_type`, `weight_type`
+      and `cautions`.
     - List the class, and the dataclasses inside its arguments, in `bqreg.storage.classes`.
-    - Write `_parameters` and `_report`, and `_cautions` if the fit has any. Diagnostics, `tidy`,
+    - Write `_parameters` and `_report`. Diagnostics, `tidy`,
       `plot_trace`, `to_arviz`, `summary` and the notebook display follow from them.
-    - Have the model call `_warn_if_weak()` once, at the end of `fit`.
     """
 
     _frame: Frame
@@ -47,10 +48,6 @@ class Result(abc.ABC):
     @abc.abstractmethod
     def _report(self, alpha: float) -> Report:
         """The content of the summary. The warning is added to its notes."""
-
-    def _cautions(self) -> Sequence[str]:
-        """Reasons to doubt the inference besides convergence, each a sentence that says what to do."""
-        return ()
 
     def _from_chains(self) -> bool:
         """Whether the draws come from Markov chains, which may have failed to converge."""
@@ -85,6 +82,12 @@ class Result(abc.ABC):
         return self._fit.cov_type
 
     @property
+    def cautions(self) -> tuple[Caution, ...]:
+        """The reasons to doubt the inference that `fit` warned of, each with a `kind` and a `message`."""
+        unmixed = _convergence(self._blocks) if self._from_chains() else []
+        return tuple(dict.fromkeys([*self._fit.cautions, *(Caution("convergence", m) for m in unmixed)]))
+
+    @property
     def nobs(self) -> int | float:
         """The number of rows used; with frequency weights, their sum."""
         design = self._frame.design
@@ -104,8 +107,7 @@ class Result(abc.ABC):
         from bqreg.results.tables.rendering import render
 
         report = self._report(checks.probability("alpha", alpha))
-        if self._weakness:
-            report.notes.append(f"Warning: {self._weakness}")
+        report.notes.extend(f"Warning: {caution.message}" for caution in self.cautions)
         return render(report)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -164,21 +166,11 @@ class Result(abc.ABC):
     def _blocks(self) -> tuple[Parameters, ...]:
         return tuple(self._parameters())
 
-    @functools.cached_property
-    def _weakness(self) -> str:
-        """The text of the one warning; empty when the fit gives no reason for it."""
-        convergence = _convergence(self._blocks) if self._from_chains() else []
-        return " ".join(dict.fromkeys([*self._cautions(), *convergence]))
-
     def _with_level(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give a long table its column `tau`, so that the tables of different fits stack."""
         if "tau" not in table and self._single_level() is not None:
             table.insert(0, "tau", self._single_level())
         return table
-
-    def _warn_if_weak(self) -> None:
-        if self._weakness:
-            errors.warn(self._weakness)
 
     def _state(self) -> dict[str, Any]:
         return {name: getattr(self, f"_{name}") for name in inspect.signature(type(self)).parameters}

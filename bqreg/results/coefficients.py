@@ -75,6 +75,11 @@ class CoefficientResult(Result):
         return self._by_level(scale[0, 0] + (scale - scale[0, 0]).mean(axis=(0, 1)), "scale")
 
     @property
+    def scale_rule(self) -> str | None:
+        """The rule that chose σ, such as "sampled" or "density"; None if the fit has no σ or no record."""
+        return self._fit.scale_rule
+
+    @property
     def variance_params(self) -> pd.Series | pd.DataFrame:
         """Posterior means of the scale and of the variance parameters of groups, smooths and priors."""
         return self._by_term(self._variances.raw.mean(axis=(0, 1)), self._variances.axes["term"])
@@ -249,9 +254,6 @@ class CoefficientResult(Result):
 
     def _group_parameters(self) -> Sequence[Parameters]:
         return self._groups.parameters()
-
-    def _cautions(self) -> Sequence[str]:
-        return self._fit.cautions
 
     def _single_level(self) -> float | None:
         return float(self._fit.tau[0]) if self._fit.scalar_tau else None

@@ -62,7 +62,7 @@ class PredictiveResult(CoefficientResult):
 
         The arguments are those of `predict`. An unseen group's interval allows for its unknown effects.
         """
-        return Prediction(self, self._rows(data, population), _flag("monotone", monotone))
+        return Prediction(self, self._rows(data, population), checks.flag("monotone", monotone))
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -129,9 +129,10 @@ class PredictiveResult(CoefficientResult):
         frame = self._rows(data, population)
         if tail < tau[0] - 1e-9 or 1 - tail > tau[-1] + 1e-9:
             errors.warn(
+                "extrapolation",
                 f"The interval runs from level {tail:g} to {1 - tail:g}, beyond the fitted {tau[0]:g} to "
                 f"{tau[-1]:g}, so it rests on assumed exponential tails. Add those levels to tau, "
-                "or raise alpha."
+                "or raise alpha.",
             )
         ends = np.broadcast_to([tail, 1 - tail], (len(frame.design.rows), 2))
         latent = self._distribution(Mixture.quantile, frame.design, ends)
@@ -182,15 +183,16 @@ class PredictiveResult(CoefficientResult):
 
     def _rows(self, data: Any, population: bool = False, response: bool = False) -> Frame:
         """Replay the formula on `data`, or return the rows fitted."""
-        population = _flag("population", population) and bool(self._terms.groups)
+        population = checks.flag("population", population) and bool(self._terms.groups)
         if data is None:
             return self._population_frame if population else self._frame
         recipe, table = self._frame.recipe, as_frame(data)
         grouping = recipe.group_variables if self._terms.groups else ()
         if grouping and not population and not any(name in table.columns for name in grouping):
             errors.warn(
+                "data",
                 f"The rows have no column {grouping[0]!r}, so these are the population's values, with every "
-                "group effect at zero. Pass population=True if that is what you want."
+                "group effect at zero. Pass population=True if that is what you want.",
             )
             population = True
         return recipe.apply(table, response=response, population=population)
@@ -270,9 +272,3 @@ def _numbers(y: Any) -> Floats:
     if values.ndim > 1 or np.isnan(values).any():
         raise BqregError("y must be a number or a flat list of numbers, with none missing.")
     return values
-
-
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise BqregError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)

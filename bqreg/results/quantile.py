@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
+from bqreg.fit import SCALE_RULES
 from bqreg.results.assessment import AssessedResult
 from bqreg.results.plots import figures
 from bqreg.results.tables.report import Report, count, number, section
@@ -130,6 +131,8 @@ class QuantileResult(AssessedResult):
             + (f"{chains} x {draws} draws" if self._from_chains() else f"{chains * draws} independent draws"),
             "Covariance": fit.cov_type,
         }
+        if fit.scale_rule is not None:
+            facts["Scale"] = SCALE_RULES[fit.scale_rule]
         if design.weights is not None:
             total = f", summing to {count(self.nobs)}" if fit.weight_type == "frequency" else ""
             facts["Weights"] = fit.weight_type + total

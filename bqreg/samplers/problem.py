@@ -9,7 +9,6 @@ with ρ_k the check loss. Everything is in working units, where responses and co
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +19,9 @@ from bqreg.design import Floats, Ints
 INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
 # The law of a shrunk parameter's variance; see `samplers.gibbs.shrinkage`.
 LASSO, ADAPTIVE, HORSESHOE, SPIKE = range(4)
+
+_SPREAD_DRAWS = 200
+_CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ class Component:
 
     No data row touches two units. Standard deviations are half-t with `df` and `scale` (1, 1); for
     `WISHART` the precision is Wishart with `df` and the inverse of `scale` (q, q). If `held` (q, q) is
-    given, Σ⁻¹ is fixed there and the hyperparameters are idle.
+    given, Σ⁻¹ is fixed there and the hyperparameters are idle. With sampling `weights` (U,), a unit's
+    parameters are its effects times the root of its weight, which counts the effects' prior that many times.
     """
 
     kind: int
@@ -50,6 +53,7 @@ class Component:
     df: float
     scale: Floats
     held: Floats | None = None
+    weights: Floats | None = None
 
     @property
     def n_hyper(self) -> int:
@@ -251,13 +255,24 @@ class Draws:
         return self.theta.reshape(-1, self.theta.shape[2])
 
 
-class Sampler(Protocol):
-    """Warmed-up chains."""
-
-    def fill(self, draws: Draws, first: int, thin: int) -> None:
-        """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
-
-
 def check_loss(residual: Floats, tau: float | Floats) -> Floats:
     """ρ_τ of each residual."""
     return np.maximum(tau * residual, (tau - 1) * residual)
+
+
+def fit_spread(problem: Problem, draws: Draws) -> Floats:
+    """The posterior standard deviation (K, n) of each row's quantile."""
+    sample = draws.flat[:: max(1, len(draws.flat) // _SPREAD_DRAWS)]
+    deviations = (sample - sample.mean(axis=0)).T
+    spread = np.empty((len(problem.tau), problem.y.shape[1]))
+    for k in range(len(problem.tau)):
+        coefficients = problem.level_map(k) @ deviations
+        for start in range(0, spread.shape[1], _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            spread[k, rows] = problem.fitted(k, coefficients, rows).std(axis=1, ddof=1)
+    return spread
+
+
+def level_covariance(tau: Floats, scale: Floats) -> Floats:
+    """The covariance (K, K) of one row's Laplace scores, at the true quantiles."""
+    return (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / np.outer(scale, scale)

@@ -17,7 +17,7 @@ from bqreg.errors import BqregError, suggest
 from bqreg.formula import caller_context
 from bqreg.formula.data import text
 from bqreg.formula.data.tables import Table, tidy
-from bqreg.laplace.specification import Model
+from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
 from bqreg.numerics.parallel import run_many, with_warnings
 
@@ -105,7 +105,7 @@ class Batch:
 def run_batch(
     function: Callable[[Any], Any], items: Mapping[Any, Any], noun: str, n_jobs: int | None, run: Run
 ) -> Batch:
-    """Apply `function` to every item, and warn once of failures and once of warnings, naming each `noun`.
+    """Apply `function` to every item, and warn once of failures and once of all cautions.
 
     If every item fails, the cause is in the call rather than in one subset, so the first error is raised.
     """
@@ -113,22 +113,22 @@ def run_batch(
         functools.partial(with_warnings, _attempt, function), items.values(), n_jobs, run.progress
     )
     batch = Batch({}, {}, {})
-    for label, (value, messages) in zip(items, outcomes):
+    by_kind: dict[errors.Kind, dict[Any, list[str]]] = {}
+    for label, (value, cautions) in zip(items, outcomes):
         (batch.failures if isinstance(value, Exception) else batch.values)[label] = value
-        if messages:
-            batch.warnings[label] = messages
+        for caution in cautions:
+            batch.warnings.setdefault(label, []).append(caution.message)
+            by_kind.setdefault(caution.kind, {}).setdefault(label, []).append(caution.message)
     if not batch.values:
         label, error = next(iter(batch.failures.items()))
         error.add_note(f"Every {noun} failed; this is the error of {noun} {label!r}.")
         raise error
-    causes = {label: [cause(error)] for label, error in batch.failures.items()}
-    for messages_by_label, what, attribute in (
-        (causes, "failed, and the result leaves them out", "failures"),
-        (batch.warnings, "gave warnings", "warnings"),
-    ):
-        if messages_by_label:
-            heading = f"{len(messages_by_label):,} of {len(items):,} {noun}s {what} (see its `{attribute}`)."
-            errors.warn("\n".join([heading, *_digest(messages_by_label, noun)]))
+    if causes := {label: [cause(error)] for label, error in batch.failures.items()}:
+        what = "failed, and the result leaves them out (see its `failures`)"
+        errors.warn("other", _digest(causes, len(items), noun, what))
+    what = "gave warnings (see its `warnings`)"
+    digests = [errors.Caution(kind, _digest(own, len(items), noun, what)) for kind, own in by_kind.items()]
+    errors.warn_together(digests, "\n")
     return batch
 
 
@@ -144,12 +144,13 @@ def _attempt(function: Callable[[Any], Any], item: Any) -> Any:
         return error
 
 
-def _digest(messages_by_label: Mapping[Any, list[str]], noun: str) -> list[str]:
-    """The first few distinct messages, each after the labels that gave it."""
+def _digest(messages_by_label: Mapping[Any, list[str]], total: int, noun: str, what: str) -> str:
+    """A heading, and the first few distinct messages, each after the labels that gave it."""
     labels: dict[str, list[Any]] = {}
     for label, messages in messages_by_label.items():
         for message in dict.fromkeys(messages):
             labels.setdefault(message, []).append(label)
     lines = [f"- {noun} {text.listed(given)}: {message}" for message, given in labels.items()]
     hidden = len(lines) - _MESSAGES_SHOWN
-    return lines[:_MESSAGES_SHOWN] + [f"- and {hidden:,} more."] * (hidden > 0)
+    heading = f"{len(messages_by_label):,} of {total:,} {noun}s {what}."
+    return "\n".join([heading, *lines[:_MESSAGES_SHOWN], *[f"- and {hidden:,} more."] * (hidden > 0)])

@@ -43,7 +43,7 @@ def fit_by(
     n_jobs
         How many fits run at once; by default, one per core.
     progress
-        Whether to show a bar; by default it appears after two seconds.
+        Whether to show a bar; by default it appears after two seconds, on a terminal or in a notebook.
     **options
         Any other argument of `quantreg` or of `fit`, such as `prior`, `weights`, `method` or `draws`.
 
@@ -134,8 +134,9 @@ class GroupFits(Mapping[Any, Any]):
         terms = [set(result._blocks[0].axes.get("term", ())) for result in self.values()]
         if partial := sorted(set.union(*terms) - set.intersection(*terms)):
             errors.warn(
+                "data",
                 f"Only some groups have the coefficients {text.listed(partial)}. A group that lacks the "
-                "reference category measures its others from a different one: check before comparing them."
+                "reference category measures its others from a different one: check before comparing them.",
             )
         stacked = pd.concat(tables, ignore_index=True)
         keys = pd.DataFrame(

@@ -156,7 +156,8 @@ def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
         require(same and first.weight_type == model.weight_type, name, "weights", "Give them the same.")
     if partly := int(scored.any(axis=0).sum() - rows.sum()):
         errors.warn(
+            "data",
             f"Only some of the models scored {partly:,} of the rows, because of missing values, unseen "
-            f"categories or a failed fold. The comparison uses the other {rows.sum():,}."
+            f"categories or a failed fold. The comparison uses the other {rows.sum():,}.",
         )
     return rows

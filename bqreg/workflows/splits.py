@@ -22,15 +22,14 @@ def label_rows(table: Table, source: Any, role: str, missing: str = "drop") -> t
     column, name = table.vector(source, role), source if isinstance(source, str) else role
     codes, labels = categorise(column)
     if column.kind == "text":
-        for note in text.check_labels(labels, name):
-            errors.warn(note)
+        errors.issue(text.check_labels(labels, name))
     if (absent := codes < 0).any():
         where = (
             f"{name!r} is missing in {table.row(int(absent.argmax()))}, and in {absent.sum():,} rows in all"
         )
         if missing == "raise" or absent.all():
             raise DataError(f"{where}. Fill those in.")
-        errors.warn(f"{where}. Those rows are left out.")
+        errors.warn("data", f"{where}. Those rows are left out.")
     if column.kind in ("date", "duration"):
         return codes, pd.factorize(column.values, sort=True)[1].tolist()
     return codes, labels

@@ -68,7 +68,7 @@ def cross_validate(
     table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
     clustered = {"groups": groups} if options.get("cov_type") == "cluster" else {}
     job = Job.checked(formula, table, tau, options | clustered)
-    weight_type, missing = options.get("weight_type", "frequency"), options.get("missing", "drop")
+    weight_type, missing = options.get("weight_type") or "frequency", options.get("missing", "drop")
     weights = _row_weights(job, weight_type, missing)
     generator = np.random.default_rng(0) if seed is None else run.generator()
     split = make_folds(table, folds, groups, time, generator, missing)
@@ -93,10 +93,10 @@ def cross_validate(
         )
         if not held_out.scored.any():
             raise DataError(message)
-        errors.warn(message)
+        errors.warn("data", message)
     if not held_out.scored.any():
         raise DataError("No held-out row has an outcome, all its covariates and a weight above zero.")
-    return CrossValidation(held_out, np.ndim(np.asarray(tau, dtype=object)) == 0, split, batch)
+    return CrossValidation(held_out, checks.is_scalar(tau), split, batch)
 
 
 def _row_weights(job: Job, weight_type: str, missing: str) -> np.ndarray:

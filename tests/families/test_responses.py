@@ -13,8 +13,9 @@ from scipy import optimize, special, stats
 import bqreg
 from benchmarks import responses as study
 from bqreg import BqregError, BqregWarning, priors
-from bqreg.families.binary.probability import probability
-from bqreg.families.counts import Jittered
+from bqreg.families.binary.result import probability
+from bqreg.families.counts.response import Count
+from bqreg.numerics.chains import Run
 from bqreg.samplers.problem import check_loss
 
 MROZ = "education + experience + I(experience^2) + age + youngkids + oldkids + fincome"
@@ -161,8 +162,10 @@ def test_count_standard_error_is_that_of_infinitely_many_jitters():
 @settings(max_examples=15, deadline=None, derandomize=True)
 def test_strata_average_to_the_exact_jittered_score(tau, q, seed):
     data = pd.DataFrame({"y": np.repeat([0, 0, 0, 1, 2, 5], 200)})
-    jittered = Jittered(bqreg.quantreg("count(y) ~ 1", data, tau)._assembly, np.random.default_rng(seed))
-    problem, units = jittered.assembly.problem, jittered.assembly.units
+    model = bqreg.quantreg("count(y) ~ 1", data, tau)
+    jittered = Count(model._spec, model._assembly)
+    rows = jittered.rows(Run.checked(10, 0, 1, seed, 1, False))
+    problem, units = rows.problem, rows.units
     assert_allclose(np.bincount(jittered.source, problem.weights[0]), 1)
     below = problem.weights[0] @ (problem.y[0] * units.scale + units.centre < q) / len(data)
     assert below == pytest.approx(np.clip(tau + np.exp(q) - data["y"], 0, 1).mean(), abs=0.015)

@@ -26,7 +26,7 @@ def fit(formula, data, tau=0.5, method="auto", **options):
         warnings.simplefilter("always")
         result = bqreg.quantreg(formula, data, tau, **options).fit(method, seed=0)
     assert len(caught) <= 1
-    assert all(warning.category is bqreg.BqregWarning for warning in caught)
+    assert all(bqreg.BqregWarning in warning.category.__mro__[1:] for warning in caught)
     assert np.isfinite(result.draws.to_numpy()).all()
     return result, "".join(str(warning.message) for warning in caught)
 

@@ -11,6 +11,7 @@ from scipy.special import gammaln, logsumexp
 import bqreg
 from bqreg import priors
 from bqreg.samplers.problem import check_loss
+from bqreg.samplers.variational import ascent
 
 quiet = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 
@@ -123,7 +124,7 @@ def test_a_perfect_fit_and_a_huge_outlier(terms):
 
 
 def test_stopping_short_is_reported(monkeypatch):
-    monkeypatch.setattr(variational, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(ascent, "MAX_ITERATIONS", 1)
     with pytest.warns(bqreg.BqregWarning, match="before its lower bound had settled"):
         bqreg.quantreg("grouped ~ s(x) + (1 | g)", simulate(), 0.9).fit("vb", seed=0)
 

@@ -6,8 +6,9 @@ import joblib
 import pytest
 
 from bqreg import BqregError, BqregWarning, errors
-from bqreg.numerics.chains import Progress, Run
+from bqreg.numerics.chains import Run
 from bqreg.numerics.parallel import run_many
+from bqreg.numerics.progress import Progress
 
 
 def test_values_keep_their_order_and_run_at_once_in_this_process():
@@ -34,7 +35,7 @@ def test_a_bad_number_of_jobs_is_refused(n_jobs):
 
 def test_warnings_come_back_in_order_once_each_and_point_at_the_caller():
     with pytest.warns(BqregWarning) as caught:
-        run_many(errors.warn, ["first", "second", "first"], 2)
+        run_many(lambda text: errors.warn("other", text), ["first", "second", "first"], 2)
     assert [(str(w.message), w.filename) for w in caught] == [("first", __file__), ("second", __file__)]
 
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from bqreg import BqregError, BqregWarning
+from bqreg import BqregError
+from bqreg.errors import Caution, warn_together
 from bqreg.results.comparison import side_by_side
 
 TAU = [0.1, 0.5, 0.9]
@@ -175,18 +176,19 @@ def test_smooth_curve_is_the_smooths_part_of_the_prediction(make_result, rows):
 def caught(result):
     with warnings.catch_warnings(record=True) as found:
         warnings.simplefilter("always")
-        result._warn_if_weak()
-    assert all(warning.category is BqregWarning for warning in found)
+        warn_together(result.cautions)
+    assert all(issubclass(found[0].category, caution.category) for caution in result.cautions)
     return [str(warning.message) for warning in found]
 
 
 def test_one_warning_holds_every_doubt_and_the_summary_repeats_it(make_result, rows):
     walk = np.random.default_rng(0).normal(size=(4, 500, 1)).cumsum(axis=1)
-    result = make_result("y ~ x", rows, variances={"sd(q)": walk}, cautions=("Get more rows.",))
+    few = Caution("few_rows", "Get more rows.")
+    result = make_result("y ~ x", rows, variances={"sd(q)": walk}, cautions=(few,))
     (message,) = caught(result)
     for part in ("Get more rows.", "R-hat", "ESS", "sd(q)", "draws="):
         assert part in message
-    assert message in " ".join(str(result.summary()).split())
+    assert message in " ".join(str(result.summary()).split()).replace("Warning: ", "")
     assert result.variance_diagnostics.loc["sd(q)", "r_hat"] > 1.1
 
 

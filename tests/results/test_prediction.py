@@ -56,7 +56,7 @@ def test_incomplete_rows_are_nan_on_the_same_index(make_result, rows, index):
     for table in (
         *(result.fittedvalues, result.resid, result.predict(rows), result.cdf([0], rows)),
         *(result.get_prediction(rows).summary_frame().loc[0.5], result.predict_interval(rows, 0.2)),
-        *(result.simulate(rows, seed=0), result._row_losses(rows)),
+        result.simulate(rows, seed=0),
     ):
         assert table.index.equals(index)
         assert np.flatnonzero(table.isna().any(axis=1)).tolist() == [2, 5]

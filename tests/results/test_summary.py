@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.iolib.summary import Summary
 
+from bqreg.errors import Caution
 from bqreg.results.tables.rendering import render
 from bqreg.results.tables.report import Report, Section, number
 
@@ -71,7 +72,7 @@ def test_numbers_are_short_and_keep_four_digits(value):
 
 def test_markup_in_the_data_stays_text(make_result, rows):
     rows = rows.rename(columns={"x": "=1+1"}).assign(k=np.tile(["0", "<b>&", r"\input{a_b}$%"], 40))
-    summary = make_result("y ~ `=1+1` + k", rows, cautions=("=<b>_",)).summary()
+    summary = make_result("y ~ `=1+1` + k", rows, cautions=(Caution("other", "=<b>_"),)).summary()
     assert "<b>" not in summary.as_html() and "k[T.&lt;b&gt;&amp;]" in summary.as_html()
     assert r"k[T.\textbackslash{}input\{a\_b\}\$\%]" in summary.as_latex()
     assert "'=1+1" in [row[0] for row in csv.reader(io.StringIO(summary.as_csv())) if row]

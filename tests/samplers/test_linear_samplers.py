@@ -7,8 +7,9 @@ from scipy import stats
 
 import bqreg
 from bqreg import priors
-from bqreg.laplace import sampling
+from bqreg.laplace.response import Response
 from bqreg.numerics.diagnostics import diagnose
+from bqreg.samplers.screened.sampler import ScreenedSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 METHODS = ["auto", "gibbs"]
@@ -130,12 +131,12 @@ def test_samplers_agree_on_a_joint_model_with_most_rows_screened_out():
 
 
 def test_a_stuck_screened_chain_falls_back_to_gibbs(monkeypatch):
-    class Stuck(sampling.ScreenedSampler):
+    class Stuck(ScreenedSampler):
         def fill(self, draws, first, thin):
             super().fill(draws, first, 1)
             draws.theta[0] += 1
 
-    monkeypatch.setattr(sampling, "ScreenedSampler", Stuck)
+    monkeypatch.setattr(Response, "samplers", (Stuck, *Response.samplers[1:]))
     result = bqreg.quantreg("foodexp ~ income", bqreg.datasets.load("engel")).fit(seed=0)
     assert "gibbs" in str(result.summary())
     assert_matches(result, *ENGEL[0.5])

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from bqreg.errors import StorageError
+from bqreg.errors import Caution, StorageError
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.storage import load
 from bqreg.storage import archive, classes
@@ -42,7 +42,9 @@ def edit(path, change):
 def test_saving_and_pickling_keep_every_number(make_result, rows, path):
     rows.loc[3, "x"] = np.nan
     rows.index = pd.date_range("2020", periods=120, tz="UTC")
-    result = make_result(FORMULA, rows, [0.2, 0.7], draws=25, weights="w", cautions=("Take care.",))
+    result = make_result(
+        FORMULA, rows, [0.2, 0.7], draws=25, weights="w", cautions=(Caution("ties", "Take care."),)
+    )
     result.save(path)
     new = rows.assign(h=rows["h"].replace(10, 11))
     for copy in (load(path), pickle.loads(pickle.dumps(result))):

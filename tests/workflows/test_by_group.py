@@ -154,7 +154,11 @@ def test_a_dask_cluster_gives_the_draws_warnings_and_failures_of_threads(data):
             warnings.simplefilter("always", bqreg.BqregWarning)
             fits = fit_by("y ~ halve(x)", data, by="site", tau=0.75, seed=0, context=context)
         validation = cross_validate("y ~ halve(x)", data, folds=3, seed=0, context=context)
-        return fits, validation, [str(w.message) for w in caught if w.category is bqreg.BqregWarning]
+        return (
+            fits,
+            validation,
+            [str(w.message) for w in caught if issubclass(w.category, bqreg.BqregWarning)],
+        )
 
     on_threads = analyse()
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}

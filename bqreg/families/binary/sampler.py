@@ -6,6 +6,7 @@ posterior of a linear problem is close to normal, and independent proposals arou
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -16,6 +17,7 @@ from bqreg.samplers.problem import Draws, Problem
 
 _BATCH_VALUES = 2**16
 _WARMUP = 250
+_MAX_PARAMETERS, _MAX_THIN = 100, 16
 _WIDE_SHARE, _WIDE_DF = (
     0.15,
     4.0,
@@ -60,6 +62,16 @@ class IndependenceSampler:
 
     Proposals have the mode and curvature at first, and then the moments of weighted warm-up proposals.
     """
+
+    name = "metropolis"
+
+    @staticmethod
+    def supports(problem: Problem) -> bool:
+        return replace(problem, signs=None).is_linear and problem.n_free <= _MAX_PARAMETERS
+
+    @staticmethod
+    def max_thin(problem: Problem, run: Run) -> int:
+        return _MAX_THIN
 
     def __init__(self, problem: Problem, run: Run) -> None:
         assert problem.scale is not None

@@ -75,8 +75,9 @@ class LocalResult(RegressionsResult):
         outside = np.abs(x - x.clip(slices.at[0], slices.at[-1])) > 1e-7 * slices.bandwidth
         if outside.any():
             errors.warn(
+                "extrapolation",
                 f"{outside.sum()} of the rows lie beyond the slices, which run from {slices.at[0]:g} to "
-                f"{slices.at[-1]:g}, and get NaN. Widen `at` in local(), or use s() for a whole curve."
+                f"{slices.at[-1]:g}, and get NaN. Widen `at` in local(), or use s() for a whole curve.",
             )
         values[outside] = np.nan
         return values

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import INTERCEPT, Design, Floats, Ints
-from bqreg.errors import BqregError, DataError, FormulaError
+from bqreg.errors import BqregError, Caution, DataError, FormulaError
 from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
 from bqreg.families.directional.geometry.shape import Shape, robust_shape
 from bqreg.families.directional.local import LocalResult
@@ -19,15 +19,13 @@ from bqreg.families.directional.regressions import RegressionsResult
 from bqreg.families.directional.result import DirectionalResult
 from bqreg.families.directional.slices import plan_slices
 from bqreg.laplace.assembly.units import check_identified, typical_size
-from bqreg.laplace.cautions import TIES_ADVICE
-from bqreg.laplace.conclusion import cluster_codes
 from bqreg.laplace.correction.covariance import COV_TYPES
-from bqreg.laplace.specification import Model, Specification
-from bqreg.numerics.chains import Progress, Run
+from bqreg.laplace.model import Model
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.chains import Run
 from bqreg.numerics.parallel import run_many
+from bqreg.numerics.progress import Progress
 from bqreg.results.tables.parameters import product_index
-
-_TIES_ADVICE = "Pass jitter=True, or a jitter as wide as the gaps between the responses' values."
 
 
 class DirectionalModel(Model[RegressionsResult]):
@@ -48,15 +46,17 @@ class DirectionalModel(Model[RegressionsResult]):
         if y.shape[1] > 1:
             _check_responses(design, centred)
         slices, self._cautions = plan_slices(design, spec.weight_type, len(coefficient_names(design.terms)))
+        self._cautions += spec.cautions
         shape = robust_shape(design.X, centred, design.weights)
         self._root, self._jitter = shape.root, _jitter_widths(jitter, y)
         if y.shape[1] > 1:
-            y, far = _limit_leverage(
-                spec, shape, y, centred, np.ndim(np.asarray(directions, dtype=object)) == 0
-            )
+            y, far = _limit_leverage(spec, shape, y, centred, checks.is_scalar(directions))
             self._cautions += far
         rotations, self._prior = plan_prior(spec, directions, self._root)
-        self._spec, self._regressions = replace(spec, prior=None), Regressions(y, rotations, slices)
+        self._spec, self._regressions = (
+            replace(spec, prior=None, cautions=()),
+            Regressions(y, rotations, slices),
+        )
         for part in self._parts(self._regressions)[:: len(rotations.directions)]:
             self._n_free = part.assemble()[0].problem.n_free
 
@@ -94,7 +94,7 @@ class DirectionalModel(Model[RegressionsResult]):
 
     def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> RegressionsResult:
         spec, regressions = self._spec, self._regressions
-        clusters = cluster_codes(spec.frame, groups)
+        clusters = spec.clusters(groups)
         if self._jitter.any():
             noise = run.branch(0).generator().uniform(-0.5, 0.5, regressions.y.shape)
             regressions = replace(regressions, y=regressions.y + self._jitter * noise)
@@ -112,11 +112,10 @@ class DirectionalModel(Model[RegressionsResult]):
                 one.reshape(corrected[0].shape) for one in join(parts, fitted, clusters, self._prior.earlier)
             ]
         # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
-        doubts: dict[str, str] = {}
+        doubts: dict[str, Caution] = {}
         for part, one in zip(parts, fits, strict=True):
             for caution in one.cautions:
-                advised = caution.replace(TIES_ADVICE, _TIES_ADVICE)  # count() cannot be combined with these
-                doubts.setdefault(" ".join(caution.split()[:2]), part.place + advised)
+                doubts.setdefault(caution.kind, replace(caution, message=part.place + caution.message))
         fit = DirectionalFit(
             tau=spec.tau,
             scalar_tau=spec.scalar_tau,
@@ -132,6 +131,7 @@ class DirectionalModel(Model[RegressionsResult]):
             coefficients=self._stack(corrected, 2),
             scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
             cautions=(*self._cautions, *doubts.values()),
+            scale_rules=tuple(dict.fromkeys(one.scale_rule for one in fits if one.scale_rule)),
         )
         return (DirectionalResult if len(self._root) > 1 else LocalResult)(spec.frame, fit)
 
@@ -220,7 +220,7 @@ def _check_responses(design: Design, y: Floats) -> None:
 
 def _limit_leverage(
     spec: Specification, shape: Shape, y: Floats, centred: Floats, counted: bool
-) -> tuple[Floats, list[str]]:
+) -> tuple[Floats, list[Caution]]:
     """Draw in rows so far out that every hyperplane would turn to point at them, or else warn about them.
 
     Without covariates a row that moves along its ray stays outside every contour, so depth is unharmed.
@@ -233,16 +233,15 @@ def _limit_leverage(
     label = spec.frame.index[design.rows[factors.argmin()]]
     found = f"The responses are extreme in {(factors < 1).sum()} of the rows, most of all in row {label}"
     if not counted or design.terms.columns != (INTERCEPT,) or design.local is not None:
-        return y, [
-            f"{found}. Such rows tilt every hyperplane towards themselves, so contours may be far too large. "
-            "Correct them, or transform the responses."
-        ]
+        effect = "Such rows tilt every hyperplane towards themselves, so contours may be far too large."
+        return y, [Caution("outliers", f"{found}. {effect} Correct them, or transform the responses.")]
     middle = np.median(y, axis=0) + shape.coefficients
     drawn = np.where(factors[:, None] < 1, middle + (y - middle) * factors[:, None], y)
-    return drawn, [
+    message = (
         f"{found}. They were drawn in towards the centre, which leaves the contours' depth alone and keeps "
         "them from tilting every hyperplane. Check that they are not errors."
-    ]
+    )
+    return drawn, [Caution("outliers", message)]
 
 
 def _jitter_widths(jitter: Any, y: Floats) -> Floats:

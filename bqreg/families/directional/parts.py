@@ -10,11 +10,15 @@ from bqreg.families.directional.coupling import couple, joint_sandwich
 from bqreg.families.directional.geometry.hyperplanes import Regressions, coefficient_names
 from bqreg.families.directional.priors import DirectionalPrior
 from bqreg.fit import Fit
+from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
-from bqreg.laplace.calibration.scale import calibrate
-from bqreg.laplace.conclusion import conclude, sample_sharply
+from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
+
+
+class _Projection(Response):
+    ties_advice = "Pass jitter=True, or a jitter as wide as the gaps between the responses' values."
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +93,14 @@ class Part:
         problem, units, design = assembly.problem, assembly.units, self.spec.frame.design
         if clusters is not None and not np.ptp(clusters := clusters[rows]):
             raise DataError(f"{self.place}all rows are in one cluster. Widen the bandwidth.")
-        calibration = calibrate(assembly, run.branch(2))
-        correction, sampler = sample_sharply(self.spec, calibration, method, run)
-        draws = correction.draws
-        precision, root = correction.prior_precision.toarray(), correction.root
-        covariance = (
-            np.linalg.inv(correction.curvature.toarray() + precision) if root is None else root @ root.T
+        fit, correction = pipeline.estimate(_Projection(self.spec, assembly), method, run, cov_type, clusters)
+        draws, precision, covariance = (
+            correction.draws,
+            correction.prior_precision.toarray(),
+            correction.covariance,
         )
         below = np.zeros((len(problem.tau), len(design.X)), bool)
         below[:, rows] = correction.residuals < 0
-        fit = conclude(self.spec, correction, sampler, run, cov_type, clusters)
-        fit = replace(fit, cautions=(*calibration.cautions, *fit.cautions))
         self.restore(fit.posterior)
         self.restore(fit.coefficients)
 

@@ -82,7 +82,7 @@ def _check_near(name: str, seen: pd.Series, value: Any) -> None:
         where = f"at puts {name} at {value}, and the data run from {low} to {high}"
         if max(low - value, value - high) > seen.std():
             raise DataError(f"{where}: that is too far outside them for a contour.")
-        errors.warn(f"{where}, so the contour is an extrapolation.")
+        errors.warn("extrapolation", f"{where}, so the contour is an extrapolation.")
 
 
 def read_points(frame: Frame, points: Any, at: Any) -> tuple[pd.Index, Floats, Design, bool]:

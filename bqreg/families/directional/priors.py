@@ -12,8 +12,7 @@ from bqreg.errors import BqregError
 from bqreg.families.directional.geometry.depth import tukey_median
 from bqreg.families.directional.geometry.directions import Rotations, resolve
 from bqreg.families.directional.regressions import RegressionsResult
-from bqreg.laplace.assembly.earlier import check_same_columns
-from bqreg.laplace.assembly.prior_rows import Earlier
+from bqreg.laplace.assembly.earlier import Earlier, check_same_columns
 from bqreg.laplace.specification import Specification
 from bqreg.priors import Normal
 from bqreg.priors.depth import SphericalDepth

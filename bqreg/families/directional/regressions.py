@@ -12,6 +12,7 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.families.directional.geometry.directions import Rotations
 from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
+from bqreg.fit import SCALE_RULES
 from bqreg.formula import Frame
 from bqreg.results.base import Result
 from bqreg.results.tables import report
@@ -54,6 +55,11 @@ class RegressionsResult(Result):
     def scale(self) -> pd.Series | pd.DataFrame:
         """The posterior mean of each regression's Laplace scale."""
         return self._by_level(self._fit.scale.mean(axis=(0, 1)), None)
+
+    @property
+    def scale_rule(self) -> str | None:
+        """The rules that chose σ, joined by "and" where the regressions differ."""
+        return " and ".join(self._fit.scale_rules) or None
 
     @property
     def posterior(self) -> pd.DataFrame:
@@ -169,9 +175,6 @@ class RegressionsResult(Result):
             blocks.append(Parameters("scale", per_regression, scale))
         return blocks
 
-    def _cautions(self) -> Sequence[str]:
-        return self._fit.cautions
-
     def _facts(self) -> dict[str, str]:
         fit, design = self._fit, self._frame.design
         facts = {
@@ -185,6 +188,8 @@ class RegressionsResult(Result):
             "Smallest ESS": f"{min(block.diagnostics.ess.min() for block in self._blocks):.0f}",
             "Largest R-hat": f"{max(block.diagnostics.r_hat.max() for block in self._blocks):.3f}",
         }
+        if fit.scale_rules:
+            facts["Scale"] = "; ".join(SCALE_RULES[rule] for rule in fit.scale_rules)
         if design.weights is not None:
             facts["Weights"] = f"{fit.weight_type}, sum {report.count(design.weights.sum())}"
         if (slices := fit.regressions.slices) is not None:

@@ -316,8 +316,9 @@ class DirectionalResult(RegressionsResult):
             and (excess := contours.overshoot(section.normals[level])) > 0.1
         ):
             errors.warn(
+                "specification",
                 f"{count} directions resolve a region of {k} responses coarsely: its vertices may lie "
-                f"{excess:.0%} too far out, and its volume is too large. Fit with more directions."
+                f"{excess:.0%} too far out, and its volume is too large. Fit with more directions.",
             )
         return region
 
@@ -334,7 +335,10 @@ class DirectionalResult(RegressionsResult):
         if region.status == "unbounded":
             raise BqregError(f"{name} is unbounded: {_NOT_SURROUNDED}")
         if region.status == "empty":
-            errors.warn(f"{name} is empty: no point lies above all its hyperplanes. Use a lower level.")
+            errors.warn(
+                "specification",
+                f"{name} is empty: no point lies above all its hyperplanes. Use a lower level.",
+            )
         index = pd.RangeIndex(len(region.vertices), name="vertex")
         return pd.DataFrame(section.to_responses(region.vertices), index=index, columns=self._responses)
 

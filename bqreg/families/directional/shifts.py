@@ -73,8 +73,9 @@ def _check_comparable(first: DirectionalResult, second: Any) -> None:
         common = int(np.isin(keys[0], keys[1]).sum())
         if common > 0.05 * min(map(len, keys)):
             errors.warn(
+                "data",
                 f"The two fits seem to share {common} rows, but the comparison takes them to be independent. "
-                "Fit them to separate rows, or fit one model with a covariate and use at= and other_at=."
+                "Fit them to separate rows, or fit one model with a covariate and use at= and other_at=.",
             )
 
 

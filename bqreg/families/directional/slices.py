@@ -4,11 +4,11 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.design import Design, Floats
-from bqreg.errors import DataError
+from bqreg.errors import Caution, DataError
 from bqreg.families.directional.geometry.kernels import KERNELS, Slices, default_bandwidth
 
 
-def plan_slices(design: Design, weight_type: str, n_coefficients: int) -> tuple[Slices | None, list[str]]:
+def plan_slices(design: Design, weight_type: str, n_coefficients: int) -> tuple[Slices | None, list[Caution]]:
     """Return the slices of a design, if it has any, and cautions about them."""
     term, x = design.terms.local, design.local
     if term is None or x is None:
@@ -40,7 +40,7 @@ def plan_slices(design: Design, weight_type: str, n_coefficients: int) -> tuple[
             raise DataError(
                 f"{where} has in effect {rows:.1f} rows for {n_coefficients} coefficients. {advice}"
             )
-    return slices, cautions
+    return slices, [Caution("extrapolation", message) for message in cautions]
 
 
 def _effective_rows(weights: Floats, copies: Floats) -> float:

@@ -1,16 +1,17 @@
 """What the empirical likelihood cannot take, when to doubt it, and what to do instead."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.errors import BqregError, DataError, FormulaError, LimitError
+from bqreg.errors import BqregError, Caution, DataError, FormulaError, LimitError
 from bqreg.families.empirical.result import RatioTest
 from bqreg.families.empirical.sampling.target import MAX_LEVELS
 from bqreg.laplace import cautions
-from bqreg.laplace.assembly.prior_rows import Earlier, assign
+from bqreg.laplace.assembly.assignment import assign
 from bqreg.laplace.assembly.problem import Assembly, largest_term
 from bqreg.laplace.specification import Specification
-from bqreg.priors import Differences, Flat, Normal, StudentT
 from bqreg.samplers.problem import check_loss
 
 _MAX_MOMENTS = 300
@@ -36,14 +37,14 @@ def check_specification(spec: Specification) -> None:
     if spec.scale is not None:
         raise BqregError(f"The empirical likelihood has no scale. Leave scale= out, or use {_LAPLACE}.")
     priors = assign(spec.prior, terms)
-    if (flat := priors.covered(Flat)).size:
+    if (flat := priors.covered("flat")).size:
         raise BqregError(
             f"The prior on {terms.columns[flat[0]]} is flat. The empirical likelihood is not a density, and "
             "needs a proper prior to rule out an improper posterior (Yang and He, Remark 3.2). Leave the "
             "prior out for a weak, proper default, or use a wide priors.Normal."
         )
     for prior, _ in priors.linear:
-        if not isinstance(prior, Normal | StudentT | Differences | Earlier):
+        if prior._kind != "fixed":
             raise BqregError(
                 f"The empirical likelihood cannot take the prior {type(prior).__name__}. Use Normal, "
                 f"StudentT or Differences, or {_LAPLACE}."
@@ -101,38 +102,37 @@ def no_start(assembly: Assembly) -> DataError:
 
 def cautions_for(
     assembly: Assembly, start: Floats, mode_log_ratio: float, test: RatioTest | None
-) -> list[str]:
+) -> list[Caution]:
     """Reasons to doubt a fit, given the Laplace centre `start`."""
-    laplace, doubts = assembly.problem, cautions.thin_tails(assembly)
+    laplace = assembly.problem
     tau, weights, p = laplace.tau, laplace.weights[0], laplace.X.shape[2]
-    if doubts:
-        doubts.append(
-            "At such levels, predictions from result.at_mode() are better calibrated than the mean's."
-        )
+    use_mode = " At such levels, predictions from result.at_mode() are better calibrated than the mean's."
+    doubts = [replace(thin, message=thin.message + use_mode) for thin in cautions.thin_tails(assembly)]
     between = np.diff(tau) * weights.sum()
     if between.size and between.min() < 2 * p:
         k = between.argmin()
-        doubts.append(
+        message = (
             f"Few rows lie between tau={tau[k]:g} and {tau[k + 1]:g} (about {between[k]:.1f}, for {p} "
             "coefficients), and the empirical likelihood pushes such levels apart. Space them more widely."
         )
+        doubts.append(Caution("few_rows", message))
     residuals = laplace.residuals(start)
     losses = check_loss(residuals, tau[:, None])
     scale = np.minimum(losses, np.quantile(losses, 0.95, axis=1, keepdims=True)).mean(axis=1) + 1e-9
-    if (tied := cautions.tied_levels(assembly, residuals, scale)).size:
-        doubts.append(
-            f"Many responses are tied at tau={', '.join(f'{level:g}' for level in tied)}, and the empirical "
-            "likelihood assumes a continuous response, so the intervals there are unreliable. Jitter it."
-        )
-    elif test is not None and test.pvalue < _REJECTED:
-        doubts.append(
+    advice = "The empirical likelihood assumes that no responses are tied: jitter them."
+    if tied := cautions.ties(assembly, residuals, scale, advice):
+        return doubts + tied
+    if test is not None and test.pvalue < _REJECTED:
+        message = (
             f"The data reject the shared or constrained terms (p = {test.pvalue:.1g}), so the intervals do "
             "not hold. Let the terms vary, or shrink them with priors.Differences."
         )
     elif RatioTest(abs(2 * mode_log_ratio), len(tau) * p).pvalue < _REJECTED:
-        doubts.append(
+        message = (
             f"The moments are far from met even at the mode (-2 log R = {-2 * mode_log_ratio:.3g}), so the "
             "intervals are unreliable. Check for a prior that conflicts with the data, for ties, and for "
             "frequency weights that should be sampling weights."
         )
-    return doubts
+    else:
+        return doubts
+    return [*doubts, Caution("specification", message)]

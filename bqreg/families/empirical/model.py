@@ -8,7 +8,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.errors import BqregError
+from bqreg.errors import BqregError, Caution
 from bqreg.families.empirical.adjustments import sample_quantile, unshrink
 from bqreg.families.empirical.cautions import cautions_for, check_rows, check_specification, no_start
 from bqreg.families.empirical.result import EmpiricalFit, EmpiricalResult, RatioTest
@@ -16,20 +16,20 @@ from bqreg.families.empirical.sampling import sampler as empirical
 from bqreg.families.empirical.sampling.dual import log_ratio
 from bqreg.families.empirical.sampling.target import Problem
 from bqreg.fit import Fit
-from bqreg.laplace.assembly import levels
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import typical_size
-from bqreg.laplace.conclusion import check_draws_fit
-from bqreg.laplace.specification import Model, Specification
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.model import AssembledModel
+from bqreg.laplace.pipeline import check_draws_fit
+from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.numerics.diagnostics import diagnose
-from bqreg.samplers.screened import centre
 
 _OUTLYING = 50.0
 _MAX_REFITS = 10
 
 
-class EmpiricalModel(Model[EmpiricalResult]):
+class EmpiricalModel(AssembledModel[EmpiricalResult]):
     """A quantile regression with `likelihood="empirical"`, as `bqreg.quantreg` returns it.
 
     Its `fit` takes `cov_type="posterior"`, the default, or `"unshrunk"`, which takes the prior's pull out of
@@ -43,11 +43,6 @@ class EmpiricalModel(Model[EmpiricalResult]):
         self._spec, self._assembly = spec, assemble(spec)
         check_rows(self._assembly)
         self._problem = _moment_problem(self._assembly)
-
-    @property
-    def constraint_map(self) -> pd.DataFrame:
-        """The matrix that takes free parameters (columns) to each term's value at each level (rows)."""
-        return levels.table(self._assembly.design, self._spec.tau, self._assembly.maps)
 
     def log_ratio(self, params: Any) -> float:
         """The log empirical likelihood ratio at any coefficients; -inf where the moments cannot be met.
@@ -88,11 +83,11 @@ class EmpiricalModel(Model[EmpiricalResult]):
             f"The empirical likelihood of {n:,} rows, {p} columns and {K} levels",
             'Use fewer levels or chains, or likelihood="laplace".',
         )
-        start = _start(assembly)
+        start = _start(assembly, run)
         sample = self._sample(problem, start, run.branch(0))
         theta = sample.theta.reshape(-1, len(start))
         notes: tuple[str, ...] = ()
-        doubts: list[str] = []
+        doubts = list(spec.cautions)
         plain = sample if spec.prior is None else None
         if cov_type == "unshrunk" and plain is None:
             moved = unshrink(theta, problem.prior_rows, problem.prior_centre, problem.prior_df)
@@ -101,7 +96,9 @@ class EmpiricalModel(Model[EmpiricalResult]):
                 moved = plain.theta.reshape(theta.shape)
                 notes = ("The prior could not be subtracted precisely, so a second run was made without it.",)
                 if not plain.mixed:
-                    doubts.append("The run without the prior mixed slowly. Use more draws.")
+                    doubts.append(
+                        Caution("convergence", "The run without the prior mixed slowly. Use more draws.")
+                    )
             theta = moved
 
         test = None
@@ -133,8 +130,7 @@ class EmpiricalModel(Model[EmpiricalResult]):
     def _sample_without_prior(self, run: Run) -> empirical.Sample:
         """Sample under the weak default, in the same working units."""
         assembly = assemble(replace(self._spec, prior=None))
-        start = _start(assembly)
-        return self._sample(_moment_problem(assembly), start, run)
+        return self._sample(_moment_problem(assembly), _start(assembly, run), run)
 
     def _judge(self, theta: Floats) -> tuple[float, float]:
         """The worst effective sample size and R-hat among the coefficients that the result reports."""
@@ -162,14 +158,14 @@ class EmpiricalModel(Model[EmpiricalResult]):
         return adjusted
 
 
-def _start(assembly: Assembly) -> Floats:
+def _start(assembly: Assembly, run: Run) -> Floats:
     """The centre of the Laplace posterior, with outliers drawn in, since they would blur it through σ."""
     laplace = assembly.problem
     y, reach = laplace.y, _OUTLYING
     low, high = np.array(-reach), np.array(reach)
     for _ in range(_MAX_REFITS):
         clipped = np.clip(y, low, high)
-        start = centre.approximate(centre.Rows(replace(laplace, y=clipped))).mean
+        start = Pilot(run).fit(replace(laplace, y=clipped)).theta
         residuals = laplace.residuals(start)
         # A quantile fit does not notice how far a row lies from it, so long as it stays on its side.
         margins = (residuals + clipped - y) * np.sign(y - clipped)

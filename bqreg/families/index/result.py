@@ -211,8 +211,9 @@ class IndexResult(QuantileResult):
         beyond = np.abs(index - ends.mean(axis=0)) > (0.5 + 1e-6) * (ends[1] - ends[0])
         if count := int(beyond.any(axis=tuple(range(1, beyond.ndim))).sum()):
             errors.warn(
+                "extrapolation",
                 f"{count:,} of {len(index):,} values of the index of {self._terms.indices[t].name} lie "
-                "beyond the range fitted. The curve continues as a straight line there."
+                "beyond the range fitted. The curve continues as a straight line there.",
             )
 
     def _report(self, alpha: float) -> Report:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bqreg.errors import DataError
+from bqreg.errors import Caution, DataError, Kind
 from bqreg.families.latent.sampling.problem import Draws, Problem
 
 _FEW_GROUPS = 10
@@ -41,43 +41,53 @@ def collapsed(problem: Problem, draws: Draws) -> bool:
 
 def cautions(
     problem: Problem, draws: Draws, kind: str | None, power: float | None, levels: int
-) -> tuple[str, ...]:
+) -> tuple[Caution, ...]:
     """Reasons to doubt the draws, which are in the problem's units."""
     found = []
+
+    def note(kind: Kind, message: str) -> None:
+        found.append(Caution(kind, message))
+
     groups, singles = len(problem.counts), problem.counts.max() == 1
     low, middle = np.quantile(draws.spread, [0.025, 0.5])
     if power is not None and collapsed(problem, draws):
-        found.append(
+        note(
+            "identification",
             f"The latent spread has collapsed: with likelihood_power={power:g} and {levels} levels the "
             "pseudo-density pulls every effect to one value, and the noise takes up the differences. "
-            "Raise likelihood_power, or use the default model, which has no such pull."
+            "Raise likelihood_power, or use the default model, which has no such pull.",
         )
     elif singles and problem.event is None and (power is not None or not problem.positive):
-        found.append(
+        note(
+            "identification",
             "Every group has one row, so the data cannot tell the latent spread from the noise, and the "
-            "split between them comes from the prior. Use quantreg() for the quantiles of their sum."
+            "split between them comes from the prior. Use quantreg() for the quantiles of their sum.",
         )
     elif (low < middle / 3 and _signal(problem, draws) < 3) or collapsed(problem, draws):
-        found.append(
+        note(
+            "identification",
             "The latent spread has collapsed or cannot be told from zero: given their covariates, the groups "
             "differ little more than noise would make them, so differences between like groups come mostly "
-            "from the prior. Use more rows a group, or a model without the effects."
+            "from the prior. Use more rows a group, or a model without the effects.",
         )
     if problem.positive and problem.event is None:
-        found += _wrong_skew(problem, draws, kind)
+        found += [Caution("specification", message) for message in _wrong_skew(problem, draws, kind)]
     if problem.event is None and _one_row_dominates(problem, draws):
-        found.append(
+        note(
+            "outliers",
             "One row makes up over a fifth of the noise's variance, which normal noise would not do, and it "
-            "distorts every estimate. Find it with resid.abs().idxmax(), and correct or drop it."
+            "distorts every estimate. Find it with resid.abs().idxmax(), and correct or drop it.",
         )
     if problem.event is not None and _separated(problem, draws):
-        found.append(
+        note(
+            "identification",
             "The formula separates the zeros from the ones, so the size of the coefficients comes from their "
-            "prior. Remove the separating column, or set prior=."
+            "prior. Remove the separating column, or set prior=.",
         )
     if groups < _FEW_GROUPS:
-        found.append(
-            f"With {groups} groups the shape of the effects' law is mostly the prior's; do not read it."
+        note(
+            "few_groups",
+            f"With {groups} groups the shape of the effects' law is mostly the prior's; do not read it.",
         )
     return tuple(found)
 

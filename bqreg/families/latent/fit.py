@@ -8,6 +8,7 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
+from bqreg.errors import Caution
 from bqreg.families.latent import distribution
 from bqreg.families.latent.sampling.problem import effect_positions
 from bqreg.formula import Frame
@@ -66,7 +67,7 @@ class LatentFit:
     mass: Floats
     grid: Floats
     effects: Floats
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
 
     @property
     def effect_draws(self) -> Ints:

@@ -11,10 +11,11 @@ from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.families.latent.fit import LatentFrames
 from bqreg.families.latent.units import CoefficientPrior
 from bqreg.formula import Frame, as_frame, build
+from bqreg.laplace.assembly.assignment import assign
+from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.assembly.levels import level_maps
-from bqreg.laplace.assembly.prior_rows import RowBuilder, assign
+from bqreg.laplace.assembly.prior_rows import RowBuilder
 from bqreg.laplace.assembly.units import Units, check_identified, measure
-from bqreg.priors import Flat, Normal, StudentT
 
 
 def read_frames(
@@ -51,7 +52,7 @@ def read_frames(
     n, p = outcome.design.X.shape
     if n <= p:
         raise DataError(f"The formula has {p} columns, so it needs more rows than the {n} that are complete.")
-    _check_rank(outcome.design, outcome.design.X)
+    _check_rank(outcome, outcome.design.X)
     _check_covariates(frames, group_role, latent_role)
     return frames
 
@@ -106,8 +107,11 @@ def _check_response(frame: Frame, family: str) -> None:
         raise DataError(f"{name} is {y[0]:g} in every row used, so there is nothing to model.")
 
 
-def _check_rank(design: Design, X: Floats) -> None:
-    if X.shape[1]:
+def _check_rank(frame: Frame, X: Floats) -> None:
+    design = frame.design
+    if not X.shape[1]:
+        return
+    with explaining_aliases(frame):
         rows = Design(design.terms, design.rows[: len(X)], X)
         working = measure(rows, np.ones(1), np.ones(len(X)), design.terms.has_intercept)[1]
         check_identified(working.T @ working, np.inf, design.terms.columns)
@@ -129,31 +133,26 @@ def _check_covariates(frames: LatentFrames, group_role: str, latent_role: str) -
             f"{frames.name} has {len(by_group)} distinct values in the rows used, but {latent_role}= has "
             f"{by_group.shape[1]} columns: a law of the effects needs more {group_role}s than columns."
         )
-    _check_rank(design, by_group)
+    _check_rank(frames.latent, by_group)
 
 
 def coefficient_prior(prior: Any, frame: Frame) -> CoefficientPrior:
     """The `prior=` argument, as rows in the data's units."""
     design, p = frame.design, frame.design.X.shape[1]
     if isinstance(prior, Mapping):
-        prior = {
-            name: value
-            for key, value in prior.items()
-            for name in frame.recipe.term_names(str(key)) or (key,)
-        }
+        prior = frame.recipe.by_term(prior)
     assignment, given = assign(prior, design.terms), np.zeros(p, dtype=bool)
     if not assignment.linear or not p:
         return CoefficientPrior(np.zeros((0, p)), np.zeros(0), np.zeros(0), given)
     same = Units(0.0, 1.0, np.zeros(p), np.ones(p), ())
-    builder = RowBuilder(
-        design.terms, level_maps(design, np.array([0.5]), None), same, sparse.csr_array(np.eye(p)), 1
-    )
+    maps = level_maps(design, np.array([0.5]), None)
+    builder = RowBuilder(design.terms, maps, same, sparse.csr_array(np.eye(p)))
     for own, columns in assignment.linear:
-        if not isinstance(own, Normal | StudentT | Flat):
+        if own._kind not in ("flat", "fixed") or own._joins_levels:
             raise BqregError(
                 f"A latent quantile model takes Normal, StudentT or Flat priors, not {type(own).__name__}."
             )
-        builder.add(own, columns)
+        own._add_rows(builder, columns)
         given[columns] = True
     rows = builder.rows()
     return CoefficientPrior(rows.rows.toarray(), rows.centre, rows.df, given)

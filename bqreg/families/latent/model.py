@@ -18,9 +18,9 @@ from bqreg.families.latent.sampling.pseudo import PseudoSampler
 from bqreg.families.latent.sampling.sampler import Sampler
 from bqreg.families.latent.units import constrains, standardise
 from bqreg.formula import caller_context
-from bqreg.laplace.sampling import converge
-from bqreg.laplace.specification import Model
+from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
+from bqreg.numerics.convergence import converge
 from bqreg.samplers.problem import Draws as Shape
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -154,7 +154,7 @@ class LatentModel(Model[R]):
         prior: Any,
     ) -> None:
         self._result, self._frames = result, frames
-        self._tau, self._scalar_tau = checks.levels(tau), np.ndim(np.asarray(tau, dtype=object)) == 0
+        self._tau, self._scalar_tau = checks.levels(tau), checks.is_scalar(tau)
         self._family, self._support, self._kind = family, support, kind
         self._power = (
             None if likelihood_power is None else checks.positive("likelihood_power", likelihood_power)

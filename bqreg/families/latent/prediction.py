@@ -26,8 +26,9 @@ def warn_if_crossing(fit: LatentFit, covariates: Floats) -> None:
         crossed = np.mean([(draw @ covariates.T < 0).any(axis=0) for draw in widths], axis=0)
         if (crossed > 0.1).any():
             errors.warn(
+                "extrapolation",
                 "Some latent covariates lie so far outside those of the groups fitted that the effects' "
-                "quantiles cross there. Do not rely on results for them."
+                "quantiles cross there. Do not rely on results for them.",
             )
 
 

@@ -271,9 +271,6 @@ class LatentResult(Result):
             return ()
         return (Parameters("latent_effects", {"group": self._groups}, self._fit.effects),)
 
-    def _cautions(self) -> Sequence[str]:
-        return self._fit.cautions
-
     def _facts(self) -> Mapping[str, str]:
         return {"Family": self._fit.family, "Support": self._fit.support}
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.errors import BqregError, DataError
+from bqreg.errors import BqregError, Caution, DataError
 from bqreg.formula import formulaic_compat
 from bqreg.formula.bases import splines
 
@@ -27,7 +27,7 @@ class Sample:
     name: str
     x: Floats
     weights: Floats | None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Caution] = field(default_factory=list)
 
     @property
     def size(self) -> float:
@@ -97,7 +97,8 @@ class Spline:
             elif self.extrapolation != "clip" and (message := beyond(sample.name, x, *self.knots[[0, -1]])):
                 if self.extrapolation == "raise":
                     raise DataError(message)
-                sample.notes.append(f"{message} Its outer polynomials continue there, and can swing widely.")
+                message += " Its outer polynomials continue there, and can swing widely."
+                sample.notes.append(Caution("extrapolation", message))
         return Basis(values, tuple(range(first, first + values.shape[1])), self.intercept)
 
 
@@ -170,10 +171,11 @@ def _place_knots(
     inner = splines.inner_quantiles(sample.x[inside], count, weights)
     if (np.diff([lower, *inner, upper]) <= 0).any():
         inner = splines.inner_quantiles(np.union1d(sample.x[inside], [lower, upper]), count)
-        sample.notes.append(
+        message = (
             f"Tied values would make knots of {sample.name} coincide, so they are at quantiles of its "
             "distinct values instead. The curve rests on few rows away from the ties."
         )
+        sample.notes.append(Caution("data", message))
     return inner, lower, upper
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg.design import Ints
-from bqreg.errors import DataError
+from bqreg.errors import Caution, DataError
 
 _MISSING = frozenset(
     ["", "-", "--", "---", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "n.a", "nan"]
@@ -60,7 +60,7 @@ def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
     return bool(2 * counts[numeric].sum() > counts[present].sum())
 
 
-def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]:
+def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[Caution]:
     """Refuse text that would become dummies by accident, and return warnings about doubtful text."""
     advice = f" If they are categories, write C({name})."
     if len(labels) > _FEW and np.mean([bool(_DATE.fullmatch(label)) for label in labels[:_SAMPLE]]) > 0.5:
@@ -73,10 +73,11 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]
         spoilt = (_DECORATED.fullmatch(a) or a.casefold() in _NO_NUMBER for a in labels if not a.isdecimal())
         if len(labels) > _FEW or any(spoilt):
             raise not_numeric(labels, name, advice)
-        return [
+        message = (
             f"{name!r} holds digits as text ({listed(labels, _FEW)}), which are taken as categories. "
             f"Convert the column with pandas.to_numeric, or write C({name}) to confirm."
-        ]
+        )
+        return [Caution("data", message)]
     if len(labels) > max(100, len(codes) / 2):
         raise DataError(
             f"{name!r} has {len(labels):,} different texts in {len(codes):,} rows, such as "
@@ -85,7 +86,7 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[str]
     return []
 
 
-def check_labels(labels: Sequence[Any], name: str) -> list[str]:
+def check_labels(labels: Sequence[Any], name: str) -> list[Caution]:
     """Refuse labels that mark missing values, and return warnings about those that are nearly equal."""
     signs = "+" in labels
     # "NA" is also North America and Namibia, and "Na" is sodium.
@@ -98,21 +99,22 @@ def check_labels(labels: Sequence[Any], name: str) -> list[str]:
     )
     if markers:
         raise DataError(f"{name!r} holds {listed(markers)}, which looks like a missing value. {advice}")
-    notes = [f"{name!r} holds the text 'NA', which is taken as a category. {advice}"] * ("NA" in doubtful)
+    found = [f"{name!r} holds the text 'NA', which is taken as a category. {advice}"] * ("NA" in doubtful)
     seen: dict[str, str] = {}
     for label in labels:
-        other = seen.setdefault(
-            " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;"), label
-        )
+        other = seen.setdefault(folded(label), label)
         if other != label and len(label) > 2:
-            return [
-                *notes,
-                f"{name!r} holds both {other!r} and {label!r}, which are taken as two categories.",
-            ]
-    return notes
+            found.append(f"{name!r} holds both {other!r} and {label!r}, which are taken as two categories.")
+            break
+    return [Caution("data", message) for message in found]
 
 
-def check_strays(labels: Sequence[Any], codes: Ints, name: str) -> list[str]:
+def folded(label: str) -> str:
+    """A label without the differences of case, spacing and punctuation that are usually slips."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;")
+
+
+def check_strays(labels: Sequence[Any], codes: Ints, name: str) -> list[Caution]:
     """Return a warning about a level of one row that looks like a slip for a common level."""
     counts = np.bincount(codes, minlength=len(labels))
     common = [labels[at] for at in np.flatnonzero(counts >= 20)[:50].tolist() if len(labels[at]) > 3]
@@ -120,10 +122,8 @@ def check_strays(labels: Sequence[Any], codes: Ints, name: str) -> list[str]:
         for meant in common:
             alike = meant in label or difflib.SequenceMatcher(None, meant[:40], label[:40]).ratio() >= 0.8
             if alike and not any(map(str.isdigit, meant)):
-                return [
-                    f"{name!r} holds {listed([label])} in one row only, as a category of its own. "
-                    f"Correct it if {listed([meant])} was meant."
-                ]
+                found = f"{name!r} holds {listed([label])} in one row only, as a category of its own."
+                return [Caution("data", f"{found} Correct it if {listed([meant])} was meant.")]
     return []
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg.design import Floats, Ints
-from bqreg.errors import DataError, FormulaError
+from bqreg.errors import Caution, DataError, FormulaError
 from bqreg.formula.bases.transforms import Basis
 from bqreg.formula.data.columns import Column, normalise, to_numbers
 from bqreg.formula.data.tables import Table
@@ -37,7 +37,7 @@ class Scope:
     learning: bool = False
     weights: Floats | None = None
     whole: bool = False
-    notes: list[str] = field(default_factory=list)
+    notes: list[Caution] = field(default_factory=list)
     foreign: set[str] = field(default_factory=set)
     unseen: list[Ints] | None = None
     values: dict[str, Value] = field(default_factory=dict)

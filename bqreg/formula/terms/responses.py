@@ -13,6 +13,15 @@ from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.terms.layout import Special
 
 _FALSE_THEN_TRUE = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
+SURVIVAL_ADVICE = (
+    "Times that are censored only where the limit is seen are what R writes as Surv(time, event). bqreg does "
+    "not fit Surv() yet: use R's quantreg::crq, or give every row the time at which its follow-up would end."
+)
+
+
+def is_status(values: Floats) -> bool:
+    """Whether a column has the two codes of an event indicator: 0 and 1, or R's 1 and 2."""
+    return np.unique(values).tolist() in ([0, 1], [1, 2])
 
 
 def outcome(scope: Scope, response: Special) -> dict[str, Any]:
@@ -94,10 +103,14 @@ def _limits(scope: Scope, response: Special, y: Floats) -> dict[str, Floats]:
         touching = np.abs(y - limit) <= np.minimum(1e-7 * np.abs(y), 1e-5 * (np.ptp(y) if len(y) else 0))
         y[touching] = limit[touching]
         if (outside := sign * y > sign * limit).any():
+            hint = f" The limit looks like an event indicator. {SURVIVAL_ADVICE}" * is_status(limit)
             raise DataError(
                 f"In {name}, the response {y[outside][0]:g} is {side} limit {limit[outside][0]:g} in "
                 f"{scope.row(outside)}. A censored row holds the limit itself: correct the limit, or clip."
+                + hint
             )
     if scope.learning and ((y == lower) | (y == upper)).all():
-        raise DataError(f"All rows of {name} are censored, which leaves nothing to estimate from.")
+        raise DataError(
+            f"All rows of {name} are censored, which leaves nothing to estimate from. {SURVIVAL_ADVICE}"
+        )
     return {"lower": lower, "upper": upper}

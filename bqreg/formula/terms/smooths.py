@@ -10,7 +10,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats, Grouped, IndexTerm, Ints, LocalTerm
-from bqreg.errors import BqregError, DataError, FormulaError
+from bqreg.errors import BqregError, Caution, DataError, FormulaError
 from bqreg.formula.bases import penalised as bases
 from bqreg.formula.bases.transforms import Sample, beyond
 from bqreg.formula.data.columns import Label, categorise, normalise, to_numbers
@@ -42,10 +42,10 @@ class Smooth:
         """The number of columns."""
         return self.curve.mixing.shape[1] - self.without_line
 
-    def columns(self, x: Floats, notes: list[str]) -> Floats:
+    def columns(self, x: Floats, notes: list[Caution]) -> Floats:
         """Evaluate the basis, with a note about any extrapolation."""
         if message := beyond(self.name, x, self.curve.lower, self.curve.upper):
-            notes.append(f"{message} The curve continues as a straight line there.")
+            notes.append(Caution("extrapolation", f"{message} The curve continues as a straight line there."))
         return self.curve.columns(x)[:, int(self.without_line) :]
 
 
@@ -154,10 +154,11 @@ def _curve(sample: Sample, variable: str, basis: str, k: int | None, degree: int
     crowding = (high - low) / (distinct[-1] - distinct[0])
     # Evenly spaced functions cannot resolve the bulk of the data if a few far values set the range.
     if basis != "truncated" and crowding < 0.02:
-        sample.notes.append(
+        message = (
             f"Most values of {variable} lie within {crowding:.2%} of its range, where {sample.name} is "
             f"nearly straight. Smooth a transform such as log({variable}), or use basis='truncated'."
         )
+        sample.notes.append(Caution("specification", message))
     curve = bases.learn_curve(distinct, counts, basis, k or min(DEFAULT_K, largest_k), degree)
     if not np.abs(curve.mixing).max() < 1e11:
         raise DataError(

@@ -1,15 +1,32 @@
 """An earlier result as the next fit's prior."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bqreg import checks
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError
 from bqreg.formula import Frame
-from bqreg.laplace.assembly.prior_rows import Earlier
+from bqreg.priors import Prior
 from bqreg.results.quantile import QuantileResult
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier(Prior):
+    """The normal with the mean and covariance of an earlier fit's `draws`, (S, K, linear columns)."""
+
+    _kind = "fixed"
+    _joins_levels = True
+
+    draws: Floats
+
+    def _covers_intercept(self, n_columns: int) -> bool:
+        return True
+
+    def _add_rows(self, builder: Any, columns: Ints) -> None:
+        builder.add_moments(self.draws)
 
 
 def as_prior(prior: Any, frame: Frame, tau: Floats) -> Any:

@@ -1,11 +1,27 @@
-"""Which coefficients a subset of the rows leaves open."""
+"""Which coefficients the rows leave open, and why."""
+
+import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
 from bqreg.design import Floats, Ints
+from bqreg.errors import DataError
+from bqreg.formula import Frame
 from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
+from bqreg.laplace.assembly.units import AliasedError
 
 _LEAST_INFORMATION = 0.01  # in rows of typical size; the default prior gives at most 1e-4
+
+
+@contextlib.contextmanager
+def explaining_aliases(frame: Frame) -> Iterator[None]:
+    """Where the formula shows why a column is aliased, give that cause in place of the general advice."""
+    try:
+        yield
+    except AliasedError as error:
+        column, finding, advice = error.args
+        raise DataError(f"{finding} {frame.why_aliased(column) or advice}") from None
 
 
 def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
@@ -21,7 +37,8 @@ def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
         X = problem.level(k)[0][:, columns]
         information += level_map.T @ (X[rows[k]].T @ X[rows[k]]) @ level_map
     # Against all the rows' spread, so that strongly correlated columns are not taken for open ones.
-    directions = _weak_directions(information, sum(m.T @ _gram(assembly, columns) @ m for m in dense))
+    gram = _gram(assembly, columns)
+    directions = _weak_directions(information, np.sum([m.T @ gram @ m for m in dense], axis=0))
     return [_named(level_map @ directions, columns, assembly) for level_map in dense]
 
 
@@ -43,8 +60,3 @@ def _named(moves: Floats, columns: Ints, assembly: Assembly) -> list[str]:
     terms = assembly.design.terms
     involved = columns[np.abs(moves).max(axis=1, initial=0) > 0.02]
     return [terms.columns[j] for j in involved if j or not terms.has_intercept or len(involved) == 1]
-
-
-def listed(names: list[str]) -> str:
-    """The first few names, for a message."""
-    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")

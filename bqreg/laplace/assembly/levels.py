@@ -31,6 +31,11 @@ class LevelMap:
         return np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
     @property
+    def spans_levels(self) -> bool:
+        """Whether some parameter serves several levels."""
+        return bool((np.count_nonzero(self.matrix, axis=0) > 1).any())
+
+    @property
     def anchors(self) -> Ints:
         """m levels whose values determine the others. A prior applies at these, so it counts once."""
         if self.size == len(self.matrix):
@@ -78,6 +83,7 @@ class ByName:
 def level_maps(design: Design, tau: Floats, constraints: Mapping[str, Any] | None) -> LevelMaps:
     """Work out every map, refusing those under which the levels cannot differ."""
     terms, given = design.terms, ByName("constraints", constraints or {})
+    checks.memory(32.0 * len(tau) ** 2, f"A joint model of {len(tau):,} levels", "Use fewer levels in tau.")
     free = LevelMap(np.eye(len(tau)), tuple(f"{level:g}" for level in tau))
 
     def map_of(shared: Shared | None, *names: str) -> LevelMap:

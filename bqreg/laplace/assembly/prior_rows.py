@@ -1,121 +1,29 @@
 """The caller's priors on unpenalised coefficients, as rows of standardised linear forms."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bqreg.design import INTERCEPT, Floats, Ints, Terms
-from bqreg.errors import BqregError
-from bqreg.laplace.assembly.levels import ByName, LevelMaps, names_of
+from bqreg.design import Floats, Ints, Terms
+from bqreg.errors import BqregError, names_in
+from bqreg.laplace.assembly.levels import LevelMaps
 from bqreg.laplace.assembly.units import Units
-from bqreg.priors import Differences, Flat, HalfT, Normal, Prior, StudentT, Wishart
-from bqreg.priors.shrinkage import Shrinkage
 from bqreg.samplers.problem import PriorRows
 
 # By default the fitted values are normal around the response's centre, this many of its spreads wide.
 _DEFAULT_WIDTH = 100.0
 
 
-@dataclass(frozen=True, eq=False)
-class Earlier(Prior):
-    """The normal with the mean and covariance of an earlier fit's `draws`, (S, K, linear columns)."""
-
-    draws: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Assignment:
-    """Which linear columns each prior covers, and the prior, if any, on each smooth and each group term."""
-
-    linear: list[tuple[Prior, Ints]]
-    smooths: list[HalfT | None]
-    groups: list[HalfT | Wishart | None]
-
-    def covered(self, *kinds: type) -> Ints:
-        """The columns whose own values have a prior of one of these kinds."""
-        own = [(prior.base if isinstance(prior, Differences) else prior, at) for prior, at in self.linear]
-        return np.concatenate([np.empty(0, np.int64), *(at for prior, at in own if isinstance(prior, kinds))])
-
-
-def assign(prior: Any, terms: Terms) -> Assignment:
-    """Match the `prior=` argument to the terms."""
-    if not isinstance(prior, Mapping):
-        linear = (
-            [] if prior is None else [(_for_coefficients(prior, "prior"), _default_columns(prior, terms))]
-        )
-        return Assignment(linear, [None] * len(terms.smooths), [None] * len(terms.groups))
-    given, linear = ByName("prior", prior), []
-    for term in terms.linear:
-        own = {
-            j: given.get(terms.columns[j])
-            for j in range(term.start, term.stop)
-            if terms.columns[j] != term.name
-        }
-        rest = [j for j in range(term.start, term.stop) if own.get(j) is None]
-        for value, columns in [*((value, [j]) for j, value in own.items()), (given.get(term.name), rest)]:
-            if isinstance(value, Shrinkage) and term.name == INTERCEPT:
-                raise BqregError(f"{type(value).__name__} is for slopes: the intercept cannot be shrunk.")
-            if value is not None and columns:
-                linear.append((_for_coefficients(value, f"The prior on {term.name}"), np.array(columns)))
-    smooths = [_for_spread(given.get(*names_of(term)), term.name, (HalfT,)) for term in terms.smooths]
-    groups = [_for_spread(given.get(*names_of(term)), term.name, (HalfT, Wishart)) for term in terms.groups]
-    given.check_all_used()
-    return Assignment(linear, smooths, groups)
-
-
-def _for_coefficients(prior: Any, what: str) -> Prior:
-    if isinstance(prior, HalfT | Wishart):
-        raise BqregError(
-            f'{type(prior).__name__} is for a smooth or a group term: name one, as in prior={{"g": ...}}.'
-        )
-    if not isinstance(prior, Prior):
-        raise BqregError(f"{what} must be an object from bqreg.priors, such as Normal(0, 1), not {prior!r}.")
-    return prior
-
-
-def _for_spread(prior: Any, name: str, kinds: tuple[type, ...]) -> Any:
-    if prior is not None and not isinstance(prior, kinds):
-        raise BqregError(
-            f"The prior on {name} must be {' or '.join(k.__name__ for k in kinds)}, not {prior!r}."
-        )
-    return prior
-
-
-def _default_columns(prior: Prior, terms: Terms) -> Ints:
-    """The slopes, unless the prior is flat or has a value for the intercept too."""
-    own = [getattr(prior, name, 0) for name in ("mean", "sd", "cov", "scale")]
-    sized = isinstance(prior, Normal | StudentT) and any(np.shape(v)[:1] == (terms.n_linear,) for v in own)
-    columns = np.arange(
-        terms.has_intercept and not (sized or isinstance(prior, Flat | Earlier)), terms.n_linear
-    )
-    if not columns.size and not isinstance(prior, Flat):
-        raise BqregError(
-            'A single prior covers the slopes, and this model has none. Use prior={"Intercept": ...}.'
-        )
-    return columns
-
-
 class RowBuilder:
     """Collects prior rows over the free parameters of `level_map`, which is (K × width, M)."""
 
-    def __init__(
-        self, terms: Terms, maps: LevelMaps, units: Units, level_map: sparse.csr_array, n_levels: int
-    ) -> None:
-        self._terms, self._maps, self._units, self._map, self._n_levels = (
-            terms,
-            maps,
-            units,
-            level_map,
-            n_levels,
-        )
-        self._width, self._count = level_map.shape[0] // n_levels, 0
-        self._entries: list[tuple[Ints, Ints, Floats]] = [
-            (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-        ]
+    def __init__(self, terms: Terms, maps: LevelMaps, units: Units, level_map: sparse.csr_array) -> None:
+        self._terms, self._maps, self._units, self._map = terms, maps, units, level_map
+        self._n_levels = len((maps.columns + maps.groups)[0].matrix)
+        self._width, self._count = level_map.shape[0] // self._n_levels, 0
+        self._entries = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
         self._centres: list[Floats] = [np.empty(0)]
         self._dfs: list[Floats] = [np.empty(0)]
 
@@ -141,63 +49,47 @@ class RowBuilder:
             here = [j for j in columns if k in self._maps.columns[j].anchors]
             self._append([(k, np.eye(len(self._units.sds))[here] / sd)], np.zeros(len(here)), np.inf)
 
-    def add(self, prior: Prior, columns: Ints) -> None:
-        """The caller's `prior` on `columns`."""
-        if isinstance(prior, Earlier):
-            self._add_earlier(prior)
-        elif isinstance(prior, Differences):
-            self._add_differences(prior, columns)
-        elif isinstance(prior, Normal | StudentT):
-            for k, forms, centre in self._at_anchors(prior, columns):
-                self._add_forms([(k, forms)], centre, getattr(prior, "df", np.inf))
-        elif not isinstance(prior, Flat):
-            raise BqregError(f"This model cannot take the prior {type(prior).__name__}.")
+    def add_location_scale(
+        self, columns: Ints, mean: ArrayLike, scale: ArrayLike, cov: Any, df: float, first_level: bool
+    ) -> None:
+        """Student-t or normal priors on `columns`, at the `first_level` or at those that determine each.
 
-    def _at_anchors(self, prior: Normal | StudentT, columns: Ints) -> Iterator[tuple[int, Floats, Floats]]:
-        """Each column's form, given the more widely shared columns, at the levels that determine it."""
-        order = np.argsort([self._maps.columns[j].size for j in columns], kind="stable")
-        forms, centre = self._standardise(prior, columns, order)
-        anchors = [self._maps.columns[j].anchors for j in columns[order]]
+        With a covariance, a column's row is its law given the columns that are more widely shared.
+        """
+        size, maps = len(columns), [self._maps.columns[j] for j in columns]
+        order = np.arange(size) if first_level else np.argsort([own.size for own in maps], kind="stable")
+        means = self._shaped(mean, "mean", (size,), columns)[order]
+        if cov is None:
+            whitener = np.diag(1 / self._shaped(scale, "scale", (size,), columns)[order])
+        else:
+            cov = self._shaped(cov, "cov", (size, size), columns, exact=True)
+            whitener = np.tril(np.linalg.inv(np.linalg.cholesky(cov[np.ix_(order, order)])))
+        forms, centre = np.zeros((size, self._terms.n_linear)), whitener @ means
+        forms[:, columns[order]] = whitener
+        anchors = [[0] if first_level else maps[j].anchors for j in order]
         for k in range(self._n_levels):
             here = np.array([k in levels for levels in anchors])
-            yield k, forms[here], centre[here]
+            self._add_forms([(k, forms[here])], centre[here], df)
 
-    def _standardise(self, prior: Normal | StudentT, columns: Ints, order: Ints) -> tuple[Floats, Floats]:
-        size = len(columns)
-        mean = self._shaped(prior.mean, "mean", (size,), columns)
-        if isinstance(prior, Normal) and prior.cov is not None:
-            cov = self._shaped(prior.cov, "cov", (size, size), columns, exact=True)
-            whitener = np.tril(np.linalg.inv(np.linalg.cholesky(cov[np.ix_(order, order)])))
-        else:
-            sd = prior.scale if isinstance(prior, StudentT) else 1.0 if prior.sd is None else prior.sd
-            whitener = np.diag(1 / self._shaped(sd, "scale", (size,), columns)[order])
-        forms = np.zeros((size, self._terms.n_linear))
-        forms[:, columns[order]] = whitener
-        return forms, whitener @ mean[order]
-
-    def _add_differences(self, prior: Differences, columns: Ints) -> None:
+    def add_differences(self, columns: Ints, scale: ArrayLike, df: float, reference: str) -> None:
+        """Priors around zero on each level's difference from the "previous" or the "first"."""
         if all(self._maps.columns[j].size == 1 and not np.ptp(self._maps.columns[j].matrix) for j in columns):
             raise BqregError(
                 "A Differences prior needs several levels, and a term that is not shared by all of them."
             )
-        scale = np.asarray(prior.scale, dtype=float)
-        scale = self._shaped(
-            scale[:, None] if scale.ndim == 1 else scale, "scale", (self._n_levels - 1, len(columns)), columns
-        )
+        by_level = np.reshape(scale, (-1, 1)) if np.ndim(scale) == 1 else scale
+        scales = self._shaped(by_level, "scale", (self._n_levels - 1, len(columns)), columns)
         for k in range(1, self._n_levels):
-            forms = np.eye(self._terms.n_linear)[columns] / scale[k - 1][:, None]
-            other = k - 1 if prior.reference == "previous" else 0
-            self._add_forms([(k, forms), (other, -forms)], np.zeros(len(forms)), prior.df or np.inf)
-        if isinstance(prior.base, Normal | StudentT):
-            forms, centre = self._standardise(prior.base, columns, np.arange(len(columns)))
-            self._add_forms([(0, forms)], centre, getattr(prior.base, "df", np.inf))
+            forms = np.eye(self._terms.n_linear)[columns] / scales[k - 1][:, None]
+            other = k - 1 if reference == "previous" else 0
+            self._add_forms([(k, forms), (other, -forms)], np.zeros(len(forms)), df)
 
-    def _add_earlier(self, prior: Earlier) -> None:
-        column = np.concatenate(
-            [[j] * m.size for j, m in enumerate(self._maps.columns[: self._terms.n_linear])]
-        )
-        level = np.concatenate([m.anchors for m in self._maps.columns[: self._terms.n_linear]])
-        draws = prior.draws[:, level, column]
+    def add_moments(self, draws: Floats) -> None:
+        """The joint normal with the mean and covariance of `draws`, (S, K, linear columns)."""
+        maps = self._maps.columns[: self._terms.n_linear]
+        column = np.concatenate([[j] * own.size for j, own in enumerate(maps)])
+        level = np.concatenate([own.anchors for own in maps])
+        draws = draws[:, level, column]
         sd = draws.std(axis=0)
         values, axes = np.linalg.eigh(np.atleast_2d(np.cov((draws / np.where(sd > 0, sd, 1)).T)))
         if values[0] < 1e-14 * values[-1] or not sd.all():
@@ -218,7 +110,7 @@ class RowBuilder:
             a in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)
         )
         if array.shape != shape and (exact or not fits):
-            names = ", ".join(self._terms.columns[j] for j in columns[:10])
+            names = names_in(self._terms.columns[j] for j in columns)
             raise BqregError(
                 f"The prior's {name} has shape {np.shape(value)}, but {names} need shape {shape}."
             )

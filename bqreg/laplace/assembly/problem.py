@@ -1,37 +1,29 @@
 """From a design, levels and priors to the sampler's `Problem`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Grouped, GroupTerm, Ints, SmoothTerm, Terms
+from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError
-from bqreg.laplace.assembly.levels import LevelMap, LevelMaps, level_maps
-from bqreg.laplace.assembly.prior_rows import Assignment, Earlier, RowBuilder, assign
-from bqreg.laplace.assembly.shrinkage import Pool, hyper_draws, pool
+from bqreg.laplace.assembly.assignment import Assignment, assign
+from bqreg.laplace.assembly.components import Block, variance_components
+from bqreg.laplace.assembly.levels import LevelMaps, level_maps
+from bqreg.laplace.assembly.prior_rows import RowBuilder
+from bqreg.laplace.assembly.shrinkage import Pool, pool
 from bqreg.laplace.assembly.units import Units, check_identified, measure, typical_size
+from bqreg.laplace.assembly.weights import row_weights
 from bqreg.laplace.specification import Specification
-from bqreg.priors import HalfT, Normal, Prior, StudentT, Wishart
-from bqreg.priors.shrinkage import Shrinkage, SpikeSlab
-from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component, Problem
+from bqreg.samplers.problem import Problem
 
 # σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
 _SMALLEST_SCALE = 1e-9
 # With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
 _CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
 _BINARY_SPREAD = 2.5  # of the latent response, which is on about the scale of log odds
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """A smooth or a group term, and the positions of its components in the problem."""
-
-    term: SmoothTerm | GroupTerm
-    level_map: LevelMap
-    components: range
-    free: slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +49,19 @@ class Assembly:
         """The columns that have a shrinkage prior."""
         return np.concatenate([np.empty(0, np.int64), *(own.columns for own in self.pools)])
 
-    def shrinkage_draws(self, hyper: Floats, levels: Ints) -> dict[str, Floats]:
-        """Draws (chains, draws, levels) of what the shrinkage priors learn, by label."""
-        return hyper_draws(self.pools, self.problem.shrunk, hyper, levels, self.units.scale)
+    @property
+    def n_unshrunk(self) -> int:
+        """The number of linear columns without a shrinkage prior."""
+        return self.design.terms.n_linear - len(self.shrunk_columns)
+
+    @property
+    def shift(self) -> Floats | float:
+        """What was taken off each response before it was scaled."""
+        return self.units.centre + (0.0 if self.design.offset is None else self.design.offset)
+
+    def changed(self, **fields: Any) -> "Assembly":
+        """The same assembly, with other values for some `fields` of its problem."""
+        return replace(self, problem=replace(self.problem, **fields))
 
     def coefficients(self, theta: Floats, n_columns: int, levels: Ints | None = None) -> Floats:
         """Draws (..., M) as coefficients (..., levels, `n_columns`) in the data's units."""
@@ -105,11 +107,12 @@ def assemble(
         signs = 2 * design.y - 1 if terms.response_kind == "binary" else None
         response = design.y[None] if signs is None else np.zeros((1, len(signs)))
     y = response if design.offset is None else response - design.offset
-    weights, copies = _weights(design, spec.weight_type, importance)
+    weights, copies, group_weights = row_weights(design, spec.weight_type, importance)
     maps, priors = level_maps(design, tau, spec.constraints), assign(spec.prior, terms)
     size = sum(level_map.size for level_map in maps.columns)
     checks.memory(50 * len(terms.columns) * size, f"A model with {size:,} coefficients", largest_term(design))
     units, X = measure(design, y, weights.mean(axis=0), terms.has_intercept and maps.columns[0].varies_freely)
+    units = replace(units, group_weights=group_weights)
     if signs is not None:
         units = replace(units, centre=0.0, scale=1.0)
     y = (y - units.centre) / units.scale
@@ -117,20 +120,20 @@ def assemble(
         raise DataError(f"{terms.response[0]} has values over 1e100 times its typical size. Transform it.")
 
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
-    builder = RowBuilder(terms, maps, units, level_map, len(tau))
+    builder = RowBuilder(terms, maps, units, level_map)
     weak, gram = _identified_defaults(design, X, weights, priors)
     builder.add_default(weak, gram, max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0))
     for prior, covered in priors.linear:
-        if not (shrinkage and isinstance(prior, Shrinkage)):
-            builder.add(prior, covered)
-        elif signs is not None and not isinstance(prior, SpikeSlab):
+        if not (shrinkage and prior._kind == "shrinkage"):
+            prior._add_rows(builder, covered)
+        elif signs is not None and getattr(prior, "_law", None) != "spike and slab":
             # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
             builder.add_cap(covered, 4 * _BINARY_SPREAD)
-    crowded = bool(priors.covered(Normal, StudentT, Earlier, Shrinkage).size) and terms.n_linear >= len(X)
+    crowded = bool(priors.covered("fixed", "shrinkage").size) and terms.n_linear >= len(X)
     spread = 1.0
-    if terms.smooths or terms.groups or crowded or priors.covered(Shrinkage).size:
+    if terms.smooths or terms.groups or crowded or priors.covered("shrinkage").size:
         spread = _spread(y) if signs is None else _BINARY_SPREAD
-    components, smooths, groups = _components(design, maps, units, priors, starts, spread)
+    components, smooths, groups = variance_components(terms, maps, units, priors, starts, spread)
     shrunk, pools = pool(priors, terms, maps, starts, spread, units.scale)
     smallest = _SMALLEST_SCALE * float(weights.sum(axis=1).min())
     problem = Problem(
@@ -167,36 +170,19 @@ def largest_term(design: Design) -> str:
     return f"The largest term is {name}, with {sizes[name]:,} coefficients a level."
 
 
-def _weights(design: Design, weight_type: str, importance: Floats | None) -> tuple[Floats, Floats]:
-    """Likelihood weights (·, n) and copies (n,). Sampling weights sum to Kish's effective size."""
-    copies = np.ones(len(design.X))
-    if design.weights is not None and weight_type == "frequency":
-        copies = design.weights
-    elif design.weights is not None:
-        importance = design.weights[None] if importance is None else importance * design.weights
-    if importance is None:
-        return copies[None], copies
-    if not (importance @ copies).all():
-        raise DataError("Every row has weight zero.")
-    importance = importance / importance.max(axis=1, keepdims=True)
-    return importance * copies * ((importance @ copies) / (importance**2 @ copies))[:, None], copies
-
-
 def _identified_defaults(
     design: Design, X: Floats, weights: Floats, priors: Assignment
 ) -> tuple[Ints, Floats]:
     """Check the rank at every level; return the default prior's columns and their mean cross-products."""
     terms = design.terms
-    checked = unpenalised = np.setdiff1d(unpenalised_columns(terms), priors.covered(Shrinkage))
+    checked = unpenalised = np.setdiff1d(unpenalised_columns(terms), priors.covered("shrinkage"))
     if len(unpenalised) > len(X):
-        checked = np.setdiff1d(unpenalised, priors.covered(Normal, StudentT, Earlier))
-    weak = np.setdiff1d(unpenalised, priors.covered(Prior))
+        checked = np.setdiff1d(unpenalised, priors.covered("fixed"))
+    weak = np.setdiff1d(unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"))
     mean_gram = np.zeros((X.shape[1], X.shape[1]))
-    for row_weights in weights:
-        gram = (
-            X.T @ X * row_weights[0] if not np.ptp(row_weights) else (X.T * row_weights) @ X
-        ) / row_weights.sum()
-        n_rows = int(np.count_nonzero(row_weights))
+    for own in weights:
+        gram = (X.T @ X * own[0] if not np.ptp(own) else (X.T * own) @ X) / own.sum()
+        n_rows = int(np.count_nonzero(own))
         check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
         mean_gram += gram / len(weights)
     return weak, mean_gram[np.ix_(weak, weak)]
@@ -227,24 +213,15 @@ def _map_and_group_columns(
         )
     row, column, value = map(np.concatenate, zip(*entries, strict=True))
 
-    def positions(t: int, rows: Grouped) -> Ints:
-        return (
-            first_column[p + t] + rows.codes[:, None] * rows.values.shape[1] + np.arange(rows.values.shape[1])
-        )
-
-    return (
-        sparse.csr_array((value, (row, column)), (n_levels * width, starts[-1])),
-        starts,
-        np.hstack(
-            [np.empty((n, 0), np.int64), *(positions(t, rows) for t, rows in enumerate(design.groups))]
-        ),
-        np.hstack(
-            [
-                np.empty((n, 0)),
-                *(rows.values @ T for rows, T in zip(design.groups, units.groups, strict=True)),
-            ]
-        ),
-    )
+    columns, values = [np.empty((n, 0), np.int64)], [np.empty((n, 0))]
+    for t, (rows, weights) in enumerate(zip(design.groups, units.group_weights, strict=True)):
+        q = rows.values.shape[1]
+        columns.append(first_column[p + t] + rows.codes[:, None] * q + np.arange(q))
+        values.append(rows.values @ units.groups[t])
+        if weights is not None:
+            values[-1] /= np.sqrt(weights)[rows.codes, None]
+    whole = sparse.csr_array((value, (row, column)), (n_levels * width, starts[-1]))
+    return whole, starts, np.hstack(columns), np.hstack(values)
 
 
 def _spread(y: Floats) -> float:
@@ -252,54 +229,3 @@ def _spread(y: Floats) -> float:
     deviation = y - np.median(y)
     typical = typical_size(deviation) or 1.0
     return max(float(np.std(np.clip(deviation, -30 * typical, 30 * typical))), typical / 10)
-
-
-def _components(
-    design: Design, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float
-) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
-    terms, p = design.terms, len(maps.columns)
-    components: list[Component] = []
-
-    def half_t(kind: int, positions: Ints, prior: HalfT | None, level_map: LevelMap, j: int) -> Component:
-        scale = (spread if prior is None else prior.scale / units.scale) / np.abs(
-            level_map.matrix[:, j]
-        ).max()
-        return Component(kind, positions, 3.0 if prior is None else prior.df, np.array([[scale]]))
-
-    def block(term: SmoothTerm | GroupTerm, level_map: LevelMap, new: list[Component], free: slice) -> Block:
-        components.extend(new)
-        return Block(term, level_map, range(len(components) - len(new), len(components)), free)
-
-    smooths, groups = [], []
-    for smooth, smooth_prior in zip(terms.smooths, priors.smooths, strict=True):
-        level_map, kind = maps.columns[smooth.start], DECAYING if smooth.decay else INDEPENDENT
-        penalised = starts[None, smooth.start + smooth.unpenalised : smooth.stop]
-        new = [half_t(kind, penalised + j, smooth_prior, level_map, j) for j in range(level_map.size)]
-        smooths.append(block(smooth, level_map, new, slice(starts[smooth.start], starts[smooth.stop])))
-    for t, (term, prior, level_map) in enumerate(zip(terms.groups, priors.groups, maps.groups, strict=True)):
-        q = len(term.columns)
-        positions = np.arange(starts[p + t], starts[p + t + 1]).reshape(level_map.size, -1, q)
-        if isinstance(prior, Wishart):
-            to_working = np.kron(np.eye(level_map.size), np.linalg.inv(units.groups[t])) / units.scale
-            new = [_wishart(term, prior, np.hstack(list(positions)), to_working, spread)]
-        else:
-            kind = CORRELATED if q > 1 else INDEPENDENT
-            new = [half_t(kind, positions[j], prior, level_map, j) for j in range(level_map.size)]
-        groups.append(block(term, level_map, new, slice(starts[p + t], starts[p + t + 1])))
-    return tuple(components), tuple(smooths), tuple(groups)
-
-
-def _wishart(
-    term: GroupTerm, prior: Wishart, positions: Ints, to_working: Floats, spread: float
-) -> Component:
-    size = positions.shape[1]
-    df = size + 2.0 if prior.df is None else prior.df
-    if df <= size - 1:
-        raise BqregError(
-            f"Wishart's df for {term.name} must exceed {size - 1}, one less than its dimension, not {df:g}."
-        )
-    if prior.cov is None:
-        return Component(WISHART, positions, df, np.eye(size) * (0.3 * spread) ** 2)
-    if np.shape(prior.cov) != (size, size):
-        raise BqregError(f"Wishart's cov for {term.name} must be {size} × {size}, not {np.shape(prior.cov)}.")
-    return Component(WISHART, positions, df, to_working @ np.asarray(prior.cov, dtype=float) @ to_working.T)

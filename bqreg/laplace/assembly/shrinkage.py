@@ -3,14 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bqreg.design import Floats, Ints, Terms
+from bqreg.errors import BqregError
+from bqreg.laplace.assembly.assignment import Assignment
 from bqreg.laplace.assembly.levels import LevelMap, LevelMaps
-from bqreg.laplace.assembly.prior_rows import Assignment
-from bqreg.priors.shrinkage import AdaptiveLasso, Lasso, Shrinkage, SpikeSlab
 from bqreg.samplers.problem import ADAPTIVE, HORSESHOE, LASSO, SPIKE, Shrunk
+
+_LAWS = {"lasso": LASSO, "adaptive lasso": ADAPTIVE, "horseshoe": HORSESHOE, "spike and slab": SPIKE}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,8 @@ class Pool:
     `label` names the hyperparameter.
     """
 
-    prior: Shrinkage
+    prior: Any
+    law: int
     columns: Ints
     level_map: LevelMap
     sets: range
@@ -32,29 +36,31 @@ def pool(
     priors: Assignment, terms: Terms, maps: LevelMaps, starts: Ints, spread: float, unit: float
 ) -> tuple[tuple[Shrunk, ...], tuple[Pool, ...]]:
     """The problem's shrunk sets and their pools, for a response with working `spread` and `unit`."""
-    members: dict[tuple[Shrinkage, bytes], list[int]] = {}
+    members: dict[tuple[Any, bytes], list[int]] = {}
     for prior, columns in priors.linear:
-        if isinstance(prior, Shrinkage):
+        if prior._kind == "shrinkage":
             for j in columns:
                 members.setdefault((prior, maps.columns[j].matrix.tobytes()), []).append(int(j))
     sets: list[Shrunk] = []
     pools: list[Pool] = []
     for (prior, _), listed in members.items():
         columns, level_map = np.array(listed), maps.columns[listed[0]]
-        label = f"{'inclusion' if isinstance(prior, SpikeSlab) else 'scale'}({type(prior).__name__})"
+        if (law := _LAWS.get(prior._law)) is None:
+            raise BqregError(f"{type(prior).__name__} is no shrinkage prior that the sampler knows.")
+        label = f"{'inclusion' if law == SPIKE else 'scale'}({type(prior).__name__})"
         if any(earlier.label == label for earlier in pools):
             label += f" of {terms.columns[listed[0]]}"
-        pools.append(Pool(prior, columns, level_map, range(len(sets), len(sets) + level_map.size), label))
+        own = range(len(sets), len(sets) + level_map.size)
+        pools.append(Pool(prior, law, columns, level_map, own, label))
         for j, reach in enumerate(np.abs(level_map.matrix).max(axis=0)):
-            sets.append(_shrunk(prior, starts[columns] + j, spread / reach, unit * reach))
+            sets.append(_shrunk(prior, law, starts[columns] + j, spread / reach, unit * reach))
     return tuple(sets), tuple(pools)
 
 
-def _shrunk(prior: Shrinkage, parameters: Ints, spread: float, unit: float) -> Shrunk:
-    if isinstance(prior, SpikeSlab):
+def _shrunk(prior: Any, law: int, parameters: Ints, spread: float, unit: float) -> Shrunk:
+    if law == SPIKE:
         slab = spread if prior.scale is None else prior.scale / unit
         return Shrunk(SPIKE, parameters, slab, prior.inclusion is None, prior.inclusion)
-    law = LASSO if isinstance(prior, Lasso) else ADAPTIVE if isinstance(prior, AdaptiveLasso) else HORSESHOE
     if prior.scale is not None:
         return Shrunk(law, parameters, prior.scale / unit, learnt=False)
     # Either way the columns together are expected to explain about the response's spread.
@@ -71,7 +77,7 @@ def hyper_draws(
         if sets[own.sets[0]].learnt:
             loadings = own.level_map.matrix[levels]
             values = hyper[..., np.array(own.sets) - len(sets)]
-            if isinstance(own.prior, SpikeSlab):
+            if own.law == SPIKE:
                 draws[own.label] = 1 - np.prod(1 - values[..., None, :] * (loadings != 0), axis=-1)
             else:
                 draws[own.label] = unit * np.sqrt(np.exp(2 * values) @ (loadings**2).T)
@@ -80,5 +86,5 @@ def hyper_draws(
 
 def inclusion(pools: Sequence[Pool], terms: Terms, posterior: Floats) -> dict[str, Floats]:
     """The share (K,) of the raw draws (chains, draws, K, columns) in which each coefficient is not zero."""
-    columns = sorted(j for own in pools if isinstance(own.prior, SpikeSlab) for j in own.columns)
+    columns = sorted(j for own in pools if own.law == SPIKE for j in own.columns)
     return {terms.columns[j]: np.mean(posterior[..., j] != 0, axis=(0, 1)) for j in columns}

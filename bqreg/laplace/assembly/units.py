@@ -6,9 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
-from bqreg.errors import DataError
+from bqreg.errors import DataError, names_in
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
+
+
+class AliasedError(DataError):
+    """The other columns determine one. The arguments are its name, the finding and the advice."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +23,7 @@ class Units:
     """The working response is (y - `centre`)/`scale`, and column j is (x_j - `means[j]`)/`sds[j]`.
 
     `groups` holds for each group term the matrix T (q, q) with working covariates = covariates @ T.
+    A term with `group_weights` (G,) has its working covariates divided by their roots as well.
     """
 
     centre: float
@@ -23,6 +31,7 @@ class Units:
     means: Floats
     sds: Floats
     groups: tuple[Floats, ...]
+    group_weights: tuple[Floats | None, ...] = ()
 
     def coefficients(self, working: Floats) -> Floats:
         """Convert working coefficients (..., j) of the first j columns, which include all linear ones."""
@@ -49,10 +58,11 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
     sds[:n_linear] = np.sqrt(np.einsum("i,ij,ij->j", share, X[:, :n_linear], X[:, :n_linear]))
     constant = np.flatnonzero(sds <= 1e-14 * np.abs(means))
     if constant.size:
-        names = ", ".join(design.terms.columns[j] for j in constant[:10])
-        raise DataError(
-            f"These columns are constant in the rows used, so they cannot be estimated: {names}. Remove them."
+        names = [design.terms.columns[j] for j in constant]
+        found = (
+            f"These columns are constant in the rows used, so they cannot be estimated: {names_in(names)}."
         )
+        raise AliasedError(names[0], found, "Remove them.")
     if not np.isfinite(sds).all():
         raise DataError(
             f"{design.terms.columns[np.isfinite(sds).argmin()]} is too large to square. Rescale it."
@@ -63,13 +73,8 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
     groups = tuple(
         _group_units(term, rows, share) for term, rows in zip(design.terms.groups, design.groups, strict=True)
     )
-    return Units(
-        centre,
-        typical_size(sample - centre) or typical_size(y - centre) or abs(centre) or 1.0,
-        means,
-        sds,
-        groups,
-    ), X
+    scale = typical_size(sample - centre) or typical_size(y - centre) or abs(centre) or 1.0
+    return Units(centre, scale, means, sds, groups), X
 
 
 def typical_size(values: Floats) -> float:
@@ -95,7 +100,7 @@ def check_identified(gram: Floats, n_rows: float, names: Sequence[str]) -> None:
     """Refuse unpenalised columns, given their cross-products, that are too many or that others determine."""
     if n_rows < len(names):
         raise DataError(
-            f"There are fewer rows ({n_rows:g}) than unpenalised columns ({len(names)}: {_listed(names)}). "
+            f"There are fewer rows ({n_rows:g}) than unpenalised columns ({len(names)}: {names_in(names)}). "
             "Use fewer columns, or a shrinkage prior such as bqreg.priors.Horseshoe()."
         )
     root = np.zeros_like(gram)
@@ -104,13 +109,7 @@ def check_identified(gram: Floats, n_rows: float, names: Sequence[str]) -> None:
         if remainder[0] <= _ALIASED * gram[j, j]:
             parts = np.abs(np.linalg.solve(root[:j, :j].T, root[j, :j])) if gram[j, j] > 0 else np.zeros(0)
             others = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max(initial=0)).tolist()]
-            cause = f"a linear combination of {_listed(others)}" if others else "zero"
-            raise DataError(
-                f"{name} is aliased: in the rows used it is {cause}. "
-                "Remove one of these columns; if they are powers of one variable, centre it first."
-            )
+            cause = f"a linear combination of {names_in(others)}" if others else "zero"
+            advice = "Remove one of these columns; if they are powers of one variable, centre it first."
+            raise AliasedError(name, f"{name} is aliased: in the rows used it is {cause}.", advice)
         root[j:, j] = remainder / np.sqrt(remainder[0])
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")

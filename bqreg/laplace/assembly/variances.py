@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 
 from bqreg.design import Floats, Ints
-from bqreg.laplace.assembly.problem import Assembly, Block
+from bqreg.laplace.assembly.components import Block
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.assembly.shrinkage import hyper_draws
 from bqreg.samplers.problem import DECAYING, WISHART
 from bqreg.samplers.variances import covariances
 
@@ -27,7 +29,7 @@ def group_covariance(assembly: Assembly, t: int, hyper: Floats, levels: Ints) ->
 
 def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str, Floats]:
     """Draws (chains, draws, levels) of each standard deviation, correlation and decay rate."""
-    draws = assembly.shrinkage_draws(hyper, levels)
+    draws = hyper_draws(assembly.pools, assembly.problem.shrunk, hyper, levels, assembly.units.scale)
     for block in assembly.smooths:
         draws.update(_of_smooth(assembly, block, hyper, levels))
     for t, (block, term) in enumerate(zip(assembly.groups, assembly.design.terms.groups, strict=True)):
@@ -45,12 +47,12 @@ def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str,
 
 def _of_smooth(assembly: Assembly, block: Block, hyper: Floats, levels: Ints) -> dict[str, Floats]:
     where, squares = assembly.problem.hyper_slices(), block.level_map.matrix[levels].T ** 2
-    first = np.array([where[c].start for c in block.components])
-    draws = {
-        f"sd({block.term.name})": assembly.units.scale * np.sqrt(np.exp(2 * hyper[..., first]) @ squares)
-    }
-    if assembly.problem.components[block.components[0]].kind == DECAYING:
-        draws[f"decay({block.term.name})"] = hyper[..., first + 1] @ (
-            squares / np.maximum(squares.sum(axis=0), 1e-300)
-        )
+    by_penalty = np.reshape([where[c].start for c in block.components], (-1, block.level_map.size))
+    draws = {}
+    for number, first in enumerate(by_penalty, 1):
+        name = block.term.name + f", penalty {number}" * (len(by_penalty) > 1)
+        draws[f"sd({name})"] = assembly.units.scale * np.sqrt(np.exp(2 * hyper[..., first]) @ squares)
+        if assembly.problem.components[block.components[0]].kind == DECAYING:
+            shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
+            draws[f"decay({name})"] = hyper[..., first + 1] @ shares
     return draws

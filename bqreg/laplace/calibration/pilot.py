@@ -1,87 +1,92 @@
-"""Rough, cheap fits that a response step repeats, and the calibration that their scores give."""
+"""Rough, cheap fits, from which σ and the weights of a response are worked out."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from bqreg.design import Floats
-from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.calibration.scale import Calibration, overcount, shared_components, shared_overcounts
-from bqreg.laplace.correction.scores import fit_spread
 from bqreg.numerics.chains import Run
 from bqreg.samplers.gibbs.sampler import GibbsSampler
-from bqreg.samplers.problem import Draws, Problem
+from bqreg.samplers.problem import Draws, Part, Problem, check_loss, fit_spread
 from bqreg.samplers.screened.centre import Rows, approximate, lower_factor, row_norms
+from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation
 
 _WARMUP, _SETTLING, _DRAWS, _THIN = 100, 4, 16, 3
+_NODES = ndtri((np.arange(5) + 0.5) / 5)
+
+
+@dataclass(frozen=True, eq=False)
+class Rough:
+    """A rough posterior: its mean `theta`, and the `residuals` there with their `sd`, both (K, n)."""
+
+    problem: Problem
+    theta: Floats
+    residuals: Floats
+    sd: Floats
+
+    @property
+    def quantiles(self) -> Floats:
+        """Each row's fitted quantile, (K, n)."""
+        return self.problem.y - self.residuals
+
+    @property
+    def spanning(self) -> Floats:
+        """Residuals (K, 5, n) that span each row's posterior, and so overfit less than its mean does."""
+        return self.residuals[:, None] + self.sd[:, None] * (_NODES / _NODES.std())[:, None]
+
+    @property
+    def scale(self) -> Floats:
+        """The Laplace likelihood's own estimate of σ, (K,)."""
+        problem, (shape, rate) = self.problem, self.problem.scale_prior
+        losses = check_loss(self.spanning, problem.tau[:, None, None]).mean(axis=1)
+        return ((losses * problem.weights).sum(axis=1) + rate) / (problem.weights.sum(axis=1) + shape)
 
 
 class Pilot:
-    """Fits of one problem to changing responses and weights.
+    """Fits of one model to changing responses, weights and σ, each of which starts from the last.
 
-    A linear problem gets a Gaussian approximation, which is `exact` in that it involves no random
-    numbers. Any other gets the next stretch of one Gibbs chain.
+    They are Gaussian approximations, which depend on no seed, unless the model has shrinkage priors or a
+    binary response. Those need stretches of a Gibbs chain.
     """
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        self._problem, self.exact = problem, problem.is_linear
-        if not self.exact:
-            self._chain = GibbsSampler(problem, replace(run, chains=1, warmup=_WARMUP))
+    def __init__(self, run: Run) -> None:
+        self.approximation = Approximation()
+        self._run = replace(run, chains=1, warmup=_WARMUP)
+        self._chains: dict[tuple[float, ...], GibbsSampler] = {}
 
-    def quantiles(self, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The posterior mean and standard deviation (K, n) of each row's quantile."""
-        problem = replace(self._problem, y=y, weights=weights)
-        if not self.exact:
-            self._chain.observe(y, weights)
-            draws = Draws.empty(problem, 1, _SETTLING + _DRAWS)
-            self._chain.fill(draws, 0, _THIN)
-            draws = replace(draws, theta=draws.theta[:, _SETTLING:])
-            return y - problem.residuals(draws.flat.mean(axis=0)), fit_spread(problem, draws)
-        mean, sd = np.empty((2, len(problem.tau), y.shape[1]))
-        for part in problem.split():
-            own = part.problem
-            gaussian = approximate(Rows(own))
-            mean[part.levels] = own.y - own.residuals(gaussian.mean)
-            for k, level in enumerate(part.levels):
-                sd[level] = row_norms(own.level(k)[0], lower_factor(own.level_map(k) @ gaussian.factor))
-        return mean, sd
+    @staticmethod
+    def is_random(problem: Problem) -> bool:
+        """Whether fits of this problem have Monte Carlo error."""
+        return bool(problem.shrunk) or problem.signs is not None
 
-
-def has_shared_priors(assembly: Assembly) -> bool:
-    """Whether a smooth, a group effect or a shrunk coefficient serves several levels."""
-    return bool(shared_components(assembly)) or any(
-        (np.count_nonzero(own.level_map.matrix, axis=0) > 1).any() for own in assembly.pools
-    )
-
-
-def from_scores(assembly: Assembly, covariance: Floats, curvature: Floats) -> Calibration:
-    """The calibration of an assembly whose σ is settled, from the moments that `overcount` takes."""
-    overcounts = shared_overcounts(assembly, covariance, curvature)
-    return temper_shrinkage(Calibration(assembly, overcounts), covariance, curvature)
-
-
-def temper_shrinkage(calibration: Calibration, covariance: Floats, curvature: Floats) -> Calibration:
-    """Raise σ, so that shrunk coefficients that levels share do not have their rows counted once a level.
-
-    No σ suits both these and the ones that vary, so the factor is a geometric mean over the shrunk columns.
-    """
-    assembly = calibration.assembly
-    problem = assembly.problem
-    if not assembly.pools or problem.scale is None:
-        return calibration
-    alone = np.diag(covariance) / curvature
-    logs = [
-        np.mean(
-            [
-                np.log(overcount(loading, covariance, curvature) / np.average(alone, weights=loading**2))
-                for loading in own.level_map.matrix.T
-            ]
+    def fit(self, problem: Problem) -> Rough:
+        """Fit each independent set of levels."""
+        theta, sd = np.empty(problem.n_free), np.empty((len(problem.tau), problem.y.shape[1]))
+        fit_part = (
+            self._gibbs if self.is_random(problem) else _newton if problem.is_linear else self._variational
         )
-        for own in assembly.pools
-    ]
-    factor = float(np.exp(np.average(logs, weights=[len(own.columns) for own in assembly.pools])))
-    return replace(
-        calibration,
-        assembly=replace(assembly, problem=replace(problem, scale=problem.scale * factor)),
-        overcounts={c: count / factor for c, count in calibration.overcounts.items()},
-    )
+        for part in problem.split():
+            theta[part.free], sd[part.levels] = fit_part(part)
+        return Rough(problem, theta, problem.residuals(theta), sd)
+
+    def _variational(self, part: Part) -> tuple[Floats, Floats]:
+        ascent = self.approximation.solve(part, ROUGH_TOLERANCE)
+        return ascent.mean, np.sqrt(np.maximum(ascent.point.variance, 0))
+
+    def _gibbs(self, part: Part) -> tuple[Floats, Floats]:
+        problem = part.problem
+        key = (*problem.tau, *(() if problem.scale is None else problem.scale))
+        if key not in self._chains:
+            self._chains[key] = GibbsSampler(problem, self._run.branch(len(self._chains)))
+        self._chains[key].observe(problem.y, problem.weights)
+        draws = Draws.empty(problem, 1, _SETTLING + _DRAWS)
+        self._chains[key].fill(draws, 0, _THIN)
+        draws = replace(draws, theta=draws.theta[:, _SETTLING:])
+        return draws.flat.mean(axis=0), fit_spread(problem, draws)
+
+
+def _newton(part: Part) -> tuple[Floats, Floats]:
+    problem, gaussian = part.problem, approximate(Rows(part.problem))
+    factors = [lower_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
+    return gaussian.mean, np.array([row_norms(problem.level(k)[0], own) for k, own in enumerate(factors)])

@@ -1,268 +1,154 @@
-"""Choose σ where the Laplace likelihood's own estimate would mislead.
+"""The rules that choose σ where the Laplace likelihood's own estimate would mislead.
 
 The sandwich repairs intervals, but not how hard a prior shrinks. Shrinkage is right when the
-likelihood's curvature, f/σ a row, equals its score's variance, τ(1 - τ)/σ² a row; that is, when
-σ = τ(1 - τ)/f with f the residuals' density at the quantile. A term shared by several levels has its
-rows counted once a level, and no σ suits both it and the terms that vary: see `sample_calibrated`.
+likelihood's curvature, f/σ a row, equals its score's variance, τ(1 - τ)/σ² a row; that is, at the ideal
+σ = τ(1 - τ)/f, with f the residuals' density at the quantile.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from bqreg.design import Floats
-from bqreg.laplace.assembly.problem import Assembly, Block
+from bqreg.errors import Caution
+from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.units import typical_size
-from bqreg.laplace.cautions import is_tied
-from bqreg.laplace.correction.sandwich import mean_precision
-from bqreg.laplace.correction.scores import level_covariance
-from bqreg.laplace.sampling import PartSampler, sample
-from bqreg.numerics.chains import Run
-from bqreg.samplers.gibbs.sampler import GibbsSampler
-from bqreg.samplers.problem import Draws, Problem, check_loss
-from bqreg.samplers.screened.centre import Rows, approximate, normal_density
-from bqreg.samplers.variational.ascent import Approximation
+from bqreg.laplace.calibration import density
+from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
+from bqreg.laplace.calibration.pilot import Pilot, Rough
+from bqreg.samplers.problem import Problem, check_loss, level_covariance
 
-_PILOT_WARMUP, _PILOT_DRAWS, _PILOT_THIN = 100, 5, 10
 # Limits on calibrated over estimated σ; ties would give 0, and an empty tail infinity.
 _LEAST_RATIO, _LEAST_TIED_RATIO, _GREATEST_RATIO = 0.01, 0.5, 30.0
 _OUTLIER_CAP = 20.0  # times a high quantile of the absolute residuals
-_OUTLIER_INFLATION = 3.0
-_BLUNTNESS = 5.0
+_SUSPECT_INFLATION, _OUTLIER_INFLATION = 1.2, 3.0  # of the loss by outliers: around the median, and the fit
+_TOO_WIDE = 5.0  # estimated over ideal σ
+_SAMPLE_ROWS = 20_000
+
+_OUTLIERS = Caution(
+    "outliers",
+    "A few extreme responses dominate the loss, so the scale was estimated without their excess. "
+    "Check them: they may be errors, or codes for missing values.",
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """An assembly with its σ settled, and how often its likelihood over-counts each shared component."""
-
-    assembly: Assembly
-    overcounts: dict[int, float] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()
-
-
-def calibrate(assembly: Assembly, run: Run, approximation: Approximation | None = None) -> Calibration:
-    """Fix σ from rough pilot fits if the model needs it. A σ that the caller fixed is left alone.
-
-    The pilots are variational, so σ depends on neither seed nor method; they are left in `approximation`
-    for a caller that will refine them. Shrinkage priors need short Gibbs runs instead.
-    """
-    problem = assembly.problem
-    if problem.scale is not None:
-        return Calibration(assembly)
-    approximation = approximation or Approximation()
-    robust = robust_scale(problem, run, approximation)
-    cautions = () if robust is None else (_OUTLIERS,)
-    problem = replace(problem, scale=robust)
-    blocks = (*assembly.smooths, *assembly.groups)
-    if not (blocks or assembly.regularised):
-        return Calibration(replace(assembly, problem=problem), {}, cautions)
+def calibrate(assembly: Assembly, pilot: Pilot) -> Calibration:
+    """Leave σ to be sampled, unless outliers inflate it or a learnt prior depends on it."""
+    robust = robust_scale(assembly.problem, pilot)
+    problem, cautions = replace(assembly.problem, scale=robust), () if robust is None else (_OUTLIERS,)
+    if not (assembly.smooths or assembly.groups or assembly.regularised):
+        return Calibration(
+            replace(assembly, problem=problem), "sampled" if robust is None else "robust", cautions
+        )
     # Beside effects that vary across levels, in groups of few rows, the ideal σ over-shrinks and pushes the
     # tails outwards, while the estimated σ under-shrinks. Their geometric mean does neither.
-    share = 1.0 if all(map(_spans_levels, assembly.groups)) else 0.5
-    residuals, estimated = _pilot(problem, run.branch(1), approximation)
-    low, high = estimated * _least_ratios(problem, residuals), estimated * _GREATEST_RATIO
-    ideal = np.clip(_ideal_scale(problem, residuals), low, high)
-    scale = ideal**share * np.minimum(estimated, ideal) ** (1 - share)
+    share = 1.0 if all(block.spans_levels for block in assembly.groups) else 0.5
+    first = pilot.fit(problem)
+    estimated = first.scale if robust is None else robust
+    low, high = estimated * _least_ratios(first), estimated * _GREATEST_RATIO
+    ideal = np.clip(_ideal_scale(problem, first.spanning), low, high)
     # The first pilot overfits the tails, which overstates their density and understates their loss.
-    residuals, _ = _pilot(replace(problem, scale=scale), run.branch(2), approximation)
-    ideal = np.clip(_ideal_scale(problem, residuals), low, high)
+    second = pilot.fit(replace(problem, scale=ideal**share * np.minimum(estimated, ideal) ** (1 - share)))
+    ideal = np.clip(_ideal_scale(problem, second.spanning), low, high)
     if share < 1:
-        estimated = np.array(
-            [np.mean([_mean_losses(problem, k, r)[1] for r in own]) for k, own in enumerate(residuals)]
-        )
+        estimated = np.mean([_mean_losses(problem, own)[1] for own in second.spanning.swapaxes(0, 1)], axis=0)
     scale = ideal**share * np.minimum(estimated, ideal) ** (1 - share)
     covariance = level_covariance(problem.tau, scale)
-    overcounts = shared_overcounts(assembly, covariance, np.diag(covariance) * scale / ideal)
-    return Calibration(replace(assembly, problem=replace(problem, scale=scale)), overcounts, cautions)
+    calibration = Calibration(assembly.changed(scale=scale), "density", cautions)
+    return count_rows_once(calibration, covariance, np.diag(covariance) * scale / ideal)
 
 
-def sharpened(assembly: Assembly, residuals: Floats, estimated: Floats) -> Assembly | None:
-    """A linear model with σ fixed at its ideal where the estimate was several times that; else None.
+def match_scores(
+    assembly: Assembly, pilot: Pilot, moments: Callable[[Rough | None], tuple[Floats, Floats]]
+) -> Calibration:
+    """Fix σ where a loss's curvature equals its score's variance, for a loss other than the check loss.
+
+    `moments` gives the scores' covariance (K, K) and the curvature (K,) at a rough fit, or before any.
+    """
+    covariance, curvature = moments(None)
+    for _ in range(2):
+        rough = pilot.fit(replace(assembly.problem, scale=np.diag(covariance) / curvature))
+        covariance, curvature = moments(rough)
+    scale = np.diag(covariance) / curvature
+    calibration = Calibration(assembly.changed(scale=scale), "scores")
+    return count_rows_once(calibration, covariance / np.outer(scale, scale), curvature / scale)
+
+
+def narrowed(
+    calibration: Calibration, pilot: Pilot, residuals: Floats, estimated: Floats
+) -> Calibration | None:
+    """A linear model with σ fixed at its ideal, where the draws show that it was several times that.
 
     Very skewed or very unequal errors do this. The posterior is then wider than the stretch over which
     their density is steady, so its mean is biased and no sandwich can repair it.
     """
-    problem = assembly.problem
-    if not problem.is_linear:
+    problem = calibration.assembly.problem
+    if not problem.is_linear or calibration.rule not in ("sampled", "robust", "density"):
         return None
     _, n, p = problem.X.shape
-    rows = slice(None, None, max(1, n // 20_000))
-    thinned = replace(problem, X=problem.X[:, rows], y=problem.y[:, rows], weights=problem.weights[:, rows])
-    blunt = _ideal_scale(thinned, residuals[:, None, rows]) < estimated / _BLUNTNESS
-    for k in np.flatnonzero(blunt).tolist():
-        in_window = 2 * _half_window(thinned, k) * thinned.level(k)[2].sum()
-        blunt[k] = in_window >= 10 + 2 * p and not is_tied(problem, k, residuals[k], estimated[k])
-    if not blunt.any():
+    rows = slice(None, None, max(1, n // _SAMPLE_ROWS))
+    thinned = replace(problem, weights=problem.weights[:, rows])
+    too_wide = _ideal_scale(thinned, residuals[:, rows]) < estimated / _TOO_WIDE
+    for k in np.flatnonzero(too_wide).tolist():
+        total = thinned.level(k)[2].sum()
+        is_measured = 2 * density.half_window(problem.tau[k], total) * total >= 10 + 2 * p
+        too_wide[k] = is_measured and not density.rests_on_ties(problem, k, residuals[k], estimated[k])
+    if not too_wide.any():
         return None
     scale = estimated
-    for _ in range(3):  # each sharper fit shows more of the density's peak
-        scale = np.where(blunt, np.maximum(_ideal_scale(problem, residuals[:, None]), scale / 100), estimated)
-        residuals = _centre_residuals(replace(problem, scale=scale))
-    return replace(assembly, problem=replace(problem, scale=scale))
-
-
-def _centre_residuals(problem: Problem) -> Floats:
-    """Residuals (K, n) near a linear problem's posterior mean, without sampling."""
-    residuals = np.empty((len(problem.tau), problem.y.shape[1]))
-    for part in problem.split():
-        residuals[part.levels] = part.problem.residuals(approximate(Rows(part.problem)).mean)
-    return residuals
-
-
-def sample_calibrated(calibration: Calibration, method: str | PartSampler, run: Run) -> tuple[Draws, str]:
-    """Sample the model, in two stages if it has shared smooths or shared group effects.
-
-    The first stage tempers the likelihood until it counts each row once for those terms, and learns
-    their variances. The second draws the coefficients untempered, with those variances held at their
-    means and their priors counted as many times as the rows are.
-    """
-    assembly, overcounts = calibration.assembly, calibration.overcounts
-    problem = assembly.problem
-    if not overcounts:
-        return sample(assembly, method, run)
-    assert problem.scale is not None
-    tempered = replace(problem, scale=problem.scale * max(overcounts.values()))
-    hyper = sample(replace(assembly, problem=tempered), method, run.branch(1, 0), variances_only=True)[
-        0
-    ].hyper
-    draws, sampler = sample(hold_shared_variances(calibration, hyper), method, run.branch(0, 0))
-    for c in overcounts:
-        where = problem.hyper_slices()[c]
-        draws.hyper[..., where] = hyper[..., where]
-    return draws, sampler
-
-
-def hold_shared_variances(calibration: Calibration, hyper: Floats) -> Assembly:
-    """The second stage's assembly, given the first stage's draws of the hyperparameters."""
-    problem = calibration.assembly.problem
-    components = list(problem.components)
-    for c, overcount in calibration.overcounts.items():
-        components[c] = replace(components[c], held=overcount * mean_precision(problem, hyper, c))
-    return replace(calibration.assembly, problem=replace(problem, components=tuple(components)))
-
-
-_OUTLIERS = (
-    "A few extreme responses dominate the loss, so the scale was estimated without their excess. "
-    "Check them: they may be errors, or codes for missing values."
-)
-
-
-def _spans_levels(block: Block) -> bool:
-    """Whether some parameter serves several levels. A Wishart prior couples levels without sharing."""
-    one_each = len(block.components) == block.level_map.size
-    return one_each and bool((np.count_nonzero(block.level_map.matrix, axis=0) > 1).any())
-
-
-def shared_components(assembly: Assembly) -> dict[int, Floats]:
-    """The loadings (K,) on the levels of each component of a shared smooth or group term."""
-    return {
-        c: loading
-        for block in filter(_spans_levels, (*assembly.smooths, *assembly.groups))
-        for c, loading in zip(block.components, block.level_map.matrix.T, strict=True)
-    }
-
-
-def overcount(loading: Floats, covariance: Floats, curvature: Floats) -> float:
-    """Score variance over curvature, for a parameter that moves level k by `loading[k]`.
-
-    `covariance` (K, K) is that of the levels' scores, and `curvature` (K,) is each level's.
-    """
-    return float(loading @ covariance @ loading / (loading**2 @ curvature))
-
-
-def shared_overcounts(assembly: Assembly, covariance: Floats, curvature: Floats) -> dict[int, float]:
-    """The `overcount` of each shared component."""
-    return {
-        c: overcount(loading, covariance, curvature) for c, loading in shared_components(assembly).items()
-    }
-
-
-def _least_ratios(problem: Problem, residuals: Floats) -> Floats:
-    """(K,) how far σ may fall: a peak of the residuals' density counts unless equal responses make it."""
-    ratios = np.empty(len(problem.tau))
-    for k, tau in enumerate(problem.tau):
-        (_, y, weights), half, residual = (
-            problem.level(k),
-            _half_window(problem, k),
-            residuals[k].mean(axis=0),
+    for _ in range(3):  # each narrower fit shows more of the density's peak
+        scale = np.where(
+            too_wide, np.maximum(_ideal_scale(problem, residuals), scale * _LEAST_RATIO), estimated
         )
-        low, high = _quantiles(residual, weights, [tau - half, tau + half])
-        near = (low <= residual) & (residual <= high) & (weights > 0)
-        ratios[k] = _LEAST_RATIO if len(np.unique(y[near])) > 0.75 * near.sum() else _LEAST_TIED_RATIO
-    return ratios
+        residuals = pilot.fit(replace(problem, scale=scale)).residuals
+    return Calibration(calibration.assembly.changed(scale=scale), "narrowed", calibration.cautions)
 
 
-def _pilot(problem: Problem, run: Run, approximation: Approximation) -> tuple[Floats, Floats]:
-    return _gibbs_pilot(problem, run) if problem.shrunk else approximation.pilot(problem)
-
-
-def _gibbs_pilot(problem: Problem, run: Run) -> tuple[Floats, Floats]:
-    """Residuals (K, draws, n) at a few posterior draws, which overfit less than the mean does, and σ (K,)."""
-    residuals, scale = [], np.empty(len(problem.tau))
-    parts = problem.split()
-    for number, part in enumerate(parts):
-        draws = Draws.empty(part.problem, 1, _PILOT_DRAWS)
-        GibbsSampler(part.problem, replace(run.branch(number), chains=1, warmup=_PILOT_WARMUP)).fill(
-            draws, 0, _PILOT_THIN
-        )
-        residuals.append(np.stack([part.problem.residuals(theta) for theta in draws.flat], axis=1))
-        scale[part.levels] = draws.scale[0].mean(axis=0)
-    return np.concatenate(residuals)[np.argsort(np.concatenate([part.levels for part in parts]))], scale
-
-
-def _ideal_scale(problem: Problem, residuals: Floats) -> Floats:
-    """τ(1 - τ)/f, with 1/f a difference quotient of residual quantiles around the level."""
-    ideal = np.empty(len(problem.tau))
-    for k, tau in enumerate(problem.tau):
-        weights, half = problem.level(k)[2], _half_window(problem, k)
-        low, high = _quantiles(
-            residuals[k].ravel(), np.tile(weights, len(residuals[k])), [tau - half, tau + half]
-        )
-        ideal[k] = tau * (1 - tau) * (high - low) / (2 * half)
-    return ideal
-
-
-def _half_window(problem: Problem, k: int) -> float:
-    """Hall and Sheather's bandwidth, in probability."""
-    tau, z = problem.tau[k], ndtri(problem.tau[k])
-    half = (5.76 * normal_density(z) ** 2 / (2 * z * z + 1) / problem.level(k)[2].sum()) ** (1 / 3)
-    return float(min(half, 0.8 * min(tau, 1 - tau)))
-
-
-def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
-    return np.quantile(values, levels, method="inverted_cdf", weights=weights)
-
-
-def robust_scale(problem: Problem, run: Run, approximation: Approximation | None = None) -> Floats | None:
+def robust_scale(problem: Problem, pilot: Pilot) -> Floats | None:
     """σ from a capped loss, if a few rows inflate the loss severalfold; otherwise None.
 
     Such rows leave the best fit alone, but through σ they would flatten the whole posterior.
     """
-    levels = range(len(problem.tau))
-    sample = problem.y[:, :: max(1, problem.y.shape[1] // 20_000)]
+    sample = problem.y[:, :: max(1, problem.y.shape[1] // _SAMPLE_ROWS)]
     centred = problem.y - np.median(sample)
     if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - np.median(sample)):
         return None
-    full, capped = np.transpose([_mean_losses(problem, k, centred[k % len(centred)]) for k in levels])
-    if not (full > 1.2 * capped).any():
+    full, capped = _mean_losses(problem, centred)
+    if not (full > _SUSPECT_INFLATION * capped).any():
         return None
-    for round_ in range(2):
-        fixed = replace(problem, scale=capped)
-        if problem.is_linear:
-            residuals = _centre_residuals(fixed)
-        else:
-            residuals = _pilot(fixed, run.branch(0, round_), approximation or Approximation())[0].mean(axis=1)
-        full, capped = np.transpose([_mean_losses(problem, k, residuals[k]) for k in levels])
+    for _ in range(2):
+        full, capped = _mean_losses(problem, pilot.fit(replace(problem, scale=capped)).residuals)
     return capped if (full > _OUTLIER_INFLATION * capped).any() else None
 
 
-def _mean_losses(problem: Problem, k: int, residual: Floats) -> tuple[float, float]:
-    """Level k's mean loss, and the same with the residuals capped."""
-    tau, weights = problem.tau[k], problem.level(k)[2]
-    size = np.abs(residual)
-    spared = max(min(0.05, tau / 2, (1 - tau) / 2), min(3.5 / weights.sum(), 0.25))
-    cap = _OUTLIER_CAP * max(_quantiles(size, weights, [1 - spared])[0], typical_size(residual))
-    losses = (check_loss(r, tau) @ weights / weights.sum() for r in (residual, np.clip(residual, -cap, cap)))
-    full, capped = (float(loss) + problem.scale_prior[1] / weights.sum() for loss in losses)
-    return full, capped
+def _ideal_scale(problem: Problem, residuals: Floats) -> Floats:
+    """τ(1 - τ)/f at each level, from residuals (K, ..., n)."""
+    tau = problem.tau
+    sparsity = [density.sparsity(own, problem.level(k)[2], tau[k]) for k, own in enumerate(residuals)]
+    return tau * (1 - tau) * sparsity
+
+
+def _least_ratios(rough: Rough) -> Floats:
+    """(K,) how far σ may fall: a peak of the residuals' density counts unless ties make it."""
+    ratios = np.empty(len(rough.residuals))
+    for k, (tau, residual) in enumerate(zip(rough.problem.tau, rough.residuals, strict=True)):
+        _, y, weights = rough.problem.level(k)
+        half = density.half_window(tau, weights.sum())
+        low, high = density.weighted_quantiles(residual, weights, [tau - half, tau + half])
+        near = (low <= residual) & (residual <= high)
+        ratios[k] = _LEAST_TIED_RATIO if density.are_tied(y[near], weights[near]) else _LEAST_RATIO
+    return ratios
+
+
+def _mean_losses(problem: Problem, residuals: Floats) -> Floats:
+    """(2, K): each level's mean loss, and the same with its `residuals` (1 or K, n) capped."""
+    losses = np.empty((2, len(problem.tau)))
+    for k, tau in enumerate(problem.tau):
+        residual, weights = residuals[k % len(residuals)], problem.level(k)[2]
+        spared = max(min(0.05, tau / 2, (1 - tau) / 2), min(3.5 / weights.sum(), 0.25))
+        high = density.weighted_quantiles(np.abs(residual), weights, [1 - spared])[0]
+        cap = _OUTLIER_CAP * max(high, typical_size(residual))
+        totals = [check_loss(own, tau) @ weights for own in (residual, np.clip(residual, -cap, cap))]
+        losses[:, k] = (np.array(totals) + problem.scale_prior[1]) / weights.sum()
+    return losses

@@ -1,17 +1,15 @@
 """Apply a `cov_type` to the draws of an assembled Laplace model."""
 
 import functools
-from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from bqreg.design import Floats, Ints
-from bqreg.errors import BqregError
-from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, two_step
-from bqreg.samplers.problem import Draws
+from bqreg.samplers.problem import Draws, fit_spread
 from bqreg.samplers.screened.centre import lower_factor, row_norms
 
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
@@ -24,11 +22,9 @@ _BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own s
 class Correction:
     """The quantities around a posterior's mean that its sandwich needs, each computed when first used."""
 
-    def __init__(
-        self, assembly: Assembly, draws: Draws, overcounts: Mapping[int, float] | None = None
-    ) -> None:
-        self.assembly, self.problem, self.draws = assembly, assembly.problem, draws
-        self._overcounts = overcounts or {}
+    def __init__(self, calibration: Calibration, draws: Draws) -> None:
+        self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
+        self._overcounts = calibration.overcounts
         self.mean, self.scale = draws.flat.mean(axis=0), draws.scale.mean(axis=(0, 1))
 
     @functools.cached_property
@@ -44,7 +40,7 @@ class Correction:
     @functools.cached_property
     def curvature(self) -> sparse.csr_array:
         """H, the likelihood's part of the posterior precision."""
-        spread = _BANDWIDTH * scores.fit_spread(self.problem, self.draws)
+        spread = _BANDWIDTH * fit_spread(self.problem, self.draws)
         return scores.total_curvature(
             self.problem, scores.laplace_curvature(self.problem, self.residuals, spread, self.scale)
         )
@@ -57,7 +53,8 @@ class Correction:
     def _prior_matrix(self, power: int) -> sparse.csr_array:
         """A prior counted c times has c times the precision, and its gradient has c² times the variance."""
         parts = (
-            sandwich.component_precision(self.problem, self.draws, c) * self._overcounts.get(c, 1.0) ** power
+            sandwich.component_precision(self.problem, self.draws, c, weighted=power > 1)
+            * self._overcounts.get(c, 1.0) ** power
             for c in range(len(self.problem.components))
         )
         rows = sandwich.row_precision(self.problem, self.draws)
@@ -124,9 +121,9 @@ class Correction:
         widening = self._widening(clusters)
         middle = variance + self._prior_matrix(2)
         if self.root is None:
-            sandwich.recolour_sparse(flat, self.curvature + self.prior_precision, middle)
+            sandwich.correct_sparse(flat, self.curvature + self.prior_precision, middle)
         else:
-            sandwich.recolour(flat, self.root, middle.toarray(), float(tied))
+            sandwich.correct_dense(flat, self.root, middle.toarray(), float(tied))
         if (widening > 1).any():
             flat -= self.mean
             flat *= widening
@@ -141,13 +138,16 @@ class Correction:
             return scores.empirical_variance(self.problem, self.row_scores, n_linear)
         return scores.model_variance(self.problem, self.row_scores)
 
-    def _sandwich_root(self, variance: sparse.csr_array) -> Floats:
+    @functools.cached_property
+    def covariance(self) -> Floats:
+        """S, the covariance of the raw posterior."""
         if self.root is None:
-            covariance = np.linalg.inv((self.curvature + self.prior_precision).toarray())
-        else:
-            covariance = self.root @ self.root.T
+            return np.linalg.inv((self.curvature + self.prior_precision).toarray())
+        return self.root @ self.root.T
+
+    def _sandwich_root(self, variance: sparse.csr_array) -> Floats:
         values, axes = np.linalg.eigh(variance.toarray())
-        return covariance @ (axes * np.sqrt(np.maximum(values, 0)))
+        return self.covariance @ (axes * np.sqrt(np.maximum(values, 0)))
 
     def _widening(self, clusters: Ints | None) -> Floats:
         """Student's t over the normal, at 95%, for each parameter.
@@ -181,11 +181,3 @@ class Correction:
         shares = np.array([[np.bincount(clusters, side) for side in np.maximum([s, -s], 0)] for s in score])
         effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
         return np.maximum(effective.min(axis=1), min(_LEAST_DF, len(np.unique(clusters)))) - 1
-
-
-def check_supported(cov_type: str, assembly: Assembly) -> None:
-    """Refuse, before any sampling, a correction that the model cannot take."""
-    if cov_type in ("slba", "slqr") and not assembly.problem.is_linear:
-        raise BqregError(
-            f'cov_type={cov_type!r} is for linear terms with fixed priors. Use "sandwich" for this model.'
-        )

@@ -33,9 +33,12 @@ def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:
     return np.linalg.inv(covariances(problem.components[c], sample).mean(axis=0))
 
 
-def component_precision(problem: Problem, draws: Draws, c: int) -> sparse.csr_array:
-    """Component c's `mean_precision`, as a matrix over all free parameters."""
-    units, precision = problem.components[c].units, mean_precision(problem, draws.hyper, c)
+def component_precision(problem: Problem, draws: Draws, c: int, weighted: bool) -> sparse.csr_array:
+    """Component c's `mean_precision` over all free parameters; if `weighted`, times each unit's weight."""
+    component, precision = problem.components[c], mean_precision(problem, draws.hyper, c)
+    if weighted and component.weights is not None:
+        precision = component.weights[:, None, None] * precision
+    units = component.units
     row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], precision)
     return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (problem.n_free,) * 2)
 
@@ -56,14 +59,14 @@ def whiten(deviations: Floats) -> Floats:
     return deviations @ _power(deviations.T @ deviations / (len(deviations) - 1), -0.5)
 
 
-def recolour(draws: Floats, root: Floats, middle: Floats, floor: float = 0.0) -> None:
+def correct_dense(draws: Floats, root: Floats, middle: Floats, floor: float = 0.0) -> None:
     """Correct `draws` (S, M) in place, given S = root root', keeping V above `floor` × S."""
     mean = draws.mean(axis=0)
     white = whiten((draws - mean) @ np.linalg.inv(root).T)
     draws[...] = mean + white @ (_power(root.T @ middle @ root, 0.5, floor) @ root.T)
 
 
-def recolour_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array) -> None:
+def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array) -> None:
     """Correct `draws` (S, M) in place, given S⁻¹ = `precision`, without any dense M × M matrix.
 
     With Cholesky factors S⁻¹ = AA' and M = BB', the map is S B A'. A' whitens the draws, and what spread they

@@ -7,10 +7,9 @@ from scipy import sparse
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
-from bqreg.samplers.problem import Draws, Problem
+from bqreg.samplers.problem import Problem, level_covariance
 from bqreg.samplers.screened.centre import normal_density
 
-_SPREAD_DRAWS = 200
 _CHUNK = 4096
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
 
@@ -35,11 +34,6 @@ def laplace_scores(problem: Problem, residuals: Floats, scale: Floats, copies: F
     tau = problem.tau
     score = problem.weights * (tau[:, None] - (residuals < 0)) / scale[:, None]
     return RowScores(score, level_covariance(tau, scale), problem.weights, copies)
-
-
-def level_covariance(tau: Floats, scale: Floats) -> Floats:
-    """The covariance (K, K) of one row's Laplace scores, at the true quantiles."""
-    return (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / np.outer(scale, scale)
 
 
 def model_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
@@ -88,19 +82,6 @@ def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints)
     leverage = np.minimum(sizes * np.einsum("gj,gj->g", reach, means), _MAX_LEVERAGE)
     lost = np.einsum("gj,gj->g", reach, members @ (X * score[:, None])) / (1 - leverage)
     return score + weights * lost[clusters]
-
-
-def fit_spread(problem: Problem, draws: Draws) -> Floats:
-    """The posterior standard deviation (K, n) of each row's quantile."""
-    sample = draws.flat[:: max(1, len(draws.flat) // _SPREAD_DRAWS)]
-    deviations = (sample - sample.mean(axis=0)).T
-    spread = np.empty((len(problem.tau), problem.y.shape[1]))
-    for k in range(len(problem.tau)):
-        coefficients = problem.level_map(k) @ deviations
-        for start in range(0, spread.shape[1], _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            spread[k, rows] = problem.fitted(k, coefficients, rows).std(axis=1, ddof=1)
-    return spread
 
 
 def laplace_curvature(problem: Problem, residuals: Floats, spread: Floats, scale: Floats) -> Floats:

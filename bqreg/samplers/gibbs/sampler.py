@@ -31,6 +31,9 @@ from bqreg.samplers.variances import initial_hyper, prior_precision, update_coll
 # (Adler's over-relaxation) nearly doubles the distance covered, and leaves the conditional invariant.
 _REFLECTION = 0.8
 _WARMUP = 200
+_MAX_THIN = 200
+_BUDGET = 1.5e10  # row updates for one set of levels, which is some minutes
+_COLUMNS_PER_UPDATE = 25  # a row of this many dense columns costs twice as much as a row of none
 
 
 class State(NamedTuple):
@@ -194,6 +197,20 @@ def gibbs_sweeps(
 
 class GibbsSampler:
     """Chains for any problem, warmed up on construction."""
+
+    name = "gibbs"
+
+    @staticmethod
+    def supports(problem: Problem) -> bool:
+        return True
+
+    @staticmethod
+    def max_thin(problem: Problem, run: Run) -> int:
+        _, n, p = problem.X.shape
+        # A binary response has a latent response for each copy of a row.
+        rows = n if problem.signs is None else np.ceil(problem.weights).sum(axis=1).mean()
+        updates = run.chains * run.draws * rows * len(problem.tau) * (1 + (p / _COLUMNS_PER_UPDATE) ** 2)
+        return int(np.clip(_BUDGET / updates, 1, _MAX_THIN))
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._run, self._generators = run, run.generators()

@@ -27,6 +27,8 @@ _ACCEPTANCE = 0.87
 _FORCE_REACH = 3.5  # a hinge this many standard deviations away is seldom active
 _WARMUP = 60
 _MAX_ROUNDS = 4
+_MAX_THIN = 12
+_MAX_PARAMETERS = 2000  # beyond this the dense metric costs more than a sparse Gibbs sweep
 
 
 class _Target(NamedTuple):
@@ -177,6 +179,16 @@ def _iterate(
 
 class ScreenedSampler:
     """Chains for a linear problem, warmed up on construction."""
+
+    name = "screened"
+
+    @staticmethod
+    def supports(problem: Problem) -> bool:
+        return problem.is_linear and problem.n_free <= _MAX_PARAMETERS
+
+    @staticmethod
+    def max_thin(problem: Problem, run: Run) -> int:
+        return _MAX_THIN
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self._stage = problem, run, 0

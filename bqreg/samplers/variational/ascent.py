@@ -9,10 +9,9 @@ if the bound does not fall.
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.chains import abandoned
+from bqreg.numerics.chains import stop_if_abandoned
 from bqreg.numerics.cholesky import solve_columns
 from bqreg.samplers.layout import lay_out
 from bqreg.samplers.problem import Draws, Part, Problem
@@ -24,7 +23,6 @@ TOLERANCE = 2e-3  # what the bound may still gain; 0.002 is an error of 0.06 sta
 ROUGH_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
-_PILOT_SCORES = ndtri((np.arange(5) + 0.5) / 5)
 _BATCH_VALUES = 2**20
 _VARIANCE_DRAWS = 500
 
@@ -52,7 +50,7 @@ class Ascent:
         self.converged = False
 
     def restate(self, problem: Problem) -> None:
-        """Turn to a problem that differs only in σ and in which variances are held."""
+        """Turn to a problem that differs only in its responses, weights, σ and held variances."""
         old, self.bound = self.point, Bound(problem, self.bound.layout)
         hypers = [
             self.bound.hyper(c, hyper.h if factor.component.held is None else factor.start())
@@ -76,8 +74,7 @@ class Ascent:
         length, hyper_length = 1.0, 1.0
         allowance = tolerance * max(1, len(self.point.mean) / 50)
         for _ in range(iterations):
-            if (event := abandoned.get()) is not None and event.is_set():
-                raise KeyboardInterrupt
+            stop_if_abandoned()
             new, promised, promised_by_variances = self._step(tight, length, hyper_length)
             gain = new.value - self.point.value
             settled = promised < allowance and promised_by_variances < tolerance
@@ -179,11 +176,11 @@ class Approximation:
     """Ascents for the independent sets of levels of a problem, which are kept as its σ is revised."""
 
     def __init__(self) -> None:
-        self._ascents: dict[tuple[int, ...], Ascent] = {}
+        self._ascents: dict[tuple[float, ...], Ascent] = {}
 
     def solve(self, part: Part, tolerance: float = TOLERANCE) -> Ascent:
         """Approximate the posterior of one part."""
-        levels = tuple(part.levels.tolist())
+        levels = tuple(part.problem.tau.tolist())
         if levels in self._ascents:
             self._ascents[levels].restate(part.problem)
         else:
@@ -191,22 +188,9 @@ class Approximation:
         self._ascents[levels].solve(tolerance)
         return self._ascents[levels]
 
-    def _spread(self) -> Floats:
-        """The standard deviation (K, n) of each row's quantile."""
-        variance = np.concatenate([ascent.point.variance for ascent in self._ascents.values()])
-        return np.sqrt(np.maximum(variance[np.argsort(np.concatenate(list(self._ascents)))], 0))
-
     def lower_bound(self) -> Floats:
         """The bound at each iteration of the last ascents. A part that has finished keeps its last value."""
         ascents = self._ascents.values()
         length = max(len(ascent.values) for ascent in ascents)
         padded = [ascent.values + ascent.values[-1:] * (length - len(ascent.values)) for ascent in ascents]
         return np.sum(padded, axis=0) + sum(ascent.bound.constant() for ascent in ascents)
-
-    def pilot(self, problem: Problem) -> tuple[Floats, Floats]:
-        """Residuals (K, 5, n) that span each row's posterior, and σ (K,). Nothing here is random."""
-        residuals, scale = np.empty((len(problem.tau), 1, problem.y.shape[1])), np.empty(len(problem.tau))
-        for part in problem.split():
-            ascent = self.solve(part, ROUGH_TOLERANCE)
-            residuals[part.levels, 0], scale[part.levels] = part.problem.residuals(ascent.mean), ascent.scale
-        return residuals + self._spread()[:, None] * (_PILOT_SCORES / _PILOT_SCORES.std())[:, None], scale

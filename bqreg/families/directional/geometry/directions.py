@@ -29,7 +29,7 @@ def resolve(directions: Any, stretch: Floats, least: int) -> Floats:
     `stretch` (k, k).
     """
     k = len(stretch)
-    if directions is None or np.ndim(np.asarray(directions, dtype=object)) == 0:
+    if directions is None or checks.is_scalar(directions):
         count = checks.integer("directions", default_count(k) if directions is None else directions, least)
         if count > MOST_DIRECTIONS:
             raise LimitError(f"directions={count:,} is over the limit of {MOST_DIRECTIONS:,}.")

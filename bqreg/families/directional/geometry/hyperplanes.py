@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from bqreg.design import Design, Floats, Terms
+from bqreg.errors import Caution
 from bqreg.families.directional.geometry.directions import Rotations, complement
 from bqreg.families.directional.geometry.kernels import Slices
+from bqreg.fit import ScaleRule
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,4 +151,5 @@ class DirectionalFit:
     posterior: Floats
     coefficients: Floats
     scale: Floats
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
+    scale_rules: tuple[ScaleRule, ...] = ()

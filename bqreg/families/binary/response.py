@@ -1,0 +1,110 @@
+"""A binary response in the pipeline."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import BqregError, Caution, LimitError
+from bqreg.families.binary import sampler
+from bqreg.families.binary.result import BinaryResult
+from bqreg.families.binary.separation import check_overlap
+from bqreg.laplace.assembly.assignment import assign
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once, has_shared_priors
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.correction import scores
+from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.response import Response
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.chains import Run
+from bqreg.samplers.gibbs.sampler import GibbsSampler
+from bqreg.samplers.problem import Draws, Problem
+
+_MAX_LATENT_ROWS = 1e7
+_RARE_PER_COLUMN = 5
+_CURVATURE_DRAWS = 50
+
+
+class _LatentGibbs(GibbsSampler):
+    def __init__(self, problem: Problem, run: Run) -> None:
+        super().__init__(_checked_size(problem), run)
+
+
+class Binary(Response):
+    """The sign of a latent Laplace response whose scale is fixed at 1."""
+
+    methods = ("auto", "gibbs")
+    cov_types = ("sandwich", "robust", "cluster", "posterior")
+    samplers = (sampler.IndependenceSampler, _LatentGibbs)
+    result = BinaryResult
+
+    @classmethod
+    def assemble(cls, spec: Specification) -> Assembly:
+        if spec.scale is not None:
+            raise BqregError("A binary response cannot take scale=: its latent scale is fixed at 1.")
+        assembly = super().assemble(replace(spec, scale=np.ones(len(spec.tau))))
+        check_overlap(assembly, assign(spec.prior, assembly.design.terms).covered("fixed", "shrinkage"))
+        return assembly
+
+    def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
+        if not has_shared_priors(rows):
+            return Calibration(rows, "unit")
+        slopes = sampler.scores(rows.problem, pilot.fit(_checked_size(rows.problem)).residuals)
+        # Each level's own score variance stands for its curvature, since overfitting lowers both alike.
+        covariance = (slopes * rows.problem.weights[0]) @ slopes.T + 1e-9 * np.eye(len(slopes))
+        return count_rows_once(Calibration(rows, "unit"), covariance, np.diag(covariance))
+
+    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
+        return BinaryCorrection(calibration, draws)
+
+    def cautions(self, correction: Correction) -> list[Caution]:
+        problem, columns = self.assembly.problem, self.assembly.n_unshrunk
+        rarer = min(problem.weights[0] @ (problem.signs == sign) for sign in (-1, 1))
+        message = (
+            f"Only {rarer:.0f} rows have the rarer outcome, for {columns} coefficients, so the intervals are "
+            "unreliable. Use fewer terms, or a shrinkage prior such as bqreg.priors.Horseshoe()."
+        )
+        return [Caution("few_rows", message)] if rarer < _RARE_PER_COLUMN * columns else []
+
+
+def _checked_size(problem: Problem) -> Problem:
+    """Return a problem for which Gibbs sampling would not need too many latent responses."""
+    total = float(np.ceil(problem.weights).sum())
+    if total > max(_MAX_LATENT_ROWS, 3 * problem.weights.size):
+        raise LimitError(
+            f"The frequency weights sum to {total:,.0f}. This binary model needs a latent response for each "
+            f'copy of a row, and the limit is {_MAX_LATENT_ROWS:,.0f}. Use fewer, or weight_type="sampling".'
+        )
+    return problem
+
+
+class BinaryCorrection(Correction):
+    """The sandwich of the binary likelihood.
+
+    Its link differs by level and can be right at one at most, so the score's variance is always measured
+    from the rows.
+    """
+
+    @functools.cached_property
+    def _powers(self) -> Floats:
+        return self.problem.weights / self.scale[:, None]
+
+    @functools.cached_property
+    def row_scores(self) -> scores.RowScores:
+        """Each row's score."""
+        score = sampler.scores(self.problem, self.residuals) * self._powers
+        return scores.RowScores(score, np.eye(len(score)), self.problem.weights, self.assembly.copies)
+
+    @functools.cached_property
+    def curvature(self) -> sparse.csr_array:
+        """H, averaged over the posterior, since a row's curvature jumps where its quantile changes sign."""
+        problem, sample = self.problem, self.draws.flat[:: max(1, len(self.draws.flat) // _CURVATURE_DRAWS)]
+        rows = sum(sampler.derivatives(*sampler.margins(problem, problem.residuals(t)))[1] for t in sample)
+        return scores.total_curvature(self.problem, self._powers * rows / len(sample))
+
+    def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
+        """J, joint across levels."""
+        return super().score_variance("robust", clusters)

@@ -1,0 +1,122 @@
+"""Censored responses, by Powell's estimator.
+
+A row whose latent quantile lies beyond a limit says nothing about that quantile, and the others behave as
+in an ordinary quantile regression. So the fit is a fixed point: an ordinary fit on the rows that it itself
+puts inside the limits. Two details make its posterior, and so the sandwich, regular:
+
+- A row counts by the posterior probability that it is inside, not by 0 or 1. That smooths away the
+  small local minima of Powell's objective, and the cycles of a search over sets of rows.
+- Censored responses are spread out beyond their limit, so that the residuals' density carries on across it.
+  That changes the side of no fit inside the limits, and so nothing asymptotically. Left at the limit, they
+  would add a curvature that Powell's objective does not have; moved far off, they would bias small samples.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bqreg.design import Floats
+from bqreg.errors import Caution, names_in
+from bqreg.families.censored.limits import misread_limits
+from bqreg.families.censored.result import CensoredResult
+from bqreg.laplace.assembly.identification import open_columns
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.calibration import density
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.calibration.scale import robust_scale
+from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.response import Response
+from bqreg.numerics.chains import Run
+from bqreg.samplers.problem import Problem
+
+# The multiples of each fill (0, 1) evenly, and independently of the other's.
+_GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515
+_SURELY = 2.0  # standard deviations
+_MOST_STEPS, _CHAIN_STEPS = 40, 24
+_ROWS, _ROWS_PER_COLUMN = 10, 3
+
+
+class Censored(Response):
+    """A response that is seen only between limits, which must be known for every row."""
+
+    methods = ("auto", "gibbs")
+    result = CensoredResult
+
+    def rows(self, run: Run) -> Assembly:
+        assembly, problem, design = self.assembly, self.assembly.problem, self.assembly.design
+        limits = (np.array([design.lower, design.upper]) - assembly.shift) / assembly.units.scale
+        side = np.where(design.y == design.upper, 1.0, 0.0) - (design.y == design.lower)
+        found, pilot = np.empty((4, len(problem.tau), len(side))), Pilot(run)
+        scale = robust_scale(problem, pilot) if problem.scale is None else problem.scale
+        for part in replace(problem, scale=scale).split():
+            found[:, part.levels] = _settle(part.problem, limits, side, assembly.n_unshrunk, pilot)
+        y, weights, mean, sd = found
+        depth = np.minimum(mean - limits[0], limits[1] - mean) / np.maximum(sd, 1e-150)
+        self._doubts = _unidentified(assembly, depth, side) if side.any() else []
+        return assembly.changed(y=y, weights=weights)
+
+    def cautions(self, correction: Correction) -> list[Caution]:
+        return misread_limits(self.spec.frame) + self._doubts + super().cautions(correction)
+
+
+def _settle(problem: Problem, limits: Floats, side: Floats, n_columns: int, pilot: Pilot) -> list[Floats]:
+    """Return the fixed point: responses and weights to fit, and each row's quantile and its sd, all (K, n).
+
+    The search starts from a fit on all rows. A chain's noisy fits are averaged with a falling gain.
+    """
+    base, tau, X = problem.weights[0], problem.tau[:, None], problem.X[0]
+    is_steady, inside = not Pilot.is_random(problem), np.ones((len(tau), len(side)))
+    # Evenly spread normal scores, dealt out in an order that does not depend on that of the rows.
+    rank = np.argsort(np.lexsort((problem.y[0], X @ (side @ X), side))) + 1
+    beyond = (
+        side * np.where(side < 0, tau, 1 - tau) * np.sqrt(2 / np.pi) * ndtri(0.5 + rank * _GOLDEN % 1 / 2)
+    )
+    noise, spread = ndtri(rank * _SILVER % 1), typical_size(problem.y[0] - np.median(problem.y[0])) or 1.0
+    sparsity = np.full(tau.shape, 2 * spread)
+    mean, sd = np.zeros((2, *inside.shape))
+
+    def weights() -> Floats:
+        # A level with no row inside the limits keeps a trace of every row, so that its posterior is proper.
+        lacking = np.maximum(min(n_columns + 5, base.sum()) - inside @ base, 0)
+        return base * (inside + lacking[:, None] / base.sum())
+
+    for step in range(_MOST_STEPS if is_steady else _CHAIN_STEPS):
+        rough = pilot.fit(replace(problem, y=problem.y + beyond * sparsity, weights=weights()))
+        gain = 1.0 if is_steady or not step else min(0.7, 6 / (step + 4))
+        mean += gain * (rough.quantiles - mean)
+        sd += gain * (np.maximum(rough.sd, 1e-150) - sd)
+        change = ndtr(np.minimum(mean - limits[0], limits[1] - mean) / sd) - inside
+        inside = inside + change * (1.0 if step < 3 else 0.6 if step < 15 or not is_steady else 0.3)
+        levels = zip(problem.y + beyond * sparsity - mean + sd * noise, weights(), problem.tau, strict=True)
+        found = np.array([[density.sparsity(r, w, t, min(t, 1 - t) / 2)] for r, w, t in levels])
+        sparsity = np.sqrt(sparsity * np.clip(found, 1e-6 * spread, 10 * spread))
+        has_settled = (np.abs(change) @ base < 0.02 * np.sqrt(inside @ base + 1)).all()
+        if has_settled and (is_steady or not side.any()):
+            break
+    return [problem.y + beyond * sparsity, weights(), mean, sd]
+
+
+def _unidentified(assembly: Assembly, depth: Floats, side: Floats) -> list[Caution]:
+    """Cautions, given how many standard deviations (K, n) each row's quantile lies inside the limits."""
+    tau, base = assembly.problem.tau, assembly.problem.weights[0]
+    surely = (depth > _SURELY) @ base
+    few = surely < min(max(_ROWS, _ROWS_PER_COLUMN * assembly.n_unshrunk), base.sum() / 4)
+    found = []
+    if few.any():
+        found.append(
+            f"The quantile is not identified at tau={names_in(tau[few])}: it lies "
+            f"clearly inside the censoring limits for only {surely[few].max():.0f} of {base.sum():.0f} rows, "
+            "so the coefficients there mean nothing. Use a level further from the censored tail."
+        )
+    opened = open_columns(assembly, (depth > 1) & (side == 0))
+    partly = np.array([bool(names) for names in opened]) & ~few
+    if partly.any():
+        names = list(dict.fromkeys(name for k in np.flatnonzero(partly) for name in opened[k]))
+        found.append(
+            f"The effect of {names_in(names)} is not identified at tau={names_in(tau[partly])}: the rows "
+            f"that would show it have their quantile beyond a censoring limit, so the data only bound it. "
+            f"Use a level further from the censored tail, or merge those rows' category with another."
+        )
+    return [Caution("identification", message) for message in found]

@@ -1,0 +1,178 @@
+"""Counts, by Machado and Santos Silva's averaged jittering.
+
+With U uniform on (0, 1), the count plus U has a density, and its quantile is modelled as τ + exp(q). So
+log(y + U - τ), taken as very low where it does not exist, has the quantile q. Instead of averaging fits to
+several jitters, one fit minimises the loss averaged over stratified jitters: each row becomes several,
+weighted by the widths of their strata. A row's averaged score is close to τ - clip(τ + exp(q) - y, 0, 1).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bqreg import checks
+from bqreg.design import Floats, Ints
+from bqreg.errors import Caution, DataError, names_in
+from bqreg.families.counts.result import CountResult
+from bqreg.laplace import cautions
+from bqreg.laplace.assembly.identification import open_columns
+from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.calibration import density
+from bqreg.laplace.calibration.overcounting import Calibration
+from bqreg.laplace.calibration.pilot import Pilot, Rough
+from bqreg.laplace.calibration.scale import match_scores
+from bqreg.laplace.correction import scores
+from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.response import Response
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.chains import Run
+from bqreg.samplers.problem import Draws
+
+# The jitters that remain move an estimate by about 0.5/strata of its standard error.
+_STRATA = 8
+_POSITIVE_PER_COLUMN = 5
+_FLOOR = -30.0  # stands for the log of a number that is not positive
+
+
+class Count(Response):
+    """A count, whose rows are each repeated once for each of their strata.
+
+    After `rows`, `source` gives each repeated row's position in the design.
+    """
+
+    methods = ("auto", "gibbs")
+    result = CountResult
+
+    @classmethod
+    def assemble(cls, spec: Specification) -> Assembly:
+        y, name = spec.frame.design.y, spec.frame.design.terms.response[0]
+        assert y is not None
+        if not y.any():
+            raise DataError(f"Every count of {name} is 0, which leaves nothing to estimate from.")
+        return assemble(spec, response=np.log(y + 0.5)[None], shrinkage=True)
+
+    def rows(self, run: Run) -> Assembly:
+        original, problem, design = self.assembly, self.assembly.problem, self.assembly.design
+        assert design.y is not None
+        self._counts, self._rng = design.y, run.generator()
+        # A row that stands for many needs finer strata, since its one jitter serves them all.
+        strata = np.ceil(_STRATA * np.sqrt(np.maximum(original.copies, 1))).astype(np.int64)
+        per_row = 8 * (3 * problem.X.shape[2] + 8 * len(problem.tau))
+        checks.memory(per_row * float(strata.sum()), "Jittering these counts", "Use fewer rows or levels.")
+        self.source = source = np.repeat(np.arange(len(strata)), strata)
+        position = np.arange(len(source)) - (np.cumsum(strata) - strata)[source]
+        rate = np.average(design.y > 0, weights=problem.weights[0])
+        start, width = _strata(design.y[source], position, strata[source], problem.tau[:, None], rate)
+        above = start + width * self._rng.random(len(strata))[source]
+        y = np.log(np.maximum(above, np.exp(_FLOOR))) - np.broadcast_to(original.shift, len(strata))[source]
+        grouped = problem.group_columns.size > 0
+        repeated = replace(
+            problem,
+            X=problem.X[:, source],
+            y=y / original.units.scale,
+            weights=problem.weights[:, source] * width,
+            group_columns=problem.group_columns[source] if grouped else problem.group_columns,
+            group_values=problem.group_values[source] if grouped else problem.group_values,
+        )
+        return replace(original, problem=repeated, copies=original.copies[source])
+
+    def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
+        """The Laplace likelihood's own estimate of σ would mostly measure how low the floor is."""
+        first_rows = np.flatnonzero(np.diff(self.source, prepend=-1))
+
+        def moments(rough: Rough | None) -> tuple[Floats, Floats]:
+            if rough is None:
+                levels = zip(rows.problem.y, rows.problem.weights, rows.problem.tau, strict=True)
+                return self._moments(np.array([density.weighted_quantiles(y, w, [t]) for y, w, t in levels]))
+            # A draw from the posterior overfits less than its mean does.
+            sd = 0.0 if rows.problem.is_linear else rough.sd[:, first_rows]
+            return self._moments(self._rng.normal(rough.quantiles[:, first_rows], sd))
+
+        return match_scores(rows, pilot, moments)
+
+    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
+        return CountCorrection(calibration, draws, self.assembly, self.source)
+
+    def cautions(self, correction: Correction) -> list[Caution]:
+        """Too few positive counts, or columns that only zeros bear on."""
+        assembly, found = self.assembly, cautions.thin_tails(self.assembly)
+        positive = assembly.problem.weights[0] @ (self._counts > 0)
+        if positive < _POSITIVE_PER_COLUMN * assembly.n_unshrunk and not self._counts.all():
+            message = (
+                f"Only {positive:.0f} counts are above 0, for {assembly.n_unshrunk} coefficients, so the "
+                "intervals are unreliable. Use fewer terms or more rows."
+            )
+            return [Caution("few_rows", message), *found]
+        rows = np.broadcast_to(self._counts > 0, (len(assembly.problem.tau), len(self._counts)))
+        names = dict.fromkeys(name for own in open_columns(assembly, rows) for name in own)
+        message = (
+            f"The effect of {names_in(names)} is not identified: every row that would show it has a count of "
+            "0, so the data only bound it. Merge those rows' category with another, or give it a prior."
+        )
+        return [Caution("identification", message), *found] if names else found
+
+    def _averaged_scores(self, quantiles: Floats) -> Floats:
+        """The score of each of the design's rows, averaged over its jitter, at working `quantiles` (K, n)."""
+        tau = self.assembly.problem.tau[:, None]
+        excess = np.exp(np.minimum(quantiles * self.assembly.units.scale + self.assembly.shift, 700))
+        return tau - np.clip(tau + excess - self._counts, 0, 1)
+
+    def _moments(self, quantiles: Floats) -> tuple[Floats, Floats]:
+        """The mean products (K, K) of the rows' scores, and the mean curvature (K,), by differences."""
+        original, unit = self.assembly.problem, self.assembly.units.scale
+        share = original.weights[0] / original.weights[0].sum()
+        steps = np.array([[min(0.3 / unit, 0.4 * typical_size(r) + 1e-9)] for r in original.y - quantiles])
+        score, lower, higher = (self._averaged_scores(quantiles + side * steps) for side in (0, -1, 1))
+        least = 1 / original.weights[0].sum()
+        covariance = (score * share) @ score.T + np.eye(len(score)) * least / 4
+        return covariance, np.maximum((lower - higher) @ share, least) / (2 * steps[:, 0])
+
+
+def _strata(y: Floats, position: Ints, strata: Ints, tau: Floats, rate: float) -> tuple[Floats, Floats]:
+    """Where each stratum of y + U - τ starts, and its width, both (K, rows).
+
+    A zero's first stratum is all of U ≤ τ. Its others narrow geometrically towards 0, since with a share
+    `rate` of positive counts the quantile lies about τ × `rate` above τ.
+    """
+    least = np.minimum(tau * rate / 4, (1 - tau) / strata)
+
+    def edge(j: Ints) -> Floats:
+        geometric = least * ((1 - tau) / least) ** ((j - 2) / (strata - 2))
+        return np.where(j == 0, -tau, np.where(j == 1, 0.0, geometric))
+
+    start = np.where(y == 0, edge(position), y - tau + position / strata)
+    return start, np.where(y == 0, edge(position + 1) - edge(position), 1 / strata)
+
+
+class CountCorrection(Correction):
+    """The sandwich with each row's jitters summed.
+
+    Averaging lowers the score's variance by an amount that depends on the unknown probabilities of the
+    counts, so that variance is always measured from the rows.
+    """
+
+    def __init__(self, calibration: Calibration, draws: Draws, original: Assembly, source: Ints) -> None:
+        super().__init__(calibration, draws)
+        self._original, self._source = original, source
+
+    def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
+        """J, joint across levels."""
+        original, problem = self._original, self._original.problem
+        summed = np.array([np.bincount(self._source, score) for score in self.row_scores.score], dtype=float)
+        rows = replace(self.row_scores, score=summed, size=problem.weights, copies=original.copies)
+        if clusters is not None:
+            return scores.cluster_variance(problem, rows, clusters, original.n_unshrunk)
+        # A row's leverage is the share of its score that the fit absorbs: all of it, for a category of one
+        # row. The mean covariance of the rows' scores stands in for that share.
+        X, _, weights = problem.level(0)
+        X = np.delete(X[:, : original.design.terms.n_linear], original.shrunk_columns, axis=1)
+        leverage = np.einsum("ij,ij->i", X @ np.linalg.pinv((X.T * weights) @ X, hermitian=True), X)
+        leverage = np.clip(leverage * weights / original.copies, 0, 1)
+        typical = (summed / original.copies) @ summed.T / (weights**2 / original.copies).sum()
+        absorbed = replace(rows, correlation=typical, size=(weights * np.sqrt(leverage))[None])
+        return scores.empirical_variance(problem, rows, 0) + scores.model_variance(problem, absorbed)
+
+    def _cluster_df(self, clusters: Ints) -> Floats:
+        return super()._cluster_df(clusters[self._source])

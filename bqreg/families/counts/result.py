@@ -1,0 +1,90 @@
+"""The result of a fit to a count."""
+
+import functools
+
+import numpy as np
+
+from bqreg.design import Design, Floats, Ints
+from bqreg.results.latent_response import ResponseResult
+from bqreg.results.prediction.predictor import Predictor
+from bqreg.results.quantile import QuantileResult
+from bqreg.results.tables.report import Report
+
+_LARGEST_LOG = 700.0
+
+
+class _JitteredPredictor(Predictor):
+    """The log of the jittered count's quantile, τ + exp(q). Unlike q, that must rise with the level."""
+
+    def mean(self, design: Design) -> Floats:
+        return self._lift(super().mean(design))
+
+    def draws(self, design: Design, rows: Ints, level: int) -> Floats:
+        return np.logaddexp(super().draws(design, rows, level), np.log(self.fit.tau[level]))
+
+    def unseen_spread(self, design: Design) -> Floats:
+        centre, spread = super().mean(design), super().unseen_spread(design)
+        return (self._lift(centre + spread) - self._lift(centre - spread)) / 2
+
+    def unseen_shift(self, design: Design, rows: Ints, normals: list[Floats], size: int) -> Floats:
+        shift = super().unseen_shift(design, rows, normals, size)
+        if not shift.any():
+            return shift
+        centre = super().mean(design)[rows, None]
+        return self._lift(centre + shift) - self._lift(centre)
+
+    def _lift(self, predictor: Floats) -> Floats:
+        return np.logaddexp(predictor, np.log(self.fit.tau))
+
+
+class _JitteredResult(QuantileResult):
+    """The quantiles of a count plus a uniform jitter."""
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        return _JitteredPredictor(self._fit)
+
+    def _observe(self, latent: Floats, design: Design) -> Floats:
+        return np.exp(np.minimum(latent, _LARGEST_LOG))
+
+
+class CountResult(ResponseResult):
+    """A fit to `count(y)`. The latent response is y plus a uniform jitter, with the quantile τ + exp(x'β).
+
+    Predicted quantiles are whole numbers: the latent ones less 1, rounded up.
+
+    Examples
+    --------
+    >>> import bqreg
+    >>> mroz = bqreg.datasets.load("mroz")
+    >>> result = bqreg.quantreg("count(oldkids) ~ age", mroz, tau=0.75).fit(seed=0)
+    >>> result.predict({"age": [35, 58]}).tolist()
+    [3.0, 1.0]
+    """
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        return _JitteredPredictor(self._fit)
+
+    @functools.cached_property
+    def _latent_result(self) -> QuantileResult:
+        return _JitteredResult(self._frame, self._fit)
+
+    def _observe(self, latent: Floats, design: Design) -> Floats:
+        return np.maximum(np.ceil(np.exp(np.minimum(latent, _LARGEST_LOG))) - 1, 0.0)
+
+    def _latent(self, y: Floats, design: Design) -> Floats:
+        return np.where(y < 0, -np.inf, np.log1p(np.floor(np.maximum(y, 0))))
+
+    def _above(self, design: Design) -> Floats:
+        """The chance that the jitter takes each count above its latent quantile."""
+        jittered = self._latent_result._quantiles(design)
+        return np.clip(self._outcome(design)[:, None] + 1 - jittered, 0, 1)
+
+    def _report(self, alpha: float) -> Report:
+        report = super()._report(alpha)
+        report.facts["Zeros"] = self._total(self._outcome(self._frame.design) == 0)
+        report.notes.append(
+            "Coefficients are on the log scale: the jittered count's quantile is tau + exp(x'b)."
+        )
+        return report

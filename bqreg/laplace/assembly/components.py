@@ -1,0 +1,86 @@
+"""The variance components of smooths and group effects."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bqreg.design import Floats, GroupTerm, Ints, SmoothTerm, Terms
+from bqreg.errors import BqregError
+from bqreg.laplace.assembly.assignment import Assignment
+from bqreg.laplace.assembly.levels import LevelMap, LevelMaps
+from bqreg.laplace.assembly.units import Units
+from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
+
+_DEFAULT_DF = 3.0
+_WISHART_SHARE = 0.3  # of the response's spread: the default guess at the effects' standard deviation
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A smooth or a group term, and the positions of its components and parameters in the problem.
+
+    The components run over the term's penalties, and within each over the parameters of `level_map`.
+    """
+
+    term: SmoothTerm | GroupTerm
+    level_map: LevelMap
+    components: range
+    free: slice
+
+    @property
+    def spans_levels(self) -> bool:
+        """Whether some parameter serves several levels. A Wishart prior couples levels without sharing."""
+        return len(self.components) >= self.level_map.size and self.level_map.spans_levels
+
+
+def variance_components(
+    terms: Terms, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float
+) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
+    """Return all components, the smooths' blocks and the group terms' blocks."""
+    components: list[Component] = []
+
+    def half_t(kind: int, positions: Ints, prior: Any, level_map: LevelMap, j: int) -> Component:
+        df, scale = (_DEFAULT_DF, spread) if prior is None else (prior.df, prior.scale / units.scale)
+        return Component(kind, positions, df, np.array([[scale / np.abs(level_map.matrix[:, j]).max()]]))
+
+    def block(term: SmoothTerm | GroupTerm, level_map: LevelMap, new: list[Component], free: slice) -> Block:
+        components.extend(new)
+        return Block(term, level_map, range(len(components) - len(new), len(components)), free)
+
+    smooths, groups, p = [], [], len(maps.columns)
+    for smooth, smooth_prior in zip(terms.smooths, priors.smooths, strict=True):
+        level_map, kind = maps.columns[smooth.start], DECAYING if smooth.decay else INDEPENDENT
+        penalties = np.split(starts[None, smooth.start + smooth.unpenalised : smooth.stop], smooth.splits, 1)
+        new = [
+            half_t(kind, own + j, smooth_prior, level_map, j)
+            for own in penalties
+            for j in range(level_map.size)
+        ]
+        smooths.append(block(smooth, level_map, new, slice(starts[smooth.start], starts[smooth.stop])))
+    for t, (term, prior, level_map) in enumerate(zip(terms.groups, priors.groups, maps.groups, strict=True)):
+        q = len(term.columns)
+        positions = np.arange(starts[p + t], starts[p + t + 1]).reshape(level_map.size, -1, q)
+        if prior is not None and prior._kind == "covariance":
+            to_working = np.kron(np.eye(level_map.size), np.linalg.inv(units.groups[t])) / units.scale
+            new = [_wishart(term, prior, np.hstack(list(positions)), to_working, spread)]
+        else:
+            kind = CORRELATED if q > 1 else INDEPENDENT
+            new = [half_t(kind, positions[j], prior, level_map, j) for j in range(level_map.size)]
+        new = [replace(component, weights=units.group_weights[t]) for component in new]
+        groups.append(block(term, level_map, new, slice(starts[p + t], starts[p + t + 1])))
+    return tuple(components), tuple(smooths), tuple(groups)
+
+
+def _wishart(term: GroupTerm, prior: Any, positions: Ints, to_working: Floats, spread: float) -> Component:
+    size = positions.shape[1]
+    df = size + 2.0 if prior.df is None else prior.df
+    if df <= size - 1:
+        raise BqregError(
+            f"Wishart's df for {term.name} must exceed {size - 1}, one less than its dimension, not {df:g}."
+        )
+    if prior.cov is None:
+        return Component(WISHART, positions, df, np.eye(size) * (_WISHART_SHARE * spread) ** 2)
+    if np.shape(prior.cov) != (size, size):
+        raise BqregError(f"Wishart's cov for {term.name} must be {size} × {size}, not {np.shape(prior.cov)}.")
+    return Component(WISHART, positions, df, to_working @ np.asarray(prior.cov, dtype=float) @ to_working.T)

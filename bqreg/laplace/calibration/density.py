@@ -1,0 +1,54 @@
+"""The density of the residuals at a quantile, and the test for ties, where there is none."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from bqreg.design import Floats
+from bqreg.samplers.problem import Problem
+from bqreg.samplers.screened.centre import normal_density
+
+_HALL_SHEATHER = 5.76  # 1.5 × 1.96², for 95% intervals
+_WIDEST = 0.8  # of the probability beyond the level
+_DISTINCT_SHARE = 0.75  # rows with fewer distinct responses than this share of their number are tied
+_TIED_SHARE = 0.1  # of the rows beyond the level: fewer on the fit do not matter
+_EXCESS = 5  # times the rows that a density would put on the fit
+_ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
+
+
+def weighted_quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
+    """Quantiles of `values` (..., n), whose rows have `weights` (n,)."""
+    every = np.broadcast_to(weights, values.shape).ravel()
+    return np.quantile(values.ravel(), levels, method="inverted_cdf", weights=every)
+
+
+def half_window(tau: float, n: float) -> float:
+    """Hall and Sheather's bandwidth for `n` rows, in probability."""
+    z = ndtri(tau)
+    half = (_HALL_SHEATHER * normal_density(z) ** 2 / (2 * z * z + 1) / n) ** (1 / 3)
+    return float(min(half, _WIDEST * min(tau, 1 - tau)))
+
+
+def sparsity(residuals: Floats, weights: Floats, tau: float, half: float | None = None) -> float:
+    """1 over the density at the quantile, by a difference quotient over the levels within `half` of `tau`."""
+    half = half_window(tau, weights.sum()) if half is None else half
+    ends = [max(tau - half, 0.0), min(tau + half, 1.0)]
+    return float(np.ptp(weighted_quantiles(residuals, weights, ends)) / np.ptp(ends))
+
+
+def are_tied(y: Floats, weights: Floats) -> bool:
+    """Whether many of these responses are equal."""
+    return bool(len(np.unique(y[weights > 0])) < _DISTINCT_SHARE * weights.sum())
+
+
+def rests_on_ties(problem: Problem, k: int, residual: Floats, scale: float) -> bool:
+    """Whether far more rows lie on level k's fit than a density allows, and are tied or fit perfectly."""
+    (X, y, weights), tail = problem.level(k), min(problem.tau[k], 1 - problem.tau[k])
+    total = weights.sum()
+    # The posterior mean misses a tied value by about σ/(n × tail) in each direction.
+    for width in (1 / np.sqrt(total), 3 * np.sqrt(X.shape[1]) / (total * tail)):
+        near = np.flatnonzero(np.abs(residual) < width * scale)
+        expected = 2 * tail * total * width
+        is_mass = weights[near].sum() > max(_EXCESS * (expected + 1), _TIED_SHARE * tail * total)
+        if is_mass and (are_tied(y[near], weights[near]) or np.median(np.abs(residual[near])) < _ROUNDING):
+            return True
+    return bool(scale < _ROUNDING)

@@ -1,0 +1,55 @@
+"""A term that several levels share has its rows counted once a level. These factors measure how often."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.errors import Caution
+from bqreg.fit import ScaleRule
+from bqreg.laplace.assembly.problem import Assembly
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """An assembly whose σ a `rule` has settled, and how often it over-counts each shared component."""
+
+    assembly: Assembly
+    rule: ScaleRule
+    cautions: tuple[Caution, ...] = ()
+    overcounts: dict[int, float] = field(default_factory=dict)
+
+
+def has_shared_priors(assembly: Assembly) -> bool:
+    """Whether a smooth, a group effect or a shrunk coefficient serves several levels."""
+    pooled = any(own.level_map.spans_levels for own in assembly.pools)
+    return pooled or any(block.spans_levels for block in (*assembly.smooths, *assembly.groups))
+
+
+def count_rows_once(calibration: Calibration, covariance: Floats, curvature: Floats) -> Calibration:
+    """Allow for over-counting, given the `covariance` (K, K) of a row's scores and their `curvature` (K,).
+
+    Shared smooths and group effects each get their own factor. Shrunk coefficients have only σ to act
+    through, so σ rises by the geometric mean of their factors.
+    """
+    assembly = calibration.assembly
+
+    def overcount(loading: Floats) -> float:
+        """Score variance over curvature, for a parameter that moves level k by `loading[k]`."""
+        return float(loading @ covariance @ loading / (loading**2 @ curvature))
+
+    factor, alone = 1.0, np.diag(covariance) / curvature
+    if assembly.pools and assembly.problem.scale is not None:
+        logs = [
+            np.mean([np.log(overcount(a) / np.average(alone, weights=a**2)) for a in own.level_map.matrix.T])
+            for own in assembly.pools
+        ]
+        factor = float(np.exp(np.average(logs, weights=[len(own.columns) for own in assembly.pools])))
+        assembly = assembly.changed(scale=assembly.problem.scale * factor)
+    overcounts = {
+        c: overcount(block.level_map.matrix[:, j % block.level_map.size]) / factor
+        for block in (*assembly.smooths, *assembly.groups)
+        if block.spans_levels
+        for j, c in enumerate(block.components)
+    }
+    return replace(calibration, assembly=assembly, overcounts=overcounts)

@@ -1,0 +1,90 @@
+"""The `fit` that every model offers."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks, errors
+from bqreg.laplace.assembly import levels
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.blas import single_threaded_blas
+from bqreg.numerics.chains import Run
+from bqreg.results.base import Result
+
+R = TypeVar("R", bound=Result)
+
+
+class Model(ABC, Generic[R]):
+    """A checked model, ready to fit any number of times."""
+
+    # What a family accepts; the first of each is its default.
+    _methods: tuple[str, ...] = ("auto",)
+    _cov_types: tuple[str, ...] = ("posterior",)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        draws: int = 1000,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int | np.random.Generator | np.random.SeedSequence | None = None,
+        cov_type: str | None = None,
+        groups: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> R:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        method
+            "auto" is the fastest exact sampler for the model, "gibbs" the data-augmentation sampler and
+            "vb" variational Bayes.
+        draws
+            Draws kept per chain. A chain that mixes slowly runs for longer and is thinned to this number.
+        warmup
+            Iterations discarded first; by default as many as the sampler needs.
+        chains
+            The number of chains.
+        seed
+            The same seed gives the same draws, whatever `n_jobs` is.
+        cov_type
+            How intervals are corrected: "sandwich", "robust", "cluster", "slba", "slqr" or "posterior";
+            for the empirical likelihood, "posterior" or "unshrunk".
+        groups
+            Clusters for `cov_type="cluster"`, which it implies: a column name or an array.
+        n_jobs
+            Threads; by default one per core.
+        progress
+            Whether to show a bar; by default it appears after two seconds, on a terminal or in a notebook.
+        """
+        checks.choice("method", method, self._methods)
+        cov_type = checks.cov_type(cov_type, groups is not None, self._cov_types)
+        run = Run.checked(draws, warmup, chains, seed, n_jobs, progress)
+        with single_threaded_blas(), checks.out_of_memory("The fit", "Use fewer levels, terms or draws."):
+            result = self._fit(method, run, cov_type, groups)
+        errors.warn_together(result.cautions)
+        return result
+
+    @abstractmethod
+    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> R:
+        """Fit with checked arguments."""
+
+
+class AssembledModel(Model[R]):
+    """A model of one response, whose coefficients at all levels follow from one set of free parameters."""
+
+    _spec: Specification
+    _assembly: Assembly
+
+    @property
+    def constraint_map(self) -> pd.DataFrame:
+        """The matrix that takes free parameters (columns) to each term's value at each level (rows).
+
+        A smooth or a group term has one row a level, which holds for each of its coefficients.
+        """
+        return levels.table(self._assembly.design, self._spec.tau, self._assembly.maps)

@@ -1,0 +1,113 @@
+"""The one way in which a Laplace model is fitted: assemble, calibrate, sample, correct."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import Ints
+from bqreg.errors import BqregError
+from bqreg.fit import Fit, GroupDraws
+from bqreg.laplace import cautions
+from bqreg.laplace.assembly.problem import Assembly, largest_term
+from bqreg.laplace.assembly.shrinkage import inclusion
+from bqreg.laplace.assembly.variances import group_covariance, variance_draws
+from bqreg.laplace.calibration.overcounting import Calibration
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.calibration.scale import narrowed
+from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.response import Response
+from bqreg.laplace.sampling import Variational
+from bqreg.numerics.chains import Run
+from bqreg.samplers.choose import first_to_converge
+from bqreg.samplers.problem import Draws
+
+_CONVERTED_AT_ONCE = 100  # draws of group effects
+
+
+def estimate(
+    response: Response, method: str, run: Run, cov_type: str, clusters: Ints | None
+) -> tuple[Fit, Correction]:
+    """Return the fit in the data's units, and its corrected draws in working units."""
+    spec, pilot = response.spec, Pilot(run.branch(2))
+    _check_options(response.assembly, method, run, cov_type)
+    check_draws_fit(response.assembly, run)
+
+    rows = response.rows(run.branch(3))
+    calibration = response.calibrate(rows, pilot) if spec.scale is None else Calibration(rows, "given")
+
+    variational = Variational(pilot.approximation)
+    sampler = variational if method == "vb" else first_to_converge(response.samplers, method)
+    correction, name = response.sample(calibration, sampler, run.branch(0))
+    if again := narrowed(calibration, pilot, correction.residuals, correction.scale):
+        calibration, (correction, name) = again, response.sample(again, sampler, run.branch(4))
+
+    assembly, draws = correction.assembly, correction.draws
+    terms, units = assembly.design.terms, assembly.units
+    posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
+    doubts = [*calibration.cautions, *response.cautions(correction)]
+    is_tied = any(caution.kind == "ties" for caution in doubts)
+    correction.apply(cov_type, clusters, is_tied, run.branch(1).generator())
+    if clusters is not None:
+        doubts += cautions.few_clusters(len(np.unique(clusters)))
+    if not all(variational.settled):
+        doubts.append(cautions.UNSETTLED)
+
+    stated = 1.0 if calibration.rule == "unit" else spec.scale
+    fit = Fit(
+        tau=spec.tau,
+        scalar_tau=spec.scalar_tau,
+        likelihood="laplace",
+        method=name,
+        cov_type=cov_type,
+        weight_type=spec.weight_type,
+        posterior=posterior,
+        coefficients=assembly.coefficients(draws.flat, len(terms.columns)),
+        scale=draws.scale * units.scale if stated is None else np.zeros_like(draws.scale) + stated,
+        scale_rule=calibration.rule,
+        groups=tuple(_group_draws(assembly, t, draws) for t in range(len(terms.groups))),
+        variances=variance_draws(assembly, draws.hyper, np.arange(len(spec.tau))),
+        edf=edf,
+        cautions=(*spec.cautions, *doubts),
+        inclusion=inclusion(assembly.pools, terms, posterior),
+    )
+    if method == "vb":
+        n_terms = np.resize(assembly.problem.weights.sum(axis=1), len(spec.tau)).sum()
+        fit = replace(fit, lower_bound=pilot.approximation.lower_bound() - n_terms * math.log(units.scale))
+    return fit, correction
+
+
+def _check_options(assembly: Assembly, method: str, run: Run, cov_type: str) -> None:
+    if cov_type in ("slba", "slqr") and not assembly.problem.is_linear:
+        raise BqregError(
+            f'cov_type={cov_type!r} is for linear terms with fixed priors. Use "sandwich" for this model.'
+        )
+    if method == "vb" and assembly.pools:
+        name = type(assembly.pools[0].prior).__name__
+        raise BqregError(f'method="vb" cannot take the prior {name}. Use method="auto".')
+    if method == "vb" and run.warmup:
+        raise BqregError('method="vb" has no warm-up. Leave out warmup=.')
+
+
+def check_draws_fit(assembly: Assembly, run: Run) -> None:
+    """Refuse a run whose draws would not fit in memory."""
+    problem = assembly.problem
+    per_draw = 1.2 * problem.n_free + 5 * len(problem.tau) * problem.X.shape[2]
+    checks.memory(
+        8 * run.chains * run.draws * per_draw,
+        f"Storing {run.chains} × {run.draws:,} draws of {problem.n_free:,} parameters",
+        f"{largest_term(assembly.design)} Use fewer draws or levels, or share terms across levels.",
+    )
+
+
+def _group_draws(assembly: Assembly, t: int, draws: Draws) -> GroupDraws:
+    """Group term t's draws, converted where they lie: there may be hundreds of megabytes of them."""
+    block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
+    effects = draws.flat[:, block.free].reshape(len(draws.flat), block.level_map.size, -1, len(transform))
+    for batch in np.array_split(effects, 1 + len(effects) // _CONVERTED_AT_ONCE):
+        batch[...] = np.einsum("...b,ab->...a", batch, transform)
+    if (weights := assembly.units.group_weights[t]) is not None:
+        effects /= np.sqrt(weights)[:, None]
+    covariance = group_covariance(assembly, t, draws.hyper, np.arange(len(assembly.problem.tau)))
+    return GroupDraws(effects, block.level_map.matrix, covariance)

@@ -1,0 +1,40 @@
+"""Choose a sampler for each independent set of levels. Each sampler says what it supports."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from bqreg.design import Floats
+from bqreg.numerics.chains import Run
+from bqreg.numerics.convergence import Sampler, converge
+from bqreg.samplers.problem import Draws, Part, Problem
+
+# Fills a part's draws, given the function that reports those to diagnose, and returns the sampler's name.
+PartSampler = Callable[[Part, Run, Draws, Callable[[], Floats]], str]
+
+
+class Candidate(Protocol):
+    """A class of exact samplers, whose instances are warmed-up chains."""
+
+    name: str
+
+    def __call__(self, problem: Problem, run: Run) -> Sampler: ...
+
+    def supports(self, problem: Problem) -> bool:
+        """Whether it can sample the problem."""
+
+    def max_thin(self, problem: Problem, run: Run) -> int:
+        """The most iterations that it may spend on each draw kept."""
+
+
+def first_to_converge(candidates: Sequence[Candidate], method: str) -> PartSampler:
+    """Try in turn the `candidates` that support a part, or only the one that `method` names."""
+
+    def sample(part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
+        for position, candidate in enumerate(candidates):
+            if method in ("auto", candidate.name) and candidate.supports(part.problem):
+                name, max_thin = candidate.name, candidate.max_thin(part.problem, run)
+                if converge(candidate(part.problem, run.branch(position)), draws, reported, max_thin):
+                    break
+        return name
+
+    return sample
