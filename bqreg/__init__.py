@@ -5,7 +5,7 @@ from bqreg.api import quantreg
 from bqreg.errors import BqregError, BqregWarning
 from bqreg.families.latent.model import frontier, latent_quantreg
 from bqreg.results.comparison import side_by_side
-from bqreg.results.storage import load
+from bqreg.storage.files import load
 from bqreg.workflows import compare, cross_validate, fit_by
 
 __version__ = "0.1.0"

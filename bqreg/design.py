@@ -4,13 +4,17 @@ Shapes use n for rows, p for dense columns, K for levels, G for groups and q for
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bqreg.errors import require
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+
+Label = str | int | float | bool
 
 INTERCEPT = "Intercept"
 
@@ -61,7 +65,7 @@ class GroupTerm:
     name: str
     factor: str
     columns: tuple[str, ...]
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
     shared: Shared | None = None
 
 
@@ -72,7 +76,7 @@ class IndexTerm:
     name: str
     columns: tuple[str, ...]
     k: int
-    labels: tuple[Any, ...] = ()
+    labels: tuple[Label, ...] = ()
     shared: Shared | None = None
 
 
@@ -93,10 +97,11 @@ class Terms:
     """The layout of a design, which is the same for the training rows and for new ones.
 
     `columns` names the columns of `Design.X`: those of `linear` first, then those of `smooths`.
+    `response_kind` is the function on the left side, such as "censored", or else "plain".
     """
 
     response: tuple[str, ...]
-    response_kind: Literal["plain", "cbind", "censored", "binary", "count"]
+    response_kind: str
     columns: tuple[str, ...]
     linear: tuple[LinearTerm, ...]
     smooths: tuple[SmoothTerm, ...] = ()
@@ -123,8 +128,8 @@ class Grouped:
     that the fit has not seen; rows of the same unseen group share a code.
     """
 
-    codes: Ints
-    values: Floats
+    codes: Annotated[Ints, "n"]
+    values: Annotated[Floats, "n q"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +143,36 @@ class Design:
     """
 
     terms: Terms
-    rows: Ints
-    X: Floats
-    y: Floats | None = None
-    offset: Floats | None = None
-    weights: Floats | None = None
+    rows: Annotated[Ints, "n"]
+    X: Annotated[Floats, "n p"]
+    y: Annotated[Floats, "n"] | Annotated[Floats, "n k"] | None = None
+    offset: Annotated[Floats, "n"] | None = None
+    weights: Annotated[Floats, "n"] | None = None
     groups: tuple[Grouped, ...] = ()
     indices: tuple[Grouped, ...] = ()
-    local: Floats | None = None
-    lower: Floats | None = None
-    upper: Floats | None = None
+    local: Annotated[Floats, "n"] | None = None
+    lower: Annotated[Floats, "n"] | None = None
+    upper: Annotated[Floats, "n"] | None = None
+
+    def _check(self) -> None:
+        terms, (n, p) = self.terms, self.X.shape
+        spans: list[LinearTerm | SmoothTerm] = [*terms.linear, *terms.smooths]
+        edges = [0, *(edge for term in spans for edge in (term.start, term.stop)), p]
+        require(
+            p == len(terms.columns) and edges[::2] == edges[1::2] == sorted(edges[::2]),
+            "the design's columns",
+        )
+        k = len(terms.response)
+        require(np.shape(self.y) == ((n, k) if k > 1 else (n,) * k), "the response")  # type: ignore[arg-type]
+        require(
+            (self.lower is None) == (self.upper is None) == (terms.response_kind != "censored"), "the limits"
+        )
+        require((self.local is None) == (terms.local is None), "the covariate of local()")
+        require(self.weights is None or ((self.weights > 0) & (self.weights < np.inf)).all(), "the weights")
+        grouped: list[GroupTerm | IndexTerm] = [*terms.groups, *terms.indices]
+        require(
+            (len(self.groups), len(self.indices)) == (len(terms.groups), len(terms.indices)), "the groups"
+        )
+        for term, rows in zip(grouped, self.groups + self.indices):
+            has_every_code = np.array_equal(np.unique(rows.codes), np.arange(max(len(term.labels), 1)))
+            require(has_every_code and rows.values.shape == (n, len(term.columns)), term.name)

@@ -154,7 +154,7 @@ def warn_together(cautions: Sequence[Caution], separator: str = " ") -> None:
         depth = 1
         while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
             frame, depth = frame.f_back, depth + 1
-        category = _joint_category(*dict.fromkeys(c.category for c in shown if c.kind != "other"))
+        category = _joint_category(*dict.fromkeys(c.kind for c in shown if c.kind != "other"))
         warnings.warn(separator.join(caution.message for caution in shown), category, stacklevel=depth)
 
 
@@ -166,9 +166,16 @@ def _is_ignored(caution: Caution) -> bool:
 
 
 @functools.cache
-def _joint_category(first: type[BqregWarning] = BqregWarning, *others: type) -> type[BqregWarning]:
+def _joint_category(*kinds: Kind) -> type[BqregWarning]:
+    first, *others = [_CATEGORIES[kind] for kind in kinds] or [BqregWarning]
     members = {"__reduce__": lambda self: (first, self.args)}
     return type(first.__name__, (first, *others), members) if others else first
+
+
+def require(condition: object, what: str) -> None:
+    """Refuse a saved file in which `what` is inconsistent."""
+    if not condition:
+        raise StorageError(f"it does not hold a valid result: something is wrong with {what}.")
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

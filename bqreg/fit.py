@@ -4,10 +4,10 @@ Shapes use S for chains × draws, in chain order, and otherwise follow `bqreg.de
 """
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Annotated, Literal
 
 from bqreg.design import Floats
-from bqreg.errors import Caution
+from bqreg.errors import Caution, require
 
 ScaleRule = Literal["given", "unit", "sampled", "robust", "density", "narrowed", "scores"]
 SCALE_RULES: dict[ScaleRule, str] = {
@@ -25,13 +25,12 @@ SCALE_RULES: dict[ScaleRule, str] = {
 class GroupDraws:
     """Corrected draws of one group term, whose effects at level k are `level_map[k] @ effects`.
 
-    `effects` is (S, m, G, q) and `level_map` (K, m). `covariance` (chains, draws, m, q, q) holds the
-    covariance of the population that each of the m sets of effects comes from.
+    `covariance` is that of the population that each of the m sets of effects comes from.
     """
 
-    effects: Floats
-    level_map: Floats
-    covariance: Floats
+    effects: Annotated[Floats, "S m G q"]
+    level_map: Annotated[Floats, "K m"]
+    covariance: Annotated[Floats, "chains draws m q q"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,41 +42,48 @@ class Fit:
     scalar_tau
         Whether the caller gave one level rather than a list, which decides the shape of tables.
     posterior
-        Raw draws of the unpenalised coefficients, (chains, draws, K, n_linear).
+        Raw draws of the unpenalised coefficients.
     coefficients
-        Draws of every column of the design after the correction `cov_type`, (S, K, p). Their mean is
+        Draws of every column of the design after the correction `cov_type`. Their mean is
         the estimate and every interval comes from them.
     scale
-        Draws of the Laplace scale, (chains, draws, K); constant if it was fixed, None if there is none.
+        Draws of the Laplace scale; constant if it was fixed, None if there is none.
     groups
         One entry per group term.
     variances
-        Raw draws (chains, draws, K) of each variance parameter by label, such as "sd(Intercept | g)".
+        Raw draws of each variance parameter by label, such as "sd(Intercept | g)".
     edf
-        Effective degrees of freedom (K,) by smooth term.
+        Effective degrees of freedom by smooth term.
     lower_bound
         The variational lower bound at each iteration.
     cautions
         Reasons to doubt the inference.
     inclusion
-        The probability (K,) that it is not zero, by coefficient with a spike-and-slab prior.
+        The probability that it is not zero, by coefficient with a spike-and-slab prior.
     scale_rule
         The rule that chose σ; None if there is no σ, or the file that held the fit did not say.
     """
 
-    tau: Floats
+    tau: Annotated[Floats, "K"]
     scalar_tau: bool
     likelihood: str
     method: str
     cov_type: str
     weight_type: str
-    posterior: Floats
-    coefficients: Floats
-    scale: Floats | None = None
+    posterior: Annotated[Floats, "chains draws K linear"]
+    coefficients: Annotated[Floats, "S K p"]
+    scale: Annotated[Floats, "chains draws K"] | None = None
     groups: tuple[GroupDraws, ...] = ()
-    variances: dict[str, Floats] = field(default_factory=dict)
-    edf: dict[str, Floats] = field(default_factory=dict)
-    lower_bound: Floats | None = None
+    variances: dict[str, Annotated[Floats, "chains draws K"]] = field(default_factory=dict)
+    edf: dict[str, Annotated[Floats, "K"]] = field(default_factory=dict)
+    lower_bound: Annotated[Floats, "iterations"] | None = None
     cautions: tuple[Caution, ...] = ()
-    inclusion: dict[str, Floats] = field(default_factory=dict)
+    inclusion: dict[str, Annotated[Floats, "K"]] = field(default_factory=dict)
     scale_rule: ScaleRule | None = None
+
+    def _check(self) -> None:
+        chains, draws, n_levels, _ = self.posterior.shape
+        require(len(self.coefficients) == chains * draws > 0, "the number of draws")
+        for group in self.groups:
+            sizes = (len(group.effects), len(group.level_map), *group.covariance.shape[:2])
+            require(sizes == (chains * draws, n_levels, chains, draws), "the draws of group effects")

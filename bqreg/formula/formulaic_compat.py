@@ -1,21 +1,103 @@
-"""Every use of formulaic: contrasts, the choice of full-rank codings, and cubic regression splines.
+"""Every use of formulaic: its grammar, its products of terms, contrasts, and cubic regression splines.
 
-The import waits until one of them is needed, which a numeric formula never does.
+The import waits for the first formula, so that `import bqreg` stays quick.
 """
 
+import functools
 import inspect
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.errors import FormulaError
 
 CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+SHARED = "%shrd%"  # an operator as long as the word that it stands for
+
+_SYMBOL = re.compile(r"\*\*|\|\||\S")
 
 # One block of a term's columns: the position of each factor in it, and whether its coding is reduced.
 Part = tuple[tuple[int, bool], ...]
+
+
+def as_text(formula: Any) -> str:
+    """Return formula text as it is, and a `formulaic.Formula` as text with the same terms."""
+    if isinstance(formula, str):
+        return formula
+    from formulaic import Formula, SimpleFormula
+
+    def written(terms: Any) -> list[str]:
+        if not isinstance(terms, SimpleFormula):
+            raise FormulaError("A formulaic.Formula must have one left side and one right side.")
+        return [":".join(map(_factor_text, term.factors)) for term in terms]
+
+    if not isinstance(formula, Formula):
+        raise FormulaError(f"The formula must be text such as 'y ~ x', not a {type(formula).__name__}.")
+    right = written(getattr(formula, "rhs", formula))
+    left = written(formula.lhs) if hasattr(formula, "lhs") else []
+    return f"{' + '.join(left)} ~ {' + '.join(right if '1' in right else ['0', *right])}".strip()
+
+
+def _factor_text(factor: Any) -> str:
+    if factor.eval_method.value == "lookup":
+        return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
+    is_call = re.fullmatch(r"[\w.]+\([^()]*\)", factor.expr)
+    return factor.expr if is_call or factor.eval_method.value == "literal" else f"{{{factor.expr}}}"
+
+
+def tokens(text: str) -> Iterator[Any]:
+    """Split text without quotes or calls into words, brackets and single operators."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    for token in tokenize(re.sub("['\"]", "!", text)):
+        if token.kind.value != "operator" or token.token.isalpha():
+            yield token
+            continue
+        for symbol in _SYMBOL.finditer(text, token.source_start, token.source_end + 1):
+            yield token.copy_with_attrs(token=symbol[0], source_start=symbol.start())
+
+
+@functools.cache
+def _grammar() -> Any:
+    """formulaic's operators, with bars and the options of `shared()` allowed inside parentheses."""
+    from formulaic.parser import DefaultOperatorResolver
+    from formulaic.parser.types import Operator
+
+    grammar = DefaultOperatorResolver()
+    for symbol, precedence in {"|": -50, "||": -50, ",": -60, "**": 500, "^": 500}.items():
+        grammar.operator_table[symbol] = [
+            Operator(symbol, arity=2, precedence=precedence, associativity="left")
+        ]
+    grammar.operator_table[SHARED.strip("%")] = [Operator("shared", arity=1, precedence=900, fixity="prefix")]
+    return grammar
+
+
+def syntax_tree(ordered: Sequence[Any]) -> Any:
+    """Arrange tokens by the precedence of their operators."""
+    from formulaic.parser.algos.tokens_to_ast import tokens_to_ast
+
+    return tokens_to_ast(ordered, _grammar())
+
+
+def operation(tree: Any) -> tuple[str, list[Any]]:
+    """The symbol and the operands at the top of a syntax tree; a word has neither."""
+    return (tree.operator.symbol, tree.args) if hasattr(tree, "operator") else ("", [])
+
+
+def expand(symbol: str, left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
+    """Apply ":", "*", "/" or "in" to two lists of terms, which multiply with `*`."""
+    from formulaic.parser.types import OrderedSet
+
+    return list(_grammar().operator_table[symbol][0].to_terms(OrderedSet(left), OrderedSet(right)))
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether a function is a stateful transform of formulaic, which keeps what it learns in `_state`."""
+    return getattr(function, "__is_stateful_transform__", False) is True
 
 
 def contrast_builder(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Ints, Terms
+from bqreg.design import Design, Floats, Ints, Label, Terms
 from bqreg.errors import BqregError, Caution, DataError, FormulaError, issue, suggest
-from bqreg.formula import state
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import Column, ColumnType, Label, categorise, normalise, to_numbers
+from bqreg.formula.data.columns import Column, ColumnType, categorise, normalise, to_numbers
 from bqreg.formula.data.tables import Table, as_frame
-from bqreg.formula.evaluation import binding, trust
+from bqreg.formula.evaluation import binding
 from bqreg.formula.evaluation.binding import Uses
+from bqreg.formula.evaluation.context import Context
+from bqreg.formula.evaluation.guard import Allowance, Guard
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.terms import aliasing, responses, smooths
 from bqreg.formula.terms.assembly import assemble
-from bqreg.formula.terms.layout import Layout, lay_out
+from bqreg.formula.terms.layout import Layout, Membership, lay_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +31,8 @@ class Recipe:
     """Everything needed to turn new rows into the columns of a fitted design.
 
     `uses` says what each expression reads, by its text. `fixed` lists the expressions whose value depends
-    on other rows or on outside vectors, and so cannot be replayed.
+    on other rows or on outside vectors, and so cannot be replayed. A recipe from an untrusted file keeps to
+    an `allowance`.
     """
 
     formula: str
@@ -40,7 +42,9 @@ class Recipe:
     types: dict[str, ColumnType]
     memory: dict[str, Any]
     fixed: tuple[str, ...]
-    context: trust.Context
+    context: dict[str, Any] = field(default_factory=Context)
+    is_format_1: bool = False
+    allowance: Allowance | None = None
 
     def __repr__(self) -> str:
         return f"Recipe({self.formula!r})"
@@ -53,13 +57,14 @@ class Recipe:
     @property
     def group_variables(self) -> tuple[str, ...]:
         """The grouping columns that nothing else on the right side reads."""
-        groupings = self.layout.groupings
-        effects = (factor for grouping in groupings for term in grouping.effects for factor in term.factors)
-        others = binding.columns_of(self.uses, [*self.layout.covariates(groups=False), *effects])
-        factors = binding.columns_of(
-            self.uses, (factor for grouping in groupings for factor in grouping.factors)
-        )
-        return tuple(name for name in factors if name not in others)
+        others = binding.columns_of(self.uses, self.layout.covariates("new"))
+        factors = (factor for grouping in self.layout.groupings for factor in grouping.factors)
+        return tuple(name for name in binding.columns_of(self.uses, factors) if name not in others)
+
+    @property
+    def response_variables(self) -> list[str]:
+        """The columns that the response is made of."""
+        return binding.columns_of(self.uses, self.layout.response.arguments if self.layout.response else ())
 
     @property
     def outcomes(self) -> tuple[Label, ...]:
@@ -67,28 +72,37 @@ class Recipe:
         response = self.layout.response
         return self.memory.get(f"outcomes of {response.arguments[0].text}", ()) if response else ()
 
-    def apply(self, data: Any, *, response: bool = False, population: bool = False) -> "Frame":
-        """Make the design of new rows, leaving out those with missing values.
+    def scope(self, table: Table, rows: Ints, unseen: list[Ints] | None = None) -> Scope:
+        """A scope that replays what was learnt."""
+        columns = len(self.terms.columns) + sum(len(term.columns) for term in self.terms.groups)
+        guard = Guard(self.allowance, len(rows), columns) if self.allowance else None
+        scope = Scope(table, self.types, rows, self.context, self.memory, whole=len(rows) == len(table))
+        return replace(scope, unseen=unseen, guard=guard, is_format_1=self.is_format_1)
 
-        For the `population`, the columns of group terms are not needed, and `design.groups` is empty.
-        """
-        table, scope, design = self._replay(data, response, not population, None)
-        issue(scope.notes)
-        return Frame(self, replace(design, terms=self.terms), table, tuple(table.columns))
+    def apply(self, data: Any, *, response: bool = False, groups: Membership = "own") -> "Frame":
+        """Make the design of new rows, leaving out those with missing values."""
+        table = Table(as_frame(data), self.types)
+        design, notes = self.replay(table, response, groups)
+        issue(notes)
+        return Frame(self, design, table, tuple(table.columns))
 
     def unseen_rows(self, data: Any) -> NDArray[np.bool_]:
         """Flag the rows that `apply` would refuse for a fixed level that the fit has not seen."""
         unseen: list[Ints] = []
-        flags = np.zeros(len(self._replay(data, False, True, unseen)[0]), dtype=bool)
+        table = Table(as_frame(data), self.types)
+        self.replay(table, False, "own", unseen)
+        flags = np.zeros(len(table), dtype=bool)
         for rows in unseen:
             flags[rows] = True
         return flags
 
-    def _replay(self, data: Any, response: bool, groups: bool, unseen: Any) -> tuple[Table, Scope, Design]:
-        table, limits = Table(as_frame(data), self.types), self.layout.limits
+    def replay(
+        self, table: Table, response: bool, groups: Membership, unseen: list[Ints] | None = None
+    ) -> tuple[Design, list[Caution]]:
+        """Make the design of a table's complete rows. `unseen` collects rows with a new fixed level."""
         at_hand = [] if response else self._limits_at_hand(table)
         expressions = [*self.layout.expressions(response, groups), *at_hand]
-        bounded = [expression for expression in expressions if expression not in limits]
+        bounded = set(expressions) - self.layout.limits
         for expression in expressions:
             if expression.text in self.fixed:
                 raise FormulaError(
@@ -101,15 +115,16 @@ class Recipe:
                     f"The new rows have no column {name!r}, which the formula uses.{table.hint(name)}"
                 )
 
-        def attempt(rows: Ints) -> tuple[Table, Scope, Design]:
-            whole = len(rows) == len(table)
-            scope = Scope(table, self.types, rows, self.context, self.memory, whole=whole, unseen=unseen)
-            binding.refuse_infinite(scope, binding.columns_of(self.uses, bounded))
-            design = assemble(scope, self.layout, response, groups)
+        def attempt(rows: Ints) -> tuple[Design, list[Caution]]:
+            scope = self.scope(table, rows, unseen)
+            binding.refuse_infinite(
+                scope, binding.columns_of(self.uses, (e for e in expressions if e in bounded))
+            )
+            design = assemble(scope, self.layout, self.terms, response, groups)
             if at_hand and self.layout.response:
                 lower, upper = responses.limits(scope, self.layout.response)
                 design = replace(design, lower=lower, upper=upper)
-            return table, scope, design
+            return design, scope.notes
 
         required = [name for expression in expressions for name in self.uses[expression.text].required]
         return binding.on_complete_rows(table, binding.incomplete(table, required), attempt)
@@ -230,42 +245,5 @@ class Frame:
 
     def why_aliased(self, column: str) -> str:
         """What in the formula makes a column depend on the others, and what to write; or an empty string."""
-        scope = Scope(
-            self._table, self.recipe.types, self.design.rows, self.recipe.context, self.recipe.memory
-        )
+        scope = self.recipe.scope(self._table, self.design.rows)
         return aliasing.explain(scope, self.recipe.layout, self.design.terms, column)
-
-    def to_state(self) -> dict[str, Any]:
-        """Return the frame as nested JSON values and arrays, with only the columns that it used."""
-        recipe = {name: getattr(self.recipe, name) for name in _RECIPE_FIELDS}
-        return {
-            "recipe": state.encode(recipe),
-            "context": trust.encode_context(self.recipe.context),
-            "design": state.encode(replace(self.design, terms=None)),  # type: ignore[arg-type]
-            "index": state.encode_index(self.index),
-            "columns": [[name, state.encode_column(self._table[name])] for name in self._used],
-            "weightless": self.weightless,
-        }
-
-    @classmethod
-    def from_state(
-        cls, stored: Mapping[str, Any], *, functions: Mapping[str, Any] | None = None, trusted: bool = False
-    ) -> "Frame":
-        """Rebuild a frame without evaluating its formula.
-
-        The formula may use only known transforms and the caller's `functions`, unless it is `trusted`.
-        """
-        with state.reading():
-            fields = state.decode(stored["recipe"])
-            context = trust.decode_context(stored["context"], functions, trusted)
-            recipe = Recipe(**fields, context=context)
-            for expression in () if trusted else recipe.layout.expressions():
-                if expression.text not in recipe.fixed:
-                    trust.check(expression, recipe.types, context, recipe.memory, functions or {})
-            table = Table(pd.DataFrame(index=state.decode_index(stored["index"])))
-            table.columns = {name: state.decode_column(column) for name, column in stored["columns"]}
-            design = replace(state.decode(stored["design"]), terms=recipe.terms)
-            return cls(recipe, design, table, tuple(table.columns), int(stored["weightless"]))
-
-
-_RECIPE_FIELDS = ("formula", "terms", "layout", "uses", "types", "memory", "fixed")

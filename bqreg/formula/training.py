@@ -1,6 +1,6 @@
 """Learning a recipe: which rows count, with what weights, and what must be kept for new rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import DataError, issue
+from bqreg.formula import formulaic_compat
 from bqreg.formula.data.columns import to_numbers
 from bqreg.formula.data.tables import Table, as_frame
-from bqreg.formula.evaluation import binding, trust
+from bqreg.formula.evaluation import binding
 from bqreg.formula.evaluation.binding import Uses
+from bqreg.formula.evaluation.context import Context
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.recipe import Frame, Recipe
@@ -22,7 +24,7 @@ from bqreg.formula.terms.layout import Layout, lay_out
 
 
 def build(
-    formula: str,
+    formula: Any,
     data: Any,
     *,
     weights: Any = None,
@@ -31,7 +33,7 @@ def build(
     context: Mapping[str, Any] | None = None,
     require: Iterable[str] = (),
     one_sided: bool = False,
-    responses: Iterable[str] = (),
+    responses: Collection[str] = (),
 ) -> Frame:
     """Learn a formula from a table, and return the design of its complete rows.
 
@@ -48,6 +50,8 @@ def build(
         More columns whose missing values drop rows.
     one_sided
         Whether the formula has no response, as in "~ x".
+    responses
+        Further functions of one column that may make up the left side.
 
     Examples
     --------
@@ -57,13 +61,14 @@ def build(
     """
     checks.choice("missing", missing, ("drop", "raise"))
     checks.choice("weight_type", weight_type, ("frequency", "sampling"))
+    formula = formulaic_compat.as_text(formula)
     table, context = Table(as_frame(data)), {} if context is None else context
     extra = [*require, *([weights] if isinstance(weights, str) else [])]
 
     def option(expression: Expression) -> Any:
         return Scope(table, table, np.arange(len(table)), context, {}, learning=True).option(expression)
 
-    layout = lay_out(formula, table, option, extra, one_sided)
+    layout = lay_out(formula, table, option, extra, one_sided, responses)
     limits = layout.limits
     uses = {e.text: binding.bind(formula, e, table, context, e in limits) for e in layout.expressions()}
     if not len(table):
@@ -99,9 +104,9 @@ def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) ->
     for factor in (factor for term in added for factor in term.factors):
         uses[factor.text] = binding.bind(formula, factor, scope.table, scope.context, limit=False)
     layout = replace(layout, linear=tuple(sorted([*layout.linear, *added], key=lambda t: len(t.factors))))
-    design, expressions = assemble(scope, layout, response=True), layout.expressions()
+    design, expressions = assemble(scope, layout, None), layout.expressions()
     fixed = tuple(e.text for e in expressions if not binding.is_replayable(scope, e, uses[e.text]))
-    context = trust.Context(binding.capture(scope, (e for e in expressions if e.text not in fixed)))
+    context = Context(binding.capture(scope, (e for e in expressions if e.text not in fixed)))
     types = {name: scope.table[name].type for name in binding.columns_of(uses, expressions)}
     return Recipe(formula, design.terms, layout, uses, types, scope.memory, fixed, context), design
 

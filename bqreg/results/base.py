@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.errors import Caution
+from bqreg.errors import Caution, require
 from bqreg.formula import Frame
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
 from bqreg.results.tables.parameters import Parameters
 from bqreg.results.tables.report import Report
+from bqreg.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,9 +159,7 @@ class Result(abc.ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `bqreg.load` reads. The file includes the columns fitted."""
-        from bqreg.results import storage
-
-        storage.save(self, path)
+        files.save(self, path)
 
     @functools.cached_property
     def _blocks(self) -> tuple[Parameters, ...]:
@@ -171,6 +170,14 @@ class Result(abc.ABC):
         if "tau" not in table and self._single_level() is not None:
             table.insert(0, "tau", self._single_level())
         return table
+
+    def _check(self) -> None:
+        """Refuse a loaded result whose parts do not go together. A subclass adds its own checks."""
+        tau = self._fit.tau
+        require(
+            np.array_equal(checks.levels(tau), tau) and (len(tau) == 1 or not self._fit.scalar_tau), "tau"
+        )
+        require(self._frame.design.y is not None, "the response")
 
     def _state(self) -> dict[str, Any]:
         return {name: getattr(self, f"_{name}") for name in inspect.signature(type(self)).parameters}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.errors import BqregError, suggest
+from bqreg.errors import BqregError, require, suggest
 from bqreg.fit import Fit
 from bqreg.formula import Frame
 from bqreg.results.base import Result
@@ -254,6 +254,19 @@ class CoefficientResult(Result):
 
     def _group_parameters(self) -> Sequence[Parameters]:
         return self._groups.parameters()
+
+    def _check(self) -> None:
+        super()._check()
+        fit, terms = self._fit, self._terms
+        require(
+            (fit.posterior.shape[3], fit.coefficients.shape[2]) == (terms.n_linear, len(terms.columns)),
+            "the draws",
+        )
+        groups = [(len(term.labels), len(term.columns)) for term in terms.groups]
+        require([group.effects.shape[2:] for group in fit.groups] == groups, "the group effects")
+        require(
+            len(terms.response) == 1 and len(terms.indices) == len(getattr(self, "_indices", ())), "the terms"
+        )
 
     def _single_level(self) -> float | None:
         return float(self._fit.tau[0]) if self._fit.scalar_tau else None

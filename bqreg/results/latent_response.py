@@ -1,12 +1,13 @@
 """The result of a response whose quantiles are a monotone map of those of a latent response."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
+from bqreg.errors import require
 from bqreg.results.prediction.bands import Prediction
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.report import count
@@ -14,6 +15,12 @@ from bqreg.results.tables.report import count
 
 class ResponseResult(QuantileResult):
     """A fit whose coefficients describe a latent response."""
+
+    _response_kind: ClassVar[str]
+
+    def _check(self) -> None:
+        super()._check()
+        require(self._terms.response_kind == self._response_kind, "the kind of response")
 
     def predict(
         self, data: Any = None, monotone: bool = True, *, population: bool = False, latent: bool = False

@@ -195,7 +195,7 @@ class PredictiveResult(CoefficientResult):
                 "group effect at zero. Pass population=True if that is what you want.",
             )
             population = True
-        return recipe.apply(table, response=response, population=population)
+        return recipe.apply(table, response=response, groups="none" if population else "own")
 
     @functools.cached_property
     def _population_frame(self) -> Frame:

@@ -6,6 +6,7 @@ The ZIP comment, which ends the file, is "sha256:" and the digest of every byte 
 import contextlib
 import hashlib
 import json
+import math
 import os
 import secrets
 import shutil
@@ -18,9 +19,9 @@ from typing import IO, Any
 import numpy as np
 
 from bqreg.errors import StorageError
+from bqreg.storage.migrations import MIGRATIONS
 
-FORMAT = 1
-ARRAY_KINDS = "biufUSMm"
+FORMAT = 2
 
 _MANIFEST = "result.json"
 _DIGEST_SIZE = 64
@@ -55,8 +56,8 @@ def write(path: str | os.PathLike[str], tree: Any, arrays: Sequence[np.ndarray])
             temporary.unlink()
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray]]:
-    """Return the tree and the arrays of an intact file."""
+def read(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray], int]:
+    """Return the tree of an intact file in today's format, its arrays, and its size in bytes."""
     name = repr(os.fspath(path) if isinstance(path, os.PathLike) else path)
     try:
         file = open(_checked(path), "rb")  # noqa: SIM115
@@ -69,8 +70,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray]]:
             if not (opening.startswith(b"PK\x03\x04") and opening.endswith(_MANIFEST.encode())):
                 raise StorageError(f"{name} is not a saved bqreg result, or its start is damaged.")
             with zipfile.ZipFile(file) as members:
-                # Nothing is compressed, so reading a file takes no more memory than its size.
-                if any(member.compress_type != zipfile.ZIP_STORED for member in members.infolist()):
+                size = os.fstat(file.fileno()).st_size
+                if not _fits_within(members, size):
                     raise StorageError(damaged)
                 manifest = json.loads(members.read(_MANIFEST))
                 if manifest["format"] > FORMAT:
@@ -80,13 +81,16 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray]]:
                     )
                 if _digest(file) != file.read():
                     raise StorageError(damaged)
-                return manifest["result"], [_array(members, i) for i in range(manifest["arrays"])]
+                tree = manifest["result"]
+                for earlier in range(manifest["format"], FORMAT):
+                    tree = MIGRATIONS[earlier](tree)
+                return tree, [_array(members, i, size) for i in range(manifest["arrays"])], size
     except StorageError:
         raise
-    except (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
-        raise StorageError(damaged) from error
     except MemoryError:
-        raise StorageError(f"{name} describes arrays that do not fit in memory.") from None
+        raise StorageError(f"{name} does not fit in memory.") from None
+    except Exception as error:  # zipfile, json and NumPy raise many kinds for bytes that they cannot read.
+        raise StorageError(damaged) from error
 
 
 def _checked(path: Any) -> str:
@@ -95,13 +99,30 @@ def _checked(path: Any) -> str:
     return os.path.expanduser(os.fsdecode(path))
 
 
+def _fits_within(members: zipfile.ZipFile, size: int) -> bool:
+    """Members that are neither compressed nor overlapping take no more memory than the file's size."""
+    listed = members.infolist()
+    is_stored = all(m.compress_type == zipfile.ZIP_STORED and m.compress_size == m.file_size for m in listed)
+    return is_stored and sum(member.file_size for member in listed) <= size
+
+
 def _member(position: int) -> str:
     return f"arrays/{position}.npy"
 
 
-def _array(members: zipfile.ZipFile, position: int) -> np.ndarray:
+def _array(members: zipfile.ZipFile, position: int, file_size: int) -> np.ndarray:
+    """Read an array of numbers, unless its header claims more than its member, or the file, could hold."""
     with members.open(_member(position)) as member:
-        return np.lib.format.read_array(member, allow_pickle=False)
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        left = members.getinfo(_member(position)).file_size - member.tell()
+        if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != left:
+            raise ValueError("the header does not describe the data")
+        if math.prod(max(length, 1) for length in shape) > file_size:
+            raise ValueError("an empty array has a vast shape")
+        member.seek(0)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        return array.astype(dtype.newbyteorder("="), copy=False)
 
 
 def _digest(file: IO[bytes]) -> bytes:

@@ -5,55 +5,59 @@ imported when a file first needs them, so a file can choose among these and noth
 """
 
 import importlib
+from typing import Any
 
 from bqreg.errors import StorageError
 
 LOCATIONS = {
-    "Design": "bqreg.design.Design",
-    "Grouped": "bqreg.design.Grouped",
-    "GroupTerm": "bqreg.design.GroupTerm",
-    "IndexTerm": "bqreg.design.IndexTerm",
-    "LinearTerm": "bqreg.design.LinearTerm",
-    "LocalTerm": "bqreg.design.LocalTerm",
-    "Shared": "bqreg.design.Shared",
-    "SmoothTerm": "bqreg.design.SmoothTerm",
-    "Terms": "bqreg.design.Terms",
-    "Caution": "bqreg.errors.Caution",
-    "Fit": "bqreg.fit.Fit",
-    "GroupDraws": "bqreg.fit.GroupDraws",
-    "Expression": "bqreg.formula.parsing.expressions.Expression",
-    "Term": "bqreg.formula.parsing.expansion.Term",
-    "Grouping": "bqreg.formula.terms.layout.Grouping",
-    "Layout": "bqreg.formula.terms.layout.Layout",
-    "Special": "bqreg.formula.terms.layout.Special",
-    "Uses": "bqreg.formula.evaluation.binding.Uses",
-    "ColumnType": "bqreg.formula.data.columns.ColumnType",
-    "Levels": "bqreg.formula.terms.linear.Levels",
-    "Groups": "bqreg.formula.terms.groups.Groups",
-    "Smooth": "bqreg.formula.terms.smooths.Smooth",
-    "Curve": "bqreg.formula.bases.penalised.Curve",
-    "CubicSpline": "bqreg.formula.bases.transforms.CubicSpline",
-    "Polynomial": "bqreg.formula.bases.transforms.Polynomial",
-    "Scaling": "bqreg.formula.bases.transforms.Scaling",
-    "Spline": "bqreg.formula.bases.transforms.Spline",
-    "QuantileResult": "bqreg.results.quantile.QuantileResult",
     "BinaryResult": "bqreg.families.binary.result.BinaryResult",
+    "Bins": "bqreg.formula.bases.bins.Bins",
+    "Caution": "bqreg.errors.Caution",
     "CensoredResult": "bqreg.families.censored.result.CensoredResult",
+    "ColumnType": "bqreg.formula.data.columns.ColumnType",
     "CountResult": "bqreg.families.counts.result.CountResult",
-    "IndexResult": "bqreg.families.index.result.IndexResult",
-    "IndexDraws": "bqreg.families.index.predictor.IndexDraws",
+    "CubicSpline": "bqreg.formula.bases.transforms.CubicSpline",
+    "Curve": "bqreg.formula.bases.penalised.Curve",
+    "Design": "bqreg.design.Design",
+    "DirectionalFit": "bqreg.families.directional.geometry.hyperplanes.DirectionalFit",
+    "DirectionalResult": "bqreg.families.directional.result.DirectionalResult",
     "EmpiricalFit": "bqreg.families.empirical.result.EmpiricalFit",
     "EmpiricalResult": "bqreg.families.empirical.result.EmpiricalResult",
-    "RatioTest": "bqreg.families.empirical.result.RatioTest",
-    "DirectionalResult": "bqreg.families.directional.result.DirectionalResult",
+    "Expression": "bqreg.formula.parsing.expressions.Expression",
+    "Fit": "bqreg.fit.Fit",
+    "Frame": "bqreg.formula.recipe.Frame",
+    "FrontierResult": "bqreg.families.latent.frontier.FrontierResult",
+    "GroupDraws": "bqreg.fit.GroupDraws",
+    "GroupTerm": "bqreg.design.GroupTerm",
+    "Grouped": "bqreg.design.Grouped",
+    "Grouping": "bqreg.formula.terms.layout.Grouping",
+    "Groups": "bqreg.formula.terms.groups.Groups",
+    "IndexDraws": "bqreg.families.index.predictor.IndexDraws",
+    "IndexResult": "bqreg.families.index.result.IndexResult",
+    "IndexTerm": "bqreg.design.IndexTerm",
+    "LatentFit": "bqreg.families.latent.fit.LatentFit",
+    "LatentResult": "bqreg.families.latent.result.LatentResult",
+    "Layout": "bqreg.formula.terms.layout.Layout",
+    "Levels": "bqreg.formula.terms.linear.Levels",
+    "LinearTerm": "bqreg.design.LinearTerm",
     "LocalResult": "bqreg.families.directional.local.LocalResult",
-    "DirectionalFit": "bqreg.families.directional.geometry.hyperplanes.DirectionalFit",
+    "LocalTerm": "bqreg.design.LocalTerm",
+    "Polynomial": "bqreg.formula.bases.transforms.Polynomial",
+    "QuantileResult": "bqreg.results.quantile.QuantileResult",
+    "RatioTest": "bqreg.families.empirical.result.RatioTest",
+    "Recipe": "bqreg.formula.recipe.Recipe",
     "Regressions": "bqreg.families.directional.geometry.hyperplanes.Regressions",
     "Rotations": "bqreg.families.directional.geometry.directions.Rotations",
+    "Scaling": "bqreg.formula.bases.transforms.Scaling",
+    "Shared": "bqreg.design.Shared",
     "Slices": "bqreg.families.directional.geometry.kernels.Slices",
-    "LatentResult": "bqreg.families.latent.result.LatentResult",
-    "FrontierResult": "bqreg.families.latent.frontier.FrontierResult",
-    "LatentFit": "bqreg.families.latent.fit.LatentFit",
+    "Smooth": "bqreg.formula.terms.smooths.Smooth",
+    "SmoothTerm": "bqreg.design.SmoothTerm",
+    "Special": "bqreg.formula.terms.layout.Special",
+    "Spline": "bqreg.formula.bases.transforms.Spline",
+    "Term": "bqreg.formula.parsing.expansion.Term",
+    "Terms": "bqreg.design.Terms",
+    "Uses": "bqreg.formula.evaluation.binding.Uses",
 }
 _NAMES = {location: name for name, location in LOCATIONS.items()}
 
@@ -64,6 +68,11 @@ def find(name: str) -> type:
         raise unknown(f"the class {name!r}")
     module, _, attribute = LOCATIONS[name].rpartition(".")
     return getattr(importlib.import_module(module), attribute)
+
+
+def frames() -> Any:
+    """The module that describes a `Frame` in plain values and restores it, which takes the caller's trust."""
+    return importlib.import_module("bqreg.formula.stored")
 
 
 def stored_name(kind: type) -> str | None:

@@ -14,7 +14,7 @@ import pandas as pd
 from bqreg import api, checks, errors
 from bqreg.design import Ints
 from bqreg.errors import BqregError, suggest
-from bqreg.formula import caller_context
+from bqreg.formula import as_text, caller_context
 from bqreg.formula.data import text
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.laplace.model import Model
@@ -38,8 +38,7 @@ class Job:
     @classmethod
     def checked(cls, formula: Any, table: Table, tau: Any, options: Mapping[str, Any]) -> "Job":
         """Check what does not depend on the rows, and keep only the caller's objects that are named."""
-        if not isinstance(formula, str):
-            raise BqregError(f"The formula must be text, such as 'y ~ x', not a {type(formula).__name__}.")
+        formula = as_text(formula)
         known = sorted(_keywords(api.quantreg) | _keywords(Model.fit))
         for name in set(options).difference(known):
             raise BqregError(f"{name!r} is not an option of quantreg or of fit.{suggest(name, known)}")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bqreg import errors
 from bqreg.errors import BqregError, DataError, suggest
-from bqreg.formula import as_frame
+from bqreg.formula import as_frame, as_text
 from bqreg.formula.data import text
 from bqreg.formula.data.tables import Table
 from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
@@ -60,6 +60,7 @@ def fit_by(
     >>> list(fits), fits["small"].nobs
     (['regular', 'regular+aide', 'small'], 1856)
     """
+    formula = as_text(formula)
     table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
     columns = _column_names(table, by)
     groups = _groups(table, by, columns, options.get("missing", "drop"))

@@ -83,7 +83,14 @@ def cross_validate(
     unseen = np.sort(np.concatenate([splits[label][1][~known] for label, (known, _) in batch.values.items()]))
     scores = Scores.gathered(len(table), parts)
     held_out = HeldOut(
-        formula, checks.levels(tau), table.index, scores, weights, weight_type, split.clusters, split.codes
+        job.formula,
+        checks.levels(tau),
+        table.index,
+        scores,
+        weights,
+        weight_type,
+        split.clusters,
+        split.codes,
     )
     if (unseen := unseen[weights[unseen] > 0]).size:
         rows = f"{unseen.size:,} of the held-out rows, starting with {table.row(int(unseen[0]))},"

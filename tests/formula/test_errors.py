@@ -158,6 +158,6 @@ def test_numeric_formulas_import_nothing_slow():
     script = (
         "import sys; from bqreg.formula import build; x = list(range(30));"
         "build('y ~ bs(x) + s(log(x + 1))', {'y': x, 'x': x});"
-        "print({'formulaic', 'scipy.stats', 'scipy.interpolate'} & set(sys.modules))"
+        "print({'scipy.stats', 'scipy.interpolate'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

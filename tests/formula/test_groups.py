@@ -50,7 +50,7 @@ def test_unseen_groups_get_codes_of_their_own(table):
 def test_the_population_needs_no_group_column(table):
     recipe = build("y ~ x + f + (z | g) + (1 | f)", table).recipe
     assert (recipe.variables, recipe.group_variables) == (("x", "f", "z", "g"), ("g",))
-    assert recipe.apply({"x": [1], "f": "u"}, population=True).design.groups == ()
+    assert recipe.apply({"x": [1], "f": "u"}, groups="none").design.groups == ()
 
 
 def test_identifiers_beyond_float_precision_stay_apart(table):

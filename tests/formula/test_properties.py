@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import bqreg
 from bqreg.errors import BqregError, FormulaError
-from bqreg.formula import Frame, build
+from bqreg.formula import build
+from tests.formula.copies import reloaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.errors.BqregWarning")
 
@@ -151,7 +152,7 @@ def test_designs_are_finite_and_replay_row_by_row(case):
         return event("refused")
     design, chosen = frame.design, subset % len(frame.design.rows)
     assert np.isfinite(design.X).all()
-    recipe, rows = Frame.from_state(frame.to_state()).recipe, table.iloc[design.rows[chosen]]
+    recipe, rows = reloaded(frame).recipe, table.iloc[design.rows[chosen]]
     if "rank" in formula and recipe.fixed:
         with pytest.raises(FormulaError, match="cannot be evaluated on new rows"):
             recipe.apply(rows)

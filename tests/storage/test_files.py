@@ -12,9 +12,11 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from bqreg import load
 from bqreg.errors import Caution, StorageError
+from bqreg.fit import Fit
+from bqreg.formula import Frame
 from bqreg.results.quantile import QuantileResult
-from bqreg.results.storage import load
 from bqreg.storage import archive, classes
 
 FORMULA = "y ~ log(w) + g + s(x, k=6) + shared(1 + z | h) + offset(z)"
@@ -34,7 +36,7 @@ def saved(make_result, rows, path):
 
 def edit(path, change):
     """Change the stored tree, and give the file a valid checksum again."""
-    tree, arrays = archive.read(path)
+    tree, arrays, _ = archive.read(path)
     change(tree["object"])
     archive.write(path, tree, arrays)
 
@@ -83,7 +85,7 @@ def test_a_new_process_predicts_summarises_and_plots_the_same(make_result, rows,
 
 def test_the_file_holds_only_json_and_plain_arrays(saved, path):
     with zipfile.ZipFile(path) as members:
-        assert json.loads(members.read("result.json"))["format"] == 1
+        assert json.loads(members.read("result.json"))["format"] == archive.FORMAT
         for name in members.namelist()[1:]:
             assert not np.load(members.open(name), allow_pickle=False).dtype.hasobject
 
@@ -103,9 +105,9 @@ def test_any_cut_or_changed_byte_is_noticed(saved, path):
 
 def test_a_newer_format_says_to_upgrade(saved, path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT", 2)
+        patch.setattr(archive, "FORMAT", 99)
         saved.save(path)
-    with pytest.raises(StorageError, match="format 2 by a newer.*Upgrade"):
+    with pytest.raises(StorageError, match="format 99 by a newer.*Upgrade"):
         load(path)
 
 
@@ -186,7 +188,7 @@ def test_a_family_stores_its_own_values_by_listing_them(saved, path, monkeypatch
         values: dict
 
     class Extended(QuantileResult):
-        def __init__(self, frame, fit, extra=None):
+        def __init__(self, frame: Frame, fit: Fit, extra: Extra):
             super().__init__(frame, fit)
             self._extra = extra
 

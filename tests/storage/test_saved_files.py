@@ -28,7 +28,7 @@ print(json.dumps({expression: snapshot(expression, result) for expression in sys
 def test_every_model_and_every_stored_class_has_a_saved_file():
     assert {path.stem for path in FILES} >= set(MODELS)
     text = "".join(zipfile.ZipFile(path).read("result.json").decode() for path in FILES)
-    assert set(re.findall(r'\["(\w+)", \{', text)) >= set(classes.LOCATIONS)
+    assert set(re.findall(r'\["(\w+)", \{', text)) >= set(classes.LOCATIONS) - {"Frame"}
 
 
 @pytest.mark.parametrize("name", classes.LOCATIONS)

@@ -34,6 +34,8 @@ class BinaryResult(ResponseResult):
     [0.6, 0.2]
     """
 
+    _response_kind = "binary"
+
     def predict_proba(self, data: Any = None, *, population: bool = False) -> pd.Series:
         """The probability that each row's outcome is 1, or the second of two categories.
 

@@ -5,7 +5,8 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution
 from bqreg.formula import Frame
-from bqreg.formula.terms.responses import SURVIVAL_ADVICE, is_status
+from bqreg.formula.evaluation.binding import SURVIVAL_ADVICE
+from bqreg.formula.terms.responses import is_status
 
 _RARELY_BINDING = 0.05  # of the rows: a limit of 0 or 1 that is meant censors more than this
 

@@ -27,6 +27,8 @@ class CensoredResult(ResponseResult):
     (0.0, True)
     """
 
+    _response_kind = "censored"
+
     def plot_quantiles(
         self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None
     ) -> "Axes":

@@ -62,6 +62,8 @@ class CountResult(ResponseResult):
     [3.0, 1.0]
     """
 
+    _response_kind = "count"
+
     @functools.cached_property
     def _predictor(self) -> Predictor:
         return _JitteredPredictor(self._fit)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bqreg.design import Floats
-from bqreg.errors import BqregError
+from bqreg.errors import BqregError, require
 from bqreg.families.directional.geometry.directions import Rotations
 from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
+from bqreg.families.directional.geometry.kernels import KERNELS
 from bqreg.fit import SCALE_RULES
 from bqreg.formula import Frame
 from bqreg.results.base import Result
@@ -174,6 +175,23 @@ class RegressionsResult(Result):
             scale = fit.scale.reshape(*raw.shape[:2], *map(len, per_regression.values()))
             blocks.append(Parameters("scale", per_regression, scale))
         return blocks
+
+    def _check(self) -> None:
+        super()._check()
+        fit, design, k = self._fit, self._frame.design, len(self._responses)
+        regressions, (chains, draws, _, n_slices, n_directions, q) = fit.regressions, fit.posterior.shape
+        require(regressions.y.shape == (len(design.X), k) and len(fit.root) == k, "the responses")
+        require(
+            regressions.rotations.others.shape == (n_directions, k, k - 1) and n_directions, "the directions"
+        )
+        require(
+            (len(fit.coefficients), n_slices, q) == (chains * draws, regressions.n_slices, len(self._terms)),
+            "the draws",
+        )
+        slices, local = regressions.slices, design.terms.local
+        require((slices and slices.degree) == (local and local.degree) and fit.posterior.size, "the slices")
+        require(slices is None or (slices.kernel in KERNELS and slices.bandwidth > 0), "the kernel")
+        require((k > 1) == hasattr(self, "contour") and (slices or k > 1), "the kind of result")
 
     def _facts(self) -> dict[str, str]:
         fit, design = self._fit, self._frame.design

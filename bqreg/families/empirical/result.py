@@ -1,12 +1,13 @@
 """The result of a quantile regression by Bayesian empirical likelihood."""
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 
 from bqreg.design import Floats
-from bqreg.errors import BqregError
+from bqreg.errors import BqregError, require
 from bqreg.fit import Fit
 from bqreg.formula import Frame
 from bqreg.results.quantile import QuantileResult
@@ -39,13 +40,12 @@ def _outcome(test: RatioTest) -> str:
 class EmpiricalFit:
     """What this likelihood adds to a `Fit`.
 
-    The modes are (K, p) in the data's units, and `log_ratio` is (chains, draws). `test` is None if there
-    are as many parameters as moments.
+    The modes are in the data's units. `test` is None if there are as many parameters as moments.
     """
 
-    mode: Floats
-    unadjusted_mode: Floats
-    log_ratio: Floats
+    mode: Annotated[Floats, "K p"]
+    unadjusted_mode: Annotated[Floats, "K p"]
+    log_ratio: Annotated[Floats, "chains draws"]
     test: RatioTest | None
     notes: tuple[str, ...] = ()
 
@@ -136,6 +136,13 @@ class EmpiricalResult(QuantileResult):
                 "term across levels with shared(), or use test_equal_slopes()."
             )
         return self._empirical.test
+
+    def _check(self) -> None:
+        super()._check()
+        require(
+            self._empirical.log_ratio.shape + self._empirical.mode.shape == self._fit.posterior.shape,
+            "the mode",
+        )
 
     def _report(self, alpha: float) -> Report:
         report, empirical = super()._report(alpha), self._empirical

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -20,16 +21,16 @@ class IndexDraws:
 
     Level k uses direction j = `source[k]`. Row x of category c then has the standardised index
     (x - `centres[c]`) @ `loadings[j, s]`, and its curve is the cubic spline with even knots over
-    `ranges[j, c]` and the B-spline coefficients `splines[j, c, s]`. `posterior` (m, chains, draws, d) holds
+    `ranges[j, c]` and the B-spline coefficients `splines[j, c, s]`. `posterior` holds
     the loadings before the correction.
     """
 
-    source: Ints
-    centres: Floats
-    ranges: Floats
-    posterior: Floats
-    loadings: Floats
-    splines: Floats
+    source: Annotated[Ints, "K"]
+    centres: Annotated[Floats, "C d"]
+    ranges: Annotated[Floats, "m C 2"]
+    posterior: Annotated[Floats, "m chains draws d"]
+    loadings: Annotated[Floats, "m S d"]
+    splines: Annotated[Floats, "m C S k"]
 
     @functools.cached_property
     def signs(self) -> Floats:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bqreg import checks, errors
 from bqreg.design import Floats
-from bqreg.errors import BqregError, suggest
+from bqreg.errors import BqregError, require, suggest
 from bqreg.families.index.predictor import IndexDraws, IndexPredictor, unit_length
 from bqreg.fit import Fit
 from bqreg.formula import Frame
@@ -188,6 +188,23 @@ class IndexResult(QuantileResult):
         raw = np.concatenate([by_level(index, index.posterior) for index in self._indices], axis=-1)
         corrected = np.concatenate([by_level(index, index.loadings) for index in self._indices], axis=-1)
         return Parameters("index", self._level_axis | {"term": names}, raw, corrected)
+
+    def _check(self) -> None:
+        super()._check()
+        chains, draws, n_levels, _ = self._fit.posterior.shape
+        for term, own in zip(self._terms.indices, self._indices, strict=True):
+            # The kernel that evaluates the curves does not check its bounds.
+            sizes = (
+                max(len(term.labels), 1),
+                chains * draws,
+                max(term.k, 4),
+                chains,
+                draws,
+                len(term.columns),
+            )
+            require(own.splines.shape[1:] + own.posterior.shape[1:] == sizes, term.name)
+            require(np.array_equal(np.unique(own.source), range(len(own.ranges))), term.name)
+            require(len(own.source) == n_levels and (np.diff(own.ranges) > 0).all(), term.name)
 
     def _parameters(self) -> Sequence[Parameters]:
         return [*super()._parameters(), self._index]

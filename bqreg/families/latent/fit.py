@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -55,18 +55,18 @@ class LatentFit:
     Methods take the positions of some draws among all S = chains × draws, in chain order.
     """
 
-    tau: Floats
+    tau: Annotated[Floats, "K"]
     scalar_tau: bool
     family: str
     support: str
     kind: str | None
     likelihood_power: float | None
-    coefficients: Floats
-    noise: Floats
-    spread: Floats
-    mass: Floats
-    grid: Floats
-    effects: Floats
+    coefficients: Annotated[Floats, "chains draws p"]
+    noise: Annotated[Floats, "chains draws"]
+    spread: Annotated[Floats, "chains draws"]
+    mass: Annotated[Floats, "chains draws components"]
+    grid: Annotated[Floats, "chains draws knots c"]
+    effects: Annotated[Floats, "chains kept G"]
     cautions: tuple[Caution, ...] = ()
 
     @property

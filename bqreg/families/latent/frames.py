@@ -10,7 +10,7 @@ from bqreg.design import Design, Floats
 from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.families.latent.fit import LatentFrames
 from bqreg.families.latent.units import CoefficientPrior
-from bqreg.formula import Frame, as_frame, build
+from bqreg.formula import Frame, as_frame, as_text, build
 from bqreg.laplace.assembly.assignment import assign
 from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.assembly.levels import level_maps
@@ -31,6 +31,8 @@ def read_frames(
     (group_role, name), (latent_role, latent_formula) = group, latent
     if not isinstance(name, str) or "`" in name:
         raise BqregError(f"{group_role} must be the name of a column, without backticks, not {_brief(name)}.")
+    if type(latent_formula).__module__.startswith("formulaic"):
+        latent_formula = as_text(latent_formula)
     if not isinstance(latent_formula, str) or not latent_formula.lstrip().startswith("~"):
         raise FormulaError(
             f'{latent_role} must be a formula with no left side, such as "~ x", not {_brief(latent_formula)}.'

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats
+from bqreg.errors import require
 from bqreg.families.latent import density as latent_density
 from bqreg.families.latent import distribution
 from bqreg.families.latent.fit import LatentFit, LatentFrames, flat
@@ -262,6 +263,19 @@ class LatentResult(Result):
         terms = pd.Index(self._latent.design.terms.columns, name="term")
         table = pd.DataFrame(values.reshape(-1, len(terms)).T, terms, pd.Index(self._fit.tau, name="tau"))
         return table.iloc[:, 0] if self._fit.scalar_tau else table
+
+    def _check(self) -> None:
+        super()._check()
+        fit, frames = self._fit, (self._frame, self._latent, self._grouping)
+        require(
+            all(np.array_equal(f.design.rows, self._frame.design.rows) for f in frames), "the rows fitted"
+        )
+        require(len({len(f.index) for f in frames}) == 1 and self._frames.name, "the tables")
+        sizes = (self._frame.design.X.shape[1], self._latent.design.X.shape[1], len(self._frames.labels))
+        require((fit.coefficients.shape[2], fit.grid.shape[3], fit.effects.shape[2]) == sizes, "the draws")
+        knots = fit.mass.shape[2] / 2 + 2 if fit.likelihood_power is None else len(fit.tau)
+        require(fit.grid.shape[2] == knots >= 2, "the law of the effects")
+        require(fit.noise.size and 0 < fit.effects.shape[1] <= fit.noise.shape[1], "the number of draws")
 
     def _parameters(self) -> Sequence[Parameters]:
         return self._coefficients, self._variances, self._quantiles

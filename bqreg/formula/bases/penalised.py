@@ -1,14 +1,16 @@
 """Penalised bases in mixed-model form: free columns first, then columns with independent coefficients."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.formula.bases.splines import bspline, inner_quantiles
+from bqreg.errors import FormulaError, require
+from bqreg.formula.bases.smooth_basis import SmoothBasis
+from bqreg.formula.bases.table import BASES
+from bqreg.storage import classes
 
-BASES = ("ps", "cosine", "truncated")
 _CHUNK = 2**14
 
 
@@ -16,8 +18,8 @@ _CHUNK = 2**14
 class Curve:
     """A basis on u = (x - lower) / (upper - lower), whose columns are its raw functions times `mixing`.
 
-    The raw functions are the constant, `unpenalised` powers of u, and then `k` B-splines, cosines or
-    truncated powers at `knots`.
+    The raw functions are the constant, `unpenalised` powers of u, and then the `k` functions of the
+    basis. `splits` is as in `SmoothTerm`.
     """
 
     basis: str
@@ -25,8 +27,23 @@ class Curve:
     lower: float
     upper: float
     unpenalised: int
-    knots: Floats
-    mixing: Floats
+    knots: Annotated[Floats, "knots"]
+    mixing: Annotated[Floats, "raw columns"]
+    splits: tuple[int, ...] = ()
+
+    @property
+    def functions(self) -> SmoothBasis:
+        """The basis."""
+        return BASES[self.basis](self.k, self.unpenalised)
+
+    def _check(self) -> None:
+        if self.basis not in BASES:
+            raise classes.unknown(f"the basis {self.basis!r}")
+        raw, columns = self.mixing.shape
+        require(self.unpenalised in self.functions.degrees and self.lower < self.upper, "a smooth's range")
+        require(
+            raw == 1 + self.unpenalised + self.k <= 2 * columns + 4 and len(self.knots) <= raw + 4, "a basis"
+        )
 
     def columns(self, x: Floats) -> Floats:
         """Evaluate the basis, along straight lines past the range."""
@@ -43,49 +60,29 @@ class Curve:
 
     def raw(self, u: Floats) -> Floats:
         """The raw functions on [0, 1]."""
-        if self.basis == "ps":
-            rest = bspline(u, self.knots, 3)
-        elif self.basis == "cosine":
-            rest = np.sqrt(2) * np.cos(np.pi * np.outer(u, np.arange(1, self.k + 1)))
-        else:
-            rest = np.maximum(u[:, None] - self.knots, 0) ** self.unpenalised
-        return np.hstack([u[:, None] ** np.arange(self.unpenalised + 1), rest])
+        return np.hstack(
+            [u[:, None] ** np.arange(self.unpenalised + 1), self.functions.functions(u, self.knots)]
+        )
 
     def slopes(self, u: Floats) -> Floats:
         """The derivatives of the raw functions where u is 0 or 1."""
-        degree = self.unpenalised
-        if self.basis == "ps":
-            rest = bspline(u, self.knots, 3, derivative=1)
-        elif self.basis == "cosine":
-            rest = np.zeros((len(u), self.k))
-        else:
-            rest = u[:, None] * degree * (1 - self.knots) ** (degree - 1)
-        powers = np.arange(degree + 1)
-        return np.hstack([powers * u[:, None] ** np.maximum(powers - 1, 0), rest])
+        powers = np.arange(self.unpenalised + 1)
+        polynomial = powers * u[:, None] ** np.maximum(powers - 1, 0)
+        return np.hstack([polynomial, self.functions.end_slopes(u, self.knots)])
 
 
-def values_needed(basis: str, k: int, degree: int) -> int:
-    """The number of distinct covariate values that determine a curve with its constant."""
-    return {"ps": k, "cosine": k + 1, "truncated": k + degree + 1}[basis]
-
-
-def learn_curve(distinct: Floats, counts: Floats, basis: str, k: int, degree: int) -> Curve:
-    """Build a basis for the sorted `distinct` values of a covariate, which occur `counts` times."""
-    lower, upper = float(distinct[0]), float(distinct[-1])
-    u, share = (distinct - lower) / (upper - lower), counts / counts.sum()
-    free = {"ps": 1, "cosine": 0, "truncated": degree}[basis]
-    knots = np.empty(0)
-    penalised: Any = np.eye(k)
-    if basis == "ps":
-        knots = np.arange(-3, k + 1) / (k - 3)
-        # Independent coefficients on these columns are independent second differences of the B-splines'.
-        penalised = np.linalg.pinv(np.diff(np.eye(k), 2, axis=0))
-    elif basis == "truncated":
-        knots = inner_quantiles(u, k)
-    fixed = free + 1
+def learn_curve(distinct: Floats, counts: Floats, name: str, k: int, unpenalised: int) -> Curve:
+    """Build the basis `name` for the sorted `distinct` values of a covariate, which occur `counts` times."""
+    basis, lower, upper = BASES[name](k, unpenalised), float(distinct[0]), float(distinct[-1])
+    if basis.inequalities() is not None:
+        raise FormulaError(f"The basis {name!r} has inequality constraints, which no sampler keeps.")
+    u, share, fixed = (distinct - lower) / (upper - lower), counts / counts.sum(), unpenalised + 1
+    # Independent coefficients on these columns are independent values of the penalised contrasts.
+    penalised = np.linalg.pinv(np.vstack(basis.penalties()))
+    splits = tuple(np.cumsum([len(penalty) for penalty in basis.penalties()])[:-1].tolist())
     start = np.zeros((fixed + k, fixed + penalised.shape[1]))
     start[:fixed, :fixed], start[fixed:, fixed:] = np.eye(fixed), penalised
-    curve = Curve(basis, k, lower, upper, free, knots, start)
+    curve = Curve(name, k, lower, upper, unpenalised, basis.place_knots(u), start, splits)
 
     # The triangle R of the weighted columns has their inner products, without squaring their condition.
     triangle: Any = np.empty((0, start.shape[1]))
@@ -96,9 +93,12 @@ def learn_curve(distinct: Floats, counts: Floats, basis: str, k: int, degree: in
     triangle *= np.where(np.diag(triangle) < 0, -1, 1)[:, None]
     orthonormal = start[:, :fixed] @ np.linalg.inv(triangle[:fixed, :fixed])
     residual = start[:, fixed:] - orthonormal @ triangle[:fixed, fixed:]
-    if basis != "cosine":
+    blocks = np.split(residual, splits, axis=1)
+    for j, root in enumerate(
+        () if basis.has_decaying_variances else np.split(triangle[fixed:, fixed:], splits, 1)
+    ):
         # Demmler and Reinsch's basis: a rotation leaves a prior of independent coefficients as it was.
-        _, singular, rotation = np.linalg.svd(triangle[fixed:, fixed:])
+        _, singular, rotation = np.linalg.svd(root)
         rotation *= np.where(rotation @ np.sqrt(np.arange(1, len(rotation) + 1)) < 0, -1, 1)[:, None]
-        residual = residual @ rotation.T / max(np.linalg.norm(singular), 1e-30)
-    return replace(curve, mixing=np.hstack([orthonormal[:, 1:], residual]))
+        blocks[j] = blocks[j] @ rotation.T / max(np.linalg.norm(singular), 1e-30)
+    return replace(curve, mixing=np.hstack([orthonormal[:, 1:], *blocks]))

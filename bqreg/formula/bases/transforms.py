@@ -6,13 +6,13 @@ transforms any rows. Options are evaluated once, at that time.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.errors import BqregError, Caution, DataError
+from bqreg.errors import BqregError, Caution, DataError, require
 from bqreg.formula import formulaic_compat
 from bqreg.formula.bases import splines
 
@@ -53,6 +53,13 @@ class Sample:
         return values
 
 
+def as_flag(name: str, value: Any) -> bool:
+    """Return an option that is true or false. A variable called T or F must not pass for one."""
+    if np.ndim(value) or value not in (0, 1, None):
+        raise BqregError(f"{name} must be TRUE or FALSE; T and F mean your own variable if it has that name")
+    return bool(value)
+
+
 def repeats(weights: Floats | None) -> Any:
     """Return the row positions that whole frequencies stand for, or None if there is no need or room."""
     if weights is None or weights.sum() > _MAX_REPEATS or (weights % 1).any():
@@ -78,11 +85,16 @@ class Basis:
 class Spline:
     """B-splines or natural splines on padded `knots`."""
 
-    knots: Floats
+    knots: Annotated[Floats, "knots"]
     degree: int
     intercept: bool
     natural: bool = False
     extrapolation: str = "extend"
+
+    @property
+    def cells(self) -> int:
+        """How many numbers a row takes while it is transformed."""
+        return len(self.knots) + 2 * abs(self.degree)
 
     def __call__(self, sample: Sample) -> Basis:
         x, first = sample.x, 0 if self.intercept else 1
@@ -128,7 +140,7 @@ def bs(
     boundary_knots: Any = None,
 ) -> Spline:
     """B-splines, with the options of both R and formulaic."""
-    degree, intercept = _degree(degree, 0), bool(intercept or include_intercept)
+    degree, intercept = _degree(degree, 0), as_flag("intercept", intercept or include_intercept)
     checks.choice("extrapolation", extrapolation, ("extend", "clip", "zero", "raise"))
     bounds = (lower_bound, upper_bound) if boundary_knots is None else boundary_knots
     placed = _place_knots(sample, df, knots, degree + intercept, intercept, bounds)
@@ -143,8 +155,9 @@ def ns(
     boundary_knots: Any = (None, None),
 ) -> Spline:
     """Natural cubic splines, as in R."""
-    placed = _place_knots(sample, df, knots, 1 + bool(intercept), bool(intercept), boundary_knots)
-    return Spline(splines.padded(*placed, 3), 3, bool(intercept), natural=True)
+    intercept = as_flag("intercept", intercept)
+    placed = _place_knots(sample, df, knots, 1 + intercept, intercept, boundary_knots)
+    return Spline(splines.padded(*placed, 3), 3, intercept, natural=True)
 
 
 def _place_knots(
@@ -194,6 +207,10 @@ class Polynomial:
     centres: tuple[float, ...] = ()
     norms: tuple[float, ...] = ()
 
+    @property
+    def cells(self) -> int:
+        return max(self.degree, len(self.centres))
+
     def __call__(self, sample: Sample) -> Basis:
         x = sample.x
         if not self.norms:
@@ -208,7 +225,7 @@ def poly(sample: Sample, degree: int = 1, raw: bool = False) -> Polynomial:
     """Orthogonal polynomials, as in R."""
     degree, x = _degree(degree, 1), sample.x
     sample.distinct(degree + 1)
-    if raw:
+    if as_flag("raw", raw):
         return Polynomial(degree)
     centres, norms = [], [float(np.sqrt(sample.size))]
     previous, current = np.zeros(len(x)), np.full(len(x), 1 / norms[0])
@@ -224,8 +241,12 @@ def poly(sample: Sample, degree: int = 1, raw: bool = False) -> Polynomial:
 class Scaling:
     """(x - centre) / spread."""
 
-    centre: Floats
-    spread: Floats
+    centre: Annotated[Floats, "m"] | float
+    spread: Annotated[Floats, "l"] | float
+
+    @property
+    def cells(self) -> int:
+        return max(np.size(self.centre), np.size(self.spread))
 
     def __call__(self, sample: Sample) -> Floats:
         return (sample.x - self.centre) / self.spread
@@ -263,13 +284,24 @@ class CubicSpline:
     extrapolation: str
     state: dict[str, Any]
 
+    @property
+    def cells(self) -> int:
+        return len(self.state["knots"])
+
+    def _check(self) -> None:
+        # With these present, formulaic learns nothing afresh.
+        require({"knots", "lower_bound", "upper_bound", "constraints"} <= set(self.state), "a spline's state")
+        require(all(np.size(value) <= self.cells**2 for value in self.state.values()), "a spline's state")
+
     def __call__(self, sample: Sample) -> Basis:
         state = dict(self.state)
         values = formulaic_compat.cubic_spline(sample.x, self.cyclic, state, extrapolation=self.extrapolation)
         return Basis.numbered(values, 1)
 
 
-def _cubic(cyclic: bool) -> Callable[..., CubicSpline]:
+def cubic(cyclic: bool) -> Callable[..., CubicSpline]:
+    """`cc` or `cr`."""
+
     def learn(sample: Sample, df: int | None = None, extrapolation: str = "extend", **options: Any) -> Any:
         sample.distinct(2 if df is None else checks.integer("df", df, 1))
         rows, state = repeats(sample.weights), dict[str, Any]()
@@ -278,16 +310,3 @@ def _cubic(cyclic: bool) -> Callable[..., CubicSpline]:
         return CubicSpline(cyclic, extrapolation, state)
 
     return learn
-
-
-LEARNERS: dict[str, Callable[..., Any]] = {
-    "bs": bs,
-    "ns": ns,
-    "poly": poly,
-    "scale": scale,
-    "center": center,
-    "standardize": standardize,
-    "cr": _cubic(False),
-    "cs": _cubic(False),
-    "cc": _cubic(True),
-}

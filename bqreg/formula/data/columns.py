@@ -4,38 +4,39 @@ import numbers
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats, Ints, Label
 from bqreg.errors import DataError
 from bqreg.formula.data import text
+from bqreg.storage.indexes import time_zone
 
-Label = str | int | float | bool
-
+_LONGEST_NUMBER = 100  # characters
 _INVISIBLE = " \0\u200b\u200e\u200f\ufeff"
 
 
 @dataclass(frozen=True)
 class ColumnType:
-    """The `kind` of a column, with the `labels` of a category and the time `zone` of a date.
+    """The `kind` of a column, with the time `zone` of a date and the `unit` of a date or a duration.
 
-    The kinds are "number", "bool", "text", "category", "date" and "duration".
+    `labels` are a category's, or those of text such as "003", which a reader of files may turn into numbers.
     """
 
-    kind: str
+    kind: Literal["number", "bool", "text", "category", "date", "duration"]
     labels: tuple[Label, ...] = ()
     zone: str | None = None
+    unit: Literal["s", "ms", "us", "ns"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
     """Values on a default index: floats or integers, 0/1 floats for a bool, a Categorical for text."""
 
-    kind: str
+    kind: Any
     values: pd.Series
 
     @property
@@ -46,9 +47,13 @@ class Column:
     @property
     def type(self) -> ColumnType:
         """What new rows have to be converted to."""
-        labels = tuple(self.values.cat.categories.tolist()) if self.kind == "category" else ()
+        labels = self.values.cat.categories.tolist() if self.is_categorical else []
+        if self.kind == "text":
+            labels = [label for label in labels if _number_in(label) is not None]
+            labels *= any(str(_number_in(label)) != label for label in labels)
         zone = self.values.dt.tz if self.kind == "date" else None
-        return ColumnType(self.kind, labels, None if zone is None else str(zone))
+        unit = self.values.dt.unit if self.kind in ("date", "duration") else None
+        return ColumnType(self.kind, tuple(labels), None if zone is None else str(zone), unit)
 
     def take(self, rows: Ints) -> "Column":
         """The column at the positions `rows`."""
@@ -107,6 +112,7 @@ def conform(column: Column, fitted: ColumnType, name: str) -> Column:
     """Convert a column of new rows to the type that it had in the fit."""
     if fitted.kind in ("text", "category"):
         codes, labels = categorise(column)
+        labels = _as_fitted(labels, fitted.labels, name)
         if fitted.kind == "text":
             words = [str(label) for label in labels]
             return Column("text", _relabel(codes, words, sorted(words)))
@@ -125,18 +131,54 @@ def conform(column: Column, fitted: ColumnType, name: str) -> Column:
         return Column(fitted.kind, _series(_floats(column.values)))
     if column.kind != fitted.kind:
         raise DataError(f"{name!r} was a {fitted.kind} in the fit, but is a {column.kind} in the new rows.")
-    if column.kind == "date" and column.type.zone != fitted.zone:
-        dates = column.values.dt
-        try:
-            local = (
-                dates.tz_convert(fitted.zone) if dates.tz and fitted.zone else dates.tz_localize(fitted.zone)
-            )
-        except Exception as error:  # The class depends on the time zone library in use.
-            raise DataError(
-                f"{name!r} cannot be put in the fit's time zone, {fitted.zone}: {error}"
-            ) from None
-        return Column("date", local)
-    return column
+    return _on_fitted_clock(column, fitted, name) if column.kind in ("date", "duration") else column
+
+
+def _as_fitted(labels: list[Label], fitted: Sequence[Label], name: str) -> list[Label]:
+    """Give numbers that were text in the fit, and text that was numbers, the spelling that they had there."""
+    spellings: dict[Any, list[Label]] = {}
+    for label in fitted:
+        spellings.setdefault(_number_in(label), []).append(label)
+    spellings.pop(None, None)
+    for position, label in enumerate(labels if spellings else ()):
+        found = spellings.get(_number_in(label), [])
+        if label not in found and found and isinstance(label, str) != isinstance(found[0], str):
+            if len(found) > 1:
+                raise DataError(
+                    f"{name!r} holds the number {label}, which may be any of the fit's labels "
+                    f"{text.listed(found)}. Read the column as text: dtype={{{name!r}: str}} in read_csv."
+                )
+            labels[position] = found[0]
+    return labels
+
+
+def _number_in(label: Label) -> Any:
+    """The number that a label is or spells, or None."""
+    if not isinstance(label, str):
+        return None if isinstance(label, bool) else label
+    if len(label) > _LONGEST_NUMBER or not text.PLAIN_NUMBER.fullmatch(label):
+        return None
+    return int(label) if label.lstrip("+-").isdigit() else label_of(float(label))
+
+
+def likeness(label: Label) -> Any:
+    """What labels have in common that differ only in case, padding or a time of midnight."""
+    number = _number_in(label)
+    return text.folded(str(label)).removesuffix(" 00:00:00") if number is None else number
+
+
+def _on_fitted_clock(column: Column, fitted: ColumnType, name: str) -> Column:
+    values = column.values
+    try:
+        if column.type.zone != fitted.zone:
+            zone = fitted.zone and time_zone(fitted.zone)
+            if fitted.zone and zone is None:
+                raise ValueError("it has no standard name, so convert the column to it yourself")
+            values = values.dt.tz_convert(zone) if values.dt.tz and zone else values.dt.tz_localize(zone)
+        return Column(column.kind, values.dt.as_unit(fitted.unit) if fitted.unit else values)
+    except Exception as error:  # The class depends on the time zone library in use.
+        clock = f"time zone, {fitted.zone}" if column.type.zone != fitted.zone else f"unit, {fitted.unit}"
+        raise DataError(f"{name!r} cannot be put in the fit's {clock}: {error}") from None
 
 
 def to_numbers(column: Column, name: str) -> Floats:

@@ -16,7 +16,7 @@ _MISSING = frozenset(
     ["", "-", "--", "---", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "n.a", "nan"]
 )
 _MISSING |= {"#n/a", "<na>", "null", "\\n", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?"}
-_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DECORATED = re.compile(r"""[-+−–$€£¥₹'"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%‰$€£¥₹"\s]*""")
 _MEASURED = re.compile(r"(\D{0,4}\s)?[-+−(<>~≈=]*\d[\d.,\s]*\D{0,12}")
 _NO_NUMBER = _MISSING | {"missing", "unknown", "none", "nil", "n.d.", "nd", "x", "*", "not available"}
@@ -33,7 +33,7 @@ def listed(values: Sequence[Any], limit: int = 5) -> str:
 
 def not_numeric(labels: Sequence[Any], name: str, advice: str = "") -> DataError:
     """Return the error for text where numbers are needed, with the values that are in the way."""
-    offending = [str(label) for label in labels if not _PLAIN.fullmatch(str(label))]
+    offending = [str(label) for label in labels if not PLAIN_NUMBER.fullmatch(str(label))]
     if not offending:
         found, cure = f"such as {listed(labels)}", "Convert it with pandas.to_numeric."
     else:
@@ -134,12 +134,14 @@ def parse(labels: Sequence[Any], kind: str, name: str) -> Any:
         try:
             if kind == "date":
                 return pd.to_datetime(words, format="ISO8601").array
-            if not any(map(_PLAIN.fullmatch, words)):
+            if not any(map(PLAIN_NUMBER.fullmatch, words)):
                 return pd.to_timedelta(words).array
         except ValueError:
             pass
         raise DataError(f"{name!r} was a {kind} in the fit, but holds {listed(words)} in the new rows.")
     words = [{"true": "1", "false": "0"}.get(word.casefold(), word) for word in words]
-    if not all(map(_PLAIN.fullmatch, words)):
-        raise not_numeric(words, name, " It was numeric in the fit.")
+    if not all(map(PLAIN_NUMBER.fullmatch, words)):
+        raise not_numeric(words, name, " The formula needs numbers there.")
+    if kind == "number" and words and all(re.fullmatch("[-+]?[0-9]{1,18}", word) for word in words):
+        return pd.array(list(map(int, words)), dtype="Int64")  # long identifiers stay distinct
     return pd.Series(np.array(words, dtype=np.float64)).array

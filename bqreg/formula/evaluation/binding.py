@@ -15,15 +15,32 @@ from bqreg.formula.bases.transforms import Basis
 from bqreg.formula.data.columns import Column
 from bqreg.formula.data.tables import Table
 from bqreg.formula.evaluation import names
-from bqreg.formula.evaluation.evaluator import HANDLE_MISSING, SEQUENTIAL, Factor, MissingRows, Value
+from bqreg.formula.evaluation.evaluator import MissingRows
+from bqreg.formula.evaluation.factors import Factor, Value
 from bqreg.formula.evaluation.scope import Scope
+from bqreg.formula.parsing.expansion import SPECIAL_TERMS
 from bqreg.formula.parsing.expressions import Expression, called, dotted, method
-from bqreg.formula.parsing.syntax import error_at
+from bqreg.formula.parsing.source import error_at
 
 T = TypeVar("T")
 
 _PLAIN_NODES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.keyword)
 _SYMBOLS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
+SURVIVAL_ADVICE = (
+    "Times that are censored only where the limit is seen are what R writes as Surv(time, event). bqreg does "
+    "not fit Surv() yet: use R's quantreg::crq, or give every row the time at which its follow-up would end."
+)
+_RESPONSES = ("cbind", "censored", "binary", "count")
+_NOT_OFFERED = {
+    **dict.fromkeys(
+        ("te", "ti", "t2"), "Tensor smooths are not offered. For a surface, write ns(x, df=3)*ns(z, df=3)."
+    ),
+    "Surv": SURVIVAL_ADVICE,
+    "ordered": "For the columns that R gives an ordered factor, write C(x, contr.poly).",
+    "as.character": "For categories, write factor(x).",
+    "length": "Write len(x).",
+    "seq": "Write np.arange(start, stop, step), which leaves out stop, or np.linspace(start, stop, count).",
+}
 
 
 @dataclass
@@ -40,7 +57,8 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
 
     A caller's vector with one value per row joins the table.
     """
-    uses = Uses()
+    uses, calls = Uses(), [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
+    flags = names.FLAGS.keys() & {dotted(keyword.value) for call in calls for keyword in call.keywords}
     for role, item in names.replayed(expression.tree, table, context):
         if role == "node":
             uses.surely_row_wise &= _is_row_wise(item, context)
@@ -48,17 +66,12 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
             _check_function(formula, expression, item, table, context)
         elif role == "column" or _adopt(table, item, context):
             uses.columns.append(item)
-        elif (
-            expression.name == item
-            and not limit
-            and not _has_rows(context.get(item), len(table), 2)
-            or item not in context
-            and item not in names.KNOWN
+        elif (expression.name == item and not limit and not _has_rows(context.get(item), len(table), 2)) or (
+            item not in context and item not in names.KNOWN | flags
         ):
             raise _unknown(formula, expression, item, table, context)
-    calls = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
-    handled = {dotted(node) for call in calls if method(call) in HANDLE_MISSING for node in ast.walk(call)}
-    shifted = {call for call in calls if method(call) in SEQUENTIAL}
+    handled = {dotted(node) for call in calls if names.handles_missing(call) for node in ast.walk(call)}
+    shifted = {call for call in calls if method(call) in names.SEQUENTIAL}
     own_row = names.replayed(expression.tree, table, context, shifted)
     uses.required = [name for role, name in own_row if role == "column" and name not in handled]
     return uses
@@ -67,16 +80,18 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
 def _check_function(formula: str, expression: Expression, name: str, table: Table, context: Any) -> None:
     if name in names.KNOWN or names.is_callers_function(name, context):
         return
-    if name in names.TERMS + names.RESPONSES:
-        place = "the whole left side" if name in names.RESPONSES else "a term of its own on the right side"
+    if name in SPECIAL_TERMS + _RESPONSES:
+        place = "the whole left side" if name in _RESPONSES else "a term of its own on the right side"
         raise _error(formula, expression, name, f"{name}() must be {place}.")
-    if name in table:
+    if name in _NOT_OFFERED:
+        hint = f" {_NOT_OFFERED[name]}"
+    elif name in table:
         hint = " It is a column: is an operator missing?"
     elif callable(vars(np).get(name)):
         hint = f" Did you mean 'np.{name}'?"
     else:
-        functions = [other for other in context if callable(context[other])]
-        hint = suggest(name, [*names.KNOWN, *names.TERMS, *names.RESPONSES, *functions])
+        functions = [*names.KNOWN.difference(names.CONSTANTS), *SPECIAL_TERMS, *_RESPONSES]
+        hint = suggest(name, [*functions, *(other for other in context if callable(context[other]))])
     raise _error(formula, expression, name, f"The function {name!r} is not defined.{hint}")
 
 

@@ -6,53 +6,26 @@ import numbers
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bqreg.design import Ints
-from bqreg.errors import BqregError, FormulaError, LimitError, suggest
-from bqreg.formula.bases.transforms import LEARNERS, Basis, Sample, repeats
+from bqreg.errors import BqregError, Caution, FormulaError, LimitError, StorageError, suggest
+from bqreg.formula import formulaic_compat
+from bqreg.formula.bases.transforms import Basis, Sample, repeats
 from bqreg.formula.data import text
 from bqreg.formula.data.columns import Column, categorise, normalise, to_numbers
-from bqreg.formula.evaluation import names
+from bqreg.formula.evaluation import factors, names
+from bqreg.formula.evaluation.factors import Factor, Value
+from bqreg.formula.evaluation.functions import ARITHMETIC, OPERATORS, Vector
+from bqreg.formula.evaluation.rows import Rows
 from bqreg.formula.parsing.expressions import Expression, called, dotted, method, spell
-
-if TYPE_CHECKING:
-    from bqreg.formula.evaluation.scope import Scope
 
 T = TypeVar("T")
 
-# These read neighbouring rows, so they see the whole table, as it was before any row was dropped.
-SEQUENTIAL = frozenset(["lag", "shift", "diff", "pct_change", "cumsum", "cumprod", "cumcount"])
-# An expression that applies one of these to a column deals with that column's missing values itself.
-HANDLE_MISSING = frozenset(["fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"])
-
 _VECTORS = (np.ndarray, pd.Series, pd.DataFrame)
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: operator.pow,
-    ast.MatMult: operator.matmul,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-_LOGIC: dict[type, Callable[..., Any]] = {
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
-    ast.Invert: operator.invert,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
 
 
 class MissingRows(Exception):
@@ -62,26 +35,16 @@ class MissingRows(Exception):
         self.name, self.rows = name, rows
 
 
-@dataclass(frozen=True, eq=False)
-class Factor:
-    """A column marked as categorical by `C()`, with the options given there."""
-
-    column: Column
-    contrasts: Any = None
-    levels: Any = None
-
-
-Value = Column | Factor | Basis
-
-
 @dataclass(eq=False)
 class Evaluation:
     """One pass over the tree of an expression. `read` lists the columns met so far.
 
     A `verbatim` pass, for options and for parts without columns, is plain Python that remembers nothing.
+    Every call and operator goes through `apply`, and every attribute through `attribute`, where the scope's
+    guard, if it has one, can refuse it.
     """
 
-    scope: "Scope"
+    scope: Rows
     expression: Expression
     verbatim: bool = False
     read: list[str] = field(default_factory=list)
@@ -95,12 +58,14 @@ class Evaluation:
         except MemoryError:
             raise LimitError(f"{self.expression.name} needs more memory than this process may use.") from None
         except Exception as error:  # The caller's functions may raise anything.
+            if isinstance(error, StorageError):
+                raise StorageError(f"In {self.expression.name[:200]}, {error}") from None
             if isinstance(error, BqregError) and type(error) is not BqregError:
                 raise
             self.refuse_numbers_as_text(self.read)
             hint = ""
             if "truth value" in str(error):
-                hint = " Combine conditions with & and |, as in (a > 0) & (b > 0), and use pmin or pmax."
+                hint = " Combine conditions with & and |, as in a > 0 & b > 0, and use pmin or pmax."
             reason = str(error).rstrip(".") or type(error).__name__
             raise FormulaError(f"Cannot evaluate {self.expression.name}: {reason}.{hint}") from error
 
@@ -116,7 +81,7 @@ class Evaluation:
         name, column = self.expression.name, value.column if isinstance(value, Factor) else value
         if isinstance(column, Basis):
             self.scope.require_finite(column.values, name)
-        elif column.kind == "number" and not isinstance(value, Factor):
+        elif column.kind == "number" and not isinstance(value, Factor) and self.expression.function != "cut":
             self.scope.require_finite(to_numbers(column, name), name)
         else:
             self.require_present(column.values)
@@ -146,15 +111,26 @@ class Evaluation:
         return Basis.numbered(matrix, 0)
 
     def visit(self, node: ast.expr) -> Any:
-        """Evaluate a node. A summary of the training rows, such as `x.mean()`, keeps its value for good."""
+        """Evaluate a node."""
+        value = self.recalled(node)
+        if self.scope.guard and not isinstance(value, Factor | Basis):
+            self.scope.guard.hold(value, is_column=dotted(node) in self.scope.columns)
+        return value
+
+    def recalled(self, node: ast.expr) -> Any:
+        """A summary of the training rows, such as `x.mean()`, keeps its value for good."""
         scope, name = self.scope, dotted(node)
         if name and name in scope.columns and not (self.verbatim and self.is_setting(name)):
             self.read.append(name)
             return _as_series(scope.column(name))
         key = self.expression.key(node)
-        if key in scope.memory and not names.learns(node, scope.context):
+        if (
+            key in scope.memory
+            and isinstance(node, names.SUMMARIES)
+            and not names.learns(node, scope.context)
+        ):
             return scope.memory[key]
-        if method(node) in SEQUENTIAL and not self.verbatim:
+        if method(node) in names.SEQUENTIAL and not self.verbatim:
             return self.sequential(node)
         if not scope.learning or self.verbatim or isinstance(node, ast.Constant):
             return self.compute(node, key)
@@ -189,7 +165,7 @@ class Evaluation:
         self.scope.foreign.add(self.expression.text)
         is_pandas = isinstance(value, pd.Series | pd.DataFrame)
         value = value.iloc[self.scope.rows].reset_index(drop=True) if is_pandas else value[self.scope.rows]
-        if not any(method(node) in HANDLE_MISSING for node in ast.walk(self.expression.tree)):
+        if not any(map(names.handles_missing, ast.walk(self.expression.tree))):
             self.require_present(value)
         return value
 
@@ -199,26 +175,49 @@ class Evaluation:
         if isinstance(node, ast.Name):
             return self.lookup(node.id, node.id in self.scope.context)
         if isinstance(node, ast.Call):
-            return self.learnt(node, key) if names.learns(node, self.scope.context) else self.call(node)
+            return self.learnt(node, key) if names.learns(node, self.scope.context) else self.call(node, key)
         if isinstance(node, ast.Attribute):
-            return getattr(self.plain(node.value), node.attr)
+            return self.attribute(self.plain(node.value), node.attr)
         if isinstance(node, ast.Subscript):
-            return self.plain(node.value)[self.plain(node.slice)]
+            return self.subscript(node)
         if isinstance(node, ast.Slice):
             return slice(*(part and self.plain(part) for part in (node.lower, node.upper, node.step)))
         if isinstance(node, ast.List | ast.Tuple):
             return (list if isinstance(node, ast.List) else tuple)(self.plain(item) for item in node.elts)
         if isinstance(node, ast.Dict) and all(node.keys):
             return {self.plain(k): self.plain(v) for k, v in zip(node.keys, node.values, strict=True) if k}
-        if isinstance(node, ast.BinOp | ast.UnaryOp):
-            operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
-            if type(node.op) in _LOGIC:
-                return _LOGIC[type(node.op)](*map(self.plain, operands))
-            if type(node.op) in _ARITHMETIC:
-                return self.arithmetic(node.op, operands)
-        if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _LOGIC:
-            return _LOGIC[type(node.ops[0])](self.plain(node.left), self.plain(node.comparators[0]))
+        if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in OPERATORS:
+            return self.operate(
+                node.op, [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+            )
+        if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in OPERATORS:
+            return self.operate(node.ops[0], [node.left, node.comparators[0]])
         return self.python(node)
+
+    def apply(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(function, np.ufunc) and len(arguments) > function.nin:
+            # NumPy would take the next argument as the place for its answer.
+            if not self.scope.is_format_1:
+                raise BqregError(
+                    f"{function.__name__} takes {function.nin} argument{'s' * (function.nin > 1)}"
+                )
+            found = f"The release that fitted {self.expression.name} ignored its last argument."
+            self.scope.notes.append(
+                Caution("specification", f"{found} So do these predictions: fit it again.")
+            )
+            arguments = arguments[: function.nin]
+        guard = self.scope.guard
+        return guard.call(function, arguments, keywords) if guard else function(*arguments, **keywords)
+
+    def attribute(self, owner: Any, name: str) -> Any:
+        return self.scope.guard.attribute(owner, name) if self.scope.guard else getattr(owner, name)
+
+    def subscript(self, node: ast.Subscript) -> Any:
+        owner, position = self.plain(node.value), self.plain(node.slice)
+        if isinstance(owner, pd.Series | Vector) and type(position) is int and position > 0:
+            found = f"In {self.expression.name}, [{position}] counts from 0, and not from 1 as in R."
+            self.scope.notes.append(Caution("specification", f"{found} To confirm, write .iloc[{position}]."))
+        return self.apply(operator.getitem, owner, position)
 
     def plain(self, node: ast.expr) -> Any:
         value = self.visit(node)
@@ -229,61 +228,91 @@ class Evaluation:
     def lookup(self, name: str, is_callers: bool) -> Any:
         if is_callers:
             return self.scope.context[name]
-        if name not in names.KNOWN:
-            hint = suggest(name, [*self.scope.table.positions, *self.scope.context])
-            raise FormulaError(f"{self.expression.name} uses the unknown name {name!r}.{hint}")
-        return names.built_in(name)
+        if self.scope.is_format_1 and name in names.FORMAT_1:
+            return names.FORMAT_1[name]
+        if name in names.KNOWN or name in names.FLAGS:
+            return names.FLAGS[name] if name in names.FLAGS else names.built_in(name)
+        if self.scope.guard:
+            raise self.scope.guard.refusal(repr(name))
+        hint = suggest(name, [*self.scope.table.positions, *self.scope.context])
+        raise FormulaError(f"{self.expression.name} uses the unknown name {name!r}.{hint}")
 
-    def arithmetic(self, symbol: ast.AST, operands: list[ast.expr]) -> Any:
-        values = [self.plain(operand) for operand in operands]
+    def operate(self, symbol: ast.AST, operands: list[ast.expr]) -> Any:
+        values = [np.array(v) if isinstance(v, Vector) else v for v in map(self.plain, operands)]
+        if type(symbol) not in ARITHMETIC:
+            return self.apply(OPERATORS[type(symbol)], *values)
         self.refuse_numbers_as_text([name for name in map(dotted, operands) if name in self.read])
         # NumPy adds bools as "or", and Python's integers grow without bound under a power.
         values = [value.astype(float) if getattr(value, "dtype", "") == "bool" else value for value in values]
         if isinstance(symbol, ast.Pow) and all(isinstance(value, int) for value in values):
             power = float(values[0]) ** values[1]
             return int(power) if values[1] >= 0 and abs(power) < 2**53 else power
-        return _ARITHMETIC[type(symbol)](*values)
+        return self.apply(ARITHMETIC[type(symbol)], *values)
 
-    def call(self, node: ast.Call) -> Any:
+    def call(self, node: ast.Call, key: str) -> Any:
         if any(isinstance(a, ast.Starred) for a in node.args) or not all(k.arg for k in node.keywords):
             return self.python(node)
         name = called(node)
         is_callers = names.is_callers_function(name, self.scope.context)
         function = self.lookup(name, is_callers) if name else self.visit(node.func)
-        arguments = [self.plain(argument) for argument in node.args]
-        return function(*arguments, **{str(k.arg): self.plain(k.value) for k in node.keywords})
+        arguments = list(map(self.column if function is factors.interaction else self.plain, node.args))
+        keywords = {str(k.arg): self.plain(k.value) for k in node.keywords}
+        if not formulaic_compat.is_stateful(function) or self.verbatim:
+            return self.apply(function, *arguments, **keywords)
+        state = self.scope.remember(f"state of {key}", lambda: self.learn_state(node, key))
+        if not self.scope.learning or repeats(self.scope.weights) is not None:
+            state = copy.deepcopy(state)
+        value = self.apply(function, *arguments, _state=state, **keywords)
+        return getattr(value, "__wrapped__", value)
+
+    def learn_state(self, node: ast.Call, key: str) -> dict[str, Any]:
+        """The state of a formulaic transform: empty until its first call, unless rows are to be repeated."""
+        if (again := repeats(self.scope.weights)) is None:
+            return {}
+        repeated = self.scope.on(self.scope.rows[again], learning=True)
+        Evaluation(repeated, self.expression).visit(node)
+        return repeated.memory[f"state of {key}"]
+
+    def column(self, node: ast.expr) -> Value:
+        """Evaluate an argument that has a value in each row, keeping its kind."""
+        if (name := dotted(node)) and name in self.scope.columns:
+            self.read.append(name)
+            return self.scope.column(name)
+        return self.shaped(self.visit(node))
 
     def learnt(self, node: ast.Call, key: str) -> Any:
-        scope, name = self.scope, self.expression.part(node).name
+        scope, name, function = self.scope, self.expression.part(node).name, called(node)
         if not node.args:
             raise FormulaError(f"{name} needs a column as its first argument.")
-        source, options = dotted(node.args[0]), replace(self, verbatim=True, read=[])
+        value, inner = self.column(node.args[0]), dotted(node.args[0]) or spell(node.args[0])
 
-        def settings(function: Callable[..., T], first: Any) -> T:
+        def with_options(learn: Callable[..., T], first: Any) -> T:
+            options = replace(self, verbatim=True, read=[])
             keywords = {str(k.arg): options.plain(k.value) for k in node.keywords}
-            return function(first, *map(options.plain, node.args[1:]), **keywords)
+            return learn(first, *map(options.plain, node.args[1:]), **keywords)
 
-        if source and source in scope.columns:
-            self.read.append(source)
-            value: Value = scope.column(source)
-        else:
-            value = self.shaped(self.visit(node.args[0]))
-        if called(node) in names.FACTORS:
-            if isinstance(value, Basis):
-                raise FormulaError(f"{name} needs one column.")
-            column = value.column if isinstance(value, Factor) else value
-            mark = _factor if called(node) == "factor" else Factor
-            return settings(mark, column) if scope.learning else Factor(column)
+        if function in factors.MARKS:
+            marked = factors.as_factor(value)
+            return with_options(factors.MARKS[function], marked) if scope.learning else marked
+        if function in names.CONVERSIONS:
+            x = factors.as_numeric(
+                value, scope.remember(key, lambda: with_options(factors.learn_levels, value)), inner
+            )
+            return np.trunc(x) if function == "as.integer" else x
         if isinstance(value, Factor):
             raise FormulaError(f"{name} needs numbers, not categories.")
-        inner = source or spell(node.args[0])
         x = value.values if isinstance(value, Basis) else to_numbers(value, inner)
         scope.require_finite(x, inner)
         sample = Sample(name, x, scope.weights, scope.notes)
-        return scope.remember(key, lambda: settings(LEARNERS[called(node)], sample))(sample)
+        transform = scope.remember(key, lambda: with_options(names.TRANSFORMS[function], sample))
+        if scope.guard:
+            scope.guard.reserve(8 * transform.cells * max(x.size, transform.cells))
+        return transform(sample)
 
     def python(self, node: ast.expr) -> Any:
         """Leave rarer syntax, such as lambdas and comprehensions, to Python."""
+        if self.scope.guard:
+            raise self.scope.guard.refusal(f"Python's {type(node).__name__} syntax")
         namespace: dict[str, Any] = {}
         for role, name in names.replayed(node, self.scope.columns, self.scope.context):
             if role == "function":
@@ -291,10 +320,6 @@ class Evaluation:
             elif role != "node":
                 namespace[name] = self.plain(ast.Name(name, col_offset=-1, end_col_offset=-1))
         return eval(compile(ast.Expression(node), "<formula>", "eval"), namespace)
-
-
-def _factor(column: Column, levels: Any = None) -> Factor:
-    return Factor(column, levels=levels)
 
 
 def _as_series(column: Column) -> pd.Series:

@@ -3,7 +3,7 @@
 import ast
 import sys
 from collections import ChainMap
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from types import FrameType
 from typing import Any
 
@@ -11,41 +11,77 @@ import numpy as np
 import pandas as pd
 
 from bqreg.formula import formulaic_compat
-from bqreg.formula.bases.transforms import LEARNERS
-from bqreg.formula.parsing.expressions import Expression, called, dotted
+from bqreg.formula.bases import bins, transforms
+from bqreg.formula.evaluation import factors, functions
+from bqreg.formula.parsing.expressions import Expression, called, dotted, method
 
 _PACKAGE = __name__.partition(".")[0]
 
 # Functions whose value in a row depends on that row alone.
 ELEMENTWISE: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "abs", "sign", "floor", "round")},
+    **{
+        name: getattr(np, name)
+        for name in ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "trunc")
+    },
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "abs", "sign", "floor")},
     "ceiling": np.ceil,
     "exp10": lambda x: np.power(10.0, x),
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ifelse": np.where,
+    "log": functions.log,
+    "round": lambda x, digits=0, *, decimals=0: np.round(x, digits or decimals),
+    "pmin": functions.parallel(np.minimum, np.fmin),
+    "pmax": functions.parallel(np.maximum, np.fmax),
+    "ifelse": lambda test, yes, no: np.where(test, yes, no),
+    "is.na": pd.isna,
+    "!": lambda x: x == 0,
     "I": lambda x: x,
+    "interaction": factors.interaction,
 }
+CONSTANTS = {"np": np, "pi": np.pi, "inf": np.inf, "Inf": np.inf, "TRUE": True, "FALSE": False}
+FLAGS = {"T": True, "F": False}  # known only as options, so that a missing column T is noticed
 BUILT_IN: dict[str, Any] = {
     **ELEMENTWISE,
-    **{kind.__name__: kind for kind in (bool, float, int, str, list, tuple, len, min, max, sum, range)},
-    "c": lambda *values: list(values),
+    **{kind.__name__: kind for kind in (bool, float, int, str, list, tuple, len)},
+    "c": functions.combine,
+    "%in%": functions.is_in,
+    "min": functions.overall(min),
+    "max": functions.overall(max),
+    "sum": functions.total,
+    "mean": functions.statistic("mean"),
+    "median": functions.statistic("median"),
+    "sd": functions.statistic("std"),
+    "quantile": functions.quantile,
+    "range": functions.span,
     "lag": lambda x, k=1: pd.Series(x).shift(k),
-    "np": np,
-    "pi": np.pi,
-    "inf": np.inf,
-    "Inf": np.inf,
-    "TRUE": True,
-    "FALSE": False,
+    **CONSTANTS,
 }
-FACTORS = ("C", "factor")
-TERMS = ("s", "si", "local", "offset", "shared")
-RESPONSES = ("cbind", "censored", "binary", "count")
-_LEARNING = frozenset([*LEARNERS, *FACTORS])
+# What these names meant to the fits that files of format 1 hold.
+FORMAT_1: dict[str, Any] = {"log": np.log, "pmin": np.minimum, "pmax": np.maximum, "c": lambda *v: list(v)}
+TRANSFORMS: dict[str, Callable[..., Any]] = {
+    "bs": transforms.bs,
+    "ns": transforms.ns,
+    "poly": transforms.poly,
+    "scale": transforms.scale,
+    "center": transforms.center,
+    "standardize": transforms.standardize,
+    "cr": transforms.cubic(cyclic=False),
+    "cs": transforms.cubic(cyclic=False),
+    "cc": transforms.cubic(cyclic=True),
+    "cut": bins.cut,
+}
+CONVERSIONS = ("as.numeric", "as.integer")
+_LEARNING = frozenset([*TRANSFORMS, *factors.MARKS, *CONVERSIONS])
 # The nodes whose value on the training rows may be kept, as that of x.mean() is.
 SUMMARIES = (ast.Call, ast.Subscript, ast.Attribute)
 KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
+# These read neighbouring rows, so they see the whole table, as it was before any row was dropped.
+SEQUENTIAL = frozenset(["lag", "shift", "diff", "pct_change", "cumsum", "cumprod", "cumcount"])
+_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "is.na", "%in%"}
+
+
+def handles_missing(node: ast.AST) -> bool:
+    """Whether the node is a call that deals with the missing values of its columns itself."""
+    skips = (k.arg == "na_rm" and ast.unparse(k.value)[0] == "T" for k in getattr(node, "keywords", ()))
+    return method(node) in _HANDLE_MISSING or (called(node) in ("pmin", "pmax") and any(skips))
 
 
 def caller_context() -> Mapping[str, Any]:
@@ -66,7 +102,8 @@ def is_callers_function(name: str, context: Mapping[str, Any]) -> bool:
     if not callable(context.get(name)):
         return False
     library = str(getattr(context[name], "__module__", "")).partition(".")[0]
-    return name not in KNOWN or library not in ("math", "patsy", "formulaic", "sklearn")
+    is_numpys = name in ELEMENTWISE and context[name] is vars(np).get(name)
+    return name not in KNOWN or not (is_numpys or library in ("math", "patsy", "formulaic", "sklearn"))
 
 
 def learns(node: ast.AST, context: Mapping[str, Any]) -> bool:

@@ -1,15 +1,20 @@
-"""The algebra of terms: `a * b` to `a + b + a:b`, with `shared()` and group terms carried along."""
+"""The algebra of terms: `a * b` to `a + b + a:b`, with `shared()` and group terms carried along.
 
-import itertools
+formulaic multiplies and nests the terms. Its sums take time quadratic in their length and its powers time
+exponential in their order, so those two are worked out here.
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from bqreg.design import INTERCEPT, Shared
 from bqreg.errors import FormulaError, LimitError
-from bqreg.formula.evaluation import names
+from bqreg.formula import formulaic_compat
 from bqreg.formula.parsing.expressions import Expression
-from bqreg.formula.parsing.syntax import Node, error_at
+from bqreg.formula.parsing.source import error_at
+from bqreg.formula.parsing.syntax import Node
 
+SPECIAL_TERMS = ("s", "si", "local", "offset", "shared")
 MAX_TERMS = 20_000
 _MAX_PRODUCTS = 60_000
 
@@ -21,6 +26,9 @@ class Term:
     factors: tuple[Expression, ...] = ()
     shared: Shared | None = None
     scale: float = 1.0
+
+    def __mul__(self, other: "Term") -> "Term":
+        return Term(tuple(dict.fromkeys(self.factors + other.factors)), None, self.scale * other.scale)
 
     @property
     def name(self) -> str:
@@ -35,7 +43,7 @@ class Term:
     @property
     def special(self) -> str:
         """The function of a term such as `s(x)` or `offset(z)`, or an empty string."""
-        return next((factor.function for factor in self.factors if factor.function in names.TERMS), "")
+        return next((factor.function for factor in self.factors if factor.function in SPECIAL_TERMS), "")
 
 
 @dataclass(frozen=True)
@@ -196,19 +204,9 @@ class Expander:
                 left = self.power(left, child)
                 continue
             right = self.operand(child, adding)
-            if symbol == "%in%":
-                left, right = right, left
-            if symbol == ":":
-                terms = self.cross(node, left, right)
-            elif symbol == "*":
-                terms = [*left, *right, *self.cross(node, left, right)]
-            else:
-                parent = Term(tuple(dict.fromkeys(factor for term in left for factor in term.factors)))
-                if any(not term.factors for term in right):
-                    raise self.error(child, "'/' nests terms. To divide, write I(x / 2).")
-                terms = [*left, *self.cross(node, [parent], right)]
-            self.count(node, len(left))
-            left = self.merge(node, {}, terms)
+            if symbol in ("/", "in") and not all(term.factors for term in (right if symbol == "/" else left)):
+                raise self.error(child, "'/' nests terms. To divide, write I(x / 2).")
+            left = self.apply(node, symbol, left, right)
         return left
 
     def power(self, base: list[Term], exponent: Node) -> list[Term]:
@@ -224,17 +222,17 @@ class Expander:
             )
         terms = base
         for _ in range(min(int(float(exponent.text)), len(base)) - 1):
-            terms = self.merge(exponent, {}, self.cross(exponent, terms, base))
+            terms = self.apply(exponent, ":", terms, base)
         return terms
 
-    def cross(self, node: Node, left: list[Term], right: list[Term]) -> list[Term]:
-        """Every product of a term on the left and one on the right."""
+    def apply(self, node: Node, symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
+        """Expand one operator, unless that would be too much work."""
         widest = max((len(term.factors) for term in left), default=0)
-        self.count(node, len(left) * len(right) * (1 + widest // 4))
-        return [
-            Term(tuple({f.text: f for f in a.factors + b.factors}.values()), None, a.scale * b.scale)
-            for a, b in itertools.product(left, right)
-        ]
+        pairs = len(left) * len(right) if symbol in ":*" else len(right if symbol == "/" else left)
+        self.count(node, len(left) + pairs * (1 + widest // 4))
+        if symbol in ("/", "in") and not (left and right):
+            return left or right
+        return self.merge(node, {}, formulaic_compat.expand(symbol, left, right))
 
 
 def walk(node: Node) -> Iterator[Node]:

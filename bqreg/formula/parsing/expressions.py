@@ -9,35 +9,30 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bqreg.errors import FormulaError, LimitError
-from bqreg.formula.parsing.syntax import QUOTED, WORD
+from bqreg.formula.parsing import r_operators
+from bqreg.formula.parsing.source import NAMESPACE, QUOTED, WORD
 
 MAX_HEIGHT = 150
 
-_PIECES = re.compile(rf"{QUOTED}|{WORD}|\^|\s+", re.DOTALL)
+_PIECES = re.compile(rf"{QUOTED}|{NAMESPACE}|{WORD}|%(?:/|in)?%|!=|&&|\|\||[&|!^]|\s+", re.DOTALL)
 _POWERS = re.compile(rf"{QUOTED}| \*\* ", re.DOTALL)
+_R_FUNCTION = re.compile(r"(as|is)\.\w+", re.ASCII)
+_R_OPTIONS = ("Boundary.knots", "na.rm", "include.lowest", "dig.lab")
 # Keywords with no use in an expression can only be meant as columns, as in C(class).
-_STATEMENTS = set(keyword.kwlist) - {
-    "True",
-    "False",
-    "None",
-    "and",
-    "or",
-    "not",
-    "if",
-    "else",
-    "for",
-    "in",
-    "is",
-    "lambda",
-}
+_IN_EXPRESSIONS = {"True", "False", "None", "and", "or", "not", "if", "else", "for", "in", "is", "lambda"}
+_STATEMENTS = set(keyword.kwlist) - _IN_EXPRESSIONS
 
 
 @dataclass(frozen=True)
 class Expression:
-    """Python `text` in a canonical spelling, first written at the character `start` of the formula."""
+    """Python `text` in a canonical spelling, first written at the character `start` of the formula.
+
+    Code whose R syntax reads otherwise in Python keeps what was written as its `label`.
+    """
 
     text: str
     start: int = field(default=0, compare=False)
+    label: str = field(default="", compare=False)
 
     @classmethod
     def of_column(cls, name: str, start: int = 0) -> "Expression":
@@ -46,8 +41,13 @@ class Expression:
 
     @classmethod
     def of_code(cls, code: str, start: int = 0) -> "Expression":
-        """The expression that evaluates `code`."""
-        return cls(spell(read(code), caret="^" in re.sub(QUOTED, "", code)), start)
+        """The expression that evaluates `code`, in which operators have R's precedence."""
+        bare = re.sub(QUOTED, "", code)
+        text = spell(_parse(code, as_r=True), caret="^" in bare)
+        is_python = not re.search("%(/|in)?%|!(?!=)|::", bare) and (
+            not re.search("[&|]", bare) or spell(read(code), caret="^" in bare) == text
+        )
+        return cls(text, start, "" if is_python else " ".join(code.split()))
 
     def part(self, node: ast.expr) -> "Expression":
         """The expression of one `node` of this one's tree."""
@@ -65,7 +65,7 @@ class Expression:
     @property
     def name(self) -> str:
         """The label of the expression in terms, columns and messages."""
-        return self.tree.id if isinstance(self.tree, ast.Name) else self.text
+        return self.tree.id if isinstance(self.tree, ast.Name) else self.label or self.text
 
     @property
     def function(self) -> str:
@@ -102,32 +102,41 @@ def read(code: str) -> ast.expr:
     """Parse Python in which backticks quote names and `^` is a power."""
     if code.isascii() and code.isidentifier() and not keyword.iskeyword(code):
         return ast.Name(code, ast.Load(), lineno=1, col_offset=0, end_lineno=1, end_col_offset=len(code))
+    return _parse(code, as_r=False)
+
+
+def _parse(code: str, as_r: bool) -> ast.expr:
     names: dict[str, str] = {}
+    shown = code if len(code) < 80 else code[:77] + "..."
 
     def translate(match: re.Match[str]) -> str:
         piece = match.group()
-        if piece.isspace():
-            return " "
-        if piece == "^":
-            return "**"
-        if piece == "Boundary.knots":
-            return "boundary_knots"
-        if piece[0] == "`" or piece in _STATEMENTS:
+        if piece in ("&&", "||"):
+            raise FormulaError(f"In {shown}, {piece} takes single values. For columns, write {piece[0]}.")
+        if piece[0] == "`" or piece in _STATEMENTS or _R_FUNCTION.fullmatch(piece):
             alias = f"_quoted_{len(names)}_"
             names[alias] = piece[1:-1].replace("\\x60", "`") if piece[0] == "`" else piece
             return f" {alias} "
-        return piece
+        if piece in _R_OPTIONS and re.match(r"\s*=(?!=)", code[match.end() : match.end() + 9]):
+            return piece.lower().replace(".", "_")
+        if piece.isspace() or piece.endswith("::"):
+            return " "
+        return "**" if piece == "^" else r_operators.STAND_INS.get(piece, piece) if as_r else piece
 
-    shown = code if len(code) < 80 else code[:77] + "..."
     too_deep = LimitError(f"{shown} chains more than the limit of {MAX_HEIGHT} operations.")
     try:
         tree = ast.parse(_PIECES.sub(translate, code).strip(), mode="eval").body
+        if as_r:
+            tree = r_operators.Restorer("!" in _PIECES.findall(code)).visit(tree)
     except (RecursionError, MemoryError):
         raise too_deep from None
+    except FormulaError:
+        raise
     except (SyntaxError, ValueError) as error:
         raise FormulaError(
-            f"Cannot read {shown!r}: {getattr(error, 'msg', error)}. The inside of a call is Python, where "
-            "a name with spaces or symbols needs backticks."
+            f"Cannot read {shown!r}: {getattr(error, 'msg', error)}. The inside of a call is Python with R's "
+            f"operators, where a name with spaces or symbols needs backticks, 1:3 is c(1, 2, 3), and a == !b "
+            f"is a == (!b)."
         ) from None
     generation: list[ast.AST] = [tree]
     for _ in range(MAX_HEIGHT):
@@ -154,6 +163,9 @@ class _Speller(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> ast.AST:
         if isinstance(node, ast.Name):
             return ast.Name(_quote(node.id), node.ctx)
+        if _R_FUNCTION.fullmatch(called(node)) and isinstance(node, ast.Call):
+            arguments: Any = [list(map(self.visit, part)) for part in (node.args, node.keywords)]
+            return ast.Call(node.func, *arguments)
         fields = {
             key: list(value) if isinstance(value, list) else value for key, value in ast.iter_fields(node)
         }

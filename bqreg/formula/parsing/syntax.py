@@ -1,26 +1,32 @@
 """Formula text to a tree that remembers where each part was written.
 
-The grammar is formulaic's, with lme4's bars and `shared(...)`. From the loosest binding to the tightest:
-`~`, then `|` and `||`, then `+` and `-`, then `*`, `/` and `%in%`, then `:`, then `**` and `^`.
+formulaic's tokenizer and grammar read the text, with lme4's bars and `shared()` as further operators. From
+the loosest binding to the tightest: `~`, then `|` and `||`, then `+` and `-`, then `*`, `/` and `%in%`, then
+`:`, then `**` and `^`.
 """
 
+import functools
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 from bqreg.errors import FormulaError, LimitError
+from bqreg.formula import formulaic_compat
+from bqreg.formula.parsing.source import MAX_LENGTH, NAMESPACE, WORD, error_at, match_brackets
 
-MAX_LENGTH = 100_000
-MAX_DEPTH = 50
-
-QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
-_BRACKETS = re.compile(QUOTED + r"""|[][(){}`"']""", re.DOTALL)
-_WORD = re.compile(WORD)
+_MASKED = re.compile(rf"(?P<word>(?:{NAMESPACE})?{WORD})(?P<space>\s*(?=[(\[]))?|[`{{,]|%(?!in%)|%in%")
+_ATTRIBUTE = re.compile(rf"(?=\.){WORD}")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
-_OPERATOR = re.compile(r"\*\*|\|\||%in%|[-+*/:^|~,]")
-_SPACE = re.compile(r"\s*")
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_CHAINS = (("+", "-"), ("*", "/", "in"), (":",), ("**", "^"))
+_MISPLACED = {
+    "|": "A group term has one bar and its own parentheses, as in (1 + x | g).",
+    "~": "A formula has one '~', outside all parentheses.",
+    ",": "Terms are joined by '+', not by a comma.",
+    "=": "Unexpected '=': '~' follows the response, and comparisons go inside I().",
+    **dict.fromkeys("!<>&%", "Conditions and arithmetic go inside I(), as in I(!a & b > 0) or I(x %% 2)."),
+    **dict.fromkeys("'\"", "Quoted text is not a term: put an awkward name in backticks, as in `my column`."),
+}
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,7 @@ class Node:
     """A part of the formula, which starts at the character `start`.
 
     A "name", "code", "number" or "dot" is a leaf that holds its `text`. A "sum" has one of `operators`
-    before each child, and a "product" has one between each two. A "bar" holds its source, and "shared"
-    the source of its options.
+    before each child, and a "product" has one between each two. "shared" holds the source of its options.
     """
 
     kind: str
@@ -39,183 +44,123 @@ class Node:
     operators: tuple[str, ...] = ()
 
 
-def error_at(formula: str, position: int, message: str) -> FormulaError:
-    """Return an error that shows the formula around `position`, with a caret under it."""
-    first, last = max(0, position - 60), position + 40
-    before = ("..." if first else "") + formula[first:position]
-    after = formula[position:last] + ("..." if last < len(formula) else "")
-    line = re.sub(r"\s", " ", before + after)
-    return FormulaError(f"{message}\n    {line}\n    {' ' * len(before)}^")
-
-
+@functools.lru_cache(maxsize=64)
 def parse(formula: str) -> tuple[Node | None, Node]:
     """Return the left side of a formula, if it has one, and its right side."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be text such as 'y ~ x', not a {type(formula).__name__}.")
     if len(formula) > MAX_LENGTH:
         raise LimitError(
             f"The formula has {len(formula):,} characters, over the limit of {MAX_LENGTH:,}. "
             "A '.' stands for all other columns."
         )
-    return _Parser(formula).sides()
+    if not formula.strip():
+        raise FormulaError("The formula is empty: write one such as 'y ~ x'.")
+    tokens = list(_in_order(formula, formulaic_compat.tokens(_masked(formula))))
+    tree = formulaic_compat.syntax_tree(tokens)
+    symbol, operands = formulaic_compat.operation(tree)
+    *left, right = (_node(formula, side) for side in (operands if symbol == "~" else [tree]))
+    return (left[0] if left else None), right
 
 
-def _match_brackets(formula: str) -> dict[int, int]:
-    """Map the position of each opening bracket or quote to the position after its partner."""
-    ends: dict[int, int] = {}
-    stack: list[int] = []
-    for match in _BRACKETS.finditer(formula):
-        token, start = match.group(), match.start()
-        if len(token) > 1:
-            ends[start] = match.end()
-        elif token in _CLOSERS:
-            stack.append(start)
-            if len(stack) > MAX_DEPTH:
-                message = f"The formula nests brackets more than the limit of {MAX_DEPTH} levels deep."
-                raise LimitError(str(error_at(formula, start, message)))
-        elif token in "`\"'":
-            raise error_at(formula, start, f"The quote {token} is never closed.")
-        elif stack and _CLOSERS[formula[stack[-1]]] == token:
-            ends[stack.pop()] = match.end()
+def _masked(formula: str) -> str:
+    """The formula with each call, quoted name and list of options as one plain word of the same length.
+
+    formulaic's tokenizer would end a call at a bracket inside quotes, or before a method.
+    """
+    ends, masked, position = match_brackets(formula), list(formula), 0
+    shared_ends: list[int] = []
+    while found := _MASKED.search(formula, position):
+        start, position = found.span()
+        shared_ends = [end for end in shared_ends if end > start]
+        if found["word"] == "shared" and formula[position : position + 1] == "(":
+            masked[start : found.end("word")] = formulaic_compat.SHARED
+            shared_ends.append(ends.get(position, 0))
+            continue
+        if found[0] == "," and shared_ends:
+            start, position = position, shared_ends[-1] - 1
+        elif found[0] in ("`", "{"):
+            position = ends.get(start, position)
+        elif found["word"] and not _NUMBER.fullmatch(found["word"]) and found["word"] != ".":
+            while position in ends and formula[position] in "([":
+                attribute = _ATTRIBUTE.match(formula, ends[position])
+                position = attribute.end() if attribute else ends[position]
         else:
-            raise error_at(formula, start, f"This {token!r} has no opening bracket to match it.")
-    if stack:
-        raise error_at(formula, stack[-1], f"This {formula[stack[-1]]!r} is never closed.")
-    return ends
+            masked[start] = "!" if found[0] == "%" else masked[start]
+            continue
+        masked[start:position] = "_" * (position - start)
+    return "".join(masked)
 
 
-class _Parser:
-    def __init__(self, formula: str) -> None:
-        self.formula = formula
-        self.ends = _match_brackets(formula)
-        self.position = 0
+def _in_order(formula: str, tokens: Iterator[Any]) -> Iterator[Any]:
+    """Pass on the tokens, with runs of signs as one, refusing any that is out of place.
 
-    def sides(self) -> tuple[Node | None, Node]:
-        if not self.peek():
-            raise FormulaError("The formula is empty: write one such as 'y ~ x'.")
-        left = None if self.peek() == "~" else self.sum()
-        if left is not None and not self.peek():
-            return None, left
-        self.expect("~")
-        right = self.sum()
-        self.expect("")
-        return left, right
-
-    def peek(self) -> str:
-        """Skip spaces, and return the operator or character that follows."""
-        self.position = self.after_spaces(self.position)
-        match = _OPERATOR.match(self.formula, self.position)
-        return match.group() if match else self.formula[self.position : self.position + 1]
-
-    def after_spaces(self, position: int) -> int:
-        match = _SPACE.match(self.formula, position)
-        return match.end() if match else position
-
-    def take(self, *operators: str) -> str:
-        found = self.peek()
-        if found not in operators:
-            return ""
-        self.position += len(found)
-        return found
-
-    def expect(self, token: str) -> None:
-        found = self.peek()
-        if found == token:
-            self.position += len(token)
-        elif found in ("|", "||"):
-            raise self.error("A group term has one bar and its own parentheses, as in (1 + x | g).")
-        elif found == "~":
-            raise self.error("A formula has one '~', outside all parentheses.")
-        elif found == ",":
-            raise self.error("Terms are joined by '+', not by a comma.")
-        elif found == "=":
-            raise self.error("Unexpected '=': '~' follows the response, and comparisons go inside I().")
-        else:
-            raise self.error(
-                f"Unexpected {found!r}: an operator such as '+' or '~' is missing, or a name with spaces "
-                "or symbols needs backticks, as in `my column`."
+    formulaic would refuse them too, but without their position or a way forward.
+    """
+    allowed, wants_term, is_shared = [{"~"}], True, False
+    previous: Any = None
+    for token in tokens:
+        symbol, start = token.token, token.source_start
+        last, is_word = previous.token if previous else "", symbol[0].isalnum() or symbol[0] in "_."
+        is_word &= symbol not in ("in", formulaic_compat.SHARED.strip("%"))
+        joins, closes = symbol in sum(_CHAINS, ()), symbol in (")", "]")
+        if symbol in ("+", "-") and last in ("+", "-"):
+            previous.token = "+" if symbol == last else "-"
+            continue
+        if symbol[0] in allowed[-1] and (not wants_term or (symbol, last) == ("~", "")):
+            allowed[-1] -= {symbol[0], "|"}
+        elif symbol in ("|", "||") and wants_term and last == "(":
+            raise error_at(formula, start, "A group term needs its effects before the bar, as in (1 | g).")
+        elif closes and last in ("|", "||"):
+            raise error_at(formula, start, "A group term needs its grouping column after the bar: (1 | g).")
+        elif formula[start] in _MISPLACED and not is_word and symbol != "in":
+            raise error_at(formula, start, _MISPLACED[formula[start]])
+        elif wants_term and (closes or (joins and (symbol not in "+-" or last in sum(_CHAINS[1:], ())))):
+            raise error_at(formula, start, f"A term is missing before {formula[start]!r}.")
+        elif not (joins or closes or wants_term and (is_word or symbol in "([" or formula[start] == "s")):
+            message = (
+                f"Unexpected {formula[start]!r}: an operator such as '+' or '~' is missing, or a name with "
+                "spaces or symbols needs backticks, as in `my column`."
             )
+            raise error_at(formula, start, message)
+        if symbol in ("(", "["):
+            allowed.append({"|", ","} if is_shared else {"|"})
+        elif closes:
+            allowed.pop()
+        is_shared = formula[start] == "s" and not is_word
+        wants_term, previous = not (is_word or closes), token
+        yield token
+    if wants_term:
+        raise error_at(formula, len(formula), "A term is missing here.")
 
-    def error(self, message: str) -> FormulaError:
-        return error_at(self.formula, self.position, message)
 
-    def sum(self) -> Node:
-        self.peek()
-        start, children, signs = self.position, list[Node](), list[str]()
-        while not children or self.peek() in ("+", "-"):
-            negative = False
-            while sign := self.take("+", "-"):
-                negative ^= sign == "-"
-            signs.append("-" if negative else "+")
-            children.append(self.chain(self.interaction, "*", "/", "%in%"))
-        return children[0] if signs == ["+"] else Node("sum", start, "", tuple(children), tuple(signs))
+def _node(formula: str, tree: Any) -> Node:
+    symbol, operands = formulaic_compat.operation(tree)
+    if not operands:
+        return _leaf(formula[tree.source_start : tree.source_end + 1], tree.source_start)
+    if symbol == "shared":
+        inner, options = (operands[0], None)
+        if formulaic_compat.operation(inner)[0] == ",":
+            inner, options = formulaic_compat.operation(inner)[1]
+        child = _node(formula, inner)
+        text = "" if options is None else formula[options.source_start : options.source_end + 1].strip()
+        return Node("shared", formula.rindex("shared", 0, child.start), text, (child,))
+    if symbol in ("|", "||"):
+        children = tuple(_node(formula, operand) for operand in operands)
+        return Node("bar", children[0].start, "", children, (symbol,))
+    # A chain such as a + b - c leans to the left, and is too long for recursion.
+    chain, parts = next(chain for chain in _CHAINS if symbol in chain), []
+    while symbol in chain and operands:
+        parts.append((symbol, _node(formula, operands[-1])))
+        tree = operands[0] if len(operands) == 2 else None
+        symbol, operands = formulaic_compat.operation(tree)
+    if tree is not None:
+        parts.append(("+", _node(formula, tree)))
+    symbols, children = zip(*reversed(parts), strict=True)
+    node = Node("sum", children[0].start, "", children, symbols)
+    return node if "+" in chain else replace(node, kind="product", operators=symbols[1:])
 
-    def interaction(self) -> Node:
-        return self.chain(lambda: self.chain(self.atom, "**", "^"), ":")
 
-    def chain(self, operand: Callable[[], Node], *symbols: str) -> Node:
-        children, operators = [operand()], []
-        while operator := self.take(*symbols):
-            operators.append(operator)
-            children.append(operand())
-        if not operators:
-            return children[0]
-        return Node("product", children[0].start, "", tuple(children), tuple(operators))
-
-    def bar_or_sum(self) -> Node:
-        if self.peek() in ("|", "||"):
-            raise self.error("A group term needs its effects before the bar, as in (1 | g).")
-        start, effects = self.position, self.sum()
-        bar = self.take("|", "||")
-        if not bar:
-            return effects
-        if self.peek() == ")":
-            raise self.error("A group term needs its grouping column after the bar, as in (1 | g).")
-        factor = self.sum()
-        return Node("bar", start, self.formula[start : self.position].strip(), (effects, factor), (bar,))
-
-    def atom(self) -> Node:
-        found, start = self.peek(), self.position
-        if found in ("(", "["):
-            self.position += 1
-            inner = self.bar_or_sum()
-            self.expect(_CLOSERS[found])
-            return inner
-        if found in ("`", "{"):
-            self.position = self.ends[start]
-            return Node(
-                "name" if found == "`" else "code", start, self.formula[start + 1 : self.position - 1]
-            )
-        if found in ("'", '"'):
-            raise self.error(
-                "Quoted text is not a term: put an awkward name in backticks, as in `my column`."
-            )
-        word = _WORD.match(self.formula, start)
-        if word is None:
-            raise self.error(f"A term is missing before {found!r}." if found else "A term is missing here.")
-        self.position = word.end()
-        if word.group() == ".":
-            return Node("dot", start, ".")
-        if _NUMBER.fullmatch(word.group()):
-            return Node("number", start, word.group())
-        if self.peek() not in ("(", "["):
-            return Node("name", start, word.group())
-        return self.shared(start) if word.group() == "shared" and self.peek() == "(" else self.code(start)
-
-    def shared(self, start: int) -> Node:
-        end = self.ends[self.position]
-        self.position += 1
-        inner, options = self.bar_or_sum(), ""
-        if self.take(","):
-            options, self.position = self.formula[self.position : end - 1].strip(), end - 1
-        self.expect(")")
-        return Node("shared", start, options, (inner,))
-
-    def code(self, start: int) -> Node:
-        """Read a chain of calls, subscripts and attributes, which is Python rather than formula."""
-        while self.formula[self.position : self.position + 1] in ("(", "["):
-            self.position = self.ends[self.position]
-            attribute = _WORD.match(self.formula, self.position)
-            if attribute and attribute.group().startswith("."):
-                self.position = attribute.end()
-        return Node("code", start, self.formula[start : self.position])
+def _leaf(text: str, start: int) -> Node:
+    if text[0] in "`{":
+        return Node("name" if text[0] == "`" else "code", start, text[1:-1])
+    kind = "dot" if text == "." else "number" if _NUMBER.fullmatch(text) else "code"
+    return Node("name" if kind == "code" and re.fullmatch(WORD, text) else kind, start, text)

@@ -7,7 +7,8 @@ import numpy as np
 from bqreg.design import Terms
 from bqreg.errors import BqregError
 from bqreg.formula.data.columns import categorise
-from bqreg.formula.evaluation.evaluator import Factor, MissingRows
+from bqreg.formula.evaluation.evaluator import MissingRows
+from bqreg.formula.evaluation.factors import Factor
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expansion import Term
 from bqreg.formula.terms.layout import Layout

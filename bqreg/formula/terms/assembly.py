@@ -6,45 +6,38 @@ from typing import Any
 import numpy as np
 
 from bqreg import checks
-from bqreg.design import Design, LinearTerm, SmoothTerm, Terms
-from bqreg.errors import FormulaError
+from bqreg.design import Design, SmoothTerm, Terms
+from bqreg.errors import FormulaError, require
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.terms import groups, responses, smooths
-from bqreg.formula.terms.layout import Layout
+from bqreg.formula.terms.layout import Layout, Membership
 from bqreg.formula.terms.linear import Coded
 
 
-def assemble(scope: Scope, layout: Layout, response: bool, with_groups: bool = True) -> Design:
-    """Evaluate a layout on the rows of a scope."""
+def assemble(
+    scope: Scope, layout: Layout, terms: Terms | None, response: bool = True, membership: Membership = "own"
+) -> Design:
+    """Evaluate a layout on the rows of a scope. The training rows have no `terms` yet, and name them."""
     fields: dict[str, Any] = responses.outcome(scope, layout.response) if response and layout.response else {}
     coded = Coded(scope, layout.linear)
     curves = [(s.shared, *part) for s in layout.calls("s") for part in smooths.smooths(scope, layout, s)]
     widths = collections.Counter({term.name: w for term, w in zip(layout.linear, coded.widths, strict=True)})
     widths.update({smooth.name: smooth.width for _, smooth, _, _ in curves})
+    require(terms is None or widths.total() == len(terms.columns), "the design's columns")
     _check_size(len(scope.rows), widths, scope.learning)
 
-    linear, start = [], 0
-    for term, width in zip(layout.linear, coded.widths, strict=True):
-        if width:
-            linear.append(LinearTerm(term.name, start, start + width, term.shared))
-        start += width
-    X, columns = np.zeros((len(scope.rows), widths.total())), coded.names()
+    X, start = np.zeros((len(scope.rows), widths.total())), sum(coded.widths)
     coded.fill(X[:, :start])
-
     penalised = []
     for shared, smooth, rows, x in curves:
         stop, curve = start + smooth.width, smooth.curve
         X[rows, start:stop] = smooth.columns(x, scope.notes)
-        free = curve.unpenalised - smooth.without_line
-        penalised.append(SmoothTerm(smooth.name, start, stop, free, curve.basis == "cosine", shared))
-        columns += [f"{smooth.name}[{number + 1}]" for number in range(smooth.width)]
+        free, decay = curve.unpenalised - smooth.without_line, curve.functions.has_decaying_variances
+        penalised.append(SmoothTerm(smooth.name, start, stop, free, decay, shared, curve.splits))
         start = stop
-    if repeated := [name for name, count in collections.Counter(columns).items() if count > 1]:
-        raise FormulaError(
-            f"Two columns of the model would be named {repeated[0]!r}: rename one in the data."
-        )
 
-    grouped = groups.group_terms(scope, layout.groupings) if with_groups else []
+    groupings = () if membership == "none" else layout.groupings
+    fields["groups"] = tuple(rows for own in groupings for rows in groups.group_rows(scope, own, membership))
     indices = [smooths.index(scope, special) for special in layout.calls("si")]
     local = None
     for special in layout.calls("local"):
@@ -52,24 +45,26 @@ def assemble(scope: Scope, layout: Layout, response: bool, with_groups: bool = T
     if offsets := layout.calls("offset"):
         fields["offset"] = np.sum([scope.numbers(special.arguments[0]) for special in offsets], axis=0)
     left: Any = layout.response
-    terms = Terms(
+    terms = terms or Terms(
         response=tuple(argument.name for argument in left.arguments) if left else (),
         response_kind=left.function if left else "plain",
-        columns=tuple(columns),
-        linear=tuple(linear),
+        columns=_column_names(coded, penalised),
+        linear=coded.linear_terms(),
         smooths=tuple(penalised),
-        groups=tuple(term for term, _ in grouped),
+        groups=tuple(groups.group_terms(scope, layout.groupings)),
         indices=tuple(term for term, _ in indices),
         local=local,
     )
-    return Design(
-        terms,
-        scope.rows,
-        X,
-        groups=tuple(rows for _, rows in grouped),
-        indices=tuple(rows for _, rows in indices),
-        **fields,
-    )
+    return Design(terms, scope.rows, X, indices=tuple(rows for _, rows in indices), **fields)
+
+
+def _column_names(coded: Coded, penalised: list[SmoothTerm]) -> tuple[str, ...]:
+    columns = coded.names() + [f"{s.name}[{j + 1}]" for s in penalised for j in range(s.stop - s.start)]
+    if repeated := [name for name, count in collections.Counter(columns).items() if count > 1]:
+        raise FormulaError(
+            f"Two columns of the model would be named {repeated[0]!r}: rename one in the data."
+        )
+    return tuple(columns)
 
 
 def _check_size(rows: int, widths: collections.Counter[str], learning: bool) -> None:

@@ -1,17 +1,20 @@
 """Group terms: a code for each row and its few covariates, never a column for each group."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.design import INTERCEPT, Grouped, GroupTerm, Ints
-from bqreg.errors import DataError, FormulaError
+from bqreg.design import INTERCEPT, Grouped, GroupTerm, Ints, Label
+from bqreg.errors import Caution, DataError, FormulaError
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import Label, categorise, match
+from bqreg.formula.data.columns import categorise, likeness, match
 from bqreg.formula.evaluation.scope import Scope
-from bqreg.formula.terms.layout import Grouping
+from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.terms.layout import Grouping, Membership
 from bqreg.formula.terms.linear import Coded
 
 
@@ -20,7 +23,7 @@ class Groups:
     """The `levels` of each grouping column, and the (G, columns) codes of the `combinations` that occur."""
 
     levels: tuple[tuple[Label, ...], ...]
-    combinations: Ints
+    combinations: Annotated[Ints, "G columns"]
 
     @property
     def labels(self) -> tuple[Label, ...]:
@@ -31,22 +34,28 @@ class Groups:
         return tuple(":".join(str(own[at]) for own, at in zip(self.levels, row, strict=True)) for row in rows)
 
 
-def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> list[tuple[GroupTerm, Grouped]]:
-    """Return every group term with its rows."""
-    built = []
-    seen: set[tuple[frozenset[str], str]] = set()
+def group_rows(scope: Scope, grouping: Grouping, membership: Membership) -> list[Grouped]:
+    """Return the rows of a grouping's one term, or of a term for each of its independent effects."""
+    if membership == "new":
+        codes = np.full(len(scope.rows), len(scope.memory[_key(grouping)].combinations))
+    else:
+        codes = _codes(scope, grouping)
+    coded, factor = Coded(scope, grouping.effects), _factor_name(grouping)
+    width = sum(coded.widths)
+    size = 8.0 * width * max(len(codes), len(scope.memory[_key(grouping)].combinations) * width)
+    checks.memory(size, f"The {width:,} effects of the groups {factor}", "Vary fewer terms over them.")
+    coded.fill(values := np.empty((len(codes), width)))
+    return [Grouped(codes, own.copy()) for own in ([values] if grouping.correlated else values.T[..., None])]
+
+
+def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> Iterator[GroupTerm]:
+    """Name the terms of `group_rows`."""
+    seen: set[tuple[frozenset[Expression], str]] = set()
     for grouping in groupings:
-        factor = ":".join(expression.name for expression in grouping.factors)
-        codes, groups = _codes(scope, grouping, factor)
-        coded = Coded(scope, grouping.effects)
-        width, labels = sum(coded.widths), groups.labels
-        size = 8.0 * width * max(len(codes), len(labels) * width)
-        checks.memory(size, f"The {width:,} effects of the groups {factor}", "Vary fewer terms over them.")
-        values, columns = np.empty((len(codes), width)), coded.names()
-        coded.fill(values)
+        coded, factor = Coded(scope, grouping.effects), _factor_name(grouping)
+        columns, labels = coded.names(), scope.memory[_key(grouping)].labels
         for column in columns:
-            key = (frozenset(expression.text for expression in grouping.factors), column)
-            if key in seen:
+            if (key := (frozenset(grouping.factors), column)) in seen:
                 raise FormulaError(
                     f"The effect {column} of the groups {factor} is given twice. (x | g) includes an "
                     "intercept: write (0 + x | g) to leave it out."
@@ -54,13 +63,17 @@ def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> list[tuple[Gro
             seen.add(key)
         if grouping.correlated:
             effects = [term.name for term, used in zip(grouping.effects, coded.widths, strict=True) if used]
-            term = GroupTerm(_name(effects, factor), factor, tuple(columns), labels, grouping.shared)
-            built.append((term, Grouped(codes, values)))
-            continue
-        for at, column in enumerate(columns):
-            term = GroupTerm(_name([column], factor), factor, (column,), labels, grouping.shared)
-            built.append((term, Grouped(codes, values[:, [at]].copy())))
-    return built
+            yield GroupTerm(_name(effects, factor), factor, tuple(columns), labels, grouping.shared)
+        else:
+            yield from (GroupTerm(_name([c], factor), factor, (c,), labels, grouping.shared) for c in columns)
+
+
+def _key(grouping: Grouping) -> str:
+    return "groups of " + ":".join(expression.text for expression in grouping.factors)
+
+
+def _factor_name(grouping: Grouping) -> str:
+    return ":".join(expression.name for expression in grouping.factors)
 
 
 def _name(effects: list[str], factor: str) -> str:
@@ -68,7 +81,8 @@ def _name(effects: list[str], factor: str) -> str:
     return f"({' + '.join(written)} | {factor})"
 
 
-def _codes(scope: Scope, grouping: Grouping, factor: str) -> tuple[Ints, Groups]:
+def _codes(scope: Scope, grouping: Grouping) -> Ints:
+    factor = _factor_name(grouping)
     found = [categorise(scope.vector(expression)) for expression in grouping.factors]
 
     def learn() -> Groups:
@@ -87,14 +101,27 @@ def _codes(scope: Scope, grouping: Grouping, factor: str) -> tuple[Ints, Groups]
             )
         return Groups(tuple(tuple(labels) for _, labels in found), np.column_stack(columns)[first])
 
-    groups = scope.remember("groups of " + ":".join(e.text for e in grouping.factors), learn)
+    groups = scope.remember(_key(grouping), learn)
     # With the training groups listed first, numbering by first appearance puts unseen groups after them.
     stacked = []
     for at, ((codes, labels), levels) in enumerate(zip(found, groups.levels, strict=True)):
         known = match(labels, levels)
+        scope.notes += _near_misses([labels[new] for new in np.flatnonzero(known < 0)], levels, factor)
         known = np.where(known < 0, len(levels) + np.arange(len(labels)), known)
         stacked.append(np.concatenate([groups.combinations[:, at], known[codes]]))
-    return _combine(stacked, sort=False)[len(groups.combinations) :], groups
+    return _combine(stacked, sort=False)[len(groups.combinations) :]
+
+
+def _near_misses(unseen: list[Label], levels: tuple[Label, ...], factor: str) -> list[Caution]:
+    """A caution on groups that count as new, yet are spelt almost as fitted ones are."""
+    fitted = {likeness(label): label for label in levels} if unseen else {}
+    if not (near := [label for label in unseen if likeness(label) in fitted]):
+        return []
+    message = (
+        f"In {factor}, {text.listed(near)} count as new groups, though the fit has the group "
+        f"{fitted[likeness(near[0])]!r}. If they are the same, spell them as in the fitted rows."
+    )
+    return [Caution("data", message)]
 
 
 def _combine(columns: list[Ints], sort: bool) -> Ints:

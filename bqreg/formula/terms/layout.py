@@ -3,21 +3,24 @@
 import ast
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from bqreg import checks
 from bqreg.design import Shared
-from bqreg.errors import BqregError, FormulaError, suggest
+from bqreg.errors import BqregError, FormulaError, names_in, suggest
+from bqreg.formula.bases.table import BASES
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import names
 from bqreg.formula.parsing import syntax
 from bqreg.formula.parsing.expansion import Bar, Expander, Term, leaf, walk
 from bqreg.formula.parsing.expressions import Expression
-from bqreg.formula.parsing.syntax import Node, error_at
+from bqreg.formula.parsing.source import error_at
+from bqreg.formula.parsing.syntax import Node
 
 # For each special function: the fewest and most columns it takes, and its options in order.
+# A response that is not listed takes one column.
 _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "s": (1, 1, ("k", "basis", "by", "degree")),
     "si": (2, None, ("by", "k")),
@@ -25,11 +28,13 @@ _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "offset": (1, 1, ()),
     "cbind": (2, None, ()),
     "censored": (1, 1, ("lower", "upper")),
-    "binary": (1, 1, ()),
-    "count": (1, 1, ()),
     "shared": (0, 0, ("tau",)),
 }
 _ROW_OPTIONS = ("by", "lower", "upper")
+_RESPONSES = ("cbind", "censored", "binary", "count")
+
+# Which groups rows are in: their "own", a "new" one whatever they say, or "none", which has no effects.
+Membership = Literal["own", "new", "none"]
 
 
 @dataclass(frozen=True)
@@ -66,9 +71,10 @@ class Grouping:
     correlated: bool
     shared: Shared | None = None
 
-    def expressions(self) -> list[Expression]:
+    def expressions(self, groups: Membership) -> list[Expression]:
         """What is evaluated on every row."""
-        return [*(factor for term in self.effects for factor in term.factors), *self.factors]
+        effects = [factor for term in self.effects for factor in term.factors]
+        return {"own": [*effects, *self.factors], "new": effects, "none": []}[groups]
 
 
 @dataclass(frozen=True)
@@ -91,19 +97,19 @@ class Layout:
             return set()
         return set(self.response.options.values()) - {*self.response.arguments, *self.covariates()}
 
-    def expressions(self, response: bool = True, groups: bool = True) -> list[Expression]:
+    def expressions(self, response: bool = True, groups: Membership = "own") -> list[Expression]:
         """Every distinct expression that is evaluated on each row."""
         left = self.response.expressions() if response and self.response else []
         return list(dict.fromkeys([*left, *self.covariates(groups)]))
 
-    def covariates(self, groups: bool = True) -> Iterator[Expression]:
+    def covariates(self, groups: Membership = "own") -> Iterator[Expression]:
         """Every expression that the right side evaluates on each row."""
         for term in self.linear:
             yield from term.factors
         for special in self.specials:
             yield from special.expressions()
-        for grouping in self.groupings if groups else ():
-            yield from grouping.expressions()
+        for grouping in self.groupings:
+            yield from grouping.expressions(groups)
 
 
 def lay_out(
@@ -112,14 +118,18 @@ def lay_out(
     option: Callable[[Expression], Any],
     reserved: Collection[str],
     one_sided: bool,
+    responses: Collection[str] = (),
 ) -> Layout:
-    """Read a formula. `option` evaluates a setting, and "." leaves out the columns `reserved`."""
+    """Read a formula. `option` evaluates a setting, and "." leaves out the columns `reserved`.
+
+    `responses` names further functions that may make up the left side.
+    """
     left, right = syntax.parse(formula)
     if left is None and not one_sided:
         raise error_at(formula, 0, "The formula has no response: write it as 'y ~ x'.")
     if left is not None and one_sided:
         raise error_at(formula, left.start, "This formula takes no response: write it as '~ x'.")
-    response = None if left is None else _response(formula, left)
+    response = None if left is None else _response(formula, left, responses)
 
     def share(node: Node) -> Shared:
         call = _special(formula, leaf(formula, Node("code", node.start, f"shared({node.text})")))
@@ -154,7 +164,7 @@ def lay_out(
     return layout
 
 
-def _response(formula: str, node: Node) -> Special:
+def _response(formula: str, node: Node, responses: Collection[str]) -> Special:
     if node.kind not in ("name", "code"):
         raise error_at(
             formula,
@@ -163,24 +173,26 @@ def _response(formula: str, node: Node) -> Special:
             "responses inside cbind(a, b).",
         )
     expression = leaf(formula, node)
-    if expression.function in names.RESPONSES:
+    if expression.function in {*_RESPONSES, *responses} - {"plain"}:
         return _special(formula, expression)
     return Special("plain", expression, (expression,))
 
 
 def _special(formula: str, call: Expression, shared: Shared | None = None) -> Special:
     function, tree = call.function, call.tree
-    if not isinstance(tree, ast.Call) or function not in _SIGNATURES:
+    if not isinstance(tree, ast.Call):
         raise error_at(formula, call.start, f"Cannot read {call.name}.")
-    fewest, most, keys = _SIGNATURES[function]
+    fewest, most, keys = _SIGNATURES.get(function, (1, 1, ()))
     arguments = [call.part(argument) for argument in tree.args]
     options: dict[str, Expression] = {}
+    if function == "s" and arguments:
+        _refuse_mgcv_groups(formula, call, arguments)
     if function == "censored" and len(arguments) <= 3:
         options, arguments = dict(zip(keys, arguments[1:], strict=False)), arguments[:1]
     if not fewest <= len(arguments) <= (len(arguments) if most is None else most):
         wanted = {0: "one sum of terms", 1: "one column", 2: "at least two columns"}[fewest]
         hint = {
-            "s": " For a smooth of several columns, use si(x1, x2).",
+            "s": " For a surface, write ns(x1, df=3)*ns(x2, df=3); for one index, use si(x1, x2).",
             "si": " For one column, use s(x).",
             "cbind": " For one response, leave cbind() out.",
             "shared": " Join terms with '+'.",
@@ -192,7 +204,11 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
         if key in options:
             raise error_at(formula, call.start, f"{function}() is given {key}= twice.")
         if key not in keys:
-            hint = " Did you mean 'basis'?" if (function, key) == ("s", "bs") else suggest(key, keys)
+            hint = (
+                f" Did you mean 'basis'? It is one of {names_in(BASES)}."
+                if (function, key) == ("s", "bs")
+                else suggest(key, keys)
+            )
             hint += f" Its options are {', '.join(keys)}." if keys else ""
             raise error_at(formula, call.start, f"{function}() has no option {key!r}.{hint}")
         options[key] = call.part(keyword.value)
@@ -204,6 +220,18 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
     if len(set(arguments)) < len(arguments):
         raise error_at(formula, call.start, f"{call.name} is given the same column twice.")
     return Special(function, call, tuple(arguments), options, shared)
+
+
+def _refuse_mgcv_groups(formula: str, call: Expression, arguments: list[Expression]) -> None:
+    """mgcv writes group effects as smooths, with the bases "re" and "fs"."""
+    *slopes, factor = (argument.name for argument in arguments)
+    instead = {
+        "re": f"({'0 + ' + ':'.join(slopes) if slopes else '1'} | {factor})",
+        "fs": f"s({', '.join(slopes)}, by={factor})",
+    }
+    for keyword in getattr(call.tree, "keywords", ()):
+        if keyword.arg in ("bs", "basis") and (basis := getattr(keyword.value, "value", None)) in instead:
+            raise error_at(formula, call.start, f"In place of {call.name}, write {instead[str(basis)]}.")
 
 
 def _groupings(expander: Expander, bar: Bar) -> list[Grouping]:
@@ -220,7 +248,7 @@ def _groupings(expander: Expander, bar: Bar) -> list[Grouping]:
         )
     effects, factors = expander.side(left)[0], expander.side(right, intercept=False)[0]
     if not effects:
-        raise expander.error(left, f"The group term ({bar.node.text}) has no effects.")
+        raise expander.error(left, "This group term has no effects.")
     for term in (*effects, *factors):
         if term.special:
             raise expander.error(bar.node, f"{term.name} cannot be part of a group term.")

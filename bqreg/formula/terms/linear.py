@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from bqreg import checks
-from bqreg.design import INTERCEPT, Floats, Ints
-from bqreg.errors import DataError, FormulaError, LimitError, suggest
+from bqreg.design import INTERCEPT, Floats, Ints, Label, LinearTerm
+from bqreg.errors import DataError, FormulaError, LimitError, require, suggest
 from bqreg.formula import formulaic_compat
 from bqreg.formula.bases.transforms import Basis
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import Column, Label, categorise, label_of, match, to_numbers
-from bqreg.formula.evaluation.evaluator import Factor
+from bqreg.formula.data.columns import Column, categorise, label_of, match, to_numbers
+from bqreg.formula.evaluation.factors import Factor
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expansion import Term
 from bqreg.formula.parsing.expressions import Expression
@@ -33,6 +33,12 @@ class Levels:
     labels: tuple[Label, ...]
     suffixes: tuple[tuple[str, ...], ...] = ()
     matrices: tuple[Floats, ...] = ()
+
+    def _check(self) -> None:
+        shapes = [(len(self.labels), len(own)) for own in self.suffixes]
+        require(
+            len(self.labels) > 1 and shapes == [matrix.shape for matrix in self.matrices], "the contrasts"
+        )
 
 
 def categories(scope: Scope, expression: Expression) -> tuple[Ints, Levels]:
@@ -185,6 +191,14 @@ class Coded:
             sum(math.prod(source.width(reduced) for source, reduced in part) for part in parts)
             for parts in self.parts
         ]
+        if scope.guard:
+            for part in itertools.chain.from_iterable(self.parts):
+                scope.guard.reserve(8 * len(scope.rows) * math.prod(max(s.width(r), 1) for s, r in part))
+
+    def linear_terms(self) -> tuple[LinearTerm, ...]:
+        """The terms that have columns, with the positions of those."""
+        spans = zip(self.terms, self.widths, itertools.accumulate(self.widths), strict=True)
+        return tuple(LinearTerm(t.name, stop - width, stop, t.shared) for t, width, stop in spans if width)
 
     def names(self) -> list[str]:
         """The names of the columns. In an interaction, the first factor varies fastest."""

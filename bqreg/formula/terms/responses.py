@@ -4,19 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Label
 from bqreg.errors import DataError, FormulaError
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import Label, categorise, match
+from bqreg.formula.data.columns import categorise, match
+from bqreg.formula.evaluation.binding import SURVIVAL_ADVICE
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.terms.layout import Special
 
 _FALSE_THEN_TRUE = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
-SURVIVAL_ADVICE = (
-    "Times that are censored only where the limit is seen are what R writes as Surv(time, event). bqreg does "
-    "not fit Surv() yet: use R's quantreg::crq, or give every row the time at which its follow-up would end."
-)
 
 
 def is_status(values: Floats) -> bool:

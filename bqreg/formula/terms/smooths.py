@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.design import Floats, Grouped, IndexTerm, Ints, LocalTerm
+from bqreg.design import Floats, Grouped, IndexTerm, Ints, Label, LocalTerm
 from bqreg.errors import BqregError, Caution, DataError, FormulaError
-from bqreg.formula.bases import penalised as bases
+from bqreg.formula.bases.penalised import Curve, learn_curve
+from bqreg.formula.bases.table import BASES
 from bqreg.formula.bases.transforms import Sample, beyond
-from bqreg.formula.data.columns import Label, categorise, normalise, to_numbers
-from bqreg.formula.evaluation import names
-from bqreg.formula.evaluation.evaluator import Factor
+from bqreg.formula.data.columns import categorise, normalise, to_numbers
+from bqreg.formula.evaluation.factors import Factor
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expansion import Term
 from bqreg.formula.parsing.expressions import Expression
@@ -34,7 +34,7 @@ class Smooth:
 
     name: str
     variable: str
-    curve: bases.Curve
+    curve: Curve
     without_line: bool = False
 
     @property
@@ -63,8 +63,12 @@ def _options_of(special: Special) -> Iterator[None]:
 def _categorised(expression: Expression) -> Expression:
     """Return `g` for `C(g, ...)`, and other expressions as they are."""
     tree = expression.tree
-    if expression.function in names.FACTORS and isinstance(tree, ast.Call) and tree.args:
-        return expression.part(tree.args[0])
+    if (
+        expression.function in ("C", "factor", "as.factor", "relevel")
+        and isinstance(tree, ast.Call)
+        and tree.args
+    ):
+        return _categorised(expression.part(tree.args[0]))
     return expression
 
 
@@ -84,7 +88,8 @@ def by_effects(scope: Scope, layout: Layout) -> list[Term]:
             if len(labels) > _MAX_NUMERIC_BY or any(isinstance(label, float) for label in labels):
                 raise DataError(
                     f"In {special.source.name}, by= takes categories, but {by.name} is numeric with "
-                    f"{len(labels):,} values. For a curve at each value, write by=C({by.text})."
+                    f"{len(labels):,} values. A curve times a number is not offered as a smooth: write the "
+                    f"unpenalised ns({special.arguments[0].name}, df=4):{by.name}, or by=cut({by.name}, 3)."
                 )
         if written is None and _categorised(by) not in varying:
             plain = _is_factor(scope, by) or scope.vector(by).kind == "bool"
@@ -118,14 +123,15 @@ def smooths(scope: Scope, layout: Layout, special: Special) -> list[tuple[Smooth
     def learn() -> tuple[Smooth, ...]:
         options = {key: scope.option(value) for key, value in special.options.items() if key != "by"}
         with _options_of(special):
-            basis = checks.choice("basis", options.get("basis", "ps"), bases.BASES)
-            degree = checks.integer("degree", options.get("degree", 1), 1)
-            k = checks.integer("k", options["k"], 4 if basis == "ps" else 1) if "k" in options else None
-            if "degree" in options and (basis != "truncated" or degree > 3):
+            basis = checks.choice("basis", options.get("basis", "ps"), list(BASES))
+            degrees = BASES[basis].degrees
+            degree = checks.integer("degree", options["degree"], 1) if "degree" in options else degrees[0]
+            k = checks.integer("k", options["k"], BASES[basis].least_k) if "k" in options else None
+            if "degree" in options and (len(degrees) == 1 or degree not in degrees):
                 raise BqregError("degree= goes with basis='truncated', and is 1, 2 or 3.")
         width = float(k or _FEWEST_VALUES) * len(members)
         checks.memory(16 * width * max(len(x), 4 * width), f"The term {special.source.name}", "Lower its k.")
-        without_line = basis != "cosine" and _line_is_taken(scope, layout, special)
+        without_line = degree > 0 and _line_is_taken(scope, layout, special)
         variable, learnt = special.arguments[0].name, []
         for rows, label in zip(members, labels or [None], strict=True):
             name = special.name if special.by is None else f"{special.name}:{special.by.name}[{label}]"
@@ -138,11 +144,11 @@ def smooths(scope: Scope, layout: Layout, special: Special) -> list[tuple[Smooth
     return [(curve, rows, x[rows]) for curve, rows in zip(curves, members, strict=True)]
 
 
-def _curve(sample: Sample, variable: str, basis: str, k: int | None, degree: int) -> bases.Curve:
+def _curve(sample: Sample, variable: str, basis: str, k: int | None, degree: int) -> Curve:
     distinct, which = np.unique(sample.x, return_inverse=True)
     counts = np.bincount(which, sample.weights).astype(np.float64)
-    largest_k = len(distinct) - bases.values_needed(basis, 0, degree)
-    needed = max(_FEWEST_VALUES, bases.values_needed(basis, k or 1, degree))
+    largest_k = len(distinct) - BASES[basis](0, degree).values_needed
+    needed = max(_FEWEST_VALUES, BASES[basis](k or 1, degree).values_needed)
     if len(distinct) < needed:
         can_shrink = largest_k > 0 and len(distinct) >= _FEWEST_VALUES
         advice = f"Use k={largest_k} or less." if can_shrink else "Use a linear or categorical term."
@@ -153,13 +159,13 @@ def _curve(sample: Sample, variable: str, basis: str, k: int | None, degree: int
     low, high = np.quantile(distinct, [0.1, 0.9], method="nearest")
     crowding = (high - low) / (distinct[-1] - distinct[0])
     # Evenly spaced functions cannot resolve the bulk of the data if a few far values set the range.
-    if basis != "truncated" and crowding < 0.02:
+    if BASES[basis].is_evenly_spaced and crowding < 0.02:
         message = (
             f"Most values of {variable} lie within {crowding:.2%} of its range, where {sample.name} is "
             f"nearly straight. Smooth a transform such as log({variable}), or use basis='truncated'."
         )
         sample.notes.append(Caution("specification", message))
-    curve = bases.learn_curve(distinct, counts, basis, k or min(DEFAULT_K, largest_k), degree)
+    curve = learn_curve(distinct, counts, basis, k or min(DEFAULT_K, largest_k), degree)
     if not np.abs(curve.mixing).max() < 1e11:
         raise DataError(
             f"The range of {variable}, {distinct[0]:g} to {distinct[-1]:g}, is too wide for {sample.name} to "

@@ -4,7 +4,7 @@ Shapes use k for responses and D for directions.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -102,21 +102,12 @@ class Rotations:
     Coefficients θ on the latter give the hyperplane the normal d = response[j] - others[j] @ θ, and
     d'u = 1 whatever θ is. Every choice with that property spans the same hyperplanes as the paper's,
     in which `response` is u and `others` is Γ.
-
-    Attributes
-    ----------
-    directions, response
-        (D, k).
-    others
-        (D, k, k - 1).
-    centre
-        (k,).
     """
 
-    directions: Floats
-    response: Floats
-    others: Floats
-    centre: Floats
+    directions: Annotated[Floats, "D k"]
+    response: Annotated[Floats, "D k"]
+    others: Annotated[Floats, "D k others"]
+    centre: Annotated[Floats, "k"]
 
     @classmethod
     def plain(cls, directions: Floats, centre: Floats) -> "Rotations":

@@ -7,7 +7,7 @@ in a local fit of degree 1, each of these again for its change along the covaria
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from bqreg.fit import ScaleRule
 class Regressions:
     """One single-response regression for each slice and direction, on the responses `y` (n, k)."""
 
-    y: Floats
+    y: Annotated[Floats, "n k"]
     rotations: Rotations
     slices: Slices | None
 
@@ -129,27 +129,27 @@ class DirectionalFit:
     Attributes
     ----------
     root
-        The shape (k, k) of the responses given the covariates, from `shape.robust_shape`.
+        The shape of the responses given the covariates, from `shape.robust_shape`.
     jitter
-        The width (k,) of the noise that was added to each response.
+        The width of the noise that was added to each response.
     posterior
-        Raw draws, (chains, draws, K, A, D, q).
+        Raw draws.
     coefficients
-        Draws after the correction `cov_type`, joint across levels, slices and directions, (S, K, A, D, q).
+        Draws after the correction `cov_type`, joint across levels, slices and directions.
     scale
-        Draws of the Laplace scale, (chains, draws, K, A, D).
+        Draws of the Laplace scale.
     """
 
-    tau: Floats
+    tau: Annotated[Floats, "K"]
     scalar_tau: bool
     method: str
     cov_type: str
     weight_type: str
     regressions: Regressions
-    root: Floats
-    jitter: Floats
-    posterior: Floats
-    coefficients: Floats
-    scale: Floats
+    root: Annotated[Floats, "k k"]
+    jitter: Annotated[Floats, "k"]
+    posterior: Annotated[Floats, "chains draws K A D q"]
+    coefficients: Annotated[Floats, "S K A D q"]
+    scale: Annotated[Floats, "chains draws K A D"]
     cautions: tuple[Caution, ...] = ()
     scale_rules: tuple[ScaleRule, ...] = ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -23,9 +24,9 @@ def default_bandwidth(sd: float, n: float, kernel: str) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Slices:
-    """Local polynomial fits of `degree` 0 or 1 at the values `at` (A,) of a covariate."""
+    """Local polynomial fits of `degree` 0 or 1 at the values `at` of a covariate."""
 
-    at: Floats
+    at: Annotated[Floats, "A"]
     degree: int
     bandwidth: float
     kernel: str

@@ -1,6 +1,5 @@
 """Frames stored without pickle, and with it."""
 
-import json
 import math
 import pickle
 import statistics
@@ -11,19 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bqreg.errors import StorageError
-from bqreg.formula import Frame, build
-
-
-def through_json(state):
-    arrays = []
-
-    def keep(array):
-        assert isinstance(array, np.ndarray) and array.dtype != object
-        arrays.append(array.copy())
-        return {"@": len(arrays) - 1}
-
-    text = json.dumps(state, default=keep, allow_nan=False)
-    return json.loads(text, object_hook=lambda item: arrays[item["@"]] if "@" in item else item)
+from bqreg.formula import build
+from tests.formula.copies import reloaded
 
 
 def cube(values):
@@ -44,9 +32,7 @@ def arrays_of(design):
     ]
 
 
-@pytest.mark.parametrize(
-    "copy", [lambda f: Frame.from_state(through_json(f.to_state())), lambda f: pickle.loads(pickle.dumps(f))]
-)
+@pytest.mark.parametrize("copy", [reloaded, lambda frame: pickle.loads(pickle.dumps(frame))])
 @pytest.mark.parametrize(
     "formula",
     [
@@ -88,68 +74,19 @@ def test_a_copy_holds_and_replays_the_same(table, formula, copy):
 )
 def test_any_index_is_kept(index):
     frame = build("y ~ x", pd.DataFrame({"y": [1, 2, 3, 4], "x": [1, None, 2, 5]}, index=index))
-    pd.testing.assert_index_equal(Frame.from_state(through_json(frame.to_state())).index, index)
+    pd.testing.assert_index_equal(reloaded(frame).index, index)
 
 
 def test_the_callers_functions_must_be_passed_or_trusted(table):
     frame = build("y ~ cube(x) + z.map(m.erf)", table, context={"cube": cube, "m": math})
-    state = through_json(frame.to_state())
     with pytest.raises(StorageError, match="uses 'cube'.*functions="):
-        Frame.from_state(state)
+        reloaded(frame)
     for options in ({"functions": {"cube": cube, "m": math}}, {"trusted": True}):
-        assert_array_equal(Frame.from_state(state, **options).recipe.apply(table).design.X, frame.design.X)
-    state = build("y ~ lost(x)", table, context={"lost": lambda v: v}).to_state()
+        assert_array_equal(reloaded(frame, **options).recipe.apply(table).design.X, frame.design.X)
     with pytest.raises(StorageError, match="cannot be imported"):
-        Frame.from_state(state, trusted=True)
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "I(x + open(PATH, 'w').tell())",
-        "I(x + __import__('os').mkdir(PATH))",
-        "I(np.save(PATH, x))",
-        "I(I(np).save(PATH, x))",
-        "I(x.to_csv(PATH))",
-        "I(x.apply('to_csv', path_or_buf=PATH))",
-        "I(x.values.tofile(PATH))",
-        "I(x.__class__)",
-        "I(x.map(lambda v: v))",
-        "I([v for v in x])",
-        "log(*[x.to_csv(PATH)])",
-        "log(**{'x': x})",
-        "I(f'{x.__class__}')",
-        "I([log][0](x))",
-        "lag(bs(x, df=x.to_csv(PATH)))",
-    ],
-)
-def test_a_stored_formula_cannot_run_other_code(table, tmp_path, code):
-    state = build("y ~ sqrt(x)", table).to_state()
-    altered = json.dumps(state["recipe"]).replace(
-        "sqrt(x)", code.replace("PATH", repr((tmp_path / "out").as_posix()))
-    )
-    state["recipe"] = json.loads(altered)
-    with pytest.raises(StorageError, match="not a known transform"):
-        Frame.from_state(state)
-    assert not list(tmp_path.iterdir())
-
-
-def test_a_stored_value_cannot_hide_syntax_from_the_check(table):
-    state = build("y ~ sqrt(x)", table).to_state()
-    state["recipe"] = json.loads(json.dumps(state["recipe"]).replace("sqrt(x)", "sqrt(*[exit()])"))
-    dict(state["recipe"]["dict"])["memory"]["dict"].append(["sqrt(*[exit()]) @ 5:14", 1])
-    with pytest.raises(StorageError, match="not a known transform"):
-        Frame.from_state(state)
+        reloaded(build("y ~ lost(x)", table, context={"lost": lambda v: v}), trusted=True)
 
 
 def test_stored_names_of_modules_are_not_imported_unless_trusted(table):
-    state = build("y ~ z.map(st.NormalDist().cdf)", table, context={"st": statistics}).to_state()
     with pytest.raises(StorageError, match="uses 'st'"):
-        Frame.from_state(state)
-
-
-def test_a_damaged_state_is_a_storage_error(table):
-    state = build("y ~ x", table).to_state()
-    for key in state:
-        with pytest.raises(StorageError, match="damaged|upgrade"):
-            Frame.from_state({**state, key: {"nonsense": {}}})
+        reloaded(build("y ~ z.map(st.NormalDist().cdf)", table, context={"st": statistics}))

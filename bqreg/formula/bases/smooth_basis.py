@@ -1,0 +1,47 @@
+"""What a basis of `s()` declares."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bqreg.design import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothBasis(abc.ABC):
+    """`k` penalised functions of u in [0, 1], beside the constant and the powers of u up to `unpenalised`."""
+
+    least_k: ClassVar[int] = 1
+    degrees: ClassVar[range] = range(1, 2)  # what `unpenalised` may be; with a choice, degree= makes it
+    is_evenly_spaced: ClassVar[bool] = True
+    has_decaying_variances: ClassVar[bool] = False
+
+    k: int
+    unpenalised: int
+
+    @property
+    def values_needed(self) -> int:
+        """The number of distinct values of u that determine a curve with its constant."""
+        return self.k + self.unpenalised + 1
+
+    def place_knots(self, u: Floats) -> Floats:
+        """The knots for the distinct values `u`."""
+        return np.empty(0)
+
+    @abc.abstractmethod
+    def functions(self, u: Floats, knots: Floats) -> Floats:
+        """The functions, (n, k)."""
+
+    @abc.abstractmethod
+    def end_slopes(self, u: Floats, knots: Floats) -> Floats:
+        """Their derivatives (n, k) where u is 0 or 1."""
+
+    def penalties(self) -> list[Floats]:
+        """Matrices (·, k) of the coefficients' contrasts to shrink, each with its own variance."""
+        return [np.eye(self.k)]
+
+    def inequalities(self) -> Floats | None:
+        """A matrix A (·, k) with A @ coefficients ≥ 0, if the basis has a shape to keep."""
+        return None

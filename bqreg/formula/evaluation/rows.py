@@ -1,0 +1,76 @@
+"""Chosen rows of a table, with what has been learnt from them or is to be replayed on them."""
+
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import Caution, DataError
+from bqreg.formula.data.columns import Column
+from bqreg.formula.data.tables import Table
+from bqreg.formula.evaluation.factors import Value
+from bqreg.formula.evaluation.guard import Guard
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Rows:
+    """The sorted positions `rows` of a table, and all that an expression needs to be evaluated on them.
+
+    Only the names in `columns` read the table, so a new column cannot displace a variable of the fit.
+    While `learning`, whatever depends on the rows as a whole (knots, levels, `x.mean()`) goes into `memory`,
+    counting each row `weights` times. Otherwise it comes from there. `foreign` collects the expressions that
+    took rows from outside the table, and `notes` the warnings. A formula from an untrusted file has a
+    `guard`.
+    """
+
+    table: Table
+    columns: Container[str]
+    rows: Ints
+    context: Mapping[str, Any]
+    memory: dict[str, Any]
+    learning: bool = False
+    weights: Floats | None = None
+    whole: bool = False
+    notes: list[Caution] = field(default_factory=list)
+    foreign: set[str] = field(default_factory=set)
+    unseen: list[Ints] | None = None
+    values: dict[str, Value] = field(default_factory=dict)
+    guard: Guard | None = None
+    is_format_1: bool = False
+
+    def on(self, rows: Ints, learning: bool = False) -> Self:
+        """A scope on other rows, which replays what this one has learnt unless it is `learning` afresh."""
+        return type(self)(
+            self.table, self.columns, rows, self.context, {} if learning else self.memory, learning
+        )
+
+    def remember(self, key: str, learn: Callable[[], T]) -> T:
+        """Return what is stored under `key`, learning it first if these are the training rows."""
+        if self.learning and key not in self.memory:
+            self.memory[key] = learn()
+        return self.memory[key]
+
+    def row(self, flags: Any) -> str:
+        """Name the first row that is flagged, and count the others."""
+        flagged = np.flatnonzero(flags)
+        others = f" and {flagged.size - 1:,} more" if flagged.size > 1 else ""
+        return self.table.row(int(self.rows[flagged[0]])) + others
+
+    def column(self, name: str) -> Column:
+        """A column of the table, on these rows."""
+        return self.table[name] if self.whole else self.table[name].take(self.rows)
+
+    def require_finite(self, values: Floats, name: str) -> None:
+        """Refuse values that are infinite or not numbers."""
+        finite = np.isfinite(values)
+        if not finite.all():
+            flags = ~finite.reshape(len(values), -1).all(axis=1)
+            found = values[~finite][0]
+            raise DataError(
+                f"{name} is {'not a number' if np.isnan(found) else f'infinite ({found})'} in "
+                f"{self.row(flags)}. Correct or remove such rows, or choose a transform that is finite there."
+            )

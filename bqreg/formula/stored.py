@@ -1,0 +1,148 @@
+"""A frame as values that can be saved, and the checks on one that is loaded."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg.design import Design, IndexTerm, Label, LocalTerm
+from bqreg.errors import BqregError, StorageError, require, warn
+from bqreg.formula.data.columns import Column, normalise
+from bqreg.formula.data.tables import Table
+from bqreg.formula.evaluation import binding, context
+from bqreg.formula.evaluation.guard import Allowance
+from bqreg.formula.formulaic_compat import Part
+from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.recipe import Frame, Recipe
+from bqreg.formula.terms.groups import Groups
+from bqreg.formula.terms.layout import Membership
+from bqreg.formula.terms.linear import Levels
+from bqreg.formula.terms.smooths import Smooth
+from bqreg.storage import indexes
+from bqreg.storage.codec import Reader
+from bqreg.storage.validation import is_plain, matches
+
+_TRIAL_ROWS = 32
+# What a recipe remembers, by the start of its key. The guard checks other values as it meets them.
+_REMEMBERED: dict[str, Any] = {
+    "levels of ": Levels,
+    "columns of ": tuple[str, ...],
+    "coding of ": list[list[Part]],
+    "groups of ": Groups,
+    "curves of ": tuple[Smooth, ...],
+    "outcomes of ": tuple[Label, Label],
+    "index si(": IndexTerm,
+    "slices local(": LocalTerm,
+}
+
+
+def describe(frame: Frame) -> dict[str, Any]:
+    """Return what is saved of a frame, with only the columns that it used."""
+    columns = {name: frame._table[name] for name in frame._used}
+    return {
+        "recipe": replace(frame.recipe, context={}, allowance=None),
+        "context": context.describe(frame.recipe.context),
+        "design": frame.design,
+        "index": indexes.describe(frame.index),
+        "columns": [
+            [name, {"kind": column.kind, "values": indexes.describe(pd.Index(column.values.array))}]
+            for name, column in columns.items()
+        ],
+        "weightless": frame.weightless,
+    }
+
+
+def restore(stored: dict[str, Any], reader: Reader) -> Frame:
+    """Undo `describe`. Unless the file is trusted, its formula keeps to an allowance from now on."""
+    recipe, design = stored["recipe"], stored["design"]
+    require(matches((recipe, design, stored["weightless"]), tuple[Recipe, Design, int], {}), "a frame")
+    require(is_plain([stored["index"], stored["columns"]]), "the table")
+    table = Table(pd.DataFrame(index=indexes.restore(stored["index"], reader.size)))
+    longest = reader.size // max(len(stored["columns"]), 1)
+    table.columns = {
+        name: _column(c["kind"], c["values"], len(table), longest) for name, c in stored["columns"]
+    }
+    _check(recipe, design, table)
+    variables = context.restore(stored["context"], reader.functions, reader.trusted)
+    given = [value for name, value in variables.items() if value is reader.functions.get(name, ...)]
+    # Format 1 did not record the units of dates or the spelling of ids, but its columns show them.
+    types = {name: replace(table[name].type, zone=kind.zone) for name, kind in recipe.types.items()}
+    recipe = replace(
+        recipe,
+        context=variables,
+        types=types,
+        allowance=None if reader.trusted else Allowance(given, reader.size),
+    )
+    if not reader.trusted:
+        _try_out(recipe, design, table, bool(given))
+    for old in recipe.layout.expressions() if recipe.is_format_1 else ():
+        if Expression.of_code(old.text).label:
+            found = f"The release that fitted {old.name} applied & or | before the comparison, unlike R."
+            warn("specification", f"{found} So do this result's predictions: fit it again.")
+    return Frame(
+        recipe, replace(design, terms=recipe.terms), table, tuple(table.columns), stored["weightless"]
+    )
+
+
+def _column(kind: str, stored: dict[str, Any], rows: int, longest: int) -> Column:
+    values = indexes.restore(stored, longest)
+    column = normalise(values, "a stored column")
+    stored_as = {"text": "category", "bool": "number"}.get(kind, kind)
+    require(len(values) == rows and column.kind == stored_as, "a column")
+    return Column(kind, column.values)
+
+
+def _check(recipe: Recipe, design: Design, table: Table) -> None:
+    rows, expressions = design.rows, recipe.layout.expressions()
+    require(design.terms == recipe.terms, "the terms")
+    require(rows[0] >= 0 and rows[-1] < len(table) and (np.diff(rows) > 0).all(), "the rows fitted")
+    require(set(recipe.types) == set(binding.columns_of(recipe.uses, expressions)), "the formula's columns")
+    require(all(set(u.required) <= set(u.columns) for u in recipe.uses.values()), "the formula's columns")
+    require(all(n in table and table[n].kind == own.kind for n, own in recipe.types.items()), "a column")
+    for own in recipe.types.values():
+        indexes.check_zone(own.zone)
+    for key, value in recipe.memory.items():
+        hints = [hint for start, hint in _REMEMBERED.items() if key.startswith(start)]
+        require(all(matches(value, hint, {}) for hint in hints), "what the formula learnt")
+    curves = [s for call in recipe.layout.calls("s") for s in recipe.memory[f"curves of {call.source.text}"]]
+    widths = [(term.name, term.stop - term.start) for term in recipe.terms.smooths]
+    require([(smooth.name, smooth.width) for smooth in curves] == widths, "the smooths")
+
+
+def _try_out(recipe: Recipe, design: Design, table: Table, has_functions: bool) -> None:
+    """Replay the formula on a few of the rows fitted, which must give the columns that were stored.
+
+    Whatever the guard will refuse at prediction thus shows now, with no second account of what is allowed.
+    """
+    y = design.rows if design.y is None else design.y.reshape(len(design.y), -1)[:, 0]
+    spread = np.linspace(0, len(y) - 1, _TRIAL_ROWS).astype(int)
+    chosen = np.unique([*spread, y.argmin(), y.argmax()])
+    sample = Table(pd.DataFrame(index=design.rows[chosen]))
+    sample.columns = {name: table[name].take(design.rows[chosen]) for name in recipe.types}
+    # A column in a zone without a standard name comes back in UTC, so its hours differ.
+    is_as_fitted = all(table[name].type.zone == own.zone for name, own in recipe.types.items())
+    uses: list[tuple[bool, Membership]] = [(True, "own"), (False, "own"), (False, "new"), (False, "none")]
+    replayable = [u for u in uses if all(e.text not in recipe.fixed for e in recipe.layout.expressions(*u))]
+    try:
+        for use in replayable[: 1 if is_as_fitted else 0]:
+            replayed = recipe.replay(sample, *use)[0]
+            require(len(replayed.groups) == len(design.groups) * (use[1] != "none"), "the group terms")
+            for found, expected in _paired(replayed, design, use[1]):
+                size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+                sampled = expected[chosen]
+                if found.shape != sampled.shape or not np.allclose(found, sampled, 1e-7, 1e-9 * size):
+                    raise BqregError("its formula does not give the columns that were fitted.")
+    except BqregError as error:
+        if isinstance(error, StorageError) or not has_functions:
+            raise
+        warn("data", f"With these functions, the stored result cannot predict as it did: {error}")
+
+
+def _paired(replayed: Design, stored: Design, groups: Membership) -> list[tuple[Any, Any]]:
+    given = [name for name in ("y", "lower", "upper") if getattr(replayed, name) is not None]
+    pairs = [(getattr(replayed, name), getattr(stored, name)) for name in ("X", "offset", "local", *given)]
+    terms = [*zip(replayed.groups, stored.groups), *zip(replayed.indices, stored.indices, strict=True)]
+    for found, expected in terms:
+        pairs += [(found.values, expected.values)] + [(found.codes, expected.codes)] * (groups == "own")
+    return [pair for pair in pairs if pair[0] is not None or pair[1] is not None]

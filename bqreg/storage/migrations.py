@@ -1,0 +1,62 @@
+"""The tree of an earlier format, rewritten as the next format has it."""
+
+from collections.abc import Callable
+from typing import Any
+
+_CONTAINERS = ("tuple", "set", "frozenset")
+_FROM_TEXT = ("float", "timestamp", "date", "timedelta")
+
+
+def _from_format_1(node: Any) -> Any:
+    """Format 1 held cautions as text, and encoded the values inside a frame twice."""
+    if isinstance(node, list):
+        return list(map(_from_format_1, node))
+    if not isinstance(node, dict):
+        return node
+    ((kind, content),) = node.items()
+    if kind == "frame":
+        return {"frame": _frame(dict(content["dict"]))}
+    if kind != "object":
+        return content if kind == "time" else {kind: _from_format_1(content)}
+    fields = {key: _from_format_1(item) for key, item in content[1].items()}
+    if "cautions" in fields:
+        cautions = [{"kind": "other", "message": text} for text in fields["cautions"]["tuple"]]
+        fields["cautions"] = {"tuple": [{"object": ["Caution", caution]} for caution in cautions]}
+    return {"object": [content[0], fields]}
+
+
+def _frame(frame: dict[str, Any]) -> Any:
+    recipe, design = dict(_once(frame["recipe"])["dict"]), _once(frame["design"])
+    design["object"][1]["terms"] = recipe["terms"]
+    frame["recipe"], frame["design"] = {"object": ["Recipe", recipe | {"is_format_1": True}]}, design
+    frame["context"] = {"dict": [[name, _labels(entry)] for name, entry in frame["context"]["dict"]]}
+    frame["index"], frame["columns"] = _labels(frame["index"]), _labels(frame["columns"])
+    return {"dict": [list(item) for item in frame.items()]}
+
+
+def _labels(node: Any) -> Any:
+    """An index, a column or a variable, in which only names, labels and values were encoded twice."""
+    if isinstance(node, list):
+        return list(map(_labels, node))
+    if not isinstance(node, dict) or "dict" not in node:
+        return node
+    twice = ("name", "labels", "value")
+    return {"dict": [[key, (_once if key in twice else _labels)(item)] for key, item in node["dict"]]}
+
+
+def _once(node: Any) -> Any:
+    """Take off the outer encoding, which wrapped each {kind: content} as a dict of one item."""
+    if isinstance(node, list):
+        return list(map(_once, node))
+    if not isinstance(node, dict) or "dict" not in node:
+        return node
+    ((kind, content),) = node["dict"]
+    if kind == "list":
+        return _once(content)
+    if kind in (*_CONTAINERS, *_FROM_TEXT, "dict", "objects"):
+        return {kind: _once(content)}
+    return {"object": [kind, {key: _once(item) for key, item in content["dict"]}]}
+
+
+# By the format that each reads.
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_format_1}
