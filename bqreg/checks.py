@@ -112,8 +112,8 @@ def whole_weights(weights: Floats | None) -> list[Caution]:
     message = (
         f"The weights are not whole numbers (one is {fractions[0]:.6g}), yet by default they count repeated "
         f"rows, as if there were {weights.sum():,.0f} and not {len(weights):,}. For survey weights that "
-        f"makes "
-        'every standard error wrong: pass weight_type="sampling". To confirm, pass weight_type="frequency".'
+        'makes every standard error wrong: pass weight_type="sampling". To confirm that they are counts, '
+        'pass weight_type="frequency".'
     )
     return [Caution("data", message)]
 

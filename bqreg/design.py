@@ -154,25 +154,23 @@ class Design:
     lower: Annotated[Floats, "n"] | None = None
     upper: Annotated[Floats, "n"] | None = None
 
+    @property
+    def outcome(self) -> Floats:
+        """`y`, of a design that has it."""
+        assert self.y is not None
+        return self.y
+
     def _check(self) -> None:
-        terms, (n, p) = self.terms, self.X.shape
+        terms, (n, p), k = self.terms, self.X.shape, len(self.terms.response)
         spans: list[LinearTerm | SmoothTerm] = [*terms.linear, *terms.smooths]
         edges = [0, *(edge for term in spans for edge in (term.start, term.stop)), p]
-        require(
-            p == len(terms.columns) and edges[::2] == edges[1::2] == sorted(edges[::2]),
-            "the design's columns",
-        )
-        k = len(terms.response)
+        require(p == len(terms.columns) and edges[::2] == edges[1::2] == sorted(edges[::2]), "the columns")
         require(np.shape(self.y) == ((n, k) if k > 1 else (n,) * k), "the response")  # type: ignore[arg-type]
-        require(
-            (self.lower is None) == (self.upper is None) == (terms.response_kind != "censored"), "the limits"
-        )
+        require((self.lower is None) == (self.upper is None) == (terms.response_kind != "censored"), "limits")
         require((self.local is None) == (terms.local is None), "the covariate of local()")
         require(self.weights is None or ((self.weights > 0) & (self.weights < np.inf)).all(), "the weights")
+        require(len(self.groups) == len(terms.groups) and len(self.indices) == len(terms.indices), "groups")
         grouped: list[GroupTerm | IndexTerm] = [*terms.groups, *terms.indices]
-        require(
-            (len(self.groups), len(self.indices)) == (len(terms.groups), len(terms.indices)), "the groups"
-        )
         for term, rows in zip(grouped, self.groups + self.indices):
             has_every_code = np.array_equal(np.unique(rows.codes), np.arange(max(len(term.labels), 1)))
             require(has_every_code and rows.values.shape == (n, len(term.columns)), term.name)

@@ -78,7 +78,7 @@ class SphericalDepth(Prior):
         means = np.sign(tau - 0.5) * radii
         if (np.diff(means) < 0).any():
             raise BqregError(
-                f"radius must shrink as tau approaches 0.5, since small levels give the outer contours; "
+                "radius must shrink as tau approaches 0.5, since small levels give the outer contours; "
                 f"the levels {tau.tolist()} have the radii {radii.tolist()}."
             )
         if self.radius_sd is None and not radii.any():

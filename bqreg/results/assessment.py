@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bqreg import checks
 from bqreg.design import Design, Floats
-from bqreg.errors import DataError
+from bqreg.errors import DataError, issue
 from bqreg.formula import Frame
 from bqreg.results.prediction import scoring
-from bqreg.results.predictive import PredictiveResult
+from bqreg.results.predictive import PredictiveResult, membership
 from bqreg.results.tables.parameters import product_index
+
+_CALIBRATION_DRAWS = 100
 
 
 class AssessedResult(PredictiveResult):
@@ -20,11 +23,11 @@ class AssessedResult(PredictiveResult):
     def prsquared(self) -> float | pd.Series:
         """Koenker and Machado's pseudo R²: the share of a constant's check loss that the fit removes."""
         design, tau = self._frame.design, self._fit.tau
-        y, weights = self._outcome(design), self._weights(design)
+        y, weights = design.outcome, self._weights(design)
         if design.offset is not None and self._terms.response_kind == "plain":
             y = y - design.offset
         null = weights @ scoring.pinball(y, scoring.sample_quantiles(y, tau, design.weights), tau)
-        loss = weights @ scoring.pinball(self._outcome(design), self._quantiles(design), tau)
+        loss = weights @ scoring.pinball(design.outcome, self._quantiles(design), tau)
         return self._by_level(1 - loss / np.where(null > 0, null, np.nan), "prsquared")
 
     def score(self, data: Any = None, *, weights: Any = None, population: bool = False) -> float | pd.Series:
@@ -34,17 +37,25 @@ class AssessedResult(PredictiveResult):
         ----------
         data
             A table with the outcome and the covariates; incomplete rows are left out. By default, the
-            rows fitted, with their weights.
+            rows fitted, with their weights. A row of an unseen group is set against the quantiles of
+            `predict(marginal=True)`.
         weights
             A column name or an array of weights for the rows.
         population
             Leave out the group effects.
         """
         frame, row_weights = self._scored_rows(data, weights, population)
-        return self._by_level(row_weights @ self._losses(frame.design) / row_weights.sum(), "score")
+        losses = scoring.pinball(frame.design.outcome, self._scored_quantiles(frame.design), self._fit.tau)
+        return self._by_level(row_weights @ losses / row_weights.sum(), "score")
 
     def exceedances(
-        self, data: Any = None, by: Any = None, *, weights: Any = None, population: bool = False
+        self,
+        data: Any = None,
+        by: Any = None,
+        *,
+        weights: Any = None,
+        weight_type: str | None = None,
+        population: bool = False,
     ) -> pd.DataFrame:
         """Count the outcomes above their predicted quantile, against the number expected.
 
@@ -54,13 +65,17 @@ class AssessedResult(PredictiveResult):
             As in `score`.
         by
             A column name or an array that splits the rows into subsets.
+        weight_type
+            "frequency" or "sampling"; by default, that of the fit.
 
         Returns
         -------
         DataFrame
             By tau, or by (tau, subset): the rows `n`, the counts `observed` and `expected` = n(1 - τ), and
             Yang and He's `d` = (observed - expected) / √(τ(1 - τ)n). On new rows, `d` is about standard
-            normal if the quantiles are right, and positive if they are too low.
+            normal if the quantiles are right, and positive if they are too low. With a level under 0.5,
+            `below` and `expected_below` count the other rows. The rows that a model with group effects was
+            fitted to are counted on average over its posterior, because each has pulled its group's effect.
 
         Examples
         --------
@@ -80,23 +95,39 @@ class AssessedResult(PredictiveResult):
             present, codes = np.unique(codes, return_inverse=True)
             name = by if isinstance(by, str) else getattr(by, "name", None)
             axes[name if isinstance(name, str) and name != "tau" else "subset"] = [labels[i] for i in present]
-        above = self._above(frame.design)
-        sampling = self._fit.weight_type != "frequency"
-        counts = scoring.exceedances(above, self._fit.tau, codes, row_weights, sampling)
+        if weight_type is None and weights is not None and self._fit.weight_type == "frequency":
+            issue(checks.whole_weights(row_weights))
+        kind = checks.choice("weight_type", weight_type or self._fit.weight_type, ("frequency", "sampling"))
+        above = self._scored_above(frame.design)
+        counts = scoring.exceedances(above, self._fit.tau, codes, row_weights, kind == "sampling")
         table = pd.DataFrame({name: value.ravel() for name, value in counts.items()}, product_index(axes))
-        whole = (row_weights == 1).all() and (counts["observed"] % 1 == 0).all()
-        return table.astype({"n": int, "observed": int}) if whole else table
+        if (row_weights == 1).all():
+            table = table.astype({name: int for name in ("n", "observed") if (table[name] % 1 == 0).all()})
+        if self._fit.tau[0] < 0.5:
+            table["below"] = table["n"] - table["observed"]
+            table["expected_below"] = table["n"] - table["expected"]
+        return table
 
-    def _above(self, design: Design) -> Floats:
-        """Hook: the share (n, K) of each outcome above its quantile; NaN where the row cannot tell."""
-        return (self._outcome(design)[:, None] > self._quantiles(design)).astype(float)
+    def _scored_quantiles(self, design: Design) -> Floats:
+        return self._observe(self._marginal(design), design)
 
-    def _losses(self, design: Design) -> Floats:
-        """Hook: the loss (n, K) that `score` averages."""
-        return scoring.pinball(self._outcome(design), self._quantiles(design), self._fit.tau)
+    def _scored_above(self, design: Design) -> Floats:
+        """The share (n, K) of each outcome above its quantile.
+
+        Fitted effects follow their own rows, so too few of those lie beyond a tail's estimate. Under the
+        posterior, the share of the rows fitted that lie above has the mean 1 - τ.
+        """
+        above = self._above(design, self._marginal(design))
+        if not design.groups or not np.isin(_row_keys(design), _row_keys(self._frame.design)).all():
+            return above
+        total, counted = np.zeros_like(above), np.zeros_like(above)
+        for draw in np.linspace(0, len(self._fit.coefficients) - 1, _CALIBRATION_DRAWS).astype(int):
+            flags = self._above(design, self._predictor.mean(design, draw))
+            total, counted = total + np.nan_to_num(flags), counted + ~np.isnan(flags)
+        return np.where(np.isnan(above) | (counted == 0), above, total / np.maximum(counted, 1))
 
     def _scored_rows(self, data: Any, weights: Any, population: bool) -> tuple[Frame, Floats]:
-        frame = self._rows(data, population, response=True)
+        frame = self._rows(data, membership(population), response=True)
         values = self._weights(frame.design)
         if weights is not None:
             try:
@@ -113,3 +144,9 @@ class AssessedResult(PredictiveResult):
         if not values.any():
             raise DataError("No row has an outcome, all its covariates and a weight above zero.")
         return frame, values
+
+
+def _row_keys(design: Design) -> np.ndarray:
+    """A hash of each row's outcome and groups."""
+    columns = np.column_stack([design.outcome, *(grouped.codes for grouped in design.groups)])
+    return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()

@@ -28,15 +28,15 @@ class Result(abc.ABC):
 
     Notes
     -----
-    To add a family, subclass this in a module of `bqreg.results`:
+    To add a family, subclass this in its folder:
 
     - Keep each constructor argument `x` as `self._x`, and derive all else lazily. Those arguments are
       what is saved and pickled; one added in a later release needs a default.
     - Among them are `frame`, and a `fit` with `tau`, `scalar_tau`, `method`, `cov_type`, `weight_type`
       and `cautions`.
     - List the class, and the dataclasses inside its arguments, in `bqreg.storage.classes`.
-    - Write `_parameters` and `_report`. Diagnostics, `tidy`,
-      `plot_trace`, `to_arviz`, `summary` and the notebook display follow from them.
+    - Write `_parameters` and `_report`. The tables of coefficients, `tidy`, `plot_trace`, `to_arviz`,
+      `summary` and the notebook display follow from them.
     """
 
     _frame: Frame
@@ -81,6 +81,41 @@ class Result(abc.ABC):
     def cov_type(self) -> str:
         """The correction that `draws` have had."""
         return self._fit.cov_type
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """Posterior means of the unpenalised coefficients: by term, or terms × levels."""
+        return self._blocks[0].wide(self._blocks[0].draws.mean(axis=0))
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """Standard errors, shaped like `params`."""
+        return self._blocks[0].wide(self._blocks[0].draws.std(axis=0, ddof=1))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Equal-tailed 1 - `alpha` intervals: `lower` and `upper`, by term or by (tau, term)."""
+        return self._blocks[0].conf_int(alpha)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `draws`, which is joint across levels."""
+        block = self._blocks[0]
+        centred = block.draws - block.draws.mean(axis=0)
+        return pd.DataFrame(centred.T @ centred / (len(centred) - 1), index=block.index, columns=block.index)
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """The sampler's raw draws: rows by (chain, draw), and columns by term or by (tau, term)."""
+        return self._blocks[0].draws_table(raw=True)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """`posterior` after the correction `cov_type`. Every interval comes from these."""
+        return self._blocks[0].draws_table()
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `posterior`. `tidy()` has every parameter's."""
+        return self._blocks[0].diagnostics_table()
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
@@ -174,9 +209,8 @@ class Result(abc.ABC):
     def _check(self) -> None:
         """Refuse a loaded result whose parts do not go together. A subclass adds its own checks."""
         tau = self._fit.tau
-        require(
-            np.array_equal(checks.levels(tau), tau) and (len(tau) == 1 or not self._fit.scalar_tau), "tau"
-        )
+        require(np.array_equal(checks.levels(tau), tau), "tau")
+        require(len(tau) == 1 or not self._fit.scalar_tau, "tau")
         require(self._frame.design.y is not None, "the response")
 
     def _state(self) -> dict[str, Any]:

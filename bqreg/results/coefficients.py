@@ -17,7 +17,13 @@ from bqreg.results.base import Result
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.tables import contrasts
 from bqreg.results.tables.groups import ByFactor, Groups
-from bqreg.results.tables.parameters import Parameters, estimate_table, interval_table, product_index
+from bqreg.results.tables.parameters import (
+    Parameters,
+    estimate_table,
+    interval_table,
+    product_index,
+    wide_table,
+)
 
 
 class CoefficientResult(Result):
@@ -29,41 +35,6 @@ class CoefficientResult(Result):
         self._frame, self._fit = frame, _c_ordered(fit)
         self._terms = frame.design.terms
         self._names = list(self._terms.columns[: self._terms.n_linear])
-
-    @property
-    def params(self) -> pd.Series | pd.DataFrame:
-        """Posterior means of the unpenalised coefficients: by term, or terms × levels."""
-        return self._by_term(self._predictor.coefficients[:, : len(self._names)], self._names)
-
-    @property
-    def bse(self) -> pd.Series | pd.DataFrame:
-        """Standard errors, shaped like `params`."""
-        return self._by_term(self._linear_draws.std(axis=0, ddof=1), self._names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed 1 - `alpha` intervals: `lower` and `upper`, by term or by (tau, term)."""
-        return interval_table(self._linear.draws, self._linear.index, alpha)[["lower", "upper"]]
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of `draws`, which is joint across levels."""
-        centred = self._linear.draws - self._linear.draws.mean(axis=0)
-        covariance = centred.T @ centred / (len(centred) - 1)
-        return pd.DataFrame(covariance, index=self._linear.index, columns=self._linear.index)
-
-    @property
-    def posterior(self) -> pd.DataFrame:
-        """The sampler's raw draws: rows by (chain, draw), and columns by term or by (tau, term)."""
-        return self._linear.draws_table(raw=True)
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """`posterior` after the correction `cov_type`. Every interval comes from these."""
-        return self._linear.draws_table()
-
-    @property
-    def diagnostics(self) -> pd.DataFrame:
-        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `posterior`, by term or by (tau, term)."""
-        return self._linear.diagnostics_table()
 
     @property
     def scale(self) -> float | pd.Series | None:
@@ -241,7 +212,7 @@ class CoefficientResult(Result):
     @functools.cached_property
     def _linear(self) -> Parameters:
         axes = self._level_axis | {"term": self._names}
-        return Parameters("coefficients", axes, self._fit.posterior, self._linear_draws)
+        return Parameters("coefficients", axes, self._fit.posterior, self._linear_draws, self._single_level())
 
     @functools.cached_property
     def _variances(self) -> Parameters:
@@ -258,15 +229,11 @@ class CoefficientResult(Result):
     def _check(self) -> None:
         super()._check()
         fit, terms = self._fit, self._terms
-        require(
-            (fit.posterior.shape[3], fit.coefficients.shape[2]) == (terms.n_linear, len(terms.columns)),
-            "the draws",
-        )
+        widths = (fit.posterior.shape[3], fit.coefficients.shape[2])
+        require(widths == (terms.n_linear, len(terms.columns)), "the draws")
         groups = [(len(term.labels), len(term.columns)) for term in terms.groups]
         require([group.effects.shape[2:] for group in fit.groups] == groups, "the group effects")
-        require(
-            len(terms.response) == 1 and len(terms.indices) == len(getattr(self, "_indices", ())), "the terms"
-        )
+        require((len(terms.response), len(terms.indices)) == (1, len(getattr(self, "_indices", ()))), "terms")
 
     def _single_level(self) -> float | None:
         return float(self._fit.tau[0]) if self._fit.scalar_tau else None
@@ -305,17 +272,13 @@ class CoefficientResult(Result):
         return matches[0]
 
     def _by_level(self, values: Floats, name: str) -> float | pd.Series:
-        return (
-            float(values[0])
-            if self._fit.scalar_tau
-            else pd.Series(values, self._levels, name=name, copy=True)
-        )
+        if self._fit.scalar_tau:
+            return float(values[0])
+        return pd.Series(values, self._levels, name=name, copy=True)
 
     def _by_term(self, values: Floats, names: Sequence[str] | np.ndarray) -> pd.Series | pd.DataFrame:
         """Label values (K, terms)."""
-        values = np.reshape(values, (len(self._fit.tau), len(names))).T
-        table = pd.DataFrame(values, index=pd.Index(names, name="term"), columns=self._levels, copy=True)
-        return table.iloc[:, 0] if self._fit.scalar_tau else table
+        return wide_table(values, self._level_axis | {"term": names}, self._single_level())
 
 
 def _c_ordered(fit: Fit) -> Fit:

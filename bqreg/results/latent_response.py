@@ -1,14 +1,15 @@
 """The result of a response whose quantiles are a monotone map of those of a latent response."""
 
-import functools
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
+from bqreg.design import Design, Floats
 from bqreg.errors import require
 from bqreg.results.prediction.bands import Prediction
+from bqreg.results.predictive import membership
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.report import count
 
@@ -23,25 +24,37 @@ class ResponseResult(QuantileResult):
         require(self._terms.response_kind == self._response_kind, "the kind of response")
 
     def predict(
-        self, data: Any = None, monotone: bool = True, *, population: bool = False, latent: bool = False
+        self,
+        data: Any = None,
+        monotone: bool = True,
+        *,
+        population: bool = False,
+        marginal: bool = False,
+        latent: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predict the quantiles of the outcome, or with `latent=True` those of the latent response.
 
         The other arguments are those of `QuantileResult.predict`.
         """
-        return self.get_prediction(data, monotone, population=population, latent=latent).predicted_mean
+        options = {"population": population, "marginal": marginal, "latent": latent}
+        return self.get_prediction(data, monotone, **options).predicted_mean
 
     def get_prediction(
-        self, data: Any = None, monotone: bool = True, *, population: bool = False, latent: bool = False
+        self,
+        data: Any = None,
+        monotone: bool = True,
+        *,
+        population: bool = False,
+        marginal: bool = False,
+        latent: bool = False,
     ) -> Prediction:
         """Predict quantiles with their uncertainty. The arguments are those of `predict`."""
-        if checks.flag("latent", latent):
-            return self._latent_result.get_prediction(data, monotone, population=population)
-        return super().get_prediction(data, monotone, population=population)
+        observe = self._latent_response if checks.flag("latent", latent) else self._observe
+        return self._prediction(data, monotone, membership(population, marginal), observe)
 
-    @functools.cached_property
-    def _latent_result(self) -> QuantileResult:
-        return QuantileResult(self._frame, self._fit)
+    def _latent_response(self, latent: Floats, design: Design) -> Floats:
+        """Hook: the map from values of the predictor to values of the latent response."""
+        return latent
 
     def _total(self, flags: np.ndarray) -> str:
         """How many of the rows fitted are flagged, and their share."""

@@ -1,6 +1,5 @@
 """The part of a single-response result that predicts quantiles and outcomes."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,21 +10,21 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.design import Design, Floats
 from bqreg.errors import BqregError
-from bqreg.formula import Frame, as_frame
+from bqreg.formula import Frame, Membership, as_frame
+from bqreg.formula.data.tables import Table
 from bqreg.numerics.chains import Run
 from bqreg.results.coefficients import CoefficientResult
 from bqreg.results.prediction import distribution
-from bqreg.results.prediction.bands import Prediction, on_index
-from bqreg.results.prediction.distribution import MIXTURE_NODES, Mixture
-
-_CHUNK_VALUES = 2**17
+from bqreg.results.prediction.bands import Prediction, by_level, on_index
+from bqreg.results.prediction.distribution import CHUNK_VALUES, Mixture
+from bqreg.results.prediction.marginal import MarginalPredictor, as_new_groups, shift_from_rows
 
 
 class PredictiveResult(CoefficientResult):
     """Predictions, on the index of the rows they are for and NaN where a row is incomplete."""
 
     def predict(
-        self, data: Any = None, monotone: bool = True, *, population: bool = False
+        self, data: Any = None, monotone: bool = True, *, population: bool = False, marginal: bool = False
     ) -> pd.Series | pd.DataFrame:
         """Predict the quantiles of the outcome.
 
@@ -37,7 +36,10 @@ class PredictiveResult(CoefficientResult):
         monotone
             Sort each row's quantiles, so that they never cross.
         population
-            Leave out the group effects. The table then needs no group column.
+            Set the group effects to zero. The table then needs no group column.
+        marginal
+            Take every row to be in a new group, and give the quantiles of its outcome over all the effects
+            that such a group may have. They lie further apart than the population's.
 
         Returns
         -------
@@ -53,16 +55,16 @@ class PredictiveResult(CoefficientResult):
         tau    0.1    0.9
         0    500.0  800.0
         """
-        return self.get_prediction(data, monotone, population=population).predicted_mean
+        return self.get_prediction(data, monotone, population=population, marginal=marginal).predicted_mean
 
     def get_prediction(
-        self, data: Any = None, monotone: bool = True, *, population: bool = False
+        self, data: Any = None, monotone: bool = True, *, population: bool = False, marginal: bool = False
     ) -> Prediction:
         """Predict quantiles with their uncertainty: call `summary_frame(alpha)` on what this returns.
 
         The arguments are those of `predict`. An unseen group's interval allows for its unknown effects.
         """
-        return Prediction(self, self._rows(data, population), checks.flag("monotone", monotone))
+        return self._prediction(data, monotone, membership(population, marginal), self._observe)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -73,7 +75,7 @@ class PredictiveResult(CoefficientResult):
     def resid(self) -> pd.Series | pd.DataFrame:
         """The outcome minus `fittedvalues`."""
         design = self._frame.design
-        return self._by_row(self._frame, self._outcome(design)[:, None] - self._quantiles(design))
+        return by_level(self._frame, design.outcome[:, None] - self._quantiles(design), self._fit)
 
     def crossing(self, data: Any = None, *, population: bool = False) -> pd.DataFrame:
         """Report where the quantiles cross before they are sorted.
@@ -85,7 +87,7 @@ class PredictiveResult(CoefficientResult):
             under the lower, their `share`, and the `largest` amount by which it does.
         """
         self._need_levels("crossing")
-        design = self._rows(data, population).design
+        design = self._rows(data, membership(population)).design
         overlap, weights = self._overlap(design), self._weights(design)
         pairs = pd.MultiIndex.from_arrays([self._fit.tau[:-1], self._fit.tau[1:]], names=["tau", "next_tau"])
         share = weights @ (overlap > 0) / weights.sum() if weights.any() else np.nan
@@ -99,14 +101,15 @@ class PredictiveResult(CoefficientResult):
         ----------
         y
             One value for all rows; a list or array of values, each of which gets a column; or a Series or
-            column name with a value for each row. By default, each row's own outcome.
+            column name with a value for each row. By default, each row's own outcome. Values are on the
+            scale of the formula's left side, except the response's own column, which goes through it.
         data, population
             As in `predict`.
         """
         return self._evaluate("cdf", Mixture.cdf, y, data, population)
 
     def pdf(self, y: Any = None, data: Any = None, *, population: bool = False) -> pd.Series | pd.DataFrame:
-        """The density of the outcome: the derivative of `cdf`, whose arguments it takes."""
+        """The density of the formula's left side: the derivative of `cdf`, whose arguments it takes."""
         if self._terms.response_kind != "plain":
             raise BqregError(f"A {self._terms.response_kind} response has no density. Use cdf instead.")
         return self._evaluate("pdf", Mixture.pdf, y, data, population)
@@ -126,7 +129,7 @@ class PredictiveResult(CoefficientResult):
         """
         self._need_levels("predict_interval")
         tau, tail = self._fit.tau, checks.probability("alpha", alpha) / 2
-        frame = self._rows(data, population)
+        frame = self._rows(data, membership(population))
         if tail < tau[0] - 1e-9 or 1 - tail > tau[-1] + 1e-9:
             errors.warn(
                 "extrapolation",
@@ -146,14 +149,14 @@ class PredictiveResult(CoefficientResult):
         In each column, the rows of an unseen group share one new draw of its effects.
         """
         self._need_levels("simulate")
-        frame, size = self._rows(data, population), checks.integer("size", size, 1)
+        frame, size = self._rows(data, membership(population)), checks.integer("size", size, 1)
         design, tau = frame.design, self._fit.tau
         checks.memory(24 * len(frame.index) * size, f"Simulating {size:,} outcomes a row", "Lower size.")
         generator = Run.checked(10, None, 1, seed, 1, False).generator()
         outcomes = np.maximum(generator.random((len(design.rows), size)), 2.0**-54)
         centre = self._predictor.mean(design)
         normals = self._predictor.unseen_effects(design, size, generator)
-        step = max(1, _CHUNK_VALUES // (size * len(tau)))
+        step = max(1, CHUNK_VALUES // (size * len(tau)))
         for start in range(0, len(centre), step):
             rows = np.arange(start, min(start + step, len(centre)))
             grids = np.sort(centre[rows, None] + self._predictor.unseen_shift(design, rows, normals, size))
@@ -169,11 +172,32 @@ class PredictiveResult(CoefficientResult):
         """Hook: the supremum, maybe infinite, of the values that `_observe` maps to `y` (n, m) or less."""
         return y
 
-    def _quantiles(self, design: Design, monotone: bool = True) -> Floats:
-        mean = self._predictor.mean(design)
-        if monotone:
-            mean.sort(axis=1)
-        return self._observe(mean, design)
+    def _above(self, design: Design, latent: Floats) -> Floats:
+        """Hook: the share of each outcome above quantiles (n, m) of the predictor; NaN if it cannot tell."""
+        return (design.outcome[:, None] > self._observe(latent, design)).astype(float)
+
+    def _quantiles(self, design: Design) -> Floats:
+        return self._observe(np.sort(self._predictor.mean(design)), design)
+
+    def _marginal(self, design: Design, factor: float = 1.0) -> Floats:
+        """The predictor's sorted quantiles (n, K), averaged over the effects of groups that are unseen.
+
+        `factor` multiplies the spread of those effects.
+        """
+        centre, tau = self._predictor.mean(design), self._fit.tau
+        if not (spread := factor * self._predictor.unseen_spread(design)).any():
+            return np.sort(centre)
+        if len(tau) == 1:
+            return centre + shift_from_rows(self._predictor, self._frame.design, self._above, spread)
+        return distribution.by_rows(Mixture.quantile, centre, spread, tau, np.broadcast_to(tau, centre.shape))
+
+    def _prediction(
+        self, data: Any, monotone: bool, groups: Membership, observe: Callable[[Floats, Design], Floats]
+    ) -> Prediction:
+        frame, predictor = self._rows(data, groups), self._predictor
+        if groups == "new" and self._terms.groups:
+            predictor = MarginalPredictor(predictor, frame.design, self._marginal)
+        return Prediction(predictor, frame, checks.flag("monotone", monotone), observe)
 
     def _overlap(self, design: Design) -> Floats:
         """How far each raw quantile lies above the next, (n, K - 1); zero within rounding error."""
@@ -181,34 +205,24 @@ class PredictiveResult(CoefficientResult):
         overlap = -np.diff(mean, axis=1)
         return np.where(overlap > 1e-13 * np.abs(mean[:, 1:]), overlap, 0.0)
 
-    def _rows(self, data: Any, population: bool = False, response: bool = False) -> Frame:
+    def _rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
         """Replay the formula on `data`, or return the rows fitted."""
-        population = checks.flag("population", population) and bool(self._terms.groups)
+        frame, recipe = self._frame, self._frame.recipe
+        if data is None and groups == "own":
+            return frame
         if data is None:
-            return self._population_frame if population else self._frame
-        recipe, table = self._frame.recipe, as_frame(data)
-        grouping = recipe.group_variables if self._terms.groups else ()
-        if grouping and not population and not any(name in table.columns for name in grouping):
+            design = as_new_groups(frame.design) if groups == "new" else replace(frame.design, groups=())
+            return replace(frame, design=design)
+        table, grouping = as_frame(data), recipe.group_variables if self._terms.groups else ()
+        if grouping and groups == "own" and not any(name in table.columns for name in grouping):
             errors.warn(
                 "data",
                 f"The rows have no column {grouping[0]!r}, so these are the population's values, with every "
-                "group effect at zero. Pass population=True if that is what you want.",
+                "group effect at zero. Pass population=True if that is what you want. For the quantiles in "
+                "a new group, use predict(marginal=True).",
             )
-            population = True
-        return recipe.apply(table, response=response, groups="none" if population else "own")
-
-    @functools.cached_property
-    def _population_frame(self) -> Frame:
-        return replace(self._frame, design=replace(self._frame.design, groups=()))
-
-    def _by_row(self, frame: Frame, values: Floats) -> pd.Series | pd.DataFrame:
-        table = on_index(frame, values, self._levels)
-        return table.iloc[:, 0] if self._fit.scalar_tau else table
-
-    @staticmethod
-    def _outcome(design: Design) -> Floats:
-        assert design.y is not None
-        return design.y
+            groups = "none"
+        return recipe.apply(table, response=response, groups=groups)
 
     @staticmethod
     def _weights(design: Design) -> Floats:
@@ -227,14 +241,15 @@ class PredictiveResult(CoefficientResult):
         self._need_levels(name)
         if isinstance(y, dict) or hasattr(y, "columns"):
             raise BqregError(f"y must be values of the outcome, not a table. Call {name}(y, data).")
-        frame = self._rows(data, population, response=y is None)
+        is_own = y is None or self._is_response(y, data)
+        frame = self._rows(data, membership(population), response=is_own)
         design, grid, missing = frame.design, None, np.zeros(len(frame.design.rows), dtype=bool)
         if isinstance(y, pd.Series) and not y.index.equals(frame.index):
             raise BqregError(
                 "y is a Series on another index than the rows'. For a grid of values, pass a list."
             )
-        if y is None:
-            points = self._outcome(design)[:, None]
+        if is_own:
+            points = design.outcome[:, None]
         elif isinstance(y, str | pd.Series):
             if isinstance(y, pd.Series):
                 missing, y = y.isna().to_numpy()[design.rows], y.astype(object).where(y.notna(), 0.0)
@@ -250,18 +265,39 @@ class PredictiveResult(CoefficientResult):
         values[missing] = np.nan
         return on_index(frame, values, [name])[name] if grid is None else on_index(frame, values, grid)
 
+    def _is_response(self, y: Any, data: Any) -> bool:
+        """Whether `y` is a column that the left side transforms, by its name or by its values."""
+        sources = self._frame.recipe.response_variables
+        if self._terms.response_kind != "binary":
+            sources = [name for name in sources if name != self._terms.response[0]]
+        if not isinstance(y, pd.Series):
+            return isinstance(y, str) and y in sources
+        table = Table(self._frame.data if data is None else as_frame(data))
+        if y.name in sources and y.name not in table:
+            errors.warn(
+                "data",
+                f"y is taken to hold values of {self._terms.response[0]}. If it holds those of {y.name}, "
+                f"add it to the table as the column {y.name!r}, and pass that name.",
+            )
+        given = y.dropna().tolist()
+        return any(name in table and table[name].values.dropna().tolist() == given for name in sources)
+
     def _distribution(
         self, function: Callable[[Mixture, Floats], Floats], design: Design, points: Floats
     ) -> Floats:
-        """Apply a method of each row's distribution to its `points`, (n, m), a few rows at a time."""
+        """Hook: apply a method of each row's distribution to its `points`, (n, m)."""
         centre, spread = self._predictor.mean(design), self._predictor.unseen_spread(design)
-        values, mixed = np.empty(points.shape), spread.any(axis=1)
-        for chosen, nodes in ((np.flatnonzero(~mixed), 1), (np.flatnonzero(mixed), MIXTURE_NODES)):
-            step = max(1, _CHUNK_VALUES // (nodes * (points.shape[1] + centre.shape[1])))
-            for start in range(0, len(chosen), step):
-                rows = chosen[start : start + step]
-                values[rows] = function(Mixture(centre[rows], spread[rows], self._fit.tau), points[rows])
-        return values
+        return distribution.by_rows(function, centre, spread, self._fit.tau, points)
+
+
+def membership(population: bool, marginal: bool = False) -> Membership:
+    """Which groups the rows are in, by the arguments of `predict`."""
+    population, marginal = checks.flag("population", population), checks.flag("marginal", marginal)
+    if population and marginal:
+        raise BqregError(
+            "population=True sets the group effects to zero, and marginal=True averages over them: pass one."
+        )
+    return "none" if population else "new" if marginal else "own"
 
 
 def _numbers(y: Any) -> Floats:

@@ -8,7 +8,7 @@ import pandas as pd
 from bqreg import checks
 from bqreg.fit import SCALE_RULES
 from bqreg.results.assessment import AssessedResult
-from bqreg.results.plots import figures
+from bqreg.results.plots import fan, figures
 from bqreg.results.tables.report import Report, count, number, section
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ class QuantileResult(AssessedResult):
     Notes
     -----
     A subclass has one hook for each way to differ. A response that is a monotone function of the predictor
-    overrides `_observe`, `_latent` and perhaps `_losses` and `_above`. A further part of the predictor goes
+    overrides `_observe`, `_latent` and perhaps `_above`. A further part of the predictor goes
     in a subclass of `Predictor`, which `_predictor` returns. Further estimates extend `_parameters` and
     `_report`.
 
@@ -71,9 +71,7 @@ class QuantileResult(AssessedResult):
         ax
             The axes to draw on; by default, a new figure's.
         """
-        from bqreg.results.plots import fan
-
-        return fan.plot(self, x, at, alpha, ax)
+        return fan.plot(self._frame, self._fit.tau, self.get_prediction, x, at, alpha, ax)
 
     def plot_smooth(
         self, term: str | None = None, tau: Any = None, alpha: float = 0.05, *, ax: "Axes | None" = None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg.design import Floats, Ints
+from bqreg.results.prediction.scoring import pinball
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,8 @@ class Scores:
     def of(cls, result: Any, data: pd.DataFrame) -> "Scores":
         """Score the complete rows of `data` with a single-response result."""
         design = result._rows(data, response=True).design
-        complete = cls(result._outcome(design), result._quantiles(design), result._losses(design))
+        quantiles = result._scored_quantiles(design)
+        complete = cls(design.outcome, quantiles, pinball(design.outcome, quantiles, result._fit.tau))
         return cls.gathered(len(data), [(design.rows, complete)])
 
     @classmethod

@@ -31,7 +31,8 @@ def cross_validate(
     """Predict each row from a fit that has not seen it, and score the predictions by pinball loss.
 
     Knots, scalings, categories and default priors are learnt afresh from each fold's training rows.
-    A row whose category is absent from them has no prediction: it is left out, with a warning.
+    A row whose category is absent from them has no prediction: it is left out, with a warning. A row whose
+    group is absent, in a term such as `(1 | g)`, gets the quantiles of `predict(marginal=True)`.
 
     Parameters
     ----------

@@ -154,7 +154,7 @@ def test_exceedances_by_hand(make_result, rows):
 
 def test_rows_that_cannot_tell_do_not_count_as_exceedances(make_result, rows, monkeypatch):
     result = make_result("y ~ 1", rows[:3], [0.5, 0.9])
-    monkeypatch.setattr(result, "_above", lambda _: np.array([[np.nan, 0], [1, 0], [0.5, 1]]))
+    monkeypatch.setattr(result, "_above", lambda *_: np.array([[np.nan, 0], [1, 0], [0.5, 1]]))
     assert_allclose(result.exceedances()[["n", "observed", "expected"]], [[2, 1.5, 1], [3, 1, 0.3]])
     assert result.summary().tables[-1].data[1][1] == "0.250"
 

@@ -15,6 +15,8 @@ from bqreg.results.latent_response import ResponseResult
 from bqreg.results.prediction import distribution
 from bqreg.results.prediction.bands import on_index
 from bqreg.results.prediction.distribution import Mixture
+from bqreg.results.prediction.marginal import solve_shift
+from bqreg.results.predictive import membership
 from bqreg.results.tables.report import Report
 
 _NODES = 40
@@ -43,7 +45,7 @@ class BinaryResult(ResponseResult):
         and so always with one level, it follows the Laplace distribution of the nearest level. An unseen
         group's is averaged over its unknown effects. The arguments are those of `predict`.
         """
-        frame = self._rows(data, population)
+        frame = self._rows(data, membership(population))
         return on_index(frame, self._probability(frame.design)[:, None], ["probability"])["probability"]
 
     def simulate(
@@ -53,7 +55,7 @@ class BinaryResult(ResponseResult):
 
         In each column, the rows of an unseen group share one new draw of its effects.
         """
-        frame, size = self._rows(data, population), checks.integer("size", size, 1)
+        frame, size = self._rows(data, membership(population)), checks.integer("size", size, 1)
         design, tau = frame.design, self._fit.tau
         checks.memory(
             40 * len(frame.index) * size * len(tau), f"Simulating {size:,} outcomes a row", "Lower size."
@@ -67,23 +69,28 @@ class BinaryResult(ResponseResult):
             frame, outcomes.reshape(-1, size).astype(float), pd.RangeIndex(size, name="simulation")
         )
 
-    def exceedances(
-        self, data: Any = None, by: Any = None, *, weights: Any = None, population: bool = False
-    ) -> pd.DataFrame:
+    def exceedances(self, *arguments: Any, **options: Any) -> pd.DataFrame:
         """Refused: a quantile of a binary outcome has no set share of outcomes above it."""
         raise BqregError(
             "A binary outcome has no set share of exceedances. Compare predict_proba() with the outcomes."
         )
 
     def _probability(self, design: Design) -> Floats:
-
         centre, spread = self._predictor.mean(design), self._predictor.unseen_spread(design)
-        chance, unseen = probability(np.sort(centre), self._fit.tau), spread.any(axis=1)
-        if unseen.any():
-            nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)
-            grids = (np.sort(centre[unseen] + z * spread[unseen]) for z in nodes / nodes.std())
-            chance[unseen] = sum(probability(grid, self._fit.tau) for grid in grids) / _NODES
-        return chance
+        return _averaged_probability(centre, spread, self._fit.tau)
+
+    def _marginal(self, design: Design, factor: float = 1.0) -> Floats:
+        """The points that the latent response exceeds with the probabilities of `predict_proba`."""
+        centre, tau = self._predictor.mean(design), self._fit.tau
+        spread, quantiles = factor * self._predictor.unseen_spread(design), np.sort(centre)
+        new = spread.any(axis=1)
+
+        def share_above(shifts: Floats) -> Floats:
+            grids = (centre[new] - points[:, None] for points in (quantiles[new] + shifts).T)
+            return np.column_stack([_averaged_probability(grid, spread[new], tau) for grid in grids])
+
+        quantiles[new] += solve_shift(share_above, 1 - tau, spread[new].max(axis=1, keepdims=True))
+        return quantiles
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
         return (latent > 0).astype(float)
@@ -106,7 +113,7 @@ class BinaryResult(ResponseResult):
 
     def _report(self, alpha: float) -> Report:
         report, outcomes = super()._report(alpha), self._frame.recipe.outcomes
-        report.facts["Outcome"] = f"{outcomes[1]} in {self._total(self._outcome(self._frame.design) == 1)}"
+        report.facts["Outcome"] = f"{outcomes[1]} in {self._total(self._frame.design.outcome == 1)}"
         report.notes.append("Coefficients are those of a latent response whose Laplace scale is fixed at 1.")
         return report
 
@@ -114,6 +121,16 @@ class BinaryResult(ResponseResult):
         ones = [self._total(column == 1) for column in self._quantiles(self._frame.design).T]
         fit = ["" if np.isnan(share) else f"{share:.3f}" for share in np.atleast_1d(self.prsquared)]
         return pd.DataFrame({"predicted 1": ones, "pseudo R-squared": fit}, index=self._levels)
+
+
+def _averaged_probability(centre: Floats, spread: Floats, tau: Floats) -> Floats:
+    """`probability`, averaged over normal effects in the rows that have a `spread`."""
+    chance, unseen = probability(np.sort(centre), tau), spread.any(axis=1)
+    if unseen.any():
+        nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)
+        grids = (np.sort(centre[unseen] + z * spread[unseen]) for z in nodes / nodes.std())
+        chance[unseen] = sum(probability(grid, tau) for grid in grids) / _NODES
+    return chance
 
 
 def probability(quantiles: Floats, tau: Floats) -> Floats:

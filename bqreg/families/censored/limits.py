@@ -14,18 +14,18 @@ _RARELY_BINDING = 0.05  # of the rows: a limit of 0 or 1 that is meant censors m
 def misread_limits(frame: Frame) -> list[Caution]:
     """Cautions on an event indicator given as a limit, and on limits known only where they bind."""
     design, response = frame.design, frame.recipe.layout.response
-    assert response is not None and design.y is not None
+    assert response is not None
     found = []
     for side, limit, sign in (("lower", design.lower, -1), ("upper", design.upper, 1)):
         if limit is None or side not in response.options:
             continue
         name, is_named = response.options[side].name, f"{side}=" in response.source.text
-        if is_status(limit) and (not is_named or np.mean(design.y == limit) < _RARELY_BINDING):
+        if is_status(limit) and (not is_named or np.mean(design.outcome == limit) < _RARELY_BINDING):
             found.append(f"{name} looks like an event indicator, but is taken as the {side} limit.")
-        elif _follows_outcome(sign * design.y, sign * limit):
+        elif _follows_outcome(sign * design.outcome, sign * limit):
             found.append(
                 f"The {side} limit {name} seems to be known only on the rows that it censors. censored() "
-                f"needs the limit that would have applied to every row, and is biased without it."
+                "needs the limit that would have applied to every row, and is biased without it."
             )
     return [Caution("specification", f"{finding} {SURVIVAL_ADVICE}") for finding in found]
 

@@ -116,7 +116,7 @@ def _unidentified(assembly: Assembly, depth: Floats, side: Floats) -> list[Cauti
         names = list(dict.fromkeys(name for k in np.flatnonzero(partly) for name in opened[k]))
         found.append(
             f"The effect of {names_in(names)} is not identified at tau={names_in(tau[partly])}: the rows "
-            f"that would show it have their quantile beyond a censoring limit, so the data only bound it. "
-            f"Use a level further from the censored tail, or merge those rows' category with another."
+            "that would show it have their quantile beyond a censoring limit, so the data only bound it. "
+            "Use a level further from the censored tail, or merge those rows' category with another."
         )
     return [Caution("identification", message) for message in found]

@@ -8,6 +8,7 @@ import pandas as pd
 from bqreg.design import Design, Floats
 from bqreg.errors import DataError
 from bqreg.results.latent_response import ResponseResult
+from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.report import Report
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class CensoredResult(ResponseResult):
         frame = self._frame
         first = frame.data.iloc[frame.design.rows[:1]][list(frame.recipe.variables)]
         if frame.recipe.apply(first).design.lower is None:
-            return self._latent_result.plot_quantiles(x, at, alpha, ax=ax)
+            return QuantileResult(frame, self._fit).plot_quantiles(x, at, alpha, ax=ax)
         return super().plot_quantiles(x, at, alpha, ax=ax)
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
@@ -46,16 +47,15 @@ class CensoredResult(ResponseResult):
         lower, upper = _limits(design)
         return np.where(y < lower, -np.inf, np.where(y >= upper, np.inf, y))
 
-    def _above(self, design: Design) -> Floats:
+    def _above(self, design: Design, latent: Floats) -> Floats:
         """Only a quantile inside the limits has a known share of outcomes above it."""
-        quantiles, (lower, upper) = self._quantiles(design), _limits(design)
-        above = self._outcome(design)[:, None] > quantiles
-        return np.where((quantiles > lower) & (quantiles < upper), above, np.nan)
+        lower, upper = _limits(design)
+        return np.where((latent > lower) & (latent < upper), design.outcome[:, None] > latent, np.nan)
 
     def _report(self, alpha: float) -> Report:
         report, design = super()._report(alpha), self._frame.design
         report.facts["Censored"] = ", ".join(
-            f"{self._total(self._outcome(design) == limit[:, 0])} at the {name} limit"
+            f"{self._total(design.outcome == limit[:, 0])} at the {name} limit"
             for name, limit in zip(("lower", "upper"), _limits(design), strict=True)
             if np.isfinite(limit).any()
         )
@@ -63,7 +63,8 @@ class CensoredResult(ResponseResult):
         return report
 
     def _level_table(self) -> pd.DataFrame:
-        inside = ~np.isnan(self._above(self._frame.design))
+        design = self._frame.design
+        inside = ~np.isnan(self._above(design, self._marginal(design)))
         return super()._level_table().assign(**{"rows inside limits": [self._total(k) for k in inside.T]})
 
 

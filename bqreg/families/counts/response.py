@@ -47,7 +47,7 @@ class Count(Response):
 
     @classmethod
     def assemble(cls, spec: Specification) -> Assembly:
-        y, name = spec.frame.design.y, spec.frame.design.terms.response[0]
+        y, name = spec.frame.design.outcome, spec.frame.design.terms.response[0]
         assert y is not None
         if not y.any():
             raise DataError(f"Every count of {name} is 0, which leaves nothing to estimate from.")
@@ -55,16 +55,15 @@ class Count(Response):
 
     def rows(self, run: Run) -> Assembly:
         original, problem, design = self.assembly, self.assembly.problem, self.assembly.design
-        assert design.y is not None
-        self._counts, self._rng = design.y, run.generator()
+        self._counts, self._rng = design.outcome, run.generator()
         # A row that stands for many needs finer strata, since its one jitter serves them all.
         strata = np.ceil(_STRATA * np.sqrt(np.maximum(original.copies, 1))).astype(np.int64)
         per_row = 8 * (3 * problem.X.shape[2] + 8 * len(problem.tau))
         checks.memory(per_row * float(strata.sum()), "Jittering these counts", "Use fewer rows or levels.")
         self.source = source = np.repeat(np.arange(len(strata)), strata)
         position = np.arange(len(source)) - (np.cumsum(strata) - strata)[source]
-        rate = np.average(design.y > 0, weights=problem.weights[0])
-        start, width = _strata(design.y[source], position, strata[source], problem.tau[:, None], rate)
+        rate = np.average(design.outcome > 0, weights=problem.weights[0])
+        start, width = _strata(design.outcome[source], position, strata[source], problem.tau[:, None], rate)
         above = start + width * self._rng.random(len(strata))[source]
         y = np.log(np.maximum(above, np.exp(_FLOOR))) - np.broadcast_to(original.shift, len(strata))[source]
         grouped = problem.group_columns.size > 0

@@ -7,7 +7,6 @@ import numpy as np
 from bqreg.design import Design, Floats, Ints
 from bqreg.results.latent_response import ResponseResult
 from bqreg.results.prediction.predictor import Predictor
-from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.report import Report
 
 _LARGEST_LOG = 700.0
@@ -16,8 +15,8 @@ _LARGEST_LOG = 700.0
 class _JitteredPredictor(Predictor):
     """The log of the jittered count's quantile, τ + exp(q). Unlike q, that must rise with the level."""
 
-    def mean(self, design: Design) -> Floats:
-        return self._lift(super().mean(design))
+    def mean(self, design: Design, draw: int | None = None) -> Floats:
+        return self._lift(super().mean(design, draw))
 
     def draws(self, design: Design, rows: Ints, level: int) -> Floats:
         return np.logaddexp(super().draws(design, rows, level), np.log(self.fit.tau[level]))
@@ -35,17 +34,6 @@ class _JitteredPredictor(Predictor):
 
     def _lift(self, predictor: Floats) -> Floats:
         return np.logaddexp(predictor, np.log(self.fit.tau))
-
-
-class _JitteredResult(QuantileResult):
-    """The quantiles of a count plus a uniform jitter."""
-
-    @functools.cached_property
-    def _predictor(self) -> Predictor:
-        return _JitteredPredictor(self._fit)
-
-    def _observe(self, latent: Floats, design: Design) -> Floats:
-        return np.exp(np.minimum(latent, _LARGEST_LOG))
 
 
 class CountResult(ResponseResult):
@@ -68,24 +56,22 @@ class CountResult(ResponseResult):
     def _predictor(self) -> Predictor:
         return _JitteredPredictor(self._fit)
 
-    @functools.cached_property
-    def _latent_result(self) -> QuantileResult:
-        return _JitteredResult(self._frame, self._fit)
+    def _latent_response(self, latent: Floats, design: Design) -> Floats:
+        return np.exp(np.minimum(latent, _LARGEST_LOG))
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
-        return np.maximum(np.ceil(np.exp(np.minimum(latent, _LARGEST_LOG))) - 1, 0.0)
+        return np.maximum(np.ceil(self._latent_response(latent, design)) - 1, 0.0)
 
     def _latent(self, y: Floats, design: Design) -> Floats:
         return np.where(y < 0, -np.inf, np.log1p(np.floor(np.maximum(y, 0))))
 
-    def _above(self, design: Design) -> Floats:
+    def _above(self, design: Design, latent: Floats) -> Floats:
         """The chance that the jitter takes each count above its latent quantile."""
-        jittered = self._latent_result._quantiles(design)
-        return np.clip(self._outcome(design)[:, None] + 1 - jittered, 0, 1)
+        return np.clip(design.outcome[:, None] + 1 - self._latent_response(latent, design), 0, 1)
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
-        report.facts["Zeros"] = self._total(self._outcome(self._frame.design) == 0)
+        report.facts["Zeros"] = self._total(self._frame.design.outcome == 0)
         report.notes.append(
             "Coefficients are on the log scale: the jittered count's quantile is tau + exp(x'b)."
         )

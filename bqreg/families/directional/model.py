@@ -40,8 +40,7 @@ class DirectionalModel(Model[RegressionsResult]):
     def __init__(self, spec: Specification, directions: Any = None, jitter: Any = None) -> None:
         design = spec.frame.design
         _check_terms(design, directions)
-        assert design.y is not None
-        y = design.y.reshape(len(design.X), -1)
+        y = design.outcome.reshape(len(design.X), -1)
         centred = y - np.median(y, axis=0) if design.terms.has_intercept else y
         if y.shape[1] > 1:
             _check_responses(design, centred)

@@ -12,7 +12,7 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.families.directional.geometry.directions import unit
 from bqreg.families.directional.points import covariate_names
-from bqreg.families.directional.result import DirectionalResult
+from bqreg.families.directional.regions import RegionsResult
 from bqreg.results.plots import style
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def contours(
-    result: DirectionalResult,
+    result: RegionsResult,
     tau: Any,
     at: Any,
     alpha: float | None,
@@ -32,7 +32,7 @@ def contours(
     label: str | None,
     ax: "Axes | None",
 ) -> "Axes":
-    """The plot of `DirectionalResult.plot_contours`."""
+    """The plot of `RegionsResult.plot_contours`."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
@@ -59,9 +59,9 @@ def contours(
 
 
 def slices(
-    result: DirectionalResult, tau: Any, at: Any, responses: Any, points: bool, ax: "Axes | None"
+    result: RegionsResult, tau: Any, at: Any, responses: Any, points: bool, ax: "Axes | None"
 ) -> "Axes":
-    """The plot of `DirectionalResult.plot_slices`."""
+    """The plot of `RegionsResult.plot_slices`."""
     pair, level = _pair(result, responses), result._fit.tau[result._level(tau)]
     local, variables = result._frame.design.terms.local, covariate_names(result._frame)
     if not variables:
@@ -84,8 +84,8 @@ def slices(
     return ax
 
 
-def hyperplanes(result: DirectionalResult, direction: Any, at: Any, ax: "Axes | None") -> "Axes":
-    """The plot of `DirectionalResult.plot_hyperplanes`."""
+def hyperplanes(result: RegionsResult, direction: Any, at: Any, ax: "Axes | None") -> "Axes":
+    """The plot of `RegionsResult.plot_hyperplanes`."""
     if len(result._responses) != 2:
         raise BqregError(f"Hyperplanes can be drawn for two responses; there are {len(result._responses)}.")
     position, section = _direction(result, direction), result._section(at)
@@ -109,7 +109,7 @@ def hyperplanes(result: DirectionalResult, direction: Any, at: Any, ax: "Axes | 
     return ax
 
 
-def _direction(result: DirectionalResult, direction: Any) -> int:
+def _direction(result: RegionsResult, direction: Any) -> int:
     fitted = result._fit.regressions.rotations.directions
     if isinstance(direction, numbers.Integral):
         if checks.integer("direction", direction, 0) >= len(fitted):
@@ -129,7 +129,7 @@ def _direction(result: DirectionalResult, direction: Any) -> int:
     return nearest
 
 
-def _pair(result: DirectionalResult, responses: Any) -> list[str]:
+def _pair(result: RegionsResult, responses: Any) -> list[str]:
     if responses is None:
         return result._responses[:2]
     if isinstance(responses, str) or np.shape(responses) != (2,) or responses[0] == responses[1]:
@@ -148,7 +148,7 @@ def _outline(vertices: pd.DataFrame, pair: list[str]) -> Floats:
     return shadow[np.append(order, order[0])]
 
 
-def _canvas(result: DirectionalResult, pair: list[str], points: bool, ax: "Axes | None") -> "Axes":
+def _canvas(result: RegionsResult, pair: list[str], points: bool, ax: "Axes | None") -> "Axes":
     ax = style.axes(ax)
     if points:
         style.scatter(ax, *(result._fit.regressions.y[:, result._responses.index(name)] for name in pair))

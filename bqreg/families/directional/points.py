@@ -91,7 +91,8 @@ def read_points(frame: Frame, points: Any, at: Any) -> tuple[pd.Index, Floats, D
     A shared design has one row. Otherwise its `rows` say which points it covers.
     """
     responses, variables = list(frame.design.terms.response), frame.recipe.variables
-    if isinstance(points, pd.Series) and set(responses) <= set(points.index):
+    names = set(points.index) if isinstance(points, pd.Series) else set()
+    if set(responses) <= names or set(frame.recipe.response_variables) <= names:
         points = points.to_frame().T.infer_objects()
     elif isinstance(points, Mapping) and not any(np.ndim(value) for value in points.values()):
         points = pd.DataFrame([points])

@@ -41,7 +41,6 @@ class DirectionalPrior:
 def plan_prior(spec: Specification, directions: Any, root: Floats) -> tuple[Rotations, DirectionalPrior]:
     """Return the coordinates to fit in, and the prior in those coordinates."""
     design, prior, k = spec.frame.design, spec.prior, len(root)
-    assert design.y is not None
     if isinstance(prior, RegressionsResult):
         return _from_result(spec, prior, directions)
     if isinstance(prior, Earlier):
@@ -54,7 +53,7 @@ def plan_prior(spec: Specification, directions: Any, root: Floats) -> tuple[Rota
     # Priors and constraints refer to the paper's α and β, so they need its coordinates.
     if prior is not None or spec.constraints or _ties_levels(spec) or k == 1:
         return Rotations.plain(vectors, np.zeros(k)), DirectionalPrior(prior)
-    centre = np.median(design.y, axis=0) if design.terms.has_intercept else np.zeros(k)
+    centre = np.median(design.outcome, axis=0) if design.terms.has_intercept else np.zeros(k)
     return Rotations.whitened(vectors, centre, root), DirectionalPrior()
 
 
@@ -69,7 +68,6 @@ def _from_depth(
     spec: Specification, depth: SphericalDepth, others: dict[str, Any], directions: Any, k: int
 ) -> tuple[Rotations, DirectionalPrior]:
     design = spec.frame.design
-    assert design.y is not None
     if k == 1 or not design.terms.has_intercept or _ties_levels(spec):
         raise BqregError(
             "SphericalDepth needs a cbind() response and an intercept that varies freely with tau."
@@ -79,7 +77,11 @@ def _from_depth(
     if depth.center is not None and np.shape(depth.center) != (k,):
         raise BqregError(f"center needs one value for each of the {k} responses, not {depth.center!r}.")
     intercepts, sd = depth._intercepts(spec.tau)
-    centre = tukey_median(design.y, design.weights) if depth.center is None else np.array(depth.center, float)
+    centre = (
+        tukey_median(design.outcome, design.weights)
+        if depth.center is None
+        else np.array(depth.center, float)
+    )
     common = {**others, INTERCEPT: Normal(0, sd), "perp": Normal(0, depth.tilt_sd)}
     # Spheres are round in the responses' own units, so a count is spread evenly in those.
     vectors = resolve(directions, np.eye(k), least=k + 1)

@@ -17,14 +17,14 @@ from bqreg.fit import SCALE_RULES
 from bqreg.formula import Frame
 from bqreg.results.base import Result
 from bqreg.results.tables import report
-from bqreg.results.tables.parameters import Parameters, interval_table, product_index
+from bqreg.results.tables.parameters import Parameters, product_index, wide_table
 
 
 class RegressionsResult(Result):
     """What `cbind` and `local` results share.
 
     Tables are shaped as for one response, with the levels `at` (for `local`) and `direction` (for
-    `cbind`) in front of `term`.
+    `cbind`) in front of `term`. The regressions are independent in `posterior`, and joint in `draws`.
     """
 
     _fit: DirectionalFit
@@ -43,48 +43,14 @@ class RegressionsResult(Result):
         return None if slices is None else slices.bandwidth
 
     @property
-    def params(self) -> pd.Series | pd.DataFrame:
-        """Posterior means of the coefficients, with a column for each level if `tau` is a list."""
-        return self._by_level(self._blocks[0].draws.mean(axis=0), self._terms)
-
-    @property
-    def bse(self) -> pd.Series | pd.DataFrame:
-        """Standard errors, shaped like `params`."""
-        return self._by_level(self._blocks[0].draws.std(axis=0, ddof=1), self._terms)
-
-    @property
     def scale(self) -> pd.Series | pd.DataFrame:
         """The posterior mean of each regression's Laplace scale."""
-        return self._by_level(self._fit.scale.mean(axis=(0, 1)), None)
+        return wide_table(self._fit.scale.mean(axis=(0, 1)), self._axes(), self._scalar_level)
 
     @property
     def scale_rule(self) -> str | None:
         """The rules that chose σ, joined by "and" where the regressions differ."""
         return " and ".join(self._fit.scale_rules) or None
-
-    @property
-    def posterior(self) -> pd.DataFrame:
-        """The sampler's raw draws, in which regressions are independent, with rows by (chain, draw)."""
-        return self._blocks[0].draws_table(raw=True)
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The draws after the correction `cov_type`, which is joint across all the regressions."""
-        return self._blocks[0].draws_table()
-
-    @property
-    def diagnostics(self) -> pd.DataFrame:
-        """The `ess_bulk`, `ess_tail`, `r_hat` and `mcse` of each coefficient."""
-        return self._blocks[0].diagnostics_table()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The `lower` and `upper` ends of each coefficient's interval of probability 1 - `alpha`."""
-        return interval_table(self._blocks[0].draws, self._blocks[0].index, alpha)[["lower", "upper"]]
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of all the coefficients, across levels, slices and directions."""
-        block = self._blocks[0]
-        return pd.DataFrame(np.atleast_2d(np.cov(block.draws.T)), index=block.index, columns=block.index)
 
     def subgradients(self) -> pd.DataFrame:
         """Check the conditions that define each regression's quantile, at the posterior mean.
@@ -136,14 +102,12 @@ class RegressionsResult(Result):
                 X, y = self._fit.regressions.arrays(self._frame.design, position, direction)
                 yield position, direction, y - self._estimate[:, position, direction] @ X.T
 
-    def _axes(self, terms: Sequence[str] | None = None, *, tau: bool = True) -> dict[str, Any]:
-        return self._fit.regressions.axes(self._fit.tau if tau and not self._fit.scalar_tau else None, terms)
+    @property
+    def _scalar_level(self) -> float | None:
+        return float(self._fit.tau[0]) if self._fit.scalar_tau else None
 
-    def _by_level(self, values: Floats, terms: Sequence[str] | None) -> pd.Series | pd.DataFrame:
-        index, tau = product_index(self._axes(terms, tau=False)), self._fit.tau
-        if self._fit.scalar_tau:
-            return pd.Series(values.ravel(), index=index, name=float(tau[0]))
-        return pd.DataFrame(values.reshape(len(tau), -1).T, index=index, columns=pd.Index(tau, name="tau"))
+    def _axes(self, terms: Sequence[str] | None = None) -> dict[str, Any]:
+        return self._fit.regressions.axes(None if self._fit.scalar_tau else self._fit.tau, terms)
 
     def _per_regression(self, values: Floats, columns: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(
@@ -170,7 +134,8 @@ class RegressionsResult(Result):
         )
         axes, per_regression = self._axes(self._terms), self._axes()
         raw = raw.reshape(*raw.shape[:2], *map(len, axes.values()))
-        blocks = [Parameters("coefficients", axes, raw, None if fit.cov_type == "posterior" else corrected)]
+        changed = None if fit.cov_type == "posterior" else corrected
+        blocks = [Parameters("coefficients", axes, raw, changed, self._scalar_level)]
         if (fit.scale != fit.scale[0, 0]).any():
             scale = fit.scale.reshape(*raw.shape[:2], *map(len, per_regression.values()))
             blocks.append(Parameters("scale", per_regression, scale))
@@ -181,13 +146,9 @@ class RegressionsResult(Result):
         fit, design, k = self._fit, self._frame.design, len(self._responses)
         regressions, (chains, draws, _, n_slices, n_directions, q) = fit.regressions, fit.posterior.shape
         require(regressions.y.shape == (len(design.X), k) and len(fit.root) == k, "the responses")
-        require(
-            regressions.rotations.others.shape == (n_directions, k, k - 1) and n_directions, "the directions"
-        )
-        require(
-            (len(fit.coefficients), n_slices, q) == (chains * draws, regressions.n_slices, len(self._terms)),
-            "the draws",
-        )
+        others, sizes = regressions.rotations.others, (chains * draws, regressions.n_slices, len(self._terms))
+        require(others.shape == (n_directions, k, k - 1) and n_directions, "the directions")
+        require((len(fit.coefficients), n_slices, q) == sizes, "the draws")
         slices, local = regressions.slices, design.terms.local
         require((slices and slices.degree) == (local and local.degree) and fit.posterior.size, "the slices")
         require(slices is None or (slices.kernel in KERNELS and slices.bandwidth > 0), "the kernel")

@@ -9,14 +9,14 @@ from bqreg import checks, errors
 from bqreg.errors import BqregError
 from bqreg.families.directional.geometry import directions as sphere
 from bqreg.families.directional.geometry.cross_section import simultaneous_multiplier
-from bqreg.families.directional.result import DirectionalResult
+from bqreg.families.directional.regions import RegionsResult
 from bqreg.results.tables.parameters import product_index
 
 
 def compare(
-    first: DirectionalResult, second: Any, tau: Any, at: Any, other_at: Any, directions: Any, alpha: float
+    first: RegionsResult, second: Any, tau: Any, at: Any, other_at: Any, directions: Any, alpha: float
 ) -> pd.DataFrame:
-    """The table of `DirectionalResult.compare`."""
+    """The table of `RegionsResult.compare`."""
     alpha = checks.probability("alpha", alpha)
     _check_comparable(first, second)
     if second is first and other_at is None:
@@ -55,8 +55,8 @@ def compare(
     )
 
 
-def _check_comparable(first: DirectionalResult, second: Any) -> None:
-    if not isinstance(second, DirectionalResult):
+def _check_comparable(first: RegionsResult, second: Any) -> None:
+    if not isinstance(second, RegionsResult):
         raise BqregError(
             f"other must be the result of a cbind() fit, not {type(second).__name__}. "
             "To compare two covariate values of one fit, pass at= and other_at=."
@@ -79,7 +79,7 @@ def _check_comparable(first: DirectionalResult, second: Any) -> None:
             )
 
 
-def _row_keys(result: DirectionalResult) -> np.ndarray:
+def _row_keys(result: RegionsResult) -> np.ndarray:
     """A hash of each row's label and responses."""
     design = result._frame.design
     return pd.util.hash_pandas_object(pd.DataFrame(design.y, result._frame.index[design.rows])).to_numpy()

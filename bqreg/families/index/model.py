@@ -130,6 +130,6 @@ class IndexModel(AssembledModel[IndexResult]):
                 found.append(
                     f"The data do not settle the direction of {term.name} at "
                     f"tau={names_in(self._spec.tau[vague])}, so its intervals there are unreliable. Use "
-                    f"fewer columns in it, or s() for each, or more rows."
+                    "fewer columns in it, or s() for each, or more rows."
                 )
         return [Caution("identification", message) for message in found]

@@ -92,10 +92,10 @@ class IndexPredictor(Predictor):
         super().__init__(fit)
         self._indices = indices
 
-    def mean(self, design: Design) -> Floats:
-        """The posterior mean, (n, K)."""
+    def mean(self, design: Design, draw: int | None = None) -> Floats:
+        """The posterior mean (n, K). A `draw` leaves the index terms at theirs."""
         terms = (index.mean(rows) for index, rows in zip(self._indices, design.indices, strict=True))
-        return sum(terms, super().mean(design))
+        return sum(terms, super().mean(design, draw))
 
     def draws(self, design: Design, rows: Ints, level: int) -> Floats:
         """The draws (len(rows), S) at one level, for a few of the design's rows."""

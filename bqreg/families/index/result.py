@@ -12,7 +12,7 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError, require, suggest
 from bqreg.families.index.predictor import IndexDraws, IndexPredictor, unit_length
 from bqreg.fit import Fit
-from bqreg.formula import Frame
+from bqreg.formula import Frame, Membership
 from bqreg.results.plots import figures, style
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.parameters import Parameters, interval_table
@@ -218,8 +218,8 @@ class IndexResult(QuantileResult):
             seen.append(np.array([by_category.min(), by_category.max()]))
         return seen
 
-    def _rows(self, data: Any, population: bool = False, response: bool = False) -> Frame:
-        frame = super()._rows(data, population, response)
+    def _rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
+        frame = super()._rows(data, groups, response)
         for t, rows in enumerate(() if data is None else frame.design.indices):
             self._warn_if_beyond(t, rows.values @ self._indices[t].estimates.T, self._seen[t][:, rows.codes])
         return frame

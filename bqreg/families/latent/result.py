@@ -18,7 +18,7 @@ from bqreg.formula import Frame
 from bqreg.results.base import Result
 from bqreg.results.plots import figures
 from bqreg.results.prediction.bands import on_index
-from bqreg.results.tables.parameters import Parameters, interval_table
+from bqreg.results.tables.parameters import Parameters, interval_table, wide_table
 from bqreg.results.tables.report import Report, section
 
 if TYPE_CHECKING:
@@ -64,39 +64,6 @@ class LatentResult(Result):
         return len(self._frame.design.rows)
 
     @property
-    def params(self) -> pd.Series:
-        """Posterior means of the main formula's coefficients."""
-        return pd.Series(self._coefficients.draws.mean(axis=0), index=self._coefficients.index)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Posterior standard deviations of `params`."""
-        return pd.Series(self._coefficients.draws.std(axis=0, ddof=1), index=self._coefficients.index)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed 1 - `alpha` intervals of `params`: `lower` and `upper`, by term."""
-        return interval_table(self._coefficients.draws, self._coefficients.index, alpha)[["lower", "upper"]]
-
-    def cov_params(self) -> pd.DataFrame:
-        """The posterior covariance of `params`."""
-        return self.posterior.cov()
-
-    @property
-    def posterior(self) -> pd.DataFrame:
-        """Draws of `params`, with rows by (chain, draw)."""
-        return self._coefficients.draws_table()
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The same as `posterior`."""
-        return self.posterior
-
-    @property
-    def diagnostics(self) -> pd.DataFrame:
-        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `params`. `tidy()` has those of every parameter."""
-        return self._coefficients.diagnostics_table()
-
-    @property
     def noise_sd(self) -> float:
         """The posterior mean of the noise's standard deviation. A binary model fixes it at 1, or at 0."""
         return 0.0 if self._is_link else float(self._fit.noise.mean())
@@ -123,7 +90,7 @@ class LatentResult(Result):
 
     def latent_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of `latent_params`: `lower` and `upper`, by (tau, term), or by term for one level."""
-        return interval_table(self._quantiles.draws, self._quantiles.index, alpha)[["lower", "upper"]]
+        return self._quantiles.conf_int(alpha)
 
     @property
     def latent_effects(self) -> pd.DataFrame:
@@ -206,8 +173,7 @@ class LatentResult(Result):
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        assert self._frame.design.y is not None
-        response = on_index(self._frame, self._frame.design.y[:, None], ["y"])["y"]
+        response = on_index(self._frame, self._frame.design.outcome[:, None], ["y"])["y"]
         return -self.fittedvalues + response.to_numpy()
 
     def plot_latent_density(
@@ -260,16 +226,13 @@ class LatentResult(Result):
         return Parameters("latent_params", axes, fit.quantiles(fit.tau).reshape(shape))
 
     def _by_term(self, values: Floats) -> pd.Series | pd.DataFrame:
-        terms = pd.Index(self._latent.design.terms.columns, name="term")
-        table = pd.DataFrame(values.reshape(-1, len(terms)).T, terms, pd.Index(self._fit.tau, name="tau"))
-        return table.iloc[:, 0] if self._fit.scalar_tau else table
+        axes = {} if self._fit.scalar_tau else {"tau": self._fit.tau}
+        return wide_table(values, {**axes, "term": self._latent.design.terms.columns}, self._fit.tau[0])
 
     def _check(self) -> None:
         super()._check()
         fit, frames = self._fit, (self._frame, self._latent, self._grouping)
-        require(
-            all(np.array_equal(f.design.rows, self._frame.design.rows) for f in frames), "the rows fitted"
-        )
+        require(all(np.array_equal(f.design.rows, frames[0].design.rows) for f in frames), "the rows fitted")
         require(len({len(f.index) for f in frames}) == 1 and self._frames.name, "the tables")
         sizes = (self._frame.design.X.shape[1], self._latent.design.X.shape[1], len(self._frames.labels))
         require((fit.coefficients.shape[2], fit.grid.shape[3], fit.effects.shape[2]) == sizes, "the draws")

@@ -33,6 +33,15 @@ def log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def rounded(x: Any, digits: int = 0, *, decimals: int = 0) -> Any:
+    """`round`, to the nearer of two candidates. NumPy's scaling would make a false tie of 2.45."""
+    scale = np.power(10.0, digits or decimals)
+    if scale == 1:
+        return np.round(x)
+    down, up, even = (step(x * scale) / scale for step in (np.floor, np.ceil, np.round))
+    return even + (down - even) * (x - down < up - x) + (up - even) * (x - down > up - x)
+
+
 def parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
     """`pmin` or `pmax`, of any number of columns."""
 

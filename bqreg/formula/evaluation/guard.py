@@ -57,6 +57,7 @@ _DTYPE = re.compile(
     r"(u?int|float)(8|16|32|64)?|[fiu][1248]|bool(ean)?|str(ing)?|category|object|\w+(64|8)\[\w\w?\]", re.I
 )
 
+_DIGITS = 10**6  # rounding takes time in proportion to the digits
 _SPARE_COLUMNS = 64  # a value may be this much wider than the design
 _STEPS = 32  # how many values of the greatest size a formula may make in all
 
@@ -146,14 +147,17 @@ class Guard:
 
     def _check_options(self, name: str, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> None:
         """Refuse the options of NumPy and pandas that set a size, name a file or run a slow pattern."""
+        options = [*arguments, *keywords.values()]
         if keywords.keys() - _KEYWORDS or len(arguments) > 3 or (name.endswith("_name") and arguments):
             raise self.refusal(f"those options of {name!r}")
+        if name.endswith("round") and any(type(v) is int and abs(v) > _DIGITS for v in options):
+            raise self.refusal("that many digits")
         position = _DTYPE_POSITIONS.get(name, len(arguments))
         for dtype in [*arguments[position : position + 1], keywords.get("dtype", float)]:
             if not (_among(dtype, _PASSED_ON) or (isinstance(dtype, str) and _DTYPE.fullmatch(dtype))):
                 raise self.refusal("that dtype")
         if keywords.get("regex", name == "contains") is not False:
-            for value in (*arguments, *keywords.values()):
+            for value in options:
                 if not isinstance(value, (str, *_SCALARS)) or _is_slow_pattern(str(value)):
                     raise self.refusal("that regular expression")
 

@@ -19,15 +19,12 @@ _PACKAGE = __name__.partition(".")[0]
 
 # Functions whose value in a row depends on that row alone.
 ELEMENTWISE: dict[str, Any] = {
-    **{
-        name: getattr(np, name)
-        for name in ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "trunc")
-    },
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "abs", "sign", "floor")},
+    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "abs", "sign", "floor", "trunc")},
     "ceiling": np.ceil,
     "exp10": lambda x: np.power(10.0, x),
     "log": functions.log,
-    "round": lambda x, digits=0, *, decimals=0: np.round(x, digits or decimals),
+    "round": functions.rounded,
     "pmin": functions.parallel(np.minimum, np.fmin),
     "pmax": functions.parallel(np.maximum, np.fmax),
     "ifelse": lambda test, yes, no: np.where(test, yes, no),
@@ -55,7 +52,13 @@ BUILT_IN: dict[str, Any] = {
     **CONSTANTS,
 }
 # What these names meant to the fits that files of format 1 hold.
-FORMAT_1: dict[str, Any] = {"log": np.log, "pmin": np.minimum, "pmax": np.maximum, "c": lambda *v: list(v)}
+FORMAT_1: dict[str, Any] = {
+    "log": np.log,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "round": np.round,
+    "c": lambda *values: list(values),
+}
 TRANSFORMS: dict[str, Callable[..., Any]] = {
     "bs": transforms.bs,
     "ns": transforms.ns,

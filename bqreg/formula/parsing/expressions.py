@@ -135,8 +135,8 @@ def _parse(code: str, as_r: bool) -> ast.expr:
     except (SyntaxError, ValueError) as error:
         raise FormulaError(
             f"Cannot read {shown!r}: {getattr(error, 'msg', error)}. The inside of a call is Python with R's "
-            f"operators, where a name with spaces or symbols needs backticks, 1:3 is c(1, 2, 3), and a == !b "
-            f"is a == (!b)."
+            "operators, where a name with spaces or symbols needs backticks, 1:3 is c(1, 2, 3), and a == !b "
+            "is a == (!b)."
         ) from None
     generation: list[ast.AST] = [tree]
     for _ in range(MAX_HEIGHT):

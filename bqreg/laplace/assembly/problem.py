@@ -91,7 +91,7 @@ def assemble(
     design
         Rows and columns in place of those of `spec.frame`.
     response
-        (1 or K, n) values in place of `design.y`; the offset is still taken off.
+        (1 or K, n) values in place of `design.outcome`; the offset is still taken off.
     importance
         (1 or K, n) sampling weights on top of the design's own, such as a kernel's heights.
     shrinkage
@@ -103,9 +103,8 @@ def assemble(
         raise BqregError("The formula has no terms to estimate. For the quantiles alone, use y ~ 1.")
     signs = None
     if response is None:
-        assert design.y is not None
-        signs = 2 * design.y - 1 if terms.response_kind == "binary" else None
-        response = design.y[None] if signs is None else np.zeros((1, len(signs)))
+        signs = 2 * design.outcome - 1 if terms.response_kind == "binary" else None
+        response = design.outcome[None] if signs is None else np.zeros((1, len(signs)))
     y = response if design.offset is None else response - design.offset
     weights, copies, group_weights = row_weights(design, spec.weight_type, importance)
     maps, priors = level_maps(design, tau, spec.constraints), assign(spec.prior, terms)

@@ -1,6 +1,6 @@
 """The plot of fitted quantiles along one covariate, over the data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,21 +8,30 @@ import pandas as pd
 from pandas.api import types
 
 from bqreg import checks
+from bqreg.design import Floats
 from bqreg.errors import BqregError
+from bqreg.formula import Frame
 from bqreg.results.plots import style
+from bqreg.results.prediction.bands import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bqreg.results.quantile import QuantileResult
 
 _POINTS = 200
 _FEW_VALUES = 20
 
 
-def plot(result: "QuantileResult", x: str | None, at: Any, alpha: float | None, ax: "Axes | None") -> "Axes":
-    """Draw the figure of `QuantileResult.plot_quantiles`."""
-    frame, recipe = result._frame, result._frame.recipe
+def plot(
+    frame: Frame,
+    tau: Floats,
+    predict: Callable[..., Prediction],
+    x: str | None,
+    at: Any,
+    alpha: float | None,
+    ax: "Axes | None",
+) -> "Axes":
+    """Draw the figure of `QuantileResult.plot_quantiles`, from a result's rows and its `get_prediction`."""
+    recipe, terms = frame.recipe, frame.design.terms
     data = frame.data.iloc[frame.design.rows]
     covariates = [name for name in recipe.variables if name not in recipe.group_variables]
     if not covariates:
@@ -50,29 +59,29 @@ def plot(result: "QuantileResult", x: str | None, at: Any, alpha: float | None, 
     rows = pd.DataFrame(
         {x: grid} | {name: _typical(basis[name]) for name in covariates if name != x} | dict(at)
     )
-    prediction = result.get_prediction(rows, population=not named)
+    prediction = predict(rows, population=not named)
     table = (
         prediction.predicted_mean.to_numpy().T
         if alpha is None
         else prediction.summary_frame(alpha).to_numpy()
     )
-    curves = table.reshape(len(result._fit.tau), len(grid), -1)
+    curves = table.reshape(len(tau), len(grid), -1)
 
     ax = style.axes(ax)
-    observed, y = data[x][shown], result._outcome(frame.design)[shown]
+    observed, y = data[x][shown], frame.design.outcome[shown]
     if _ordered(data[x]):
         style.scatter(ax, observed.to_numpy(), y)
-        style.level_curves(ax, grid.to_numpy(), curves, result._fit.tau)
+        style.level_curves(ax, grid.to_numpy(), curves, tau)
     else:
         spread = 0.3 * (np.arange(len(y)) * 0.618 % 1 - 0.5)
         style.scatter(ax, pd.Index(grid).get_indexer(observed) + spread, y)
-        style.level_curves(ax, np.arange(len(grid)), curves, result._fit.tau, joined=False)
+        style.level_curves(ax, np.arange(len(grid)), curves, tau, joined=False)
         ax.set_xlim(-0.5, len(grid) - 0.5)
         ax.set_xticks(range(len(grid)), [style.text(value) for value in grid])
     held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:]]
-    if result._terms.groups and not named:
+    if terms.groups and not named:
         held.insert(0, "group effects of zero")
-    style.label(ax, x, result._terms.response[0])
+    style.label(ax, x, terms.response[0])
     if held:
         ax.set_title(style.text("at " + ", ".join(held[:4]) + ", ..." * (len(held) > 4)), fontsize="medium")
     return ax

@@ -98,7 +98,8 @@ def calibration(counts: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes"
     z = -NormalDist().inv_cdf(checks.probability("alpha", alpha) / 2)
     tau = counts.index.unique("tau").to_numpy()
     subsets = list(counts.index.unique(1)) if counts.index.nlevels > 1 else [None]
-    n, observed, expected, d = (counts[c].to_numpy(float).reshape(len(tau), -1) for c in counts.columns)
+    columns = counts[["n", "observed", "expected", "d"]].to_numpy(float)
+    n, observed, expected, d = columns.T.reshape(4, len(tau), -1)
     with np.errstate(divide="ignore", invalid="ignore"):
         gap = (expected - observed) / n
         margin = z * np.where(np.abs(d) > 1e-6, np.abs(gap / d), np.sqrt((tau * (1 - tau))[:, None] / n))

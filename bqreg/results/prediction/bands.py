@@ -1,16 +1,15 @@
 """Predicted quantiles on the index of a table."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.design import Floats
+from bqreg.design import Design, Floats
+from bqreg.fit import Fit
 from bqreg.formula import Frame
-
-if TYPE_CHECKING:
-    from bqreg.results.predictive import PredictiveResult
+from bqreg.results.prediction.predictor import Predictor
 
 
 def on_index(frame: Frame, values: Floats, columns: pd.Index | list[str]) -> pd.DataFrame:
@@ -21,16 +20,35 @@ def on_index(frame: Frame, values: Floats, columns: pd.Index | list[str]) -> pd.
     return pd.DataFrame(values, index=frame.index.copy(), columns=columns, copy=False)
 
 
+def by_level(frame: Frame, values: Floats, fit: Fit) -> pd.Series | pd.DataFrame:
+    """Put values (n, K) on the index of all rows: a column for each level, or a Series for a single one."""
+    table = on_index(frame, values, pd.Index(fit.tau.tolist(), name="tau"))
+    return table.iloc[:, 0] if fit.scalar_tau else table
+
+
+def tightened(estimate: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Make bounds (n, K) rise with the level, around an estimate that does.
+
+    True quantiles rise, so a lower bound also holds at every higher level, and an upper bound at every
+    lower one. Where bounds contradict each other, the band spans both.
+    """
+    lower = np.maximum.accumulate(lower, axis=1)
+    upper = np.minimum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
+    return np.minimum.reduce([estimate, lower, upper]), np.maximum.reduce([estimate, lower, upper])
+
+
 class Prediction:
     """Predicted quantiles and their uncertainty, as `get_prediction` returns them."""
 
-    def __init__(self, result: "PredictiveResult", frame: Frame, monotone: bool) -> None:
-        self._result, self._frame, self._monotone = result, frame, monotone
+    def __init__(
+        self, predictor: Predictor, frame: Frame, monotone: bool, observe: Callable[[Floats, Design], Floats]
+    ) -> None:
+        self._predictor, self._frame, self._monotone, self._observe = predictor, frame, monotone, observe
 
     @property
     def predicted_mean(self) -> pd.Series | pd.DataFrame:
         """The predicted quantiles, as from `predict`."""
-        return self._result._by_row(self._frame, self._result._quantiles(self._frame.design, self._monotone))
+        return by_level(self._frame, self._observe(self._estimate(), self._frame.design), self._predictor.fit)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of each quantile, with rows by row, or by (tau, row).
@@ -38,19 +56,22 @@ class Prediction:
         The interval holds the true quantile with probability 1 - `alpha`. For an interval that holds
         the outcome, use `predict_interval`.
         """
-        result, design = self._result, self._frame.design
-        bounds = result._predictor.bounds(design, checks.probability("alpha", alpha))
-        if self._monotone:
-            bounds.sort(axis=2)
-        parts = [result._quantiles(design, self._monotone), *(result._observe(b, design) for b in bounds)]
-        tables = [
-            on_index(self._frame, np.column_stack([part[:, k] for part in parts]), ["mean", "lower", "upper"])
-            for k in range(bounds.shape[2])
-        ]
-        if result._fit.scalar_tau:
+        design, fit, estimate = self._frame.design, self._predictor.fit, self._estimate()
+        lower, upper = self._predictor.bounds(design, checks.probability("alpha", alpha))
+        if self._monotone and len(fit.tau) > 1:
+            lower, upper = tightened(estimate, lower, upper)
+        parts = np.stack([self._observe(part, design) for part in (estimate, lower, upper)], axis=2)
+        tables = [on_index(self._frame, part, ["mean", "lower", "upper"]) for part in parts.swapaxes(0, 1)]
+        if fit.scalar_tau:
             return tables[0]
         names = ["row"] if self._frame.index.names == [None] else self._frame.index.names
-        return pd.concat(tables, keys=result._levels, names=["tau", *names])
+        return pd.concat(tables, keys=fit.tau.tolist(), names=["tau", *names])
+
+    def _estimate(self) -> Floats:
+        mean = self._predictor.mean(self._frame.design)
+        if self._monotone:
+            mean.sort(axis=1)
+        return mean
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns `lower` and `upper` of `summary_frame`."""

@@ -7,14 +7,16 @@ Shapes use n for rows, K for levels and m for points. `quantiles` is (n, K), sor
 """
 
 import functools
+from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
 
 from bqreg.design import Floats
 
-MIXTURE_NODES = 200
+CHUNK_VALUES = 2**17
 
+_NODES = 200
 _NEWTON_STEPS = 12
 _BISECTIONS = 45
 
@@ -52,7 +54,7 @@ def cdf_and_pdf(quantiles: Floats, tau: Floats, y: Floats) -> tuple[Floats, Floa
 @functools.cache
 def _nodes() -> Floats:
     """Equally likely values with mean 0 and variance 1 that stand for a normal variable."""
-    nodes = np.array([NormalDist().inv_cdf((i + 0.5) / MIXTURE_NODES) for i in range(MIXTURE_NODES)])
+    nodes = np.array([NormalDist().inv_cdf((i + 0.5) / _NODES) for i in range(_NODES)])
     return nodes / nodes.std()
 
 
@@ -106,3 +108,16 @@ class Mixture:
             if not (rows := rows[change > tolerance[rows]]).size:
                 break
         return y
+
+
+def by_rows(
+    function: Callable[[Mixture, Floats], Floats], centre: Floats, spread: Floats, tau: Floats, points: Floats
+) -> Floats:
+    """Apply a method of each row's `Mixture` to its `points`, (n, m), a few rows at a time."""
+    values, mixed = np.empty(points.shape), spread.any(axis=1)
+    for chosen, nodes in ((np.flatnonzero(~mixed), 1), (np.flatnonzero(mixed), _NODES)):
+        step = max(1, CHUNK_VALUES // (nodes * (points.shape[1] + len(tau))))
+        for start in range(0, len(chosen), step):
+            rows = chosen[start : start + step]
+            values[rows] = function(Mixture(centre[rows], spread[rows], tau), points[rows])
+    return values

@@ -1,12 +1,13 @@
 """The linear predictor of a fit on a design: its mean, its draws and its intervals, as arrays."""
 
 import functools
+from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
 
 from bqreg.design import Design, Floats, Ints
-from bqreg.fit import Fit
+from bqreg.fit import Fit, GroupDraws
 from bqreg.numerics.chains import Run
 from bqreg.numerics.order_statistics import row_bounds
 
@@ -29,19 +30,18 @@ class Predictor:
 
     @functools.cached_property
     def _effects(self) -> list[Floats]:
-        """Each term's mean effects (G + 1, K, q); the last stands for every unseen group."""
-        means = (
-            np.einsum("km,mgq->gkq", group.level_map, group.effects.mean(axis=0, dtype=float))
-            for group in self.fit.groups
-        )
-        return [np.concatenate([mean, np.zeros_like(mean[:1])]) for mean in means]
+        return [_by_level(group, group.effects.mean(axis=0, dtype=float)) for group in self.fit.groups]
 
-    def mean(self, design: Design) -> Floats:
-        """The posterior mean, (n, K)."""
-        mean = design.X @ self.coefficients.T
+    def mean(self, design: Design, draw: int | None = None) -> Floats:
+        """The posterior mean (n, K), or the value at one `draw` of the coefficients and effects."""
+        coefficients, by_term = self.coefficients, self._effects
+        if draw is not None:
+            coefficients = self.fit.coefficients[draw]
+            by_term = [_by_level(group, group.effects[draw]) for group in self.fit.groups]
+        mean = design.X @ coefficients.T
         if design.offset is not None:
             mean += design.offset[:, None]
-        for effects, grouped in zip(self._effects, design.groups):
+        for effects, grouped in zip(by_term, design.groups):
             codes = np.minimum(grouped.codes, len(effects) - 1)
             for column in range(effects.shape[2]):
                 mean += effects[codes, :, column] * grouped.values[:, column, None]
@@ -80,18 +80,23 @@ class Predictor:
             variance[unseen] += _quadratic(grouped.values[unseen], self._mean_covariance(term))
         return np.sqrt(variance)
 
+    def spread_factors(self, design: Design, rows: Ints, level: int) -> Floats:
+        """Draws (len(rows), S) of the factor by which the true `unseen_spread` differs from its estimate."""
+        variance = np.zeros((len(rows), len(self.fit.coefficients)))
+        for term, grouped in enumerate(design.groups):
+            unseen = grouped.codes[rows] >= self.fit.groups[term].effects.shape[2]
+            variance[unseen] += _quadratic(grouped.values[rows[unseen]], self.covariance(term, level))
+        mean = variance.mean(axis=1, keepdims=True)
+        return np.sqrt(np.divide(variance, mean, out=np.ones_like(variance), where=mean > 0))
+
     def unseen_effects(self, design: Design, size: int, generator: np.random.Generator) -> list[Floats]:
         """For each term, standard normal draws (unseen groups, q, size) for `unseen_shift`."""
-        return [
-            generator.standard_normal(
-                (
-                    max(0, grouped.codes.max(initial=0) + 1 - group.effects.shape[2]),
-                    group.effects.shape[3],
-                    size,
-                )
-            )
-            for group, grouped in zip(self.fit.groups, design.groups)
-        ]
+        normals = []
+        for group, grouped in zip(self.fit.groups, design.groups):
+            n_seen, width = group.effects.shape[2:]
+            n_unseen = max(0, _largest(grouped.codes) + 1 - n_seen)
+            normals.append(generator.standard_normal((n_unseen, width, size)))
+        return normals
 
     def unseen_shift(self, design: Design, rows: Ints, normals: list[Floats], size: int) -> Floats:
         """What simulated effects of unseen groups add to the quantiles of `rows`, (len(rows), size, K)."""
@@ -110,7 +115,11 @@ class Predictor:
         return np.einsum("km,mij->kij", group.level_map**2, group.covariance.mean(axis=(0, 1)))
 
     def bounds(self, design: Design, alpha: float) -> Floats:
-        """The equal-tailed intervals (2, n, K), from a few rows' draws at a time on each core."""
+        """The equal-tailed intervals, (2, n, K)."""
+        return self._bounds(self.draws, design, alpha)
+
+    def _bounds(self, draws: Callable[[Design, Ints, int], Floats], design: Design, alpha: float) -> Floats:
+        """Take a few rows' draws at a time on each core."""
         n, (size, levels, _) = len(design.rows), self.fit.coefficients.shape
         # Rows of one group go together, so that its draws are gathered once.
         order = np.arange(n)
@@ -126,11 +135,17 @@ class Predictor:
             for turn in range(start, stop):
                 rows = order[(turn * threads + thread) * step :][:step]
                 for level in range(levels if rows.size else 0):
-                    found[:, rows, level] = row_bounds(self.draws(design, rows, level), alpha)
+                    found[:, rows, level] = row_bounds(draws(design, rows, level), alpha)
 
         workers = [functools.partial(work, thread) for thread in range(threads)]
         run.advance(workers, -(-chunks // threads), "predicting")
         return found
+
+
+def _by_level(group: GroupDraws, effects: Floats) -> Floats:
+    """A term's effects (m, G, q) as (G + 1, K, q), in which the last stands for every unseen group."""
+    effects = np.einsum("km,mgq->gkq", group.level_map, effects)
+    return np.concatenate([effects, np.zeros_like(effects[:1])])
 
 
 def _largest(codes: Ints) -> int:

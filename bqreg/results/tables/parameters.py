@@ -31,6 +31,15 @@ def product_index(axes: Mapping[str, Any]) -> pd.Index:
     )
 
 
+def wide_table(values: Any, axes: Mapping[str, Any], level: float | None) -> pd.Series | pd.DataFrame:
+    """Values on `axes`, with a first axis `tau` as columns; without one, a Series named `level`."""
+    index = product_index({name: labels for name, labels in axes.items() if name != "tau"})
+    if "tau" not in axes:
+        return pd.Series(np.ravel(values), index, name=level, copy=True)
+    columns = pd.Index(axes["tau"], name="tau")
+    return pd.DataFrame(np.reshape(values, (len(columns), len(index))).T, index, columns, copy=True)
+
+
 def bounds(draws: Floats, alpha: float) -> Floats:
     """The equal-tailed interval (2, ...) of draws along the first axis."""
     alpha = checks.probability("alpha", alpha)
@@ -62,13 +71,15 @@ class Parameters:
 
     `axes` maps each axis's name to its labels, such as {"tau": [0.1, 0.9], "term": ["Intercept", "x"]};
     tables have a row for each combination. `raw` is the sampler's output, (chains, draws, *axes), and
-    `corrected` holds as many values after a covariance correction, if there is one.
+    `corrected` holds as many values after a covariance correction, if there is one. `level` names
+    the one level of parameters that have no `tau` axis.
     """
 
     name: str
     axes: Mapping[str, Sequence[Any] | np.ndarray]
     raw: Floats
     corrected: Floats | None = None
+    level: float | None = None
 
     @functools.cached_property
     def index(self) -> pd.Index:
@@ -101,6 +112,14 @@ class Parameters:
         name = parts.pop("term", self.name)
         details = ", ".join(f"{axis} = {value}" for axis, value in parts.items())
         return f"{name} ({details})" if details else str(name)
+
+    def wide(self, values: Floats) -> pd.Series | pd.DataFrame:
+        """Label a value for each parameter, with a column for each level if there is a `tau` axis."""
+        return wide_table(values, self.axes, self.level)
+
+    def conf_int(self, alpha: float) -> pd.DataFrame:
+        """The columns `lower` and `upper`."""
+        return interval_table(self.draws, self.index, alpha)[["lower", "upper"]]
 
     def draws_table(self, *, raw: bool = False) -> pd.DataFrame:
         """A copy of the draws, with rows by (chain, draw)."""

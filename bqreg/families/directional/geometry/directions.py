@@ -37,7 +37,7 @@ def resolve(directions: Any, stretch: Floats, least: int) -> Floats:
     vectors = np.atleast_2d(checks.finite("directions", directions))
     if vectors.ndim != 2 or vectors.shape[1] != k or not len(vectors):
         raise BqregError(
-            f"directions must be a count, or an array with a row for each direction and a column for each of "
+            "directions must be a count, or an array with a row for each direction and a column for each of "
             f"the {k} responses; its shape is {np.shape(directions)}."
         )
     for row in np.flatnonzero(~vectors.any(axis=1))[:1]:
