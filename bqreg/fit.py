@@ -26,11 +26,13 @@ class GroupDraws:
     """Corrected draws of one group term, whose effects at level k are `level_map[k] @ effects`.
 
     `covariance` is that of the population that each of the m sets of effects comes from.
+    `raw_effects` go with `Fit.raw_coefficients`.
     """
 
     effects: Annotated[Floats, "S m G q"]
     level_map: Annotated[Floats, "K m"]
     covariance: Annotated[Floats, "chains draws m q q"]
+    raw_effects: Annotated[Floats, "R m G q"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ class Fit:
         The probability that it is not zero, by coefficient with a spike-and-slab prior.
     scale_rule
         The rule that chose σ; None if there is no σ, or the file that held the fit did not say.
+    raw_coefficients
+        A few raw draws of every column, kept by a fit with group effects.
     """
 
     tau: Annotated[Floats, "K"]
@@ -80,6 +84,7 @@ class Fit:
     cautions: tuple[Caution, ...] = ()
     inclusion: dict[str, Annotated[Floats, "K"]] = field(default_factory=dict)
     scale_rule: ScaleRule | None = None
+    raw_coefficients: Annotated[Floats, "R K p"] | None = None
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape
@@ -87,3 +92,5 @@ class Fit:
         for group in self.groups:
             sizes = (len(group.effects), len(group.level_map), *group.covariance.shape[:2])
             require(sizes == (chains * draws, n_levels, chains, draws), "the draws of group effects")
+            n_raw = {None if raw is None else len(raw) for raw in (group.raw_effects, self.raw_coefficients)}
+            require(len(n_raw) == 1 and 0 not in n_raw, "the raw draws")

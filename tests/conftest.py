@@ -23,7 +23,9 @@ def _make_result(formula, data, tau=0.5, mean=1.0, sd=0.1, draws=500, weights=No
         centres = generator.normal(size=(m, len(term.labels), q))
         effects = (centres + generator.normal(0, 0.2, (4 * draws, *centres.shape))).astype(np.float32)
         covariance = np.broadcast_to(np.array([[4.0, 1.0], [1.0, 1.0]])[:q, :q], (4, draws, m, q, q))
-        groups.append(GroupDraws(effects, level_map, covariance))
+        groups.append(
+            GroupDraws(effects, level_map, covariance, effects.mean(axis=0, keepdims=True, dtype=float))
+        )
     settings = {
         "tau": levels,
         "scalar_tau": np.ndim(tau) == 0,
@@ -36,7 +38,9 @@ def _make_result(formula, data, tau=0.5, mean=1.0, sd=0.1, draws=500, weights=No
         "scale": np.full((4, draws, len(levels)), 0.1),
         "groups": tuple(groups),
     }
-    return QuantileResult(frame, Fit(**settings | fields))
+    settings |= fields
+    raw = settings["coefficients"].mean(axis=0, keepdims=True) if groups else None
+    return QuantileResult(frame, Fit(**settings, raw_coefficients=raw))
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqreg import checks
-from bqreg.design import Ints
+from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError
 from bqreg.fit import Fit, GroupDraws
 from bqreg.laplace import cautions
@@ -23,6 +23,7 @@ from bqreg.numerics.chains import Run
 from bqreg.samplers.choose import first_to_converge
 from bqreg.samplers.problem import Draws
 
+_RAW_DRAWS = 50  # kept uncorrected, to count the exceedances of fitted rows
 _CONVERTED_AT_ONCE = 100  # draws of group effects
 
 
@@ -48,6 +49,7 @@ def estimate(
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
     doubts = [*calibration.cautions, *response.cautions(correction)]
     is_tied = any(caution.kind == "ties" for caution in doubts)
+    raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
     correction.apply(cov_type, clusters, is_tied, run.branch(1).generator())
     if clusters is not None:
         doubts += cautions.few_clusters(len(np.unique(clusters)))
@@ -66,7 +68,8 @@ def estimate(
         coefficients=assembly.coefficients(draws.flat, len(terms.columns)),
         scale=draws.scale * units.scale if stated is None else np.zeros_like(draws.scale) + stated,
         scale_rule=calibration.rule,
-        groups=tuple(_group_draws(assembly, t, draws) for t in range(len(terms.groups))),
+        raw_coefficients=assembly.coefficients(raw, len(terms.columns)) if terms.groups else None,
+        groups=tuple(_group_draws(assembly, t, draws, raw) for t in range(len(terms.groups))),
         variances=variance_draws(assembly, draws.hyper, np.arange(len(spec.tau))),
         edf=edf,
         cautions=(*spec.cautions, *doubts),
@@ -101,13 +104,18 @@ def check_draws_fit(assembly: Assembly, run: Run) -> None:
     )
 
 
-def _group_draws(assembly: Assembly, t: int, draws: Draws) -> GroupDraws:
+def _group_draws(assembly: Assembly, t: int, draws: Draws, raw: Floats) -> GroupDraws:
+    covariance = group_covariance(assembly, t, draws.hyper, np.arange(len(assembly.problem.tau)))
+    level_map = assembly.groups[t].level_map.matrix
+    return GroupDraws(_effects(assembly, t, draws.flat), level_map, covariance, _effects(assembly, t, raw))
+
+
+def _effects(assembly: Assembly, t: int, theta: Floats) -> Floats:
     """Group term t's draws, converted where they lie: there may be hundreds of megabytes of them."""
     block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
-    effects = draws.flat[:, block.free].reshape(len(draws.flat), block.level_map.size, -1, len(transform))
+    effects = theta[:, block.free].reshape(len(theta), block.level_map.size, -1, len(transform))
     for batch in np.array_split(effects, 1 + len(effects) // _CONVERTED_AT_ONCE):
         batch[...] = np.einsum("...b,ab->...a", batch, transform)
     if (weights := assembly.units.group_weights[t]) is not None:
         effects /= np.sqrt(weights)[:, None]
-    covariance = group_covariance(assembly, t, draws.hyper, np.arange(len(assembly.problem.tau)))
-    return GroupDraws(effects, block.level_map.matrix, covariance)
+    return effects

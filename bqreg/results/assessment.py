@@ -7,13 +7,11 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Design, Floats
-from bqreg.errors import DataError, issue
+from bqreg.errors import DataError, issue, warn
 from bqreg.formula import Frame
 from bqreg.results.prediction import scoring
 from bqreg.results.predictive import PredictiveResult, membership
 from bqreg.results.tables.parameters import product_index
-
-_CALIBRATION_DRAWS = 100
 
 
 class AssessedResult(PredictiveResult):
@@ -98,6 +96,13 @@ class AssessedResult(PredictiveResult):
         if weight_type is None and weights is not None and self._fit.weight_type == "frequency":
             issue(checks.whole_weights(row_weights))
         kind = checks.choice("weight_type", weight_type or self._fit.weight_type, ("frequency", "sampling"))
+        if self._fit.raw_coefficients is None and self._is_fitted_with_groups(frame.design):
+            warn(
+                "data",
+                "Too few fitted rows lie beyond a tail's quantile, because each has pulled its group's "
+                "effect. This result lacks the draws that correct for that: fit it again, or pass held-out "
+                "rows.",
+            )
         above = self._scored_above(frame.design)
         counts = scoring.exceedances(above, self._fit.tau, codes, row_weights, kind == "sampling")
         table = pd.DataFrame({name: value.ravel() for name, value in counts.items()}, product_index(axes))
@@ -115,16 +120,21 @@ class AssessedResult(PredictiveResult):
         """The share (n, K) of each outcome above its quantile.
 
         Fitted effects follow their own rows, so too few of those lie beyond a tail's estimate. Under the
-        posterior, the share of the rows fitted that lie above has the mean 1 - τ.
+        raw posterior, the share of the rows fitted that lie above has the mean 1 - τ.
         """
-        above = self._above(design, self._marginal(design))
-        if not design.groups or not np.isin(_row_keys(design), _row_keys(self._frame.design)).all():
+        above, raw = self._above(design, self._marginal(design)), self._fit.raw_coefficients
+        if raw is None or not self._is_fitted_with_groups(design):
             return above
         total, counted = np.zeros_like(above), np.zeros_like(above)
-        for draw in np.linspace(0, len(self._fit.coefficients) - 1, _CALIBRATION_DRAWS).astype(int):
+        for draw in range(len(raw)):
             flags = self._above(design, self._predictor.mean(design, draw))
             total, counted = total + np.nan_to_num(flags), counted + ~np.isnan(flags)
         return np.where(np.isnan(above) | (counted == 0), above, total / np.maximum(counted, 1))
+
+    def _is_fitted_with_groups(self, design: Design) -> bool:
+        if not design.groups or design is self._frame.design:
+            return bool(design.groups)
+        return bool(np.isin(_row_keys(design), _row_keys(self._frame.design)).all())
 
     def _scored_rows(self, data: Any, weights: Any, population: bool) -> tuple[Frame, Floats]:
         frame = self._rows(data, membership(population), response=True)

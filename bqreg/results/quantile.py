@@ -9,6 +9,7 @@ from bqreg import checks
 from bqreg.fit import SCALE_RULES
 from bqreg.results.assessment import AssessedResult
 from bqreg.results.plots import fan, figures
+from bqreg.results.prediction import scoring
 from bqreg.results.tables.report import Report, count, number, section
 
 if TYPE_CHECKING:
@@ -178,8 +179,8 @@ class QuantileResult(AssessedResult):
         return pd.DataFrame({"edf": {name: number(value, 3) for name, value in rows.items()}})
 
     def _level_table(self) -> pd.DataFrame:
-        counts = self.exceedances()
-        below = 1 - counts["observed"] / counts["n"]
+        design = self._frame.design
+        below = 1 - scoring.share(self._scored_above(design), self._weights(design))
         columns: dict[str, Any] = {
             "share below": ["" if np.isnan(share) else f"{share:.3f}" for share in below],
             "pseudo R-squared": ["" if np.isnan(r) else f"{r:.3f}" for r in np.atleast_1d(self.prsquared)],

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqreg.design import Design, Floats, Ints
+from bqreg.results.prediction import scoring
 from bqreg.results.prediction.predictor import Predictor
 
 _SPREADS = 17  # how many spreads the shift of a single level is interpolated between
@@ -47,9 +48,7 @@ def shift_from_rows(
     grid = np.unique(np.quantile(spread, np.linspace(0, 1, _SPREADS)))
 
     def share_above(shifts: Floats) -> Floats:
-        flags = above(fitted, conditional - standardised * grid + shifts)
-        with np.errstate(invalid="ignore"):
-            return weights @ np.nan_to_num(flags) / (weights @ ~np.isnan(flags))
+        return scoring.share(above(fitted, conditional - standardised * grid + shifts), weights)
 
     return np.interp(spread, grid, solve_shift(share_above, 1 - predictor.fit.tau, grid))
 

@@ -33,11 +33,13 @@ class Predictor:
         return [_by_level(group, group.effects.mean(axis=0, dtype=float)) for group in self.fit.groups]
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
-        """The posterior mean (n, K), or the value at one `draw` of the coefficients and effects."""
+        """The posterior mean (n, K), or the value at one raw `draw` of the coefficients and effects."""
         coefficients, by_term = self.coefficients, self._effects
-        if draw is not None:
-            coefficients = self.fit.coefficients[draw]
-            by_term = [_by_level(group, group.effects[draw]) for group in self.fit.groups]
+        if draw is not None and self.fit.raw_coefficients is not None:
+            coefficients = self.fit.raw_coefficients[draw]
+            by_term = [
+                _by_level(g, g.raw_effects[draw]) for g in self.fit.groups if g.raw_effects is not None
+            ]
         mean = design.X @ coefficients.T
         if design.offset is not None:
             mean += design.offset[:, None]

@@ -16,6 +16,12 @@ def sample_quantiles(y: Floats, tau: Floats, weights: Floats | None) -> Floats:
     return np.quantile(y, tau, method="inverted_cdf", weights=weights)
 
 
+def share(flags: Floats, weights: Floats) -> Floats:
+    """The weighted mean of each column, over the rows in which it is not NaN."""
+    with np.errstate(invalid="ignore"):
+        return weights @ np.nan_to_num(flags) / (weights @ ~np.isnan(flags))
+
+
 def exceedances(
     above: Floats, tau: Floats, codes: Ints, weights: Floats, sampling: bool
 ) -> dict[str, Floats]:
