@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bqreg.errors import DataError, FormulaError
+from bqreg.errors import DataError, DataWarning, FormulaError
 from bqreg.formula import build, caller_context
 
 LEARNING = "y ~ g + bs(x, df=6) + ns(z, df=3) + poly(h, 2) + scale(x*z) + I(z*z - z.std()) + s(x*x) + (1 | h)"
@@ -175,3 +175,32 @@ def test_other_columns_come_on_the_designs_rows(table):
         frame.codes("f", "groups")
     with pytest.raises(DataError, match="one value for each of the 120 rows"):
         frame.codes([1, 2], "groups")
+
+
+@pytest.mark.parametrize("fitted", ["s", "us", "ns"])
+@pytest.mark.parametrize("new", ["s", "ms", "ns", "text", "date"])
+@pytest.mark.parametrize(
+    "term", ["I(t.astype('int64'))", "I((t - t.min()).astype('int64'))", "as.numeric(t)"]
+)
+def test_dates_in_any_resolution_give_the_same_columns(table, fitted, new, term):
+    frame = build(f"y ~ {term}", table.assign(t=table["t"].dt.as_unit(fitted)))
+    other = {"text": table["t"].astype(str), "date": table["t"].dt.date}
+    dates = other[new] if new in other else table["t"].dt.as_unit(new)
+    assert_allclose(frame.recipe.apply(table.assign(t=dates)).design.X, frame.design.X)
+
+
+@pytest.mark.parametrize("term", ["(1 | id)", "C(id)"])
+def test_padded_ids_match_the_numbers_that_they_spell(table, term):
+    padded, numbers = table.assign(id=table["h"].map("{:03d}".format)), table.assign(id=table["h"])
+    for fitted, new in ((padded, numbers), (padded, numbers.astype({"id": float})), (numbers, padded)):
+        frame = build(f"y ~ {term}", fitted)
+        design = frame.recipe.apply(new).design
+        assert_allclose(design.X, frame.design.X)
+        assert [g.codes.tolist() for g in design.groups] == [g.codes.tolist() for g in frame.design.groups]
+
+
+def test_ids_that_differ_only_by_padding_stay_apart_and_near_misses_are_named(table):
+    frame = build("y ~ (1 | id)", table.assign(id=["01", "1", "Ann"] * 40))
+    assert frame.recipe.apply({"id": ["1", "01"]}).design.groups[0].codes.tolist() == [1, 0]
+    with pytest.warns(DataWarning, match="'ann ' count as new groups.*'Ann'"):
+        frame.recipe.apply({"id": ["ann "]})

@@ -1,5 +1,6 @@
 """Invariances, hard data and refusals of the Laplace model."""
 
+import re
 import warnings
 
 import numpy as np
@@ -222,3 +223,19 @@ def test_values_labelled_by_level_follow_their_labels(data):
     result, _ = fit("y ~ x", data, [0.9, 0.1], scale=scale, constraints={"x": matrix})
     assert result.scale.to_dict() == scale.to_dict()
     assert result.params.loc["x", 0.9] == pytest.approx(3 * result.params.loc["x", 0.1])
+
+
+def test_an_empty_cell_is_named_and_the_advice_works(rows):
+    rows = rows[(rows["g"] != "b") | (rows["h"] != 20)]
+    with pytest.raises(bqreg.BqregError, match=r"g='b' and C\(h\)=20") as caught:
+        bqreg.quantreg("y ~ g * C(h)", rows)
+    advised = re.search(r"interaction\(.*?\)\)", str(caught.value))[0]
+    assert len(bqreg.quantreg(f"y ~ {advised}", rows)._spec.frame.design.terms.columns) == 17
+
+
+@pytest.mark.parametrize("spline", ["cc", "cr"])
+def test_a_spline_that_spans_the_intercept_is_shown_the_call_that_works(rows, spline):
+    with pytest.raises(bqreg.BqregError) as caught:
+        bqreg.quantreg(f"y ~ {spline}(x, df=6)", rows)
+    advised = re.search(rf"{spline}\(x, df=\d, constraints.*?\)", str(caught.value))[0]
+    assert np.isfinite(bqreg.quantreg(f"y ~ {advised}", rows).fit(seed=0).params).all()

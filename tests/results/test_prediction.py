@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import special, stats
 
+import bqreg
 from bqreg import BqregError, BqregWarning
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.quantile import QuantileResult
@@ -18,7 +19,7 @@ CROSSING = np.array([[0.0, 0], [1, 1], [2, 3]])
 LOGISTIC = np.column_stack([1 + special.logit(TAU), np.ones(3)])
 
 
-def test_quantiles_and_both_bounds_are_rearranged(make_result, rows):
+def test_quantiles_are_rearranged_and_their_bounds_rise_with_them(make_result, rows):
     result = make_result("y ~ x + offset(z)", rows, TAU, CROSSING)
     X = np.column_stack([np.ones(120), rows["x"]])
     raw = X @ CROSSING.T + rows[["z"]].to_numpy()
@@ -27,10 +28,49 @@ def test_quantiles_and_both_bounds_are_rearranged(make_result, rows):
     assert_allclose(result.resid, rows[["y"]].to_numpy() - np.sort(raw))
     draws = np.array([result.draws[t].to_numpy() @ X.T + rows["z"].to_numpy() for t in TAU])
     bounds = np.quantile(draws, [0.05, 0.95], axis=1)
-    for monotone, expected in ((False, bounds), (True, np.sort(bounds, axis=1))):
-        table = result.get_prediction(rows, monotone).summary_frame(0.1)
-        assert_allclose(table[["lower", "upper"]].T, expected.reshape(2, -1))
-        assert_allclose(table["mean"].unstack("tau"), result.predict(rows, monotone))
+    table = result.get_prediction(rows, False).summary_frame(0.1)
+    assert_allclose(table[["lower", "upper"]].T, bounds.reshape(2, -1))
+    table = result.get_prediction(rows).summary_frame(0.1).unstack("tau")
+    assert_allclose(table["mean"], result.predict(rows))
+    assert (table["lower"] <= table["mean"]).all(axis=None) and (table["mean"] <= table["upper"]).all(
+        axis=None
+    )
+    assert (np.diff(table["lower"]) >= 0).all() and (np.diff(table["upper"]) >= 0).all()
+
+
+def test_a_wild_level_leaves_the_bands_of_the_others_alone(make_result, rows):
+    result = make_result(
+        "y ~ 1", rows, [0.5, 0.9, 0.995], [[2], [6], [40]], sd=np.array([[0.1], [0.5], [99]])
+    )
+    raw, tight = (result.get_prediction(rows[:1], m).summary_frame().to_numpy() for m in (False, True))
+    assert_allclose(tight[:2], raw[:2])
+    assert raw[2, 1] < -100 and tight[2].tolist() == [raw[2, 0], raw[1, 1], raw[2, 2]]
+
+
+def test_a_column_of_the_response_goes_through_the_left_side(make_result, rows):
+    rows = rows.assign(size=np.exp(rows["y"]), limit=0.5)
+    result = make_result("log(size) ~ x", rows, [0.25, 0.75], [[0, 1], [2, 1]])
+    own = 1 / (1 + 3 ** (1 + rows["x"] - rows["y"]))
+    for y in ("size", rows["size"], rows["size"].rename("other"), np.log(rows["size"]), None):
+        for data in (rows, None):
+            assert_allclose(result.cdf(y, data), own)
+            assert_allclose(result.pdf(y, data), own * (1 - own) * np.log(3))
+    assert_allclose(result.cdf("limit", rows), result.cdf(0.5, rows))
+    with pytest.warns(bqreg.errors.DataWarning, match=r"taken to hold values of log\(size\)"):
+        result.cdf(rows["size"], rows[["x"]])
+
+
+def test_a_low_level_also_counts_the_rows_below(make_result, rows):
+    table = make_result("y ~ 1", rows, [0.1, 0.9], [[-1], [3]]).exceedances()
+    assert table["below"].tolist() == [(rows["y"] <= -1).sum(), (rows["y"] <= 3).sum()]
+    assert_allclose(table["expected_below"], [12, 108])
+
+
+def test_survey_weights_given_to_exceedances_need_their_type(make_result, rows):
+    result, weights = make_result("y ~ 1", rows, 0.5), np.full(120, 1000.5)
+    with pytest.warns(bqreg.errors.DataWarning, match='weight_type="sampling"'):
+        result.exceedances(rows, weights=weights)
+    assert_allclose(result.exceedances(rows, weights=weights, weight_type="sampling"), result.exceedances())
 
 
 def test_crossing_is_counted_before_rearrangement(make_result, rows):
