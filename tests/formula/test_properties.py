@@ -37,38 +37,11 @@ def make_table(seed, n=60):
 
 TABLE = make_table(0)
 PIECES = [
-    *"yxzghb012.+-*/:^|,()[]{}`'\"~= \n\\#é%<@",
-    *(
-        " + ",
-        "||",
-        "**",
-        "%in%",
-        "shared(",
-        "s(",
-        "si(",
-        "I(",
-        "C(",
-        "bs(",
-        "log(",
-        "offset(",
-        "local(",
-        "Q(",
-    ),
-    *(
-        "cbind(",
-        "censored(",
-        "by=",
-        "k=",
-        "tau=",
-        "at=",
-        "lower=",
-        "(1|g)",
-        "x)",
-        "g)",
-        "None",
-        ".mean()",
-        "\0",
-    ),
+    *"yxzghb012.+-*/:^|,()[]{}`'\"~= \n\\#é%<@!&T\0",
+    *(" + ", "||", "**", "%in%", "%%", "%/%", "splines::", "(1|g)", "x)", "g)", "None", ".mean()"),
+    *("shared(", "s(", "si(", "I(", "C(", "bs(", "log(", "offset(", "local(", "Q(", "cbind(", "censored("),
+    *("c(", "cut(", "relevel(", "interaction(", "as.numeric(", "is.na(", "pmax(", "round("),
+    *("by=", "k=", "tau=", "at=", "lower=", "na.rm="),
 ]
 
 

@@ -64,3 +64,8 @@ def test_what_cannot_have_rs_meaning_is_refused_with_advice(right, advice):
 def test_what_may_be_meant_either_way_gets_a_warning(right, message):
     with pytest.warns(SpecificationWarning, match=message):
         build(f"y ~ {right}", DATA)
+
+
+def test_a_condition_is_named_as_it_was_written():
+    columns = build("y ~ I(kids>1&smoker) + I(a %in% c(1,2)  | !smoker)", DATA).design.terms.columns
+    assert columns[1:] == ("I(kids > 1 & smoker)", "I(a %in% c(1,2) | !smoker)")

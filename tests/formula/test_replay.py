@@ -202,5 +202,5 @@ def test_padded_ids_match_the_numbers_that_they_spell(table, term):
 def test_ids_that_differ_only_by_padding_stay_apart_and_near_misses_are_named(table):
     frame = build("y ~ (1 | id)", table.assign(id=["01", "1", "Ann"] * 40))
     assert frame.recipe.apply({"id": ["1", "01"]}).design.groups[0].codes.tolist() == [1, 0]
-    with pytest.warns(DataWarning, match="'ann ' count as new groups.*'Ann'"):
-        frame.recipe.apply({"id": ["ann "]})
+    with pytest.warns(DataWarning, match="'ann' count as new groups.*'Ann'"):
+        frame.recipe.apply({"id": ["ann"]})

@@ -44,10 +44,10 @@ class Expression:
         """The expression that evaluates `code`, in which operators have R's precedence."""
         bare = re.sub(QUOTED, "", code)
         text = spell(_parse(code, as_r=True), caret="^" in bare)
-        is_python = not re.search("%(/|in)?%|!(?!=)|::", bare) and (
-            not re.search("[&|]", bare) or spell(read(code), caret="^" in bare) == text
-        )
-        return cls(text, start, "" if is_python else " ".join(code.split()))
+        if re.search("%(/|in)?%|!(?!=)|::", bare):
+            return cls(text, start, " ".join(code.split()))
+        written = spell(read(code), caret="^" in bare) if re.search("[&|]", bare) else text
+        return cls(text, start, "" if written == text else written)
 
     def part(self, node: ast.expr) -> "Expression":
         """The expression of one `node` of this one's tree."""
