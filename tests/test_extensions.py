@@ -72,6 +72,7 @@ def test_a_response_supplies_its_rows_and_cautions(monkeypatch, rows):
 def test_a_prior_adds_its_own_rows(rows):
     @dataclass(frozen=True)
     class Near(bqreg.priors.Prior):
+        _kind = "fixed"
         value: float
 
         def _add_rows(self, builder, columns):

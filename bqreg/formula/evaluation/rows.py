@@ -44,9 +44,8 @@ class Rows:
 
     def on(self, rows: Ints, learning: bool = False) -> Self:
         """A scope on other rows, which replays what this one has learnt unless it is `learning` afresh."""
-        return type(self)(
-            self.table, self.columns, rows, self.context, {} if learning else self.memory, learning
-        )
+        memory = {} if learning else self.memory
+        return type(self)(self.table, self.columns, rows, self.context, memory, learning, guard=self.guard)
 
     def remember(self, key: str, learn: Callable[[], T]) -> T:
         """Return what is stored under `key`, learning it first if these are the training rows."""
