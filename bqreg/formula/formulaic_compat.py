@@ -100,6 +100,13 @@ def is_stateful(function: Any) -> bool:
     return getattr(function, "__is_stateful_transform__", False) is True
 
 
+def is_categorical(value: Any) -> bool:
+    """Whether a transform has marked its values as categories."""
+    return (
+        hasattr(value, "__formulaic_metadata__") and value.__formulaic_metadata__.kind.value == "categorical"
+    )
+
+
 def contrast_builder(name: str) -> Any:
     """Return one of `CONTRASTS`."""
     from formulaic.transforms import TRANSFORMS

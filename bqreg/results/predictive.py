@@ -266,21 +266,35 @@ class PredictiveResult(CoefficientResult):
         return on_index(frame, values, [name])[name] if grid is None else on_index(frame, values, grid)
 
     def _is_response(self, y: Any, data: Any) -> bool:
-        """Whether `y` is a column that the left side transforms, by its name or by its values."""
-        sources = self._frame.recipe.response_variables
-        if self._terms.response_kind != "binary":
-            sources = [name for name in sources if name != self._terms.response[0]]
-        if not isinstance(y, pd.Series):
-            return isinstance(y, str) and y in sources
+        """Whether `y`, by its name or its values, is the first column that the left side transforms."""
+        sources, left = self._frame.recipe.response_variables, self._terms.response[0]
+        if sources == [left] and self._terms.response_kind != "binary":
+            return False
+        if isinstance(y, str) and y in sources[1:]:
+            errors.warn("data", f"The column {y!r} is taken to hold values of {left}, of which it is a part.")
+        if isinstance(y, str) or not hasattr(y, "name"):
+            return isinstance(y, str) and y in sources[:1]
         table = Table(self._frame.data if data is None else as_frame(data))
-        if y.name in sources and y.name not in table:
+        given = pd.Series(y.to_numpy()).dropna().tolist()
+        if any(name in table and table[name].values.dropna().tolist() == given for name in sources[:1]):
+            return True
+        if y.name in sources and not self._is_left_side(y, data):
             errors.warn(
                 "data",
-                f"y is taken to hold values of {self._terms.response[0]}. If it holds those of {y.name}, "
-                f"add it to the table as the column {y.name!r}, and pass that name.",
+                f"y is taken to hold values of {left}. If it holds those of {y.name}, put it in the table as "
+                f"the column {y.name!r}, and pass that name.",
             )
-        given = y.dropna().tolist()
-        return any(name in table and table[name].values.dropna().tolist() == given for name in sources)
+        return False
+
+    def _is_left_side(self, y: Any, data: Any) -> bool:
+        """Whether `y` holds the rows' own outcomes, already transformed, as `np.log(table["y"])` does."""
+        try:
+            frame = (
+                self._frame if data is None else self._frame.recipe.apply(data, response=True, groups="none")
+            )
+            return np.allclose(frame.column(y, "y").astype(float), frame.design.outcome)
+        except ValueError:
+            return False
 
     def _distribution(
         self, function: Callable[[Mixture, Floats], Floats], design: Design, points: Floats

@@ -15,12 +15,23 @@ def patients():
         {"time": np.minimum(life, follow_up), "end": follow_up, "status": 1 * (life < follow_up)}
     )
     table["sparse"] = table["time"].where(table["status"] == 0, np.inf)
+    table["longest"] = table["sparse"].clip(upper=table["time"].max())
     return table.assign(big=table["sparse"].clip(upper=1e6), step=table["time"] + table["status"])
 
 
 @pytest.mark.parametrize(
     "arguments",
-    ["status", "status + 1", "lower=status", "upper=sparse", "upper=big", "upper=step"],
+    [
+        "status",
+        "status + 1",
+        "lower=status",
+        "upper=sparse",
+        "upper=big",
+        "upper=longest",
+        "upper=time * (1 + status)",
+        "status * (1 + (time > 500))",
+        "upper=step",
+    ],
 )
 def test_a_status_or_a_limit_known_only_where_it_binds_points_to_surv(patients, arguments):
     with pytest.warns(bqreg.errors.SpecificationWarning, match=r"Surv\(time, event\)"):

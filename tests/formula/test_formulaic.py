@@ -33,3 +33,13 @@ def test_a_stateful_transform_keeps_what_it_learnt(table):
     expected = (np.array([2.0, 9.0]) - table["x"].min()) / np.ptp(table["x"])
     for copy in (frame, reloaded(frame, functions={"unit_range": unit_range})):
         assert_allclose(copy.recipe.apply({"x": [2.0, 9.0]}).design.X[:, 1], expected)
+
+
+def test_a_stateful_transform_may_give_categories(table):
+    @stateful_transform
+    def thirds(values, _state=None):
+        cuts = _state.setdefault("cuts", np.quantile(values, [1 / 3, 2 / 3]))
+        return formulaic.FactorValues(np.digitize(values, cuts), kind="categorical")
+
+    frame = build("y ~ thirds(x)", table, context={"thirds": thirds})
+    assert_allclose(frame.recipe.apply({"x": [0, 2, 9]}).design.X, [[1, 0, 0], [1, 1, 0], [1, 0, 1]])

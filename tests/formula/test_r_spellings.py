@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from bqreg.errors import BqregError, SpecificationWarning
 from bqreg.formula import build
+from tests.formula.copies import reloaded
 
 FOLDER = Path(__file__).parent / "fixtures"
 DATA = pd.read_csv(FOLDER / "spellings_data.csv", dtype={"code": str}).assign(y=np.arange(30.0))
@@ -20,8 +21,11 @@ MATRICES = dict(list(pd.read_csv(FOLDER / "spellings.csv").groupby("formula", so
 def test_columns_are_those_of_model_matrix_on_fitted_and_new_rows(right):
     expected = MATRICES[right].iloc[:, 2:].to_numpy().T
     frame = build(f"y ~ {right}", DATA)
-    assert_allclose(frame.design.X, expected, atol=1e-9)
-    assert_allclose(frame.recipe.apply(DATA[4:6]).design.X, expected[4:6], atol=1e-9)
+    for design in (frame.design, reloaded(frame).recipe.apply(DATA).design):
+        assert design.rows.tolist() == np.flatnonzero(~np.isnan(expected).any(axis=1)).tolist()
+        assert_allclose(design.X, expected[design.rows], atol=1e-9)
+    few = frame.design.rows[4:6]
+    assert_allclose(frame.recipe.apply(DATA.iloc[few]).design.X, expected[few], atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +50,8 @@ def test_levels_have_the_labels_that_r_gives_them(right):
         ("I(a > 1 && b > 1)", "&"),
         ("factor(g, ordered=TRUE)", r"C\(g?x?, contr.poly\)"),
         ("relevel(g, 'none')", "none of the levels"),
-        ("I(a * T)", "'T'"),
+        ("I(a * T)", "write TRUE"),
+        ("cut(a, seq(0, 9, 3))", "np.arange"),
         ("s(g, bs='re')", r"\(1 \| g\)"),
         ("s(a, g, bs='re')", r"a \|+ g\)"),
         ("te(a, b)", "ns"),
@@ -59,7 +64,12 @@ def test_what_cannot_have_rs_meaning_is_refused_with_advice(right, advice):
 
 
 @pytest.mark.parametrize(
-    ("right", "message"), [("I(a - a[1])", "counts from 0"), ("relevel(kids, 2)", "position")]
+    ("right", "message"),
+    [
+        ("I(a - a[1])", "counts from 0"),
+        ("I(a - quantile(a)[2])", "counts from 0"),
+        ("relevel(kids, 2)", "position"),
+    ],
 )
 def test_what_may_be_meant_either_way_gets_a_warning(right, message):
     with pytest.warns(SpecificationWarning, match=message):

@@ -204,3 +204,15 @@ def test_ids_that_differ_only_by_padding_stay_apart_and_near_misses_are_named(ta
     assert frame.recipe.apply({"id": ["1", "01"]}).design.groups[0].codes.tolist() == [1, 0]
     with pytest.warns(DataWarning, match="'ann' count as new groups.*'Ann'"):
         frame.recipe.apply({"id": ["ann"]})
+
+
+def test_zoned_dates_as_text_may_span_a_change_of_clocks(table):
+    table["t"] = table["t"].dt.tz_localize("America/New_York")
+    frame = build("y ~ t + t.dt.day", table)
+    assert_allclose(frame.recipe.apply(table.astype({"t": str})).design.X, frame.design.X)
+
+
+def test_padding_lost_inside_an_interaction_is_noticed(table):
+    frame = build("y ~ (1 | interaction(f, id))", table.assign(id=["001", "002", "003"] * 40))
+    with pytest.warns(DataWarning, match="count as new groups"):
+        frame.recipe.apply({"f": ["u"], "id": ["3"]})

@@ -98,3 +98,9 @@ def test_a_result_without_raw_draws_says_that_its_rows_mislead(request):
     result = bqreg.load(request.config.rootpath / "tests/fixtures/saved/v1/smooth_and_groups.bqreg")
     with pytest.warns(DataWarning, match="pulled its group's effect"):
         result.exceedances()
+
+
+def test_a_single_index_beside_group_effects_is_saved_and_calibrated(tmp_path):
+    data = panel(100, 6).assign(z=np.random.default_rng(1).random(600))
+    bqreg.quantreg("y ~ si(x, z) + (1 | g)", data, 0.1).fit(**QUICK).save(tmp_path / "file")
+    assert bqreg.load(tmp_path / "file").exceedances()["d"].abs().item() < 1.5

@@ -56,8 +56,18 @@ def test_a_column_of_the_response_goes_through_the_left_side(make_result, rows):
             assert_allclose(result.cdf(y, data), own)
             assert_allclose(result.pdf(y, data), own * (1 - own) * np.log(3))
     assert_allclose(result.cdf("limit", rows), result.cdf(0.5, rows))
-    with pytest.warns(bqreg.errors.DataWarning, match=r"taken to hold values of log\(size\)"):
-        result.cdf(rows["size"], rows[["x"]])
+    for y, data in ((rows["size"], rows[["x"]]), (1.1 * rows["size"], rows)):
+        with pytest.warns(bqreg.errors.DataWarning, match=r"taken to hold values of log\(size\)"):
+            result.cdf(y, data)
+    table = pytest.importorskip("polars").DataFrame({name: rows[name].to_numpy() for name in ("size", "x")})
+    assert_allclose(result.cdf(table["size"], table), own)
+
+
+def test_only_the_first_column_of_the_left_side_is_the_response(make_result, rows):
+    result = make_result("I(y - z) ~ x", rows, [0.25, 0.75], [[0, 1], [2, 1]])
+    assert_allclose(result.cdf("y", rows), result.cdf(rows["y"] - rows["z"], rows))
+    with pytest.warns(bqreg.errors.DataWarning, match="of which it is a part"):
+        assert_allclose(result.cdf("z", rows), result.cdf(rows["z"].rename("other"), rows))
 
 
 def test_a_low_level_also_counts_the_rows_below(make_result, rows):

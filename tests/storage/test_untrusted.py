@@ -128,6 +128,12 @@ def test_the_checks_of_this_file_pass_good_code_and_notice_bad(altered, rows):
         "(g + 'aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa!').str.contains('(a+)+$')",
         "int(10.0 ** 300) ** 100000000",
         "1 << 100000000000",
+        "np.left_shift([1, None], 8000000000)[0]",
+        "np.power([9, np.log], 1000000000)[0]",
+        "np.power(9, 1000000000, dtype='object')",
+        "(g + 'a' * 40).str.contains('(a+) +!', True, 64)",
+        "(g + 'a' * 40).str.contains('(?x)(a+) +!')",
+        "(g + 'a' * 400).str.contains('a*a*a*a*!')",
         "round(1, -1000000000)",
         "np.round(1, -1000000000)",
     ],
@@ -136,6 +142,43 @@ def test_a_stored_formula_can_do_nothing_else(altered, code):
     path = altered(with_code(f"len(g) + t.dt.day + z + ({code})"))
     with harmless(), pytest.raises(StorageError):
         bqreg.load(path)
+
+
+def test_handing_over_pandas_allows_only_its_conversions(altered):
+    entry = json.dumps(["pd", {"dict": [["module", "pandas"], ["name", ""]]}])
+    context = ('["context", {"dict": [', f'["context", {{"dict": [{entry}, ')
+    bqreg.load(altered(context, with_code("len(g) + t.dt.day + pd.to_numeric(z)")), functions={"pd": pd})
+    path = altered(context, with_code("len(g) + t.dt.day + z + pd.to_pickle(1, 'marker')"))
+    with harmless(), pytest.raises(StorageError, match="to_pickle"):
+        bqreg.load(path, functions={"pd": pd})
+
+
+def test_a_file_cannot_redefine_true(altered):
+    with pytest.raises(StorageError, match="'TRUE'"):
+        bqreg.load(altered(('["shift", {"dict"', '["TRUE", {"dict"'), ("* shift", "* TRUE")))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "name.str[0]",
+        "name.str[:3]",
+        "name.str.contains('^(?:a|b)_(?:u|v) .*x.*')",
+        "g.str.contains('(?:a|b)+')",
+        "name.str.replace('a_', 'b_')",
+        "np.interp(z, xp=[-1, 0, 1], fp=[0, 2, 3])",
+        "np.interp(z, [-1, 0, 1], [0, 2, 3], 0, 1)",
+        "np.isin(w, test_elements=[1, 2])",
+        "np.select([z > 1, z < 0], [1, 2], default=0)",
+        "np.power(z, 2) + np.maximum(x, 0) + I(w ** 2)",
+        "g.map({'a': 1, 'b': 2}).fillna(0)",
+    ],
+)
+def test_ordinary_formulas_load_without_trust(make_result, rows, tmp_path, term):
+    rows = rows.assign(name=rows["g"] + "_u and then x")
+    result = make_result(f"y ~ {term}", rows, draws=10)
+    result.save(tmp_path / "file")
+    assert bqreg.load(tmp_path / "file").predict(rows).equals(result.predict(rows))
 
 
 @pytest.mark.parametrize("name", ["Q", "I", "log", "len", "C", "bs", "s", "np"])

@@ -5,10 +5,11 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution
 from bqreg.formula import Frame
-from bqreg.formula.evaluation.binding import SURVIVAL_ADVICE
+from bqreg.formula.evaluation.names import SURVIVAL_ADVICE
 from bqreg.formula.terms.responses import is_status
 
 _RARELY_BINDING = 0.05  # of the rows: a limit of 0 or 1 that is meant censors more than this
+_STEPS = 7  # unrelated limits rise so many times in a row once in 40,000 tables
 
 
 def misread_limits(frame: Frame) -> list[Caution]:
@@ -21,7 +22,8 @@ def misread_limits(frame: Frame) -> list[Caution]:
             continue
         name, is_named = response.options[side].name, f"{side}=" in response.source.text
         if is_status(limit) and (not is_named or np.mean(design.outcome == limit) < _RARELY_BINDING):
-            found.append(f"{name} looks like an event indicator, but is taken as the {side} limit.")
+            confirm = "" if is_named else f" If it is one, write {side}={name}."
+            found.append(f"{name} looks like an event indicator, but is taken as the {side} limit.{confirm}")
         elif _follows_outcome(sign * design.outcome, sign * limit):
             found.append(
                 f"The {side} limit {name} seems to be known only on the rows that it censors. censored() "
@@ -31,10 +33,12 @@ def misread_limits(frame: Frame) -> list[Caution]:
 
 
 def _follows_outcome(y: Floats, upper: Floats) -> bool:
-    """Whether the uncensored rows' limits all exceed the censored rows', or are a fixed step above y."""
+    """Whether the uncensored rows' limits lie above all the censored rows', or rise in step with y."""
     censored = y == upper
-    if not censored.any():
+    if censored.all() or not censored.any():
         return False
-    gaps = (upper - y)[~censored]
-    is_fixed_step = len(np.unique(y[~censored])) > 2 and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0)
-    return bool(is_fixed_step or upper[~censored].min() > upper[censored].max())
+    free, binding = upper[~censored], upper[censored]
+    pairs = np.unique(np.column_stack([y[~censored], free]), axis=0)
+    rises, limit_rises = (pairs[1:] > pairs[:-1]).T
+    is_in_step = len(rises) >= _STEPS and (rises & limit_rises).all()
+    return bool(is_in_step or (free.min() >= binding.max() and free.min() > np.median(binding)))

@@ -94,13 +94,15 @@ class IndexModel(AssembledModel[IndexResult]):
         fit, correction = pipeline.estimate(response, method, run, cov_type, spec.clusters(groups))
         theta = correction.draws.flat
         theta[:, problem.n_free :] += response.centre[problem.n_free :]
+        width, raw = spec.frame.design.X.shape[1], fit.raw_coefficients
         fit = replace(
             fit,
-            coefficients=fit.coefficients[..., : spec.frame.design.X.shape[1]].copy(),
+            coefficients=fit.coefficients[..., :width].copy(),
+            raw_coefficients=None if raw is None else raw[..., :width].copy(),
             cautions=(*fit.cautions, *self._cautions(theta, correction.scale)),
         )
         terms = zip(self._assembled.indices, response.raw_angles, strict=True)
-        return IndexResult(spec.frame, fit, tuple(self._draws(term, raw, theta) for term, raw in terms))
+        return IndexResult(spec.frame, fit, tuple(self._draws(term, own, theta) for term, own in terms))
 
     def _draws(self, term: tuple[Index, ...], raw_angles: Floats, theta: Floats) -> IndexDraws:
         source = np.empty(len(self._spec.tau), np.int64)

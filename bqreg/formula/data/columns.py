@@ -1,6 +1,7 @@
 """One column of any dtype, brought to one of six kinds, and then to numbers or to category codes."""
 
 import numbers
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -121,7 +122,7 @@ def conform(column: Column, fitted: ColumnType, name: str) -> Column:
         return Column("category", _relabel(codes, labels, [*fitted.labels, *labels], ordered=True))
     if column.is_categorical or (column.kind != fitted.kind and column.values.isna().all()):
         codes, labels = categorise(column)
-        parsed = text.parse(labels, fitted.kind, name)
+        parsed = text.parse(labels, fitted.kind, name, fitted.zone is not None)
         column = Column(fitted.kind, _series(parsed.take(codes, allow_fill=True)))
     if {column.kind, fitted.kind} == {"number", "bool"}:
         if fitted.kind == "bool" and not column.values.dropna().isin((0, 1)).all():
@@ -164,7 +165,8 @@ def _number_in(label: Label) -> Any:
 def likeness(label: Label) -> Any:
     """What labels have in common that differ only in case, padding or a time of midnight."""
     number = _number_in(label)
-    return text.folded(str(label)).removesuffix(" 00:00:00") if number is None else number
+    words = text.folded(str(label)).removesuffix(" 00:00:00")
+    return re.sub(r"\b0+(?=\d)", "", words) if number is None else number
 
 
 def _on_fitted_clock(column: Column, fitted: ColumnType, name: str) -> Column:

@@ -127,13 +127,15 @@ def check_strays(labels: Sequence[Any], codes: Ints, name: str) -> list[Caution]
     return []
 
 
-def parse(labels: Sequence[Any], kind: str, name: str) -> Any:
+def parse(labels: Sequence[Any], kind: str, name: str, is_zoned: bool = False) -> Any:
     """Return labels of new rows as an array of the `kind` that the column had in the fit."""
     words = [str(label) for label in labels]
     if kind in ("date", "duration"):
         try:
             if kind == "date":
-                return pd.to_datetime(words, format="ISO8601").array
+                # Offsets differ across a change of clocks, but each still names an instant.
+                has_offsets = is_zoned and all(re.search(r":\d\d[.\d]*[-+Z]", word) for word in words)
+                return pd.to_datetime(words, format="ISO8601", utc=has_offsets).array
             if not any(map(PLAIN_NUMBER.fullmatch, words)):
                 return pd.to_timedelta(words).array
         except ValueError:

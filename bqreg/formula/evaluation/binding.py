@@ -26,21 +26,7 @@ T = TypeVar("T")
 
 _PLAIN_NODES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.keyword)
 _SYMBOLS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
-SURVIVAL_ADVICE = (
-    "Times that are censored only where the limit is seen are what R writes as Surv(time, event). bqreg does "
-    "not fit Surv() yet: use R's quantreg::crq, or give every row the time at which its follow-up would end."
-)
 _RESPONSES = ("cbind", "censored", "binary", "count")
-_NOT_OFFERED = {
-    **dict.fromkeys(
-        ("te", "ti", "t2"), "Tensor smooths are not offered. For a surface, write ns(x, df=3)*ns(z, df=3)."
-    ),
-    "Surv": SURVIVAL_ADVICE,
-    "ordered": "For the columns that R gives an ordered factor, write C(x, contr.poly).",
-    "as.character": "For categories, write factor(x).",
-    "length": "Write len(x).",
-    "seq": "Write np.arange(start, stop, step), which leaves out stop, or np.linspace(start, stop, count).",
-}
 
 
 @dataclass
@@ -83,8 +69,8 @@ def _check_function(formula: str, expression: Expression, name: str, table: Tabl
     if name in SPECIAL_TERMS + _RESPONSES:
         place = "the whole left side" if name in _RESPONSES else "a term of its own on the right side"
         raise _error(formula, expression, name, f"{name}() must be {place}.")
-    if name in _NOT_OFFERED:
-        hint = f" {_NOT_OFFERED[name]}"
+    if name in names.INSTEAD:
+        hint = names.advice(name, ())
     elif name in table:
         hint = " It is a column: is an operator missing?"
     elif callable(vars(np).get(name)):
@@ -122,6 +108,8 @@ def _unknown(formula: str, expression: Expression, name: str, table: Table, cont
     paths = [path for path in map(dotted, ast.walk(expression.tree)) if path.startswith(name + ".")]
     name = paths[0] if paths and any("." in column for column in table.positions) else name
     message = f"{name!r} is not a column of the data.{table.hint(name)}"
+    if name in names.FLAGS:
+        message += " For a constant, write TRUE or FALSE."
     if isinstance(context.get(name), np.ndarray | pd.Series | list):
         message += f" The variable of that name does not have one value for each of the {len(table):,} rows."
     return _error(formula, expression, name, message)

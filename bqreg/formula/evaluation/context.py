@@ -15,6 +15,7 @@ from bqreg.formula.parsing.expansion import SPECIAL_TERMS
 from bqreg.storage.validation import is_plain
 
 _RESERVED = names.KNOWN | {"Q", *SPECIAL_TERMS}
+_KEYWORDS = ("np", "TRUE", "FALSE", "Inf")  # pi and inf are also common names of the caller's own numbers
 
 
 class Context(dict[str, Any]):
@@ -51,6 +52,7 @@ def restore(stored: Mapping[str, Any], functions: Mapping[str, Any], trusted: bo
     for name, entry in stored.items():
         require(isinstance(name, str) and is_plain(entry), "the formula's variables")
         if "value" in entry:
+            require(trusted or name not in _KEYWORDS or entry["value"] == names.CONSTANTS[name], repr(name))
             context[name] = entry["value"]
         elif name in functions:
             context[name] = functions[name]
@@ -62,6 +64,8 @@ def restore(stored: Mapping[str, Any], functions: Mapping[str, Any], trusted: bo
             raise StorageError(
                 f"The stored formula uses {name!r}, which is not a known transform. "
                 "Pass it to load() in functions={...}, or pass trusted=True if you trust the file."
+                + " If you pass a whole module, the file can call any of its functions."
+                * (not entry["name"])
             )
     return context
 

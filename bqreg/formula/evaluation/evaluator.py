@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import functools
 import numbers
 import operator
 from collections.abc import Callable
@@ -12,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from bqreg.design import Ints
-from bqreg.errors import BqregError, Caution, FormulaError, LimitError, StorageError, suggest
+from bqreg.errors import BqregError, Caution, FormulaError, LimitError, StorageError
 from bqreg.formula import formulaic_compat
 from bqreg.formula.bases.transforms import Basis, Sample, repeats
 from bqreg.formula.data import text
 from bqreg.formula.data.columns import Column, categorise, normalise, to_numbers
 from bqreg.formula.evaluation import factors, names
 from bqreg.formula.evaluation.factors import Factor, Value
-from bqreg.formula.evaluation.functions import ARITHMETIC, OPERATORS, Vector
+from bqreg.formula.evaluation.functions import ARITHMETIC, OPERATORS, Vector, ifelse, three_valued
 from bqreg.formula.evaluation.rows import Rows
 from bqreg.formula.parsing.expressions import Expression, called, dotted, method, spell
 
@@ -48,6 +49,11 @@ class Evaluation:
     expression: Expression
     verbatim: bool = False
     read: list[str] = field(default_factory=list)
+
+    @functools.cached_property
+    def is_three_valued(self) -> bool:
+        """Whether missing values may reach conditions, which must then be missing too."""
+        return any(map(names.handles_missing_as_r, ast.walk(self.expression.tree)))
 
     def guarded(self, action: Callable[[], T]) -> T:
         try:
@@ -104,6 +110,9 @@ class Evaluation:
             found = f"has the shape {shape}" if shape else f"is a single {type(value).__name__}"
             raise FormulaError(f"{name} must give one value for each row of the data, but {found}.")
         if len(shape) == 1:
+            if self.is_three_valued:
+                gaps = np.any([self.scope.column(read).values.isna() for read in self.read], axis=0)
+                self.require_present(np.where(gaps & pd.isna(value), np.nan, 0))
             return normalise(value, name)
         matrix = np.asarray(value, dtype=np.float64)
         if isinstance(value, pd.DataFrame):
@@ -234,16 +243,23 @@ class Evaluation:
             return names.FLAGS[name] if name in names.FLAGS else names.built_in(name)
         if self.scope.guard:
             raise self.scope.guard.refusal(repr(name))
-        hint = suggest(name, [*self.scope.table.positions, *self.scope.context])
+        hint = names.advice(name, [*self.scope.table.positions, *self.scope.context])
         raise FormulaError(f"{self.expression.name} uses the unknown name {name!r}.{hint}")
 
     def operate(self, symbol: ast.AST, operands: list[ast.expr]) -> Any:
         values = [np.array(v) if isinstance(v, Vector) else v for v in map(self.plain, operands)]
+        if self.is_three_valued and isinstance(symbol, ast.BitAnd | ast.BitOr):
+            values = [three_valued(value, value) for value in values]
         if type(symbol) not in ARITHMETIC:
-            return self.apply(OPERATORS[type(symbol)], *values)
+            found = self.apply(OPERATORS[type(symbol)], *values)
+            return (
+                three_valued(found, *values)
+                if self.is_three_valued and isinstance(symbol, ast.cmpop)
+                else found
+            )
         self.refuse_numbers_as_text([name for name in map(dotted, operands) if name in self.read])
         # NumPy adds bools as "or", and Python's integers grow without bound under a power.
-        values = [value.astype(float) if getattr(value, "dtype", "") == "bool" else value for value in values]
+        values = [v.astype(float) if getattr(v, "dtype", "") in ("bool", "boolean") else v for v in values]
         if isinstance(symbol, ast.Pow) and all(isinstance(value, int) for value in values):
             power = float(values[0]) ** values[1]
             return int(power) if values[1] >= 0 and abs(power) < 2**53 else power
@@ -257,13 +273,16 @@ class Evaluation:
         function = self.lookup(name, is_callers) if name else self.visit(node.func)
         arguments = list(map(self.column if function is factors.interaction else self.plain, node.args))
         keywords = {str(k.arg): self.plain(k.value) for k in node.keywords}
+        if self.is_three_valued and arguments and (name == "!" or function is ifelse):
+            arguments[0] = three_valued(arguments[0], arguments[0])
         if not formulaic_compat.is_stateful(function) or self.verbatim:
             return self.apply(function, *arguments, **keywords)
         state = self.scope.remember(f"state of {key}", lambda: self.learn_state(node, key))
         if not self.scope.learning or repeats(self.scope.weights) is not None:
             state = copy.deepcopy(state)
         value = self.apply(function, *arguments, _state=state, **keywords)
-        return getattr(value, "__wrapped__", value)
+        plain = getattr(value, "__wrapped__", value)
+        return factors.as_factor(self.shaped(plain)) if formulaic_compat.is_categorical(value) else plain
 
     def learn_state(self, node: ast.Call, key: str) -> dict[str, Any]:
         """The state of a formulaic transform: empty until its first call, unless rows are to be repeated."""

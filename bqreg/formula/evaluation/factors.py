@@ -58,7 +58,8 @@ def factor(x: Factor, levels: Any = None, labels: Any = None, ordered: Any = Fal
 def relevel(x: Factor, ref: Any) -> Factor:
     """Put the level `ref` first. As in R, a number is a level's position, counted from 1."""
     labels = x.ordered_labels()
-    position = int(match([label_of(ref)], labels)[0])
+    wanted = ref == "TRUE" if x.column.kind == "bool" and ref in ("TRUE", "FALSE") else label_of(ref)
+    position = int(match([wanted], labels)[0])
     if isinstance(ref, numbers.Integral) and not isinstance(ref, bool):
         if not 1 <= int(ref) <= len(labels):
             raise BqregError(

@@ -74,13 +74,14 @@ def total(first: Any, *others: Any, na_rm: bool = False) -> Any:
 
 
 def statistic(method: str) -> Callable[..., Any]:
-    """`mean`, `median` or `sd`."""
+    """`mean`, `median`, `var` or `sd`."""
     return lambda x, *, na_rm=False: getattr(pd.Series(x), method)(skipna=as_flag("na.rm", na_rm))
 
 
 def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) -> Any:
     """R's default sample quantiles."""
-    return (np.nanquantile if as_flag("na.rm", na_rm) else np.quantile)(x, probs)
+    found = (np.nanquantile if as_flag("na.rm", na_rm) else np.quantile)(x, probs)
+    return combine(found) if np.ndim(found) else found
 
 
 def span(*values: Any) -> Any:
@@ -97,6 +98,23 @@ def is_in(x: Any, table: Any) -> Any:
         return column.values.isin(pd.to_datetime(combine(table)))
     codes, labels = categorise(column)
     return pd.Series(np.append(match(labels, list(map(label_of, combine(table)))) >= 0, False)[codes])
+
+
+def ifelse(test: Any, yes: Any, no: Any) -> Any:
+    """`ifelse`, which is missing where its test is."""
+    if getattr(test, "dtype", "") != "boolean":
+        return np.where(test, yes, no)
+    return pd.Series(np.where(test.fillna(False), yes, no)).mask(test.isna())
+
+
+def three_valued(flags: Any, *operands: Any) -> Any:
+    """The truth of `flags`, missing in the rows in which one of `operands` is."""
+    if np.ndim(flags) != 1:
+        return flags
+    truth = (pd.Series(flags) != 0).astype("boolean")
+    for operand in operands:
+        truth = truth.mask(np.broadcast_to(pd.isna(operand), len(truth)))
+    return truth
 
 
 def logical(bitwise: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

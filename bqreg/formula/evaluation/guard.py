@@ -27,6 +27,10 @@ NUMPY = {
     *("nan_to_num", "select", "sinc", "array", "asarray", "column_stack", "mean", "median", "std", "var"),
     *("min", "max", "sum", "ptp", "quantile", "percentile", "float64"),
 }
+_PANDAS = {
+    *("to_datetime", "to_timedelta", "to_numeric", "Timestamp", "Timedelta", "cut", "Categorical", "Series"),
+    *("isna", "notna", "isnull", "notnull", "NA"),
+}
 _METHODS = {
     *("abs", "astype", "between", "clip", "fillna", "isin", "isna", "isnull", "notna", "notnull", "map"),
     *("mask", "replace", "round", "where", "eq", "ne", "lt", "le", "gt", "ge", "values", "to_numpy"),
@@ -38,7 +42,8 @@ _KEYWORDS = {
     *("axis", "dtype", "lower", "upper", "min", "max", "a_min", "a_max", "decimals", "left", "right"),
     *("default", "na", "case", "regex", "value", "to_replace", "other", "cond", "inclusive", "pat", "repl"),
     *("start", "stop", "step", "nan", "posinf", "neginf", "invert", "bins", "ddof", "q", "na_action"),
-    *("values", "period"),
+    *("values", "period", "x", "xp", "fp", "element", "test_elements", "assume_unique", "a", "tup", "object"),
+    *("condlist", "choicelist", "copy", "keepdims", "method", "to_strip", "arg", "errors", "na_value"),
 }
 _BUILT_IN = (
     *names.BUILT_IN.values(),
@@ -57,6 +62,8 @@ _DTYPE = re.compile(
     r"(u?int|float)(8|16|32|64)?|[fiu][1248]|bool(ean)?|str(ing)?|category|object|\w+(64|8)\[\w\w?\]", re.I
 )
 
+_MOST_ARGUMENTS = {"interp": 6, "nan_to_num": 5, "contains": 2, "day_name": 0, "month_name": 0}
+_LOG_STEPS = 24  # a regular expression may take 2 to this power of steps in a row
 _DIGITS = 10**6  # rounding takes time in proportion to the digits
 _SPARE_COLUMNS = 64  # a value may be this much wider than the design
 _STEPS = 32  # how many values of the greatest size a formula may make in all
@@ -116,7 +123,8 @@ class Guard:
         """Return `owner.name`, if that is allowed."""
         if owner is np and name in NUMPY:
             return getattr(np, name)
-        if owner is not np and _among(owner, self._given) and not name.startswith("_"):
+        is_public = name in _PANDAS if owner is pd else owner is not np and not name.startswith("_")
+        if is_public and _among(owner, self._given):
             value = getattr(owner, name)
             self._given += [value] * callable(value)
             return value
@@ -137,18 +145,24 @@ class Guard:
         if id(function) in self._owners:
             self._check_options(name, arguments, keywords)
             operands.insert(0, self._owners[id(function)][1])
+            if keywords.get("regex", name == "contains") is not False:
+                self._check_patterns(operands[1:], self._size(operands[0]))
+        elif function is operator.getitem and id(arguments[0]) in self._owners:
+            operands[0] = self._owners[id(arguments[0])][1]
         elif name in NUMPY and function is getattr(np, name):
             self._check_options(name, arguments, keywords)
         elif not _among(function, _BUILT_IN):
             raise self.refusal(repr(name))
         self.reserve(self._bound(function, name, operands))
+        if function is operator.pow or isinstance(function, np.ufunc):
+            self._check_fixed_width(operands)
         value = function(*arguments, **keywords)
         return value.infer_objects() if isinstance(value, pd.Series) else value
 
     def _check_options(self, name: str, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> None:
-        """Refuse the options of NumPy and pandas that set a size, name a file or run a slow pattern."""
+        """Refuse the options of NumPy and pandas that set a size, name a file or take a place to write."""
         options = [*arguments, *keywords.values()]
-        if keywords.keys() - _KEYWORDS or len(arguments) > 3 or (name.endswith("_name") and arguments):
+        if keywords.keys() - _KEYWORDS or len(arguments) > _MOST_ARGUMENTS.get(name, 3):
             raise self.refusal(f"those options of {name!r}")
         if name.endswith("round") and any(type(v) is int and abs(v) > _DIGITS for v in options):
             raise self.refusal("that many digits")
@@ -156,10 +170,18 @@ class Guard:
         for dtype in [*arguments[position : position + 1], keywords.get("dtype", float)]:
             if not (_among(dtype, _PASSED_ON) or (isinstance(dtype, str) and _DTYPE.fullmatch(dtype))):
                 raise self.refusal("that dtype")
-        if keywords.get("regex", name == "contains") is not False:
-            for value in options:
-                if not isinstance(value, (str, *_SCALARS)) or _is_slow_pattern(str(value)):
-                    raise self.refusal("that regular expression")
+
+    def _check_patterns(self, options: Sequence[Any], searched: _Size) -> None:
+        for value in options:
+            if not isinstance(value, (str, *_SCALARS)) or _is_slow_pattern(str(value), searched.cell // 4):
+                raise self.refusal("that regular expression")
+
+    def _check_fixed_width(self, operands: Sequence[Any]) -> None:
+        """Refuse what would make NumPy compute with Python's integers, which grow without bound."""
+        for operand in operands:
+            is_mixed = isinstance(operand, list | tuple) and np.asarray(operand).dtype.kind == "O"
+            if is_mixed or (isinstance(operand, str) and operand.lower() == "object" and len(operands) > 2):
+                raise self.refusal("arithmetic on values of mixed types")
 
     def _bound(self, function: Any, name: str, operands: list[Any]) -> int:
         """The most bytes that the result of a function could take."""
@@ -207,9 +229,18 @@ class Guard:
         return _Size()
 
 
-def _is_slow_pattern(pattern: str) -> bool:
-    """A repeated group can take exponential time, and each other repeat a factor of the text's length."""
-    return bool(re.search(r"\)[*+?{]", pattern)) or len(re.findall("[*+?{(]", pattern)) > 3
+def _is_slow_pattern(pattern: str, length: int) -> bool:
+    """Whether a search of text so long could take too many steps.
+
+    Each choice can double the steps, each repeat multiply them by the length, and a repeated group make
+    them exponential. Verbose patterns and comments could hide one of those.
+    """
+    choices, repeats = len(re.findall("[?|]", pattern)), len(re.findall("[*+{]", pattern))
+    if re.search(r"\(\?[a-zA-Z-]*[x#]", pattern):
+        return True
+    if re.search(r"\)[*+{]", pattern):
+        return length * math.log2(1 + choices + repeats) > _LOG_STEPS
+    return choices + (repeats > 1) * (1 + repeats) * math.log2(length) > _LOG_STEPS
 
 
 def _among(value: Any, known: Iterable[Any]) -> bool:

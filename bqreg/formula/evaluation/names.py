@@ -3,13 +3,14 @@
 import ast
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from types import FrameType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bqreg.errors import suggest
 from bqreg.formula import formulaic_compat
 from bqreg.formula.bases import bins, transforms
 from bqreg.formula.evaluation import factors, functions
@@ -27,7 +28,7 @@ ELEMENTWISE: dict[str, Any] = {
     "round": functions.rounded,
     "pmin": functions.parallel(np.minimum, np.fmin),
     "pmax": functions.parallel(np.maximum, np.fmax),
-    "ifelse": lambda test, yes, no: np.where(test, yes, no),
+    "ifelse": functions.ifelse,
     "is.na": pd.isna,
     "!": lambda x: x == 0,
     "I": lambda x: x,
@@ -45,6 +46,7 @@ BUILT_IN: dict[str, Any] = {
     "sum": functions.total,
     "mean": functions.statistic("mean"),
     "median": functions.statistic("median"),
+    "var": functions.statistic("var"),
     "sd": functions.statistic("std"),
     "quantile": functions.quantile,
     "range": functions.span,
@@ -76,15 +78,40 @@ _LEARNING = frozenset([*TRANSFORMS, *factors.MARKS, *CONVERSIONS])
 # The nodes whose value on the training rows may be kept, as that of x.mean() is.
 SUMMARIES = (ast.Call, ast.Subscript, ast.Attribute)
 KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
+SURVIVAL_ADVICE = (
+    "Times that are censored only where the limit is seen are what R writes as Surv(time, event). bqreg does "
+    "not fit Surv() yet: use R's quantreg::crq, or give every row the time at which its follow-up would end."
+)
+# What to write in place of functions that bqreg lacks.
+INSTEAD = {
+    **dict.fromkeys(
+        ("te", "ti", "t2"), "Tensor smooths are not offered. For a surface, write ns(x, df=3)*ns(z, df=3)."
+    ),
+    "Surv": SURVIVAL_ADVICE,
+    "ordered": "For the columns that R gives an ordered factor, write C(x, contr.poly).",
+    "as.character": "For categories, write factor(x).",
+    "length": "Write len(x).",
+    "seq": "Write np.arange(start, stop, step), which leaves out stop, or np.linspace(start, stop, count).",
+}
 # These read neighbouring rows, so they see the whole table, as it was before any row was dropped.
 SEQUENTIAL = frozenset(["lag", "shift", "diff", "pct_change", "cumsum", "cumprod", "cumcount"])
-_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "is.na", "%in%"}
+_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
 def handles_missing(node: ast.AST) -> bool:
     """Whether the node is a call that deals with the missing values of its columns itself."""
+    return method(node) in _HANDLE_MISSING or handles_missing_as_r(node)
+
+
+def handles_missing_as_r(node: ast.AST) -> bool:
+    """Whether it does so by one of R's spellings, around which a missing value is neither true nor false."""
     skips = (k.arg == "na_rm" and ast.unparse(k.value)[0] == "T" for k in getattr(node, "keywords", ()))
-    return method(node) in _HANDLE_MISSING or (called(node) in ("pmin", "pmax") and any(skips))
+    return called(node) in ("is.na", "%in%") or any(skips)
+
+
+def advice(name: str, known: Iterable[str]) -> str:
+    """A sentence on what to write in place of an unknown name, or an empty string."""
+    return f" {INSTEAD[name]}" if name in INSTEAD else suggest(name, known)
 
 
 def caller_context() -> Mapping[str, Any]:

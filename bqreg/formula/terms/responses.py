@@ -8,7 +8,7 @@ from bqreg.design import Floats, Label
 from bqreg.errors import DataError, FormulaError
 from bqreg.formula.data import text
 from bqreg.formula.data.columns import categorise, match
-from bqreg.formula.evaluation.binding import SURVIVAL_ADVICE
+from bqreg.formula.evaluation.names import SURVIVAL_ADVICE
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.terms.layout import Special
@@ -17,8 +17,8 @@ _FALSE_THEN_TRUE = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("
 
 
 def is_status(values: Floats) -> bool:
-    """Whether a column has the two codes of an event indicator: 0 and 1, or R's 1 and 2."""
-    return np.unique(values).tolist() in ([0, 1], [1, 2])
+    """Whether a column has the codes of an event indicator: 0 and 1, R's 1 and 2, or all three."""
+    return np.unique(values).tolist() in ([0, 1], [1, 2], [0, 1, 2])
 
 
 def outcome(scope: Scope, response: Special) -> dict[str, Any]:
