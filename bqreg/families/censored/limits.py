@@ -22,7 +22,7 @@ def misread_limits(frame: Frame) -> list[Caution]:
             continue
         name, is_named = response.options[side].name, f"{side}=" in response.source.text
         if is_status(limit) and (not is_named or np.mean(design.outcome == limit) < _RARELY_BINDING):
-            confirm = "" if is_named else f" If it is one, write {side}={name}."
+            confirm = "" if is_named else f" If it is a limit, write {side}={name}."
             found.append(f"{name} looks like an event indicator, but is taken as the {side} limit.{confirm}")
         elif _follows_outcome(sign * design.outcome, sign * limit):
             found.append(

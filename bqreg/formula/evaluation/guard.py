@@ -179,8 +179,7 @@ class Guard:
     def _check_fixed_width(self, operands: Sequence[Any]) -> None:
         """Refuse what would make NumPy compute with Python's integers, which grow without bound."""
         for operand in operands:
-            is_mixed = isinstance(operand, list | tuple) and np.asarray(operand).dtype.kind == "O"
-            if is_mixed or (isinstance(operand, str) and operand.lower() == "object" and len(operands) > 2):
+            if isinstance(operand, list | tuple) and np.asarray(operand).dtype.kind == "O":
                 raise self.refusal("arithmetic on values of mixed types")
 
     def _bound(self, function: Any, name: str, operands: list[Any]) -> int:
