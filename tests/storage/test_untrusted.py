@@ -162,6 +162,7 @@ def test_a_file_cannot_redefine_true(altered):
     "term",
     [
         "name.str[0]",
+        "I(z / 100000000000000000000 * 1e20)",
         "name.str[:3]",
         "name.str.contains('^(?:a|b)_(?:u|v) .*x.*')",
         "g.str.contains('(?:a|b)+')",

@@ -179,8 +179,9 @@ class Evaluation:
         return value
 
     def compute(self, node: ast.expr, key: str) -> Any:
-        if isinstance(node, ast.Constant):
-            return node.value
+        if isinstance(node, ast.Constant):  # A guard refuses integers too long for NumPy.
+            value: Any = node.value
+            return float(value) if self.scope.guard and type(value) is int and value >= 2**63 else value
         if isinstance(node, ast.Name):
             return self.lookup(node.id, node.id in self.scope.context)
         if isinstance(node, ast.Call):
