@@ -35,7 +35,15 @@ class Run:
     progress: Progress
 
     @classmethod
-    def checked(cls, draws: Any, warmup: Any, chains: Any, seed: Any, n_jobs: Any, progress: Any) -> "Run":
+    def checked(
+        cls,
+        draws: Any = 1000,
+        warmup: Any = None,
+        chains: Any = 1,
+        seed: Any = 0,
+        n_jobs: Any = None,
+        progress: Any = None,
+    ) -> "Run":
         """Validate the arguments of a public `fit`."""
         if isinstance(seed, np.random.Generator):
             seed = int(seed.integers(2**63))

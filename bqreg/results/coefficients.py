@@ -25,6 +25,8 @@ from bqreg.results.tables.parameters import (
     wide_table,
 )
 
+_COPIED_BYTES = 2**27  # larger draws of group effects stay in the order that they have
+
 
 class CoefficientResult(Result):
     """Coefficients, variance parameters, group effects and smooths. Tables are copies, safe to change."""
@@ -286,7 +288,9 @@ def _c_ordered(fit: Fit) -> Fit:
     groups = tuple(
         replace(
             group,
-            effects=np.ascontiguousarray(group.effects) if group.effects.nbytes < 2**27 else group.effects,
+            effects=np.ascontiguousarray(group.effects)
+            if group.effects.nbytes < _COPIED_BYTES
+            else group.effects,
             covariance=np.ascontiguousarray(group.covariance),
         )
         for group in fit.groups

@@ -152,7 +152,7 @@ class PredictiveResult(CoefficientResult):
         frame, size = self._rows(data, membership(population)), checks.integer("size", size, 1)
         design, tau = frame.design, self._fit.tau
         checks.memory(24 * len(frame.index) * size, f"Simulating {size:,} outcomes a row", "Lower size.")
-        generator = Run.checked(10, None, 1, seed, 1, False).generator()
+        generator = Run.checked(seed=seed).generator()
         outcomes = np.maximum(generator.random((len(design.rows), size)), 2.0**-54)
         centre = self._predictor.mean(design)
         normals = self._predictor.unseen_effects(design, size, generator)

@@ -83,7 +83,7 @@ def _keywords(function: Callable[..., Any]) -> set[str]:
 
 def run_settings(seed: Any, n_jobs: Any, progress: Any) -> Run:
     """Check the arguments that belong to a batch as a whole."""
-    return Run.checked(draws=1000, warmup=None, chains=1, seed=seed, n_jobs=n_jobs, progress=progress)
+    return Run.checked(seed=seed, n_jobs=n_jobs, progress=progress)
 
 
 def fit_settings(run: Run, label: Any, n_fits: int) -> dict[str, Any]:

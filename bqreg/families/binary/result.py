@@ -60,7 +60,7 @@ class BinaryResult(ResponseResult):
         checks.memory(
             40 * len(frame.index) * size * len(tau), f"Simulating {size:,} outcomes a row", "Lower size."
         )
-        generator = Run.checked(10, None, 1, seed, 1, False).generator()
+        generator = Run.checked(seed=seed).generator()
         normals = self._predictor.unseen_effects(design, size, generator)
         shift = self._predictor.unseen_shift(design, np.arange(len(design.rows)), normals, size)
         grids = np.sort(self._predictor.mean(design)[:, None] + shift).reshape(-1, len(tau))

@@ -8,6 +8,7 @@ from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
 
 _SUBSAMPLE = 2000
 _PRUNED = 10  # columns to try leaving out, so that a refusal names only those at fault
+_NEGLIGIBLE = 1e-6  # a column's part in a separating direction
 
 
 def check_overlap(assembly: Assembly, with_priors: Ints) -> None:
@@ -28,12 +29,12 @@ def check_overlap(assembly: Assembly, with_priors: Ints) -> None:
     direction = _separating_direction(signed)
     if direction is None:
         return
-    for j in np.flatnonzero(np.abs(direction) > 1e-6)[::-1][:_PRUNED]:
-        others = (np.abs(direction) > 1e-6) & (np.arange(len(direction)) != j)
+    for j in np.flatnonzero(np.abs(direction) > _NEGLIGIBLE)[::-1][:_PRUNED]:
+        others = (np.abs(direction) > _NEGLIGIBLE) & (np.arange(len(direction)) != j)
         if others.any() and len(signed) <= 5 * _SUBSAMPLE:
             fewer = _separating_direction(signed * others)
             direction = direction if fewer is None else fewer
-    involved = columns[np.abs(direction) > 1e-6]
+    involved = columns[np.abs(direction) > _NEGLIGIBLE]
     names = [terms.columns[j] for j in involved if j or not terms.has_intercept or len(involved) == 1]
     raise DataError(
         f"Perfect separation: {names_in(names)} can predict {terms.response[0]} without error in "

@@ -36,6 +36,9 @@ _GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515
 _SURELY = 2.0  # standard deviations
 _MOST_STEPS, _CHAIN_STEPS = 40, 24
 _ROWS, _ROWS_PER_COLUMN = 10, 3
+_SPARE_ROWS = 5  # beyond one for each column, that every level keeps
+_DAMPING = ((3, 1.0), (15, 0.6), (_MOST_STEPS, 0.3))  # up to each step, the share of a change that is made
+_SETTLED = 0.02  # the rows that still change sides, over the root of those inside
 
 
 class Censored(Response):
@@ -79,7 +82,7 @@ def _settle(problem: Problem, limits: Floats, side: Floats, n_columns: int, pilo
 
     def weights() -> Floats:
         # A level with no row inside the limits keeps a trace of every row, so that its posterior is proper.
-        lacking = np.maximum(min(n_columns + 5, base.sum()) - inside @ base, 0)
+        lacking = np.maximum(min(n_columns + _SPARE_ROWS, base.sum()) - inside @ base, 0)
         return base * (inside + lacking[:, None] / base.sum())
 
     for step in range(_MOST_STEPS if is_steady else _CHAIN_STEPS):
@@ -88,11 +91,12 @@ def _settle(problem: Problem, limits: Floats, side: Floats, n_columns: int, pilo
         mean += gain * (rough.quantiles - mean)
         sd += gain * (np.maximum(rough.sd, 1e-150) - sd)
         change = ndtr(np.minimum(mean - limits[0], limits[1] - mean) / sd) - inside
-        inside = inside + change * (1.0 if step < 3 else 0.6 if step < 15 or not is_steady else 0.3)
+        stage = step if is_steady else min(step, _DAMPING[0][0])  # the falling gain already damps a chain
+        inside = inside + change * next(share for last, share in _DAMPING if stage < last)
         levels = zip(problem.y + beyond * sparsity - mean + sd * noise, weights(), problem.tau, strict=True)
         found = np.array([[density.sparsity(r, w, t, min(t, 1 - t) / 2)] for r, w, t in levels])
         sparsity = np.sqrt(sparsity * np.clip(found, 1e-6 * spread, 10 * spread))
-        has_settled = (np.abs(change) @ base < 0.02 * np.sqrt(inside @ base + 1)).all()
+        has_settled = (np.abs(change) @ base < _SETTLED * np.sqrt(inside @ base + 1)).all()
         if has_settled and (is_steady or not side.any()):
             break
     return [problem.y + beyond * sparsity, weights(), mean, sd]

@@ -34,6 +34,8 @@ from bqreg.samplers.problem import Draws
 _STRATA = 8
 _POSITIVE_PER_COLUMN = 5
 _FLOOR = -30.0  # stands for the log of a number that is not positive
+_LARGEST_LOG = 700.0
+_STEP, _STEP_SHARE = 0.3, 0.4  # a difference's step: at most this on the log scale, and of a typical residual
 
 
 class Count(Response):
@@ -115,14 +117,15 @@ class Count(Response):
     def _averaged_scores(self, quantiles: Floats) -> Floats:
         """The score of each of the design's rows, averaged over its jitter, at working `quantiles` (K, n)."""
         tau = self.assembly.problem.tau[:, None]
-        excess = np.exp(np.minimum(quantiles * self.assembly.units.scale + self.assembly.shift, 700))
+        excess = np.exp(np.minimum(quantiles * self.assembly.units.scale + self.assembly.shift, _LARGEST_LOG))
         return tau - np.clip(tau + excess - self._counts, 0, 1)
 
     def _moments(self, quantiles: Floats) -> tuple[Floats, Floats]:
         """The mean products (K, K) of the rows' scores, and the mean curvature (K,), by differences."""
         original, unit = self.assembly.problem, self.assembly.units.scale
         share = original.weights[0] / original.weights[0].sum()
-        steps = np.array([[min(0.3 / unit, 0.4 * typical_size(r) + 1e-9)] for r in original.y - quantiles])
+        residuals = original.y - quantiles
+        steps = np.array([[min(_STEP / unit, _STEP_SHARE * typical_size(r) + 1e-9)] for r in residuals])
         score, lower, higher = (self._averaged_scores(quantiles + side * steps) for side in (0, -1, 1))
         least = 1 / original.weights[0].sum()
         covariance = (score * share) @ score.T + np.eye(len(score)) * least / 4

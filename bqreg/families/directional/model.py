@@ -79,7 +79,7 @@ class DirectionalModel(Model[RegressionsResult]):
         >>> round(float(model.implied_prior(seed=0)[0, "math"].median()), 1)
         -1.0
         """
-        run, terms = Run.checked(draws, None, 1, seed, 1, False), self._spec.frame.design.terms
+        run, terms = Run.checked(draws, seed=seed), self._spec.frame.design.terms
         simulated = []
         for part in self._parts(self._regressions):
             assembly, rng = part.assemble()[0], run.branch(part.position, part.direction).generator()

@@ -22,6 +22,8 @@ _NOT_SURROUNDED = (
     "or with an array of them that points all ways."
 )
 
+_COARSE = 0.1  # how far too far out, as a share, a region's vertices may lie without a warning
+
 
 class CredibleContours(NamedTuple):
     """The vertices of two contours that hold the true one between them."""
@@ -189,11 +191,8 @@ class RegionsResult(RegressionsResult):
     def _region(self, section: CrossSection, level: int) -> contours.Region:
         """A level's region. Above three dimensions, even many directions can leave it coarse."""
         region, (count, k) = section.region(level), section.normals.shape[1:]
-        if (
-            k > 3
-            and region.status == "bounded"
-            and (excess := contours.overshoot(section.normals[level])) > 0.1
-        ):
+        excess = contours.overshoot(section.normals[level]) if k > 3 and region.status == "bounded" else 0
+        if excess > _COARSE:
             errors.warn(
                 "specification",
                 f"{count} directions resolve a region of {k} responses coarsely: its vertices may lie "

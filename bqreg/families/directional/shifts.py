@@ -12,6 +12,8 @@ from bqreg.families.directional.geometry.cross_section import simultaneous_multi
 from bqreg.families.directional.regions import RegionsResult
 from bqreg.results.tables.parameters import product_index
 
+_SHARED_ROWS = 0.05  # two fits with a larger share of rows in common are not independent
+
 
 def compare(
     first: RegionsResult, second: Any, tau: Any, at: Any, other_at: Any, directions: Any, alpha: float
@@ -71,7 +73,7 @@ def _check_comparable(first: RegionsResult, second: Any) -> None:
     if second is not first:
         keys = [_row_keys(result) for result in (first, second)]
         common = int(np.isin(keys[0], keys[1]).sum())
-        if common > 0.05 * min(map(len, keys)):
+        if common > _SHARED_ROWS * min(map(len, keys)):
             errors.warn(
                 "data",
                 f"The two fits seem to share {common} rows, but the comparison takes them to be independent. "

@@ -17,14 +17,18 @@ from bqreg.results.tables.parameters import bounds
 _CHUNK_VALUES = 2**20
 _BINARY_DRAWS = 1000
 _STRATA = 16
+_CROSSING_DRAWS, _OFTEN = (
+    40,
+    0.1,
+)  # the draws checked for crossing, and the share of them that earns a warning
 
 
 def warn_if_crossing(fit: LatentFit, covariates: Floats) -> None:
     """Warn of covariates so far beyond the groups fitted that the quantiles are often out of order there."""
     if fit.likelihood_power is None and covariates.shape[1] > 1:
-        widths = np.diff(flat(fit.grid)[:: -(-fit.noise.size // 40), 1:], axis=1)
+        widths = np.diff(flat(fit.grid)[:: -(-fit.noise.size // _CROSSING_DRAWS), 1:], axis=1)
         crossed = np.mean([(draw @ covariates.T < 0).any(axis=0) for draw in widths], axis=0)
-        if (crossed > 0.1).any():
+        if (crossed > _OFTEN).any():
             errors.warn(
                 "extrapolation",
                 "Some latent covariates lie so far outside those of the groups fitted that the effects' "

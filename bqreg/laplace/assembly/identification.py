@@ -12,6 +12,7 @@ from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
 from bqreg.laplace.assembly.units import AliasedError
 
 _LEAST_INFORMATION = 0.01  # in rows of typical size; the default prior gives at most 1e-4
+_INVOLVED = 0.02  # a column's least part in an open direction, beside the largest
 
 
 @contextlib.contextmanager
@@ -58,5 +59,5 @@ def _weak_directions(information: Floats, reference: Floats) -> Floats:
 def _named(moves: Floats, columns: Ints, assembly: Assembly) -> list[str]:
     """The columns that the directions `moves` involve; the centred intercept only if it is alone."""
     terms = assembly.design.terms
-    involved = columns[np.abs(moves).max(axis=1, initial=0) > 0.02]
+    involved = columns[np.abs(moves).max(axis=1, initial=0) > _INVOLVED]
     return [terms.columns[j] for j in involved if j or not terms.has_intercept or len(involved) == 1]

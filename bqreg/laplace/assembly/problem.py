@@ -24,6 +24,7 @@ _SMALLEST_SCALE = 1e-9
 # With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
 _CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
 _BINARY_SPREAD = 2.5  # of the latent response, which is on about the scale of log odds
+_OUTLYING = 30.0  # typical deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,4 +228,4 @@ def _spread(y: Floats) -> float:
     """The standard deviation of the response, less the effect of outliers."""
     deviation = y - np.median(y)
     typical = typical_size(deviation) or 1.0
-    return max(float(np.std(np.clip(deviation, -30 * typical, 30 * typical))), typical / 10)
+    return max(float(np.std(np.clip(deviation, -_OUTLYING * typical, _OUTLYING * typical))), typical / 10)

@@ -9,6 +9,8 @@ from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
 from bqreg.errors import DataError, names_in
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
+_CONSTANT = 1e-14  # a column's sd over its mean
+_SAMPLE_ROWS = 20_000
 
 
 class AliasedError(DataError):
@@ -56,7 +58,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
         means[1:n_linear] = (share @ design.X)[1:n_linear]
     X = design.X - means
     sds[:n_linear] = np.sqrt(np.einsum("i,ij,ij->j", share, X[:, :n_linear], X[:, :n_linear]))
-    constant = np.flatnonzero(sds <= 1e-14 * np.abs(means))
+    constant = np.flatnonzero(sds <= _CONSTANT * np.abs(means))
     if constant.size:
         names = [design.terms.columns[j] for j in constant]
         found = (
@@ -68,7 +70,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
             f"{design.terms.columns[np.isfinite(sds).argmin()]} is too large to square. Rescale it."
         )
     X /= sds
-    sample = y.ravel()[:: max(1, y.size // 20_000)]
+    sample = y.ravel()[:: max(1, y.size // _SAMPLE_ROWS)]
     centre = float(np.median(sample)) if centred else 0.0
     groups = tuple(
         _group_units(term, rows, share) for term, rows in zip(design.terms.groups, design.groups, strict=True)
@@ -89,7 +91,7 @@ def _group_units(term: GroupTerm, rows: Grouped, share: Floats) -> Floats:
     if term.columns[0] == INTERCEPT:
         transform[0, 1:] = -means[1:]
     sds = np.sqrt(share @ (rows.values @ transform) ** 2)
-    if (constant := sds <= 1e-14 * np.abs(means)).any():
+    if (constant := sds <= _CONSTANT * np.abs(means)).any():
         raise DataError(
             f"In {term.name}, {term.columns[constant.argmax()]} is constant in the rows used. Remove it."
         )

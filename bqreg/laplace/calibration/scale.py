@@ -24,6 +24,8 @@ _LEAST_RATIO, _LEAST_TIED_RATIO, _GREATEST_RATIO = 0.01, 0.5, 30.0
 _OUTLIER_CAP = 20.0  # times a high quantile of the absolute residuals
 _SUSPECT_INFLATION, _OUTLIER_INFLATION = 1.2, 3.0  # of the loss by outliers: around the median, and the fit
 _TOO_WIDE = 5.0  # estimated over ideal σ
+_WINDOW_ROWS = 10  # beyond two for each column, that a density needs to count as measured
+_CAPPED_SHARE, _CAPPED_ROWS = 0.05, 3.5  # what may lie above that high quantile: this share, or so many rows
 _SAMPLE_ROWS = 20_000
 
 _OUTLIERS = Caution(
@@ -92,7 +94,7 @@ def narrowed(
     too_wide = _ideal_scale(thinned, residuals[:, rows]) < estimated / _TOO_WIDE
     for k in np.flatnonzero(too_wide).tolist():
         total = thinned.level(k)[2].sum()
-        is_measured = 2 * density.half_window(problem.tau[k], total) * total >= 10 + 2 * p
+        is_measured = 2 * density.half_window(problem.tau[k], total) * total >= _WINDOW_ROWS + 2 * p
         too_wide[k] = is_measured and not density.rests_on_ties(problem, k, residuals[k], estimated[k])
     if not too_wide.any():
         return None
@@ -146,7 +148,7 @@ def _mean_losses(problem: Problem, residuals: Floats) -> Floats:
     losses = np.empty((2, len(problem.tau)))
     for k, tau in enumerate(problem.tau):
         residual, weights = residuals[k % len(residuals)], problem.level(k)[2]
-        spared = max(min(0.05, tau / 2, (1 - tau) / 2), min(3.5 / weights.sum(), 0.25))
+        spared = max(min(_CAPPED_SHARE, tau / 2, (1 - tau) / 2), min(_CAPPED_ROWS / weights.sum(), 0.25))
         high = density.weighted_quantiles(np.abs(residual), weights, [1 - spared])[0]
         cap = _OUTLIER_CAP * max(high, typical_size(residual))
         totals = [check_loss(own, tau) @ weights for own in (residual, np.clip(residual, -cap, cap))]

@@ -17,6 +17,7 @@ COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
 _DRAWS_PER_PARAMETER = 30  # with fewer, noise in a sample covariance would inflate the sandwich
 _LEAST_DF = 4.0
 _BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own spread overstates their density
+_SAMPLE_ROWS = 20_000
 
 
 class Correction:
@@ -78,7 +79,7 @@ class Correction:
         """(K,) the effective number of rows whose side of the fit the posterior leaves open."""
         counts = np.full(len(self.problem.tau), np.inf)
         if self.root is not None:
-            stride = max(1, self.residuals.shape[1] // 20_000)
+            stride = max(1, self.residuals.shape[1] // _SAMPLE_ROWS)
             for k, residual in enumerate(self.residuals):
                 X, _, weights = self.problem.level(k)
                 own = lower_factor(self.problem.level_map(k) @ self.root)

@@ -129,7 +129,7 @@ class Predictor:
             order = np.argsort(max((grouped.codes for grouped in design.groups), key=_largest), kind="stable")
         step = max(1, _CHUNK_VALUES // size)
         chunks = -(-n // step)
-        run = Run.checked(draws=size, warmup=None, chains=1, seed=0, n_jobs=None, progress=None)
+        run = Run.checked()
         threads = max(1, min(run.n_jobs, chunks // 8))
         found = np.empty((2, n, levels))
 
