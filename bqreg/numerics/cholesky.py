@@ -13,6 +13,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import SMALLEST_PIVOT, add_scaled
 
 
 class Pattern(NamedTuple):
@@ -103,7 +104,7 @@ def factorise(pattern: Pattern, values: Floats) -> None:
             source, target = np.uint64(straight), np.uint64(row[straight])
             for step in range(np.uint64(start[earlier + 1] - straight)):
                 work[target + step] -= multiplier * values[source + step]
-        pivot = math.sqrt(max(work[j], 1e-14 * values[start[j]], 1e-300))
+        pivot = math.sqrt(max(work[j], SMALLEST_PIVOT * values[start[j]], 1e-300))
         values[start[j]] = pivot
         for t in range(start[j] + 1, start[j + 1]):
             values[t] = work[row[t]] / pivot
@@ -136,21 +137,17 @@ def solve_columns(pattern: Pattern, factor: Floats, x: Floats, forward: bool) ->
     """Overwrite each column of x with L⁻ᵀx, or with (LL')⁻¹x if the `forward` solve is wanted first."""
     start, row = pattern.start, pattern.row
     for j in range(len(x) if forward else 0):
-        own, pivot = x[j], factor[start[j]]
-        for c in range(len(own)):
-            own[c] /= pivot
+        pivot = factor[start[j]]
+        for c in range(x.shape[1]):
+            x[j, c] /= pivot
         for t in range(start[j] + 1, start[j + 1]):
-            other, entry = x[row[t]], factor[t]
-            for c in range(len(own)):
-                other[c] -= entry * own[c]
+            add_scaled(-factor[t], x[j], x[row[t]])
     for j in range(len(x) - 1, -1, -1):
-        own, pivot = x[j], factor[start[j]]
         for t in range(start[j] + 1, start[j + 1]):
-            other, entry = x[row[t]], factor[t]
-            for c in range(len(own)):
-                own[c] -= entry * other[c]
-        for c in range(len(own)):
-            own[c] /= pivot
+            add_scaled(-factor[t], x[row[t]], x[j])
+        pivot = factor[start[j]]
+        for c in range(x.shape[1]):
+            x[j, c] /= pivot
 
 
 @kernel
@@ -162,19 +159,18 @@ def selected_inverse(pattern: Pattern, factor: Floats, inverse: Floats) -> None:
     start, row, run = pattern.start, pattern.row, pattern.run
     for j in range(len(run) - 1, -1, -1):
         first, stop = start[j] + 1, start[j + 1]
+        inverse[first:stop] = 0.0
         for t in range(first, stop):
-            inverse[t] = 0.0
-        for t in range(first, stop):
-            later, own = row[t], factor[t]
+            later, entry = row[t], factor[t]
             here, straight = start[later], run[later]
-            total = inverse[here] * own
+            total = inverse[here] * entry
             for s in range(t + 1, stop):
                 if row[s] >= row[straight]:
                     here = straight + row[s] - row[straight]
                 while row[here] < row[s]:
                     here += 1
                 total += inverse[here] * factor[s]
-                inverse[s] += inverse[here] * own
+                inverse[s] += inverse[here] * entry
             inverse[t] += total
         pivot, total = factor[first - 1], 1.0
         for t in range(first, stop):

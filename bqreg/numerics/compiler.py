@@ -12,28 +12,29 @@ from numba.core import event
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-# These let sums vectorise but, unlike fastmath=True, keep the meaning of NaN and infinity.
-# Test for them by comparison: under these flags, numba 0.61 takes `isfinite` to be always true.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    # These let sums vectorise but, unlike fastmath=True, keep the meaning of NaN and infinity.
+    # Test for them by comparison: under these flags, numba 0.61 takes `isfinite` to be always true.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+    # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy that
+    # was optimised again. The two round differently, and one seed would give two sets of draws.
+    "forceinline": True,
+    # Nothing calls a kernel from C, so that entry point need not be compiled.
+    "no_cfunc_wrapper": True,
+}
 
 _fingerprints: dict[str, int] = {}
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile `function` at its first call, without the GIL, and cache it where a folder is writable."""
-    # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy that
-    # was optimised again. The two round differently, and one seed would give two sets of draws.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": _FAST_MATH,
-        "error_model": "numpy",
-        "forceinline": True,
-    }
     function.__qualname__ += f"_{_fingerprint(function):08x}"
     try:
-        return cast(Kernel, numba.njit(cache=True, **options)(function))
+        return cast(Kernel, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Kernel, numba.njit(**options)(function))
+        return cast(Kernel, numba.njit(**_OPTIONS)(function))
 
 
 def _fingerprint(function: Callable[..., Any]) -> int:

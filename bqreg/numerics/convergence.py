@@ -1,7 +1,7 @@
 """Run chains for as long as the reported parameters need, thinning to the draws asked for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS, diagnose
 
-_DEFAULT_TOTAL = 4000  # the number of draws that the diagnostics' thresholds are meant for
+DEFAULT_TOTAL = 4000  # the number of draws that the diagnostics' thresholds are meant for
+FEWEST_DRAWS = 100  # a chain; with fewer, slow mixing cannot be told from noise
 
 
 class Sampler(Protocol):
@@ -19,39 +20,56 @@ class Sampler(Protocol):
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
 
 
-def converge(sampler: Sampler, draws: Any, reported: Callable[[], Floats], max_thin: int) -> bool:
-    """Fill `draws`, thinning more until `reported()` (chains, draws, ·) passes; return whether it does.
+def thin_until_converged(
+    sample: Callable[[int], Floats],
+    max_thin: int,
+    thin: int = 1,
+    min_ess: Callable[[], float] = lambda: 1.1 * MIN_ESS,
+    factors: Sequence[float] = range(2, 9),
+) -> bool:
+    """Call `sample(thin)` until the draws (chains, draws, ·) that it returns pass; return whether they do.
 
-    A run shorter than the default has to be only as efficient as a default one, draw for draw.
+    After each failure `thin` grows by one of the increasing `factors`, up to `max_thin`. A run shorter than
+    the default has to be only as efficient as a default one, draw for draw.
     """
-    chains, count = draws.theta.shape[:2]
-    share = min(1.0, chains * count / _DEFAULT_TOTAL)
-    thin, first = 1, 0
     while True:
-        sampler.fill(draws, first, thin)
-        if count < 100:
+        values = sample(thin)
+        chains, count, _ = values.shape
+        if count < FEWEST_DRAWS or _mixes_plainly(values):
             return True
-        values = reported()
-        if _mixes_plainly(values):
-            return True
-        found = diagnose(values)
+        found, share = diagnose(values), min(1.0, chains * count / DEFAULT_TOTAL)
         ess = float(np.nan_to_num(found.ess).min())
-        if ess >= 1.1 * MIN_ESS * share and (found.r_hat.max() - 1) * share <= 0.95 * (MAX_R_HAT - 1):
+        if ess >= min_ess() * share and (found.r_hat.max() - 1) * share <= 0.95 * (MAX_R_HAT - 1):
             return True
-        # R-hat is reliably under its limit only at about twice the least acceptable ESS.
-        factor = min(max(2, math.ceil(2 * MIN_ESS * share / max(ess, 1))), 8, max_thin // thin)
-        if factor < 2:
+        affordable = [factor for factor in factors if thin * factor <= max_thin]
+        if not affordable:
             return False
+        # R-hat is reliably under its limit only at about twice the least acceptable ESS.
+        needed = max(2 * MIN_ESS, 1.2 * min_ess()) * share / max(ess, 1)
+        thin = math.ceil(thin * next((factor for factor in affordable if factor >= needed), affordable[-1]))
+
+
+def converge(sampler: Sampler, draws: Any, reported: Callable[[], Floats], max_thin: int) -> bool:
+    """Fill `draws` in place by `thin_until_converged`, judging them by `reported()`."""
+    count, last_thin = draws.theta.shape[1], 0
+
+    def refill(thin: int) -> Floats:
+        nonlocal last_thin
         # Keep the later half, at the new spacing; the earlier half becomes further warm-up.
-        first, thin = count // (2 * factor), thin * factor
-        for array in (draws.theta, draws.scale, draws.hyper):
-            array[:, :first] = array[:, count - 1 - (first - 1) * factor :: factor]
+        first = count * last_thin // (2 * thin)
+        for array in (draws.theta, draws.scale, draws.hyper) if first else ():
+            array[:, :first] = array[:, :: -thin // last_thin][:, first - 1 :: -1]
+        sampler.fill(draws, first, thin)
+        last_thin = thin
+        return reported()
+
+    return thin_until_converged(refill, max_thin)
 
 
 def _mixes_plainly(values: Floats) -> bool:
     """Whether batch means of the draws, and of their sizes, are so steady that ranking them is needless."""
     chains, count, size = values.shape
-    if chains * count < _DEFAULT_TOTAL:
+    if chains * count < DEFAULT_TOTAL:
         return False
     kept = np.ascontiguousarray(values[:, : count - count % 40].transpose(2, 0, 1))
     centred = kept - kept.mean(axis=(1, 2), keepdims=True)

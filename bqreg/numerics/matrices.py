@@ -1,0 +1,33 @@
+"""Roots and factors of dense matrices, in NumPy."""
+
+import numpy as np
+
+from bqreg.design import Floats
+
+_CHUNK = 8192  # rows
+
+
+def row_norms(X: Floats, factor: Floats) -> Floats:
+    """The norm of each row of X @ factor, without holding that product."""
+    norms = np.empty(len(X))
+    for start in range(0, len(X), _CHUNK):
+        product = X[start : start + _CHUNK] @ factor
+        np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
+    return np.sqrt(norms, out=norms)
+
+
+def lower_factor(factor: Floats) -> Floats:
+    """The lower triangular F, with no negative diagonal entry, for which FF' = factor factor'."""
+    triangle = np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1)
+
+
+def inverse_factor(precision: Floats, ridge: float = 0.0) -> Floats:
+    """The upper triangular F with FF' = `precision`⁻¹, once the diagonal is raised by the share `ridge`."""
+    return np.linalg.inv(np.linalg.cholesky(precision + ridge * np.diag(np.diag(precision)))).T
+
+
+def symmetric_power(matrix: Floats, exponent: float, floor: float = 0.0) -> Floats:
+    """A power of a symmetric matrix, whose eigenvalues are first raised above `floor` and rounding error."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(values, max(floor, 1e-14 * values[-1])) ** exponent) @ axes.T

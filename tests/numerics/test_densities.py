@@ -1,0 +1,37 @@
+"""Student-t prior rows, against SciPy and finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from bqreg.numerics.densities import StudentRows, draw_precision, log_prior, student_log_density
+
+RNG = np.random.default_rng(0)
+PRIOR = StudentRows(RNG.normal(size=(4, 3)), RNG.normal(size=4), np.array([1.0, np.inf, 4.0, np.inf]))
+THETA, FACTOR = RNG.normal(size=3), RNG.normal(size=(3, 3))
+
+
+def reference(theta):
+    return np.sum(stats.t.logpdf(PRIOR.rows @ theta - PRIOR.centre, PRIOR.df) - stats.t.logpdf(0, PRIOR.df))
+
+
+def test_both_forms_of_the_density_and_its_gradient_match_scipy():
+    gradient, square = np.zeros(3), (PRIOR.rows @ THETA - PRIOR.centre) ** 2
+    assert log_prior(PRIOR, THETA, gradient) == pytest.approx(reference(THETA))
+    assert student_log_density(square, PRIOR.df).sum() == pytest.approx(reference(THETA))
+    expected = [(reference(THETA + step) - reference(THETA - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    assert_allclose([gradient, PRIOR.quadratic(THETA)[0]], [expected] * 2, atol=1e-6)
+
+
+def test_a_change_of_coordinates_keeps_the_density():
+    u = np.array([0.3, -1.0, 2.0])
+    moved = PRIOR.in_coordinates(THETA, FACTOR)
+    assert log_prior(moved, u, None) == pytest.approx(reference(THETA + FACTOR @ u))
+
+
+def test_precisions_drawn_given_student_variables_follow_the_mixing_law():
+    rng = np.random.default_rng(1)
+    drawn = [draw_precision(rng, z, 3.0) for z in rng.standard_t(3, 3000)]
+    assert stats.kstest(drawn, stats.gamma(1.5, scale=1 / 1.5).cdf).pvalue > 1e-3
+    assert draw_precision(rng, 2.0, np.inf) == 1
