@@ -1,11 +1,10 @@
 """A problem as flat arrays for kernels that build and factor its precision matrix again and again.
 
-A pass over the rows gives one level's weighted cross-products of columns. A fixed list of
-(source, target, coefficient) triples then adds them to the precision of the free parameters, whatever
-the constraints are. Free parameters are numbered in elimination order throughout.
+A pass over the rows gives one level's weighted cross-products of columns. A fixed sparse matrix then adds
+them to the precision of the free parameters, whatever the constraints are. Free parameters are numbered in
+elimination order throughout.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics import cholesky
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled
 from bqreg.samplers.problem import HELD, Problem
 
 CHUNK = 256
@@ -27,14 +27,11 @@ class Matrix(NamedTuple):
     column: Ints
     value: Floats
 
-
-class Triples(NamedTuple):
-    """Set s adds coefficient × (source value) to the target, over `first[s]:first[s + 1]`."""
-
-    first: Ints
-    source: Ints
-    target: Ints
-    coefficient: Floats
+    @classmethod
+    def of(cls, matrix: sparse.sparray) -> "Matrix":
+        """From any of SciPy's formats."""
+        rows = sparse.csr_array(matrix)
+        return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(float))
 
 
 class Columns(NamedTuple):
@@ -47,7 +44,7 @@ class Columns(NamedTuple):
     width: int
     n_products: int
     map: Matrix
-    products: Triples  # one set per level
+    products: Matrix  # from each level's cross-products in turn to the precision's values
 
 
 class Priors(NamedTuple):
@@ -57,7 +54,7 @@ class Priors(NamedTuple):
     centre: Floats
     df: Floats
     fixed: Floats  # precision values
-    mixed: Triples  # one set, whose sources are rows
+    mixed: Matrix  # from each row's precision to the precision's values
 
 
 class Components(NamedTuple):
@@ -72,8 +69,7 @@ class Components(NamedTuple):
     scale: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(NamedTuple):
     """`rank[j]` is the position of the problem's parameter j in the elimination order."""
 
     rank: Ints
@@ -104,10 +100,11 @@ def lay_out(problem: Problem) -> Layout:
     def slots(first: Ints, second: Ints) -> Ints:
         return cholesky.positions(pattern, rank[first], rank[second])
 
-    def by_rows(matrix: sparse.csr_array) -> Matrix:
-        return Matrix(matrix.indptr.astype(np.int64), rank[matrix.indices], matrix.data.astype(float))
+    def to_values(sources: Ints, count: int, first: Ints, second: Ints, coefficients: Floats) -> Matrix:
+        entries = (coefficients, (sources, slots(first, second)))
+        return Matrix.of(sparse.coo_array(entries, (count, len(pattern.row))))
 
-    first = np.searchsorted(data[0], np.arange(n_levels + 1) * len(left))
+    level, product = np.divmod(data[0], len(left))
     n = problem.X.shape[1]
     columns = Columns(
         np.array(problem.X.transpose(0, 2, 1), order="C"),
@@ -116,15 +113,15 @@ def lay_out(problem: Problem) -> Layout:
         pairs,
         width,
         n_products,
-        by_rows(problem.map),
-        Triples(first, source[data[0] % len(left)], slots(data[1], data[2]), data[3]),
+        Matrix.of(problem.map[:, order]),
+        to_values(level * n_products + source[product], n_levels * n_products, *data[1:]),
     )
     priors = Priors(
-        by_rows(prior.rows),
+        Matrix.of(prior.rows[:, order]),
         prior.centre,
         prior.df,
         cholesky.values_of(pattern, sparse.csr_array(fixed)[order][:, order]),
-        Triples(np.array([0, len(mixed[0])]), mixed_rows[mixed[0]], slots(mixed[1], mixed[2]), mixed[3]),
+        to_values(mixed_rows[mixed[0]], len(prior.df), *mixed[1:]),
     )
     parts = problem.components
     scales = [(c.scale if c.held is None else c.held).ravel() for c in parts]
@@ -176,17 +173,50 @@ def _expand(matrix: sparse.csr_array, left: Ints, right: Ints) -> tuple[Ints, In
 
 
 @kernel
+def gather(matrix: Matrix, block: int, x: Floats, product: Floats) -> None:
+    """Write A @ x to `product`, where `matrix` is a stack of blocks and A is the one numbered `block`."""
+    start, column, value = matrix.start[block * len(product) :], matrix.column, matrix.value
+    for i in range(len(product)):
+        total = 0.0
+        for t in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            total += value[t] * x[np.uint64(column[t])]
+        product[i] = total
+
+
+@kernel
+def scatter(matrix: Matrix, block: int, x: Floats, total: Floats) -> None:
+    """Add A.T @ x to `total`, with A as in `gather`."""
+    start, column, value = matrix.start[block * len(x) :], matrix.column, matrix.value
+    for i in range(len(x)):
+        for t in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            total[np.uint64(column[t])] += value[t] * x[i]
+
+
+@kernel
+def prior_residuals(priors: Priors, theta: Floats) -> Floats:
+    """Each prior row's centre, less its value at θ."""
+    residual = np.empty(len(priors.df))
+    gather(priors.rows, 0, theta, residual)
+    for row in range(len(residual)):
+        residual[row] = priors.centre[row] - residual[row]
+    return residual
+
+
+@kernel
+def component_arrays(components: Components, c: int, hyper: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """Flat views of component c's units (U × q), slots (U × q × q), scale, and its part of `hyper`."""
+    first, stop = components.first[c], components.first[c + 1]
+    units, slots = components.units[first[0] : stop[0]], components.slots[first[1] : stop[1]]
+    return units, slots, components.scale[first[2] : stop[2]], hyper[first[3] : stop[3]]
+
+
+@kernel
 def subtract_fit(columns: Columns, k: int, theta: Floats, residual: Floats) -> None:
     """Take level k's quantiles at θ off `residual` (n,)."""
-    dense, level_map = columns.dense[k % len(columns.dense)], columns.map
-    beta = np.zeros(columns.width)
-    for a in range(columns.width):
-        for t in range(level_map.start[k * columns.width + a], level_map.start[k * columns.width + a + 1]):
-            beta[a] += level_map.value[t] * theta[level_map.column[t]]
+    dense, beta = columns.dense[k % len(columns.dense)], np.empty(columns.width)
+    gather(columns.map, k, theta, beta)
     for j in range(len(dense)):
-        coefficient = beta[j]
-        for i in range(len(residual)):
-            residual[i] -= coefficient * dense[j, i]
+        add_scaled(-beta[j], dense[j], residual)
     group_columns, group_values = columns.group_columns, columns.group_values
     for c in range(group_columns.shape[1]):
         for i in range(len(residual)):
@@ -234,16 +264,5 @@ def accumulate(
                 for d in range(c + 1):
                     pair = np.uint64(pairs[base + i, c * (c + 1) // 2 + d])
                     products[pair] += value * weight[base + i] * group_values[base + i, d]
-    add_triples(columns.products, k, products, values)
-    level_map = columns.map
-    for a in range(columns.width):
-        for t in range(level_map.start[k * columns.width + a], level_map.start[k * columns.width + a + 1]):
-            gradient[level_map.column[t]] += level_map.value[t] * sums[a]
-
-
-@kernel
-def add_triples(triples: Triples, which: int, sources: Floats, values: Floats) -> None:
-    """Apply one set of triples."""
-    first, source, target, coefficient = triples
-    for t in range(first[which], first[which + 1]):
-        values[target[t]] += coefficient[t] * sources[source[t]]
+    scatter(columns.products, k, products, values)
+    scatter(columns.map, k, sums, gradient)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
+from bqreg.numerics.densities import StudentRows, student_precision
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
 INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
@@ -34,8 +35,11 @@ class PriorRows:
 
     def precision(self, theta: Floats) -> Floats:
         """Each row's expected precision in the scale-mixture form, given θ."""
-        inverse_df = 1 / self.df
-        return (1 + inverse_df) / (1 + inverse_df * (self.rows @ theta - self.centre) ** 2)
+        return student_precision((self.rows @ theta - self.centre) ** 2, self.df)
+
+    def dense(self) -> StudentRows:
+        """The same prior, with its rows as an array."""
+        return StudentRows(self.rows.toarray(), self.centre, self.df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +134,11 @@ class Problem:
         """The number of hyperparameters: those of the components, then one for each shrunk set."""
         return sum(component.n_hyper for component in self.components) + len(self.shrunk)
 
+    @property
+    def scale_shape(self) -> Floats:
+        """The shape (K,) of σ's inverse gamma given θ."""
+        return self.scale_prior[0] + np.resize(self.weights.sum(axis=1), len(self.tau))
+
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, y and the weights at level k."""
         return self.X[k % len(self.X)], self.y[k % len(self.y)], self.weights[k % len(self.weights)]
@@ -162,7 +171,7 @@ class Problem:
 
     def shrinkage_precision(self, theta: Floats) -> sparse.csr_array:
         """The diagonal matrix of 1/E[θ²] for the shrunk parameters, over the draws `theta` (S, M)."""
-        at = np.concatenate([np.empty(0, np.int64), *(own.parameters for own in self.shrunk)])
+        at = np.concatenate([np.empty(0, np.int64), *(shrunk.parameters for shrunk in self.shrunk)])
         precision = 1 / np.maximum(np.mean(theta[:, at] ** 2, axis=0), 1e-24)
         return sparse.csr_array((precision, (at, at)), (self.n_free,) * 2)
 
@@ -177,7 +186,7 @@ class Problem:
         parts = []
         for label in np.unique(level_set):
             levels, free, rows = (np.flatnonzero(sets == label) for sets in (level_set, free_set, row_set))
-            own = [
+            components = [
                 (replace(component, units=np.searchsorted(free, component.units)), hypers[where])
                 for component, where in zip(self.components, self.hyper_slices(), strict=True)
                 if free_set[component.units[0, 0]] == label
@@ -197,11 +206,11 @@ class Problem:
                 map=self.map[(levels[:, None] * self.width + np.arange(self.width)).ravel()][:, free],
                 prior=PriorRows(self.prior.rows[rows][:, free], self.prior.centre[rows], self.prior.df[rows]),
                 scale=None if self.scale is None else self.scale[levels],
-                components=tuple(component for component, _ in own),
+                components=tuple(component for component, _ in components),
                 shrunk=tuple(shrunk for shrunk, _ in sets),
             )
-            own_hypers = np.concatenate([hypers[:0], *(h for _, h in own), *(h for _, h in sets)])
-            parts.append(Part(problem, levels, free, own_hypers))
+            part_hypers = np.concatenate([hypers[:0], *(h for _, h in [*components, *sets])])
+            parts.append(Part(problem, levels, free, part_hypers))
         return parts
 
     def _connected_sets(self) -> tuple[Ints, Ints]:
@@ -210,7 +219,7 @@ class Problem:
 
         mapped, prior = self.map.tocoo(), self.prior.rows.tocoo()
         first_row = self.n_free + len(self.tau)
-        pooled = [*(c.units.ravel() for c in self.components), *(own.parameters for own in self.shrunk)]
+        pooled = [*(c.units.ravel() for c in self.components), *(shrunk.parameters for shrunk in self.shrunk)]
         heads = [mapped.col, prior.col, *pooled]
         tails = [
             self.n_free + mapped.row // self.width,
@@ -219,9 +228,8 @@ class Problem:
         ]
         size = first_row + prior.shape[0]
         edges = (np.concatenate(heads), np.concatenate(tails))
-        labels = connected_components(sparse.coo_array((np.ones(len(edges[0])), edges), (size, size)), False)[
-            1
-        ]
+        graph = sparse.coo_array((np.ones(len(edges[0])), edges), (size, size))
+        _, labels = connected_components(graph, directed=False)
         return labels[self.n_free : first_row], labels[: self.n_free]
 
 

@@ -16,10 +16,14 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
-from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
+from bqreg.numerics.dense import add_outer, add_scaled, copy, dot, factor_and_solve, solve_transposed
+from bqreg.numerics.densities import student
+from bqreg.samplers.problem import CORRELATED, DECAYING, HELD, INDEPENDENT, WISHART, Component
 
 DECAY_RATE = 1.0
 LARGEST_EXPONENT = 200.0
+_LOG_SD_REACH = 40.0  # how far a log standard deviation may stray from its prior's scale
+_MAX_SHRINKS = 60  # of a slice's bracket
 
 
 def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
@@ -44,20 +48,23 @@ def covariances(component: Component, hyper: Floats) -> Floats:
         diagonal = np.zeros((*hyper.shape[:-1], q, q))
         diagonal[..., range(q), range(q)] = np.exp(2 * hyper[..., :1] - decay)
         return diagonal
-    flat = np.array(hyper.reshape(-1, hyper.shape[-1]), order="C")
-    precisions, work = np.empty((len(flat), q, q)), np.empty((q, q))
-    for values, precision in zip(flat, precisions, strict=True):
-        prior_precision(component.kind, values, precision, work)
-    return np.asarray(np.linalg.inv(precisions), float).reshape(*hyper.shape[:-1], q, q)
+    inverses = precisions(component.kind, hyper.reshape(-1, hyper.shape[-1]), q)
+    return np.asarray(np.linalg.inv(inverses), float).reshape(*hyper.shape[:-1], q, q)
+
+
+def precisions(kind: int, hyper: Floats, q: int) -> Floats:
+    """Σ⁻¹ (S, q, q) for draws (S, h) of the hyperparameters."""
+    found, work = np.empty((len(hyper), q, q)), np.empty((q, q))
+    for values, precision in zip(np.array(hyper, order="C"), found, strict=True):
+        prior_precision(kind, values, precision, work)
+    return found
 
 
 @kernel
 def prior_precision(kind: int, hyper: Floats, precision: Floats, work: Floats) -> float:
     """Write Σ⁻¹ and return log det Σ⁻¹ / 2 (not for `WISHART`, which never needs it)."""
     q, half_log_det, position = len(precision), 0.0, 0
-    for a in range(q):
-        for b in range(q):
-            precision[a, b] = 0.0
+    precision[:, :] = 0.0
     if kind in (INDEPENDENT, DECAYING):
         for a in range(q):
             log_root = -hyper[0] + ((a + 1) * hyper[1] / 2 if kind == DECAYING else 0.0)
@@ -90,12 +97,32 @@ def prior_precision(kind: int, hyper: Floats, precision: Floats, work: Floats) -
 
 
 @kernel
+def _as_square(flat: Floats, q: int) -> Floats:
+    """A (q, q) copy of `flat`, which compiles far faster than `reshape`."""
+    matrix = np.empty((q, q))
+    for a in range(q):
+        for b in range(q):
+            matrix[a, b] = flat[a * q + b]
+    return matrix
+
+
+@kernel
+def current_precision(kind: int, q: int, scale: Floats, hyper: Floats) -> Floats:
+    """Σ⁻¹ (q, q), from the hyperparameters or, where it is held, from the flat `scale`."""
+    if kind == HELD:
+        return _as_square(scale, q)
+    precision = np.empty((q, q))
+    prior_precision(kind, hyper, precision, np.empty((q, q)))
+    return precision
+
+
+@kernel
 def _log_prior(kind: int, hyper: Floats, q: int, df: float, scale: float) -> float:
     total = 0.0
     for a in range(q if kind == CORRELATED else 1):
-        if abs(hyper[a] - math.log(scale)) > 40:
+        if abs(hyper[a] - math.log(scale)) > _LOG_SD_REACH:
             return -math.inf
-        total += hyper[a] - (df + 1) / 2 * math.log1p(math.exp(2 * hyper[a]) / (df * scale**2))
+        total += hyper[a] + student(math.exp(hyper[a]) / scale, df)[0]
     if kind == DECAYING:
         return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < LARGEST_EXPONENT else -math.inf
     if kind == CORRELATED:
@@ -111,26 +138,25 @@ def _log_prior(kind: int, hyper: Floats, q: int, df: float, scale: float) -> flo
 def _integrate_units(
     curvature: Floats, linear: Floats, precision: Floats, roots: Floats, whitened: Floats
 ) -> float:
-    """Factor each D_u + Σ⁻¹ = RR', write R and R⁻¹t_u, and return Σ_u (‖R⁻¹t_u‖² / 2 - log det R)."""
-    total, product = 0.0, 1.0
-    for u in range(len(linear)):
-        for a in range(len(precision)):
-            solved = linear[u, a]
-            for b in range(a + 1):
-                value = curvature[u, a, b] + precision[a, b]
-                for c in range(b):
-                    value -= roots[u, a, c] * roots[u, b, c]
-                if b < a:
-                    roots[u, a, b] = value / roots[u, b, b]
-                    solved -= roots[u, a, b] * whitened[u, b]
-                else:
-                    roots[u, a, a] = math.sqrt(max(value, 1e-14 * (curvature[u, a, a] + precision[a, a])))
-            whitened[u, a] = solved / roots[u, a, a]
-            total += whitened[u, a] ** 2 / 2
+    """Factor each D_u + Σ⁻¹ = RR', write R and R⁻¹t_u, and return Σ_u (‖R⁻¹t_u‖² / 2 - log det R).
+
+    The diagonals of `roots` hold reciprocals, as `factor_and_solve` leaves them.
+    """
+    n_units, q = linear.shape
+    copy(linear.ravel(), whitened.ravel())
+    for a in range(q):
+        for b in range(a + 1):
+            for u in range(n_units):
+                roots[u, a, b] = curvature[u, a, b] + precision[a, b]
+    for u in range(n_units):
+        factor_and_solve(roots[u], whitened[u])
+    total, product = dot(whitened.ravel(), whitened.ravel()) / 2, 1.0
+    for a in range(q):
+        for u in range(n_units):
             product *= roots[u, a, a]
             if not 1e-100 < product < 1e100:
-                total, product = total - math.log(product), 1.0
-    return total - math.log(product)
+                total, product = total + math.log(product), 1.0
+    return total + math.log(product)
 
 
 @kernel
@@ -163,8 +189,8 @@ def update_collapsed(
     current = density()
     for u in range(n_units):
         for a in range(q):
-            standard[u, a] = -whitened[u, a]
-            for b in range(a, q):
+            standard[u, a] = effects[u, a] / roots[u, a, a] - whitened[u, a]
+            for b in range(a + 1, q):
                 standard[u, a] += roots[u, b, a] * effects[u, b]
     for j in range(len(hyper)):
         # A randomly placed bracket that only shrinks; the last density evaluated is the accepted one.
@@ -173,18 +199,16 @@ def update_collapsed(
         height, origin = current - rng.standard_exponential(), hyper[j]
         low = origin - width * rng.random()
         high = low + width
-        for attempt in range(61):
-            hyper[j] = low + (high - low) * rng.random() if attempt < 60 else origin
+        for attempt in range(_MAX_SHRINKS + 1):
+            hyper[j] = low + (high - low) * rng.random() if attempt < _MAX_SHRINKS else origin
             current = density()
             if current > height:
                 break
             low, high = (hyper[j], high) if hyper[j] < origin else (low, hyper[j])
     for u in range(n_units):
-        for a in range(q - 1, -1, -1):
-            value = standard[u, a] + whitened[u, a]
-            for b in range(a + 1, q):
-                value -= roots[u, b, a] * effects[u, b]
-            effects[u, a] = value / roots[u, a, a]
+        copy(standard[u], effects[u])
+        add_scaled(1.0, whitened[u], effects[u])
+        solve_transposed(roots[u], effects[u])
 
 
 @kernel
@@ -193,24 +217,15 @@ def update_wishart(
 ) -> None:
     """Draw Σ⁻¹ from Wishart(df + U, (scale + Σ_u θ_u θ_u')⁻¹), by Bartlett's decomposition."""
     n_units, q = effects.shape
-    scatter, root, draw = np.zeros((1, q, q)), np.empty((1, q, q)), np.zeros((q, q))
+    scatter, column, precision = _as_square(scale, q), np.zeros(q), np.zeros((q, q))
     for u in range(n_units):
-        for a in range(q):
-            for b in range(a + 1):
-                scatter[0, a, b] += effects[u, a] * effects[u, b]
-    _integrate_units(scatter, np.zeros((1, q)), scale, root, np.empty((1, q)))
+        add_outer(1.0, effects[u], scatter)
+    factor_and_solve(scatter, column)
     for c in range(q):
         for a in range(q - 1, -1, -1):
-            value = rng.standard_normal() if a > c else 0.0
-            if a == c:
-                value = math.sqrt(2 * rng.standard_gamma((df + n_units - a) / 2))
-            for b in range(a + 1, q):
-                value -= root[0, b, a] * draw[b, c]
-            draw[a, c] = value / root[0, a, a]
-    position = 0
+            column[a] = rng.standard_normal() if a > c else 0.0
+        column[c] = math.sqrt(2 * rng.standard_gamma((df + n_units - c) / 2))
+        solve_transposed(scatter, column)
+        add_outer(1.0, column, precision)
     for a in range(q):
-        for b in range(a + 1):
-            hyper[position] = 0.0
-            for c in range(q):
-                hyper[position] += draw[a, c] * draw[b, c]
-            position += 1
+        copy(precision[a, : a + 1], hyper[a * (a + 1) // 2 :])

@@ -12,16 +12,18 @@ import numpy as np
 from scipy.special import gammaln
 
 from bqreg.design import Floats
+from bqreg.numerics.adaptation import Gaussian, backtrack, shrunk_covariance
 from bqreg.numerics.chains import Run
+from bqreg.numerics.densities import student_log_density
+from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.problem import Draws, Problem
 
 _BATCH_VALUES = 2**16
 _WARMUP = 250
-_MAX_PARAMETERS, _MAX_THIN = 100, 16
-_WIDE_SHARE, _WIDE_DF = (
-    0.15,
-    4.0,
-)  # of the proposals are Student-t, to cover the posterior's exponential tails
+_MAX_PARAMETERS = 100
+_MAX_THIN = 16
+_WIDE_SHARE = 0.15  # of the proposals are Student-t, to cover the posterior's exponential tails
+_WIDE_DF = 4.0
 
 
 def log_probability(margin: Floats, level: Floats) -> Floats:
@@ -77,16 +79,17 @@ class IndependenceSampler:
         assert problem.scale is not None
         self._problem, self._run, self._generators = problem, run, run.generators()
         self._maps, self._powers = problem.dense_maps(), problem.weights / problem.scale[:, None]
-        self._centre, self._factor = self._mode()
+        self._prior = problem.prior.dense()
+        self._batch = int(np.clip(_BATCH_VALUES // problem.y.shape[1], 4, 500))
+        self._proposal = self._mode()
         self._adapt(run.branch(run.chains).generator())
-        self._states = [(self._centre, -np.inf)] * run.chains
-        warmup = _WARMUP if run.warmup is None else run.warmup
-        if warmup:
+        self._states = [(self._proposal.mean, -np.inf)] * run.chains
+        if warmup := _WARMUP if run.warmup is None else run.warmup:
             self.fill(Draws.empty(problem, run.chains, 1), 0, warmup)
 
     def fill(self, draws: Draws, first: int, thin: int) -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
-        total, batch = (draws.theta.shape[1] - first) * thin, self._batch()
+        total, batch = (draws.theta.shape[1] - first) * thin, self._batch
 
         def advance(chain: int, start: int, stop: int) -> None:
             rng = self._generators[chain]
@@ -105,48 +108,42 @@ class IndependenceSampler:
         self._run.advance(chains, -(-total // batch))
         draws.scale[...] = self._problem.scale
 
-    def _batch(self) -> int:
-        return int(np.clip(_BATCH_VALUES // self._problem.y.shape[1], 4, 500))
-
     def _log_posterior(self, theta: Floats) -> Floats:
         """For each row of `theta` (S, M)."""
-        problem, prior = self._problem, self._problem.prior
+        problem, prior = self._problem, self._prior
         assert problem.signs is not None
-        squares, heavy = (prior.rows @ theta.T - prior.centre[:, None]) ** 2, np.isfinite(prior.df)
-        df = prior.df[heavy, None]
-        total = -squares[~heavy].sum(axis=0) / 2 - ((df + 1) / 2 * np.log1p(squares[heavy] / df)).sum(axis=0)
+        total = student_log_density((theta @ prior.rows.T - prior.centre) ** 2, prior.df).sum(axis=1)
         for k, tau in enumerate(problem.tau):
             X, y, _ = problem.level(k)
             margin = (theta @ self._maps[k].T @ X.T - y) * problem.signs
             total += log_probability(margin, np.where(problem.signs > 0, tau, 1 - tau)) @ self._powers[k]
         return total
 
-    def _mode(self) -> tuple[Floats, Floats]:
-        """The mode, by Fisher scoring with step halving, and a factor of the inverse information there."""
-        problem, prior = self._problem, self._problem.prior
-        theta, rows = np.zeros(problem.n_free), prior.rows.toarray()
+    def _mode(self) -> Gaussian:
+        """The mode, by Fisher scoring with step halving, and the inverse information there."""
+        problem, theta = self._problem, np.zeros(self._problem.n_free)
         for _ in range(100):
             residuals = problem.residuals(theta)
             slopes = scores(problem, residuals) * self._powers
-            weighted = rows.T * prior.precision(theta)
-            gradient, precision = weighted @ (prior.centre - rows @ theta), weighted @ rows
+            gradient, precision = self._prior.quadratic(theta)
             for k, curvature in enumerate(information(*margins(problem, residuals)) * self._powers):
                 X, level_map = problem.level(k)[0], self._maps[k]
                 gradient += level_map.T @ (slopes[k] @ X)
                 precision += level_map.T @ ((X.T * curvature) @ X) @ level_map
-            factor = np.linalg.inv(np.linalg.cholesky(precision + 1e-12 * np.diag(np.diag(precision)))).T
+            factor = inverse_factor(precision, 1e-12)
             step = factor @ (factor.T @ gradient)
             if step @ gradient < 1e-4:
                 break
-            current = self._log_posterior(theta[None])[0]
-            while self._log_posterior((theta + step)[None])[0] < current and step @ gradient > 1e-6:
-                step /= 2
-            theta = theta + step
-        return theta, factor
+            theta = self._ascend(theta, step)
+        return Gaussian(theta, factor)
+
+    def _ascend(self, theta: Floats, step: Floats) -> Floats:
+        current = self._log_posterior(theta[None])[0]
+        return theta + step * backtrack(lambda t: self._log_posterior(theta[None] + t * step)[0] >= current)
 
     def _propose(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Proposals (count, M), and the log of the posterior over the proposal's density at each."""
-        size, df = len(self._centre), _WIDE_DF
+        size, df = self._problem.n_free, _WIDE_DF
         z = rng.standard_normal((count, size))
         z /= np.where(rng.random(count) < _WIDE_SHARE, np.sqrt(rng.chisquare(df, count) / df), 1.0)[:, None]
         squares = np.einsum("ij,ij->i", z, z)
@@ -155,22 +152,19 @@ class IndependenceSampler:
             np.log1p(-_WIDE_SHARE) - squares / 2,
             np.log(_WIDE_SHARE) + wide - (df + size) / 2 * np.log1p(squares / df),
         )
-        theta = self._centre + z @ self._factor.T
+        theta = self._proposal.at(z)
         return theta, self._log_posterior(theta) - density
 
     def _adapt(self, rng: np.random.Generator) -> None:
         """Move the proposal towards the importance-weighted moments, as far as their precision warrants."""
-        batch = self._batch()
         for _ in range(2):
-            drawn = [self._propose(batch, rng) for _ in range(-(-1000 // batch))]
+            drawn = [self._propose(self._batch, rng) for _ in range(-(-1000 // self._batch))]
             theta, ratios = (np.concatenate(parts) for parts in zip(*drawn, strict=True))
             weights = np.exp(ratios - ratios.max())
             weights /= weights.sum()
-            effective, z = 1 / (weights @ weights), np.linalg.solve(self._factor, (theta - self._centre).T)
+            effective, size = 1 / (weights @ weights), theta.shape[1]
             if effective > 0.8 * len(weights):
                 return
-            mean = z @ weights
-            trust = effective / (effective + 10 * len(z))
-            covariance = trust * ((z - mean[:, None]) * weights) @ (z - mean[:, None]).T
-            self._centre = self._centre + effective / (effective + len(z)) * self._factor @ mean
-            self._factor = self._factor @ np.linalg.cholesky(covariance + (1.05 - trust) * np.eye(len(z)))
+            z, trust = self._proposal.whiten(theta), effective / (effective + 10 * size)
+            covariance = shrunk_covariance(z, trust, weights=weights) + 0.05 * np.eye(size)
+            self._proposal = self._proposal.refitted(effective / (effective + size) * weights @ z, covariance)

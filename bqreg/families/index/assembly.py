@@ -18,6 +18,7 @@ from bqreg.laplace.assembly.levels import sharing
 from bqreg.laplace.assembly.problem import Assembly, assemble, unpenalised_columns
 from bqreg.laplace.assembly.units import check_identified
 from bqreg.laplace.specification import Specification
+from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.problem import PriorRows
 
 
@@ -50,14 +51,14 @@ class IndexAssembly:
         level, column = np.divmod(mapped.row, width)
         rows, parameters, first = [level * (width + added) + column + added * (column >= p)], [mapped.col], p
         for term in self.indices:
-            own = first + np.arange(len(term[0].angles))
+            tangents = first + np.arange(len(term[0].angles))
             for index in term:
                 at = (index.rows.values, index.rows.codes, theta[index.angles])
                 X[index.levels, :, index.column : index.column + index.curves.size] = index.basis.columns(*at)
-                X[index.levels, :, own[0] : own[-1] + 1] = index.basis.tangents(*at, theta[index.curves])
-                rows.append((index.levels[:, None] * (width + added) + own).ravel())
+                X[index.levels, :, first : tangents[-1] + 1] = index.basis.tangents(*at, theta[index.curves])
+                rows.append((index.levels[:, None] * (width + added) + tangents).ravel())
                 parameters.append(np.tile(index.angles, len(index.levels)))
-            first += len(own)
+            first += len(tangents)
         values = np.concatenate([mapped.data, np.ones(n_levels * added)])
         # A normal prior about as wide as the uniform one on the hemisphere stands in for it.
         roots = np.concatenate([np.full(len(i.angles), np.sqrt(len(i.angles) + 0.2)) for i in self.every])
@@ -94,12 +95,12 @@ def assemble_indices(spec: Specification) -> IndexAssembly:
     column = design.X.shape[1]
     for term, rows, directions in zip(design.terms.indices, design.indices, searched, strict=True):
         curves = np.array([np.r_[next(blocks).free].reshape(term.k - 1, -1) for _ in curve_names(term)])
-        own, count, width = [], len(term.columns) - 1, curves[..., 0].size
+        placed, count, width = [], len(term.columns) - 1, curves[..., 0].size
         for j, (basis, levels, _) in enumerate(directions):
-            own.append(Index(basis, rows, levels, column, curves[..., j], free + np.arange(count)))
+            placed.append(Index(basis, rows, levels, column, curves[..., j], free + np.arange(count)))
             X[levels, :, column : column + width] = _first_columns(basis, rows)
             free += count
-        indices.append(tuple(own))
+        indices.append(tuple(placed))
         column += width
     margins = tuple(tuple(margin for _, _, margin in directions) for directions in searched)
     return IndexAssembly(replace(assembly, problem=replace(assembly.problem, X=X)), tuple(indices), margins)
@@ -125,16 +126,15 @@ def _search(spec: Specification, t: int, others: Floats) -> list[tuple[IndexBasi
     level_sets = [np.flatnonzero(owner) for owner in owners.T]
     centres, whitener = _whiten(term, rows, weights, design)
     later = zip(design.terms.indices[t + 1 :], design.indices[t + 1 :], strict=True)
-    others = np.hstack(
-        [others, *(own.values[:, ~np.isin(other.columns, term.columns)] for other, own in later)]
-    )
+    lines = [data.values[:, ~np.isin(other.columns, term.columns)] for other, data in later]
+    others = np.hstack([others, *lines])
     assert design.y is not None
     y = design.y if design.offset is None else design.y - design.offset
     search = Search((rows.values - centres[rows.codes]) @ whitener, rows.codes, term.k, others, y, weights)
     found = search.run(np.array([np.median(spec.tau[levels]) for levels in level_sets]))
     return [
-        (_basis(own, rows, weights, centres, whitener, term.k), levels, own.margin)
-        for own, levels in zip(found, level_sets, strict=True)
+        (_basis(best, rows, weights, centres, whitener, term.k), levels, best.margin)
+        for best, levels in zip(found, level_sets, strict=True)
     ]
 
 
@@ -178,7 +178,7 @@ def _whiten(term: IndexTerm, rows: Grouped, weights: Floats, design: Design) -> 
     standard = centred / sizes
     gram = (standard.T * share) @ standard
     check_identified(gram, len(standard), [f"{column} in {term.name}" for column in term.columns])
-    whitener = np.linalg.inv(np.linalg.cholesky(gram)).T
+    whitener = inverse_factor(gram)
     linear = np.column_stack([np.ones(len(share)), design.X[:, unpenalised_columns(design.terms)]])
     linear[:, 1:] -= linear[:, 1:].mean(axis=0)
     linear /= np.maximum(np.abs(linear).max(axis=0), 1e-300)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import dot
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +85,16 @@ def b_splines(u: float, k: int) -> tuple[int, float, float, float, float]:
 
 
 @kernel
+def spline_at(splines: tuple[int, float, float, float, float], curves: Floats, c: int) -> float:
+    """The value of row c of `curves`, B-spline coefficients, at the point whose `b_splines` are given."""
+    j, b0, b1, b2, b3 = splines
+    return b0 * curves[c, j] + b1 * curves[c, j + 1] + b2 * curves[c, j + 2] + b3 * curves[c, j + 3]
+
+
+@kernel
 def log_uniform(angles: Floats, sphere: Floats) -> float:
     """Write on_sphere(angles); return the angles' log density when that is uniform on the hemisphere."""
-    square = 0.0
-    for angle in angles:
-        square += angle * angle
-    radius = math.sqrt(square)
+    radius = math.sqrt(dot(angles, angles))
     ratio = math.sin(radius) / radius if radius > 0 else 1.0
     sphere[0] = math.cos(radius)
     for a in range(len(angles)):
@@ -103,10 +108,5 @@ def _apply_splines(values: Floats, codes: Ints, ranges: Floats, splines: Floats)
         c = codes[i]
         lower, inverse_width = ranges[c, 0], 1 / (ranges[c, 1] - ranges[c, 0])
         for s in range(values.shape[1]):
-            j, b0, b1, b2, b3 = b_splines((values[i, s] - lower) * inverse_width, splines.shape[2])
-            values[i, s] = (
-                b0 * splines[c, s, j]
-                + b1 * splines[c, s, j + 1]
-                + b2 * splines[c, s, j + 2]
-                + b3 * splines[c, s, j + 3]
-            )
+            u = (values[i, s] - lower) * inverse_width
+            values[i, s] = spline_at(b_splines(u, splines.shape[2]), splines[c], s)

@@ -17,15 +17,24 @@ from typing import NamedTuple
 import numpy as np
 
 from bqreg.design import Floats, Grouped, Ints
-from bqreg.families.index.curves import IndexBasis, b_splines, log_uniform
+from bqreg.families.index.curves import IndexBasis, b_splines, log_uniform, spline_at
 from bqreg.numerics.chains import Run
-from bqreg.numerics.cholesky import Pattern
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, copy
+from bqreg.numerics.densities import student
 from bqreg.samplers.gibbs.mixture import Response
-from bqreg.samplers.gibbs.sampler import State, gibbs_sweeps
-from bqreg.samplers.layout import Columns, Components, Priors, subtract_fit
-from bqreg.samplers.problem import HELD, Draws, Part
-from bqreg.samplers.variances import prior_precision
+from bqreg.samplers.gibbs.sampler import State, gibbs_sweeps, run_sweeps
+from bqreg.samplers.layout import (
+    Columns,
+    Components,
+    Layout,
+    Priors,
+    component_arrays,
+    prior_residuals,
+    subtract_fit,
+)
+from bqreg.samplers.problem import Draws, Part
+from bqreg.samplers.variances import current_precision
 from bqreg.samplers.variational.ascent import Ascent
 
 _WARMUP = 300
@@ -69,9 +78,11 @@ class _Indices(NamedTuple):
     theta_steps: Floats  # (J, d - 1, M) and to θ
 
 
-class _Walk(NamedTuple):
+class _Chain(NamedTuple):
+    state: State
     angles: Floats  # (J, d - 1)
     log_steps: Floats  # (J, 2) of the moves without and with θ
+    rng: np.random.Generator
 
 
 @kernel
@@ -83,8 +94,7 @@ def _positions(indices: _Indices, j: int, angles: Floats, u: Floats) -> float:
     for i in range(len(u)):
         u[i] = -ranges[codes[i], 0]
     for a in range(d):
-        for i in range(len(u)):
-            u[i] += sphere[a] * coordinates[a, i]
+        add_scaled(sphere[a], coordinates[a], u)
     for i in range(len(u)):
         u[i] /= ranges[codes[i], 1] - ranges[codes[i], 0]
     return log_prior
@@ -92,41 +102,30 @@ def _positions(indices: _Indices, j: int, angles: Floats, u: Floats) -> float:
 
 @kernel
 def _log_likelihood(
-    columns: Columns,
-    response: Response,
-    indices: _Indices,
-    j: int,
-    theta: Floats,
-    scale: Floats,
-    work: Floats,
+    columns: Columns, response: Response, indices: _Indices, j: int, state: State, work: Floats
 ) -> float:
     """At the levels of index j, up to a constant, given its `_positions` in `work[0]`."""
+    theta, scale, _ = state
     _, categories, size, _ = indices.sizes[j]
     splines, others, codes = np.zeros((categories, size)), theta.copy(), indices.codes[j]
     for c in range(categories):
         for a in range(size - 1):
             others[indices.curves[j, c, a]] = 0.0
-            for b in range(size):
-                splines[c, b] += theta[indices.curves[j, c, a]] * indices.mixing[j, c, a, b]
-    u, curve, minus_fit, total = work[0], work[1], work[2], 0.0
+            add_scaled(theta[indices.curves[j, c, a]], indices.mixing[j, c, a, :size], splines[c])
+    u, minus_curve, minus_fit, total = work[0], work[1], work[2], 0.0
     for i in range(len(u)):
-        (b, b0, b1, b2, b3), c = b_splines(u[i], size), codes[i]
-        curve[i] = (
-            b0 * splines[c, b] + b1 * splines[c, b + 1] + b2 * splines[c, b + 2] + b3 * splines[c, b + 3]
-        )
+        minus_curve[i] = -spline_at(b_splines(u[i], size), splines, codes[i])
     for k in range(len(scale)):
         if indices.serves[j, k]:
-            for i in range(len(u)):
-                minus_fit[i] = -curve[i]
+            copy(minus_curve, minus_fit)
             subtract_fit(columns, k, others, minus_fit)
             y, weights = response.y[k % len(response.y)], response.weights[k % len(response.weights)]
             tau, loss = response.tau[k], 0.0
             for i in range(len(u)):
                 # The loss less that of y itself, so that a huge outlier costs no precision.
                 below = y[i] + minus_fit[i] < 0
-                loss += weights[i] * (
-                    (tau - below) * minus_fit[i] - (abs(y[i]) if below != (y[i] < 0) else 0.0)
-                )
+                crossing = abs(y[i]) if below != (y[i] < 0) else 0.0
+                loss += weights[i] * ((tau - below) * minus_fit[i] - crossing)
             total -= loss / scale[k]
     return total
 
@@ -134,25 +133,18 @@ def _log_likelihood(
 @kernel
 def _log_prior(priors: Priors, components: Components, theta: Floats, hyper: Floats) -> float:
     """The log prior of θ given the variances, up to a constant."""
-    (start, index, value), first, units, total = priors.rows, components.first, components.units, 0.0
-    for row in range(len(priors.df)):
-        z, df = -priors.centre[row], priors.df[row]
-        for t in range(start[row], start[row + 1]):
-            z += value[t] * theta[index[t]]
-        total += (df + 1) * math.log1p(z * z / df) if df < math.inf else z * z
+    total = 0.0
+    for row, residual in enumerate(prior_residuals(priors, theta)):
+        total += student(residual, priors.df[row])[0]
     for c in range(len(components.kind)):
-        q, held = components.size[c], components.kind[c] == HELD
-        precision = np.empty((q, q))
-        if not held:
-            prior_precision(
-                components.kind[c], hyper[first[c, 3] : first[c + 1, 3]], precision, np.empty((q, q))
-            )
+        units, _, scale, values = component_arrays(components, c, hyper)
+        q = components.size[c]
+        precision = current_precision(components.kind[c], q, scale, values)
         for a in range(q):
             for b in range(q):
-                entry = components.scale[first[c, 2] + a * q + b] if held else precision[a, b]
-                for unit in range(first[c, 0], first[c + 1, 0], q):
-                    total += entry * theta[units[unit + a]] * theta[units[unit + b]]
-    return -total / 2
+                for unit in range(0, len(units), q):
+                    total -= precision[a, b] * theta[units[unit + a]] * theta[units[unit + b]] / 2
+    return total
 
 
 @kernel
@@ -163,100 +155,72 @@ def _write_columns(columns: Columns, indices: _Indices, j: int, u: Floats) -> No
         if indices.serves[j, k]:
             dense = columns.dense[k]
             for i in range(len(u)):
-                (b, b0, b1, b2, b3), c = b_splines(u[i], size), indices.codes[j, i]
+                splines, c = b_splines(u[i], size), indices.codes[j, i]
                 for a in range(size - 1):
-                    dense[first + c * (size - 1) + a, i] = (
-                        b0 * mixing[c, a, b]
-                        + b1 * mixing[c, a, b + 1]
-                        + b2 * mixing[c, a, b + 2]
-                        + b3 * mixing[c, a, b + 3]
-                    )
+                    dense[first + c * (size - 1) + a, i] = spline_at(splines, mixing[c], a)
 
 
 @kernel
 def _move(
-    columns: Columns,
-    priors: Priors,
-    components: Components,
+    layout: Layout,
     response: Response,
     indices: _Indices,
     j: int,
-    state: State,
-    walk: _Walk,
+    chain: _Chain,
     learning: float,
     work: Floats,
-    rng: np.random.Generator,
 ) -> None:
     """Make d + 1 proposals for index j, moving each step length towards its target at the rate `learning`."""
-    d, current = indices.sizes[j, 0], -math.inf
+    state, rng, log_steps = chain.state, chain.rng, chain.log_steps[j]
+    d, current, moved = indices.sizes[j, 0], -math.inf, False
+    target = 0.23 + 0.21 / (d - 1)  # a random walk's best acceptance rate: 0.44 for one angle, 0.23 for many
     # The first pass evaluates the present state, which it always accepts; the second leaves θ alone.
     for attempt in range(d + 2):
-        angles, theta, jointly = walk.angles[j].copy(), state.theta.copy(), int(attempt > 1)
+        angles, theta, jointly = chain.angles[j].copy(), state.theta.copy(), int(attempt > 1)
         for a in range(d - 1 if attempt else 0):
-            step = math.exp(walk.log_steps[j, jointly]) * rng.standard_normal()
-            for b in range(d - 1):
-                angles[b] += step * indices.angle_steps[j, a, b]
-            for b in range(len(theta) * jointly):
-                theta[b] += step * indices.theta_steps[j, a, b]
-        proposed = _positions(indices, j, angles, work[0]) + _log_prior(
-            priors, components, theta, state.hyper
-        )
-        proposed += _log_likelihood(columns, response, indices, j, theta, state.scale, work)
+            step = math.exp(log_steps[jointly]) * rng.standard_normal()
+            add_scaled(step, indices.angle_steps[j, a], angles)
+            if jointly:
+                add_scaled(step, indices.theta_steps[j, a], theta)
+        proposal = State(theta, state.scale, state.hyper)
+        proposed = _positions(indices, j, angles, work[0])
+        proposed += _log_prior(layout.priors, layout.components, theta, state.hyper)
+        proposed += _log_likelihood(layout.columns, response, indices, j, proposal, work)
         accepted = proposed > current - rng.standard_exponential()
         if accepted:
-            current = proposed
-            for b in range(d - 1):
-                walk.angles[j, b] = angles[b]
-            for b in range(len(theta)):
-                state.theta[b] = theta[b]
+            current, moved = proposed, attempt > 0
+            copy(angles, chain.angles[j])
+            copy(theta, state.theta)
         if attempt:
-            walk.log_steps[j, jointly] += learning * (accepted - 0.23 - 0.21 / (d - 1))
-    _positions(indices, j, walk.angles[j], work[0])
-    _write_columns(columns, indices, j, work[0])
+            log_steps[jointly] += learning * (accepted - target)
+    if moved:
+        _positions(indices, j, chain.angles[j], work[0])
+        _write_columns(layout.columns, indices, j, work[0])
 
 
 @kernel
 def _sweeps(
-    columns: Columns,
-    priors: Priors,
-    components: Components,
-    pattern: Pattern,
-    rank: Ints,
+    layout: Layout,
     response: Response,
     indices: _Indices,
-    state: State,
-    walk: _Walk,
-    rng: np.random.Generator,
+    chain: _Chain,
     learn: bool,
     thin: int,
     kept: State,
     start: int,
     stop: int,
 ) -> None:
+    """Run iterations `start:stop` of one chain: the moves of every index, and then a Gibbs sweep."""
+    components, state, rng = layout.components, chain.state, chain.rng
     work = np.empty((3, response.y.shape[1]))
     for sweep in range(start, stop):
         learning = 1 / math.sqrt(sweep + 10) if learn else 0.0
         for j in range(len(indices.sizes)):
-            _move(columns, priors, components, response, indices, j, state, walk, learning, work, rng)
-        gibbs_sweeps(
-            columns,
-            priors,
-            components,
-            pattern,
-            rank,
-            response,
-            None,
-            None,
-            state,
-            rng,
-            thin,
-            kept,
-            sweep,
-            sweep + 1,
-        )
+            _move(layout, response, indices, j, chain, learning, work)
+        gibbs_sweeps(layout, components, response, None, None, state, rng, thin, kept, sweep, sweep + 1)
         for j in range(len(indices.sizes)):
             for a in range(indices.sizes[j, 0] - 1):
-                kept.theta[sweep // thin, indices.kept_at[j, a]] = walk.angles[j, a]
+                kept.theta[sweep // thin, indices.kept_at[j, a]] = chain.angles[j, a]
 
 
 class IndexSampler:
@@ -267,13 +231,7 @@ class IndexSampler:
 
     def __init__(self, ascent: Ascent, indices: Sequence[Index], n_tangents: int, run: Run) -> None:
         problem, layout = ascent.bound.problem, ascent.bound.layout
-        components = layout.components
-        shape = ascent.bound.shape if problem.scale is None else np.zeros(len(problem.tau))
-        y, weights, tau = (np.array(a, order="C") for a in (problem.y, problem.weights, problem.tau))
-        response, packed = (
-            Response(y, weights, tau, shape, float(problem.scale_prior[1])),
-            _pack(ascent, indices),
-        )
+        response, packed = Response.of(problem), _pack(ascent, indices)
         starts = Draws.empty(problem, run.chains, 1)
         ascent.fill(starts, run.branch(run.chains).generator())
         self._run, self._chains = run, []
@@ -282,33 +240,22 @@ class IndexSampler:
             columns = layout.columns._replace(dense=layout.columns.dense.copy())
             columns.dense[:, -n_tangents:] = 0
             theta = ascent.mean + _DISPERSION * (starts.theta[c, 0] - ascent.mean)
-            walk = _Walk(np.zeros(packed.kept_at.shape), np.zeros((len(indices), 2)))
+            state = State(theta[np.argsort(layout.rank)], starts.scale[c, 0], starts.hyper[c, 0])
+            chain = _Chain(state, np.zeros(packed.kept_at.shape), np.zeros((len(indices), 2)), rng)
             for j, index in enumerate(indices):
                 angles, u = theta[index.angles], np.empty(problem.y.shape[1])
-                walk.angles[j, : len(angles)] = angles / max(1, np.linalg.norm(angles) / _FARTHEST_START)
-                walk.log_steps[j] = math.log(2.4 / math.sqrt(len(angles)))
-                _positions(packed, j, walk.angles[j], u)
+                chain.angles[j, : len(angles)] = angles / max(1, np.linalg.norm(angles) / _FARTHEST_START)
+                chain.log_steps[j] = math.log(2.4 / math.sqrt(len(angles)))
+                _positions(packed, j, chain.angles[j], u)
                 _write_columns(columns, packed, j, u)
-            state = State(theta[np.argsort(layout.rank)], starts.scale[c, 0], starts.hyper[c, 0])
-            given = (columns, layout.priors, components, layout.pattern, layout.rank, response, packed)
-            self._chains.append(functools.partial(_sweeps, *given, state, walk, rng))
+            self._chains.append((layout._replace(columns=columns), response, packed, chain))
         if warmup := _WARMUP if run.warmup is None else run.warmup:
-            self._advance(Draws.empty(problem, run.chains, 1), 0, warmup, "warm-up")
+            self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, "warm-up")
 
-    def fill(self, draws: Draws, first: int, thin: int) -> None:
+    def fill(self, draws: Draws, first: int, thin: int, stage: str = "sampling") -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
-        self._advance(draws, first, thin, "sampling")
-
-    def _advance(self, draws: Draws, first: int, thin: int, stage: str) -> None:
-        chains = [
-            functools.partial(
-                chain, stage == "warm-up", thin, State(theta[first:], scale[first:], hyper[first:])
-            )
-            for chain, theta, scale, hyper in zip(
-                self._chains, draws.theta, draws.scale, draws.hyper, strict=True
-            )
-        ]
-        self._run.advance(chains, (draws.theta.shape[1] - first) * thin, stage)
+        chains = [functools.partial(_sweeps, *given, stage == "warm-up") for given in self._chains]
+        run_sweeps(self._run, chains, draws, first, thin, stage)
 
 
 def _pack(ascent: Ascent, indices: Sequence[Index]) -> _Indices:
@@ -322,7 +269,7 @@ def _pack(ascent: Ascent, indices: Sequence[Index]) -> _Indices:
         # A move looks only at its own levels' rows, so it must leave alone whatever other levels use.
         steps[:, mapped.col[~np.isin(mapped.row // problem.width, index.levels)]] = 0
         steps[:, np.concatenate([other.angles for other in indices])] = 0
-        own = _Indices(
+        packed = _Indices(
             np.array([len(basis.frame), len(basis.mixing), basis.mixing.shape[2], index.column]),
             np.isin(np.arange(len(problem.tau)), index.levels).astype(np.int64),
             ((rows.values - basis.centres[rows.codes]) @ basis.frame).T,
@@ -334,7 +281,7 @@ def _pack(ascent: Ascent, indices: Sequence[Index]) -> _Indices:
             angle_steps,
             steps[:, np.argsort(rank)],
         )
-        fields.append(own)
+        fields.append(packed)
     return _Indices(*map(_padded, zip(*fields, strict=True)))
 
 

@@ -13,9 +13,12 @@ from bqreg.families.index.curves import curve_values
 from bqreg.laplace.assembly.units import typical_size
 from bqreg.samplers.problem import check_loss
 
-_ROWS, _ROWS_PER_CATEGORY = 2000, 100
-_CANDIDATES_PER_ANGLE, _MAX_CANDIDATES = 60, 400
-_STARTS, _REFINEMENTS = 3, 30
+_ROWS = 2000
+_ROWS_PER_CATEGORY = 100
+_CANDIDATES_PER_ANGLE = 60
+_MAX_CANDIDATES = 400
+_STARTS = 3
+_REFINEMENTS = 30
 _DISTINCT = 0.35  # radians between directions that count as different answers
 _PENALTY = 0.1  # on the splines' second differences, in rows
 
@@ -48,6 +51,7 @@ class Search:
         self._others /= self._others.std(axis=0)
         self._unit = typical_size(y - np.median(y)) or 1.0
         self._y = np.clip((y[rows] - np.median(y)) / self._unit, -1e6, 1e6)
+        self._clipped = np.clip(self._y, *np.quantile(self._y, [0.01, 0.99]))
         differences = np.diff(np.eye(k), 2, axis=0)
         self._penalty = _PENALTY * np.kron(np.eye(len(counts)), differences.T @ differences)
         d = white.shape[1]
@@ -60,16 +64,14 @@ class Search:
     def run(self, levels: Floats) -> list[Found]:
         """Find the direction for each of `levels`."""
         plain = np.hstack([np.eye(self._categories)[self._codes], self._others])
-        clipped = np.clip(self._y, *np.quantile(self._y, [0.01, 0.99]))
-        residual = clipped - plain @ self._solve(plain, clipped[:, None], self._weights, False)[:, 0]
+        residual = self._clipped - plain @ self._solve(plain, self._clipped, self._weights, penalised=False)
         sides = np.column_stack([residual > np.quantile(residual, tau) for tau in levels])
         targets = np.column_stack([residual, sides - sides.mean(axis=0)])
         # Slopes find a monotone curve's direction, and the extreme axes of curvature a symmetric one's.
         moments = [self._spread, (targets.T * self._weights) @ self._white]
         for target in targets.T:
-            moments.append(
-                np.linalg.eigh((self._white.T * (target * self._weights)) @ self._white)[1].T[[0, -1]]
-            )
+            _, axes = np.linalg.eigh((self._white.T * (target * self._weights)) @ self._white)
+            moments.append(axes.T[[0, -1]])
         candidates = np.vstack(moments) + 1e-9 * self._spread[0]
         candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
         errors = np.empty((len(candidates), targets.shape[1]))
@@ -79,8 +81,8 @@ class Search:
         overall = _distinct(candidates[np.argsort(errors[:, 0])], _STARTS)
         found: list[Found] = []
         for tau, error in zip(levels, errors.T[1:], strict=True):
-            own = _distinct(candidates[np.argsort(error)], _STARTS - 1)
-            starts = _distinct(np.array([overall[0], *(f.direction for f in found[-1:]), *own, *overall]), 6)
+            best = _distinct(candidates[np.argsort(error)], _STARTS - 1)
+            starts = _distinct(np.array([overall[0], *(f.direction for f in found[-1:]), *best, *overall]), 6)
             ends = sorted((self._refine(start, tau) for start in starts), key=lambda end: end[0])
             rivals = [loss for loss, direction in ends if abs(direction @ ends[0][1]) < np.cos(_DISTINCT)]
             found.append(Found(ends[0][1], (min(rivals, default=np.inf) - ends[0][0]) * self._unit))
@@ -94,27 +96,26 @@ class Search:
         """Each category's B-splines, and then the other columns."""
         k, n = self._k, len(self._y)
         each = np.tile(np.eye(k), (self._categories, 1, 1))
-        own = curve_values(
-            self._white, self._codes, np.tile(direction, (k, 1)), self._ranges(direction), each
-        )
+        loadings = np.tile(direction, (k, 1))
+        splines = curve_values(self._white, self._codes, loadings, self._ranges(direction), each)
         design = np.zeros((n, self._categories * k + self._others.shape[1]))
-        np.put_along_axis(design, self._codes[:, None] * k + np.arange(k), own, axis=1)
+        np.put_along_axis(design, self._codes[:, None] * k + np.arange(k), splines, axis=1)
         design[:, self._categories * k :] = self._others
         return design
 
     def _solve(self, design: Floats, targets: Floats, weights: Floats, penalised: bool = True) -> Floats:
-        root = np.sqrt(weights / weights.mean())[:, None]
-        scaled = design * root
+        """Weighted least squares for `targets`, (n,) or (n, m)."""
+        root = np.sqrt(weights / weights.mean())
+        scaled = design * root[:, None]
         gram = scaled.T @ scaled + 1e-6 * np.eye(design.shape[1])
         if penalised:
             gram[: len(self._penalty), : len(self._penalty)] += self._penalty
-        return np.asarray(np.linalg.solve(gram, scaled.T @ (targets * root)), float)
+        return np.asarray(np.linalg.solve(gram, scaled.T @ (targets.T * root).T), float)
 
     def _refine(self, direction: Floats, tau: float) -> tuple[float, Floats]:
         """Gauss-Newton steps on reweighted squares; return the check loss, and the direction reached."""
         y, design = self._y, self._design(direction)
-        clipped = np.clip(y, *np.quantile(y, [0.01, 0.99]))
-        coefficients = self._solve(design, clipped[:, None], self._weights)[:, 0]
+        coefficients = self._solve(design, self._clipped, self._weights)
         residual, size = y - design @ coefficients, len(self._penalty)
         for iteration in range(_REFINEMENTS):
             residual = residual - np.quantile(residual, tau)
@@ -124,9 +125,8 @@ class Search:
             nearby = np.vstack([direction, direction + 1e-6 * across])
             curves = curve_values(self._white, self._codes, nearby, self._ranges(direction), splines)
             extended = np.hstack([design, (curves[:, 1:] - curves[:, :1]) * 1e6])
-            solution = self._solve(
-                extended, (y + (2 * tau - 1) * distance)[:, None], self._weights / distance
-            )[:, 0]
+            working, weights = y + (2 * tau - 1) * distance, self._weights / distance
+            solution = self._solve(extended, working, weights)
             coefficients, step = solution[: design.shape[1]], solution[design.shape[1] :]
             residual, length = y - extended @ solution, float(np.linalg.norm(step))
             direction = direction + step @ across / max(1, length / _DISTINCT)
@@ -134,11 +134,7 @@ class Search:
             design = self._design(direction)
             if length < 1e-3 and iteration >= 5:
                 break
-        residual = (
-            y
-            - design
-            @ self._solve(design, (y + (2 * tau - 1) * distance)[:, None], self._weights / distance)[:, 0]
-        )
+        residual = y - design @ self._solve(design, working, weights)
         return float(self._weights @ check_loss(residual - np.quantile(residual, tau), tau)), direction
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from bqreg.design import Floats
+from bqreg.numerics.densities import normal_density
 from bqreg.samplers.problem import Problem
-from bqreg.samplers.screened.centre import normal_density
 
 _HALL_SHEATHER = 5.76  # 1.5 × 1.96², for 95% intervals
 _WIDEST = 0.8  # of the probability beyond the level

@@ -7,12 +7,16 @@ from scipy.special import ndtri
 
 from bqreg.design import Floats
 from bqreg.numerics.chains import Run
+from bqreg.numerics.matrices import lower_factor, row_norms
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Part, Problem, check_loss, fit_spread
-from bqreg.samplers.screened.centre import Rows, approximate, lower_factor, row_norms
+from bqreg.samplers.screened.centre import Rows, approximate
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation
 
-_WARMUP, _SETTLING, _DRAWS, _THIN = 100, 4, 16, 3
+_WARMUP = 100
+_SETTLING = 4  # draws dropped while a chain adjusts to new responses
+_DRAWS = 16
+_THIN = 3
 _NODES = ndtri((np.arange(5) + 0.5) / 5)
 
 
@@ -89,4 +93,4 @@ class Pilot:
 def _newton(part: Part) -> tuple[Floats, Floats]:
     problem, gaussian = part.problem, approximate(Rows(part.problem))
     factors = [lower_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
-    return gaussian.mean, np.array([row_norms(problem.level(k)[0], own) for k, own in enumerate(factors)])
+    return gaussian.mean, np.array([row_norms(problem.level(k)[0], root) for k, root in enumerate(factors)])

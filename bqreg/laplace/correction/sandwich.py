@@ -10,8 +10,8 @@ from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.numerics.matrices import lower_factor, symmetric_power
 from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.screened.centre import lower_factor
 from bqreg.samplers.variances import covariances
 
 _BATCH_VALUES = 2**21
@@ -47,23 +47,23 @@ def sample_root(draws: Floats, sets: list[Ints]) -> Floats:
     """A factor L of the covariance LL' of `draws` (S, M), whose `sets` of columns are independent."""
     root = np.zeros((draws.shape[1],) * 2)
     for columns in sets:
-        own = draws[:, columns]
-        root[np.ix_(columns, columns)] = lower_factor((own - own.mean(axis=0)).T) / np.sqrt(len(draws) - 1)
-    return root
+        block = draws[:, columns]
+        root[np.ix_(columns, columns)] = lower_factor((block - block.mean(axis=0)).T)
+    return root / np.sqrt(len(draws) - 1)
 
 
 def whiten(deviations: Floats) -> Floats:
     """Remove the chance correlations from nearly white draws (S, M), if there are enough to measure them."""
     if len(deviations) < 4 * deviations.shape[1]:
         return deviations
-    return deviations @ _power(deviations.T @ deviations / (len(deviations) - 1), -0.5)
+    return deviations @ symmetric_power(deviations.T @ deviations / (len(deviations) - 1), -0.5)
 
 
 def correct_dense(draws: Floats, root: Floats, middle: Floats, floor: float = 0.0) -> None:
     """Correct `draws` (S, M) in place, given S = root root', keeping V above `floor` × S."""
     mean = draws.mean(axis=0)
     white = whiten((draws - mean) @ np.linalg.inv(root).T)
-    draws[...] = mean + white @ (_power(root.T @ middle @ root, 0.5, floor) @ root.T)
+    draws[...] = mean + white @ (symmetric_power(root.T @ middle @ root, 0.5, floor) @ root.T)
 
 
 def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array) -> None:
@@ -85,8 +85,3 @@ def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, param
     order = elimination_order(precision)
     shares = Factor(precision, order).diagonal_of_solve(curvature[order][:, order])
     return shares[np.argsort(order)[parameters]]
-
-
-def _power(matrix: Floats, exponent: float, floor: float = 0.0) -> Floats:
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, max(floor, 1e-14 * values[-1])) ** exponent) @ axes.T

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
+from bqreg.numerics.densities import normal_density
 from bqreg.samplers.problem import Problem, level_covariance
-from bqreg.samplers.screened.centre import normal_density
 
 _CHUNK = 4096
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
@@ -87,11 +87,8 @@ def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints)
 def laplace_curvature(problem: Problem, residuals: Floats, spread: Floats, scale: Floats) -> Floats:
     """Each row's second derivative (K, n) of loss/σ, averaged over a normal posterior for its residual."""
     spread = np.maximum(spread, 1e-150)
-    return (
-        problem.weights
-        * normal_density(np.minimum(np.abs(residuals) / spread, 40))
-        / (spread * scale[:, None])
-    )
+    density = normal_density(np.minimum(np.abs(residuals) / spread, 40)) / spread
+    return problem.weights * density / scale[:, None]
 
 
 def total_curvature(problem: Problem, row_curvature: Floats) -> sparse.csr_array:

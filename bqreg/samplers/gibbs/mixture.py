@@ -13,6 +13,7 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
+from bqreg.samplers.problem import Problem
 
 
 class Response(NamedTuple):
@@ -24,22 +25,31 @@ class Response(NamedTuple):
     shape: Floats  # (K,) of σ's inverse gamma, or 0 where σ is fixed
     rate: float
 
+    @classmethod
+    def of(cls, problem: Problem) -> "Response":
+        """Copies of the problem's arrays, in the one memory order that the kernels are compiled for."""
+        y, weights, tau = (np.array(a, order="C") for a in (problem.y, problem.weights, problem.tau))
+        shape = problem.scale_shape if problem.scale is None else np.zeros(len(tau))
+        return cls(y, weights, tau, shape, float(problem.scale_prior[1]))
+
+
+class Mixed(NamedTuple):
+    """Rows under the normal likelihood that ω gives, and its derivative in each row's quantile."""
+
+    residual: Floats
+    omega: Floats
+    score: Floats
+
 
 @kernel
 def mix_level(
-    response: Response,
-    signs: Floats | None,
-    k: int,
-    scale: Floats,
-    residual: Floats,
-    omega: Floats,
-    score: Floats,
-    rng: np.random.Generator,
+    response: Response, signs: Floats | None, k: int, scale: Floats, rows: Mixed, rng: np.random.Generator
 ) -> None:
-    """Draw level k's σ, with ω integrated out, and then ω. Write each row's derivative to `score`."""
+    """Draw level k's σ, with ω integrated out, and then fill in the rows' ω and scores."""
+    residual, omega, score = rows
     weights, tau = response.weights[k % len(response.weights)], response.tau[k]
     if signs is not None:
-        _mix_binary(signs, weights, tau, scale[k], residual, omega, score, rng)
+        _mix_binary(signs, weights, tau, scale[k], rows, rng)
         return
     if response.shape[k] > 0:
         loss = response.rate
@@ -51,12 +61,12 @@ def mix_level(
     half_precision = 0.5 / scale[k]
     for i in range(len(residual)):
         a = weights[i] * half_precision
-        omega[i] = _precision(a, residual[i], omega[i], score[i])
+        omega[i] = row_precision(a, residual[i], omega[i], score[i])
         score[i] = omega[i] * residual[i] + 2 * a * (tau - 0.5)
 
 
 @kernel
-def _precision(a: float, residual: float, normal: float, uniform: float) -> float:
+def row_precision(a: float, residual: float, normal: float, uniform: float) -> float:
     """ω by Michael, Schucany and Haas's two roots, written for a²/ω so that r = 0 needs no special case."""
     distance, chi = a * abs(residual), normal * normal / 2 + 1e-12
     root = distance + chi + math.sqrt(chi * (chi + 2 * distance))
@@ -66,16 +76,10 @@ def _precision(a: float, residual: float, normal: float, uniform: float) -> floa
 
 @kernel
 def _mix_binary(
-    signs: Floats,
-    weights: Floats,
-    tau: float,
-    tempering: float,
-    residual: Floats,
-    omega: Floats,
-    score: Floats,
-    rng: np.random.Generator,
+    signs: Floats, weights: Floats, tau: float, tempering: float, rows: Mixed, rng: np.random.Generator
 ) -> None:
     """A row with a weight above 1 counts as several rows, each with a latent response of its own."""
+    residual, omega, score = rows
     for i in range(len(residual)):
         # An outcome of 0 is an outcome of 1 for the mirrored response, at level 1 - τ.
         margin, level = -signs[i] * residual[i], tau if signs[i] > 0 else 1 - tau
@@ -84,7 +88,7 @@ def _mix_binary(
         for _ in range(pieces):
             power = weights[i] / tempering / pieces
             latent = signs[i] * (positive_latent(margin, level, power, rng) - margin)
-            precision = _precision(power / 2, latent, rng.standard_normal(), rng.random())
+            precision = row_precision(power / 2, latent, rng.standard_normal(), rng.random())
             omega[i] += precision
             score[i] += precision * latent + power * (tau - 0.5)
 

@@ -10,24 +10,28 @@ makes several rounds. With u = v/s² and s a set's global scale, the laws are
     HORSESHOE   p(u) ∝ u^(-1/2) (1 + u)⁻¹
     SPIKE       u is 1 with the set's probability of inclusion, and otherwise 0
 
-A set's one hyperparameter is log s, or for SPIKE that probability.
+A set's one hyperparameter is log s, or for SPIKE that probability. Arrays of rows hold the K × n data rows,
+and then the prior rows.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.cholesky import Pattern
 from bqreg.numerics.compiler import kernel
-from bqreg.samplers.gibbs.mixture import Response, mix_level
-from bqreg.samplers.layout import Columns, Matrix, Priors, subtract_fit
+from bqreg.numerics.dense import add_scaled, copy, dot
+from bqreg.numerics.densities import draw_precision
+from bqreg.samplers.gibbs.mixture import Mixed, Response, mix_level
+from bqreg.samplers.layout import Columns, Matrix, Priors, prior_residuals, subtract_fit
 from bqreg.samplers.problem import ADAPTIVE, LASSO, SPIKE, Problem
 
 _MOST_ROUNDS = 6
 _SPIKE_PRECISION = 1e40
+_SCALE_STEPS = (0.0, 3.0, 1.2, 0.4)  # widths of the proposals for log s; the first evaluates the present s
+_VARIANCE_STEP = 10.0  # the width of those for log v
 
 
 class Sites(NamedTuple):
@@ -36,45 +40,36 @@ class Sites(NamedTuple):
     parameter: Ints  # in elimination order
     columns: Matrix  # each site's entries of the map, at level × width + column
     rows: Matrix  # each site's entries of the prior rows
+    n_prior_rows: int
     first: Ints
     law: Ints
     scale: Floats
     learnt: Ints
     variance: Floats  # v, which each chain has its own copy of
+    curvature: Floats  # D at each site's last update, likewise
     rounds: int  # a sweep
     period: int  # sweeps from one joint draw of θ to the next
-
-
-class _Rows(NamedTuple):
-    """The quadratic log likelihood of the K × n data rows and then the prior rows."""
-
-    residual: Floats
-    precision: Floats
-    score: Floats
 
 
 def sites_of(problem: Problem, rank: Ints) -> Sites:
     """Lay out the problem's shrunk sets, with rounds and joint draws balanced in cost."""
     sets, (_, n, p) = problem.shrunk, problem.X.shape
-    shrunk = np.concatenate([own.parameters for own in sets])
+    shrunk = np.concatenate([group.parameters for group in sets])
     others = np.setdiff1d(np.arange(0 if problem.components else problem.n_free), shrunk)
     parameters = np.concatenate([shrunk, others])
-
-    def by_site(matrix: sparse.csr_array) -> Matrix:
-        turned = sparse.csr_array(matrix[:, parameters].T)
-        return Matrix(turned.indptr.astype(np.int64), turned.indices.astype(np.int64), turned.data)
-
     joint_in_rounds = p / 16 * (n + p) / (n + 100)
     rounds = int(np.clip(round(joint_in_rounds), 1, _MOST_ROUNDS))
     return Sites(
         rank[parameters],
-        by_site(problem.map),
-        by_site(problem.prior.rows),
-        np.cumsum([0, *(len(own.parameters) for own in sets)]),
-        np.array([own.law for own in sets], np.int64),
-        np.array([own.scale for own in sets], float),
-        np.array([own.learnt for own in sets], np.int64),
-        np.concatenate([np.full(len(own.parameters), own.scale**2) for own in sets]),
+        Matrix.of(problem.map[:, parameters].T),
+        Matrix.of(problem.prior.rows[:, parameters].T),
+        len(problem.prior.df),
+        np.cumsum([0, *(len(group.parameters) for group in sets)]),
+        np.array([group.law for group in sets], np.int64),
+        np.array([group.scale for group in sets], float),
+        np.array([group.learnt for group in sets], np.int64),
+        np.concatenate([np.full(len(group.parameters), group.scale**2) for group in sets]),
+        np.empty(len(shrunk)),
         rounds,
         1 if problem.components else max(1, round(2 * joint_in_rounds / rounds)),
     )
@@ -82,12 +77,11 @@ def sites_of(problem: Problem, rank: Ints) -> Sites:
 
 def initial_shrinkage(problem: Problem) -> Floats:
     """Each set's hyperparameter, at its fixed value or at a sparse start."""
-    return np.array(
-        [
-            (own.inclusion or 1 / (1 + len(own.parameters))) if own.law == SPIKE else math.log(own.scale)
-            for own in problem.shrunk
-        ]
-    )
+    starts = [
+        (group.inclusion or 1 / (1 + len(group.parameters))) if group.law == SPIKE else math.log(group.scale)
+        for group in problem.shrunk
+    ]
+    return np.array(starts)
 
 
 @kernel
@@ -105,7 +99,7 @@ def _log_evidence(variance: float, curvature: float, linear: float) -> float:
 
 
 @kernel
-def _project(columns: Columns, sites: Sites, j: int, rows: _Rows) -> tuple[float, float]:
+def _project(columns: Columns, sites: Sites, j: int, rows: Mixed) -> tuple[float, float]:
     """The curvature and the gradient of the rows' log likelihood along site j."""
     curvature = gradient = 0.0
     n, (_, precision, score) = columns.dense.shape[2], rows
@@ -119,28 +113,25 @@ def _project(columns: Columns, sites: Sites, j: int, rows: _Rows) -> tuple[float
         curvature += sites.columns.value[t] ** 2 * squares
         gradient += sites.columns.value[t] * total
     for t in range(sites.rows.start[j], sites.rows.start[j + 1]):
-        row, value = len(score) - 1 - sites.rows.column[t], sites.rows.value[t]
+        row, value = len(score) - sites.n_prior_rows + sites.rows.column[t], sites.rows.value[t]
         curvature += precision[row] * value * value
         gradient += score[row] * value
     return curvature, gradient
 
 
 @kernel
-def _move(columns: Columns, sites: Sites, j: int, change: float, rows: _Rows) -> None:
+def _move(columns: Columns, sites: Sites, j: int, change: float, rows: Mixed) -> None:
     """Update the rows' residuals and scores for a change in site j."""
     n, (residual, precision, score) = columns.dense.shape[2], rows
     for t in range(sites.columns.start[j], sites.columns.start[j + 1]):
         k, a = divmod(sites.columns.column[t], columns.width)
-        x, base, step = (
-            columns.dense[k % len(columns.dense), a],
-            np.uint64(k * n),
-            sites.columns.value[t] * change,
-        )
+        x, base = columns.dense[k % len(columns.dense), a], np.uint64(k * n)
+        step = sites.columns.value[t] * change
         for i in range(np.uint64(n)):
             residual[base + i] -= step * x[i]
             score[base + i] -= step * x[i] * precision[base + i]
     for t in range(sites.rows.start[j], sites.rows.start[j + 1]):
-        row, step = len(score) - 1 - sites.rows.column[t], sites.rows.value[t] * change
+        row, step = len(score) - sites.n_prior_rows + sites.rows.column[t], sites.rows.value[t] * change
         residual[row] -= step
         score[row] -= step * precision[row]
 
@@ -152,8 +143,7 @@ def _update_scale(
     c: int,
     log_scale: float,
     theta: Floats,
-    curvatures: Floats,
-    rows: _Rows,
+    rows: Mixed,
     rng: np.random.Generator,
 ) -> float:
     """Metropolis steps on set c's log s, which is half-Cauchy; return the new value.
@@ -163,18 +153,15 @@ def _update_scale(
     """
     first, law, variance = sites.first[c], sites.law[c], sites.variance
     size, count = sites.first[c + 1] - first, len(rows.score)
-    joined, direction = np.empty(size, np.bool_), _Rows(np.zeros(count), rows.precision, np.zeros(count))
+    joined, direction = np.empty(size, np.bool_), Mixed(np.zeros(count), rows.omega, np.zeros(count))
     for j in range(first, first + size):
-        joined[j - first] = rng.random() * (1 + curvatures[j] * variance[j]) < 1
+        joined[j - first] = rng.random() * (1 + sites.curvature[j] * variance[j]) < 1
         if joined[j - first]:
             _move(columns, sites, j, -theta[sites.parameter[j]], direction)
-    curvature = gradient = 0.0
-    for i in range(count):
-        curvature += direction.score[i] * direction.residual[i]
-        gradient += rows.score[i] * direction.residual[i]
+    curvature, gradient = dot(direction.score, direction.residual), dot(rows.score, direction.residual)
     accepted, current = 0.0, -math.inf
-    for attempt in range(4):
-        step = accepted + (rng.random() - 0.5) * (0.0, 3.0, 1.2, 0.4)[attempt]
+    for width in _SCALE_STEPS:
+        step = accepted + (rng.random() - 0.5) * width
         factor, square = math.exp(step), math.exp(2 * (log_scale + step))
         density = step - math.log1p(square / sites.scale[c] ** 2)
         density += (factor - 1) * (gradient - (factor - 1) * curvature / 2)
@@ -184,7 +171,7 @@ def _update_scale(
                 # Staying out has the probability Dv/(1 + Dv), which the move leaves alone.
                 density += _log_law(law, variance[j] / square)
             else:
-                product *= 1 + curvatures[j] * variance[j] * factor * factor
+                product *= 1 + sites.curvature[j] * variance[j] * factor * factor
                 if product > 1e100:
                     density, product = density - math.log(product), 1.0
         density -= math.log(product)
@@ -195,22 +182,14 @@ def _update_scale(
         if joined[j - first]:
             variance[j] *= factor * factor
             theta[sites.parameter[j]] *= factor
-    for i in range(count):
-        rows.residual[i] -= (factor - 1) * direction.residual[i]
-        rows.score[i] -= (factor - 1) * direction.score[i]
+    add_scaled(1 - factor, direction.residual, rows.residual)
+    add_scaled(1 - factor, direction.score, rows.score)
     return log_scale + accepted
 
 
 @kernel
 def _update_set(
-    columns: Columns,
-    sites: Sites,
-    c: int,
-    hyper: float,
-    theta: Floats,
-    curvatures: Floats,
-    rows: _Rows,
-    rng: np.random.Generator,
+    columns: Columns, sites: Sites, c: int, hyper: float, theta: Floats, rows: Mixed, rng: np.random.Generator
 ) -> int:
     """Update v and θ at each site of set c; return how many are not zero."""
     law, variance, included = sites.law[c], sites.variance, 0
@@ -219,12 +198,12 @@ def _update_set(
     for j in range(sites.first[c], sites.first[c + 1]):
         curvature, gradient = _project(columns, sites, j, rows)
         old = theta[sites.parameter[j]]
-        linear, curvatures[j] = gradient + curvature * old, curvature
+        linear, sites.curvature[j] = gradient + curvature * old, curvature
         if law == SPIKE:
             against = math.exp(-prior_odds - _log_evidence(square, curvature, linear))
             variance[j] = square if rng.random() * (1 + against) < 1 else 0.0
         else:
-            proposed = variance[j] * math.exp(10 * (rng.random() - 0.5))
+            proposed = variance[j] * math.exp(_VARIANCE_STEP * (rng.random() - 0.5))
             gain = _log_law(law, proposed / square) + _log_evidence(proposed, curvature, linear)
             gain -= _log_law(law, variance[j] / square) + _log_evidence(variance[j], curvature, linear)
             if gain > -rng.standard_exponential():
@@ -254,35 +233,28 @@ def update_sites(
     """Run one sweep's rounds. The sets' hyperparameters are the last of `hyper`."""
     n, n_levels, n_sets = response.y.shape[1], len(response.tau), len(sites.law)
     count = n_levels * n + len(priors.df)
-    rows, curvatures = _Rows(np.empty(count), np.empty(count), np.empty(count)), np.empty(len(sites.variance))
+    rows = Mixed(np.empty(count), np.empty(count), np.empty(count))
     residual, precision, score = rows
     for k in range(n_levels):
-        for i in range(n):
-            residual[k * n + i] = response.y[k % len(response.y), i]
+        copy(response.y[k % len(response.y)], residual[k * n :])
         subtract_fit(columns, k, theta, residual[k * n : (k + 1) * n])
-    for row in range(len(priors.df)):
-        residual[count - 1 - row] = priors.centre[row]
-        for t in range(priors.rows.start[row], priors.rows.start[row + 1]):
-            residual[count - 1 - row] -= priors.rows.value[t] * theta[priors.rows.column[t]]
+    copy(prior_residuals(priors, theta), residual[n_levels * n :])
     for _ in range(sites.rounds):
         for k in range(n_levels):
-            own = slice(k * n, (k + 1) * n)
-            mix_level(response, signs, k, scale, residual[own], precision[own], score[own], rng)
-        for row in range(len(priors.df)):
-            i, df = count - 1 - row, priors.df[row]
-            precision[i] = 1.0
-            if df < math.inf:
-                precision[i] = 2 * rng.standard_gamma((df + 1) / 2) / (df + residual[i] ** 2)
+            level = slice(k * n, (k + 1) * n)
+            mix_level(response, signs, k, scale, Mixed(residual[level], precision[level], score[level]), rng)
+        for i in range(n_levels * n, count):
+            precision[i] = draw_precision(rng, residual[i], priors.df[i - n_levels * n])
             score[i] = precision[i] * residual[i]
         for c in range(n_sets):
             h = len(hyper) - n_sets + c
-            included = _update_set(columns, sites, c, hyper[h], theta, curvatures, rows, rng)
+            included = _update_set(columns, sites, c, hyper[h], theta, rows, rng)
             if sites.learnt[c] and sites.law[c] == SPIKE:
                 inside = rng.standard_gamma(1.0 + included)
                 outside = rng.standard_gamma(1.0 + sites.first[c + 1] - sites.first[c] - included)
                 hyper[h] = inside / (inside + outside)
             elif sites.learnt[c]:
-                hyper[h] = _update_scale(columns, sites, c, hyper[h], theta, curvatures, rows, rng)
+                hyper[h] = _update_scale(columns, sites, c, hyper[h], theta, rows, rng)
         for j in range(sites.first[n_sets], len(sites.parameter)):
             curvature, gradient = _project(columns, sites, j, rows)
             if curvature > 0:

@@ -6,26 +6,21 @@ curvature. The fixed point is the best Gaussian in the variational sense, so it 
 ties, rare dummies and thin tails, where the mode and a kernel density at the mode do not.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from bqreg.design import Floats, Ints
+from bqreg.numerics.adaptation import Gaussian, backtrack
+from bqreg.numerics.densities import normal_density
+from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms
 from bqreg.samplers.problem import Problem
 
 _NEAR = 4.5  # beyond this many bandwidths a row's loss is linear
 _MAX_ITERATIONS = 100
 _SETTLING = 15  # iterations allowed once the blur no longer matters
-_CHUNK = 8192
-
-
-@dataclass(frozen=True, eq=False)
-class Gaussian:
-    """θ = mean + factor @ (standard normal)."""
-
-    mean: Floats
-    factor: Floats
+_SUFFICIENT_GAIN = 0.1  # of what the gradient promises
 
 
 class Rows:
@@ -47,38 +42,16 @@ class Rows:
         return np.flatnonzero(np.abs(residual) <= bound)
 
 
-def row_norms(X: Floats, factor: Floats) -> Floats:
-    """The norm of each row of X @ factor, without holding that product."""
-    norms = np.empty(len(X))
-    for start in range(0, len(X), _CHUNK):
-        product = X[start : start + _CHUNK] @ factor
-        np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
-    return np.sqrt(norms, out=norms)
-
-
-def lower_factor(factor: Floats) -> Floats:
-    """The lower triangular F, with no negative diagonal entry, for which FF' = factor factor'."""
-    triangle = np.asarray(np.linalg.qr(factor.T, mode="r")).T
-    return triangle * np.where(np.diag(triangle) < 0, -1, 1)
-
-
-def normal_density(z: Floats) -> Floats:
-    """The standard normal density."""
-    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
-
-
 def approximate(rows: Rows) -> Gaussian:
     """Fit the Gaussian."""
     problem = rows.problem
     theta, precision, blur = _start(rows)
-    prior_rows = problem.prior.rows.toarray()
+    prior = problem.prior.dense()
     residuals = problem.residuals(theta)
-    factor, settling = _inverse_root(precision), 0
+    factor, settling = inverse_factor(precision, 1e-13), 0
     for _ in range(_MAX_ITERATIONS):
         levels = [_Level(rows, k, residual, factor, blur) for k, residual in enumerate(residuals)]
-        weighted_prior = prior_rows.T * problem.prior.precision(theta)
-        pull = weighted_prior @ (problem.prior.centre - prior_rows @ theta)
-        prior_curvature = weighted_prior @ prior_rows
+        pull, prior_curvature = prior.quadratic(theta)
         gradient = pull + sum(level.gradient for level in levels)
         curvature = prior_curvature + sum(level.curvature for level in levels)
         # A direction with no row nearby has no curvature: keep some of the old, so that it widens gradually.
@@ -88,13 +61,8 @@ def approximate(rows: Rows) -> Gaussian:
         factor = factor @ axes / change_taken ** (1.5 / (3 + settling))
         step = factor @ (factor.T @ gradient)
         moves = np.array([problem.fitted(k, level_map @ step) for k, level_map in enumerate(rows.maps)])
-        descent, length = step @ gradient, 1.0
-        for _ in range(40):
-            gain = length * (step @ pull) - length**2 / 2 * (step @ prior_curvature @ step)
-            gain += sum(level.gain(move, length) for level, move in zip(levels, moves, strict=True))
-            if gain >= 0.1 * length * descent or length * descent < 1e-4:
-                break
-            length /= 2
+        descent = step @ gradient
+        length = _step_length(levels, moves, descent, step @ pull, step @ prior_curvature @ step)
         theta = theta + length * step
         moves *= length
         residuals -= moves
@@ -107,16 +75,26 @@ def approximate(rows: Rows) -> Gaussian:
     return Gaussian(theta, factor)
 
 
+def _step_length(levels: list["_Level"], moves: Floats, descent: float, slope: float, bend: float) -> float:
+    """Armijo's rule, for a step along which the log prior has the `slope`, and curves down by `bend`."""
+
+    def gain(length: float) -> float:
+        from_rows = sum(level.gain(move, length) for level, move in zip(levels, moves, strict=True))
+        return from_rows + length * slope - length**2 / 2 * bend
+
+    return backtrack(lambda t: t * descent < 1e-4 or gain(t) >= _SUFFICIENT_GAIN * t * descent)
+
+
 class _Level:
     """One level's loss over σ, smoothed by the Gaussian and by a further `blur`, around given residuals."""
 
     def __init__(self, rows: Rows, k: int, residual: Floats, factor: Floats, blur: float) -> None:
         problem, level_map = rows.problem, rows.maps[k]
         (X, _, weights), tau = problem.level(k), problem.tau[k]
-        own_factor = lower_factor(level_map @ factor)
-        self.near = rows.near(k, residual, own_factor, _NEAR, _NEAR * blur)
+        level_factor = lower_factor(level_map @ factor)
+        self.near = rows.near(k, residual, level_factor, _NEAR, _NEAR * blur)
         close = X[self.near]
-        sd = row_norms(close, own_factor)
+        sd = row_norms(close, level_factor)
         self.spread = float(np.median(sd)) if len(sd) else np.inf
         self.bandwidth = np.hypot(sd, blur) + 1e-150
         self.weights, self.residual = weights, residual
@@ -170,9 +148,3 @@ def _start(rows: Rows) -> tuple[Floats, Floats, float]:
         scale = np.abs(y).mean() + 1e-6 if problem.scale is None else problem.scale[k]
         precision += level_map.T @ ((X.T * weights) @ X) @ level_map * (0.1 / (scale * max(scale, 1)))
     return np.zeros(problem.n_free), precision, 1.0
-
-
-def _inverse_root(precision: Floats) -> Floats:
-    """A factor F with F F' = inverse of `precision`."""
-    padded = precision + 1e-13 * np.diag(np.diag(precision))
-    return np.linalg.inv(np.linalg.cholesky(padded)).T

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bqreg.design import Floats, Ints
+from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.compiler import kernel
-from bqreg.samplers.screened.centre import Gaussian, Rows
+from bqreg.samplers.screened.centre import Rows
 
 BLOCK = 128  # rows per block: a block's directions stay in the first-level cache between two passes
 

@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 
 from bqreg import checks
 from bqreg.design import Floats
+from bqreg.numerics.adaptation import acceptance, draw_momentum, shrunk_covariance, step_correction
 from bqreg.numerics.chains import Run
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
+from bqreg.numerics.densities import StudentRows, log_prior
 from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.screened.centre import Gaussian, Rows, approximate
+from bqreg.samplers.screened.centre import Rows, approximate
 from bqreg.samplers.screened.hinges import BLOCK, Hinges, hinge_sum, screen
 
 # A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
@@ -24,6 +27,7 @@ from bqreg.samplers.screened.hinges import BLOCK, Hinges, hinge_sum, screen
 _PATH = 1.9
 _MAX_STEPS = 400
 _ACCEPTANCE = 0.87
+_LOG_STEP_RANGE = (-12.0, 0.5)
 _FORCE_REACH = 3.5  # a hinge this many standard deviations away is seldom active
 _WARMUP = 60
 _MAX_ROUNDS = 4
@@ -38,10 +42,25 @@ class _Target(NamedTuple):
     shape: Floats  # (K,) of σ's inverse gamma
     rate: float
     precision: Floats  # (M, M) of the normal prior rows
-    pull: Floats  # (M,) their gradient at u = 0
-    t_rows: Floats  # (r, M)
-    t_centre: Floats
-    t_df: Floats
+    pull: Floats  # (M,) the gradient of their log density at u = 0
+    heavy: StudentRows  # the other prior rows
+    reach: float  # of the hinges that make up the force
+
+
+class _Point(NamedTuple):
+    u: Floats
+    force: Floats  # the rough gradient of the log posterior
+    losses: Floats  # (K,)
+
+
+class _Chain(NamedTuple):
+    point: _Point
+    energy: Floats  # (1,)
+    log_step: Floats  # (1,)
+    mean_log_step: Floats  # (1,)
+    escaped: NDArray[np.bool_]  # (1,) whether it has moved beyond the table, which voids its draws
+    kept: Floats  # (draws, M)
+    kept_losses: Floats  # (draws, K)
 
 
 class _Work(NamedTuple):
@@ -53,41 +72,30 @@ class _Work(NamedTuple):
 
 
 @kernel
-def _energy(
-    hinges: Hinges, target: _Target, u: Floats, reach: float, gradient: Floats, losses: Floats, work: _Work
-) -> tuple[float, bool]:
-    """Minus the log posterior at u, and whether the table held every hinge needed for it.
+def _new_work(d: int) -> _Work:
+    return _Work(
+        np.empty(d), np.empty(d), np.empty(BLOCK), np.empty(d, np.float32), np.empty(BLOCK, np.float32)
+    )
 
-    With `reach` = 0 the value is exact and `gradient` is meaningless. Otherwise both are rough, from the
-    hinges within `reach`.
+
+@kernel
+def _energy(hinges: Hinges, target: _Target, point: _Point, reach: float, work: _Work) -> tuple[float, bool]:
+    """Minus the log posterior at `point`, and whether the table held every hinge needed for it.
+
+    With `reach` = 0 the value and the point's losses are exact, and its force is meaningless. Otherwise
+    all are rough, from the hinges within `reach`.
     """
-    size, d = len(u), hinges.projection.shape[1]
+    u, force, losses = point
     v, slope, rows, rough_v, rough_rows = work
-    energy, within = 0.0, True
-    for a in range(size):
-        total = 0.0
-        for b in range(size):
-            total += target.precision[a, b] * u[b]
-        gradient[a] = total + target.pull[a]
-        energy += u[a] * (total / 2 + target.pull[a])
-    for row in range(len(target.t_df)):
-        z, df = -target.t_centre[row], target.t_df[row]
-        for a in range(size):
-            z += target.t_rows[row, a] * u[a]
-        energy += (df + 1) / 2 * math.log1p(z * z / df)
-        for a in range(size):
-            gradient[a] += (df + 1) * z / (df + z * z) * target.t_rows[row, a]
+    copy(target.pull, force)
+    add_transposed(-1.0, target.precision, u, force)
+    energy, within = -(dot(u, force) + dot(u, target.pull)) / 2, True
+    energy -= log_prior(target.heavy, u, force)
     for k in range(len(losses)):
-        norm = rise = 0.0
-        for j in range(d):
-            total = 0.0
-            for a in range(size):
-                total += hinges.projection[k, j, a] * u[a]
-            v[j] = rough_v[j] = total
-            slope[j] = hinges.slope[k, j]
-            rise += slope[j] * total
-            norm += total * total
-        norm = math.sqrt(norm)
+        multiply(hinges.projection[k], u, v)
+        copy(v, rough_v)
+        copy(hinges.slope[k], slope)
+        rise, norm = dot(slope, v), math.sqrt(dot(v, v))
         within = within and norm <= hinges.radius[k]
         first, stop = hinges.first[k], hinges.first[k + 1]
         if reach > 0:
@@ -102,85 +110,71 @@ def _energy(
         else:
             weight = target.shape[k] / (losses[k] + target.rate)
             energy += target.shape[k] * math.log1p(rise / (hinges.loss[k] + target.rate))
-        for j in range(d):
-            for a in range(size):
-                gradient[a] += weight * slope[j] * hinges.projection[k, j, a]
+        add_transposed(-weight, hinges.projection[k], slope, force)
     return energy, within
+
+
+@kernel
+def _plan_path(rng: np.random.Generator, longest: float) -> tuple[float, int]:
+    """A step size up to `longest`, and the number of such steps in a path of random length."""
+    path = _PATH * (0.6 + 0.8 * rng.random())
+    steps = int(path / longest) + 1
+    return (path / steps, steps) if steps <= _MAX_STEPS else (longest, _MAX_STEPS)
+
+
+@kernel
+def _tune(log_step: Floats, mean_log_step: Floats, chance: float, iteration: int) -> None:
+    """Adapt the step size to the `chance` that the last path had, and update its running mean."""
+    log_step[0] += step_correction(chance - _ACCEPTANCE, iteration, 0.6)
+    log_step[0] = min(max(log_step[0], _LOG_STEP_RANGE[0]), _LOG_STEP_RANGE[1])
+    mean_log_step[0] += (log_step[0] - mean_log_step[0]) * 3 / (iteration + 3)
 
 
 @kernel
 def _iterate(
     hinges: Hinges,
     target: _Target,
+    chain: _Chain,
     rng: np.random.Generator,
-    u: Floats,
-    tuning: Floats,
     adapt: bool,
-    reach: float,
     thin: int,
-    kept: Floats,
-    kept_losses: Floats,
     start: int,
     stop: int,
 ) -> None:
-    """Run iterations `start:stop` of one chain.
-
-    `tuning` holds the log step size, its running mean, and a flag that is raised when the chain
-    moves beyond the table, after which its draws are void.
-    """
-    size, n_levels = len(u), kept_losses.shape[1]
-    d = hinges.projection.shape[1]
-    work = _Work(
-        np.empty(d), np.empty(d), np.empty(BLOCK), np.empty(d, np.float32), np.empty(BLOCK, np.float32)
-    )
-    point, momentum, force, first_force = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    losses, new_losses, spare = np.empty(n_levels), np.empty(n_levels), np.empty(size)
-    _energy(hinges, target, u, reach, first_force, losses, work)
-    energy, _ = _energy(hinges, target, u, 0.0, spare, losses, work)
+    """Run iterations `start:stop` of one chain."""
+    n_levels, d, size = hinges.projection.shape
+    here, end = chain.point, _Point(np.empty(size), np.empty(size), np.empty(n_levels))
+    momentum, spare, work = np.empty(size), np.empty(size), _new_work(d)
     for iteration in range(start, stop):
-        if tuning[2] > 0:
+        if chain.escaped[0]:
             return
-        path = _PATH * (0.6 + 0.8 * rng.random())
-        steps = int(path / math.exp(tuning[0])) + 1
-        step = path / steps if steps <= _MAX_STEPS else math.exp(tuning[0])
-        before = energy
-        for a in range(size):
-            point[a], momentum[a], force[a] = u[a], rng.standard_normal(), first_force[a]
-            before += momentum[a] ** 2 / 2
-        for _ in range(min(steps, _MAX_STEPS)):
-            for a in range(size):
-                momentum[a] -= step / 2 * force[a]
-                point[a] += step * momentum[a]
-            _energy(hinges, target, point, reach, force, new_losses, work)
-            for a in range(size):
-                momentum[a] -= step / 2 * force[a]
-        new_energy, within = _energy(hinges, target, point, 0.0, spare, new_losses, work)
-        after = new_energy
-        for a in range(size):
-            after += momentum[a] ** 2 / 2
-        chance = math.exp(min(before - after, 0.0)) if after < math.inf else 0.0
+        step, steps = _plan_path(rng, math.exp(chain.log_step[0]))
+        total = chain.energy[0] + draw_momentum(rng, momentum)
+        copy(here.u, end.u)
+        copy(here.force, end.force)
+        for _ in range(steps):
+            add_scaled(step / 2, end.force, momentum)
+            add_scaled(step, momentum, end.u)
+            _energy(hinges, target, end, target.reach, work)
+            add_scaled(step / 2, end.force, momentum)
+        end_energy, within = _energy(hinges, target, _Point(end.u, spare, end.losses), 0.0, work)
+        chance = acceptance(total, end_energy, momentum)
         # Missing hinges can only lower the energy, so a rejection beyond the table is still exact.
         if rng.random() < chance:
-            tuning[2] = 0.0 if within else 1.0
-            energy = new_energy
-            for a in range(size):
-                u[a], first_force[a] = point[a], force[a]
-            for k in range(n_levels):
-                losses[k] = new_losses[k]
+            chain.energy[0], chain.escaped[0] = end_energy, not within
+            for field in range(len(end)):
+                copy(end[field], here[field])
         if adapt:
-            tuning[0] += 3 * (chance - _ACCEPTANCE) / (iteration + 5) ** 0.6
-            tuning[0] = min(max(tuning[0], -12.0), 0.5)
-            tuning[1] += (tuning[0] - tuning[1]) * 3 / (iteration + 3)
-        for a in range(size):
-            kept[iteration // thin, a] = u[a]
-        for k in range(n_levels):
-            kept_losses[iteration // thin, k] = losses[k]
+            _tune(chain.log_step, chain.mean_log_step, chance, iteration)
+        copy(here.u, chain.kept[iteration // thin])
+        copy(here.losses, chain.kept_losses[iteration // thin])
 
 
 class ScreenedSampler:
     """Chains for a linear problem, warmed up on construction."""
 
     name = "screened"
+    _target: _Target
 
     @staticmethod
     def supports(problem: Problem) -> bool:
@@ -195,15 +189,15 @@ class ScreenedSampler:
         self._rows = Rows(problem)
         self._radius = 1.5 * math.sqrt(problem.X.shape[2]) + 8
         self._gaussian = approximate(self._rows)
+        self._log_step, self._reach = math.log(0.7), math.inf
         self._tabulate()
         self._points = 1.3 * run.generator().standard_normal((run.chains, problem.n_free))
-        self._log_step, self._reach = math.log(0.7), math.inf
         self._warm_up(_WARMUP if run.warmup is None else run.warmup)
 
     def fill(self, draws: Draws, first: int, thin: int) -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
         points, losses = self._advance(draws.theta.shape[1] - first, thin, adapt=False)
-        draws.theta[:, first:] = self._gaussian.mean + points @ self._gaussian.factor.T
+        draws.theta[:, first:] = self._gaussian.at(points)
         if self._problem.scale is None:
             gamma = self._next_run().generator().standard_gamma(self._target.shape, losses.shape)
             draws.scale[:, first:] = (losses + self._target.rate) / gamma
@@ -223,17 +217,15 @@ class ScreenedSampler:
             if len(points) < 50 or (np.abs(mean).max() < 0.3 + noise and variance.max() < 1.5 + 2 * noise):
                 break
             trust = len(points) / (len(points) + 4 * size)
-            spread = np.atleast_2d(np.cov(points.T))
-            root = np.linalg.cholesky(
-                trust * spread + (1 - trust) * np.diag(np.maximum(variance, 0.1)) + 1e-3 * np.eye(size)
-            )
-            old = self._gaussian
-            self._gaussian = Gaussian(old.mean + old.factor @ mean, old.factor @ root)
-            self._points = np.ascontiguousarray(np.linalg.solve(root, (self._points - mean).T).T)
+            covariance = shrunk_covariance(points, trust, np.maximum(variance, 0.1)) + 1e-3 * np.eye(size)
+            positions = self._gaussian.at(self._points)
+            self._gaussian = self._gaussian.refitted(mean, covariance)
+            self._points = self._gaussian.whiten(positions)
             self._tabulate()
             iterations += iterations // 2
         # Small steps mean sharp walls, and a force that misses one would have most paths rejected.
         self._reach = _FORCE_REACH * (1 if self._log_step > math.log(0.15) else 2)
+        self._target = self._target._replace(reach=self._reach)
 
     def _advance(self, count: int, thin: int, adapt: bool) -> tuple[Floats, Floats]:
         """Return `count` points and losses per chain, starting again on a wider table if one leaves it."""
@@ -241,21 +233,28 @@ class ScreenedSampler:
         kept = np.empty((run.chains, count, self._problem.n_free))
         losses = np.empty((run.chains, count, len(self._problem.tau)))
         while True:
-            points = self._points.copy()
-            tuning = np.tile([self._log_step, self._log_step, 0.0], (run.chains, 1))
-            fixed = (self._hinges, self._target)
-            chains = [
-                functools.partial(
-                    _iterate, *fixed, rng, points[c], tuning[c], adapt, self._reach, thin, kept[c], losses[c]
-                )
-                for c, rng in enumerate(run.generators())
+            points, escaped = self._points.copy(), np.zeros((run.chains, 1), bool)
+            log_steps, mean_log_steps = np.full((2, run.chains, 1), self._log_step)
+            starts, energies = zip(*map(self._start_at, points), strict=True)
+            chains = map(_Chain, starts, energies, log_steps, mean_log_steps, escaped, kept, losses)
+            calls = [
+                functools.partial(_iterate, self._hinges, self._target, chain, rng, adapt, thin)
+                for chain, rng in zip(chains, run.generators(), strict=True)
             ]
-            run.advance(chains, count * thin, "warm-up" if adapt else "sampling")
-            if not tuning[:, 2].any():
-                self._points, self._log_step = points, float(np.median(tuning[:, 1]))
+            run.advance(calls, count * thin, "warm-up" if adapt else "sampling")
+            if not escaped.any():
+                self._points, self._log_step = points, float(np.median(mean_log_steps))
                 return kept, losses
             self._radius *= 3
             self._tabulate()
+
+    def _start_at(self, u: Floats) -> tuple[_Point, Floats]:
+        """The point u with its rough force and exact losses, and its energy."""
+        n_levels, d, size = self._hinges.projection.shape
+        point, work = _Point(u, np.empty(size), np.empty(n_levels)), _new_work(d)
+        _energy(self._hinges, self._target, point, self._target.reach, work)
+        energy, _ = _energy(self._hinges, self._target, point._replace(force=np.empty(size)), 0.0, work)
+        return point, np.array([energy])
 
     def _next_run(self) -> Run:
         self._stage += 1
@@ -264,16 +263,8 @@ class ScreenedSampler:
     def _tabulate(self) -> None:
         problem, gaussian = self._problem, self._gaussian
         self._hinges = screen(self._rows, gaussian, self._radius)
-        prior, n_levels = problem.prior, len(problem.tau)
-        rows, centre = prior.rows @ gaussian.factor, prior.centre - prior.rows @ gaussian.mean
-        normal = np.isinf(prior.df)
-        self._target = _Target(
-            np.zeros(n_levels) if problem.scale is None else np.array(problem.scale, dtype=float),
-            problem.scale_prior[0] + np.resize(problem.weights.sum(axis=1), n_levels),
-            float(problem.scale_prior[1]),
-            rows[normal].T @ rows[normal],
-            -centre[normal] @ rows[normal],
-            np.ascontiguousarray(rows[~normal]),
-            centre[~normal],
-            prior.df[~normal],
-        )
+        prior = problem.prior.dense().in_coordinates(gaussian.mean, gaussian.factor)
+        pull, precision = prior.select(np.isinf(prior.df)).quadratic(np.zeros(problem.n_free))
+        scale = np.zeros(len(problem.tau)) if problem.scale is None else np.array(problem.scale, dtype=float)
+        heavy, rate = prior.select(np.isfinite(prior.df)), float(problem.scale_prior[1])
+        self._target = _Target(scale, problem.scale_shape, rate, precision, pull, heavy, self._reach)

@@ -144,10 +144,8 @@ class Ascent:
             if component.held is None:
                 mean = covariances(component, drawn[:_VARIANCE_DRAWS]).mean(axis=0)
                 hypers[c] = replace(hypers[c], precision=np.asarray(np.linalg.inv(mean), float))
-        factor, step = (
-            Gaussian(bound, point.gaussian.data, hypers).factor,
-            max(1, _BATCH_VALUES // flat.shape[1]),
-        )
+        factor = Gaussian(bound, point.gaussian.data, hypers).factor
+        step = max(1, _BATCH_VALUES // flat.shape[1])
         rng.standard_normal(out=flat)
         flat -= flat.mean(axis=0)
         for start in range(0, len(flat), step):

@@ -10,14 +10,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import betaln, gammaln
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.numerics import cholesky
-from bqreg.samplers.layout import Layout, accumulate, add_triples, subtract_fit
+from bqreg.numerics.densities import student_log_density, student_precision
+from bqreg.samplers.layout import (
+    Layout,
+    accumulate,
+    gather,
+    scatter,
+    subtract_fit,
+)
 from bqreg.samplers.problem import PriorRows, Problem, check_loss
-from bqreg.samplers.variational.rows import expected_loss, gather, row_variances
+from bqreg.samplers.variational.rows import expected_loss, row_variances
 from bqreg.samplers.variational.variances import Variance, factor_of
 
 
@@ -83,20 +89,13 @@ class Bound:
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem, self.layout = problem, layout
         self.factors: list[Variance] = [factor_of(component) for component in problem.components]
-        first, slots = layout.components.first[:, 1], layout.components.slots
-        self.units: list[Ints] = [layout.rank[component.units] for component in problem.components]
-        self.slots: list[Ints] = [
-            slots[first[c] : first[c + 1]].reshape(*units.shape, -1) for c, units in enumerate(self.units)
-        ]
+        self.units = [layout.rank[component.units] for component in problem.components]
+        slots = np.split(layout.components.slots, layout.components.first[1:, 1])
+        self.slots = [flat.reshape(*units.shape, -1) for flat, units in zip(slots, self.units)]
         self._y, self._weights = (np.array(a, dtype=float, order="C") for a in (problem.y, problem.weights))
-        self._totals = np.resize(problem.weights.sum(axis=1), len(problem.tau))
-        self.shape = problem.scale_prior[0] + self._totals
-        prior, pattern = problem.prior, layout.pattern
-        start, column, value = layout.priors.rows
-        self._rows = sparse.csr_array((value, column, start), prior.rows.shape)
-        self._rows_transposed = self._rows.T
-        self._mixed = np.flatnonzero(np.isfinite(prior.df))
-        self._fixed_twice = layout.priors.fixed * np.where(pattern.row == pattern.column, 1, 2)
+        self.shape = problem.scale_shape
+        # An entry below the diagonal also stands for its mirror image.
+        self._multiplicity = np.where(layout.pattern.row == layout.pattern.column, 1.0, 2.0)
 
     def hyper(self, c: int, h: Floats) -> Hyper:
         """Component c's factor at h."""
@@ -105,13 +104,13 @@ class Bound:
     def evaluate(self, mean: Floats, gaussian: Gaussian, tight: bool) -> Point:
         """The bound, with the latent weights integrated out if `tight` and independent of θ otherwise."""
         columns, variance = self.layout.columns, np.empty((len(self.shape), self._y.shape[1]))
-        covariances = np.empty(columns.n_products)
+        covariances, inverse = np.empty(columns.n_products), gaussian.inverse * self._multiplicity
         for k, row in enumerate(variance):
-            gather(columns.products, k, self.layout.pattern, gaussian.inverse, covariances)
+            gather(columns.products, k, inverse, covariances)
             row_variances(columns, k, covariances, row)
         gradient, target = np.zeros(len(mean)), np.zeros(len(gaussian.factor))
         value, rate = self.add_likelihood(mean, variance, tight, gradient, target)
-        value += self._add_prior_rows(mean, gaussian.inverse, gradient, target) - gaussian.half_log_det
+        value += self._add_prior_rows(mean, inverse, gradient, target) - gaussian.half_log_det
         for units, slots, hyper in zip(self.units, self.slots, gaussian.hypers, strict=True):
             pull = mean[units] @ hyper.precision
             gradient[units] -= pull
@@ -141,28 +140,27 @@ class Bound:
         return float(value), rate
 
     def _add_prior_rows(self, mean: Floats, inverse: Floats, gradient: Floats, target: Floats) -> float:
-        priors, mixed = self.layout.priors, self._mixed
-        z, precision = self._rows @ mean - priors.centre, np.ones(len(priors.df))
-        penalties = z * z
-        if mixed.size:
-            variance, df = np.empty(len(z)), priors.df[mixed]
-            gather(priors.mixed, 0, self.layout.pattern, inverse, variance)
-            square = penalties[mixed] + variance[mixed]
-            penalties[mixed], precision[mixed] = (df + 1) * np.log1p(square / df), (df + 1) / (df + square)
-            add_triples(priors.mixed, 0, precision, target)
-        gradient -= self._rows_transposed @ (precision * z)
-        return -float(penalties.sum() + self._fixed_twice @ inverse) / 2
+        """Add the prior rows' derivatives, and return their part of the bound."""
+        priors = self.layout.priors
+        fitted, variance = np.empty((2, len(priors.df)))
+        gather(priors.rows, 0, mean, fitted)
+        gather(priors.mixed, 0, inverse, variance)
+        square = (priors.centre - fitted) ** 2 + variance
+        precision = student_precision(square, priors.df)
+        scatter(priors.mixed, 0, precision, target)
+        scatter(priors.rows, 0, precision * (priors.centre - fitted), gradient)
+        return float(student_log_density(square, priors.df).sum() - priors.fixed @ inverse / 2)
 
     def constant(self) -> float:
         """The terms that depend on no factor."""
-        problem = self.problem
+        problem, totals = self.problem, self.shape - self.problem.scale_prior[0]
         total = problem.n_free * math.log(2 * math.pi * math.e) / 2 + _log_normaliser(problem.prior)
-        total += float(self._totals @ np.log(problem.tau * (1 - problem.tau)))
+        total += float(totals @ np.log(problem.tau * (1 - problem.tau)))
         if problem.scale is None:
             return float(total + gammaln(self.shape).sum())
         for k, (tau, scale) in enumerate(zip(problem.tau, problem.scale, strict=True)):
             _, y, weights = problem.level(k)
-            total -= weights @ check_loss(y, tau) / scale + self._totals[k] * math.log(scale)
+            total -= weights @ check_loss(y, tau) / scale + totals[k] * math.log(scale)
         return float(total)
 
 

@@ -10,48 +10,27 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.numerics.cholesky import Pattern
 from bqreg.numerics.compiler import kernel
-from bqreg.samplers.layout import CHUNK, Columns, Triples
+from bqreg.samplers.layout import CHUNK, Columns
 
 _FAR = 7.0  # beyond this many standard deviations a row's loss is linear
 
 
 @kernel
-def gather(triples: Triples, which: int, pattern: Pattern, inverse: Floats, sources: Floats) -> None:
-    """The transpose of `add_triples`: write what each source adds to the trace of inverse × precision."""
-    first, source, target, coefficient = triples
-    for s in range(len(sources)):
-        sources[s] = 0.0
-    for t in range(first[which], first[which + 1]):
-        twice = pattern.row[target[t]] != pattern.column[target[t]]
-        sources[source[t]] += coefficient[t] * inverse[target[t]] * (2.0 if twice else 1.0)
-
-
-@kernel
 def row_variances(columns: Columns, k: int, covariances: Floats, variance: Floats) -> None:
-    """Write each row's z'Vz at level k, given what `gather` finds for that level's cross-products."""
+    """Write each row's z'Vz at level k, given what each of its cross-products is multiplied by."""
     dense = columns.dense[k % len(columns.dense)]
     group_columns, group_values, pairs = columns.group_columns, columns.group_values, columns.pairs
     p, n = dense.shape
-    for i in range(n):
-        variance[i] = 0.0
+    variance[:] = 0.0
     for first in range(0, n, CHUNK):
         base, size = np.uint64(first), np.uint64(min(CHUNK, n - first))
         for a in range(p):
             for b in range(0, a - 2, 4):
-                at = a * p + b
-                c0, c1, c2, c3 = (
-                    covariances[at],
-                    covariances[at + 1],
-                    covariances[at + 2],
-                    covariances[at + 3],
-                )
+                c0, c1, c2, c3 = covariances[a * p + b : a * p + b + 4]
+                x0, x1, x2, x3 = dense[b], dense[b + 1], dense[b + 2], dense[b + 3]
                 for i in range(base, base + size):
-                    total = (
-                        c0 * dense[b, i] + c1 * dense[b + 1, i] + c2 * dense[b + 2, i] + c3 * dense[b + 3, i]
-                    )
-                    variance[i] += dense[a, i] * total
+                    variance[i] += dense[a, i] * (c0 * x0[i] + c1 * x1[i] + c2 * x2[i] + c3 * x3[i])
             for b in range(a + 1 - (a + 1) % 4, a + 1):
                 c0 = covariances[a * p + b]
                 for i in range(base, base + size):

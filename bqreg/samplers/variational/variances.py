@@ -10,7 +10,6 @@ where the adjustment holds the prior, the entropy, and U/2 (E log det Σ⁻¹ - 
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +17,7 @@ from scipy.special import betaln, digamma, gammaln, log_ndtr
 
 from bqreg.design import Floats
 from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
-from bqreg.samplers.variances import DECAY_RATE, LARGEST_EXPONENT, prior_precision
+from bqreg.samplers.variances import DECAY_RATE, LARGEST_EXPONENT, precisions
 
 _DIFFERENCE = 1e-3
 _LARGEST_STEP = 1.0
@@ -27,30 +26,29 @@ _SKEW_AT = 2.0  # standard deviations from the mode
 Profile = Callable[[Floats], float]
 
 
-class Variance(ABC):
-    """One component's factor. Methods that take `points` (B, h) work on several values of h at once."""
+class Variance:
+    """The factor of a component whose Σ⁻¹ is held, so that h is empty. Subclasses learn Σ."""
 
     def __init__(self, component: Component) -> None:
         self.component = component
         self.n_units, self.size = component.units.shape
 
-    @abstractmethod
     def start(self) -> Floats:
         """A first h, under which the prior is weak."""
+        return np.empty(0)
 
-    @abstractmethod
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """Λ (B, q, q) and the adjustment (B,)."""
+        """Λ (B, q, q) and the adjustment (B,), at several values (B, h) of h at once."""
+        return np.array([self.component.held] * len(points)), np.zeros(len(points))
 
-    @abstractmethod
     def direction(self, h: Floats, means: Floats, covariances: Floats) -> tuple[Floats, float]:
         """A step for h and the gain that it promises, given the units' moments (U, q) and (U, q, q).
 
         The step allows for how q(θ) will follow it. Coordinate ascent's own step does not, and crawls
         wherever the prior determines most of the units.
         """
+        return h, 0.0
 
-    @abstractmethod
     def draw(
         self, h: Floats, covariances: Floats, profile: Profile, count: int, rng: np.random.Generator
     ) -> Floats:
@@ -58,6 +56,7 @@ class Variance(ABC):
 
         `profile` is the lower bound as a function of h, with q(θ) following.
         """
+        return np.zeros((count, self.component.n_hyper))
 
     def prior(self, h: Floats) -> tuple[Floats, float]:
         """Λ, and the terms of the lower bound that do not involve θ."""
@@ -68,23 +67,20 @@ class Variance(ABC):
 
 def factor_of(component: Component) -> Variance:
     """The factor that suits `component`."""
-    if component.held is not None:
-        return _Held(component)
-    kinds: dict[int, Callable[[Component], Variance]] = {
-        INDEPENDENT: _Scalar,
-        DECAYING: _Decaying,
-        CORRELATED: _Correlated,
-        WISHART: _Wishart,
-    }
-    return kinds[component.kind](component)
+    kinds = {INDEPENDENT: _HalfT, DECAYING: _Decaying, CORRELATED: _HalfT, WISHART: _Wishart}
+    return kinds[component.kind](component) if component.held is None else Variance(component)
 
 
 class _HalfT(Variance):
-    """Σ⁻¹ is Wishart, and each standard deviation's half-t prior is an inverse gamma mixture."""
+    """Σ has half-t standard deviations, each an inverse gamma mixture, and is s²I or has LKJ(1) correlations.
 
-    def __init__(self, component: Component, dimension: int) -> None:
+    Under q, the precision of the d × d block that is learnt is Wishart.
+    """
+
+    def __init__(self, component: Component) -> None:
         super().__init__(component)
-        d, df, scale = dimension, component.df, float(component.scale[0, 0])
+        d = self.size if component.kind == CORRELATED else 1
+        df, scale = component.df, float(component.scale[0, 0])
         count = component.units.size // d
         nu, halves = count + d - 1, (count + np.arange(d)) / 2
         gap = digamma(halves).sum() + d * math.log(2 / nu)  # E log det Σ⁻¹ - log det Λ
@@ -102,6 +98,11 @@ class _HalfT(Variance):
         h = np.zeros(self.component.n_hyper)
         h[: self._dimension] = math.log(self.component.scale[0, 0])
         return h
+
+    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
+        log_det_correlation = -2 * np.log(np.cosh(points[:, self._dimension :])).sum(axis=1)
+        adjustment = self._adjustment(points) + (self.size + 1) / 2 * log_det_correlation
+        return precisions(self.component.kind, points, self.size), adjustment
 
     def _adjustment(self, points: Floats) -> Floats:
         log_sd = points[:, : self._dimension]
@@ -146,21 +147,11 @@ class _HalfT(Variance):
         return h + (np.abs(rng.standard_normal(upper.shape)) * np.where(upper, above, -below)) @ axes
 
 
-class _Scalar(_HalfT):
-    """Σ = s²I, with s² inverse gamma."""
-
-    def __init__(self, component: Component) -> None:
-        super().__init__(component, 1)
-
-    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        return np.exp(-2 * points[:, :1, None]) * np.eye(self.size), self._adjustment(points)
-
-
 class _Decaying(_HalfT):
     """Σ = diag(s² exp(-jγ)). q(γ) is a normal around h[1], cut off at zero."""
 
     def __init__(self, component: Component) -> None:
-        super().__init__(component, 1)
+        super().__init__(component)
         self._orders = np.arange(1.0, self.size + 1)
         self.decay_sd = math.sqrt(2 / (self.n_units * self._orders @ self._orders))
         self._unit[1] = self.decay_sd
@@ -183,10 +174,10 @@ class _Decaying(_HalfT):
             self._orders * centre + shifts**2 / 2 + log_ndtr(centre / self.decay_sd + shifts) - log_mass
         )
         gap = self.n_units / 2 * (self._orders * mean - log_growth).sum(axis=1)
-        own = gap + (math.log(DECAY_RATE) - DECAY_RATE * mean + entropy)[:, 0]
-        return np.exp(log_growth - 2 * points[:, :1])[:, None] * np.eye(self.size), self._adjustment(
-            points
-        ) + own
+        adjustment = (
+            self._adjustment(points) + gap + (math.log(DECAY_RATE) - DECAY_RATE * mean + entropy)[:, 0]
+        )
+        return np.exp(log_growth - 2 * points[:, :1])[:, None] * np.eye(self.size), adjustment
 
     def _limited(self, h: Floats) -> Floats:
         return np.array([h[0], min(max(h[1], -20 * self.decay_sd), LARGEST_EXPONENT / self.size)])
@@ -197,20 +188,6 @@ class _Decaying(_HalfT):
         draws = super().draw(h, covariances, profile, count, rng)
         draws[:, 1] = np.minimum(self._decay(draws[:, 1])[0], LARGEST_EXPONENT / self.size)
         return draws
-
-
-class _Correlated(_HalfT):
-    """Σ has half-t standard deviations and LKJ(1) correlations."""
-
-    def __init__(self, component: Component) -> None:
-        super().__init__(component, component.units.shape[1])
-
-    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        precisions, work = np.empty((len(points), self.size, self.size)), np.empty((self.size, self.size))
-        for h, precision in zip(np.ascontiguousarray(points), precisions, strict=True):
-            prior_precision(CORRELATED, h, precision, work)
-        log_det_correlation = -2 * np.log(np.cosh(points[:, self.size :])).sum(axis=1)
-        return precisions, self._adjustment(points) + (self.size + 1) / 2 * log_det_correlation
 
 
 class _Wishart(Variance):
@@ -229,8 +206,7 @@ class _Wishart(Variance):
         return np.asarray(np.linalg.inv(self.component.scale)[self._lower], float)
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        precision = np.empty((len(points), self.size, self.size))
-        precision[:, self._lower[0], self._lower[1]] = precision[:, self._lower[1], self._lower[0]] = points
+        precision = precisions(WISHART, points, self.size)
         trace = (precision * self.component.scale).sum(axis=(1, 2))
         return precision, self._constant + (self.component.df * np.linalg.slogdet(precision)[1] - trace) / 2
 
@@ -258,21 +234,3 @@ class _Wishart(Variance):
         bartlett[:, range(q), range(q)] = np.sqrt(rng.chisquare(nu - np.arange(q), (count, q)))
         half = root @ bartlett
         return (half @ half.transpose(0, 2, 1))[:, self._lower[0], self._lower[1]] * (stretch / self._nu)
-
-
-class _Held(Variance):
-    """Σ⁻¹ is fixed."""
-
-    def start(self) -> Floats:
-        return np.empty(0)
-
-    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        return np.array([self.component.held] * len(points)), np.zeros(len(points))
-
-    def direction(self, h: Floats, means: Floats, covariances: Floats) -> tuple[Floats, float]:
-        return h, 0.0
-
-    def draw(
-        self, h: Floats, covariances: Floats, profile: Profile, count: int, rng: np.random.Generator
-    ) -> Floats:
-        return np.zeros((count, self.component.n_hyper))
