@@ -3,16 +3,15 @@
 import numpy as np
 
 from bqreg.errors import Caution, DataError, Kind
-from bqreg.families.latent.sampling.problem import Draws, Problem
+from bqreg.families.latent.sampling.problem import LatentDraws, LatentProblem
 
 _FEW_GROUPS = 10
 
 
-def check_identified(problem: Problem) -> None:
+def check_identified(problem: LatentProblem) -> None:
     """Refuse columns that leave nothing unexplained between the groups, or within them."""
-    values, vectors = np.linalg.eigh(problem.statistics[2])
-    varying = values > 1e-10 * len(problem.X)
-    if (~varying).sum() >= len(problem.counts):
+    slopes, rank = problem.within_fit
+    if len(slopes) - rank >= len(problem.counts):
         raise DataError(
             "The formula can already fit one value for every group, which leaves nothing for the latent "
             "effects. Remove the grouping column from it, or some of the columns that are constant in groups."
@@ -21,26 +20,25 @@ def check_identified(problem: Problem) -> None:
         return
     between, means = problem.statistics[:2]
     inside, deviation = problem.X - between[problem.codes], problem.y - means[problem.codes]
-    slopes = vectors[:, varying] @ (problem.statistics[3] @ vectors[:, varying] / values[varying])
-    if len(inside) > len(means) + varying.sum() and np.abs(deviation - inside @ slopes).max() < 1e-7:
+    if len(inside) > len(means) + rank and np.abs(deviation - inside @ slopes).max() < 1e-7:
         raise DataError(
             "Within each group the formula fits the response exactly, so there is no noise to estimate. "
             "If a group's rows repeat one measurement, keep one row a group and use quantreg()."
         )
 
 
-def _signal(problem: Problem, draws: Draws) -> float:
+def _signal(problem: LatentProblem, draws: LatentDraws) -> float:
     """The effects' spread, in standard errors of a group's mean."""
     return float(np.median(draws.spread / draws.noise) / np.sqrt(np.mean(1 / problem.counts)))
 
 
-def collapsed(problem: Problem, draws: Draws) -> bool:
+def collapsed(problem: LatentProblem, draws: LatentDraws) -> bool:
     """Whether the effects' spread has fallen to a sliver of the noise, and stays there."""
     return _signal(problem, draws) < 0.03
 
 
 def cautions(
-    problem: Problem, draws: Draws, kind: str | None, power: float | None, levels: int
+    problem: LatentProblem, draws: LatentDraws, kind: str | None, power: float | None, levels: int
 ) -> tuple[Caution, ...]:
     """Reasons to doubt the draws, which are in the problem's units."""
     found = []
@@ -92,7 +90,7 @@ def cautions(
     return tuple(found)
 
 
-def _wrong_skew(problem: Problem, draws: Draws, kind: str | None) -> list[str]:
+def _wrong_skew(problem: LatentProblem, draws: LatentDraws, kind: str | None) -> list[str]:
     """A positive effect should skew the groups' mean residuals to the right."""
     between, means = problem.statistics[:2]
     residual = means - between @ draws.coefficients.mean(axis=(0, 1))
@@ -120,13 +118,13 @@ def _wrong_skew(problem: Problem, draws: Draws, kind: str | None) -> list[str]:
     ]
 
 
-def _one_row_dominates(problem: Problem, draws: Draws) -> bool:
+def _one_row_dominates(problem: LatentProblem, draws: LatentDraws) -> bool:
     effects = draws.effects.mean(axis=(0, 1))[problem.codes]
     squares = (problem.y - problem.X @ draws.coefficients.mean(axis=(0, 1)) - effects) ** 2
     return bool(squares.max() > max(squares.sum() / 5, 25 * draws.noise.mean() ** 2))
 
 
-def _separated(problem: Problem, draws: Draws) -> bool:
+def _separated(problem: LatentProblem, draws: LatentDraws) -> bool:
     assert problem.event is not None
     index = problem.y - problem.X @ draws.coefficients.mean(axis=(0, 1))
     return bool(index[problem.event == 0].max() < index[problem.event == 1].min())

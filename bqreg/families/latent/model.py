@@ -1,7 +1,7 @@
 """Latent quantile models: group effects of any shape, flexible binary links and stochastic frontiers."""
 
 from collections.abc import Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,15 +13,14 @@ from bqreg.families.latent.fit import LatentFit, LatentFrames
 from bqreg.families.latent.frames import coefficient_prior, read_frames
 from bqreg.families.latent.frontier import FrontierResult
 from bqreg.families.latent.result import LatentResult
-from bqreg.families.latent.sampling.problem import Draws, effect_draws
+from bqreg.families.latent.sampling.problem import LatentDraws, effect_draws
 from bqreg.families.latent.sampling.pseudo import PseudoSampler
-from bqreg.families.latent.sampling.sampler import Sampler
+from bqreg.families.latent.sampling.sampler import LatentSampler
 from bqreg.families.latent.units import constrains, standardise
 from bqreg.formula import caller_context
 from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
-from bqreg.numerics.convergence import converge
-from bqreg.samplers.problem import Draws as Shape
+from bqreg.numerics.convergence import thin_until_converged
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 R = TypeVar("R", bound=LatentResult)
@@ -190,8 +189,9 @@ class LatentModel(Model[R]):
             raise BqregError(f"{scheme} defines no probabilities for a binary response. Use the default.")
         if len(self._tau) < 2:
             raise BqregError(f"{scheme} needs at least two levels in tau.")
-        truncated = problem.positive and not problem.absorbed
-        if not truncated and constrains(problem.prior_rows[:, : len(problem.absorb)], problem.absorb):
+        if not problem.free_start and constrains(
+            problem.prior.rows[:, : len(problem.absorb)], problem.absorb
+        ):
             raise BqregError(
                 f"{scheme} cannot separate the effects from the intercept, or from a column of both "
                 "formulas, and so cannot honour a prior on it. Drop that prior, or use the default."
@@ -205,19 +205,26 @@ class LatentModel(Model[R]):
         checks.memory(
             24.0 * run.chains * values, f"Keeping the draws of {count:,} groups", "Ask for fewer draws."
         )
-        if power is not None:
+        sampler: LatentSampler | PseudoSampler
+        if power is None:
+            sampler = LatentSampler(self._problem, run)
+        else:
             self._check_scheme()
-        sampler = (
-            Sampler(self._problem, run)
-            if power is None
-            else PseudoSampler(self._problem, self._tau, power, run)
-        )
-        reruns = _Reruns(self, sampler, power)
-        most = int(np.clip(_BUDGET_NANOSECONDS / (sampler.work * run.chains * run.draws), 1, _MAX_THIN))
-        converge(reruns, Shape(*np.empty((3, run.chains, run.draws, 0))), reruns.reported, most)
-        return reruns.result
+            sampler = PseudoSampler(self._problem, self._tau, power, run)
+        latest: list[R] = []
 
-    def _conclude(self, draws: Draws, power: float | None) -> R:
+        def sample(thin: int) -> Floats:
+            draws = sampler.sample(thin)
+            latest[:] = [self._conclude(draws, power)]
+            # Thinning cannot mend a collapse, so the noise alone is judged then.
+            collapsed = latent_cautions.collapsed(self._problem, draws)
+            return draws.noise[..., None] if collapsed else _worst_mixed(latest[0])
+
+        affordable = _BUDGET_NANOSECONDS / (sampler.work * run.chains * run.draws)
+        thin_until_converged(sample, int(np.clip(affordable, 1, _MAX_THIN)))
+        return latest[0]
+
+    def _conclude(self, draws: LatentDraws, power: float | None) -> R:
         cautions = latent_cautions.cautions(self._problem, draws, self._kind, power, len(self._tau))
         fit = LatentFit(
             tau=self._tau,
@@ -232,26 +239,11 @@ class LatentModel(Model[R]):
         return self._result(self._frames.outcome, self._frames.latent, self._frames.grouping, fit)
 
 
-class _Reruns(Generic[R]):
-    """What `converge` drives. Each run continues the chains, and replaces the result as a whole."""
-
-    result: R
-
-    def __init__(self, model: LatentModel[R], sampler: Sampler | PseudoSampler, power: float | None) -> None:
-        self._model, self._sampler, self._power = model, sampler, power
-
-    def fill(self, draws: Shape, first: int, thin: int) -> None:
-        standard = self._sampler.sample(thin)
-        self._collapsed = latent_cautions.collapsed(self._model._problem, standard)
-        self.result = self._model._conclude(standard, self._power)
-
-    def reported(self) -> Floats:
-        """The parameters that mixed worst. Thinning cannot mend a collapse, so that ends the runs."""
-        if self._collapsed:
-            return self.result._fit.noise[..., None]
-        worst = [
-            block.chains[..., [block.diagnostics.ess.argmin(), block.diagnostics.r_hat.argmax()]]
-            for block in self.result._blocks
-            if block.raw.size
-        ]
-        return np.concatenate(worst, axis=2)
+def _worst_mixed(result: LatentResult) -> Floats:
+    """The chains of the parameters with the lowest ESS and the highest R-hat in each of a result's tables."""
+    worst = [
+        block.chains[..., [block.diagnostics.ess.argmin(), block.diagnostics.r_hat.argmax()]]
+        for block in result._blocks
+        if block.raw.size
+    ]
+    return np.concatenate(worst, axis=2)

@@ -6,7 +6,8 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.errors import DataError, FormulaError
-from bqreg.families.latent.sampling.problem import Draws, Problem
+from bqreg.families.latent.sampling.problem import LatentDraws, LatentProblem
+from bqreg.numerics.densities import StudentRows
 
 _TOLERANCE = 1e-7
 # A binary response bounds no coefficient when the columns separate it, so its default prior is proper.
@@ -36,7 +37,7 @@ class Units:
     columns: Floats
     covariates: Floats
 
-    def restore(self, draws: Draws) -> Draws:
+    def restore(self, draws: LatentDraws) -> LatentDraws:
         """The draws in the data's units, with the grid's coefficients on the latent formula's columns."""
         return replace(
             draws,
@@ -56,8 +57,8 @@ def standardise(
     event: Floats | None,
     positive: bool,
     prior: CoefficientPrior,
-) -> tuple[Problem, Units]:
-    """Restate the model of `Problem`, whose groups have the covariates `W`. Both designs have full rank."""
+) -> tuple[LatentProblem, Units]:
+    """Restate the model as a `LatentProblem`. Groups have the covariates `W`; X and W have full rank."""
     n, p = X.shape
     covariates, to_covariates, originals = _whiten(W)
     sizes = np.abs(X).max(axis=0)
@@ -100,20 +101,13 @@ def standardise(
     )
     if not positive and event is None:
         on_location = on_location[:0]
-    problem = Problem(
-        X=basis,
-        y=y / unit,
-        codes=codes,
-        event=event,
-        covariates=covariates,
-        location=location,
-        pinned=pinned,
-        absorb=absorb,
-        positive=positive,
-        absorbed=absorbed,
-        prior_rows=np.vstack([np.pad(rows @ columns, ((0, 0), (0, shift_count))), on_location]),
-        prior_centre=np.pad(centre - rows @ origin, (0, len(on_location))),
-        prior_degrees=np.append(degrees, np.full(len(on_location), 1.0 if positive else np.inf)),
+    standard = StudentRows(
+        np.vstack([np.pad(rows @ columns, ((0, 0), (0, shift_count))), on_location]),
+        np.pad(centre - rows @ origin, (0, len(on_location))),
+        np.append(degrees, np.full(len(on_location), 1.0 if positive else np.inf)),
+    )
+    problem = LatentProblem(
+        basis, y / unit, codes, event, covariates, location, pinned, absorb, positive, absorbed, standard
     )
     return problem, Units(unit, origin, columns, to_covariates)
 

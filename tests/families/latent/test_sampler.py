@@ -9,9 +9,10 @@ from scipy import stats
 from bqreg.families.latent import distribution
 from bqreg.families.latent.sampling import pseudo
 from bqreg.families.latent.sampling.posterior import log_posterior
-from bqreg.families.latent.sampling.problem import Problem
-from bqreg.families.latent.sampling.sampler import Sampler, prepare
+from bqreg.families.latent.sampling.problem import LatentProblem
+from bqreg.families.latent.sampling.sampler import LatentSampler, prepare
 from bqreg.numerics.chains import Run
+from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.diagnostics import diagnose
 
 SIZES = {"gaussian": [1, 2, 3, 6] * 3, "link": [1] * 12, "probit": [1, 2, 3, 6] * 3}
@@ -28,7 +29,7 @@ def make(kind, positive, absorbed=True, q=2, sizes=None, prior_sd=2.0):
     p, directions = X.shape[1], np.eye(1 + q)
     location = directions[:, int(absorbed or positive) :]
     count = p + location.shape[1]
-    return Problem(
+    return LatentProblem(
         X=X,
         y=y if kind == "gaussian" else 0.3 * rng.normal(size=len(y)),
         codes=codes,
@@ -39,9 +40,7 @@ def make(kind, positive, absorbed=True, q=2, sizes=None, prior_sd=2.0):
         absorb=np.eye(p)[:, : int(absorbed)],
         positive=positive,
         absorbed=absorbed,
-        prior_rows=np.eye(count) / prior_sd,
-        prior_centre=np.full(count, 0.1),
-        prior_degrees=np.resize([np.inf, 3.0], count),
+        prior=StudentRows(np.eye(count) / prior_sd, np.full(count, 0.1), np.resize([np.inf, 3.0], count)),
     )
 
 
@@ -89,10 +88,8 @@ class Point:
 
     def log_prior(self, theta, kind):
         problem, panel = self.problem, self.panel
-        at = problem.prior_rows.shape[1]
-        value = stats.t.logpdf(
-            problem.prior_rows @ theta[:at] - problem.prior_centre, problem.prior_degrees
-        ).sum()
+        at = problem.prior.rows.shape[1]
+        value = stats.t.logpdf(problem.prior.rows @ theta[:at] - problem.prior.centre, problem.prior.df).sum()
         unused = [kind != "gaussian", kind == "link", not panel.free_start]
         value += stats.norm.logpdf([*theta[at : at + 3][unused], *theta[at + 3 :]]).sum()
         value += stats.t.logpdf(theta[at + 2], 3) * panel.free_start
@@ -180,7 +177,7 @@ def agree(chains, values, log_weights):
 
 def test_the_chains_agree_with_importance_sampling():
     problem = make("gaussian", False, q=0)
-    draws = Sampler(problem, Run.checked(2500, None, 4, 0, 1, False)).sample(1)
+    draws = LatentSampler(problem, Run.checked(2500, None, 4, 0, 1, False)).sample(1)
     point = Point(problem)
     size = np.r_[0.4, 0.17, 0.22, 0.8, np.ones(len(point.start) - 4)]
     normal = np.random.default_rng(3).standard_t(

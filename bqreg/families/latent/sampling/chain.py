@@ -8,10 +8,13 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.families.latent.sampling.law import Law
 from bqreg.families.latent.sampling.posterior import Panel, log_posterior
+from bqreg.numerics.adaptation import acceptance, draw_momentum, step_correction
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, add_transposed, copy, multiply
 
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 100
+_DIVERGENCE = 1000.0  # a path is abandoned once its energy has risen by this much
 
 
 class Trace(NamedTuple):
@@ -26,86 +29,65 @@ class Trace(NamedTuple):
     effects: Floats
 
 
+class Chain(NamedTuple):
+    """A chain's position, with the log posterior and its gradient there, and room for its draws."""
+
+    rng: np.random.Generator
+    theta: Floats
+    value: Floats  # (1,)
+    gradient: Floats
+    log_step: Floats  # (1,)
+    trace: Trace
+
+
+@kernel
+def _plan_path(rng: np.random.Generator, typical: float) -> tuple[float, int]:
+    """A step size and a number of steps that last about a quarter period of the standard normal.
+
+    The step is jittered about the `typical` one, and now and then is far shorter, to leave a stiff corner.
+    """
+    step = typical * (0.7 + 0.6 * rng.random() if rng.random() < 0.9 else rng.random() + 0.01)
+    return step, min(1 + int((1.0 + 1.4 * rng.random()) / max(step, 0.7 * typical)), _MOST_STEPS)
+
+
 @kernel
 def advance(
-    rng: np.random.Generator,
-    panel: Panel,
-    law: Law,
-    theta: Floats,
-    factor: Floats,
-    log_step: Floats,
-    adapt: bool,
-    trace: Trace,
-    thin: int,
-    start: int,
-    stop: int,
+    panel: Panel, law: Law, factor: Floats, adapt: bool, thin: int, chain: Chain, start: int, stop: int
 ) -> None:
-    """Run iterations `start` to `stop` from `theta`, in place, and keep every `thin`-th in `trace`.
+    """Run iterations `start:stop` of a chain, and keep every `thin`-th.
 
-    `factor @ factor.T` approximates the posterior covariance. Paths last about a quarter turn of that normal
-    law. The step is jittered too, so that a chain can leave a stiff corner. With `adapt`, the one number in
-    `log_step` is moved towards the target acceptance rate.
+    `factor @ factor.T` approximates the posterior covariance. With `adapt` the step size is tuned, and only
+    positions and gradients are kept.
     """
+    rng, theta, value, gradient, log_step, trace = chain
     size = len(theta)
-    gradient, moved, moved_gradient = np.empty(size), np.empty(size), np.empty(size)
-    momentum, velocity = np.empty(size), np.empty(size)
-    mass, grid = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0])
-    effects = np.empty(len(panel.root_counts))
-    none = effects[:0]
-    value = log_posterior(rng, panel, law, theta, gradient, mass, grid, none)[0]
+    moved, moved_gradient, momentum, velocity = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    mass, grid, no_effects = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0]), np.empty(0)
     for iteration in range(start, stop):
-        step = math.exp(log_step[0]) * (
-            0.7 + 0.6 * rng.random() if rng.random() < 0.9 else rng.random() + 0.01
-        )
-        steps = min(1 + int((1.0 + 1.4 * rng.random()) / max(step, 0.7 * math.exp(log_step[0]))), _MOST_STEPS)
-        energy = -value
-        for j in range(size):
-            momentum[j] = rng.standard_normal()
-            energy += 0.5 * momentum[j] ** 2
-            moved[j], moved_gradient[j] = theta[j], gradient[j]
-
-        moved_value = value
-        for leap in range(steps + 1):
-            kick = step if 0 < leap < steps else 0.5 * step
-            for j in range(size):
-                push = kick * moved_gradient[j]
-                for a in range(size):
-                    momentum[a] += push * factor[j, a]
-            if leap == steps:
+        step, steps = _plan_path(rng, math.exp(log_step[0]))
+        energy, moved_value = draw_momentum(rng, momentum) - value[0], value[0]
+        copy(theta, moved)
+        add_transposed(step / 2, factor, gradient, momentum)
+        for leap in range(steps):
+            multiply(factor, momentum, velocity)
+            add_scaled(step, velocity, moved)
+            moved_value = log_posterior(rng, panel, law, moved, moved_gradient, mass, grid, no_effects)[0]
+            if not moved_value > -energy - _DIVERGENCE:
                 break
-            for j in range(size):
-                speed = 0.0
-                for a in range(size):
-                    speed += factor[j, a] * momentum[a]
-                velocity[j] = speed
-            for j in range(size):
-                moved[j] += step * velocity[j]
-            moved_value = log_posterior(rng, panel, law, moved, moved_gradient, mass, grid, none)[0]
-            if not moved_value > -energy - 1000:
-                break
-        gain = energy + moved_value
-        for j in range(size):
-            gain -= 0.5 * momentum[j] ** 2
-        acceptance = math.exp(min(gain, 0.0)) if abs(gain) < math.inf else 0.0
-        if rng.random() < acceptance:
-            value = moved_value
-            for j in range(size):
-                theta[j], gradient[j] = moved[j], moved_gradient[j]
+            add_transposed(step if leap < steps - 1 else step / 2, factor, moved_gradient, momentum)
+        chance = acceptance(energy, -moved_value, momentum)
+        if rng.random() < chance:
+            value[0] = moved_value
+            copy(moved, theta)
+            copy(moved_gradient, gradient)
+        draw = iteration // thin
+        copy(theta, trace.theta[draw])
+        copy(gradient, trace.gradient[draw])
         if adapt:
-            log_step[0] += (acceptance - _ACCEPTANCE) * 3 / (iteration + 6)
-
-        draw, keep = iteration // thin, (iteration + 1) % thin == 0
-        slot = draw * len(trace.effects) // len(trace.theta)
-        keep_effects = keep and (draw + 1) * len(trace.effects) // len(trace.theta) > slot
-        if keep and not adapt:
-            _, noise, spread = log_posterior(rng, panel, law, theta, moved_gradient, mass, grid, effects)
-            trace.noise[draw], trace.spread[draw] = noise, spread
-            for c in range(len(mass)):
-                trace.mass[draw, c] = mass[c]
-            for k in range(len(grid)):
-                for j in range(grid.shape[1]):
-                    trace.grid[draw, k, j] = grid[k, j]
-        for i in range(len(effects) if keep_effects else 0):
-            trace.effects[slot, i] = effects[i]
-        for j in range(size):
-            trace.theta[draw, j], trace.gradient[draw, j] = theta[j], gradient[j]
+            log_step[0] += step_correction(chance - _ACCEPTANCE, iteration + 1, 1.0)
+        elif (iteration + 1) % thin == 0:
+            # Where several draws share a row of effects, the last one stays.
+            effects = trace.effects[draw * len(trace.effects) // len(trace.theta)]
+            _, trace.noise[draw], trace.spread[draw] = log_posterior(
+                rng, panel, law, theta, moved_gradient, trace.mass[draw], trace.grid[draw], effects
+            )

@@ -12,8 +12,10 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.families.latent.sampling.law import Inputs
 from bqreg.families.latent.sampling.normal import decay, density, inlined, mills, truncated
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, dot
 
 _BLOCK = 128
 # The knot's distance from r in units of s, φ there, and the tail area beyond it with the distance's sign;
@@ -107,23 +109,14 @@ def _draw(rng: np.random.Generator, work: Floats, mass: Floats, i: int, total: f
 
 @kernel
 def integrate(
-    rng: np.random.Generator,
-    covariates: Floats,
-    r: Floats,
-    precision: Floats,
-    mass: Floats,
-    grid: Floats,
-    d_r: Floats,
-    d_mass: Floats,
-    d_grid: Floats,
-    effects: Floats,
+    rng: np.random.Generator, x: Floats, precision: Floats, at: Inputs, d: Inputs, effects: Floats
 ) -> tuple[float, float]:
-    """Return Σ log(s × density of r), and its derivative in log s.
+    """Return Σ log(s × density of r), and its derivative in log s. The other derivatives go to `d`.
 
-    `covariates` is (1 + q, G) and `precision` holds each 1 / s.
-    The other derivatives go to `d_r`, `d_mass` and `d_grid`. If `effects` is not empty, it receives a draw
-    of V instead. The value is -inf where it cannot be computed to working precision.
+    The covariates `x` are (1 + q, G), and `precision` holds each 1 / s. If `effects` is not empty, it
+    receives a draw of V instead. The value is -inf where it cannot be computed to working precision.
     """
+    (r, mass, grid), (d_r, d_mass, d_grid) = at, d
     knots, columns = grid.shape
     work, weight = np.zeros((knots + 1) * _NEXT), np.empty(_BLOCK)
     d_mass[:], d_grid[:, :] = 0.0, 0.0
@@ -136,9 +129,9 @@ def integrate(
             for i in range(count):
                 w[_Z + i] = (constant - centre[i]) * scale[i]
             for j in range(1, columns):
-                x, coefficient = covariates[j, begin:], grid[k, j]
+                column, coefficient = x[j, begin:], grid[k, j]
                 for i in range(count):
-                    w[_Z + i] += coefficient * x[i] * scale[i]
+                    w[_Z + i] += coefficient * column[i] * scale[i]
         narrow = 0
         for k in range(0 if mass[0] > 0 else 1, knots - 1):
             w = work[k * _NEXT :]
@@ -182,16 +175,13 @@ def integrate(
                 d_scale -= slope * w[_Z + i]
                 w[_SLOPE + i] = slope * scale[i]
                 d_knot += slope * scale[i]
-            for i in range(count):
-                d_centre[i] -= w[_SLOPE + i]
+            slopes = w[_SLOPE : _SLOPE + count]
+            add_scaled(-1.0, slopes, d_centre)
             d_grid[k, 0] += d_knot
             if 0 < k < knots - 1:
                 d_mass[2 * k - 1] += fall
             if k < knots - 2:
                 d_mass[2 * k] += rise
             for j in range(1, columns):
-                x, d_knot = covariates[j, begin:], 0.0
-                for i in range(count):
-                    d_knot += w[_SLOPE + i] * x[i]
-                d_grid[k, j] += d_knot
+                d_grid[k, j] += dot(slopes, x[j, begin:])
     return value, d_scale

@@ -16,11 +16,12 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, add_transposed, dot, multiply
 
 _PLACES = 4
 _GAUGE_SQUARINGS = 5
-# Prior standard deviations of the log density about the base law, and of the log length of a tail.
-_SHAPE_SD, _TAIL_SD = 1.7, 0.6
+_SHAPE_SD = 1.7  # the prior standard deviation of the log density about the base law
+_TAIL_SD = 0.6  # and of the log length of a tail
 
 
 class Law(NamedTuple):
@@ -61,6 +62,14 @@ class Law(NamedTuple):
     def size(self) -> int:
         """The number of parameters: the shape's, two tails', and the covariates' at each place."""
         return self.shape.shape[1] + 2 + len(self.stretch) * len(self.patterns)
+
+
+class Inputs(NamedTuple):
+    """What a likelihood depends on, or its derivatives in them: the residuals, the masses and the knots."""
+
+    r: Floats
+    mass: Floats
+    grid: Floats
 
 
 def fractions(components: int) -> tuple[Floats, Floats]:
@@ -126,12 +135,10 @@ def roughness(mass: Floats, law: Law) -> float:
 @kernel
 def gauge(patterns: Floats, slopes: Floats, gradient: Floats) -> float:
     """A smooth, close upper bound on the largest of -x'slopes over the patterns: their 32-norm."""
-    q, count = patterns.shape
+    count = patterns.shape[1]
     depth = np.zeros(count)
-    for c in range(q):
-        gradient[c] = 0.0
-        for v in range(count):
-            depth[v] -= patterns[c, v] * slopes[c]
+    add_transposed(-1.0, patterns, slopes, depth)
+    gradient[:] = 0.0
     largest = 0.0
     for v in range(count):
         largest = max(largest, depth[v])
@@ -146,11 +153,8 @@ def gauge(patterns: Floats, slopes: Floats, gradient: Floats) -> float:
         total += power
         depth[v] = power / ratio
     factor = total ** (0.5**_GAUGE_SQUARINGS)
-    for c in range(q):
-        weighted = 0.0
-        for v in range(count):
-            weighted += patterns[c, v] * depth[v]
-        gradient[c] = -weighted * factor / total
+    for c in range(len(slopes)):
+        gradient[c] = -dot(patterns[c], depth) * factor / total
     return largest * factor
 
 
@@ -171,11 +175,9 @@ def masses(law: Law, theta: Floats, mass: Floats) -> bool:
     Newton's method tilts the density until the grid lies about it as it does about the base law. Otherwise
     one law could be drawn on grids placed in several ways, and each would be a mode of the posterior.
     """
-    knots, n_shape = law.shape.shape
-    change = np.zeros(knots)
-    for knot in range(knots):
-        for a in range(n_shape):
-            change[knot] += law.shape[knot, a] * theta[a]
+    knots = len(law.shape)
+    change = np.empty(knots)
+    multiply(law.shape, theta, change)
     least, one, two = np.inf, 0.0, 0.0
     for _ in range(100):
         total = first = second = 0.0
@@ -211,26 +213,17 @@ def _masses_back(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> Non
     one, two = _untilt(law, mass, first, second)
     for c in range(len(mass)):
         change = mass[c] * (d_mass[c] - average - one * law.tilts[0, c // 2] - two * law.tilts[1, c // 2])
-        for a in range(law.shape.shape[1]):
-            d_theta[a] += change * law.shape[c // 2, a]
+        add_scaled(change, law.shape[c // 2], d_theta)
 
 
 @kernel
-def evaluate(
-    law: Law,
-    theta: Floats,
-    spread: float,
-    mass: Floats,
-    grid: Floats,
-    d_mass: Floats,
-    d_grid: Floats,
-    d_theta: Floats,
-) -> float:
-    """Given the `mass`, fill the knots' coefficients `grid`, (J + 1, 1 + q), so that sd(V) is `spread`.
+def evaluate(law: Law, theta: Floats, spread: float, at: Inputs, d: Inputs, d_theta: Floats) -> float:
+    """Given `at.mass`, fill the knots' coefficients `at.grid`, (J + 1, 1 + q), so that sd(V) is `spread`.
 
-    If `d_theta` is not empty, also carry a function's derivatives `d_mass` and `d_grid` back: add those
+    If `d_theta` is not empty, also carry a function's derivatives `d` back: add those
     with respect to `theta` to it, and return the one with respect to log `spread`.
     """
+    (_, mass, grid), (_, d_mass, d_grid) = at, d
     pieces, places = law.blend.shape
     components, n_shape, q = len(mass), law.shape.shape[1], len(law.patterns)
     first, second = law.first, law.second
@@ -254,9 +247,8 @@ def evaluate(
     shrink, d_shrink = np.ones(places), np.zeros(places)
     relative = np.zeros((pieces, 1 + q))
     for m in range(places if q else 0):
-        for j in range(q):
-            for a in range(m + 1):
-                free[m, j] += law.stretch[m, a] * theta[n_shape + 2 + a * q + j]
+        for a in range(m + 1):
+            add_scaled(law.stretch[m, a], theta[n_shape + 2 + a * q :][:q], free[m])
         depth = gauge(law.patterns, free[m], normal[m])
         if depth > 1e-8:
             shrink[m] = -math.expm1(-depth) / depth
@@ -264,20 +256,18 @@ def evaluate(
         for k in range(pieces):
             for j in range(q):
                 relative[k, 1 + j] += law.blend[k, m] * shrink[m] * free[m, j]
-    for k in range(pieces):
-        relative[k, 0] = 1.0
+    relative[:, 0] = 1.0
 
-    centre = np.zeros(1 + q)
     for j in range(1 + q):
-        grid[1, j] = 0.0
+        grid[1, j] = centre = 0.0
         grid[0, j] = -unit * width[0] * relative[0, j]
         for k in range(1, pieces):
             grid[k + 1, j] = grid[k, j] + unit * width[k] * relative[k, j]
         for c in range(components):
             k = (c + 1) // 2
-            centre[j] += mass[c] * (grid[k, j] + first[c] * (grid[k + 1, j] - grid[k, j]))
+            centre += mass[c] * (grid[k, j] + first[c] * (grid[k + 1, j] - grid[k, j]))
         for k in range(pieces + 1):
-            grid[k, j] -= law.anchor[j] * centre[j]
+            grid[k, j] -= law.anchor[j] * centre
     if len(d_theta) == 0:
         return 0.0
 
@@ -299,9 +289,7 @@ def evaluate(
             for m in range(places if j else 0):
                 d_slopes[m, j - 1] += beyond * unit * width[k] * law.blend[k, m]
     for m in range(places):
-        along = 0.0
-        for j in range(q):
-            along += d_slopes[m, j] * free[m, j]
+        along = dot(d_slopes[m], free[m])
         for j in range(q):
             d_free = shrink[m] * d_slopes[m, j] + along * d_shrink[m] * normal[m, j]
             for a in range(m + 1):

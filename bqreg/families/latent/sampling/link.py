@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.families.latent.sampling.law import Inputs
 from bqreg.numerics.compiler import kernel
 
 
@@ -30,18 +31,10 @@ def _invert(mass: Floats, probability: float, from_below: bool) -> tuple[int, fl
 
 @kernel
 def integrate_link(
-    rng: np.random.Generator,
-    covariates: Floats,
-    r: Floats,
-    event: Floats,
-    mass: Floats,
-    grid: Floats,
-    d_r: Floats,
-    d_mass: Floats,
-    d_grid: Floats,
-    effects: Floats,
+    rng: np.random.Generator, x: Floats, event: Floats, at: Inputs, d: Inputs, effects: Floats
 ) -> float:
-    """As `latent_groups.integrate`, for rows whose `event` is 1 where V ≤ r and 0 elsewhere."""
+    """As `groups.integrate`, for rows whose `event` is 1 where V ≤ r and 0 elsewhere."""
+    (r, mass, grid), (d_r, d_mass, d_grid) = at, d
     pieces, columns = len(grid) - 1, grid.shape[1]
     # By piece: the two components' masses, and the probability wholly above (row 0) or below (row 1).
     parts, d_parts = np.zeros((pieces, 2)), np.zeros((pieces, 2))
@@ -59,12 +52,12 @@ def integrate_link(
             half = span // 2
             knot = grid[k + half, 0]
             for j in range(1, columns):
-                knot += grid[k + half, j] * covariates[j, i]
+                knot += grid[k + half, j] * x[j, i]
             k += half * (knot <= r[i])
             span -= half
         left, right = grid[k, 0], grid[k + 1, 0]
         for j in range(1, columns):
-            left, right = left + grid[k, j] * covariates[j, i], right + grid[k + 1, j] * covariates[j, i]
+            left, right = left + grid[k, j] * x[j, i], right + grid[k + 1, j] * x[j, i]
         inverse = 1 / (right - left)
         u, side, sign = (r[i] - left) * inverse, int(event[i]), 2 * event[i] - 1
         if k == 0:
@@ -87,7 +80,7 @@ def integrate_link(
             k, u = _invert(mass, probability * (1 - rng.random()), side == 1)
             effects[i] = 0.0
             for j in range(columns):
-                effects[i] += ((1 - u) * grid[k, j] + u * grid[k + 1, j]) * covariates[j, i]
+                effects[i] += ((1 - u) * grid[k, j] + u * grid[k + 1, j]) * x[j, i]
             continue
         weight = 1 / probability
         d_whole[side, k] += weight
@@ -95,8 +88,8 @@ def integrate_link(
         d_parts[k, 1] += weight * rise
         d_r[i] = slope = sign * height * inverse * weight
         for j in range(columns):
-            d_grid[k, j] -= slope * (1 - u) * covariates[j, i]
-            d_grid[k + 1, j] -= slope * u * covariates[j, i]
+            d_grid[k, j] -= slope * (1 - u) * x[j, i]
+            d_grid[k + 1, j] -= slope * u * x[j, i]
 
     for k in range(1, pieces):
         d_whole[0, k] += d_whole[0, k - 1]

@@ -13,14 +13,17 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.families.latent.sampling import law as latent_law
 from bqreg.families.latent.sampling.groups import integrate
-from bqreg.families.latent.sampling.law import Law
+from bqreg.families.latent.sampling.law import Inputs, Law
 from bqreg.families.latent.sampling.link import integrate_link
 from bqreg.families.latent.sampling.probit import integrate_panel
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, add_transposed, dot, multiply
+from bqreg.numerics.densities import StudentRows, log_prior, student
 
 GAUSSIAN, THRESHOLD, PROBIT = range(3)
 SCALARS = 3
 _SCALE_DEGREES = 4.0
+_START_DEGREES = 3.0
 START_SCALE = 0.02
 # The least spread, in standard errors of a group's mean. No data can tell it from zero.
 _LEAST_SPREAD = 0.01
@@ -44,8 +47,8 @@ class Panel(NamedTuple):
         `[1, x]`, (1 + q, G), and the (1 + q, l) directions in which V's location is free.
     free_start
         Whether the support's lowest start over the covariates is estimated, as a positive number.
-    prior_rows, prior_centre, prior_degrees
-        Each `prior_rows @ (γ, location) - prior_centre` has a Student t law; infinite degrees give a normal.
+    prior
+        On γ and then the coefficients of V's location.
     size, knee
         A typical group size, and the spread (in units of ν) below which it is sampled as a logarithm.
     """
@@ -63,9 +66,7 @@ class Panel(NamedTuple):
     covariates: Floats
     location: Floats
     free_start: bool
-    prior_rows: Floats
-    prior_centre: Floats
-    prior_degrees: Floats
+    prior: StudentRows
     size: float
     knee: float
 
@@ -74,16 +75,6 @@ class Panel(NamedTuple):
 def _softplus(t: float) -> tuple[float, float]:
     """log(1 + eᵗ) and its derivative."""
     return max(t, 0.0) + math.log1p(math.exp(-abs(t))), 1 / (1 + math.exp(-t))
-
-
-@kernel
-def _student(value: float, degrees: float) -> tuple[float, float]:
-    """The log density of a standard t, up to a constant, and its derivative."""
-    if degrees == np.inf:
-        return -0.5 * value * value, -value
-    return -0.5 * (degrees + 1) * math.log1p(value**2 / degrees), -(degrees + 1) * value / (
-        degrees + value**2
-    )
 
 
 @kernel
@@ -104,7 +95,6 @@ def log_posterior(
     p, groups = panel.between.shape
     columns, shifts = panel.location.shape
     at = p + shifts
-    value = 0.0
     gradient[:] = 0.0
 
     # The noise is traded against the spread as far as only their total is known: with one row a group, fully.
@@ -116,70 +106,48 @@ def log_posterior(
         noise = math.exp(theta[at] - 0.5 * trade * math.log1p(panel.size * ratio**2))
     spread = 1.0 if panel.kind == THRESHOLD else noise * ratio
 
-    d_mass, d_grid = np.empty_like(mass), np.empty_like(grid)
+    inputs = Inputs(panel.means.copy(), mass, grid)
+    d = Inputs(np.empty(groups), np.empty_like(mass), np.empty_like(grid))
     shape = theta[at + SCALARS :]
     if not latent_law.masses(law, shape, mass):
         return -np.inf, noise, spread
-    latent_law.evaluate(law, shape, spread, mass, grid, d_mass, d_grid, gradient[:0])
-    shift, d_start = np.zeros(columns), np.zeros(columns)
-    for j in range(columns):
-        for a in range(shifts):
-            shift[j] += panel.location[j, a] * theta[p + a]
+    latent_law.evaluate(law, shape, spread, inputs, d, gradient[:0])
+    shift, d_start = np.empty(columns), np.zeros(columns)
+    multiply(panel.location, theta[p:], shift)
     start, d_soft_start = _softplus(theta[at + 2])
     if panel.free_start:
         shift[0] += START_SCALE * start + latent_law.gauge(law.patterns, shift[1:], d_start[1:])
 
-    r, precision, d_r = panel.means.copy(), np.empty(len(panel.root_counts)), np.empty(groups)
-    for j in range(p):
-        column, coefficient = panel.between[j], theta[j]
-        for i in range(groups):
-            r[i] -= coefficient * column[i]
-    for i in range(len(precision)):
-        precision[i] = panel.root_counts[i] / noise
+    add_transposed(-1.0, panel.between, theta, inputs.r)
     for k in range(len(grid)):
-        for j in range(columns):
-            grid[k, j] += shift[j]
+        add_scaled(1.0, shift, grid[k])
     x, d_noise = panel.covariates, 0.0
     if panel.kind == PROBIT:
-        value = integrate_panel(
-            rng, x, r, panel.starts, panel.below, mass, grid, d_r, d_mass, d_grid, effects
-        )
+        value = integrate_panel(rng, x, panel.starts, panel.below, inputs, d, effects)
     elif panel.kind == THRESHOLD:
-        value = integrate_link(rng, x, r, panel.below, mass, grid, d_r, d_mass, d_grid, effects)
+        value = integrate_link(rng, x, panel.below, inputs, d, effects)
     else:
-        value, d_noise = integrate(rng, x, r, precision, mass, grid, d_r, d_mass, d_grid, effects)
+        precision = np.zeros(groups)
+        add_scaled(1 / noise, panel.root_counts, precision)
+        value, d_noise = integrate(rng, x, precision, inputs, d, effects)
     if len(effects) or value == -np.inf:
         return value, noise, spread
 
     squares = panel.squares
     for j in range(p):
-        column, d_between, fitted = panel.between[j], 0.0, 0.0
-        for i in range(groups):
-            d_between -= d_r[i] * column[i]
-        for a in range(p):
-            fitted += panel.within[j, a] * theta[a]
+        fitted = dot(panel.within[j], theta)
         squares += theta[j] * (fitted - 2 * panel.cross[j])
-        gradient[j] = d_between + (panel.cross[j] - fitted) / noise**2
+        gradient[j] = (panel.cross[j] - fitted) / noise**2 - dot(d.r, panel.between[j])
     value -= 0.5 * squares / noise**2
 
     d_shift = np.zeros(columns)
-    for j in range(columns):
-        for k in range(len(grid)):
-            d_shift[j] += d_grid[k, j]
-        for a in range(shifts):
-            gradient[p + a] += panel.location[j, a] * (d_shift[j] + d_start[j] * d_shift[0])
-    d_spread = latent_law.evaluate(
-        law, shape, spread, mass, grid.copy(), d_mass, d_grid, gradient[at + SCALARS :]
-    )
-
-    for row in range(len(panel.prior_centre)):
-        deviation = -panel.prior_centre[row]
-        for j in range(at):
-            deviation += panel.prior_rows[row, j] * theta[j]
-        term, slope = _student(deviation, panel.prior_degrees[row])
-        value += term
-        for j in range(at):
-            gradient[j] += slope * panel.prior_rows[row, j]
+    for k in range(len(grid)):
+        add_scaled(1.0, d.grid[k], d_shift)
+    add_scaled(d_shift[0], d_start, d_shift)
+    add_transposed(1.0, panel.location, d_shift, gradient[p:])
+    unshifted = Inputs(inputs.r, mass, np.empty_like(grid))
+    d_spread = latent_law.evaluate(law, shape, spread, unshifted, d, gradient[at + SCALARS :])
+    value += log_prior(panel.prior, theta, gradient)
 
     # A scalar that this model does not use keeps a standard normal law, like the parameters of the shape.
     for j in range(at, len(theta)):
@@ -188,11 +156,11 @@ def log_posterior(
             value -= 0.5 * theta[j] ** 2
             gradient[j] -= theta[j]
     if panel.free_start:
-        term, slope = _student(theta[at + 2], 3.0)
+        term, slope = student(theta[at + 2], _START_DEGREES)
         value += term
         gradient[at + 2] = slope + d_shift[0] * START_SCALE * d_soft_start
     if panel.kind != THRESHOLD:
-        term, slope = _student(spread, _SCALE_DEGREES)
+        term, slope = student(spread, _SCALE_DEGREES)
         value += term + math.log(d_soft)
         d_spread += slope * spread
         if panel.kind == PROBIT:
@@ -201,7 +169,7 @@ def log_posterior(
         d_ratio = d_spread / ratio
         if panel.kind == GAUSSIAN:
             # The prior of ν is ν times a half t, which keeps it off zero; the Jacobian is another ν².
-            term, slope = _student(noise, _SCALE_DEGREES + 1)
+            term, slope = student(noise, _SCALE_DEGREES + 1)
             power = 3 - groups - panel.degrees
             value += term + power * math.log(noise)
             gradient[at] = d_noise + d_spread + slope * noise + power + squares / noise**2

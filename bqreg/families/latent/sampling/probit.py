@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from bqreg.design import Floats, Ints
+from bqreg.families.latent.sampling.law import Inputs
 from bqreg.families.latent.sampling.normal import density, mills
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled
 
 # The ladder covers this many mean lengths of a tail, with one rung for every six pieces.
 _TAIL_REACH = 4.0
@@ -46,19 +48,10 @@ def _nodes(pieces: int) -> tuple[Ints, Floats, Floats]:
 
 @kernel
 def integrate_panel(
-    rng: np.random.Generator,
-    covariates: Floats,
-    r: Floats,
-    starts: Ints,
-    event: Floats,
-    mass: Floats,
-    grid: Floats,
-    d_r: Floats,
-    d_mass: Floats,
-    d_grid: Floats,
-    effects: Floats,
+    rng: np.random.Generator, x: Floats, starts: Ints, event: Floats, at: Inputs, d: Inputs, effects: Floats
 ) -> float:
-    """As `latent_groups.integrate`, but with r and `event` by row; group i's rows begin at `starts[i]`."""
+    """As `groups.integrate`, but with r and `event` by row; group i's rows begin at `starts[i]`."""
+    (r, mass, grid), (d_r, d_mass, d_grid) = at, d
     pieces, columns = len(grid) - 1, grid.shape[1]
     piece, along, share = _nodes(pieces)
     count, longest = len(piece), 0
@@ -79,8 +72,7 @@ def integrate_panel(
         for m in range(count):
             v[m], likelihood[m], d_v[m] = nodes[0, m], 1.0, 0.0
         for j in range(1, columns):
-            for m in range(count):
-                v[m] += nodes[j, m] * covariates[j, i]
+            add_scaled(x[j, i], nodes[j], v)
         total = 1.0
         for row in range(starts[i], starts[i + 1]):
             sign, cut, slope = 2 * event[row] - 1, r[row], slopes[row - starts[i]]
@@ -116,8 +108,7 @@ def integrate_panel(
                 d_v[m] -= likelihood[m] * slope[m]
             d_r[row] = d_cut
         for j in range(columns):
-            for m in range(count):
-                d_nodes[j, m] += d_v[m] * covariates[j, i]
+            add_scaled(x[j, i], d_v, d_nodes[j])
 
     d_mass[:], d_grid[:, :] = 0.0, 0.0
     for m in range(count):

@@ -2,17 +2,29 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
+from bqreg.numerics.densities import StudentRows
 
 _EFFECT_VALUES = 2**23
 
 
+class Statistics(NamedTuple):
+    """The group means of X, (G, p), and of y; then X'X, X'y and y'y about those means."""
+
+    between: Floats
+    means: Floats
+    within: Floats
+    cross: Floats
+    squares: float
+
+
 @dataclass(frozen=True, eq=False)
-class Problem:
+class LatentProblem:
     """A panel in standard units: the columns are near orthonormal and the residuals have variance near 1.
 
     Attributes
@@ -28,8 +40,8 @@ class Problem:
         The (1 + q, a) directions in which it is not, and the (p, a) changes in γ that shift a row as much.
     positive, absorbed
         Whether V is bounded below, and whether the first pinned direction is the constant.
-    prior_rows, prior_centre, prior_degrees
-        Each `prior_rows @ (γ, location) - prior_centre` has a Student t law; infinite degrees give a normal.
+    prior
+        On γ and then the free coefficients of V's location.
     """
 
     X: Floats
@@ -42,9 +54,7 @@ class Problem:
     absorb: Floats
     positive: bool
     absorbed: bool
-    prior_rows: Floats
-    prior_centre: Floats
-    prior_degrees: Floats
+    prior: StudentRows
 
     @functools.cached_property
     def counts(self) -> Floats:
@@ -52,15 +62,30 @@ class Problem:
         return np.bincount(self.codes).astype(float)
 
     @functools.cached_property
-    def statistics(self) -> tuple[Floats, Floats, Floats, Floats, float]:
-        """The group means of X, (G, p), and of y; then X'X, X'y and y'y about those means."""
-        between, means = group_means(self.X, self.codes), group_means(self.y[:, None], self.codes)[:, 0]
+    def statistics(self) -> Statistics:
+        """All that a normal likelihood needs of the rows."""
+        sums = np.column_stack([np.bincount(self.codes, column) for column in (*self.X.T, self.y)])
+        between, means = sums[:, :-1] / self.counts[:, None], sums[:, -1] / self.counts
         inside, deviation = self.X - between[self.codes], self.y - means[self.codes]
-        return between, means, inside.T @ inside, inside.T @ deviation, float(deviation @ deviation)
+        within, cross, squares = inside.T @ inside, inside.T @ deviation, float(deviation @ deviation)
+        return Statistics(between, means, within, cross, squares)
+
+    @functools.cached_property
+    def within_fit(self) -> tuple[Floats, int]:
+        """The least-squares γ from the variation within groups alone, and the rank of that variation."""
+        values, vectors = np.linalg.eigh(self.statistics.within)
+        varying = values > 1e-10 * len(self.X)
+        axes = vectors[:, varying]
+        return axes @ (self.statistics.cross @ axes / values[varying]), int(varying.sum())
+
+    @property
+    def free_start(self) -> bool:
+        """Whether V is bounded below by zero, with no intercept to absorb where its support starts."""
+        return self.positive and not self.absorbed
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class LatentDraws:
     """Draws with leading axes (chains, draws); `effects` may have fewer, at `effect_positions`.
 
     `spread` is V's standard deviation at the average covariates. `grid` holds the coefficients of the knots
@@ -74,13 +99,6 @@ class Draws:
     mass: Floats
     grid: Floats
     effects: Floats
-
-
-def group_means(values: Floats, codes: Ints) -> Floats:
-    """The means (G, m) of the columns of `values` by group."""
-    counts = np.bincount(codes)
-    sums = np.reshape([np.bincount(codes, column) for column in values.T], (values.shape[1], len(counts)))
-    return sums.T / counts[:, None]
 
 
 def effect_draws(run: Run, groups: int) -> int:

@@ -1,8 +1,7 @@
 """The latent quantile scheme of Sriram, Ramamoorthi and Ghosh, by Gibbs sampling.
 
-The target is N(y | Xγ + V, ν²)^K₀ × Π_k σ_k^(-G) exp(-Σ_i ρ_k(V_i - x_i'β_k) / σ_k) × priors. With
-a = 1/(2σ), a factor exp(-ρ_τ(r)/σ) is exp(-2a(τ - ½)r) times a mixture of exp(-ωr²/2), in which ω given r
-is inverse Gaussian with mean a/|r| and shape a². Given ω, everything but the scales is normal.
+The target is N(y | Xγ + V, ν²)^K₀ × Π_k σ_k^(-G) exp(-Σ_i ρ_k(V_i - x_i'β_k) / σ_k) × priors. Given
+the precisions ω of `samplers.gibbs.mixture`, everything but the scales is normal.
 """
 
 import functools
@@ -13,9 +12,18 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.families.latent.sampling.normal import truncated
-from bqreg.families.latent.sampling.problem import Draws, Problem, effect_draws, effect_positions
+from bqreg.families.latent.sampling.problem import (
+    LatentDraws,
+    LatentProblem,
+    Statistics,
+    effect_draws,
+    effect_positions,
+)
 from bqreg.numerics.chains import Run
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_outer, add_scaled, copy, dot, factor_and_solve, solve_transposed
+from bqreg.numerics.densities import StudentRows, draw_precision
+from bqreg.samplers.gibbs.mixture import Mixed, Response, mix_level
 
 _WARMUP = 500
 # The shape and rate of the inverse gamma priors on ν² and σ, and the precision of β's, in standard units.
@@ -24,19 +32,13 @@ BETA_PRECISION = 1e-4
 
 
 class _Data(NamedTuple):
-    between: Floats
-    means: Floats
+    statistics: Statistics
     counts: Floats
-    within: Floats
-    cross: Floats
-    squares: float
     covariates: Floats
-    tau: Floats
+    levels: Response  # whose responses are V, and so are not held in it
     power: float
     truncate: bool
-    prior_rows: Floats
-    prior_centre: Floats
-    prior_degrees: Floats
+    prior: StudentRows
 
 
 class _State(NamedTuple):
@@ -48,103 +50,67 @@ class _State(NamedTuple):
 
 @kernel
 def _draw_normal(rng: np.random.Generator, precision: Floats, score: Floats, out: Floats) -> None:
-    """Draw N(precision⁻¹ score, precision⁻¹) from the lower triangle, which is overwritten."""
-    size = len(out)
-    for j in range(size):
-        for a in range(j + 1):
-            value = precision[j, a]
-            for b in range(a):
-                value -= precision[j, b] * precision[a, b]
-            if a < j:
-                precision[j, a] = value / precision[a, a]
-                score[j] -= precision[j, a] * score[a]
-            else:
-                precision[j, j] = math.sqrt(max(value, 1e-14 * precision[j, j]))
-        score[j] /= precision[j, j]
-    for j in range(size - 1, -1, -1):
-        value = score[j] + rng.standard_normal()
-        for a in range(j + 1, size):
-            value -= precision[a, j] * out[a]
-        out[j] = value / precision[j, j]
+    """Draw N(precision⁻¹ score, precision⁻¹) from the lower triangle. Both arguments are overwritten."""
+    factor_and_solve(precision, score)
+    for j in range(len(out) - 1, -1, -1):
+        out[j] = score[j] + rng.standard_normal()
+    solve_transposed(precision, out)
 
 
 @kernel
-def _quantiles(rng: np.random.Generator, data: _Data, state: _State, weight: Floats, pull: Floats) -> None:
+def _quantiles(rng: np.random.Generator, data: _Data, state: _State) -> tuple[Floats, Floats]:
     """Draw each level's σ, ω and β. They leave V_i the factor exp(pull_i V_i - weight_i V_i² / 2)."""
-    x, effects = data.covariates, state.effects
+    x, scale = data.covariates, np.empty(len(state.beta))
     groups, columns = x.shape
-    omega, precision, score = np.empty(groups), np.empty((columns, columns)), np.empty(columns)
-    weight[:], pull[:] = 0.0, 0.0
-    for k in range(len(data.tau)):
-        beta, skew, loss = state.beta[k], data.tau[k] - 0.5, VAGUE
+    weight, pull = np.zeros(groups), np.zeros(groups)
+    rows = Mixed(np.empty(groups), np.empty(groups), np.empty(groups))
+    for k in range(len(state.beta)):
+        beta, precision, score = state.beta[k], np.zeros((columns, columns)), np.zeros(columns)
         for i in range(groups):
-            residual = effects[i]
-            for j in range(columns):
-                residual -= x[i, j] * beta[j]
-            omega[i] = abs(residual)
-            loss += omega[i] / 2 + skew * residual
-        a = 0.5 * rng.standard_gamma(VAGUE + groups) / loss
-        precision[:, :], score[:] = 0.0, 0.0
+            rows.residual[i] = state.effects[i] - dot(x[i], beta)
+        mix_level(data.levels, None, k, scale, rows, rng)
+        skew = (data.levels.tau[k] - 0.5) / scale[k]
         for i in range(groups):
-            distance, chi = a * omega[i], rng.standard_normal() ** 2 / 2 + 1e-12
-            root = distance + chi + math.sqrt(chi * (chi + 2 * distance))
-            omega[i] = a * a * (1 / root if rng.random() * (root + distance) <= root else root / distance**2)
-            for j in range(columns):
-                score[j] += x[i, j] * (omega[i] * effects[i] + 2 * a * skew)
-                for b in range(j + 1):
-                    precision[j, b] += omega[i] * x[i, j] * x[i, b]
+            add_scaled(rows.omega[i] * state.effects[i] + skew, x[i], score)
+            add_outer(rows.omega[i], x[i], precision)
         for j in range(columns):
             precision[j, j] += BETA_PRECISION
         _draw_normal(rng, precision, score, beta)
         for i in range(groups):
-            weight[i] += omega[i]
-            pull[i] -= 2 * a * skew
-            for j in range(columns):
-                pull[i] += omega[i] * x[i, j] * beta[j]
+            weight[i] += rows.omega[i]
+            pull[i] += rows.omega[i] * dot(x[i], beta) - skew
+    return weight, pull
 
 
 @kernel
 def _sweep(rng: np.random.Generator, data: _Data, state: _State) -> None:
     """Draw the quantiles, then γ (with V integrated out unless it is truncated), V and ν."""
-    between, gamma, effects = data.between, state.gamma, state.effects
+    between, means, within, cross, squares = data.statistics
+    gamma, effects, prior = state.gamma, state.effects, data.prior
     groups, p = between.shape
-    weight, pull = np.empty(groups), np.empty(groups)
-    _quantiles(rng, data, state, weight, pull)
+    weight, pull = _quantiles(rng, data, state)
 
     sharpness = data.power / state.noise[0] ** 2
-    precision, score = np.empty((p, p)), np.empty(p)
-    for j in range(p):
-        score[j] = sharpness * data.cross[j]
-        for a in range(p):
-            precision[j, a] = sharpness * data.within[j, a]
-    for row in range(groups + len(data.prior_centre)):
-        if row < groups:
-            values, trust, target = between[row], sharpness * data.counts[row], data.means[row] - effects[row]
-            if not data.truncate:
-                trust, target = 1 / (1 / trust + 1 / weight[row]), data.means[row] - pull[row] / weight[row]
-        else:
-            values, trust, target = data.prior_rows[row - groups], 1.0, data.prior_centre[row - groups]
-            degrees, deviation = data.prior_degrees[row - groups], -target
-            for j in range(p):
-                deviation += values[j] * gamma[j]
-            if degrees < np.inf:
-                trust = 2 * rng.standard_gamma((degrees + 1) / 2) / (degrees + deviation**2)
-        for j in range(p):
-            score[j] += trust * values[j] * target
-            for a in range(j + 1):
-                precision[j, a] += trust * values[j] * values[a]
+    precision, score = np.zeros((p, p)), np.zeros(p)
+    add_scaled(sharpness, within.ravel(), precision.ravel())
+    add_scaled(sharpness, cross, score)
+    for i in range(groups):
+        trust, target = sharpness * data.counts[i], means[i] - effects[i]
+        if not data.truncate:
+            trust, target = 1 / (1 / trust + 1 / weight[i]), means[i] - pull[i] / weight[i]
+        add_scaled(trust * target, between[i], score)
+        add_outer(trust, between[i], precision)
+    for row in range(len(prior.df)):
+        trust = draw_precision(rng, dot(prior.rows[row], gamma) - prior.centre[row], prior.df[row])
+        add_scaled(trust * prior.centre[row], prior.rows[row], score)
+        add_outer(trust, prior.rows[row], precision)
     _draw_normal(rng, precision, score, gamma)
 
-    squares, rows = data.squares, 0.0
+    rows = 0.0
     for j in range(p):
-        squares -= 2 * gamma[j] * data.cross[j]
-        for a in range(p):
-            squares += gamma[j] * data.within[j, a] * gamma[a]
+        squares += gamma[j] * (dot(within[j], gamma) - 2 * cross[j])
     for i in range(groups):
-        residual = data.means[i]
-        for j in range(p):
-            residual -= between[i, j] * gamma[j]
-        total = sharpness * data.counts[i] + weight[i]
+        residual, total = means[i] - dot(between[i], gamma), sharpness * data.counts[i] + weight[i]
         mean, sd = (sharpness * data.counts[i] * residual + pull[i]) / total, total**-0.5
         effects[i] = mean + sd * truncated(rng, -mean / sd if data.truncate else -np.inf, np.inf)
         squares += data.counts[i] * (residual - effects[i]) ** 2
@@ -162,54 +128,46 @@ def _advance(
         _sweep(rng, data, state)
         at = 0
         for part in (state.gamma, state.beta.ravel(), state.effects, state.noise):
-            for value in part:
-                out[iteration // thin, at] = value
-                at += 1
+            copy(part, out[iteration // thin, at:])
+            at += len(part)
 
 
 class PseudoSampler:
     """Chains of the paper's scheme that have been warmed up, and can be run further any number of times."""
 
-    def __init__(self, problem: Problem, tau: Floats, power: float, run: Run) -> None:
+    def __init__(self, problem: LatentProblem, tau: Floats, power: float, run: Run) -> None:
         self._problem, self._run, self._generators = problem, run, run.generators()
-        between, means, within, cross, squares = problem.statistics
-        p = between.shape[1]
-        used = problem.prior_rows[:, :p].any(axis=1)
-        self._data = _Data(
-            *(np.ascontiguousarray(between), means, problem.counts, within, cross, squares),
-            *(
-                np.ascontiguousarray(problem.covariates),
-                tau,
-                power,
-                problem.positive and not problem.absorbed,
-            ),
-            np.ascontiguousarray(problem.prior_rows[used, :p]),
-            *(problem.prior_centre[used], problem.prior_degrees[used]),
+        statistics, x = problem.statistics, np.ascontiguousarray(problem.covariates)
+        groups, p = statistics.between.shape
+        rows, centre, df = problem.prior.select(np.flatnonzero(problem.prior.rows[:, :p].any(axis=1)))
+        prior = StudentRows(np.ascontiguousarray(rows[:, :p]), centre, df)
+        levels = Response(
+            np.empty((1, 0)), np.ones((1, groups)), tau, np.full(len(tau), VAGUE + groups), VAGUE
         )
-        effects = np.abs(means) if self._data.truncate else means
+        self._data = _Data(statistics, problem.counts, x, levels, power, problem.free_start, prior)
+        effects = np.abs(statistics.means) if problem.free_start else statistics.means
         beta = np.zeros((len(tau), problem.covariates.shape[1]))
         beta[:, 0] = np.quantile(effects, tau)
-        noise = np.sqrt(max(squares / len(problem.y), 1e-2))
+        noise = np.sqrt(max(statistics.squares / len(problem.y), 1e-2))
         self._states = [
             _State(np.zeros(p), beta.copy(), effects.copy(), np.array([noise])) for _ in range(run.chains)
         ]
-        warmup = _WARMUP if run.warmup is None else run.warmup
-        self._advance(1, warmup, "warm-up")
+        self._advance(1, _WARMUP if run.warmup is None else run.warmup, "warm-up")
 
     @property
     def work(self) -> float:
         """The rough cost of one sweep, in nanoseconds."""
-        groups, p = self._data.between.shape
-        return float(groups * (40 * len(self._data.tau) + p**2 / 4) + p**3 / 6 + 3000)
+        groups, p = self._problem.statistics.between.shape
+        return float(groups * (40 * len(self._data.levels.tau) + p**2 / 4) + p**3 / 6 + 3000)
 
-    def sample(self, thin: int) -> Draws:
+    def sample(self, thin: int) -> LatentDraws:
         """Continue every chain, and keep each `thin`-th sweep.
 
         The pseudo-density cannot place V in the directions that the columns span. Each draw is moved along
         them until V has no trend there, and has mean zero or, if it is positive, a least value of zero.
         """
         problem, run = self._problem, self._run
-        (groups, p), x = self._data.between.shape, problem.covariates
+        (groups, p), x = self._problem.statistics.between.shape, problem.covariates
         kept = effect_draws(run, groups)
         gamma, beta, effects, noise = np.split(
             self._advance(run.draws, thin, "sampling"), [p, -groups - 1, -1], axis=2
@@ -217,7 +175,7 @@ class PseudoSampler:
         beta = beta.reshape(run.chains, run.draws, -1, x.shape[1])
         trend = effects @ x / groups
         spread = (effects - trend @ x.T).std(axis=2)
-        if not self._data.truncate:
+        if not problem.free_start:
             basis = np.hstack([problem.pinned, problem.location])
             amounts = (trend @ np.linalg.pinv(basis).T)[..., : problem.pinned.shape[1]]
             if problem.positive:
@@ -228,7 +186,7 @@ class PseudoSampler:
         if problem.positive:
             effects = np.maximum(effects, 0)
         effects = effects[:, effect_positions(run.draws, kept)]
-        return Draws(gamma, noise[..., 0], spread, np.empty((run.chains, run.draws, 0)), beta, effects)
+        return LatentDraws(gamma, noise[..., 0], spread, np.empty((run.chains, run.draws, 0)), beta, effects)
 
     def _advance(self, draws: int, thin: int, stage: str) -> Floats:
         out = np.empty((self._run.chains, draws, sum(part.size for part in self._states[0])))

@@ -10,7 +10,7 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import DataError
 from bqreg.families.latent.sampling import law as latent_law
-from bqreg.families.latent.sampling.chain import Trace, advance
+from bqreg.families.latent.sampling.chain import Chain, Trace, advance
 from bqreg.families.latent.sampling.posterior import (
     GAUSSIAN,
     PROBIT,
@@ -21,15 +21,18 @@ from bqreg.families.latent.sampling.posterior import (
     log_posterior,
 )
 from bqreg.families.latent.sampling.probit import interleaved
-from bqreg.families.latent.sampling.problem import Draws, Problem, effect_draws, effect_positions
+from bqreg.families.latent.sampling.problem import LatentDraws, LatentProblem, effect_draws, effect_positions
+from bqreg.numerics.adaptation import backtrack, shrunk_covariance
 from bqreg.numerics.chains import Run
+from bqreg.numerics.matrices import symmetric_power
 
 _WARMUP = 300
 _MOST_FINENESS = 8
 _MOST_ROUGHNESS = 0.3
+_PROBE = 0.05  # the finite difference for the Hessian, in standard deviations
 
 
-def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law, Floats]:
+def prepare(problem: LatentProblem, fineness: int = 1) -> tuple[Panel, latent_law.Law, Floats]:
     """Reduce the rows to group statistics, lay out the law, and guess the parameters by moments."""
     counts, (n, p) = problem.counts, problem.X.shape
     groups = len(counts)
@@ -37,19 +40,17 @@ def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law,
     between, means, within, cross, squares = problem.statistics
     size = 1 / float(np.mean(1 / counts))
 
-    free_start = problem.positive and not problem.absorbed
+    free_start = problem.free_start
     design = np.hstack([between, problem.covariates @ problem.location, np.ones((groups, int(free_start)))])
     noise, ratio, coefficients = 1.0, 1.0, np.zeros(design.shape[1])
     if kind == GAUSSIAN:
-        values, vectors = np.linalg.eigh(within)
-        varying = values > 1e-10 * n
-        explained = np.sum((cross @ vectors[:, varying]) ** 2 / values[varying])
-        degrees = n - groups - varying.sum()
+        slopes, rank = problem.within_fit
+        explained, degrees = cross @ slopes, n - groups - rank
         coefficients = np.linalg.lstsq(design, means, rcond=None)[0]
         total = np.mean((means - design @ coefficients) ** 2)
         noise = np.sqrt(max(squares - explained, 1e-20) / degrees) if degrees > 2 else np.sqrt(0.5)
         for _ in range(3):
-            weight = 1 / (max(total, noise**2 / size))
+            weight = 1 / max(total, noise**2 / size)
             precision, score = weight * design.T @ design, weight * design.T @ means
             precision[:p, :p] += within / noise**2
             score[:p] += cross / noise**2
@@ -80,9 +81,7 @@ def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law,
         np.ascontiguousarray(problem.covariates.T),
         np.ascontiguousarray(problem.location),
         free_start,
-        np.ascontiguousarray(problem.prior_rows),
-        problem.prior_centre,
-        problem.prior_degrees,
+        problem.prior,
         size,
         float(knee),
     )
@@ -104,10 +103,10 @@ def prepare(problem: Problem, fineness: int = 1) -> tuple[Panel, latent_law.Law,
     return panel, law, theta
 
 
-class Sampler:
+class LatentSampler:
     """Chains that have been warmed up, and can be run further any number of times."""
 
-    def __init__(self, problem: Problem, run: Run) -> None:
+    def __init__(self, problem: LatentProblem, run: Run) -> None:
         self._problem, self._run, self._generators = problem, run, run.generators()
         fineness = 1
         while True:
@@ -123,7 +122,7 @@ class Sampler:
         self._log_step = np.log(0.9 / len(mode) ** 0.25)
         self._warm_up(_WARMUP if run.warmup is None else run.warmup)
 
-    def sample(self, thin: int) -> Draws:
+    def sample(self, thin: int) -> LatentDraws:
         """Continue every chain, and keep each `thin`-th iteration."""
         kept = effect_draws(self._run, len(self._problem.counts))
         trace = self._advance(self._run.draws, kept, thin, adapt=False)
@@ -135,7 +134,7 @@ class Sampler:
             coefficients += lowest[..., None] * self._problem.absorb[:, 0]
             trace.grid[..., 0] -= lowest[..., None]
             trace.effects[:] -= lowest[:, effect_positions(self._run.draws, kept), None]
-        return Draws(coefficients, trace.noise, trace.spread, trace.mass, trace.grid, trace.effects)
+        return LatentDraws(coefficients, trace.noise, trace.spread, trace.mass, trace.grid, trace.effects)
 
     @property
     def work(self) -> float:
@@ -156,7 +155,7 @@ class Sampler:
         if self._panel.kind == PROBIT:
             # Only rows near the threshold narrow a group's likelihood, and steep slopes leave few of those.
             counts, gamma = self._problem.counts, theta[: len(self._panel.between)]
-            variance = gamma @ self._problem.statistics[2] @ gamma / counts.sum()
+            variance = gamma @ self._problem.statistics.within @ gamma / counts.sum()
             informative = 1 + np.quantile(counts, 0.9) / np.sqrt(1 + variance)
             spacing = np.diff(self._grid[1:-1, 0]) @ (self._mass[1:-1:2] + self._mass[2:-1:2])
             coarseness = max(coarseness, spacing * np.sqrt(informative) / 1.5)
@@ -190,24 +189,23 @@ class Sampler:
         value, gradient = self._evaluate(theta)
         for iteration in range(30):
             curvature = np.eye(len(theta))
-            for j, direction in enumerate(0.05 * factor.T):
+            for j, direction in enumerate(_PROBE * factor.T):
                 probe_value, probe = self._evaluate(theta + direction)
                 if probe_value > -np.inf:
-                    curvature[j] = (gradient - probe) @ factor / 0.05
+                    curvature[j] = (gradient - probe) @ factor / _PROBE
             values, vectors = np.linalg.eigh(curvature + curvature.T)
             factor = factor @ vectors / np.sqrt(np.maximum(np.abs(values / 2), 1e-2))
             # No parameter's scale is far above 1, so a flat direction must not get a longer step.
             left, lengths, _ = np.linalg.svd(factor)
             factor = left * np.minimum(lengths, 2.0)
-            step, before = factor @ (gradient @ factor), value
-            for length in 0.5 ** np.arange(20):
-                trial_value, trial = self._evaluate(theta + length * step)
-                if trial_value > value:
-                    theta, value, gradient = theta + length * step, trial_value, trial
-                    break
+            theta, before = self._ascend(theta, factor @ (gradient @ factor), value), value
+            value, gradient = self._evaluate(theta)
             if value - before < 0.3 and iteration:
                 break
         return theta, factor
+
+    def _ascend(self, theta: Floats, step: Floats, value: float) -> Floats:
+        return theta + step * backtrack(lambda length: self._evaluate(theta + length * step)[0] > value)
 
     def _disperse(self, mode: Floats, rng: np.random.Generator) -> Floats:
         """A draw from the normal approximation, drawn in if it lands where the posterior is negligible."""
@@ -219,21 +217,19 @@ class Sampler:
     def _advance(self, draws: int, effects: int, thin: int, adapt: bool) -> Trace:
         size, groups, chains = len(self._factor), len(self._problem.counts), self._run.chains
         shapes = [(size,), (size,), (), (), self._mass.shape, self._grid.shape]
-        trace = Trace(
-            *[*(np.empty((chains, draws, *shape)) for shape in shapes), np.empty((chains, effects, groups))]
-        )
+        arrays = [np.empty((chains, draws, *shape)) for shape in shapes] + [
+            np.empty((chains, effects, groups))
+        ]
         steps, factor = np.full((chains, 1), self._log_step), np.ascontiguousarray(self._factor)
+        values, gradients = (np.array(part) for part in zip(*map(self._evaluate, self._states), strict=True))
+        states = self._generators, self._states, values[:, None], gradients, steps
         calls = [
-            functools.partial(
-                advance,
-                *(self._generators[c], self._panel, self._law, self._states[c], factor),
-                *(steps[c], adapt, Trace(*(array[c] for array in trace)), thin),
-            )
-            for c in range(chains)
+            functools.partial(advance, self._panel, self._law, factor, adapt, thin, chain)
+            for chain in map(Chain, *states, map(Trace, *arrays))
         ]
         self._run.advance(calls, draws * thin, "warm-up" if adapt else "sampling")
         self._log_step = float(np.median(steps))
-        return trace
+        return Trace(*arrays)
 
     def _warm_up(self, iterations: int) -> None:
         """Tune the step throughout, and the metric after each window but the last.
@@ -249,21 +245,9 @@ class Sampler:
             if window == len(windows) - 1:
                 break
             size, skip = len(self._factor), length // 3 if window == 0 else 0
-            positions = np.linalg.solve(self._factor, trace.theta[:, skip:].reshape(-1, size).T).T.astype(
-                float
-            )
+            positions = trace.theta[:, skip:].reshape(-1, size) @ np.linalg.inv(self._factor).T
             gradients = trace.gradient[:, skip:].reshape(-1, size) @ self._factor
-            spread, stiffness = _shrunken(positions), _shrunken(gradients)
-            root = _power(stiffness, 0.5)
-            self._factor = self._factor @ _power(stiffness, -0.5) @ _power(root @ spread @ root, 0.25)
-
-
-def _shrunken(draws: Floats) -> Floats:
-    """The covariance of whitened draws, pulled towards the identity."""
-    centred, size = draws - draws.mean(axis=0), draws.shape[1]
-    return (centred.T @ centred + size * np.eye(size)) / (len(draws) + size)
-
-
-def _power(matrix: Floats, exponent: float) -> Floats:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
+            trust = len(positions) / (len(positions) + size)
+            root = symmetric_power(shrunk_covariance(gradients, trust), 0.5)
+            middle = symmetric_power(root @ shrunk_covariance(positions, trust) @ root, 0.25)
+            self._factor = self._factor @ np.linalg.solve(root, middle)
