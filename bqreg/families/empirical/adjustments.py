@@ -3,6 +3,8 @@
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.laplace.calibration.density import weighted_quantiles
+from bqreg.numerics.densities import student_precision
 
 # Below this share of the posterior precision, Monte Carlo error swamps what is left of the data's part.
 _SMALLEST_SHARE = 1 / 3
@@ -11,10 +13,8 @@ _DRAWS_PER_PARAMETER = 50
 
 def sample_quantile(values: Floats, weights: Floats, level: float) -> float:
     """The minimiser of the weighted check loss; the midpoint, where a whole interval minimises it."""
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    ends = np.searchsorted(below, below[-1] * level * np.array([1 - 1e-12, 1 + 1e-12]))
-    return float(values[order[np.minimum(ends, len(order) - 1)]].mean())
+    ends = [level * (1 - 1e-12), min(level * (1 + 1e-12), 1.0)]
+    return float(weighted_quantiles(values, weights, ends).mean())
 
 
 def unshrink(theta: Floats, rows: Floats, centre: Floats, df: Floats) -> Floats | None:
@@ -35,7 +35,7 @@ def unshrink(theta: Floats, rows: Floats, centre: Floats, df: Floats) -> Floats 
     white, root = np.linalg.qr((theta - mean) / np.sqrt(size))
     white *= np.sqrt(size)
     distance = theta @ rows.T - centre
-    score = -(distance * (1 + 1 / df) / (1 + distance**2 / df)) @ rows @ root.T
+    score = -(distance * student_precision(distance**2, df)) @ rows @ root.T
     change = score.T @ white / size
     shares, axes = np.linalg.eigh(np.eye(m) + (change + change.T) / 2)
     if shares[0] < _SMALLEST_SHARE:

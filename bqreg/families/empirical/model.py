@@ -14,7 +14,7 @@ from bqreg.families.empirical.cautions import cautions_for, check_rows, check_sp
 from bqreg.families.empirical.result import EmpiricalFit, EmpiricalResult, RatioTest
 from bqreg.families.empirical.sampling import sampler as empirical
 from bqreg.families.empirical.sampling.dual import log_ratio
-from bqreg.families.empirical.sampling.target import Problem
+from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.fit import Fit
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import typical_size
@@ -23,7 +23,6 @@ from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.pipeline import check_draws_fit
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
-from bqreg.numerics.diagnostics import diagnose
 
 _OUTLYING = 50.0
 _MAX_REFITS = 10
@@ -90,7 +89,7 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
         doubts = list(spec.cautions)
         plain = sample if spec.prior is None else None
         if cov_type == "unshrunk" and plain is None:
-            moved = unshrink(theta, problem.prior_rows, problem.prior_centre, problem.prior_df)
+            moved = unshrink(theta, *problem.prior)
             if moved is None:
                 plain = self._sample_without_prior(run.branch(1))
                 moved = plain.theta.reshape(theta.shape)
@@ -121,9 +120,9 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
         extras = EmpiricalFit(self._adjust_intercepts(mode), mode, sample.log_ratio, test, notes)
         return EmpiricalResult(spec.frame, fit, extras)
 
-    def _sample(self, problem: Problem, start: Floats, run: Run) -> empirical.Sample:
+    def _sample(self, problem: MomentProblem, start: Floats, run: Run) -> empirical.Sample:
         try:
-            return empirical.sample(problem, start, run, self._judge)
+            return empirical.sample(problem, start, run, self._reported)
         except empirical.NoSupport:
             raise no_start(self._assembly) from None
 
@@ -132,12 +131,8 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
         assembly = assemble(replace(self._spec, prior=None))
         return self._sample(_moment_problem(assembly), _start(assembly, run), run)
 
-    def _judge(self, theta: Floats) -> tuple[float, float]:
-        """The worst effective sample size and R-hat among the coefficients that the result reports."""
-        found = diagnose(self._coefficients(theta).reshape(*theta.shape[:2], -1))
-        # A chain that never moved looks like a constant, for which every draw counts.
-        stuck = not np.ptp(theta, axis=1).any(axis=1).all()
-        return (1.0, np.inf) if stuck else (float(found.ess.min()), float(found.r_hat.max()))
+    def _reported(self, theta: Floats) -> Floats:
+        return self._coefficients(theta).reshape(*theta.shape[:2], -1)
 
     def _coefficients(self, theta: Floats) -> Floats:
         return self._assembly.coefficients(theta, self._problem.X.shape[1])
@@ -180,17 +175,15 @@ def _start(assembly: Assembly, run: Run) -> Floats:
     return start
 
 
-def _moment_problem(assembly: Assembly) -> Problem:
+def _moment_problem(assembly: Assembly) -> MomentProblem:
     """Frequency weights count rows; sampling weights multiply their moments."""
     laplace = assembly.problem
-    return Problem(
+    return MomentProblem(
         X=laplace.X[0],
         y=laplace.y[0],
         counts=np.array(assembly.copies),
         emphasis=laplace.weights[0] / assembly.copies,
         tau=np.array(laplace.tau),
         maps=laplace.dense_maps(),
-        prior_rows=laplace.prior.rows.toarray(),
-        prior_centre=laplace.prior.centre,
-        prior_df=laplace.prior.df,
+        prior=laplace.prior.dense(),
     )

@@ -104,7 +104,7 @@ def test_screening_is_exact_and_pooling_never_loses_support(seed, n, distance):
     X, y, tau, beta = random_case(seed, n, 0.05)
     rng, (K, p) = np.random.default_rng(seed), beta.shape
     maps, counts = np.eye(K * p).reshape(K, p, -1), rng.integers(1, 2 + seed % 3, n).astype(float)
-    problem = target.Problem(X, y, counts, np.ones(n), tau, maps, *[np.empty(0)] * 3)
+    problem = target.MomentProblem(X, y, counts, np.ones(n), tau, maps, None)
     factor = distance * rng.normal(size=(K * p, K * p)) / p
     rows, room = (
         target.screen(problem, beta.ravel(), factor),
@@ -123,9 +123,7 @@ def test_screening_is_exact_and_pooling_never_loses_support(seed, n, distance):
 def test_pooling_every_row_gives_the_gmm_objective():
     rng, tau = np.random.default_rng(1), np.array([0.3, 0.6])
     X, y = np.column_stack([np.ones(500), rng.random(500)]), rng.random(500)
-    problem = target.Problem(
-        X, y, np.ones(500), np.ones(500), tau, np.eye(4).reshape(2, 2, 4), *[np.empty(0)] * 3
-    )
+    problem = target.MomentProblem(X, y, np.ones(500), np.ones(500), tau, np.eye(4).reshape(2, 2, 4), None)
     centre, u = np.array([0.3, 0, 0.6, 0]), rng.normal(size=4)
     rows = target.screen(problem, centre, np.eye(4) / 30)
     room = target.Scratch.empty(500, 2, 2), Dual.empty(500, 2, 2), np.zeros(4)

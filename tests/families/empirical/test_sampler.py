@@ -8,14 +8,19 @@ from scipy import stats
 from bqreg.families.empirical.sampling import sampler as empirical
 from bqreg.families.empirical.sampling.ensemble import Ensemble
 from bqreg.families.empirical.sampling.moves import AUTOREGRESSION, DIFFERENCE, MIXTURE
-from bqreg.families.empirical.sampling.target import Problem
+from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.numerics.chains import Run
+from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.diagnostics import diagnose
 
 
 def judge(theta):
     found = diagnose(theta)
     return found.ess.min(), found.r_hat.max()
+
+
+def reported(theta):
+    return theta
 
 
 def run(draws=3000, seed=0, n_jobs=1):
@@ -25,7 +30,7 @@ def run(draws=3000, seed=0, n_jobs=1):
 def problem_of(X, y, tau, prior_sd=100.0, df=np.inf):
     n, m = len(y), len(tau) * X.shape[1]
     maps, prior = np.eye(m).reshape(len(tau), -1, m), (np.eye(m) / prior_sd, np.zeros(m), np.full(m, df))
-    return Problem(X, y, np.ones(n), np.ones(n), np.array(tau), maps, *prior)
+    return MomentProblem(X, y, np.ones(n), np.ones(n), np.array(tau), maps, StudentRows(*prior))
 
 
 def assert_matches(theta, points, mass):
@@ -66,7 +71,7 @@ def test_one_parameter_matches_quadrature(n, tau):
     points = y[:-1, None] + np.diff(y)[:, None] * within
     mass = (ratio * np.diff(y))[:, None] * stats.norm.pdf(points, scale=2)
     problem = problem_of(np.ones((n, 1)), y, [tau], prior_sd=2.0)
-    sample = empirical.sample(problem, np.quantile(y, [tau]), run(), judge)
+    sample = empirical.sample(problem, np.quantile(y, [tau]), run(), reported)
     assert_matches(sample.theta, points.reshape(-1, 1), mass.ravel())
     np.testing.assert_allclose(
         sample.log_ratio, np.log(ratio[np.searchsorted(y, sample.theta[..., 0]) - 1]), atol=1e-8
@@ -77,7 +82,7 @@ def test_one_parameter_matches_quadrature(n, tau):
 
 def test_two_levels_under_a_t_prior_match_quadrature():
     problem, points, mass = two_levels()
-    assert_matches(empirical.sample(problem, np.array([1.0, 2.5]), run(), judge).theta, points, mass)
+    assert_matches(empirical.sample(problem, np.array([1.0, 2.5]), run(), reported).theta, points, mass)
 
 
 def test_intercept_and_slope_match_quadrature():
@@ -98,7 +103,7 @@ def test_intercept_and_slope_match_quadrature():
                 ratios[index] = 1 / np.prod(1 + m @ multiplier)
                 break
             multiplier += step / (1 + decrement)
-    sample = empirical.sample(problem_of(X, y, [0.7]), np.array([0.5, 1.0]), run(), judge)
+    sample = empirical.sample(problem_of(X, y, [0.7]), np.array([0.5, 1.0]), run(), reported)
     assert_matches(sample.theta, points, ratios[cell])
 
 
@@ -132,7 +137,7 @@ def test_each_kind_of_move_is_exact_by_itself_on_a_poor_approximation(kind, inde
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
     one, two = (
-        empirical.sample(two_levels()[0], np.array([1.0, 2.5]), run(200, 5, n), judge) for n in (1, 2)
+        empirical.sample(two_levels()[0], np.array([1.0, 2.5]), run(200, 5, n), reported) for n in (1, 2)
     )
     np.testing.assert_array_equal(one.theta, two.theta)
 
@@ -140,7 +145,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
 def test_chains_find_the_support_from_a_start_outside_it():
     """The two levels start the wrong way round, where no row lies between them as one must."""
     problem, points, mass = two_levels()
-    assert_matches(empirical.sample(problem, np.array([3.5, 0.4]), run(), judge).theta, points, mass)
+    assert_matches(empirical.sample(problem, np.array([3.5, 0.4]), run(), reported).theta, points, mass)
 
 
 def test_warm_up_rescues_a_stranded_chain_and_leaves_the_others():
@@ -156,4 +161,4 @@ def test_warm_up_rescues_a_stranded_chain_and_leaves_the_others():
 def test_an_empty_support_is_reported():
     problem = replace(two_levels()[0], y=np.arange(60.0) % 2)
     with pytest.raises(empirical.NoSupport):
-        empirical.sample(problem, np.array([0.4, 0.6]), run(), judge)
+        empirical.sample(problem, np.array([0.4, 0.6]), run(), reported)

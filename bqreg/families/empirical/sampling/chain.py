@@ -5,7 +5,6 @@ the point it has reached by the ratio of the exact likelihood to the approximate
 exact posterior invariant however poor the approximation (Liu's surrogate transition method).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +14,8 @@ from bqreg.families.empirical.sampling.dual import Dual
 from bqreg.families.empirical.sampling.moves import Moves, pick, propose
 from bqreg.families.empirical.sampling.target import Pooling, Scratch, Screen, log_likelihood
 from bqreg.numerics.compiler import kernel
-
-
-class Prior(NamedTuple):
-    """The entries of `rows @ u + offset` are independent Student-t with `df`; inf means normal."""
-
-    rows: Floats
-    offset: Floats
-    df: Floats
+from bqreg.numerics.dense import copy
+from bqreg.numerics.densities import StudentRows, log_prior
 
 
 class State(NamedTuple):
@@ -48,7 +41,7 @@ def advance(
     rows: Screen,
     rough: Pooling,
     exact: Pooling,
-    prior: Prior,
+    prior: StudentRows,
     moves: Moves,
     scratch: Scratch,
     dual: Dual,
@@ -62,60 +55,42 @@ def advance(
 
     The target is the posterior raised to `power`; without `correct` it is the approximation.
     """
-    position, point, proposal = state.points[0], state.points[1], state.points[2]
+    position, point, proposal, spare = state.points[0], state.points[1], state.points[2], state.points[3]
     settled, current, trial = state.multipliers[0], state.multipliers[1], state.multipliers[2]
     for cycle in range(cycles * len(record)):
-        _copy(position, point)
-        _copy(settled, current)
-        value, density, travelled = state.values[1], log_prior(point, prior), False
+        copy(position, point)
+        copy(settled, current)
+        value, density, travelled = state.values[1], log_prior(prior, point, None), False
         for _ in range(steps):
             move = pick(rng, moves.shares)
             state.tries[move] += 1
-            asymmetry = propose(rng, moves, move, state.points)
-            proposed_density = log_prior(proposal, prior)
+            asymmetry = propose(rng, moves, move, point, proposal, spare)
+            proposed_density = log_prior(prior, proposal, None)
             # Drawing the threshold first lets the solver give up on a point that cannot reach it.
             floor = value + density - proposed_density - (rng.standard_exponential() + asymmetry) / power
             if not floor < 0.0:
                 continue
-            _copy(current, trial)
+            copy(current, trial)
             proposed = log_likelihood(proposal, rows, rough, scratch, dual, trial, floor)
             if proposed > floor:
                 for j in range(len(point)):
                     state.jumps[move, j] += (proposal[j] - point[j]) ** 2
-                _copy(proposal, point)
-                _copy(trial, current)
+                copy(proposal, point)
+                copy(trial, current)
                 value, density, travelled = proposed, proposed_density, True
         exact_value = value
         if travelled and correct:
             floor = state.values[0] + value - state.values[1] - rng.standard_exponential() / power
-            _copy(current, trial)
+            copy(current, trial)
             exact_value = log_likelihood(point, rows, exact, scratch, dual, trial, floor)
             travelled = exact_value > floor
             state.corrections[0] += 1
             state.corrections[1] += travelled
         if travelled:
-            _copy(point, position)
-            _copy(current, settled)
+            copy(point, position)
+            copy(current, settled)
             state.values[0], state.values[1] = exact_value, value
         if (cycle + 1) % cycles == 0:
             line = record[cycle // cycles]
-            _copy(position, line)
-            line[-2], line[-1] = state.values[0], log_prior(position, prior)
-
-
-@kernel
-def log_prior(u: Floats, prior: Prior) -> float:
-    """Return the log prior density, up to a constant."""
-    total = 0.0
-    for row in range(len(prior.df)):
-        value, df = prior.offset[row], prior.df[row]
-        for j in range(len(u)):
-            value += prior.rows[row, j] * u[j]
-        total -= value * value / 2 if df == math.inf else (df + 1) / 2 * math.log1p(value * value / df)
-    return total
-
-
-@kernel
-def _copy(source: Floats, destination: Floats) -> None:
-    for j in range(len(source)):
-        destination[j] = source[j]
+            copy(position, line)
+            line[-2], line[-1] = state.values[0], log_prior(prior, position, None)

@@ -17,11 +17,11 @@ from numba import uint64
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, copy, dot, factor_and_solve, solve_transposed
 
 # The squared Newton decrement at which to stop. The error left is of the order of its power 3/2.
 _TOLERANCE = 1e-7
 _MAX_STEPS = 200
-_SMALLEST_PIVOT = 1e-14
 # Rows whose products are formed together, few enough to stay in the first-level cache.
 _CHUNK = 256
 
@@ -41,7 +41,8 @@ class Dual(NamedTuple):
     bounds: Ints
     tilts: Floats
     chunk: Floats
-    vectors: Floats
+    trial: Floats  # the λ at which the function is evaluated
+    step: Floats  # the gradient there, and then the Newton step
     block: Floats
     hessian: Floats
 
@@ -57,8 +58,9 @@ class Dual(NamedTuple):
             scores=np.empty((n, K)),
             bounds=np.zeros(n + 1, dtype=np.int64),
             tilts=np.empty(n),
-            chunk=np.empty((3, _CHUNK)),
-            vectors=np.zeros((3, d)),
+            chunk=np.empty((2, _CHUNK)),
+            trial=np.zeros(d),
+            step=np.zeros(d),
             block=np.empty((p + 1, p)),
             hessian=np.empty((d, d)),
         )
@@ -88,29 +90,29 @@ def maximise(dual: Dual, runs: int, multiplier: Floats, ceiling: float) -> float
     point outside the hull, or on its boundary, cannot converge. The weights of some rows then shrink
     geometrically until the Hessian is singular, and the result is inf.
     """
-    vectors, d = dual.vectors, len(multiplier)
-    for j in range(d):
-        vectors[0, j] = multiplier[j]
+    trial, step = dual.trial, dual.step
+    copy(multiplier, trial)
     value = _value(dual, runs)
     if not value > 0.0:
-        for j in range(d):
-            multiplier[j] = vectors[0, j] = 0.0
+        multiplier[:] = trial[:] = 0.0
         value = _value(dual, runs)
     for _ in range(_MAX_STEPS):
         if value > ceiling:
             break
         _derivatives(dual, runs)
-        decrement = _newton_step(dual.hessian, vectors)
+        definite = factor_and_solve(dual.hessian, step)
+        decrement = dot(step, step) if definite else math.inf
+        solve_transposed(dual.hessian, step)
         if decrement < _TOLERANCE or runs == 0:
-            for j in range(d):
-                multiplier[j] += vectors[2, j]
+            add_scaled(1.0, step, multiplier)
             return value + decrement / 2
-        if decrement == math.inf:
+        # Leaving the loop any earlier keeps numba from pruning its reference counts, which slows each solve.
+        if not definite:
             break
         length, previous = 1.0, value
         while True:
-            for j in range(d):
-                vectors[0, j] = multiplier[j] + length * vectors[2, j]
+            copy(multiplier, trial)
+            add_scaled(length, step, trial)
             value = _value(dual, runs)
             # Near the maximum, rounding can hide a gain that is certain.
             if value >= previous + 0.1 * length * decrement - 1e-4 * (decrement < 1e-4):
@@ -118,22 +120,18 @@ def maximise(dual: Dual, runs: int, multiplier: Floats, ceiling: float) -> float
             length *= 0.5
             if length < 1e-12:
                 return math.inf
-        for j in range(d):
-            multiplier[j] = vectors[0, j]
+        copy(trial, multiplier)
     return math.inf
 
 
 @kernel
 def _value(dual: Dual, runs: int) -> float:
-    """Return the dual at λ = vectors[0], and leave each row's 1 + λ'm in `tilts`."""
-    vectors, tilts, instruments, counts = dual.vectors, dual.tilts, dual.instruments, dual.counts
+    """Return the dual at λ = `trial`, and leave each row's 1 + λ'm in `tilts`."""
+    trial, tilts, instruments, counts = dual.trial, dual.tilts, dual.instruments, dual.counts
     p, K = instruments.shape[0], dual.scores.shape[1]
     value = 0.0
     for j in range(K * p):
-        pull = 0.0
-        for h in range(K * p):
-            pull += dual.quadratic[j, h] * vectors[0, h]
-        value += vectors[0, j] * (dual.linear[j] - pull / 2)
+        value += trial[j] * (dual.linear[j] - dot(dual.quadratic[j], trial) / 2)
     # One logarithm serves a whole product of rows whose count is one.
     product = 1.0
     for run in range(runs):
@@ -144,7 +142,7 @@ def _value(dual: Dual, runs: int) -> float:
             for j in range(p):
                 slope = 0.0
                 for k in range(K):
-                    slope += dual.scores[run, k] * vectors[0, k * p + j]
+                    slope += dual.scores[run, k] * trial[k * p + j]
                 for i in range(start, stop):
                     tilts[i] += slope * instruments[j, i]
             unusual, part = 0, 1.0
@@ -169,20 +167,15 @@ def _value(dual: Dual, runs: int) -> float:
 
 @kernel
 def _derivatives(dual: Dual, runs: int) -> None:
-    """Put the gradient in vectors[1], and minus the Hessian in the lower triangle of `hessian`."""
-    vectors, hessian, block, chunk = dual.vectors, dual.hessian, dual.block, dual.chunk
+    """Put the gradient in `step`, and minus the Hessian in the lower triangle of `hessian`."""
+    gradient, hessian, block, chunk = dual.step, dual.hessian, dual.block, dual.chunk
     instruments, scores = dual.instruments, dual.scores
     p, K = instruments.shape[0], scores.shape[1]
     for j in range(K * p):
-        pull = 0.0
-        for h in range(K * p):
-            hessian[j, h] = dual.quadratic[j, h]
-            pull += dual.quadratic[j, h] * vectors[0, h]
-        vectors[1, j] = dual.linear[j] - pull
+        copy(dual.quadratic[j], hessian[j])
+        gradient[j] = dual.linear[j] - dot(dual.quadratic[j], dual.trial)
     for run in range(runs):
-        for j in range(p + 1):
-            for h in range(p):
-                block[j, h] = 0.0
+        block[:, :] = 0.0
         for first in range(dual.bounds[run], dual.bounds[run + 1], _CHUNK):
             start, size = uint64(first), uint64(min(_CHUNK, dual.bounds[run + 1] - first))
             for i in range(size):
@@ -202,35 +195,9 @@ def _derivatives(dual: Dual, runs: int) -> None:
                     block[h, j] = block[j, h]
         for k in range(K):
             for j in range(p):
-                vectors[1, k * p + j] += scores[run, k] * block[p, j]
+                gradient[k * p + j] += scores[run, k] * block[p, j]
             for level in range(k + 1):
                 pair = scores[run, k] * scores[run, level]
                 for j in range(p):
                     for h in range(p):
                         hessian[uint64(k * p + j), uint64(level * p + h)] += pair * block[j, h]
-
-
-@kernel
-def _newton_step(hessian: Floats, vectors: Floats) -> float:
-    """Solve hessian @ vectors[2] = vectors[1] by Cholesky; return the squared decrement, inf if singular."""
-    d, decrement = len(hessian), 0.0
-    for j in range(d):
-        pivot, forward = hessian[j, j], vectors[1, j]
-        for h in range(j):
-            pivot -= hessian[j, h] ** 2
-            forward -= hessian[j, h] * vectors[2, h]
-        if not pivot > _SMALLEST_PIVOT * hessian[j, j]:
-            return math.inf
-        hessian[j, j] = inverse = 1.0 / math.sqrt(pivot)
-        vectors[2, j] = forward * inverse
-        decrement += vectors[2, j] ** 2
-        for i in range(uint64(j + 1), uint64(d)):
-            entry = hessian[i, j]
-            for h in range(j):
-                entry -= hessian[i, h] * hessian[j, h]
-            hessian[i, j] = entry * inverse
-    for j in range(d - 1, -1, -1):
-        vectors[2, j] = step = vectors[2, j] * hessian[j, j]
-        for h in range(j):
-            vectors[2, h] -= hessian[j, h] * step
-    return decrement

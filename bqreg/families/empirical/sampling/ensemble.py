@@ -6,21 +6,22 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.families.empirical.sampling import target
-from bqreg.families.empirical.sampling.chain import Prior, State, advance
+from bqreg.families.empirical.sampling.chain import State, advance
 from bqreg.families.empirical.sampling.dual import Dual
 from bqreg.families.empirical.sampling.moves import moves_for, private_directions
+from bqreg.numerics.adaptation import Gaussian, shrunk_covariance
 from bqreg.numerics.chains import Run
 
 _COARSENESS = 0.03
 
 
 class Ensemble:
-    """Chains on one `Problem`, in coordinates u with theta = centre + factor @ u."""
+    """Chains on one `MomentProblem`, in coordinates u that whiten their `gaussian`."""
 
-    def __init__(self, problem: target.Problem, centre: Floats, factor: Floats, run: Run) -> None:
+    def __init__(self, problem: target.MomentProblem, centre: Floats, factor: Floats, run: Run) -> None:
         (n, p), (K, _, m) = problem.X.shape, problem.maps.shape
         self.problem, self.run, self.generators = problem, run, run.generators()
-        self.centre, self.factor = centre, factor
+        self.gaussian, self.size = Gaussian(centre, factor), m
         self._coarseness = _COARSENESS
         self.rng = run.generator()
         self._rooms = [(target.Scratch.empty(n, p, K), Dual.empty(n, p, K)) for _ in range(run.chains)]
@@ -32,15 +33,14 @@ class Ensemble:
         self._survey()
 
     def _fit_moves(self, archive: Floats, jumps: Floats | None) -> None:
-        blocks = [np.asarray(np.linalg.solve(self.factor, block), float) for block in self._private]
+        blocks = [np.asarray(np.linalg.solve(self.gaussian.factor, block), float) for block in self._private]
         self.moves = moves_for(blocks, archive, jumps, self.rng)
 
     def _survey(self) -> None:
-        problem = self.problem
-        self._rows = target.screen(problem, self.centre, self.factor)
+        problem, centre, factor = self.problem, self.gaussian.mean, self.gaussian.factor
+        self._rows = target.screen(problem, centre, factor)
         self._exact = target.pooling(problem, self._rows, 0.0)
-        offset = problem.prior_rows @ self.centre - problem.prior_centre
-        self.prior = Prior(np.ascontiguousarray(problem.prior_rows @ self.factor), offset, problem.prior_df)
+        self.prior = problem.prior.in_coordinates(centre, factor)
         self.approximate()
 
     def approximate(self, softness: float = 0.0) -> None:
@@ -77,24 +77,15 @@ class Ensemble:
     def sample(self, draws: int, thin: int, stage: str, power: float = 1.0) -> Floats:
         """Return u, log R and the log prior after every `thin` steps or so, (chains, draws, m + 2)."""
         step_cost, exact_cost = self.costs()
-        # An exact ratio is dear, so take enough steps between two to spend most of the time on steps.
+        # An exact ratio is costly, so take enough steps between two to spend most of the time on steps.
         cycles = max(1, int(thin * step_cost / max(4 * exact_cost, step_cost))) if self._correct else 1
         steps = -(-thin // cycles)
-        record = np.empty((len(self.states), draws, len(self.centre) + 2))
+        record = np.empty((len(self.states), draws, self.size + 2))
         shared = self._rows, self._rough, self._exact, self.prior, self.moves
 
         def work(chain: int, start: int, stop: int) -> None:
-            advance(
-                self.generators[chain],
-                self.states[chain],
-                *shared,
-                *self._rooms[chain],
-                steps,
-                cycles,
-                power,
-                self._correct,
-                record[chain, start:stop],
-            )
+            rng, state, lines = self.generators[chain], self.states[chain], record[chain, start:stop]
+            advance(rng, state, *shared, *self._rooms[chain], steps, cycles, power, self._correct, lines)
 
         for state in self.states:
             state.tries[:] = state.jumps[:] = state.corrections[:] = 0
@@ -103,7 +94,7 @@ class Ensemble:
 
     def thetas(self, record: Floats) -> Floats:
         """Return the parameters at the points of a record."""
-        return self.centre + record[..., :-2] @ self.factor.T
+        return self.gaussian.at(record[..., :-2])
 
     def rescue(self, record: Floats) -> Floats:
         """Move chains stranded on islands of negligible density to the best chain; return the others' record.
@@ -112,7 +103,7 @@ class Ensemble:
         """
         late = record[:, record.shape[1] // 2 :]
         heights = late[..., -2:].sum(axis=2).mean(axis=1)
-        stranded = heights < heights.max() - (10 + len(self.centre))
+        stranded = heights < heights.max() - (10 + self.size)
         if stranded.any():
             refuges = self.rng.choice(late[heights.argmax()], len(record))
             self.place(np.where(stranded[:, None], refuges, record[:, -1])[:, :-2])
@@ -120,18 +111,16 @@ class Ensemble:
 
     def learn(self, points: Floats, effective: float) -> None:
         """Fit the coordinates and proposals to `points` (S, m) of theta, worth `effective` draws."""
-        m = len(self.centre)
         tries, jumps = sum(state.tries for state in self.states), sum(state.jumps for state in self.states)
         tried, accepted = np.sum([state.corrections for state in self.states], axis=0)
         if accepted < 0.6 * tried:
             self._coarseness /= 4 if accepted > 0.35 * tried else 100
 
-        u = np.linalg.solve(self.factor, (points - self.centre).T).T
-        mean, trust = u.mean(axis=0), effective / (effective + m)
-        covariance = trust * (u - mean).T @ (u - mean) / len(u) + (1 - trust) * np.eye(m)
-        root = np.linalg.cholesky(covariance)
+        old, u = self.gaussian, self.gaussian.whiten(points)
+        self.gaussian = old.refitted(
+            u.mean(axis=0), shrunk_covariance(u, effective / (effective + self.size))
+        )
         for state in self.states:
-            state.points[0] = np.linalg.solve(root, state.points[0] - mean)
-        self.centre, self.factor = self.centre + self.factor @ mean, self.factor @ root
-        self._fit_moves(np.linalg.solve(root, (u - mean).T).T, jumps / np.maximum(tries, 1)[:, None])
+            state.points[0] = self.gaussian.whiten(old.at(state.points[0]))
+        self._fit_moves(self.gaussian.whiten(points), jumps / np.maximum(tries, 1)[:, None])
         self._survey()

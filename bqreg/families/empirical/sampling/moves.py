@@ -12,6 +12,7 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import add_scaled, copy, dot
 
 AUTOREGRESSION, DIFFERENCE, MIXTURE = 0, 1, 2
 
@@ -127,57 +128,52 @@ def pick(rng: np.random.Generator, shares: Floats) -> int:
 
 
 @kernel
-def propose(rng: np.random.Generator, moves: Moves, move: int, points: Floats) -> float:
-    """Propose points[2] from points[1], using points[3]; return the log of the Hastings factor."""
-    if moves.kinds[move] == MIXTURE:
-        return _mixture_move(rng, moves.mixture, moves.sizes[move], points)
+def propose(
+    rng: np.random.Generator, moves: Moves, move: int, point: Floats, proposal: Floats, work: Floats
+) -> float:
+    """Write a `proposal` from `point`; return the log of the Hastings factor."""
     directions, archive, size = moves.directions, moves.archive, moves.sizes[move]
-    start, stop, m = moves.spans[move, 0], moves.spans[move, 1], points.shape[1]
-    for j in range(m):
-        points[2, j] = points[1, j]
+    if moves.kinds[move] == MIXTURE:
+        return _mixture_move(rng, moves.mixture, size, point, proposal, work)
+    start, stop = moves.spans[move, 0], moves.spans[move, 1]
+    copy(point, proposal)
     if moves.kinds[move] == DIFFERENCE:
         first, second = int(rng.random() * len(archive)), int(rng.random() * len(archive))
         for row in range(start, stop):
             step = 0.01 * rng.standard_normal()
-            for j in range(m):
-                step += directions[row, j] * (archive[first, j] - archive[second, j])
-            for j in range(m):
-                points[2, j] += size * step * directions[row, j]
+            step += dot(directions[row], archive[first]) - dot(directions[row], archive[second])
+            add_scaled(size * step, directions[row], proposal)
         return 0.0
     before = after = float(_DF)
     for row in range(start, stop):
-        along = 0.0
-        for j in range(m):
-            along += directions[row, j] * points[1, j]
-        points[3, row - start] = along
+        work[row - start] = along = dot(directions[row], point)
         before += along * along
     # A Student-t is a normal with a random scale: draw the scale given the point, then move given the scale.
     shape = (_DF + stop - start) / 2
     spread, keep = size * math.sqrt(before / (2 * rng.standard_gamma(shape))), math.sqrt(1 - size * size)
     for row in range(start, stop):
-        landing = keep * points[3, row - start] + spread * rng.standard_normal()
+        landing = keep * work[row - start] + spread * rng.standard_normal()
         after += landing * landing
-        step = landing - points[3, row - start]
-        for j in range(m):
-            points[2, j] += step * directions[row, j]
+        add_scaled(landing - work[row - start], directions[row], proposal)
     return shape * math.log(after / before)
 
 
 @kernel
-def _mixture_move(rng: np.random.Generator, mixture: Mixture, size: float, points: Floats) -> float:
-    m = points.shape[1]
-    before, home, distance = _mixture_density(mixture, points[1], rng.random())
+def _mixture_move(
+    rng: np.random.Generator, mixture: Mixture, size: float, point: Floats, proposal: Floats, noise: Floats
+) -> float:
+    m = len(point)
+    before, home, distance = _mixture_density(mixture, point, rng.random())
     scale = (_DF + distance) / (2 * rng.standard_gamma((_DF + m) / 2))
     if size == 1.0:
         home, scale = pick(rng, mixture.weights), _DF / (2 * rng.standard_gamma(_DF / 2))
     spread, keep = size * math.sqrt(scale), math.sqrt(1 - size * size)
     for j in range(m):
-        points[3, j] = spread * rng.standard_normal()
-        landing = mixture.means[home, j] + keep * (points[1, j] - mixture.means[home, j])
+        noise[j] = spread * rng.standard_normal()
+        proposal[j] = mixture.means[home, j] + keep * (point[j] - mixture.means[home, j])
         for h in range(j + 1):
-            landing += mixture.roots[home, j, h] * points[3, h]
-        points[2, j] = landing
-    after = _mixture_density(mixture, points[2], 0.5)[0]
+            proposal[j] += mixture.roots[home, j, h] * noise[h]
+    after = _mixture_density(mixture, proposal, 0.5)[0]
     return math.log(before) - math.log(after) if min(before, after) > 1e-290 else -math.inf
 
 

@@ -10,18 +10,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.families.empirical.sampling.chain import Prior
 from bqreg.families.empirical.sampling.ensemble import Ensemble
-from bqreg.families.empirical.sampling.target import Problem
+from bqreg.families.empirical.sampling.target import MomentProblem
+from bqreg.laplace.calibration.density import sparsity
 from bqreg.numerics.chains import Run
+from bqreg.numerics.convergence import DEFAULT_TOTAL, FEWEST_DRAWS, thin_until_converged
+from bqreg.numerics.densities import StudentRows, student_precision
+from bqreg.numerics.diagnostics import diagnose
+from bqreg.numerics.matrices import lower_factor
 
-# From draws (chains, draws, m) to the smallest effective sample size and the largest R-hat.
-Judge = Callable[[Floats], tuple[float, float]]
+# From draws of theta (chains, draws, m) to those of the parameters whose mixing matters.
+Reported = Callable[[Floats], Floats]
 
-# Effective draws per kept draw: the aim, the least that ends a run, and the least once it has grown dear.
-_AIM, _ENOUGH, _BARELY = 0.3, 0.28, 0.11
-# Work for one kept draw, in the nanoseconds of `Ensemble.costs`, that is dear, and that is the most.
-_DEAR, _MOST = 5e6, 1.5e7
+# Effective draws per kept draw.
+_WARMUP_RATE = 0.3  # what warm-up aims at
+_CHEAP_RATE = 0.28  # what ends a run that has been cheap
+_COSTLY_RATE = 0.11  # and one that has not
+# Work for one kept draw, in the nanoseconds of `Ensemble.costs`.
+_COSTLY_WORK = 5e6  # over all runs so far
+_MAX_WORK = 7e6  # in any one run
+# The factors by which thinning may grow, which are modest because the proposals improve between runs too.
+_GROWTH = np.linspace(1.4, 2.5, 12).tolist()
 _MAX_ROUNDS = 10
 _ARCHIVE = 4000
 
@@ -34,72 +43,76 @@ class NoSupport(Exception):
 class Sample:
     """Draws `theta` (chains, draws, m) with their `log_ratio`, and the highest point that was found.
 
-    `thin` is the number of steps taken for each kept draw, and `mixed` whether that proved enough.
+    `mixed` is whether the chains passed the tests of convergence.
     """
 
     theta: Floats
     log_ratio: Floats
     mode: Floats
     mode_log_ratio: float
-    thin: int
     mixed: bool
 
 
-def sample(problem: Problem, start: Floats, run: Run, judge: Judge) -> Sample:
+def sample(problem: MomentProblem, start: Floats, run: Run, reported: Reported) -> Sample:
     """Draw from the posterior, given a rough estimate `start`; raise `NoSupport` if there is none."""
     ensemble = Ensemble(problem, start, _rough_factor(problem, start), run)
     _find_support(ensemble)
-    thin, archive = _warm_up(ensemble, judge)
-    spent, mixed = 0.0, False
-    while True:
-        record = ensemble.sample(run.draws, thin, "sampling")
-        theta = ensemble.thetas(record)
-        points = theta.reshape(-1, len(start))
-        if run.draws < 100:  # Too few draws to tell slow mixing from noise.
-            break
-        effective, r_hat = judge(theta)
-        step_cost = ensemble.costs()[0]
-        spent += thin * step_cost
-        needed = (_ENOUGH if spent < _DEAR else _BARELY) * len(points)
-        mixed = effective >= needed and r_hat <= 1 + 0.009 * max(1, 1000 / run.draws)
-        longer = int(np.ceil(thin * np.clip(1.2 * needed / effective, 1.4, 2.5)))
-        if mixed or spent + longer * step_cost > _MOST:
-            break
-        # The usual cause is an island that warm-up missed, so this run becomes more warm-up.
-        kept = ensemble.thetas(ensemble.rescue(record)).reshape(-1, len(start))
-        thin, archive = longer, np.vstack([archive[:: 1 + len(archive) // _ARCHIVE], kept])
-        ensemble.learn(archive, effective)
+    thin, archive = _warm_up(ensemble, reported)
+    record, work = np.empty(0), 0.0
 
-    best = _climb(ensemble, record.reshape(len(points), -1), thin)
-    return Sample(theta, record[..., -2].copy(), ensemble.thetas(best), float(best[-2]), thin, mixed)
+    def attempt(longer: int) -> Floats:
+        nonlocal thin, archive, record, work
+        if record.size:
+            # The usual cause of a failure is an island that warm-up missed, so that run becomes more warm-up.
+            effective = _effective_draws(ensemble.thetas(record), reported)
+            kept = ensemble.thetas(ensemble.rescue(record)).reshape(-1, len(start))
+            archive = np.vstack([archive[:: 1 + len(archive) // _ARCHIVE], kept])
+            ensemble.learn(archive, effective)
+        thin, record = longer, ensemble.sample(run.draws, longer, "sampling")
+        work += thin * ensemble.costs()[0]
+        return _unless_stuck(ensemble.thetas(record), reported)
+
+    def min_ess() -> float:
+        return (_CHEAP_RATE if work < _COSTLY_WORK else _COSTLY_RATE) * max(
+            run.chains * run.draws, DEFAULT_TOTAL
+        )
+
+    max_thin = int(_MAX_WORK / ensemble.costs()[0])
+    mixed = thin_until_converged(attempt, max_thin, thin, min_ess, _GROWTH) and run.draws >= FEWEST_DRAWS
+    best = _climb(ensemble, record.reshape(-1, len(start) + 2), thin)
+    theta, mode = ensemble.thetas(record), ensemble.thetas(best)
+    return Sample(theta, record[..., -2].copy(), mode, float(best[-2]), mixed)
 
 
-def _rough_factor(problem: Problem, start: Floats) -> Floats:
+def _unless_stuck(theta: Floats, reported: Reported) -> Floats:
+    """NaN if a chain never moved, since it would look like a constant, for which every draw counts."""
+    return reported(theta) * (1.0 if np.ptp(theta, axis=1).any(axis=1).all() else np.nan)
+
+
+def _effective_draws(theta: Floats, reported: Reported) -> float:
+    return float(np.nan_to_num(diagnose(_unless_stuck(theta, reported)).ess.min(), nan=1.0))
+
+
+def _rough_factor(problem: MomentProblem, start: Floats) -> Floats:
     """A square root of the large-sample covariance, were the errors' law the same in every row."""
-    tau, counts = problem.tau, problem.counts
-    total, residuals = counts.sum(), problem.residuals(start)
-    slope = (problem.instruments.T * (counts * problem.emphasis)) @ problem.X
-    sparsity = np.empty(len(tau))
-    for k, level in enumerate(tau):
-        order = np.argsort(residuals[:, k])
-        ordered, below = residuals[order, k], np.cumsum(counts[order]) / total
-        width = max(min(level, 1 - level) * 0.5, (problem.X.shape[1] + 1) / total)
-        while True:
-            limits = np.clip([level - width, level + width], 0, 1)
-            low, high = ordered[np.minimum(np.searchsorted(below, limits), len(below) - 1)]
-            if high - low > 1e-9 * np.median(np.abs(ordered)) or width > 1:
-                break
-            width *= 2
-        if not high > low:
-            raise NoSupport
-        sparsity[k] = (high - low) / np.diff(limits)[0]
-    whiten = np.linalg.inv(np.linalg.cholesky(problem.score_covariance)) / sparsity
+    slope = (problem.instruments.T * (problem.counts * problem.emphasis)) @ problem.X
+    sparsities = [_sparsity(problem, *level) for level in zip(problem.residuals(start).T, problem.tau)]
+    whiten = np.linalg.inv(np.linalg.cholesky(problem.score_covariance)) / sparsities
     information = np.einsum("kl,lpm->kpm", whiten, slope @ problem.maps).reshape(-1, len(start))
-    # A Student-t prior far from the data loses its hold.
-    distance = problem.prior_rows @ start - problem.prior_centre
-    prior = problem.prior_rows / np.sqrt(1 + distance**2 / problem.prior_df)[:, None]
-    triangle = np.linalg.qr(np.vstack([information, prior]), mode="r")
-    return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    rows, centre, df = problem.prior
+    prior = rows * np.sqrt(student_precision((rows @ start - centre) ** 2, df))[:, None]
+    return np.asarray(np.linalg.inv(lower_factor(np.vstack([information, prior]).T)).T, float)
+
+
+def _sparsity(problem: MomentProblem, residuals: Floats, tau: float) -> float:
+    """1 over the density at the level, from a window that is widened until it reaches past any ties."""
+    half = max(min(tau, 1 - tau) / 2, (problem.X.shape[1] + 1) / problem.counts.sum())
+    rounding = 1e-9 * np.median(np.abs(residuals))
+    while (found := sparsity(residuals, problem.counts, tau, half)) * half <= rounding and half <= 1:
+        half *= 2
+    if not found > 0:
+        raise NoSupport
+    return found
 
 
 def _find_support(ensemble: Ensemble) -> None:
@@ -108,7 +121,7 @@ def _find_support(ensemble: Ensemble) -> None:
     If draws around the start do not give any, the chains run on a likelihood whose moments need hold
     only roughly, and ever less roughly, which leads them into the convex hull.
     """
-    m, chains, rng = len(ensemble.centre), len(ensemble.states), ensemble.rng
+    m, chains, rng = ensemble.size, len(ensemble.states), ensemble.rng
     tries = 20 + 5 * chains
     points = rng.standard_normal((tries, m)) * rng.uniform(0.3, 1.2, (tries, 1))
     ratios = np.array([ensemble.log_ratio(point) for point in points])
@@ -119,7 +132,7 @@ def _find_support(ensemble: Ensemble) -> None:
     # The soft likelihood does not fall to zero far away, so tether the chains to the start.
     prior = ensemble.prior
     tether = np.eye(m) / 3, np.zeros(m), np.full(m, np.inf)
-    ensemble.prior = Prior(*(np.concatenate(pair) for pair in zip(prior, tether, strict=True)))
+    ensemble.prior = StudentRows(*(np.concatenate(pair) for pair in zip(prior, tether, strict=True)))
     patience = int(np.clip(2e6 / ensemble.costs()[0], 2, 10 * m))
     for softness in np.tile(np.geomspace(0.1, 1e-5, 9), 3):
         ensemble.approximate(softness)
@@ -135,36 +148,36 @@ def _find_support(ensemble: Ensemble) -> None:
     ensemble.place([found[-1 - chain % len(found)] for chain in range(chains)])
 
 
-def _warm_up(ensemble: Ensemble, judge: Judge) -> tuple[int, Floats]:
+def _warm_up(ensemble: Ensemble, reported: Reported) -> tuple[int, Floats]:
     """Learn the proposals in rounds; return the steps to take for each kept draw, and the points met."""
-    run, m = ensemble.run, len(ensemble.centre)
+    run, m = ensemble.run, ensemble.size
     if run.warmup is None:
         lengths = [max(400, 25 * m) // run.chains + 20] * _MAX_ROUNDS
     else:
         rounds = int(np.clip(run.warmup // 100, 1, _MAX_ROUNDS))
         lengths = [run.warmup // rounds + (index < run.warmup % rounds) for index in range(rounds)]
-    thin, archive = _affordable(ensemble, m), np.empty((0, m))
+    thin, archive = _bounded_thin(ensemble, m), np.empty((0, m))
     for index, length in enumerate(lengths):
         record = ensemble.sample(length, thin, "warm-up")
         if length < 20:
             break
         theta = ensemble.thetas(ensemble.rescue(record))
         theta = theta[:, length // 4 :] if index == 0 else theta
-        points, effective = theta.reshape(-1, m), judge(theta)[0]
+        points, effective = theta.reshape(-1, m), _effective_draws(theta, reported)
         archive = np.vstack([archive, points]) if index > 1 else points
         ensemble.learn(archive, effective)
         rate = effective / len(points)
-        thin = _affordable(ensemble, thin * np.clip(_AIM / rate, 0.7, 1.7))
-        if run.warmup is None and index >= 1 and rate > 0.75 * _AIM and len(theta) == run.chains:
+        thin = _bounded_thin(ensemble, thin * np.clip(_WARMUP_RATE / rate, 0.7, 1.7))
+        if run.warmup is None and index >= 1 and rate > 0.75 * _WARMUP_RATE and len(theta) == run.chains:
             break
     return thin, archive
 
 
-def _affordable(ensemble: Ensemble, thin: float) -> int:
-    """Hold `thin` under what is dear, but high enough to get the worth of each exact ratio."""
+def _bounded_thin(ensemble: Ensemble, thin: float) -> int:
+    """Cap `thin` by the cost of its steps, yet take enough that the exact ratio is not most of the work."""
     step_cost, exact_cost = ensemble.costs()
-    least = min(exact_cost / step_cost / 2, 4 * len(ensemble.centre))
-    return int(np.ceil(max(min(thin, _DEAR / 2 / step_cost), least)))
+    least = min(exact_cost / step_cost / 2, 4 * ensemble.size)
+    return int(np.ceil(max(min(thin, _COSTLY_WORK / 2 / step_cost), least)))
 
 
 def _climb(ensemble: Ensemble, record: Floats, thin: int) -> Floats:

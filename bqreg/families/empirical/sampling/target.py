@@ -19,18 +19,22 @@ from numba import uint64
 from bqreg.design import Floats, Ints
 from bqreg.families.empirical.sampling.dual import Dual, maximise
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import copy, dot, multiply
+from bqreg.numerics.densities import StudentRows
+from bqreg.samplers.problem import level_covariance
 
 # The sides of a row are the bits of one integer.
 MAX_LEVELS = 62
+# The rows of `Scratch.lists`: the data rows that moved; the numbers, sides and cells of those to be listed.
+_MOVED, _ROW, _SIDES, _CELL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class MomentProblem:
     """Data, levels and prior.
 
     Row i occurs `counts[i]` times, and its moments are multiplied by `emphasis[i]`. The coefficients
-    of level k are `maps[k] @ theta`, with `maps` (K, p, m). The entries of
-    `prior_rows @ theta - prior_centre` are independent Student-t with `prior_df`; inf means normal.
+    of level k are `maps[k] @ theta`, with `maps` (K, p, m).
     """
 
     X: Floats
@@ -39,9 +43,7 @@ class Problem:
     emphasis: Floats
     tau: Floats
     maps: Floats
-    prior_rows: Floats
-    prior_centre: Floats
-    prior_df: Floats
+    prior: StudentRows
 
     @functools.cached_property
     def instruments(self) -> Floats:
@@ -62,7 +64,7 @@ class Problem:
     @property
     def score_covariance(self) -> Floats:
         """The covariance (K, K) of a row's scores."""
-        return np.minimum.outer(self.tau, self.tau) - np.outer(self.tau, self.tau)
+        return level_covariance(self.tau, np.ones(len(self.tau)))
 
     def residuals(self, theta: Floats) -> Floats:
         """The residuals (n, K) from each level's hyperplane."""
@@ -125,7 +127,7 @@ class Scratch(NamedTuple):
         )
 
 
-def screen(problem: Problem, centre: Floats, factor: Floats) -> Screen:
+def screen(problem: MomentProblem, centre: Floats, factor: Floats) -> Screen:
     """Order the rows, for each level, by how far the hyperplane must move to pass them."""
     (n, p), (K, _, m) = problem.X.shape, problem.maps.shape
     residuals = problem.residuals(centre)
@@ -149,7 +151,7 @@ def screen(problem: Problem, centre: Floats, factor: Floats) -> Screen:
     return Screen(shifts, normals, reach, order, sides, cells, *rest)
 
 
-def pooling(problem: Problem, rows: Screen, coarseness: float, softness: float = 0.0) -> Pooling:
+def pooling(problem: MomentProblem, rows: Screen, coarseness: float, softness: float = 0.0) -> Pooling:
     """Pool the rows for which (λ'm)² is expected to be under `coarseness`; zero gives the exact ratio.
 
     With `softness` above zero the moments need hold only roughly, so the ratio is nowhere zero.
@@ -179,33 +181,20 @@ def log_likelihood(
     arrivals = _pool_moved(moved, rows, pool, scratch, dual)
     runs = _list_rows(arrivals, rows, pool, scratch, dual)
     for i in range(moved):
-        scratch.flips[scratch.lists[0, i]] = 0
+        scratch.flips[scratch.lists[_MOVED, i]] = 0
     return -maximise(dual, runs, multiplier, -floor)
 
 
 @kernel
 def _find_moved(u: Floats, rows: Screen, scratch: Scratch) -> int:
-    """List in lists[0] the rows that a hyperplane has passed, with the levels in `flips`; count them."""
+    """List the rows that a hyperplane has passed, with the levels in `flips`; count them."""
     lists, flips, heights, shift = scratch.lists, scratch.flips, scratch.heights, scratch.shift
     normals, reach = rows.normals, rows.reach
-    K, p, n = normals.shape
+    K, p, _ = normals.shape
     moved = 0
     for k in range(K):
-        radius = 0.0
-        for j in range(p):
-            total = 0.0
-            for h in range(len(u)):
-                total += rows.shifts[k, j, h] * u[h]
-            shift[j] = total
-            radius += total * total
-        radius = np.sqrt(radius) * (1 + 1e-12)
-        near, beyond = 0, n
-        while near < beyond:
-            middle = (near + beyond) // 2
-            if reach[k, middle] <= radius:
-                near = middle + 1
-            else:
-                beyond = middle
+        multiply(rows.shifts[k], u, shift)
+        near = np.searchsorted(reach[k], np.sqrt(dot(shift, shift)) * (1 + 1e-12), side="right")
         for i in range(near):
             heights[i] = -reach[k, i]
         for j in range(p):
@@ -214,11 +203,11 @@ def _find_moved(u: Floats, rows: Screen, scratch: Scratch) -> int:
                 heights[i] += total * normals[k, j, i]
         passed = uint64(0)
         for i in range(near):
-            lists[1, passed] = i
+            lists[_ROW, passed] = i
             passed += uint64(heights[i] > 0.0)
         for i in range(passed):
-            row = uint64(rows.order[k, uint64(lists[1, i])])
-            lists[0, uint64(moved)] = row
+            row = uint64(rows.order[k, uint64(lists[_ROW, i])])
+            lists[_MOVED, uint64(moved)] = row
             moved += flips[row] == 0
             flips[row] |= 1 << k
     return moved
@@ -226,18 +215,14 @@ def _find_moved(u: Floats, rows: Screen, scratch: Scratch) -> int:
 
 @kernel
 def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual) -> int:
-    """Put the pooled rows' part in `dual`, and count the moved rows that are listed instead.
-
-    lists[1], lists[2] and lists[3] take those rows' numbers, sides and cells.
-    """
+    """Put the pooled rows' part in `dual`, and count the moved rows that are listed instead."""
     lists, sums, instruments, limit = scratch.lists, scratch.sums, rows.instruments, pool.limit
     K, p = len(rows.tau), instruments.shape[1]
     for cell in range(K + 2):
-        for j in range(p):
-            sums[cell, j] = pool.sums[cell, j]
+        copy(pool.sums[cell], sums[cell])
     arrivals = 0
     for i in range(moved):
-        row = uint64(lists[0, i])
+        row = uint64(lists[_MOVED, i])
         sides, old, new = rows.sides[row] ^ scratch.flips[row], uint64(rows.cells[row]), 0
         for k in range(K):
             new += (sides >> k) & 1
@@ -247,7 +232,7 @@ def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual:
         for j in range(p):
             sums[old, j] -= leaves * instruments[row, j]
             sums[uint64(new), j] += joins * instruments[row, j]
-        lists[1, arrivals], lists[2, arrivals], lists[3, arrivals] = row, sides, new
+        lists[_ROW, arrivals], lists[_SIDES, arrivals], lists[_CELL, arrivals] = row, sides, new
         arrivals += rows.leverage[row] > limit[uint64(new)]
     for k in range(K):
         for j in range(p):
@@ -256,8 +241,7 @@ def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual:
                 total += (rows.tau[k] - (cell <= k)) * sums[cell, j]
             dual.linear[k * p + j] = total
     for j in range(K * p):
-        for h in range(K * p):
-            dual.quadratic[j, h] = pool.quadratic[j, h]
+        copy(pool.quadratic[j], dual.quadratic[j])
     return arrivals
 
 
@@ -281,8 +265,8 @@ def _list_rows(arrivals: int, rows: Screen, pool: Pooling, scratch: Scratch, dua
                 counts[size] = table[uint64(i), 0]
                 for j in range(p):
                     instruments[j, size] = table[uint64(i), j + 1]
-            elif lists[3, i - stop] == cell:
-                row, sides = uint64(lists[1, i - stop]), lists[2, i - stop]
+            elif lists[_CELL, i - stop] == cell:
+                row, sides = uint64(lists[_ROW, i - stop]), lists[_SIDES, i - stop]
                 counts[size] = rows.counts[row]
                 for j in range(p):
                     instruments[j, size] = rows.instruments[row, j]
