@@ -5,7 +5,7 @@ sandwich is the sum of the outer products of all the regressions' influences, si
 correlations are taken from here; each regression keeps its own covariance, with its small-sample factors.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,27 +23,19 @@ def joint_sandwich(
 
     A row stands for `copies` independent observations, each with its share of the influence.
     """
-    total = np.zeros((size, size))
-    for block in _independent_units(influence, max(1024, _CHUNK_VALUES // size), copies, clusters):
-        total += block.T @ block
-    return total
-
-
-def _independent_units(
-    influence: Callable[[Ints], Floats], step: int, copies: Floats, clusters: Ints | None
-) -> Iterator[Floats]:
+    total, step = np.zeros((size, size)), max(1024, _CHUNK_VALUES // size)
     order = np.arange(len(copies)) if clusters is None else np.argsort(clusters, kind="stable")
-    unfinished: Floats | float = 0.0
+    unfinished = np.zeros(size)  # the sum so far of the last cluster, which may go on into the next chunk
     for start in range(0, len(order), step):
         rows = order[start : start + step]
         if clusters is None:
-            yield influence(rows) / np.sqrt(copies[rows])[:, None]
-            continue
-        sums = np.add.reduceat(influence(rows), np.flatnonzero(np.diff(clusters[rows], prepend=-1)))
-        sums[0] += unfinished
-        continues = start + step < len(order) and clusters[order[start + step]] == clusters[rows[-1]]
-        unfinished = sums[-1] if continues else 0.0
-        yield sums[:-1] if continues else sums
+            block = influence(rows) / np.sqrt(copies[rows])[:, None]
+        else:
+            changes = np.flatnonzero(np.diff(clusters[rows], prepend=clusters[order[max(start - 1, 0)]]))
+            sums = np.add.reduceat(np.vstack([unfinished, influence(rows)]), np.append(0, changes + 1))
+            block, unfinished = sums[:-1], sums[-1]
+        total += block.T @ block
+    return total if clusters is None else total + np.outer(unfinished, unfinished)
 
 
 def couple(deviations: Floats, joint: Floats) -> Floats:
@@ -57,9 +49,9 @@ def couple(deviations: Floats, joint: Floats) -> Floats:
     blocks = joint.reshape(count, size, count, size)
     whiteners = np.linalg.inv(_roots(np.einsum("bibj->bij", blocks)))
     for b, whitener in enumerate(whiteners):
-        own = slice(b * size, (b + 1) * size)
-        joint[own] = whitener @ joint[own]
-        joint[:, own] = joint[:, own] @ whitener.T
+        block = slice(b * size, (b + 1) * size)
+        joint[block] = whitener @ joint[block]
+        joint[:, block] = joint[:, block] @ whitener.T
     upper = _upper_factor(joint)
 
     colours = _roots(deviations.transpose(0, 2, 1) @ deviations)

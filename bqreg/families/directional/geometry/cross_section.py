@@ -43,8 +43,8 @@ class CrossSection:
         Each hyperplane moves in and out by one multiple of its standard error where it touches the region.
         """
         moves = np.column_stack([self._moves(plane, z) for plane, z in enumerate(region.contacts())])
-        own = moves[:, -self.normals.shape[1] :]
-        margin = simultaneous_multiplier(own, alpha) * moves.std(axis=0, ddof=1)
+        at_level = moves[:, -self.normals.shape[1] :]
+        margin = simultaneous_multiplier(at_level, alpha) * moves.std(axis=0, ddof=1)
         inner, outer = (intersect(region.normals, region.offsets + sign * margin) for sign in (1, -1))
         return inner, outer
 

@@ -11,6 +11,7 @@ from bqreg.families.directional.geometry.directions import default_count, spread
 from bqreg.families.directional.geometry.shape import inverse_root, robust_shape
 
 _KNOTS = 2048
+_BISECTIONS = 13  # which find the greatest depth to about 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +41,10 @@ class Profile:
     def pinned(self, level: float) -> "Profile":
         """Stretch the shares so that the hyperplane itself has exactly `level` below it."""
         below, above = self.heights < 0, self.heights > 0
-        own = np.interp(0.0, self.heights, self.shares, left=0.0, right=1.0)
-        return Profile(
-            np.concatenate([self.heights[below], [0.0], self.heights[above]]),
-            np.concatenate(
-                [
-                    level * self.shares[below] / own,
-                    [level],
-                    1 - (1 - level) * (1 - self.shares[above]) / (1 - own),
-                ]
-            ),
-        )
+        at_zero = np.interp(0.0, self.heights, self.shares, left=0.0, right=1.0)
+        lower = level * self.shares[below] / at_zero
+        upper = 1 - (1 - level) * (1 - self.shares[above]) / (1 - at_zero)
+        return Profile(np.r_[self.heights[below], 0.0, self.heights[above]], np.r_[lower, level, upper])
 
     def share(self, heights: Floats) -> Floats:
         """The share of rows below each of `heights`."""
@@ -86,7 +80,7 @@ def deepest_point(normals: Floats, offsets: Floats, profiles: Sequence[Profile])
 
     low, high = 0.0, 1.0
     best = attempt(low)[0]
-    for _ in range(13):
+    for _ in range(_BISECTIONS):
         point, clearance = attempt((low + high) / 2)
         if clearance >= -1e-9:
             best, low = point, (low + high) / 2
