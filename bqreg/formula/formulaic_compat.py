@@ -54,7 +54,7 @@ def tokens(text: str) -> Iterator[Any]:
     from formulaic.parser.algos.tokenize import tokenize
 
     for token in tokenize(re.sub("['\"]", "!", text)):
-        if token.kind.value != "operator" or token.token.isalpha():
+        if len(token.token) == 1 or token.kind.value != "operator" or token.token.isalpha():
             yield token
             continue
         for symbol in _SYMBOL.finditer(text, token.source_start, token.source_end + 1):

@@ -1,5 +1,6 @@
 """Broken formulas, limits, and the cost of the plain case."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -130,7 +131,9 @@ def large():
     ],
     ids=range(13),
 )
-def test_limits_refuse_quickly(large, right, message):
+def test_limits_refuse_quickly(large, right, message, request):
+    gc.freeze()  # A collection of all that other tests have compiled would count as this one's time.
+    request.addfinalizer(gc.unfreeze)
     build("y ~ C(a % 2)", large[:4])
     start = time.process_time()
     with pytest.raises(LimitError, match=message):

@@ -140,8 +140,7 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
     def _residuals(self, coefficients: Floats) -> Floats:
         """Residuals (n, K) in the data's units, from coefficients (K, p)."""
         design = self._assembly.design
-        assert design.y is not None
-        y = design.y if design.offset is None else design.y - design.offset
+        y = design.outcome if design.offset is None else design.outcome - design.offset
         return y[:, None] - design.X @ coefficients.T
 
     def _adjust_intercepts(self, mode: Floats) -> Floats:

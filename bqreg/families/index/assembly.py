@@ -128,8 +128,7 @@ def _search(spec: Specification, t: int, others: Floats) -> list[tuple[IndexBasi
     later = zip(design.terms.indices[t + 1 :], design.indices[t + 1 :], strict=True)
     lines = [data.values[:, ~np.isin(other.columns, term.columns)] for other, data in later]
     others = np.hstack([others, *lines])
-    assert design.y is not None
-    y = design.y if design.offset is None else design.y - design.offset
+    y = design.outcome if design.offset is None else design.outcome - design.offset
     search = Search((rows.values - centres[rows.codes]) @ whitener, rows.codes, term.k, others, y, weights)
     found = search.run(np.array([np.median(spec.tau[levels]) for levels in level_sets]))
     return [

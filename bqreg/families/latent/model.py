@@ -161,10 +161,11 @@ class LatentModel(Model[R]):
 
         # Up to sign, every case is y = Xγ + V + noise; a binary y says whether that is at most the offset.
         design = frames.outcome.design
-        assert design.y is not None
-        offset = np.zeros(len(design.y)) if design.offset is None else design.offset
+        offset = np.zeros(len(design.outcome)) if design.offset is None else design.offset
         sign = -1.0 if family == "binary" or kind == "production" else 1.0
-        y, event = (offset, design.y) if family == "binary" else (sign * (design.y - offset), None)
+        y, event = (
+            (offset, design.outcome) if family == "binary" else (sign * (design.outcome - offset), None)
+        )
         self._problem, self._units = standardise(
             sign * design.X,
             y,

@@ -9,8 +9,8 @@ from scipy.special import ndtri, stdtrit
 from bqreg.design import Floats, Ints
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, two_step
+from bqreg.numerics.matrices import lower_factor, row_norms
 from bqreg.samplers.problem import Draws, fit_spread
-from bqreg.samplers.screened.centre import lower_factor, row_norms
 
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
 
