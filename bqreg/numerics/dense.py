@@ -41,14 +41,19 @@ def add_scaled(factor: float, x: Floats, total: Floats) -> None:
 def multiply(matrix: Floats, x: Floats, product: Floats) -> None:
     """Write `matrix @ x` to `product`."""
     for i in range(len(matrix)):
-        product[i] = dot(matrix[i], x)
+        total = 0.0
+        for j in range(matrix.shape[1]):
+            total += matrix[i, j] * x[j]
+        product[i] = total
 
 
 @kernel
 def add_transposed(factor: float, matrix: Floats, x: Floats, total: Floats) -> None:
     """Add `factor` × `matrix.T @ x` to `total`."""
     for i in range(len(matrix)):
-        add_scaled(factor * x[i], matrix[i], total)
+        weight = factor * x[i]
+        for j in range(matrix.shape[1]):
+            total[j] += weight * matrix[i, j]
 
 
 @kernel

@@ -65,6 +65,8 @@ def normalise(values: Any, name: str) -> Column:
     """Return a vector of any dtype as a `Column`, sharing its memory where no conversion is needed."""
     series = _series(values.array if isinstance(values, pd.Series | pd.Index) else values)
     dtype = series.dtype
+    if dtype == np.float64:
+        return Column("number", series)
     if isinstance(dtype, pd.SparseDtype):
         return normalise(series.sparse.to_dense(), name)
     if isinstance(dtype, pd.CategoricalDtype):

@@ -68,10 +68,11 @@ class Assembly:
         """Draws (..., M) as coefficients (..., levels, `n_columns`) in the data's units."""
         problem = self.problem
         levels = np.arange(len(problem.tau)) if levels is None else levels
-        rows = problem.map[(levels[:, None] * problem.width + np.arange(n_columns)).ravel()]
-        used = rows.indices.max(initial=-1) + 1
-        flat = theta.reshape(-1, theta.shape[-1])[:, :used]
-        working = (rows[:, :used] @ flat.T).T
+        rows, flat = problem.map, theta.reshape(-1, theta.shape[-1])
+        if len(levels) * n_columns < rows.shape[0]:
+            rows = rows[(levels[:, None] * problem.width + np.arange(n_columns)).ravel()]
+            rows = rows[:, : rows.indices.max(initial=-1) + 1]
+        working = (rows @ flat[:, : rows.shape[1]].T).T
         return self.units.coefficients(working.reshape(*theta.shape[:-1], len(levels), n_columns))
 
 

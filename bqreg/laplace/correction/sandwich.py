@@ -20,10 +20,9 @@ _HYPER_DRAWS = 500
 
 def row_precision(problem: Problem, draws: Draws) -> sparse.csr_array:
     """The precision of the prior rows, with each Student-t row's taken at the posterior mean."""
-    prior = problem.prior
-    return sparse.csr_array(
-        prior.rows.T @ sparse.diags_array(prior.precision(draws.flat.mean(axis=0))) @ prior.rows
-    )
+    rows, precision = problem.prior.rows, problem.prior.precision(draws.flat.mean(axis=0))
+    weighted = (rows.data * np.repeat(precision, np.diff(rows.indptr)), rows.indices, rows.indptr)
+    return sparse.csr_array(rows.T @ sparse.csr_array(weighted, rows.shape))
 
 
 def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:

@@ -43,6 +43,8 @@ def model_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
         return _between_levels(problem, np.broadcast_to(size, scores.score.shape), scores.correlation)
     gram = _cross(problem, 0, 0, size[0] ** 2)
     _check_size(gram, len(problem.tau))
+    if len(problem.tau) == 1:
+        return _to_free(problem, gram * scores.correlation.item())
     return _to_free(problem, sparse.kron(scores.correlation, gram, format="csr"))
 
 

@@ -73,9 +73,8 @@ class _Work(NamedTuple):
 
 @kernel
 def _new_work(d: int) -> _Work:
-    return _Work(
-        np.empty(d), np.empty(d), np.empty(BLOCK), np.empty(d, np.float32), np.empty(BLOCK, np.float32)
-    )
+    rough_v, rough_rows = np.empty(d, np.float32), np.empty(BLOCK, np.float32)
+    return _Work(np.empty(d), np.empty(d), np.empty(BLOCK), rough_v, rough_rows)
 
 
 @kernel
@@ -83,14 +82,15 @@ def _energy(hinges: Hinges, target: _Target, point: _Point, reach: float, work: 
     """Minus the log posterior at `point`, and whether the table held every hinge needed for it.
 
     With `reach` = 0 the value and the point's losses are exact, and its force is meaningless. Otherwise
-    all are rough, from the hinges within `reach`.
+    only the force is meant, and is rough, from the hinges within `reach`.
     """
     u, force, losses = point
     v, slope, rows, rough_v, rough_rows = work
     copy(target.pull, force)
     add_transposed(-1.0, target.precision, u, force)
     energy, within = -(dot(u, force) + dot(u, target.pull)) / 2, True
-    energy -= log_prior(target.heavy, u, force)
+    if len(target.heavy.df):
+        energy -= log_prior(target.heavy, u, force)
     for k in range(len(losses)):
         multiply(hinges.projection[k], u, v)
         copy(v, rough_v)
@@ -104,13 +104,14 @@ def _energy(hinges: Hinges, target: _Target, point: _Point, reach: float, work: 
             rise += hinge_sum(hinges.exact, first, stop, v, norm, None, rows)
         rise = max(rise, -hinges.loss[k])
         losses[k] = hinges.loss[k] + rise
-        if target.scale[k] > 0:
-            weight = 1 / target.scale[k]
-            energy += rise * weight
+        is_fixed = target.scale[k] > 0
+        if reach > 0:
+            weight = 1 / target.scale[k] if is_fixed else target.shape[k] / (losses[k] + target.rate)
+            add_transposed(-weight, hinges.projection[k], slope, force)
+        elif is_fixed:
+            energy += rise / target.scale[k]
         else:
-            weight = target.shape[k] / (losses[k] + target.rate)
             energy += target.shape[k] * math.log1p(rise / (hinges.loss[k] + target.rate))
-        add_transposed(-weight, hinges.projection[k], slope, force)
     return energy, within
 
 
@@ -235,8 +236,10 @@ class ScreenedSampler:
         while True:
             points, escaped = self._points.copy(), np.zeros((run.chains, 1), bool)
             log_steps, mean_log_steps = np.full((2, run.chains, 1), self._log_step)
-            starts, energies = zip(*map(self._start_at, points), strict=True)
-            chains = map(_Chain, starts, energies, log_steps, mean_log_steps, escaped, kept, losses)
+            starts = list(map(_Point, points, np.empty_like(points), np.empty_like(losses[:, 0])))
+            chains = map(
+                _Chain, starts, self._energies(starts), log_steps, mean_log_steps, escaped, kept, losses
+            )
             calls = [
                 functools.partial(_iterate, self._hinges, self._target, chain, rng, adapt, thin)
                 for chain, rng in zip(chains, run.generators(), strict=True)
@@ -248,13 +251,14 @@ class ScreenedSampler:
             self._radius *= 3
             self._tabulate()
 
-    def _start_at(self, u: Floats) -> tuple[_Point, Floats]:
-        """The point u with its rough force and exact losses, and its energy."""
-        n_levels, d, size = self._hinges.projection.shape
-        point, work = _Point(u, np.empty(size), np.empty(n_levels)), _new_work(d)
-        _energy(self._hinges, self._target, point, self._target.reach, work)
-        energy, _ = _energy(self._hinges, self._target, point._replace(force=np.empty(size)), 0.0, work)
-        return point, np.array([energy])
+    def _energies(self, points: list[_Point]) -> Floats:
+        """Fill in each point's exact losses and rough force, and return the energies, (chains, 1)."""
+        work, energies = _new_work(self._hinges.projection.shape[1]), np.empty((len(points), 1))
+        for point, energy in zip(points, energies, strict=True):
+            _energy(self._hinges, self._target, point, self._target.reach, work)
+            spared = _Point(point.u, np.empty_like(point.u), point.losses)
+            energy[0] = _energy(self._hinges, self._target, spared, 0.0, work)[0]
+        return energies
 
     def _next_run(self) -> Run:
         self._stage += 1
