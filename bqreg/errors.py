@@ -178,6 +178,13 @@ def require(condition: object, what: str) -> None:
         raise StorageError(f"it does not hold a valid result: something is wrong with {what}.")
 
 
+def too_new(what: str) -> StorageError:
+    """The error for a class, field or kind of value that a later release may have added."""
+    return StorageError(
+        f"it holds {what}, which this release does not know. If a newer bqreg saved it, upgrade bqreg."
+    )
+
+
 def suggest(name: object, known: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for the nearest known name, or an empty string."""
     by_folded = {str(candidate).casefold(): str(candidate) for candidate in known}

@@ -1,5 +1,6 @@
 """A frame as values that can be saved, and the checks on one that is loaded."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,6 @@ from bqreg.formula.terms.layout import Membership
 from bqreg.formula.terms.linear import Levels
 from bqreg.formula.terms.smooths import Smooth
 from bqreg.storage import indexes
-from bqreg.storage.codec import Reader
 from bqreg.storage.validation import is_plain, matches
 
 _TRIAL_ROWS = 32
@@ -53,28 +53,28 @@ def describe(frame: Frame) -> dict[str, Any]:
     }
 
 
-def restore(stored: dict[str, Any], reader: Reader) -> Frame:
-    """Undo `describe`. Unless the file is trusted, its formula keeps to an allowance from now on."""
+def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], trusted: bool) -> Frame:
+    """Undo `describe`. Unless the file, of `size` bytes, is `trusted`, its formula keeps to an allowance."""
     recipe, design = stored["recipe"], stored["design"]
     require(matches((recipe, design, stored["weightless"]), tuple[Recipe, Design, int], {}), "a frame")
     require(is_plain([stored["index"], stored["columns"]]), "the table")
-    table = Table(pd.DataFrame(index=indexes.restore(stored["index"], reader.size)))
-    longest = reader.size // max(len(stored["columns"]), 1)
+    table = Table(pd.DataFrame(index=indexes.restore(stored["index"], size)))
+    longest = size // max(len(stored["columns"]), 1)
     table.columns = {
         name: _column(c["kind"], c["values"], len(table), longest) for name, c in stored["columns"]
     }
     _check(recipe, design, table)
-    variables = context.restore(stored["context"], reader.functions, reader.trusted)
-    given = [value for name, value in variables.items() if value is reader.functions.get(name, ...)]
+    variables = context.restore(stored["context"], functions, trusted)
+    given = [value for name, value in variables.items() if value is functions.get(name, ...)]
     # Format 1 did not record the units of dates or the spelling of ids, but its columns show them.
     types = {name: replace(table[name].type, zone=kind.zone) for name, kind in recipe.types.items()}
     recipe = replace(
         recipe,
         context=variables,
         types=types,
-        allowance=None if reader.trusted else Allowance(given, reader.size),
+        allowance=None if trusted else Allowance(given, size),
     )
-    if not reader.trusted:
+    if not trusted:
         _try_out(recipe, design, table, bool(given))
     for old in recipe.layout.expressions() if recipe.is_format_1 else ():
         if Expression.of_code(old.text).label:

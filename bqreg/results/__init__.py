@@ -1,1 +1,1 @@
-"""Labelled results: tables, predictions, summaries, plots and storage."""
+"""Labelled results: the accessors that all families share, with tables, predictions and plots."""

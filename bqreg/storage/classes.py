@@ -4,10 +4,9 @@ A stored name never changes. When a class moves or is renamed, only its location
 imported when a file first needs them, so a file can choose among these and nothing else.
 """
 
-import importlib
-from typing import Any
+import pkgutil
 
-from bqreg.errors import StorageError
+from bqreg.errors import too_new
 
 LOCATIONS = {
     "BinaryResult": "bqreg.families.binary.result.BinaryResult",
@@ -59,29 +58,18 @@ LOCATIONS = {
     "Terms": "bqreg.design.Terms",
     "Uses": "bqreg.formula.evaluation.binding.Uses",
 }
+# A frame holds the caller's table and functions, so it has a `describe` and a `restore` of its own.
+FRAME_CODEC = "bqreg.formula.stored"
 _NAMES = {location: name for name, location in LOCATIONS.items()}
 
 
 def find(name: str) -> type:
     """Return the class that is stored as `name`."""
     if name not in LOCATIONS:
-        raise unknown(f"the class {name!r}")
-    module, _, attribute = LOCATIONS[name].rpartition(".")
-    return getattr(importlib.import_module(module), attribute)
-
-
-def frames() -> Any:
-    """The module that describes a `Frame` in plain values and restores it, which takes the caller's trust."""
-    return importlib.import_module("bqreg.formula.stored")
+        raise too_new(f"the class {name!r}")
+    return pkgutil.resolve_name(LOCATIONS[name])
 
 
 def stored_name(kind: type) -> str | None:
     """Return the name under which a class is stored, or None if it cannot be."""
     return _NAMES.get(f"{kind.__module__}.{kind.__qualname__}")
-
-
-def unknown(what: str) -> StorageError:
-    """The error for a class, field or kind of value that a later release may have added."""
-    return StorageError(
-        f"it holds {what}, which this release does not know. If a newer bqreg saved it, upgrade bqreg."
-    )

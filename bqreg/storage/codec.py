@@ -8,6 +8,7 @@ import datetime
 import functools
 import inspect
 import math
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqreg.errors import StorageError, require
+from bqreg.errors import StorageError, require, too_new
 from bqreg.storage import classes
 from bqreg.storage.validation import matches
 
@@ -65,7 +66,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if (name := classes.stored_name(type(value))) is None:
         raise StorageError(f"A value of type {type(value).__name__} cannot be saved. Use pickle instead.")
     if name == "Frame":
-        return {"frame": encode(classes.frames().describe(value), arrays)}
+        return {"frame": encode(pkgutil.resolve_name(classes.FRAME_CODEC).describe(value), arrays)}
     if hasattr(value, "_state"):
         fields = value._state()
     else:
@@ -105,15 +106,16 @@ class Reader:
             case "objects":
                 return np.array(self.decode(content), dtype=object)
             case "frame":
-                return classes.frames().restore(self.decode(content), self)
+                restore = pkgutil.resolve_name(classes.FRAME_CODEC).restore
+                return restore(self.decode(content), self.size, self.functions, self.trusted)
             case "object":
                 return self._build(*content)
-        raise classes.unknown(f"a value of kind {kind!r}")
+        raise too_new(f"a value of kind {kind!r}")
 
     def _build(self, name: str, stored: dict[str, Any]) -> Any:
         kind, lengths = classes.find(name), dict[str, int]()
         if unknown := stored.keys() - _fields(kind).keys():
-            raise classes.unknown(f"the field {min(unknown)!r} of {name}")
+            raise too_new(f"the field {min(unknown)!r} of {name}")
         fields = {key: self.decode(item) for key, item in stored.items()}
         for key, value in fields.items():
             is_valid = name != "Frame" and matches(value, _fields(kind)[key].annotation, lengths)

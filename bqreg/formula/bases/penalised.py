@@ -6,10 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.errors import FormulaError, require
+from bqreg.errors import FormulaError, require, too_new
 from bqreg.formula.bases.smooth_basis import SmoothBasis
 from bqreg.formula.bases.table import BASES
-from bqreg.storage import classes
 
 _CHUNK = 2**14
 
@@ -38,7 +37,7 @@ class Curve:
 
     def _check(self) -> None:
         if self.basis not in BASES:
-            raise classes.unknown(f"the basis {self.basis!r}")
+            raise too_new(f"the basis {self.basis!r}")
         raw, columns = self.mixing.shape
         require(self.unpenalised in self.functions.degrees and self.lower < self.upper, "a smooth's range")
         require(
