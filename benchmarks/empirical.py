@@ -154,7 +154,7 @@ def errors(replications, n=100):
             data = simulate(model, n, rng)
             try:
                 found = estimates(data, rng)
-            except bqreg.DataError:
+            except bqreg.errors.DataError:
                 refused += 1
                 continue
             for name, estimate in found.items():
