@@ -21,12 +21,12 @@ _ZONE = re.compile(r"[\w.]+\(.*\)|(?!dateutil/)[\w+:-]+(/[\w+-]+)*")
 _known_zones = functools.cache(zoneinfo.available_timezones)
 
 
-def time_zone(name: str) -> datetime.tzinfo | None:
-    """A zone of the IANA database or a fixed offset, or else None. pandas would open a path that it names."""
+def time_zone(name: str) -> datetime.tzinfo | str | None:
+    """A fixed offset or the name of an IANA zone, or else None: pandas takes other names for paths."""
     if offset := _OFFSET.fullmatch("UTC+00:00" if name == "UTC" else name):
         shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3]))
         return datetime.timezone(shift if offset[1] == "+" else -shift)
-    return zoneinfo.ZoneInfo(name) if name in _known_zones() else None
+    return name if name in _known_zones() else None
 
 
 def check_zone(name: str | None) -> None:
