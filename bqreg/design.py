@@ -160,6 +160,11 @@ class Design:
         assert self.y is not None
         return self.y
 
+    @property
+    def row_weights(self) -> Floats:
+        """`weights`, or 1 for each row."""
+        return np.ones(len(self.rows)) if self.weights is None else self.weights
+
     def _check(self) -> None:
         terms, (n, p), k = self.terms, self.X.shape, len(self.terms.response)
         spans: list[LinearTerm | SmoothTerm] = [*terms.linear, *terms.smooths]

@@ -21,7 +21,7 @@ class AssessedResult(PredictiveResult):
     def prsquared(self) -> float | pd.Series:
         """Koenker and Machado's pseudo R²: the share of a constant's check loss that the fit removes."""
         design, tau = self._frame.design, self._fit.tau
-        y, weights = design.outcome, self._weights(design)
+        y, weights = design.outcome, design.row_weights
         if design.offset is not None and self._terms.response_kind == "plain":
             y = y - design.offset
         null = weights @ scoring.pinball(y, scoring.sample_quantiles(y, tau, design.weights), tau)
@@ -138,7 +138,7 @@ class AssessedResult(PredictiveResult):
 
     def _scored_rows(self, data: Any, weights: Any, population: bool) -> tuple[Frame, Floats]:
         frame = self._rows(data, membership(population), response=True)
-        values = self._weights(frame.design)
+        values = frame.design.row_weights
         if weights is not None:
             try:
                 values = np.asarray(given := frame.column(weights, "weights"), dtype=float)

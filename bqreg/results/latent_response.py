@@ -59,6 +59,6 @@ class ResponseResult(QuantileResult):
     def _total(self, flags: np.ndarray) -> str:
         """How many of the rows fitted are flagged, and their share."""
         design = self._frame.design
-        weights = self._weights(design)
+        weights = design.row_weights
         number = weights @ flags if self._fit.weight_type == "frequency" else flags.sum()
         return f"{count(number)} ({np.average(flags, weights=weights):.1%})"

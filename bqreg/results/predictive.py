@@ -88,7 +88,7 @@ class PredictiveResult(CoefficientResult):
         """
         self._need_levels("crossing")
         design = self._rows(data, membership(population)).design
-        overlap, weights = self._overlap(design), self._weights(design)
+        overlap, weights = self._overlap(design), design.row_weights
         pairs = pd.MultiIndex.from_arrays([self._fit.tau[:-1], self._fit.tau[1:]], names=["tau", "next_tau"])
         share = weights @ (overlap > 0) / weights.sum() if weights.any() else np.nan
         table = {"rows": (overlap > 0).sum(axis=0), "share": share, "largest": overlap.max(axis=0, initial=0)}
@@ -223,10 +223,6 @@ class PredictiveResult(CoefficientResult):
             )
             groups = "none"
         return recipe.apply(table, response=response, groups=groups)
-
-    @staticmethod
-    def _weights(design: Design) -> Floats:
-        return np.ones(len(design.rows)) if design.weights is None else design.weights
 
     def _need_levels(self, what: str) -> None:
         if len(self._fit.tau) < 2:

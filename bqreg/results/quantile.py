@@ -180,7 +180,7 @@ class QuantileResult(AssessedResult):
 
     def _level_table(self) -> pd.DataFrame:
         design = self._frame.design
-        below = 1 - scoring.share(self._scored_above(design), self._weights(design))
+        below = 1 - scoring.share(self._scored_above(design), design.row_weights)
         columns: dict[str, Any] = {
             "share below": ["" if np.isnan(share) else f"{share:.3f}" for share in below],
             "pseudo R-squared": ["" if np.isnan(r) else f"{r:.3f}" for r in np.atleast_1d(self.prsquared)],

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bqreg import checks
 from bqreg.design import Design, Floats
@@ -83,7 +82,8 @@ class BinaryResult(ResponseResult):
         """The points that the latent response exceeds with the probabilities of `predict_proba`."""
         centre, tau = self._predictor.mean(design), self._fit.tau
         spread, quantiles = factor * self._predictor.unseen_spread(design), np.sort(centre)
-        new = spread.any(axis=1)
+        if not (new := spread.any(axis=1)).any():
+            return quantiles
 
         def share_above(shifts: Floats) -> Floats:
             grids = (centre[new] - points[:, None] for points in (quantiles[new] + shifts).T)
@@ -127,8 +127,7 @@ def _averaged_probability(centre: Floats, spread: Floats, tau: Floats) -> Floats
     """`probability`, averaged over normal effects in the rows that have a `spread`."""
     chance, unseen = probability(np.sort(centre), tau), spread.any(axis=1)
     if unseen.any():
-        nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)
-        grids = (np.sort(centre[unseen] + z * spread[unseen]) for z in nodes / nodes.std())
+        grids = (np.sort(centre[unseen] + z * spread[unseen]) for z in distribution.normal_nodes(_NODES))
         chance[unseen] = sum(probability(grid, tau) for grid in grids) / _NODES
     return chance
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution, DataError, names_in
-from bqreg.families.counts.result import CountResult
+from bqreg.families.counts.result import LARGEST_LOG, CountResult
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
 from bqreg.laplace.assembly.problem import Assembly, assemble
@@ -34,7 +34,6 @@ from bqreg.samplers.problem import Draws
 _STRATA = 8
 _POSITIVE_PER_COLUMN = 5
 _FLOOR = -30.0  # stands for the log of a number that is not positive
-_LARGEST_LOG = 700.0
 _STEP, _STEP_SHARE = 0.3, 0.4  # a difference's step: at most this on the log scale, and of a typical residual
 
 
@@ -117,7 +116,7 @@ class Count(Response):
     def _averaged_scores(self, quantiles: Floats) -> Floats:
         """The score of each of the design's rows, averaged over its jitter, at working `quantiles` (K, n)."""
         tau = self.assembly.problem.tau[:, None]
-        excess = np.exp(np.minimum(quantiles * self.assembly.units.scale + self.assembly.shift, _LARGEST_LOG))
+        excess = np.exp(np.minimum(quantiles * self.assembly.units.scale + self.assembly.shift, LARGEST_LOG))
         return tau - np.clip(tau + excess - self._counts, 0, 1)
 
     def _moments(self, quantiles: Floats) -> tuple[Floats, Floats]:

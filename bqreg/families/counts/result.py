@@ -9,7 +9,7 @@ from bqreg.results.latent_response import ResponseResult
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.tables.report import Report
 
-_LARGEST_LOG = 700.0
+LARGEST_LOG = 700.0
 
 
 class _JitteredPredictor(Predictor):
@@ -57,7 +57,7 @@ class CountResult(ResponseResult):
         return _JitteredPredictor(self._fit)
 
     def _latent_response(self, latent: Floats, design: Design) -> Floats:
-        return np.exp(np.minimum(latent, _LARGEST_LOG))
+        return np.exp(np.minimum(latent, LARGEST_LOG))
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
         return np.maximum(np.ceil(self._latent_response(latent, design)) - 1, 0.0)

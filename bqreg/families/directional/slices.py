@@ -17,7 +17,7 @@ def plan_slices(design: Design, weight_type: str, n_coefficients: int) -> tuple[
     low, high = x.min(), x.max()
     if low == high:
         raise DataError(f"{term.column} is constant in the rows used, so local() has nothing to localise.")
-    weights = np.ones(len(x)) if design.weights is None else design.weights
+    weights = design.row_weights
     copies = weights if weight_type == "frequency" else np.ones(len(x))
     n = _effective_rows(weights, copies)
     variance = np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)

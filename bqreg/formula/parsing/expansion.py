@@ -15,6 +15,7 @@ from bqreg.formula.parsing.source import error_at
 from bqreg.formula.parsing.syntax import Node
 
 SPECIAL_TERMS = ("s", "si", "local", "offset", "shared")
+SPECIAL_RESPONSES = ("cbind", "censored", "binary", "count")
 MAX_TERMS = 20_000
 _MAX_PRODUCTS = 60_000
 

@@ -14,7 +14,7 @@ from bqreg.formula.bases.table import BASES
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import names
 from bqreg.formula.parsing import syntax
-from bqreg.formula.parsing.expansion import Bar, Expander, Term, leaf, walk
+from bqreg.formula.parsing.expansion import SPECIAL_RESPONSES, Bar, Expander, Term, leaf, walk
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.parsing.source import error_at
 from bqreg.formula.parsing.syntax import Node
@@ -31,7 +31,6 @@ _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "shared": (0, 0, ("tau",)),
 }
 _ROW_OPTIONS = ("by", "lower", "upper")
-_RESPONSES = ("cbind", "censored", "binary", "count")
 
 # Which groups rows are in: their "own", a "new" one whatever they say, or "none", which has no effects.
 Membership = Literal["own", "new", "none"]
@@ -173,7 +172,7 @@ def _response(formula: str, node: Node, responses: Collection[str]) -> Special:
             "responses inside cbind(a, b).",
         )
     expression = leaf(formula, node)
-    if expression.function in {*_RESPONSES, *responses} - {"plain"}:
+    if expression.function in {*SPECIAL_RESPONSES, *responses} - {"plain"}:
         return _special(formula, expression)
     return Special("plain", expression, (expression,))
 

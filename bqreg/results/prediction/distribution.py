@@ -52,9 +52,9 @@ def cdf_and_pdf(quantiles: Floats, tau: Floats, y: Floats) -> tuple[Floats, Floa
 
 
 @functools.cache
-def _nodes() -> Floats:
+def normal_nodes(count: int) -> Floats:
     """Equally likely values with mean 0 and variance 1 that stand for a normal variable."""
-    nodes = np.array([NormalDist().inv_cdf((i + 0.5) / _NODES) for i in range(_NODES)])
+    nodes = np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
     return nodes / nodes.std()
 
 
@@ -65,7 +65,7 @@ class Mixture:
     """
 
     def __init__(self, centre: Floats, spread: Floats, tau: Floats) -> None:
-        nodes = _nodes() if spread.any() else np.zeros(1)
+        nodes = normal_nodes(_NODES) if spread.any() else np.zeros(1)
         self._tau = tau
         self._grids = np.sort(centre[:, None] + nodes[:, None] * spread[:, None])
 

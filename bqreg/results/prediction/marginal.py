@@ -44,7 +44,7 @@ def shift_from_rows(
     new, conditional = as_new_groups(fitted), predictor.mean(fitted)
     effects, own_spread = conditional - predictor.mean(new), predictor.unseen_spread(new)
     standardised = np.divide(effects, own_spread, out=np.zeros_like(effects), where=own_spread > 0)
-    weights = np.ones(len(effects)) if fitted.weights is None else fitted.weights
+    weights = fitted.row_weights
     grid = np.unique(np.quantile(spread, np.linspace(0, 1, _SPREADS)))
 
     def share_above(shifts: Floats) -> Floats:
