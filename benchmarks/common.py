@@ -64,6 +64,15 @@ def median_time(call, repeats=3):
     return value, float(np.median(seconds))
 
 
+def classical_fit(X, y, tau, weights=1.0):
+    """The minimiser of the weighted check loss, from SciPy's solver for the dual linear programme."""
+    from scipy.optimize import linprog
+
+    limits = np.outer(np.broadcast_to(weights, len(y)), [tau - 1, tau])
+    solution = linprog(-y, A_eq=X.T, b_eq=np.zeros(X.shape[1]), bounds=limits, method="highs-ipm")
+    return -solution.eqlin.marginals
+
+
 class PeerMissing(RuntimeError):
     """A peer is not installed. The message says how to get it."""
 

@@ -46,8 +46,9 @@ class Fit:
     posterior
         Raw draws of the unpenalised coefficients.
     coefficients
-        Draws of every column of the design after the correction `cov_type`. Their mean is
-        the estimate and every interval comes from them.
+        Draws of every column of the design after the correction `cov_type`. Every interval comes from them.
+    estimate
+        The estimates, where they are not the mean of `coefficients`.
     scale
         Draws of the Laplace scale; constant if it was fixed, None if there is none.
     groups
@@ -85,6 +86,7 @@ class Fit:
     inclusion: dict[str, Annotated[Floats, "K"]] = field(default_factory=dict)
     scale_rule: ScaleRule | None = None
     raw_coefficients: Annotated[Floats, "R K p"] | None = None
+    estimate: Annotated[Floats, "K p"] | None = None
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape

@@ -1,10 +1,13 @@
 """Signs, in a fit's rows, that its intervals are not to be trusted."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.assembly.support import hardly_bounded
 from bqreg.laplace.calibration.density import rests_on_ties
 
 _TAIL_ROWS_PER_COLUMN = 3
@@ -18,8 +21,36 @@ UNSETTLED = Caution(
 )
 
 
+def few_rows(assembly: Assembly) -> list[Caution]:
+    """Few rows beyond a level: in the whole table, or among those that determine one coefficient."""
+    tau, names = assembly.problem.tau, assembly.design.terms.columns
+    unbounded = hardly_bounded(assembly, np.flatnonzero(~_thin_levels(assembly)[0]))
+    by_columns: dict[tuple[int, ...], list[float]] = {}
+    for level, own in zip(tau.tolist(), unbounded, strict=True):
+        if own.any():
+            by_columns.setdefault(tuple(np.flatnonzero(own).tolist()), []).append(level)
+    found = [f"{names_in(names[j] for j in js)} at tau={names_in(levels)}" for js, levels in by_columns.items()]
+    message = (
+        f"The data can hardly bound {'; '.join(found)}. So few rows determine such a coefficient that none "
+        "may lie beyond the level, and its interval is unreliable. Merge rare categories or pool them with "
+        "(1 | g), transform a very skewed column, or use a less extreme level."
+    )
+    return thin_tails(assembly) + [Caution("few_rows", message)] * bool(found)
+
+
 def thin_tails(assembly: Assembly) -> list[Caution]:
-    """Few rows beyond a level."""
+    """Few rows beyond a level, in the whole table."""
+    weak, beyond, columns = _thin_levels(assembly)
+    message = (
+        f"Few rows lie beyond tau={names_in(assembly.problem.tau[weak])} (about {beyond:.1f}, for "
+        f"{columns} coefficients), so the intervals there are unreliable. Use a less extreme level, fewer "
+        "terms or more rows, or share slopes across levels with shared()."
+    )
+    return [Caution("few_rows", message)] if weak.any() else []
+
+
+def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
+    """Which levels have too few rows beyond them, the fewest that any has, and the coefficients of each."""
     problem, terms = assembly.problem, assembly.design.terms
     tail = np.minimum(problem.tau, 1 - problem.tau)
     # Sampling weights count for Kish's effective size, where that is below their sum.
@@ -30,26 +61,33 @@ def thin_tails(assembly: Assembly) -> list[Caution]:
         j for j, tie in enumerate(assembly.maps.columns[: terms.n_linear]) if tie.size > 1 or len(tail) == 1
     ]
     columns = len(np.setdiff1d(own, assembly.shrunk_columns))
-    weak = beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9
-    message = (
-        f"Few rows lie beyond tau={names_in(problem.tau[weak])} (about {beyond.min():.1f}, for "
-        f"{columns} coefficients), so the intervals there are unreliable. Use a less extreme level, fewer "
-        "terms or more rows, or share slopes across levels with shared()."
-    )
-    return [Caution("few_rows", message)] if weak.any() else []
+    return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
 
 
-def ties(assembly: Assembly, residuals: Floats, scale: Floats, advice: str) -> list[Caution]:
-    """Levels at which the fit rests on a mass of equal residuals, where the response has no density."""
+def ties(
+    assembly: Assembly, residuals: Floats, scale: Floats, advice: str, followed: Collection[int] = ()
+) -> list[Caution]:
+    """Levels at which the fit rests on a mass of equal residuals, and whose draws have not `followed` the loss."""
     problem = assembly.problem
     if assembly.design.terms.n_linear >= len(assembly.design.X):  # the fit may pass through every row
         return []
-    tied = [tau for k, tau in enumerate(problem.tau) if rests_on_ties(problem, k, residuals[k], scale[k])]
+    others = [k for k in range(len(problem.tau)) if k not in followed]
+    tied = [problem.tau[k] for k in others if rests_on_ties(problem, k, residuals[k], scale[k])]
     message = (
         f"Many responses lie exactly on the fit at tau={names_in(tied)} (ties, or a perfect fit), so the "
         f"intervals there are too narrow. {advice}"
     )
     return [Caution("ties", message)] if tied else []
+
+
+def points(assembly: Assembly, single: np.ndarray, advice: str) -> list[Caution]:
+    """Levels at which the interval of every coefficient is a `single` point, (K,)."""
+    message = (
+        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[single])} (ties, or a "
+        "perfect fit), so each interval there is a single point. It holds for the response as it was "
+        f"recorded, and cannot show a change that is smaller than its steps. {advice}"
+    )
+    return [Caution("ties", message)] if single.any() else []
 
 
 def few_clusters(count: int) -> list[Caution]:

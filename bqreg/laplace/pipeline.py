@@ -17,6 +17,7 @@ from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
 from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.following import estimates
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import Variational
 from bqreg.numerics.chains import Run
@@ -47,10 +48,14 @@ def estimate(
     assembly, draws = correction.assembly, correction.draws
     terms, units = assembly.design.terms, assembly.units
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
-    doubts = [*calibration.cautions, *response.cautions(correction)]
-    is_tied = any(caution.kind == "ties" for caution in doubts)
     raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
-    correction.apply(cov_type, clusters, is_tied, run.branch(1).generator())
+    correction.apply(cov_type, clusters, run.branch(1))
+    doubts = [*calibration.cautions, *response.cautions(correction)]
+    if correction.following is None:
+        coefficients, centre = assembly.coefficients(draws.flat, len(terms.columns)), None
+    else:
+        coefficients, centre = estimates.coefficients(assembly, correction.following, draws.flat)
+        doubts += cautions.points(assembly, estimates.single_points(assembly, coefficients), response.ties_advice)
     if clusters is not None:
         doubts += cautions.few_clusters(len(np.unique(clusters)))
     if not all(variational.settled):
@@ -65,7 +70,8 @@ def estimate(
         cov_type=cov_type,
         weight_type=spec.weight_type,
         posterior=posterior,
-        coefficients=assembly.coefficients(draws.flat, len(terms.columns)),
+        coefficients=coefficients,
+        estimate=centre,
         scale=draws.scale * units.scale if stated is None else np.zeros_like(draws.scale) + stated,
         scale_rule=calibration.rule,
         raw_coefficients=assembly.coefficients(raw, len(terms.columns)) if terms.groups else None,

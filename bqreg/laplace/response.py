@@ -59,6 +59,6 @@ class Response:
 
     def cautions(self, correction: Correction) -> list[Caution]:
         """Reasons to doubt the fit."""
-        rows = correction.assembly
-        tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice)
-        return cautions.thin_tails(rows) + tied
+        rows, followed = correction.assembly, correction.following.levels if correction.following else []
+        tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, followed)
+        return cautions.few_rows(rows) + tied

@@ -16,6 +16,16 @@ def row_norms(X: Floats, factor: Floats) -> Floats:
     return np.sqrt(norms, out=norms)
 
 
+def weighted_gram(X: Floats, weights: Floats, right: Floats | None = None) -> Floats:
+    """X' diag(weights) X, or X' diag(weights) `right`, without holding the weighted rows."""
+    right = X if right is None else right
+    gram = np.zeros((X.shape[1], right.shape[1]))
+    for start in range(0, len(X), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        gram += (X[rows].T * weights[rows]) @ right[rows]
+    return gram
+
+
 def lower_factor(factor: Floats) -> Floats:
     """The lower triangular F, with no negative diagonal entry, for which FF' = factor factor'."""
     triangle = np.asarray(np.linalg.qr(factor.T, mode="r")).T
@@ -27,7 +37,7 @@ def inverse_factor(precision: Floats, ridge: float = 0.0) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(precision + ridge * np.diag(np.diag(precision)))).T
 
 
-def symmetric_power(matrix: Floats, exponent: float, floor: float = 0.0) -> Floats:
-    """A power of a symmetric matrix, whose eigenvalues are first raised above `floor` and rounding error."""
+def symmetric_power(matrix: Floats, exponent: float) -> Floats:
+    """A power of a symmetric matrix, whose eigenvalues are first raised above rounding error."""
     values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, max(floor, 1e-14 * values[-1])) ** exponent) @ axes.T
+    return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T

@@ -85,7 +85,7 @@ class Result(abc.ABC):
     @property
     def params(self) -> pd.Series | pd.DataFrame:
         """Posterior means of the unpenalised coefficients: by term, or terms × levels."""
-        return self._blocks[0].wide(self._blocks[0].draws.mean(axis=0))
+        return self._blocks[0].wide(self._blocks[0].estimate)
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:

@@ -170,9 +170,12 @@ class CoefficientResult(Result):
         >>> result.contrast("income", tau=(0.9, 0.1))["mean"].round(1).tolist()
         [0.3]
         """
-        draws, label = contrasts.contrast(self._linear_draws, self._names, self._fit.tau, weights, tau)
+        every = np.concatenate([self._linear_estimate[None], self._linear_draws])
+        values, label = contrasts.contrast(every, self._names, self._fit.tau, weights, tau)
+        estimate, draws = values[0], values[1:]
         by_level = tau is None and not self._fit.scalar_tau and draws.shape[1] == len(self._fit.tau)
-        return estimate_table(draws, self._levels if by_level else pd.Index([label], name="contrast"), alpha)
+        index = self._levels if by_level else pd.Index([label], name="contrast")
+        return estimate_table(draws, estimate, index, alpha)
 
     def test_equal_slopes(self, terms: Any = None, tau: Any = None) -> contrasts.WaldTest:
         """Test that slopes are the same at every level, as they are when covariates only shift the outcome.
@@ -196,7 +199,7 @@ class CoefficientResult(Result):
                 "Slopes can be compared only across two or more levels, such as tau=[0.25, 0.75]."
             )
         chosen = contrasts.slopes(self._names) if terms is None else self._coefficient_positions(terms)
-        return contrasts.equal_slopes(self._linear_draws[:, levels], self._names, chosen)
+        return contrasts.equal_slopes(self._linear_draws[:, levels], self._linear_estimate[levels], self._names, chosen)
 
     @functools.cached_property
     def _predictor(self) -> Predictor:
@@ -211,10 +214,16 @@ class CoefficientResult(Result):
     def _linear_draws(self) -> Floats:
         return self._fit.coefficients[:, :, : len(self._names)]
 
+    @property
+    def _linear_estimate(self) -> Floats:
+        return self._linear.estimate.reshape(len(self._fit.tau), -1)
+
     @functools.cached_property
     def _linear(self) -> Parameters:
         axes = self._level_axis | {"term": self._names}
-        return Parameters("coefficients", axes, self._fit.posterior, self._linear_draws, self._single_level())
+        fit = self._fit
+        centre = None if fit.estimate is None else fit.estimate[:, : len(self._names)]
+        return Parameters("coefficients", axes, fit.posterior, self._linear_draws, self._single_level(), centre)
 
     @functools.cached_property
     def _variances(self) -> Parameters:

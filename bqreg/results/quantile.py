@@ -52,8 +52,8 @@ class QuantileResult(AssessedResult):
         Axes, or an array of them for several panels
         """
         chosen = range(len(self._names)) if terms is None else self._coefficient_positions(terms)
-        draws = {self._names[i]: self._linear_draws[:, :, i] for i in chosen}
-        return figures.coefficients(draws, self._fit.tau, alpha, ax)
+        paths = {self._names[i]: (self._linear_estimate[:, i], self._linear_draws[:, :, i]) for i in chosen}
+        return figures.coefficients(paths, self._fit.tau, alpha, ax)
 
     def plot_quantiles(
         self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None

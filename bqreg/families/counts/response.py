@@ -97,7 +97,7 @@ class Count(Response):
 
     def cautions(self, correction: Correction) -> list[Caution]:
         """Too few positive counts, or columns that only zeros bear on."""
-        assembly, found = self.assembly, cautions.thin_tails(self.assembly)
+        assembly, found = self.assembly, cautions.few_rows(self.assembly)
         positive = assembly.problem.weights[0] @ (self._counts > 0)
         if positive < _POSITIVE_PER_COLUMN * assembly.n_unshrunk and not self._counts.all():
             message = (
@@ -175,5 +175,5 @@ class CountCorrection(Correction):
         absorbed = replace(rows, correlation=typical, size=(weights * np.sqrt(leverage))[None])
         return scores.empirical_variance(problem, rows, 0) + scores.model_variance(problem, absorbed)
 
-    def _cluster_df(self, clusters: Ints) -> Floats:
-        return super()._cluster_df(clusters[self._source])
+    def _row_clusters(self, clusters: Ints) -> Ints:
+        return clusters[self._source]

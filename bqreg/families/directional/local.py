@@ -53,7 +53,8 @@ class LocalResult(RegressionsResult):
                 "plot_slices needs local() to be the only term; plot predict() or params instead."
             )
         draws = self._fit.regressions.to_paper(self._fit.coefficients, 1)[..., 0, 0]
-        mean, (lower, upper) = draws.mean(axis=0), bounds(draws, alpha)
+        mean = self._fit.regressions.to_paper(self._estimate, 1)[..., 0, 0]
+        lower, upper = bounds(draws, alpha)
         ax = style.axes(ax)
         style.scatter(ax, design.local, self._fit.regressions.y[:, 0])
         for k, colour in enumerate(style.level_colours(len(mean))):

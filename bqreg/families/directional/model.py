@@ -107,9 +107,9 @@ class DirectionalModel(Model[RegressionsResult]):
         fits = [one.fit for one in fitted]
         corrected = [fit.coefficients for fit in fits]
         if joined:
-            corrected = [
-                one.reshape(corrected[0].shape) for one in join(parts, fitted, clusters, self._prior.earlier)
-            ]
+            together = join(parts, fitted, clusters, self._prior.earlier, run.branch(2))
+            corrected = [one.reshape(corrected[0].shape) for one in together]
+        estimates = [one.coefficients.mean(axis=0) if one.estimate is None else one.estimate for one in fits]
         # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
         doubts: dict[str, Caution] = {}
         for part, one in zip(parts, fits, strict=True):
@@ -128,6 +128,7 @@ class DirectionalModel(Model[RegressionsResult]):
             jitter=self._jitter,
             posterior=self._stack([one.posterior for one in fits], 3),
             coefficients=self._stack(corrected, 2),
+            estimate=self._stack(estimates, 1) if any(one.following for one in fitted) else None,
             scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
             cautions=(*self._cautions, *doubts.values()),
             scale_rules=tuple(dict.fromkeys(one.scale_rule for one in fits if one.scale_rule)),

@@ -12,6 +12,7 @@ from bqreg.families.directional.priors import DirectionalPrior
 from bqreg.fit import Fit
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.correction.following.plan import Following, repeats
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
@@ -28,7 +29,10 @@ class Fitted:
     Attributes
     ----------
     deviations
-        Corrected draws about their mean, (S, M); `to_coefficients` (M, K q) turns them into the fit's.
+        The sandwich's draws about the posterior `mean`. That is (K q,), in the fit's coefficients, and
+        `to_coefficients` (M, K q) takes the deviations there.
+    following
+        What turns those draws into minima of the loss, if any level follows it.
     below, bread
         Whether each row is below each level's fit, (K, n), and (K, q, M) such that row i's influence is
         its weight times the sum over levels of (τ - below) x_i' bread.
@@ -38,6 +42,8 @@ class Fitted:
 
     fit: Fit
     deviations: Floats
+    mean: Floats
+    following: Following | None
     to_coefficients: Floats
     below: np.ndarray
     bread: Floats
@@ -103,6 +109,10 @@ class Part:
         below[:, rows] = correction.residuals < 0
         self.restore(fit.posterior)
         self.restore(fit.coefficients)
+        if fit.estimate is not None:
+            self.restore(fit.estimate)
+        mean = assembly.coefficients(correction.mean, problem.width)
+        self.restore(mean)
 
         linear = replace(assembly, units=replace(units, centre=0.0))
         to_coefficients = linear.coefficients(np.eye(problem.n_free), problem.width)
@@ -110,10 +120,9 @@ class Part:
         rescaling = 1.0 if weights is None else problem.weights.sum() / weights.sum()
         factors = rescaling / (units.scale * correction.scale)
         bread = factors[:, None, None] * to_coefficients.transpose(1, 2, 0) @ covariance
-        deviations = draws.flat - draws.flat.mean(axis=0)
-        return Fitted(
-            fit, deviations, to_coefficients.reshape(problem.n_free, -1), below, bread, covariance, precision
-        )
+        following, to_coefficients = correction.following, to_coefficients.reshape(problem.n_free, -1)
+        deviations = draws.flat - correction.mean if following is None else following.deviations
+        return Fitted(fit, deviations, mean.ravel(), following, to_coefficients, below, bread, covariance, precision)
 
 
 def _rotated_terms(terms: Terms) -> Terms:
@@ -137,7 +146,7 @@ def _rotated_terms(terms: Terms) -> Terms:
     return Terms((", ".join(terms.response),), "plain", tuple(names), tuple(linear))
 
 
-def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier: Floats | None) -> Floats:
+def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier: Floats | None, run: Run) -> Floats:
     """Corrected draws (B, S, K q) of the B regressions, with the correlations of their joint sandwich.
 
     The errors of an `earlier` fit (S, K, A, D, q) that served as the prior are correlated too. Any other
@@ -175,9 +184,15 @@ def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier
             ]
         )
         joint += inherited.T @ inherited / (len(errors) - 1)
-    coupled = couple(np.array([one.deviations for one in fitted]), joint)
-    means = np.array([one.fit.coefficients.mean(axis=0).reshape(1, -1) for one in fitted])
-    return means + coupled @ np.array([one.to_coefficients for one in fitted])
+    count, distinct = len(fitted[0].fit.coefficients), min(len(one.deviations) for one in fitted)
+    deviations = np.array([one.deviations[:distinct] for one in fitted])
+    coupled = couple(deviations - deviations.mean(axis=1, keepdims=True), joint)
+    order = repeats(distinct, count, run.generator())
+    joined = np.empty((len(fitted), count, len(fitted[0].mean)))
+    for one, own, draws in zip(fitted, coupled, joined, strict=True):
+        moved = own if one.following is None else one.following.draws(own, run) - one.following.mean
+        draws[...] = (one.mean + moved @ one.to_coefficients)[order]
+    return joined
 
 
 def _right_inverse(matrix: Floats) -> Floats:

@@ -68,7 +68,8 @@ class RegionsResult(RegressionsResult):
             Intervals have probability 1 - `alpha`.
         """
         if checks.choice("form", form, ("rotated", "normal", "slope")) == "rotated":
-            return interval_table(self._blocks[0].draws, self._blocks[0].index, alpha)
+            block = self._blocks[0]
+            return interval_table(block.draws, block.index, alpha).assign(mean=block.estimate)
         regressions, columns = self._fit.regressions, list(self._frame.design.terms.columns)
         rewrite = regressions.to_slope_form if form == "slope" else regressions.to_normal_form
         names = columns + (self._responses[:-1] if form == "slope" else self._labels("normal"))

@@ -80,8 +80,8 @@ class RegressionsResult(Result):
 
     @functools.cached_property
     def _estimate(self) -> Floats:
-        """The mean coefficients (K, A, D, q), in the coordinates that they were fitted in."""
-        return self._fit.coefficients.mean(axis=0)
+        """The estimates (K, A, D, q), in the coordinates that they were fitted in."""
+        return self._fit.coefficients.mean(axis=0) if self._fit.estimate is None else self._fit.estimate
 
     @functools.cached_property
     def _origin(self) -> Floats:
@@ -127,15 +127,13 @@ class RegressionsResult(Result):
         return gaps.argmin(axis=1)
 
     def _parameters(self) -> Sequence[Parameters]:
-        fit = self._fit
-        raw, corrected = (
-            fit.regressions.to_paper(draws, self._frame.design.X.shape[1])
-            for draws in (fit.posterior, fit.coefficients)
-        )
+        fit, width = self._fit, self._frame.design.X.shape[1]
+        raw, corrected = (fit.regressions.to_paper(draws, width) for draws in (fit.posterior, fit.coefficients))
         axes, per_regression = self._axes(self._terms), self._axes()
         raw = raw.reshape(*raw.shape[:2], *map(len, axes.values()))
         changed = None if fit.cov_type == "posterior" else corrected
-        blocks = [Parameters("coefficients", axes, raw, changed, self._scalar_level)]
+        centre = None if fit.estimate is None else fit.regressions.to_paper(fit.estimate, width)
+        blocks = [Parameters("coefficients", axes, raw, changed, self._scalar_level, centre)]
         if (fit.scale != fit.scale[0, 0]).any():
             scale = fit.scale.reshape(*raw.shape[:2], *map(len, per_regression.values()))
             blocks.append(Parameters("scale", per_regression, scale))

@@ -191,7 +191,8 @@ class LatentResult(Result):
         """Plot each of `latent_params` against τ: in a panel of its own, or all on `ax`."""
         names = self._latent.design.terms.columns
         draws = self._quantiles.draws.reshape(-1, len(self._fit.tau), len(names))
-        return figures.coefficients(dict(zip(names, draws.transpose(2, 0, 1))), self._fit.tau, alpha, ax)
+        paths = {name: (own.mean(axis=0), own) for name, own in zip(names, draws.transpose(2, 0, 1))}
+        return figures.coefficients(paths, self._fit.tau, alpha, ax)
 
     @property
     def _is_link(self) -> bool:

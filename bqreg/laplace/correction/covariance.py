@@ -9,19 +9,25 @@ from scipy.special import ndtri, stdtrit
 from bqreg.design import Floats, Ints
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, two_step
-from bqreg.numerics.matrices import lower_factor, row_norms
-from bqreg.samplers.problem import Draws, fit_spread
+from bqreg.laplace.correction.centre import Centre, level_columns
+from bqreg.laplace.correction.following.plan import Following, followers_for, repeats
+from bqreg.numerics.chains import Run
+from bqreg.samplers.problem import Draws, Part, fit_spread
 
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
 
 _DRAWS_PER_PARAMETER = 30  # with fewer, noise in a sample covariance would inflate the sandwich
-_LEAST_DF = 4.0
 _BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own spread overstates their density
-_SAMPLE_ROWS = 20_000
+_DENSE_PARAMETERS = 3000  # beyond this, no matrix over all parameters is formed
 
 
 class Correction:
-    """The quantities around a posterior's mean that its sandwich needs, each computed when first used."""
+    """The quantities around a posterior's mean that its sandwich needs, each computed when first used.
+
+    After `apply`, `following` says which levels followed the loss, if any did.
+    """
+
+    following: Following | None = None
 
     def __init__(self, calibration: Calibration, draws: Draws) -> None:
         self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
@@ -68,24 +74,30 @@ class Correction:
         """A factor of the draws' covariance, for a linear problem with few enough parameters to trust it."""
         if not self.problem.is_linear:
             return None
-        sets = [part.free for part in self.problem.split()]
+        sets = [part.free for part in self._parts]
         if max(map(len, sets)) * _DRAWS_PER_PARAMETER > len(self.draws.flat):
             return None
         root = sandwich.sample_root(self.draws.flat, sets)
         return root if np.diag(root).all() else None
 
     @functools.cached_property
-    def near_rows(self) -> Floats:
-        """(K,) the effective number of rows whose side of the fit the posterior leaves open."""
-        counts = np.full(len(self.problem.tau), np.inf)
-        if self.root is not None:
-            stride = max(1, self.residuals.shape[1] // _SAMPLE_ROWS)
-            for k, residual in enumerate(self.residuals):
-                X, _, weights = self.problem.level(k)
-                own = lower_factor(self.problem.level_map(k) @ self.root)
-                z = residual[::stride] / np.maximum(row_norms(X[::stride], own), 1e-150)
-                counts[k] = stride * weights[::stride] @ np.exp(-np.minimum(z * z, 1000) / 2)
-        return counts
+    def _parts(self) -> list[Part]:
+        return self.problem.split()
+
+    @functools.cached_property
+    def _centres(self) -> list[Centre]:
+        """Each independent set of levels, if the model is linear and its rows determine it."""
+        problem = self.problem
+        if not problem.is_linear or self.assembly.regularised or problem.n_free > _DENSE_PARAMETERS:
+            return []
+        columns, centres = level_columns(problem, self.assembly.copies), []
+        for part in self._parts:
+            block, levels = np.ix_(part.free, part.free), part.levels
+            root = np.linalg.cholesky(self.covariance[block]) if self.root is None else self.root[block]
+            residuals = self.residuals if len(self._parts) == 1 else self.residuals[levels]
+            own = [columns[k] for k in levels]
+            centres.append(Centre(part, own, self.mean[part.free], root, self.scale[levels], residuals))
+        return centres
 
     def edf(self) -> dict[str, Floats]:
         """Effective degrees of freedom (K,) of each smooth. Call before `apply`."""
@@ -102,12 +114,9 @@ class Correction:
                 found[block.term.name] = use @ by_set / np.maximum(use.sum(axis=1), 1e-300)
         return found
 
-    def apply(self, cov_type: str, clusters: Ints | None, tied: bool, rng: np.random.Generator) -> None:
-        """Overwrite the draws of θ with corrected ones.
-
-        With `tied` responses the posterior shrinks faster than the sandwich assumes, so it is not narrowed.
-        """
-        flat = self.draws.flat
+    def apply(self, cov_type: str, clusters: Ints | None, run: Run) -> None:
+        """Overwrite the draws of θ with corrected ones."""
+        flat, rng = self.draws.flat, run.generator()
         if cov_type == "posterior":
             return
         variance = self.score_variance(cov_type, clusters)
@@ -119,16 +128,34 @@ class Correction:
                 centre, self._sandwich_root(variance), self.problem.prior, len(flat), rng
             )
             return
-        widening = self._widening(clusters)
         middle = variance + self._prior_matrix(2)
+        if self._centres and (followers := followers_for(self._centres, middle.toarray())):
+            self._redraw_sides([follower.centre for follower in followers], rng)
+            middle = self.score_variance(cov_type, clusters) + self._prior_matrix(2)
+            self.following = Following.of(self._centres, followers, middle.toarray(), len(flat), rng)
+            self.following.deviations[...] *= self._widening(clusters)
+            draws = self.following.draws(self.following.deviations, run.branch(0))
+            flat[...] = draws[repeats(len(draws), len(flat), rng)]
+            return
         if self.root is None:
             sandwich.correct_sparse(flat, self.curvature + self.prior_precision, middle)
         else:
-            sandwich.correct_dense(flat, self.root, middle.toarray(), float(tied))
-        if (widening > 1).any():
+            sandwich.correct_dense(flat, self.root, middle.toarray())
+        if clusters is not None:
             flat -= self.mean
-            flat *= widening
+            flat *= self._widening(clusters)
             flat += self.mean
+
+    def _redraw_sides(self, centres: list[Centre], rng: np.random.Generator) -> None:
+        """Put each row near these fits on a side drawn from its posterior.
+
+        At the mean, a mass of tied rows lies all on one side, and its scores would misstate their variance.
+        """
+        residuals, noise = self.residuals.copy(), rng.standard_normal(self.residuals.shape[1])
+        for centre in centres:
+            for k, (rows, sd) in zip(centre.part.levels, centre.near, strict=True):
+                residuals[k, rows] += sd * noise[rows]
+        self.row_scores = scores.laplace_scores(self.problem, residuals, self.scale, self.assembly.copies)
 
     def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
         """J, joint across levels."""
@@ -137,7 +164,21 @@ class Correction:
             return scores.cluster_variance(self.problem, self.row_scores, clusters, n_linear)
         if cov_type == "robust":
             return scores.empirical_variance(self.problem, self.row_scores, n_linear)
+        return self._model_variance + self._misfit if cov_type == "sandwich" else self._model_variance
+
+    @functools.cached_property
+    def _model_variance(self) -> sparse.csr_array:
         return scores.model_variance(self.problem, self.row_scores)
+
+    @functools.cached_property
+    def _misfit(self) -> sparse.csr_array:
+        size = self.problem.n_free
+        if not self._centres:
+            return sparse.csr_array((size, size))
+        gained = np.zeros((size, size))
+        for centre in self._centres:
+            gained[np.ix_(centre.part.free, centre.part.free)] = centre.misfit_variance()
+        return sparse.csr_array(gained)
 
     @functools.cached_property
     def covariance(self) -> Floats:
@@ -151,34 +192,14 @@ class Correction:
         return self.covariance @ (axes * np.sqrt(np.maximum(values, 0)))
 
     def _widening(self, clusters: Ints | None) -> Floats:
-        """Student's t over the normal, at 95%, for each parameter.
+        """Student's t over the normal, at 95%, for each parameter: few clusters give a noisy variance."""
+        if clusters is None:
+            return np.ones(self.problem.n_free)
+        mapped, df = self.problem.map.tocoo(), np.ones(self.problem.n_free)
+        by_level = scores.cluster_df(self.row_scores.score, self._row_clusters(clusters))
+        np.maximum.at(df, mapped.col, by_level[mapped.row // self.problem.width])
+        return stdtrit(df, 0.975) / ndtri(0.975)
 
-        The sandwich rests on the density of the few rows near the fit, and perhaps on few clusters,
-        so its standard errors are themselves noisy. The degrees of freedom, (near rows / 2)², are a rule
-        chosen by simulation: it matters with a handful of near rows, and fades by about twenty.
-        """
-        mapped = self.problem.map.tocoo()
-        n_levels = len(self.scale)
-        pairs = np.unique(mapped.col.astype(np.int64) * n_levels + mapped.row // self.problem.width)
-        parameter, level = np.divmod(pairs, n_levels)
-        near, cluster_df = np.zeros((2, self.problem.n_free))
-        np.add.at(near, parameter, self.near_rows[level])
-        np.maximum.at(
-            cluster_df, parameter, np.inf if clusters is None else self._cluster_df(clusters)[level]
-        )
-        inverse_df = 1 / np.maximum((near / 2) ** 2, _LEAST_DF) + 1 / np.maximum(cluster_df, 1)
-        return (
-            stdtrit(1 / np.maximum(inverse_df, 1e-9), 0.975) / ndtri(0.975)
-            if inverse_df.any()
-            else np.ones(len(near))
-        )
-
-    def _cluster_df(self, clusters: Ints) -> Floats:
-        """(K,) one less than Kish's effective number of clusters among the rows on either side of the fit.
-
-        In a tail, or with clusters of unequal size, a few clusters hold most of those rows.
-        """
-        score = self.row_scores.score
-        shares = np.array([[np.bincount(clusters, side) for side in np.maximum([s, -s], 0)] for s in score])
-        effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
-        return np.maximum(effective.min(axis=1), min(_LEAST_DF, len(np.unique(clusters)))) - 1
+    def _row_clusters(self, clusters: Ints) -> Ints:
+        """The cluster of each of the problem's rows, given those of the design's."""
+        return clusters

@@ -58,11 +58,11 @@ def whiten(deviations: Floats) -> Floats:
     return deviations @ symmetric_power(deviations.T @ deviations / (len(deviations) - 1), -0.5)
 
 
-def correct_dense(draws: Floats, root: Floats, middle: Floats, floor: float = 0.0) -> None:
-    """Correct `draws` (S, M) in place, given S = root root', keeping V above `floor` × S."""
+def correct_dense(draws: Floats, root: Floats, middle: Floats) -> None:
+    """Correct `draws` (S, M) in place, given S = root root'."""
     mean = draws.mean(axis=0)
     white = whiten((draws - mean) @ np.linalg.inv(root).T)
-    draws[...] = mean + white @ (symmetric_power(root.T @ middle @ root, 0.5, floor) @ root.T)
+    draws[...] = mean + white @ (symmetric_power(root.T @ middle @ root, 0.5) @ root.T)
 
 
 def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array) -> None:

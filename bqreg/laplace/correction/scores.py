@@ -8,9 +8,10 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics.densities import normal_density
+from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import Problem, level_covariance
 
-_CHUNK = 4096
+_LEAST_CLUSTERS = 4
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
 
 
@@ -71,6 +72,16 @@ def cluster_variance(
     return sparse.csr_array(sums.T @ sums) * (count / (count - 1))
 
 
+def cluster_df(score: Floats, clusters: Ints) -> Floats:
+    """(K,) one less than Kish's effective number of clusters among the rows on either side of the fit.
+
+    In a tail, or with clusters of unequal size, a few clusters hold most of those rows.
+    """
+    shares = np.array([[np.bincount(clusters, side) for side in np.maximum([s, -s], 0)] for s in score])
+    effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
+    return np.maximum(effective.min(axis=1), min(_LEAST_CLUSTERS, len(np.unique(clusters)))) - 1
+
+
 def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints) -> Floats:
     """Add back the mean score that each cluster lost by drawing the fit towards itself.
 
@@ -123,10 +134,7 @@ def _to_free(problem: Problem, matrix: sparse.sparray) -> sparse.csr_array:
 def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_array:
     """Z_k' diag(weights) Z_other."""
     left, right = problem.level(k)[0], problem.level(other)[0]
-    dense = np.zeros((left.shape[1], left.shape[1]))
-    for start in range(0, len(left), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        dense += (left[rows].T * weights[rows]) @ right[rows]
+    dense = weighted_gram(left, weights, right)
     if problem.width == left.shape[1]:
         return sparse.csr_array(dense)
     groups = _group_columns(problem)

@@ -22,8 +22,8 @@ _MAX_NAMED_GROUPS = 40
 _MARKERS = "osD^vPX"
 
 
-def coefficients(draws: Mapping[str, Floats], tau: Floats, alpha: float, ax: Any) -> Any:
-    """Draw the path of each coefficient from its draws, (S, K)."""
+def coefficients(draws: Mapping[str, tuple[Floats, Floats]], tau: Floats, alpha: float, ax: Any) -> Any:
+    """Draw the path of each coefficient from its estimates (K,) and its draws (S, K)."""
     checks.probability("alpha", alpha)
     if not draws:
         raise BqregError("There is no coefficient to plot.")
@@ -38,7 +38,7 @@ def coefficients(draws: Mapping[str, Floats], tau: Floats, alpha: float, ax: Any
     if len(panels) < len(draws):
         raise BqregError(f"ax holds {len(panels)} axes, but there are {len(draws)} coefficients to plot.")
     overlaid = together and len(draws) > 1
-    for i, (panel, (name, values)) in enumerate(zip(panels, draws.items())):
+    for i, (panel, (name, (estimate, values))) in enumerate(zip(panels, draws.items())):
         colour, marker = (
             (style.PALETTE[i % 7], _MARKERS[(i + i // 7) % 7]) if overlaid else (style.PALETTE[0], "o")
         )
@@ -46,7 +46,7 @@ def coefficients(draws: Mapping[str, Floats], tau: Floats, alpha: float, ax: Any
         style.band(
             panel,
             tau,
-            values.mean(axis=0),
+            estimate,
             lower,
             upper,
             colour,

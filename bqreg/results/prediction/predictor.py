@@ -26,7 +26,7 @@ class Predictor:
     @functools.cached_property
     def coefficients(self) -> Floats:
         """The estimates, (K, p)."""
-        return self.fit.coefficients.mean(axis=0)
+        return self.fit.coefficients.mean(axis=0) if self.fit.estimate is None else self.fit.estimate
 
     @functools.cached_property
     def _effects(self) -> list[Floats]:

@@ -15,6 +15,7 @@ from bqreg.results.tables.report import number
 
 _FACTOR = re.compile(r"\s*([+-])?\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*\s*)?")
 _RANK_TOLERANCE = 1e-7
+_CERTAIN = 0.1  # of a coefficient's spread
 _DRAWS_PER_RESTRICTION = 5
 
 
@@ -128,15 +129,15 @@ def _from_mapping(weights: dict[Any, Any], names: Sequence[str], tau: Floats) ->
     return matrix, " ".join(parts).removeprefix("+ ")
 
 
-def equal_slopes(draws: Floats, names: Sequence[str], chosen: Sequence[int]) -> WaldTest:
-    """Test that the `chosen` coefficients of draws (S, K, p) are the same at every level."""
-    statistic, df, pvalue = _wald(draws[:, :, chosen])
+def equal_slopes(draws: Floats, estimate: Floats, names: Sequence[str], chosen: Sequence[int]) -> WaldTest:
+    """Test that the `chosen` coefficients, with draws (S, K, p) and an estimate (K, p), are the same at every level."""
+    statistic, df, pvalue = _wald(draws[:, :, chosen], estimate[:, chosen])
     if df == 0:
         raise BqregError(
             "There is nothing to test: no slope among these terms is free to differ between levels. "
             "Fit the model with a slope outside shared()."
         )
-    rows = {names[i]: _wald(draws[:, :, [i]]) for i in chosen}
+    rows = {names[i]: _wald(draws[:, :, [i]], estimate[:, [i]]) for i in chosen}
     by_term = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue"])
     return WaldTest(statistic, df, pvalue, by_term[by_term["df"] > 0].rename_axis("term"))
 
@@ -146,14 +147,15 @@ def slopes(names: Sequence[str]) -> list[int]:
     return [i for i, name in enumerate(names) if name != INTERCEPT]
 
 
-def _wald(draws: Floats) -> tuple[float, int, float]:
+def _wald(draws: Floats, estimate: Floats) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom and its p-value. Differences that a constraint fixes drop out."""
     from scipy.special import chdtrc
 
     size = len(draws)
     # Measured against the coefficient's own spread, a fixed difference is only rounding error.
     spread = draws.std(axis=0).max(axis=0, initial=0) + 1e-7 * np.abs(draws).max(axis=(0, 1), initial=0)
-    differences = (np.diff(draws, axis=1) / np.where(spread > 0, spread, 1.0)).reshape(size, -1)
+    spread = np.where(spread > 0, spread, 1.0)
+    differences = (np.diff(draws, axis=1) / spread).reshape(size, -1)
     mean = differences.mean(axis=0)
     _, singular, directions = np.linalg.svd((differences - mean) / np.sqrt(size - 1), full_matrices=False)
     free = singular > _RANK_TOLERANCE
@@ -163,5 +165,10 @@ def _wald(draws: Floats) -> tuple[float, int, float]:
             f"{size} draws are too few to test {df} or more differences at once. "
             "Name fewer terms or levels, or fit with more draws."
         )
-    statistic = float(np.sum((directions[free] @ mean / singular[free]) ** 2))
+    # With ties, every draw may agree on a difference other than zero.
+    certain = np.abs(mean - mean @ directions[free].T @ directions[free]).max(initial=0) > _CERTAIN
+    if certain:
+        return np.inf, df + 1, 0.0
+    found = (np.diff(estimate, axis=0) / spread).ravel()
+    statistic = float(np.sum((directions[free] @ found / singular[free]) ** 2))
     return statistic, df, float(chdtrc(df, statistic)) if df else np.nan

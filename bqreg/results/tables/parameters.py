@@ -57,9 +57,9 @@ def interval_table(draws: Floats, index: pd.Index, alpha: float = 0.05) -> pd.Da
     return pd.DataFrame(table.T, index=index, columns=["mean", "lower", "upper"])
 
 
-def estimate_table(draws: Floats, index: pd.Index, alpha: float = 0.05) -> pd.DataFrame:
-    """The `interval_table`, with the standard error `se` and the share of draws above zero."""
-    table = interval_table(draws, index, alpha)
+def estimate_table(draws: Floats, estimate: Floats, index: pd.Index, alpha: float = 0.05) -> pd.DataFrame:
+    """The `interval_table` around `estimate`, with the standard error `se` and the share of draws above zero."""
+    table = interval_table(draws, index, alpha).assign(mean=estimate)
     table.insert(1, "se", draws.std(axis=0, ddof=1))
     table["prob_positive"] = (draws > 0).mean(axis=0)
     return table
@@ -72,7 +72,8 @@ class Parameters:
     `axes` maps each axis's name to its labels, such as {"tau": [0.1, 0.9], "term": ["Intercept", "x"]};
     tables have a row for each combination. `raw` is the sampler's output, (chains, draws, *axes), and
     `corrected` holds as many values after a covariance correction, if there is one. `level` names
-    the one level of parameters that have no `tau` axis.
+    the one level of parameters that have no `tau` axis. `centre` holds the estimates, where they are not the
+    mean of the draws.
     """
 
     name: str
@@ -80,6 +81,7 @@ class Parameters:
     raw: Floats
     corrected: Floats | None = None
     level: float | None = None
+    centre: Floats | None = None
 
     @functools.cached_property
     def index(self) -> pd.Index:
@@ -93,12 +95,17 @@ class Parameters:
 
     @property
     def draws(self) -> Floats:
-        """The draws that estimates and intervals come from, (S, m)."""
+        """The draws that intervals come from, (S, m)."""
         values = self.raw if self.corrected is None else self.corrected
         # Sums round by the order in memory, so take the order that a loaded result has.
         return np.ascontiguousarray(values).reshape(
             math.prod(self.raw.shape[:2]), math.prod(self.raw.shape[2:])
         )
+
+    @property
+    def estimate(self) -> Floats:
+        """The estimates, (m,)."""
+        return self.draws.mean(axis=0) if self.centre is None else self.centre.ravel()
 
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:
@@ -133,4 +140,4 @@ class Parameters:
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `estimate_table`, with the diagnostics beside it."""
-        return estimate_table(self.draws, self.index, alpha).assign(**vars(self.diagnostics))
+        return estimate_table(self.draws, self.estimate, self.index, alpha).assign(**vars(self.diagnostics))

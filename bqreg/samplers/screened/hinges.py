@@ -58,7 +58,7 @@ def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
             live &= np.abs(residual[near]) <= radius * norm
         near, z, norm = near[live], z[live], norm[live]
         z *= (np.where(residual[near] < 0, -1, 1) / norm)[:, None]
-        table = _in_blocks(*_sorted_and_merged(z, np.abs(residual[near]) / norm, weights[near] * norm))
+        table = _in_blocks(*sorted_and_merged(z, np.abs(residual[near]) / norm, weights[near] * norm))
         reach = np.inf if complete else radius
         levels.append((projection.T, score @ residual, -triangle @ (score @ X), reach, *table))
     projections, losses, slopes, radii, directions, distances, hinge_weights = zip(*levels, strict=True)
@@ -76,7 +76,7 @@ def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
     )
 
 
-def _sorted_and_merged(direction: Floats, distance: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
+def sorted_and_merged(direction: Floats, distance: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
     """Sort by distance and merge identical rows, which discrete data have by the thousand."""
     order = np.argsort(distance, kind="stable")
     direction, distance, weight = direction[order], distance[order], weight[order]

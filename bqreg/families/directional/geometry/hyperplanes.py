@@ -138,6 +138,8 @@ class DirectionalFit:
         Draws after the correction `cov_type`, joint across levels, slices and directions.
     scale
         Draws of the Laplace scale.
+    estimate
+        The estimates, where they are not the mean of `coefficients`.
     """
 
     tau: Annotated[Floats, "K"]
@@ -153,3 +155,4 @@ class DirectionalFit:
     scale: Annotated[Floats, "chains draws K A D"]
     cautions: tuple[Caution, ...] = ()
     scale_rules: tuple[ScaleRule, ...] = ()
+    estimate: Annotated[Floats, "K A D q"] | None = None

@@ -1,0 +1,64 @@
+"""Coefficients that rest on so few rows that the data cannot bound them at a level.
+
+If a category has k rows and all of them lie on the inner side of its true quantile, nothing shows how far
+out that is. Once this has a chance above 2.5%, no 95% interval from order statistics exists. In general the
+test is whether a coefficient is still determined without the k rows that bear most on it.
+"""
+
+import math
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.numerics.matrices import inverse_factor, row_norms, weighted_gram
+
+_CHANCE = 0.025
+_INFLATION = 25.0  # of a coefficient's variance without those rows, beyond which it is hardly determined
+
+
+def hardly_bounded(assembly: Assembly, levels: Ints) -> np.ndarray:
+    """(K, linear) flags, at the given `levels`. Shrunk coefficients have their prior to bound them.
+
+    A coefficient that levels share is judged at the most central of them.
+    """
+    problem, n_linear = assembly.problem, assembly.design.terms.n_linear
+    flags = np.zeros((len(problem.tau), n_linear), bool)
+    kept = np.setdiff1d(np.arange(n_linear), assembly.shrunk_columns)
+    if not (kept.size and levels.size) or len(kept) >= problem.X.shape[1]:
+        return flags
+    X = problem.X[0] if len(kept) == problem.X.shape[2] else problem.X[0][:, kept]
+    forms = assembly.units.forms(np.eye(n_linear))[0][np.ix_(kept, kept)]
+    sizes = [int(math.log(_CHANCE) / math.log1p(-min(tau, 1 - tau))) for tau in problem.tau]
+    for same in [levels] if len(problem.weights) == 1 else levels[:, None]:
+        weights = problem.level(same[0])[2]
+        found = _inflated(X, weights, assembly.copies, forms, [sizes[k] for k in same])
+        flags[np.ix_(same, kept)] = found
+    shared = [j for j in kept if assembly.maps.columns[j].size < len(problem.tau)]
+    flags[:, shared] &= flags[np.argmin(sizes), shared]
+    return flags
+
+
+def _inflated(X: Floats, weights: Floats, copies: Floats, forms: Floats, sizes: list[int]) -> np.ndarray:
+    """(sizes, forms) whether each form in the coefficients is all but lost with that many observations."""
+    flags = np.zeros((len(sizes), len(forms)), bool)
+    root, each = inverse_factor(weighted_gram(X, weights), 1e-10), weights / np.where(copies > 0, copies, 1)
+    # Observations take no more information with them than the sum of their leverages.
+    harmless = (1 - 1 / _INFLATION) / max(sizes)
+    if np.linalg.norm(root, 2) ** 2 * (np.einsum("ij,ij->i", X, X) * each).max() < harmless:
+        return flags
+    if (row_norms(X, root) ** 2 * each).max() < harmless:
+        return flags
+    for j, form in enumerate(forms @ root):
+        form /= np.linalg.norm(form)
+        influence = np.abs(X @ (root @ form)) * each
+        rows = np.argpartition(-influence, min(max(sizes), len(X) - 1))[: max(sizes)]
+        rows = rows[np.argsort(-influence[rows])]
+        before = np.cumsum(copies[rows]) - copies[rows]
+        for size in set(sizes):
+            lost = np.clip(size - before, 0, copies[rows]) * each[rows]
+            white = (X[rows] * np.sqrt(lost)[:, None])[lost > 0] @ root
+            _, values, axes = np.linalg.svd(white, full_matrices=False)
+            gained = (axes @ form) ** 2 @ (values**2 / np.maximum(1 - values**2, 1e-12))
+            flags[np.equal(sizes, size), j] = 1 + gained > _INFLATION
+    return flags

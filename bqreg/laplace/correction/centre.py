@@ -1,0 +1,134 @@
+"""A linear problem around its posterior mean: which rows lie near the fit, and which beyond it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms, weighted_gram
+from bqreg.samplers.problem import Part, Problem
+
+_NEAR = 4.0  # posterior standard deviations
+_SAMPLE_ROWS = 20_000
+_RIDGE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The columns and weights of a level, with the sums over rows that all levels like it can share."""
+
+    X: Floats
+    weights: Floats
+    copies: Floats
+
+    @functools.cached_property
+    def squares(self) -> Floats:
+        """What each row's score variance is proportional to."""
+        return self.weights**2 / np.where(self.copies > 0, self.copies, 1)
+
+    @functools.cached_property
+    def lengths(self) -> Floats:
+        """The norm of each row."""
+        return np.sqrt(np.einsum("ij,ij->i", self.X, self.X))
+
+    @functools.cached_property
+    def whitener(self) -> Floats:
+        """The F for which X @ F has orthonormal columns, when rows count by `squares`."""
+        return inverse_factor(weighted_gram(self.X, self.squares), _RIDGE)
+
+
+def level_columns(problem: Problem, copies: Floats) -> list[Columns]:
+    """The `Columns` of each level, which are one object where the levels have the same."""
+    distinct = max(len(problem.X), len(problem.weights))
+    found = [Columns(X, weights, copies) for X, _, weights in map(problem.level, range(distinct))]
+    return found * (len(problem.tau) // distinct)
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """One independent set of levels, whose posterior has the `mean` (M,) and the covariance `root` root'.
+
+    `scale` is σ (K,), and `residuals` (K, n) are those at the mean.
+    """
+
+    part: Part
+    columns: list[Columns]
+    mean: Floats
+    root: Floats
+    scale: Floats
+    residuals: Floats
+
+    @functools.cached_property
+    def maps(self) -> Floats:
+        """Each level's coefficients from the free parameters, (K, p, M)."""
+        return self.part.problem.dense_maps()
+
+    @functools.cached_property
+    def near(self) -> list[tuple[Ints, Floats]]:
+        """At each level, the rows whose side of the fit is in doubt, and the posterior sd of their fit."""
+        found = []
+        for columns, level_map, residual in zip(self.columns, self.maps, self.residuals, strict=True):
+            factor = lower_factor(level_map @ self.root)
+            rows = np.flatnonzero(np.abs(residual) < _NEAR * np.linalg.norm(factor, 2) * columns.lengths)
+            sd = row_norms(columns.X[rows], factor)
+            close = np.abs(residual[rows]) < _NEAR * sd
+            found.append((rows[close], sd[close]))
+        return found
+
+    def kinks(self, middle: Floats) -> float:
+        """The effective number of kinks in the loss that its curvature rests on, for the worst parameter.
+
+        This is Kish's count of the rows' shares in that curvature, in which equal responses count as one.
+        The rows are those that the posterior reaches, and so does the sandwich with this `middle` (M, M).
+        """
+        covariance = self.root @ self.root.T
+        sandwich = covariance @ middle @ covariance
+        total, square = np.zeros((2, len(self.mean)))
+        for k, (rows, sd) in enumerate(self.near):
+            X, y, weights = self.part.problem.level(k)
+            order = np.argsort(y[rows])
+            rows, close, level_map = rows[order], X[rows[order]], self.maps[k]
+            corrected = np.einsum("ij,ij->i", close @ (level_map @ sandwich @ level_map.T), close)
+            variance = np.clip(corrected, 1e-200, sd[order] ** 2)
+            height = np.exp(-np.minimum(self.residuals[k, rows] ** 2 / variance, 200) / 2)
+            pull = close @ (level_map @ covariance / np.diag(covariance))
+            shares = pull**2 * (weights[rows] * height / sd[order] / self.scale[k])[:, None]
+            shares *= np.diag(covariance)
+            if len(rows):
+                shares = np.add.reduceat(shares, np.flatnonzero(np.diff(y[rows], prepend=-np.inf)))
+            total += shares.sum(axis=0)
+            square += (shares**2).sum(axis=0)
+        # The shares of a parameter add up to about 1, unless rows are too far off or a prior holds it.
+        return float(np.min(np.minimum(total, 1) * total**2 / np.maximum(square, 1e-300)))
+
+    def misfit_variance(self) -> Floats:
+        """What the score's variance (M, M) gains where too many rows lie beyond the fit.
+
+        If the formula only approximates the quantile, the share beyond it varies with the covariates, and so
+        does the variance of a row's score. An excess counts as far as it is more than its standard error.
+        """
+        gained = np.zeros((len(self.mean),) * 2)
+        for k, tau in enumerate(self.part.problem.tau):
+            if tau == 0.5:
+                continue
+            columns, (near, sd) = self.columns[k], self.near[k]
+            outward, tail = self.residuals[k] * np.sign(tau - 0.5), min(tau, 1 - tau)
+            beyond = np.where(outward > 0, 1.0, 0.0)
+            beyond[near] = ndtr(outward[near] / sd)
+            rows = np.flatnonzero(beyond)
+            gram = weighted_gram(columns.X[rows], beyond[rows] * columns.squares[rows])
+            shares, axes = np.linalg.eigh(columns.whitener.T @ gram @ columns.whitener)
+            stride = max(1, len(beyond) // _SAMPLE_ROWS)
+            leverage = (columns.X[::stride] @ (columns.whitener @ axes)) ** 2
+            fourth = (columns.squares**2 / np.where(columns.copies > 0, columns.copies, 1))[::stride]
+            error = np.sqrt(tail * (1 - tail) * stride * (fourth @ leverage**2))
+            excess = (1 - 2 * tail) * np.maximum(shares - tail - SE * error, 0)
+            root = self.maps[k].T @ np.linalg.solve(columns.whitener.T, axes * np.sqrt(excess))
+            gained += root @ root.T / self.scale[k] ** 2
+        return gained
+
+
+import os
+SE = float(os.environ.get("SE", 1))

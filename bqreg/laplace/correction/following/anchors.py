@@ -1,0 +1,85 @@
+"""A few rows that stand for the whole design, and the tails that continue the loss beyond the data.
+
+Where a perturbed score exceeds what all the rows beyond a level can balance, the check loss has no minimum.
+So past the outermost response around each anchor stands a ladder of further hinges. The first weigh less than
+a row, and none counts before the fit has passed the data.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.correction.centre import Columns
+from bqreg.numerics.matrices import row_norms
+
+_ANCHORS_PER_COLUMN = 8
+_CHUNK_VALUES = 2**20
+_NEIGHBOUR = 0.5  # of an anchor's own leverage, that a row's entry in the hat matrix must reach
+# How far each rung lies past the outermost response, in units of that response's distance from the fit or of
+# a typical residual, whichever is larger; and its weight, in rows for each column.
+_RUNGS = np.array([0.25, 1, 3, 10, 100, 1e4])
+_RUNG_WEIGHTS = np.array([0.25, 0.5, 0.75, 1.5, 5, 1e6])
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors:
+    """Rows taken in proportion to their leverage, so that a rare category has as many as a common one."""
+
+    columns: Columns
+
+    @functools.cached_property
+    def _chosen(self) -> tuple[Ints, Floats]:
+        """Their positions, and the leverage that each stands for."""
+        X, whitener = self.columns.X, self.columns.whitener
+        leverage = row_norms(X, whitener) ** 2
+        # Equal rows are neighbours in this order, which depends neither on that of the data nor on rounding.
+        order = np.lexsort((X @ np.sqrt(np.arange(2, X.shape[1] + 2)), leverage.astype(np.float32)))
+        running = np.cumsum((leverage * self.columns.squares)[order])
+        count = _ANCHORS_PER_COLUMN * X.shape[1]
+        places = np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1])
+        rows, repeats = np.unique(order[places], return_counts=True)
+        return rows, repeats / _ANCHORS_PER_COLUMN
+
+    def _hat(self) -> "zip[tuple[slice, Floats]]":
+        """Chunks of rows, each with its entries (rows, anchors) of the hat matrix over the anchors' own."""
+        X, whitener = self.columns.X, self.columns.whitener
+        white = X[self._chosen[0]] @ whitener
+        forms = whitener @ white.T / np.einsum("ij,ij->i", white, white)
+        step = max(1, _CHUNK_VALUES // len(white))
+        chunks = [slice(start, start + step) for start in range(0, len(X), step)]
+        return zip(chunks, (X[rows] @ forms for rows in chunks))
+
+    @functools.cached_property
+    def alignment(self) -> Floats:
+        """(n,) the mean squared correlation of a row's fit with the fits of the rows that inform it.
+
+        It is 1 if every category has a coefficient to itself, and falls as covariates are added.
+        """
+        X, whitener, (rows, shares) = self.columns.X, self.columns.whitener, self._chosen
+        leverage, alignment = row_norms(X[rows], whitener) ** 2, np.ones(len(X))
+        for chunk, hat in self._hat():
+            own = row_norms(X[chunk], whitener) ** 2
+            squared = hat**2 * leverage
+            np.divide(squared**2 @ shares, own * (squared @ shares), out=alignment[chunk], where=own > 0)
+        return np.minimum(alignment, 1)
+
+    def ladder(self, residual: Floats, least: float) -> tuple[Floats, Floats, Floats]:
+        """Hinges above and below the fit: their signed columns, their distances and their weights.
+
+        The rungs are at least `least` apart, in the units that `_RUNGS` has.
+        """
+        (rows, shares), present = self._chosen, self.columns.weights > 0
+        outermost = np.zeros((2, len(rows)))
+        for chunk, hat in self._hat():
+            around = (hat >= _NEIGHBOUR) * (residual[chunk] * present[chunk])[:, None]
+            outermost = np.maximum(outermost, [around.max(axis=0), -around.min(axis=0)])
+        unit = np.maximum(outermost, max(typical_size(residual[present]), least)).ravel()
+        X, one_row = self.columns.X[rows], self.columns.squares[rows] / self.columns.weights[rows]
+        return (
+            np.tile(np.vstack([X, -X]), (len(_RUNGS), 1)),
+            (outermost.ravel() + np.outer(_RUNGS, unit)).ravel(),
+            np.outer(_RUNG_WEIGHTS, np.tile(shares * one_row, 2)).ravel(),
+        )

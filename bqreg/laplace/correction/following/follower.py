@@ -1,0 +1,147 @@
+"""The minimum of one set of levels' loss and prior, for each perturbation of the score."""
+
+import functools
+import math
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.errors import DataError
+from bqreg.laplace.correction.centre import Centre
+from bqreg.laplace.correction.following.anchors import Anchors
+from bqreg.numerics.chains import Run
+from bqreg.numerics.matrices import lower_factor, row_norms, weighted_gram
+from bqreg.numerics.simplex import Objective, solve
+from bqreg.samplers.screened.hinges import sorted_and_merged
+
+_FIRST_HINGES = 10_000
+_FLOOR = 0.25  # of the working model's covariance, since the sandwich may collapse at ties
+
+
+class Follower:
+    """The loss around a `centre`, in coordinates u in which the perturbed minima are about standard normal.
+
+    `middle` (M, M) is the variance of the log posterior's gradient. Student-t priors keep the precision that
+    they have at the centre.
+    """
+
+    def __init__(self, centre: Centre, anchors: list[Anchors], middle: Floats) -> None:
+        problem = centre.part.problem
+        self.centre, self._anchors, self._middle = centre, anchors, middle
+        self._pull, self._prior = problem.prior.dense().quadratic(centre.mean)
+        covariance = centre.root @ centre.root.T
+        values, axes = np.linalg.eigh(centre.root.T @ middle @ centre.root)
+        self._gradient_root = np.linalg.solve(centre.root.T, axes * np.sqrt(np.maximum(values, 0)))
+        spread = [covariance @ self._gradient_root, math.sqrt(_FLOOR) * self._working_root]
+        self._factor = lower_factor(np.hstack(spread))
+
+    @functools.cached_property
+    def _working_root(self) -> Floats:
+        """A factor of the sandwich covariance, if the errors had the Laplace density at the quantile."""
+        centre, curvature = self.centre, self._prior.copy()
+        for k, tau in enumerate(centre.part.problem.tau):
+            gram = weighted_gram(centre.columns[k].X, centre.columns[k].weights)
+            curvature += centre.maps[k].T @ gram @ centre.maps[k] * tau * (1 - tau) / centre.scale[k] ** 2
+        return np.linalg.solve(curvature, self._gradient_root)
+
+    def crossing_variances(self) -> tuple[Floats, Floats]:
+        """The noise (M, M) that rows add to the score by changing sides as the fit moves by one sd.
+
+        The second leaves out the moves along a row's own direction, whose noise is what makes an interval
+        from order statistics exact.
+        """
+        centre = self.centre
+        variances = np.zeros((2, *self._middle.shape))
+        for k, tau in enumerate(centre.part.problem.tau):
+            columns, level_map, scale = centre.columns[k], centre.maps[k], centre.scale[k]
+            crossed = tau * (1 - tau) / scale * row_norms(columns.X, lower_factor(level_map @ self._working_root))
+            for variance, share in zip(variances, (1.0, np.sqrt(1 - self._anchors[k].alignment)), strict=True):
+                gram = weighted_gram(columns.X, columns.squares * crossed * share)
+                variance += level_map.T @ gram @ level_map / scale**2
+        return variances[0], variances[1]
+
+    @functools.cached_property
+    def _distances(self) -> Floats:
+        """(K, n) how large u must be to carry the fit across each row."""
+        centre, found = self.centre, np.full(self.centre.residuals.shape, np.inf)
+        for k, columns in enumerate(centre.columns):
+            norms = row_norms(columns.X, lower_factor(centre.maps[k] @ self._factor))
+            live = (norms > 0) & (columns.weights > 0)
+            np.divide(np.abs(centre.residuals[k]), norms, out=found[k], where=live)
+        return found
+
+    @property
+    def work(self) -> float:
+        """About how many operations one minimum takes."""
+        size = len(self._factor)
+        return size**2 * float(size + np.count_nonzero(self._distances < math.sqrt(size) + 1))
+
+    @functools.cached_property
+    def mode(self) -> Floats:
+        """The minimum without any perturbation, (M,)."""
+        return self.minima(np.zeros((1, len(self._factor))), Run.checked(n_jobs=1, progress=False))[0]
+
+    def minima(self, deviations: Floats, run: Run) -> Floats:
+        """The minima (R, M) under the perturbations for which the sandwich moves θ by `deviations` (R, M)."""
+        centre = self.centre
+        gradients = np.linalg.solve(centre.root.T, np.linalg.solve(centre.root, deviations.T)).T
+        slopes = (self._slope - gradients) @ self._factor * self._unit
+        points, pending = np.empty(slopes.shape), np.arange(len(slopes))
+        count = _FIRST_HINGES
+        while len(pending):
+            objective, radius = self._first if count == _FIRST_HINGES else self._tabulate(count)
+            points[pending] = solve(objective, slopes[pending], run)
+            pending = pending[~(np.linalg.norm(points[pending], axis=1) <= radius)]
+            if len(pending) and radius == math.inf:
+                raise DataError(
+                    "The loss has no minimum for some draws. Rescale extreme columns, or give the "
+                    'coefficients a proper prior; cov_type="posterior" shows the uncorrected fit.'
+                )
+            count *= 4
+        return centre.mean + points @ self._factor.T
+
+    @functools.cached_property
+    def _unit(self) -> float:
+        """What the objective is multiplied by, so that its perturbations are about standard normal."""
+        return math.sqrt(len(self._factor)) / float(np.linalg.norm(self._factor.T @ self._gradient_root))
+
+    @functools.cached_property
+    def _slope(self) -> Floats:
+        """The gradient of minus the log posterior at the centre."""
+        centre, slope = self.centre, -self._pull
+        for k, tau in enumerate(centre.part.problem.tau):
+            score = centre.columns[k].weights * (tau - (centre.residuals[k] < 0))
+            slope -= score @ centre.columns[k].X @ centre.maps[k] / centre.scale[k]
+        return slope
+
+    @functools.cached_property
+    def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:
+        """Each level's tails, with weights in proportion to the design effect, as the perturbations are."""
+        centre, independent = self.centre, np.zeros_like(self._middle)
+        for k, tau in enumerate(centre.part.problem.tau):
+            root = np.linalg.solve(centre.columns[k].whitener, centre.maps[k])
+            independent += root.T @ root * tau * (1 - tau) / centre.scale[k] ** 2
+        effect = max(1.0, np.diag(np.linalg.solve(independent + self._prior, self._middle)).mean())
+        found = map(Anchors.ladder, self._anchors, centre.residuals, centre.scale)
+        return [(X, heights, effect * weights) for X, heights, weights in found]
+
+    @functools.cached_property
+    def _first(self) -> tuple[Objective, float]:
+        return self._tabulate(_FIRST_HINGES)
+
+    def _tabulate(self, count: int) -> tuple[Objective, float]:
+        """The objective with the `count` nearest rows and every rung, and the radius within which it is exact."""
+        centre, distances = self.centre, self._distances
+        radius = float(np.partition(distances.ravel(), count)[count]) if count < distances.size else math.inf
+        pieces = []
+        for k, (columns, residual) in enumerate(zip(centre.columns, centre.residuals, strict=True)):
+            rows = np.flatnonzero(distances[k] < radius)
+            signed = columns.X[rows] * np.where(residual[rows] < 0, -1, 1)[:, None]
+            own = (signed, np.abs(residual[rows]), columns.weights[rows])
+            for X, heights, weights in (own, self._ladders[k]):
+                z = X @ (centre.maps[k] @ self._factor)
+                norms = np.maximum(np.linalg.norm(z, axis=1), 1e-150)
+                pieces.append((z / norms[:, None], heights / norms, weights * norms / centre.scale[k]))
+        direction, distance, weight = sorted_and_merged(*map(np.concatenate, zip(*pieces, strict=True)))
+        curvature = self._factor.T @ self._prior @ self._factor
+        return Objective.of(direction, distance, weight * self._unit, curvature * self._unit), radius

@@ -1,0 +1,49 @@
+"""Normal perturbations of the score, joint across levels, for a fit in which some levels follow the loss."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from bqreg.design import Floats
+from bqreg.laplace.correction.centre import Centre
+from bqreg.laplace.correction.following.follower import Follower
+from bqreg.laplace.correction.sandwich import whiten
+from bqreg.numerics.matrices import symmetric_power
+
+import os
+_OWN = float(os.environ.get("OWN", 1))
+_BETWEEN = float(os.environ.get("BETWEEN", 1.25))
+
+
+def sandwich_deviations(
+    centres: list[Centre], followers: list[Follower], middle: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """How far the sandwich moves θ, (`count`, M), under perturbations with the variance `middle` (M, M).
+
+    Following the loss adds the noise of the rows that change sides, which is independent from level to level.
+    So where it is followed, the perturbations are smaller by that much, and more alike across levels.
+    """
+    whitener, bread, apart = np.zeros((3, *middle.shape))
+    for centre in centres:
+        block = np.ix_(centre.part.free, centre.part.free)
+        own = centre.root.T @ middle[block] @ centre.root
+        whitener[block] = symmetric_power(own, -0.5) @ centre.root.T
+        bread[block] = centre.root @ symmetric_power(own, 0.5)
+    for follower in followers:
+        block = np.ix_(follower.centre.part.free, follower.centre.part.free)
+        every, across = (whitener[block] @ own @ whitener[block].T for own in follower.crossing_variances())
+        identity = np.eye(len(every))
+        bread[block] = bread[block] @ symmetric_power(identity + _OWN * across, -0.5)
+        apart[block] = identity - np.linalg.inv(identity + _BETWEEN * every)
+    root = symmetric_power(whitener @ middle @ whitener.T - apart, 0.5)
+    for centre in centres:
+        rows = root[centre.part.free]
+        root[centre.part.free] = symmetric_power(rows @ rows.T, -0.5) @ rows
+    return _even_normals(count, len(middle), rng) @ (bread @ root).T
+
+
+def _even_normals(count: int, size: int, rng: np.random.Generator) -> Floats:
+    """Standard normal draws in opposite pairs, evenly spread along each axis and uncorrelated."""
+    half = -(-count // 2)
+    scores = np.tile(ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half)), (size, 1))
+    scores = rng.permuted(scores, axis=1).T * rng.choice([-1.0, 1.0], (half, size))
+    return whiten(np.vstack([scores, -scores]))[:count]
