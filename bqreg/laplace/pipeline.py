@@ -7,7 +7,7 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
-from bqreg.errors import BqregError
+from bqreg.errors import BqregError, Caution
 from bqreg.fit import Fit, GroupDraws
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.problem import Assembly, largest_term
@@ -16,6 +16,7 @@ from bqreg.laplace.assembly.variances import group_covariance, variance_draws
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
+from bqreg.laplace.correction import short_groups
 from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.correction.following import estimates
 from bqreg.laplace.response import Response
@@ -49,13 +50,7 @@ def estimate(
     terms, units = assembly.design.terms, assembly.units
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
     raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
-    correction.apply(cov_type, clusters, run.branch(1))
-    doubts = [*calibration.cautions, *response.cautions(correction)]
-    if correction.following is None:
-        coefficients, centre = assembly.coefficients(draws.flat, len(terms.columns)), None
-    else:
-        coefficients, centre = estimates.coefficients(assembly, correction.following, draws.flat)
-        doubts += cautions.points(assembly, estimates.single_points(assembly, coefficients), response.ties_advice)
+    coefficients, centre, doubts = _correct(response, correction, cov_type, clusters, run.branch(1))
     if clusters is not None:
         doubts += cautions.few_clusters(len(np.unique(clusters)))
     if not all(variational.settled):
@@ -78,13 +73,31 @@ def estimate(
         groups=tuple(_group_draws(assembly, t, draws, raw) for t in range(len(terms.groups))),
         variances=variance_draws(assembly, draws.hyper, np.arange(len(spec.tau))),
         edf=edf,
-        cautions=(*spec.cautions, *doubts),
+        cautions=(*spec.cautions, *calibration.cautions, *doubts),
         inclusion=inclusion(assembly.pools, terms, posterior),
     )
     if method == "vb":
         n_terms = np.resize(assembly.problem.weights.sum(axis=1), len(spec.tau)).sum()
         fit = replace(fit, lower_bound=pilot.approximation.lower_bound() - n_terms * math.log(units.scale))
     return fit, correction
+
+
+def _correct(
+    response: Response, correction: Correction, cov_type: str, clusters: Ints | None, run: Run
+) -> tuple[Floats, Floats | None, list[Caution]]:
+    """Correct the draws in place. Return them as coefficients, with `Fit.estimate` and the doubts."""
+    assembly, flat = correction.assembly, correction.draws.flat
+    adjustment = None if cov_type == "posterior" else short_groups.adjustment(correction)
+    correction.apply(cov_type, clusters, run)
+    doubts = response.cautions(correction)
+    if correction.following is not None:
+        coefficients, centre = estimates.coefficients(assembly, correction.following, flat)
+        single = estimates.single_points(assembly, coefficients)
+        return coefficients, centre, doubts + cautions.points(assembly, single, response.ties_advice)
+    if adjustment is not None:
+        adjustment.apply(flat, run.branch(1).generator())
+    coefficients = assembly.coefficients(flat, len(assembly.design.terms.columns))
+    return coefficients, None, doubts + (adjustment.cautions(assembly, coefficients) if adjustment else [])
 
 
 def _check_options(assembly: Assembly, method: str, run: Run, cov_type: str) -> None:

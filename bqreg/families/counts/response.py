@@ -175,5 +175,9 @@ class CountCorrection(Correction):
         absorbed = replace(rows, correlation=typical, size=(weights * np.sqrt(leverage))[None])
         return scores.empirical_variance(problem, rows, 0) + scores.model_variance(problem, absorbed)
 
-    def _row_clusters(self, clusters: Ints) -> Ints:
-        return clusters[self._source]
+    @property
+    def observations(self) -> Floats:
+        return self._original.copies
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return values[self._source]

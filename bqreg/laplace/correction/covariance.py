@@ -31,7 +31,7 @@ class Correction:
 
     def __init__(self, calibration: Calibration, draws: Draws) -> None:
         self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
-        self._overcounts = calibration.overcounts
+        self.overcounts = calibration.overcounts
         self.mean, self.scale = draws.flat.mean(axis=0), draws.scale.mean(axis=(0, 1))
 
     @functools.cached_property
@@ -61,7 +61,7 @@ class Correction:
         """A prior counted c times has c times the precision, and its gradient has c² times the variance."""
         parts = (
             sandwich.component_precision(self.problem, self.draws, c, weighted=power > 1)
-            * self._overcounts.get(c, 1.0) ** power
+            * self.overcounts.get(c, 1.0) ** power
             for c in range(len(self.problem.components))
         )
         rows = sandwich.row_precision(self.problem, self.draws)
@@ -196,10 +196,15 @@ class Correction:
         if clusters is None:
             return np.ones(self.problem.n_free)
         mapped, df = self.problem.map.tocoo(), np.ones(self.problem.n_free)
-        by_level = scores.cluster_df(self.row_scores.score, self._row_clusters(clusters))
+        by_level = scores.cluster_df(self.row_scores.score, self.by_row(clusters))
         np.maximum.at(df, mapped.col, by_level[mapped.row // self.problem.width])
         return stdtrit(df, 0.975) / ndtri(0.975)
 
-    def _row_clusters(self, clusters: Ints) -> Ints:
-        """The cluster of each of the problem's rows, given those of the design's."""
-        return clusters
+    @property
+    def observations(self) -> Floats:
+        """How many independent observations each of the design's rows stands for."""
+        return self.assembly.copies
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """`values` for each of the design's rows, as values for each of the problem's."""
+        return values

@@ -1,0 +1,133 @@
+"""A jackknife for the bias of slopes beside the effects of short groups.
+
+The noise in a group's effect blurs its residuals, which pulls a tail's slopes towards the median's. Variational
+fits that each leave out a fifth of every group have more of that blur, by an amount that follows from how far
+the effects are shrunk. The change in the slopes is extrapolated back to no blur.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.matrices import weighted_gram
+from bqreg.samplers.problem import Problem
+from bqreg.samplers.variational.ascent import Ascent
+
+_FOLDS = 5
+_TOLERANCE = 2e-4  # of the variational fits, whose errors the extrapolation multiplies
+_LONGEST = 12.0  # extrapolation, in units of the change that the folds show
+# Where the errors' spread trebles across the rows, the bias is about an eighth of `exposure` standard errors.
+_EXPOSED = 2.0
+_MEDIAN_SHIFT = 0.25  # in standard deviations: how far skewness may put the median from the mean
+
+
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """What to add to the `free` parameters, and each group's influence (G, free) `before` and `after` that."""
+
+    free: Ints
+    shift: Floats
+    before: Floats
+    after: Floats
+
+
+def is_exposed(problem: Problem, mean: Floats) -> bool:
+    """Whether the effects, whose variances `problem` holds, are so many that the bias could matter."""
+    effects = np.zeros(len(problem.tau))
+    for component in problem.components:
+        assert component.held is not None
+        own = mean[component.units]
+        # With learnt variances, this is the effective number of effects.
+        shares = np.zeros(problem.n_free)
+        shares[component.units] = own @ component.held * own
+        effects += ((problem.map != 0) @ shares).reshape(len(effects), -1).sum(axis=1)
+    beyond = np.minimum(problem.tau, 1 - problem.tau) * problem.weights.sum(axis=1)
+    exposure = effects * np.maximum(np.abs(ndtri(problem.tau)), _MEDIAN_SHIFT) / np.sqrt(beyond)
+    return bool(exposure.max() > _EXPOSED)
+
+
+def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
+    """(folds, n) the share of each row that each fold keeps.
+
+    A group's observations are dealt out in turn, in a scrambled order of their responses. The folds thus
+    depend neither on the seed nor on the order of the rows.
+    """
+    scramble = np.random.default_rng(0).permutation(len(y))[np.argsort(np.lexsort((groups, y)))]
+    order = np.lexsort((scramble, groups))
+    ends = np.empty(len(y))
+    ends[order] = np.cumsum(copies[order])
+
+    def dealt(position: Floats) -> Floats:
+        return position // _FOLDS + np.clip(position % _FOLDS - np.arange(_FOLDS)[:, None], 0, 1)
+
+    return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
+
+
+def bias(problem: Problem, groups: Ints, kept: Floats) -> Bias:
+    """The correction of the dense columns, for folds that have `kept` (folds, n) of each row.
+
+    The problem has σ and its variances fixed, and no components but those of group effects.
+    """
+    p = problem.X.shape[2]
+    maps = [problem.level_map(k)[:p] for k in range(len(problem.tau))]
+    free = np.unique(np.concatenate([own.indices for own in maps]))
+    dense_maps = np.array([own[:, free].toarray() for own in maps])
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+
+    def summary(ascent: Ascent) -> Floats:
+        """The estimate, and below it each group's influence."""
+        ascent.solve(_TOLERANCE)
+        own, scores = ascent.bound.problem, np.zeros((members.shape[0], len(free)))
+        below = ndtr(-own.residuals(ascent.mean) / np.sqrt(np.maximum(ascent.point.variance, 1e-300)))
+        for k, tau in enumerate(own.tau):
+            X, _, weights = own.level(k)
+            scores += members @ (X * (weights * (tau - below[k]))[:, None]) @ dense_maps[k] / ascent.scale[k]
+        return np.vstack([ascent.mean[free], scores @ ascent.covariance_with(free)[:, free]])
+
+    whole = Ascent(problem)
+    full, change = summary(whole), np.zeros((members.shape[0] + 1, len(free)))
+    for shares in kept:
+        ascent = copy.copy(whole)
+        ascent.restate(replace(problem, weights=problem.weights * shares))
+        change += (full - summary(ascent)) / len(kept)
+    change = _extrapolation(whole) * change @ _slopes_only(problem, dense_maps).T
+    return Bias(free, change[0], full[1:], full[1:] + change[1:])
+
+
+def _extrapolation(ascent: Ascent) -> float:
+    """The blur of all the rows, over what a fold adds to it.
+
+    An effect whose rows give the share λ of its precision has the variance 1 - λ, in units of its prior's. A
+    fold has the same with four fifths of λ. With no shrinkage, this gives the usual factor of 4.
+    """
+    bound, problem, blur = ascent.bound, ascent.bound.problem, np.zeros(2)
+    rows = np.bincount(problem.group_columns.ravel(), minlength=problem.width)
+    rows = (problem.map != 0).T @ np.tile(rows, len(problem.tau))
+    for component, slots in zip(problem.components, bound.slots, strict=True):
+        assert component.held is not None
+        size = component.units.shape[1]
+        left = np.einsum("uab,ab->u", ascent.point.gaussian.inverse[slots], component.held) / size
+        left = np.minimum(left, 1)
+        weights = rows[component.units].mean(axis=1) * np.trace(np.linalg.inv(component.held))
+        blur += weights @ np.transpose([left, left / (1 - (1 - left) / _FOLDS)])
+    return min(_LONGEST, blur[0] / max(blur[1] - blur[0], 1e-300))
+
+
+def _slopes_only(problem: Problem, dense_maps: Floats) -> Floats:
+    """The map that takes out of a change of the parameters whatever it does to a level's mean fit.
+
+    The choice of σ already balances the bias of that mean.
+    """
+    centred = dense_maps.copy()
+    for k, level_map in enumerate(centred):
+        X, _, weights = problem.level(k)
+        means = weights @ X / weights.sum()
+        constant = np.linalg.lstsq(weighted_gram(X, weights) / weights.sum(), means, rcond=None)[0]
+        if math.isclose(means @ constant, 1, rel_tol=1e-6):
+            level_map -= np.outer(constant, means @ level_map)
+    return np.linalg.lstsq(np.vstack(list(dense_maps)), np.vstack(list(centred)), rcond=None)[0]

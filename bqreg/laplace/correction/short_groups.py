@@ -1,0 +1,116 @@
+"""Apply the jackknife to the draws of a model with group effects."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import Caution, names_in
+from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
+from bqreg.laplace.correction import jackknife
+from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.sandwich import mean_precision, whiten
+from bqreg.samplers.problem import PriorRows, Problem
+
+_WEAKENED = 1e-3  # what prior rows are multiplied by in the jackknife, which would take their pull for bias
+_REMAINING = 12.0  # over the squared rows a group: the bias that remains, as a share of what was removed
+_TOLERATED = 0.5  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """The jackknife's `bias` over all levels, for groups that have a mean of `rows` observations."""
+
+    bias: jackknife.Bias
+    rows: float
+
+    def apply(self, draws: Floats, rng: np.random.Generator) -> None:
+        """Shift `draws` (S, M) in place, and add the variance that the correction has."""
+        bias, own = self.bias, draws[:, self.bias.free]
+        sd = np.maximum(own.std(axis=0), 1e-150)
+        before, after = bias.before / sd, bias.after / sd
+        values, axes = np.linalg.eigh(after.T @ after - before.T @ before)
+        noise = rng.standard_normal(own.shape)
+        noise = whiten(noise - noise.mean(axis=0)) @ (axes * np.sqrt(np.maximum(values, 0))).T
+        draws[:, bias.free] = own + bias.shift + noise * sd
+
+    def cautions(self, assembly: Assembly, coefficients: Floats) -> list[Caution]:
+        """Slopes in which much bias is likely to remain, given the corrected `coefficients` (S, K, p)."""
+        bias, terms = self.bias, assembly.design.terms
+        columns = [j for j in unpenalised_columns(terms).tolist() if j or not terms.has_intercept]
+        levels = np.arange(len(assembly.problem.tau))
+        rows = assembly.problem.map[(levels[:, None] * assembly.problem.width + columns).ravel().astype(int)]
+        forms = rows[:, bias.free].toarray().reshape(len(levels), len(columns), len(bias.free))
+        forms *= (assembly.units.scale / assembly.units.sds[columns])[:, None]
+        noise = (bias.after - bias.before).T @ (bias.after - bias.before)
+        removed = np.abs(forms @ bias.shift) - np.sqrt(np.abs(np.sum(forms @ noise * forms, axis=2)))
+        biased = removed * _REMAINING / self.rows**2 > _TOLERATED * coefficients[..., columns].std(axis=0)
+        names = [terms.columns[j] for j, own in zip(columns, biased.T, strict=True) if own.any()]
+        message = (
+            f"With about {self.rows:.1f} rows a group, the correction for short groups is likely to leave "
+            f"{names_in(names)} biased towards the median's slope at "
+            f"tau={names_in(assembly.problem.tau[biased.any(axis=1)])}. Use a less extreme level, or longer groups."
+        )
+        return [Caution("few_rows", message)] if names else []
+
+
+def adjustment(correction: Correction) -> Adjustment | None:
+    """The correction that the raw draws need, if any."""
+    assembly = correction.assembly
+    columns = np.setdiff1d(unpenalised_columns(assembly.design.terms), assembly.shrunk_columns)
+    has_slopes = len(columns) > assembly.design.terms.has_intercept
+    if not (assembly.groups and has_slopes) or assembly.problem.signs is not None:
+        return None
+    problem, free = _beside_groups(correction, columns)
+    parts = [part for part in problem.split() if jackknife.is_exposed(part.problem, correction.mean[free[part.free]])]
+    if not parts:
+        return None
+    design = assembly.design
+    codes = max((rows.codes for rows in design.groups), key=np.max)
+    copies = correction.observations
+    kept = correction.by_row(jackknife.fold_shares(codes, design.outcome, copies).T).T
+    found = [jackknife.bias(part.problem, correction.by_row(codes), kept) for part in parts]
+    dense = np.concatenate([free[part.free[own.free]] for part, own in zip(parts, found, strict=True)])
+    # As much of the correction applies as the rows, rather than the prior, determine.
+    covariance = np.atleast_2d(np.cov(correction.draws.flat[:, dense].T))
+    share = np.eye(len(dense)) - correction.prior_precision[dense][:, dense] @ covariance
+    before, after = (np.hstack([getattr(own, name) for own in found]) @ share for name in ("before", "after"))
+    bias = jackknife.Bias(dense, np.concatenate([own.shift for own in found]) @ share, before, after)
+    return Adjustment(bias, float(copies.sum()) / (codes.max() + 1))
+
+
+def _beside_groups(correction: Correction, columns: Ints) -> tuple[Problem, Ints]:
+    """The problem of these dense `columns` and the group effects, and the positions of its parameters.
+
+    Other coefficients, σ and the variances are held at their posterior means.
+    """
+    problem, p = correction.problem, correction.problem.X.shape[2]
+    kept = np.concatenate([columns, np.arange(p, problem.width)])
+    level_map = problem.map[(np.arange(len(problem.tau))[:, None] * problem.width + kept).ravel()]
+    free = np.unique(level_map.indices)
+    others = correction.mean.copy()
+    others[free] = 0
+    components = [
+        replace(
+            problem.components[c],
+            units=np.searchsorted(free, problem.components[c].units),
+            held=mean_precision(problem, correction.draws.hyper, c) * correction.overcounts.get(c, 1.0),
+        )
+        for block in correction.assembly.groups
+        for c in block.components
+    ]
+    rows = sparse.csr_array(problem.prior.rows[:, free] * _WEAKENED)
+    rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+    smaller = replace(
+        problem,
+        X=problem.X[:, :, columns],
+        y=problem.residuals(others),
+        map=level_map[:, free],
+        prior=PriorRows(rows, rows @ correction.mean[free], np.full(rows.shape[0], np.inf)),
+        scale=correction.scale,
+        group_columns=problem.group_columns - p + len(columns),
+        components=tuple(components),
+        shrunk=(),
+    )
+    return smaller, free
