@@ -43,7 +43,7 @@ CASES = {
 
 
 def bootstrap(x, y, tau, rng):
-    """The Bayesian bootstrap's interval for the slope. The loss at the best intercept is convex in the slope."""
+    """The Bayesian bootstrap's interval for the slope, by bisection on the loss at the best intercept."""
     weights = rng.exponential(size=(RESAMPLES, len(y)))
     if len(np.unique(x)) == 2:
         ends = [weighted_quantile(y[x == side], weights[:, x == side], tau) for side in (0, 1)]
@@ -85,7 +85,11 @@ def case(name, replications, peer):
         row[f"{label}coverage"] = 100 * np.mean((lower <= truth) & (truth <= upper))
         row[f"{label}width"] = np.median(upper - lower)
     middle = np.ptp(np.quantile(estimates, [0.025, 0.975]))
-    return row | {"range of 95% of estimates": middle, "of all": np.ptp(estimates), "warn": 100 * np.mean(warned)}
+    return row | {
+        "range of 95% of estimates": middle,
+        "of all": np.ptp(estimates),
+        "warn": 100 * np.mean(warned),
+    }
 
 
 def equal_slopes(tau, columns, replications, n=400):
@@ -98,7 +102,11 @@ def equal_slopes(tau, columns, replications, n=400):
         data["y"] = data.sum(axis=1) + rng.normal(size=n)
         result = bqreg.quantreg("y ~ " + " + ".join(names), data, tau).fit(seed=seed, n_jobs=1)
         rejected += result.test_equal_slopes().pvalue < 0.05
-    return {"levels": ", ".join(map(str, tau)), "slopes": columns, "rejected, %": 100 * rejected / replications}
+    return {
+        "levels": ", ".join(map(str, tau)),
+        "slopes": columns,
+        "rejected, %": 100 * rejected / replications,
+    }
 
 
 def main():

@@ -68,10 +68,14 @@ def peers(samples, tau):
     """Bounds (samples, 2, p) by peer, which are NaN where it fails."""
     from statsmodels.regression.quantile_regression import QuantReg
 
-    found = {"statsmodels": [QuantReg(s["y"].to_numpy(), with_intercept(s)).fit(tau).conf_int().T for s in samples]}
+    found = {
+        "statsmodels": [QuantReg(s["y"].to_numpy(), with_intercept(s)).fit(tau).conf_int().T for s in samples]
+    }
     stacked = pd.concat([s.assign(sample=i, one=1.0) for i, s in enumerate(samples)])
     with tempfile.TemporaryDirectory() as name:
-        stacked[["sample", "y", "one", *samples[0].columns[1:]]].to_csv(Path(name, "samples.csv"), index=False)
+        stacked[["sample", "y", "one", *samples[0].columns[1:]]].to_csv(
+            Path(name, "samples.csv"), index=False
+        )
         run(["Rscript", PEERS / "quantreg_intervals.R", name, tau, RESAMPLES])
         for se in ("nid", "boot"):
             found[se] = pd.read_csv(Path(name, f"{se}.csv")).to_numpy(float).reshape(len(samples), 2, -1)
@@ -106,7 +110,9 @@ def report(found):
     for keys in (["table"], ["n", "tau"]):
         table = quiet.groupby(keys)[methods].agg(lambda c: f"{c.mean():.1f} ({c.min():.0f})")
         warned = 100 * found.groupby(keys)["warned"].mean()
-        print_table(table.reindex(warned.index).assign(**{"fits that warn, %": warned}), "Mean (least) coverage, %")
+        print_table(
+            table.reindex(warned.index).assign(**{"fits that warn, %": warned}), "Mean (least) coverage, %"
+        )
     shares = {"coefficients": len(quiet)} | {m: 100 * np.mean(quiet[m] >= 91) for m in methods}
     print_table([shares], "Coefficients without a warning that cover at least 91%, %")
     print_table(quiet.nsmallest(5, "bqreg")[["table", "n", "tau", "term", "bqreg"]], "The worst of them")
@@ -116,7 +122,9 @@ def report(found):
     print(f"Coverage of the others: {found.loc[found['named'] >= 0.5, 'bqreg'].mean():.1f}%")
     fits = found.drop_duplicates(["table", "n", "tau"])
     enough = fits["n"] * np.minimum(fits["tau"], 1 - fits["tau"]) > 29.9
-    print(f"Fits that warn, with 30 or more rows beyond the level: {100 * fits['warned'][enough].mean():.1f}%")
+    print(
+        f"Fits that warn, with 30 or more rows beyond the level: {100 * fits['warned'][enough].mean():.1f}%"
+    )
 
 
 def main():
@@ -129,7 +137,9 @@ def main():
     parser.add_argument("--save", help="a CSV file for the coverage of every coefficient")
     options = parser.parse_args()
     work = itertools.product(TABLES[options.tables].items(), LEVELS)
-    found = pd.concat(Parallel(-1)(delayed(cells)(*table, tau, options) for table, tau in work), ignore_index=True)
+    found = pd.concat(
+        Parallel(-1)(delayed(cells)(*table, tau, options) for table, tau in work), ignore_index=True
+    )
     if options.save:
         found.to_csv(options.save, index=False)
     report(found)

@@ -17,7 +17,9 @@ def simulate(groups, rows, rng):
     """The errors' spread trebles along x, so the slope at tau is 1 + z/2."""
     g = np.repeat(np.arange(groups), rows)
     x = rng.uniform(0, 2, len(g))
-    return pd.DataFrame({"g": g, "x": x, "y": rng.normal(size=groups)[g] + x + (0.5 + 0.5 * x) * rng.normal(size=len(g))})
+    return pd.DataFrame(
+        {"g": g, "x": x, "y": rng.normal(size=groups)[g] + x + (0.5 + 0.5 * x) * rng.normal(size=len(g))}
+    )
 
 
 def cell(groups, rows, tau, options):

@@ -21,15 +21,17 @@ UNSETTLED = Caution(
 )
 
 
-def few_rows(assembly: Assembly) -> list[Caution]:
+def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
     """Few rows beyond a level: in the whole table, or among those that determine one coefficient."""
     tau, names = assembly.problem.tau, assembly.design.terms.columns
-    unbounded = hardly_bounded(assembly, np.flatnonzero(~_thin_levels(assembly)[0]))
+    unbounded = hardly_bounded(assembly, np.flatnonzero(~_thin_levels(assembly)[0]), scale)
     by_columns: dict[tuple[int, ...], list[float]] = {}
     for level, own in zip(tau.tolist(), unbounded, strict=True):
         if own.any():
             by_columns.setdefault(tuple(np.flatnonzero(own).tolist()), []).append(level)
-    found = [f"{names_in(names[j] for j in js)} at tau={names_in(levels)}" for js, levels in by_columns.items()]
+    found = [
+        f"{names_in(names[j] for j in js)} at tau={names_in(levels)}" for js, levels in by_columns.items()
+    ]
     message = (
         f"The data can hardly bound {'; '.join(found)}. So few rows determine such a coefficient that none "
         "may lie beyond the level, and its interval is unreliable. Merge rare categories or pool them with "
@@ -67,7 +69,7 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
 def ties(
     assembly: Assembly, residuals: Floats, scale: Floats, advice: str, followed: Collection[int] = ()
 ) -> list[Caution]:
-    """Levels at which the fit rests on a mass of equal residuals, and whose draws have not `followed` the loss."""
+    """Levels that rest on a mass of equal residuals, and whose draws have not `followed` the loss."""
     problem = assembly.problem
     if assembly.design.terms.n_linear >= len(assembly.design.X):  # the fit may pass through every row
         return []
@@ -80,14 +82,14 @@ def ties(
     return [Caution("ties", message)] if tied else []
 
 
-def points(assembly: Assembly, single: np.ndarray, advice: str) -> list[Caution]:
-    """Levels at which the interval of every coefficient is a `single` point, (K,)."""
+def stuck(assembly: Assembly, levels: np.ndarray, advice: str) -> list[Caution]:
+    """The `levels` (K,) at which perturbing the score leaves every coefficient where it is."""
     message = (
-        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[single])} (ties, or a "
-        "perfect fit), so each interval there is a single point. It holds for the response as it was "
-        f"recorded, and cannot show a change that is smaller than its steps. {advice}"
+        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[levels])} (ties, or a "
+        "perfect fit), so the intervals there have next to no width. They hold for the response as it was "
+        f"recorded, and cannot show an effect that is smaller than its steps. {advice}"
     )
-    return [Caution("ties", message)] if single.any() else []
+    return [Caution("ties", message)] if levels.any() else []
 
 
 def few_clusters(count: int) -> list[Caution]:

@@ -50,7 +50,9 @@ def estimate(
     terms, units = assembly.design.terms, assembly.units
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
     raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
-    coefficients, centre, doubts = _correct(response, correction, cov_type, clusters, run.branch(1))
+    coefficients, centre, doubts = _correct(
+        response, correction, posterior, cov_type, clusters, run.branch(1)
+    )
     if clusters is not None:
         doubts += cautions.few_clusters(len(np.unique(clusters)))
     if not all(variational.settled):
@@ -83,7 +85,12 @@ def estimate(
 
 
 def _correct(
-    response: Response, correction: Correction, cov_type: str, clusters: Ints | None, run: Run
+    response: Response,
+    correction: Correction,
+    posterior: Floats,
+    cov_type: str,
+    clusters: Ints | None,
+    run: Run,
 ) -> tuple[Floats, Floats | None, list[Caution]]:
     """Correct the draws in place. Return them as coefficients, with `Fit.estimate` and the doubts."""
     assembly, flat = correction.assembly, correction.draws.flat
@@ -91,9 +98,9 @@ def _correct(
     correction.apply(cov_type, clusters, run)
     doubts = response.cautions(correction)
     if correction.following is not None:
-        coefficients, centre = estimates.coefficients(assembly, correction.following, flat)
-        single = estimates.single_points(assembly, coefficients)
-        return coefficients, centre, doubts + cautions.points(assembly, single, response.ties_advice)
+        raw = posterior.reshape(-1, *posterior.shape[2:])
+        coefficients, centre, stuck = estimates.coefficients(assembly, correction.following, flat, raw)
+        return coefficients, centre, doubts + cautions.stuck(assembly, stuck, response.ties_advice)
     if adjustment is not None:
         adjustment.apply(flat, run.branch(1).generator())
     coefficients = assembly.coefficients(flat, len(assembly.design.terms.columns))

@@ -61,4 +61,4 @@ class Response:
         """Reasons to doubt the fit."""
         rows, followed = correction.assembly, correction.following.levels if correction.following else []
         tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, followed)
-        return cautions.few_rows(rows) + tied
+        return cautions.few_rows(rows, correction.scale) + tied

@@ -18,7 +18,7 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
+from bqreg.numerics.dense import add_scaled, dot, multiply
 
 _FREE = -1  # in the basis, where no hinge holds an edge
 _TOLERANCE = 1e-9  # a slope this small, per unit of length, counts as level
@@ -104,7 +104,7 @@ def _descend(objective: Objective, state: _State) -> bool:
     used, stiffness = 0, 1.0
     for _ in range(_PIVOTS_PER_PARAMETER * (size + 1)):
         leaving, slope = _choose_step(objective, state)
-        if slope > -_TOLERANCE:
+        if leaving == _FREE:
             return True
         multiply(objective.curvature, step, bend)
         _project(objective.direction, step, state.speed, 0, used)
@@ -128,35 +128,34 @@ def _descend(objective: Objective, state: _State) -> bool:
 def _choose_step(objective: Objective, state: _State) -> tuple[int, float]:
     """Set `step`, of length 1, and return the place in the basis that it frees, with the objective's slope.
 
-    The step mixes the free edges if any descends, and the place is then _FREE. Otherwise it is the steepest
-    edge, whose hinge is put on the side to which the step takes it.
+    If free edges descend, the step mixes them and replaces one. Otherwise it is the steepest edge, whose
+    hinge is put on the side to which the step takes it. At the minimum the place is _FREE.
     """
     step, edges = state.step, state.edges
     multiply(edges, state.gradient, state.slopes)
     for j in range(len(step)):
         step[j] = 0
-    steepest, best, sign = -_TOLERANCE, _FREE, 0.0
-    for j, hinge in enumerate(state.basis):
-        square, slope = dot(edges[j], edges[j]), state.slopes[j]
-        if hinge == _FREE:
-            if slope * slope > _TOLERANCE**2 * square:
-                add_scaled(-slope / square, edges[j], step)
-            continue
-        onwards = slope + objective.weight[hinge]
-        rate = min(onwards, -slope) / math.sqrt(square)
-        if rate < steepest:
-            steepest, best, sign = rate, j, 1.0 if onwards < 0 else -1.0
-    norm = math.sqrt(dot(step, step))
-    if norm > 0:
+    steepest, best, sign, fastest, free = -_TOLERANCE, _FREE, 0.0, _TOLERANCE, _FREE
+    for j in range(len(step)):
+        length, slope, hinge = math.sqrt(dot(edges[j], edges[j])), state.slopes[j], state.basis[j]
+        if hinge != _FREE:
+            onwards = slope + objective.weight[hinge]
+            if min(onwards, -slope) < steepest * length:
+                steepest, best, sign = min(onwards, -slope) / length, j, 1.0 if onwards < 0 else -1.0
+        elif abs(slope) > _TOLERANCE * length:
+            add_scaled(-slope / length**2, edges[j], step)
+            if abs(slope) > fastest * length:
+                fastest, free = abs(slope) / length, j
+    if free != _FREE:
+        length = math.sqrt(dot(step, step))
         for j in range(len(step)):
-            step[j] /= norm
-        return _FREE, min(dot(step, state.gradient), -_TOLERANCE)
-    if best == _FREE:
-        return _FREE, 0.0
-    add_scaled(sign / math.sqrt(dot(edges[best], edges[best])), edges[best], step)
-    state.side[state.basis[best]] = -sign
-    if sign > 0:
-        _add_hinge(objective, state, state.basis[best], 1.0)
+            edges[free, j] = step[j] = step[j] / length
+        return free, dot(step, state.gradient)
+    if best != _FREE:
+        add_scaled(sign / math.sqrt(dot(edges[best], edges[best])), edges[best], step)
+        state.side[state.basis[best]] = -sign
+        if sign > 0:
+            _add_hinge(objective, state, state.basis[best], 1.0)
     return best, steepest
 
 
@@ -263,12 +262,6 @@ def _exchange(objective: Objective, state: _State, leaving: int, met: int) -> No
         for j in range(len(edges)):
             state.entering[j] = objective.direction[j, met]
     multiply(edges, state.entering, products)
-    if leaving == _FREE:
-        largest = -1.0
-        for j, hinge in enumerate(state.basis):
-            share = abs(products[j] * state.slopes[j]) / dot(edges[j], edges[j])
-            if hinge == _FREE and share > largest:
-                largest, leaving = share, j
     state.basis[leaving] = met
     for j in range(len(edges)):
         edges[leaving, j] /= products[leaving]

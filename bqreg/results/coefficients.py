@@ -199,7 +199,9 @@ class CoefficientResult(Result):
                 "Slopes can be compared only across two or more levels, such as tau=[0.25, 0.75]."
             )
         chosen = contrasts.slopes(self._names) if terms is None else self._coefficient_positions(terms)
-        return contrasts.equal_slopes(self._linear_draws[:, levels], self._linear_estimate[levels], self._names, chosen)
+        return contrasts.equal_slopes(
+            self._linear_draws[:, levels], self._linear_estimate[levels], self._names, chosen
+        )
 
     @functools.cached_property
     def _predictor(self) -> Predictor:
@@ -223,7 +225,9 @@ class CoefficientResult(Result):
         axes = self._level_axis | {"term": self._names}
         fit = self._fit
         centre = None if fit.estimate is None else fit.estimate[:, : len(self._names)]
-        return Parameters("coefficients", axes, fit.posterior, self._linear_draws, self._single_level(), centre)
+        return Parameters(
+            "coefficients", axes, fit.posterior, self._linear_draws, self._single_level(), centre
+        )
 
     @functools.cached_property
     def _variances(self) -> Parameters:

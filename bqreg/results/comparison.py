@@ -56,7 +56,9 @@ def side_by_side(
         if not isinstance(result, Result):
             raise BqregError(f"{name!r} is a {type(result).__name__}, not a fitted result. Call fit() first.")
         block = result._blocks[0]
-        table = result._with_level(estimate_table(block.draws, block.estimate, block.index, alpha)[chosen].reset_index())
+        table = result._with_level(
+            estimate_table(block.draws, block.estimate, block.index, alpha)[chosen].reset_index()
+        )
         tables.append(table.set_index([column for column in table.columns if column not in chosen]))
     if len({tuple(table.index.names) for table in tables}) > 1:
         labels = {name: list(table.index.names) for name, table in zip(results, tables)}

@@ -95,7 +95,7 @@ def test_large_values_that_a_column_explains_are_not_outliers(data):
     rows = data.assign(big=np.arange(len(data)) < 4)
     result, warning = fit("y ~ x + big", rows.assign(y=rows["y"] + 1e5 * rows["big"]))
     assert result.params.iloc[-1] == pytest.approx(1e5, abs=3)
-    assert not warning
+    assert "extreme responses" not in warning
 
 
 def test_nearly_as_many_columns_as_rows():

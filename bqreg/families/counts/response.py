@@ -97,7 +97,7 @@ class Count(Response):
 
     def cautions(self, correction: Correction) -> list[Caution]:
         """Too few positive counts, or columns that only zeros bear on."""
-        assembly, found = self.assembly, cautions.few_rows(self.assembly)
+        assembly, found = self.assembly, cautions.few_rows(self.assembly, correction.scale)
         positive = assembly.problem.weights[0] @ (self._counts > 0)
         if positive < _POSITIVE_PER_COLUMN * assembly.n_unshrunk and not self._counts.all():
             message = (

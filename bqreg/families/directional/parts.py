@@ -122,7 +122,9 @@ class Part:
         bread = factors[:, None, None] * to_coefficients.transpose(1, 2, 0) @ covariance
         following, to_coefficients = correction.following, to_coefficients.reshape(problem.n_free, -1)
         deviations = draws.flat - correction.mean if following is None else following.deviations
-        return Fitted(fit, deviations, mean.ravel(), following, to_coefficients, below, bread, covariance, precision)
+        return Fitted(
+            fit, deviations, mean.ravel(), following, to_coefficients, below, bread, covariance, precision
+        )
 
 
 def _rotated_terms(terms: Terms) -> Terms:
@@ -146,7 +148,9 @@ def _rotated_terms(terms: Terms) -> Terms:
     return Terms((", ".join(terms.response),), "plain", tuple(names), tuple(linear))
 
 
-def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier: Floats | None, run: Run) -> Floats:
+def join(
+    parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier: Floats | None, run: Run
+) -> Floats:
     """Corrected draws (B, S, K q) of the B regressions, with the correlations of their joint sandwich.
 
     The errors of an `earlier` fit (S, K, A, D, q) that served as the prior are correlated too. Any other

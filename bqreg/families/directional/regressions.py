@@ -128,7 +128,9 @@ class RegressionsResult(Result):
 
     def _parameters(self) -> Sequence[Parameters]:
         fit, width = self._fit, self._frame.design.X.shape[1]
-        raw, corrected = (fit.regressions.to_paper(draws, width) for draws in (fit.posterior, fit.coefficients))
+        raw, corrected = (
+            fit.regressions.to_paper(draws, width) for draws in (fit.posterior, fit.coefficients)
+        )
         axes, per_regression = self._axes(self._terms), self._axes()
         raw = raw.reshape(*raw.shape[:2], *map(len, axes.values()))
         changed = None if fit.cov_type == "posterior" else corrected

@@ -12,13 +12,15 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.numerics.matrices import inverse_factor, row_norms, weighted_gram
+from bqreg.samplers.problem import Problem
 
 _CHANCE = 0.025
+_RIDGE = 1e-10
 _INFLATION = 25.0  # of a coefficient's variance without those rows, beyond which it is hardly determined
 
 
-def hardly_bounded(assembly: Assembly, levels: Ints) -> np.ndarray:
-    """(K, linear) flags, at the given `levels`. Shrunk coefficients have their prior to bound them.
+def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarray:
+    """(K, linear) flags at the given `levels`, where σ is `scale` (K,), unless a prior does the bounding.
 
     A coefficient that levels share is judged at the most central of them.
     """
@@ -32,17 +34,31 @@ def hardly_bounded(assembly: Assembly, levels: Ints) -> np.ndarray:
     sizes = [int(math.log(_CHANCE) / math.log1p(-min(tau, 1 - tau))) for tau in problem.tau]
     for same in [levels] if len(problem.weights) == 1 else levels[:, None]:
         weights = problem.level(same[0])[2]
-        found = _inflated(X, weights, assembly.copies, forms, [sizes[k] for k in same])
-        flags[np.ix_(same, kept)] = found
+        root = inverse_factor(weighted_gram(X, weights), _RIDGE)
+        found = _inflated(X, root, weights, assembly.copies, forms, [sizes[k] for k in same])
+        for k, own in zip(same.tolist(), found, strict=True):
+            if own.any():
+                variance = np.sum(root**2, axis=1) * scale[k] ** 2 / (problem.tau[k] * (1 - problem.tau[k]))
+                flags[k, kept] = own & (_prior_precision(problem, k)[kept] * variance < 1 / _INFLATION)
     shared = [j for j in kept if assembly.maps.columns[j].size < len(problem.tau)]
     flags[:, shared] &= flags[np.argmin(sizes), shared]
     return flags
 
 
-def _inflated(X: Floats, weights: Floats, copies: Floats, forms: Floats, sizes: list[int]) -> np.ndarray:
-    """(sizes, forms) whether each form in the coefficients is all but lost with that many observations."""
-    flags = np.zeros((len(sizes), len(forms)), bool)
-    root, each = inverse_factor(weighted_gram(X, weights), 1e-10), weights / np.where(copies > 0, copies, 1)
+def _prior_precision(problem: Problem, k: int) -> Floats:
+    """What the prior rows say about each of level k's coefficients, given the others."""
+    by_parameter = np.bincount(problem.prior.rows.indices, problem.prior.rows.data**2, problem.n_free)
+    return (problem.level_map(k) != 0) @ by_parameter
+
+
+def _inflated(
+    X: Floats, root: Floats, weights: Floats, copies: Floats, forms: Floats, sizes: list[int]
+) -> np.ndarray:
+    """(sizes, forms) whether each form in the coefficients is all but lost with that many observations.
+
+    X @ `root` has orthonormal columns under the `weights`.
+    """
+    flags, each = np.zeros((len(sizes), len(forms)), bool), weights / np.where(copies > 0, copies, 1)
     # Observations take no more information with them than the sum of their leverages.
     harmless = (1 - 1 / _INFLATION) / max(sizes)
     if np.linalg.norm(root, 2) ** 2 * (np.einsum("ij,ij->i", X, X) * each).max() < harmless:

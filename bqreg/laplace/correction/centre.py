@@ -124,11 +124,7 @@ class Centre:
             leverage = (columns.X[::stride] @ (columns.whitener @ axes)) ** 2
             fourth = (columns.squares**2 / np.where(columns.copies > 0, columns.copies, 1))[::stride]
             error = np.sqrt(tail * (1 - tail) * stride * (fourth @ leverage**2))
-            excess = (1 - 2 * tail) * np.maximum(shares - tail - SE * error, 0)
+            excess = (1 - 2 * tail) * np.maximum(shares - tail - error, 0)
             root = self.maps[k].T @ np.linalg.solve(columns.whitener.T, axes * np.sqrt(excess))
             gained += root @ root.T / self.scale[k] ** 2
         return gained
-
-
-import os
-SE = float(os.environ.get("SE", 1))

@@ -12,6 +12,7 @@ from bqreg.laplace.correction import sandwich, scores, two_step
 from bqreg.laplace.correction.centre import Centre, level_columns
 from bqreg.laplace.correction.following.plan import Following, followers_for, repeats
 from bqreg.numerics.chains import Run
+from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.problem import Draws, Part, fit_spread
 
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
@@ -91,9 +92,10 @@ class Correction:
         if not problem.is_linear or self.assembly.regularised or problem.n_free > _DENSE_PARAMETERS:
             return []
         columns, centres = level_columns(problem, self.assembly.copies), []
+        precision = (self.curvature + self.prior_precision).toarray() if self.root is None else np.empty(0)
         for part in self._parts:
             block, levels = np.ix_(part.free, part.free), part.levels
-            root = np.linalg.cholesky(self.covariance[block]) if self.root is None else self.root[block]
+            root = self.root[block] if self.root is not None else inverse_factor(precision[block])
             residuals = self.residuals if len(self._parts) == 1 else self.residuals[levels]
             own = [columns[k] for k in levels]
             centres.append(Centre(part, own, self.mean[part.free], root, self.scale[levels], residuals))
@@ -151,7 +153,7 @@ class Correction:
 
         At the mean, a mass of tied rows lies all on one side, and its scores would misstate their variance.
         """
-        residuals, noise = self.residuals.copy(), rng.standard_normal(self.residuals.shape[1])
+        residuals, noise = self.residuals.copy(), rng.normal(size=self.residuals.shape[1:])
         for centre in centres:
             for k, (rows, sd) in zip(centre.part.levels, centre.near, strict=True):
                 residuals[k, rows] += sd * noise[rows]

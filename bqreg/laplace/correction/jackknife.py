@@ -1,8 +1,8 @@
 """A jackknife for the bias of slopes beside the effects of short groups.
 
-The noise in a group's effect blurs its residuals, which pulls a tail's slopes towards the median's. Variational
-fits that each leave out a fifth of every group have more of that blur, by an amount that follows from how far
-the effects are shrunk. The change in the slopes is extrapolated back to no blur.
+The noise in a group's effect blurs its residuals, which pulls a tail's slopes towards the median's.
+Variational fits that each leave out a fifth of every group have more of that blur, by an amount that follows
+from how far the effects are shrunk. The change in the slopes is extrapolated back to no blur.
 """
 
 import copy
@@ -28,7 +28,7 @@ _MEDIAN_SHIFT = 0.25  # in standard deviations: how far skewness may put the med
 
 @dataclass(frozen=True, eq=False)
 class Bias:
-    """What to add to the `free` parameters, and each group's influence (G, free) `before` and `after` that."""
+    """What to add to the `free` parameters, and each group's influence (G, free) `before` and `after`."""
 
     free: Ints
     shift: Floats

@@ -50,7 +50,8 @@ class Adjustment:
         message = (
             f"With about {self.rows:.1f} rows a group, the correction for short groups is likely to leave "
             f"{names_in(names)} biased towards the median's slope at "
-            f"tau={names_in(assembly.problem.tau[biased.any(axis=1)])}. Use a less extreme level, or longer groups."
+            f"tau={names_in(assembly.problem.tau[biased.any(axis=1)])}. Use a less extreme level, or longer "
+            f"groups."
         )
         return [Caution("few_rows", message)] if names else []
 
@@ -63,7 +64,11 @@ def adjustment(correction: Correction) -> Adjustment | None:
     if not (assembly.groups and has_slopes) or assembly.problem.signs is not None:
         return None
     problem, free = _beside_groups(correction, columns)
-    parts = [part for part in problem.split() if jackknife.is_exposed(part.problem, correction.mean[free[part.free]])]
+    parts = [
+        part
+        for part in problem.split()
+        if jackknife.is_exposed(part.problem, correction.mean[free[part.free]])
+    ]
     if not parts:
         return None
     design = assembly.design

@@ -15,7 +15,6 @@ from bqreg.results.tables.report import number
 
 _FACTOR = re.compile(r"\s*([+-])?\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*\s*)?")
 _RANK_TOLERANCE = 1e-7
-_CERTAIN = 0.1  # of a coefficient's spread
 _DRAWS_PER_RESTRICTION = 5
 
 
@@ -130,7 +129,7 @@ def _from_mapping(weights: dict[Any, Any], names: Sequence[str], tau: Floats) ->
 
 
 def equal_slopes(draws: Floats, estimate: Floats, names: Sequence[str], chosen: Sequence[int]) -> WaldTest:
-    """Test that the `chosen` coefficients, with draws (S, K, p) and an estimate (K, p), are the same at every level."""
+    """Test that the `chosen` coefficients of draws (S, K, p) and `estimate` (K, p) do not vary by level."""
     statistic, df, pvalue = _wald(draws[:, :, chosen], estimate[:, chosen])
     if df == 0:
         raise BqregError(
@@ -165,10 +164,6 @@ def _wald(draws: Floats, estimate: Floats) -> tuple[float, int, float]:
             f"{size} draws are too few to test {df} or more differences at once. "
             "Name fewer terms or levels, or fit with more draws."
         )
-    # With ties, every draw may agree on a difference other than zero.
-    certain = np.abs(mean - mean @ directions[free].T @ directions[free]).max(initial=0) > _CERTAIN
-    if certain:
-        return np.inf, df + 1, 0.0
     found = (np.diff(estimate, axis=0) / spread).ravel()
     statistic = float(np.sum((directions[free] @ found / singular[free]) ** 2))
     return statistic, df, float(chdtrc(df, statistic)) if df else np.nan

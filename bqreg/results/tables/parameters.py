@@ -58,7 +58,7 @@ def interval_table(draws: Floats, index: pd.Index, alpha: float = 0.05) -> pd.Da
 
 
 def estimate_table(draws: Floats, estimate: Floats, index: pd.Index, alpha: float = 0.05) -> pd.DataFrame:
-    """The `interval_table` around `estimate`, with the standard error `se` and the share of draws above zero."""
+    """The `interval_table` of an `estimate`, with its standard error and the share of draws above zero."""
     table = interval_table(draws, index, alpha).assign(mean=estimate)
     table.insert(1, "se", draws.std(axis=0, ddof=1))
     table["prob_positive"] = (draws > 0).mean(axis=0)

@@ -12,14 +12,17 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.calibration.density import weighted_quantiles
 from bqreg.laplace.correction.centre import Columns
 from bqreg.numerics.matrices import row_norms
 
 _ANCHORS_PER_COLUMN = 8
 _CHUNK_VALUES = 2**20
 _NEIGHBOUR = 0.5  # of an anchor's own leverage, that a row's entry in the hat matrix must reach
-# How far each rung lies past the outermost response, in units of that response's distance from the fit or of
-# a typical residual, whichever is larger; and its weight, in rows for each column.
+_CHANCE = 0.025
+# How far each rung lies past the outermost response, in units of that response's distance from the fit, of
+# how far short it may fall, or of a typical residual, whichever is largest; and its weight, in rows for each
+# column.
 _RUNGS = np.array([0.25, 1, 3, 10, 100, 1e4])
 _RUNG_WEIGHTS = np.array([0.25, 0.5, 0.75, 1.5, 5, 1e6])
 
@@ -71,12 +74,19 @@ class Anchors:
 
         The rungs are at least `least` apart, in the units that `_RUNGS` has.
         """
-        (rows, shares), present = self._chosen, self.columns.weights > 0
-        outermost = np.zeros((2, len(rows)))
+        (rows, shares), weights = self._chosen, self.columns.weights
+        outermost, neighbours = np.zeros((2, len(rows))), np.zeros(len(rows))
         for chunk, hat in self._hat():
-            around = (hat >= _NEIGHBOUR) * (residual[chunk] * present[chunk])[:, None]
+            is_near = (hat >= _NEIGHBOUR) & (weights[chunk, None] > 0)
+            around = is_near * residual[chunk, None]
             outermost = np.maximum(outermost, [around.max(axis=0), -around.min(axis=0)])
-        unit = np.maximum(outermost, max(typical_size(residual[present]), least)).ravel()
+            neighbours += weights[chunk] @ is_near
+        # The outermost of a handful of responses may be as far inside as these quantiles of all residuals.
+        inner = _CHANCE ** (1 / np.maximum(neighbours, 1))
+        short = weighted_quantiles(residual, weights, [*inner, *(1 - inner)]).reshape(2, -1) * [[-1], [1]]
+        unit = np.maximum(
+            np.maximum(outermost, short), max(typical_size(residual[weights > 0]), least)
+        ).ravel()
         X, one_row = self.columns.X[rows], self.columns.squares[rows] / self.columns.weights[rows]
         return (
             np.tile(np.vstack([X, -X]), (len(_RUNGS), 1)),

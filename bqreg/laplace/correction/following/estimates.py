@@ -10,27 +10,26 @@ _DIGITS = 4  # below a coefficient's natural unit, that a round number may have
 _ROUNDING = 1e-8  # of that unit
 
 
-def coefficients(assembly: Assembly, following: Following, theta: Floats) -> tuple[Floats, Floats]:
-    """The draws (S, K, p) of `theta`, and the estimates (K, p).
+def coefficients(
+    assembly: Assembly, following: Following, theta: Floats, raw: Floats
+) -> tuple[Floats, Floats, np.ndarray]:
+    """The draws (S, K, p) of `theta`, the estimates (K, p), and the levels (K,) at which the fit is stuck.
 
     The estimate is the posterior mean, which an outlier cannot move as it can the mean of the draws. With
-    ties it can lie just outside an interval, and the mode then takes its place.
+    ties it can lie just outside an interval, and the mode then takes its place. A coefficient that is stuck
+    on one value gets the slight spread of its `raw` draws (S, K, p), so that its standard error is not 0.
     """
     width, estimate = assembly.problem.width, following.mean.copy()
     draws = _rounded(assembly, assembly.coefficients(theta, width))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    mean = assembly.coefficients(following.mean, width)
+    mean, stuck = raw.mean(axis=0), np.zeros(lower.shape, bool)
     for follower in following.followers:
         part = follower.centre.part
         if ((mean < lower) | (mean > upper))[part.levels].any():
             estimate[part.free] = follower.mode
-    return draws, _rounded(assembly, assembly.coefficients(estimate, width))
-
-
-def single_points(assembly: Assembly, draws: Floats) -> np.ndarray:
-    """(K,) whether no 95% interval of `draws` (S, K, p) has any width beyond rounding error."""
-    widths = np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0)
-    return (widths <= _ROUNDING * _units(assembly)).all(axis=1)
+        stuck[part.levels] = ((upper - lower)[part.levels] <= _ROUNDING * _units(assembly)).all(axis=0)
+    draws[:, stuck] += (raw - mean)[:, stuck]
+    return draws, _rounded(assembly, assembly.coefficients(estimate, width)), np.asarray(stuck.all(axis=1))
 
 
 def _units(assembly: Assembly) -> Floats:

@@ -42,7 +42,7 @@ class Follower:
         for k, tau in enumerate(centre.part.problem.tau):
             gram = weighted_gram(centre.columns[k].X, centre.columns[k].weights)
             curvature += centre.maps[k].T @ gram @ centre.maps[k] * tau * (1 - tau) / centre.scale[k] ** 2
-        return np.linalg.solve(curvature, self._gradient_root)
+        return np.asarray(np.linalg.solve(curvature, self._gradient_root), float)
 
     def crossing_variances(self) -> tuple[Floats, Floats]:
         """The noise (M, M) that rows add to the score by changing sides as the fit moves by one sd.
@@ -54,8 +54,12 @@ class Follower:
         variances = np.zeros((2, *self._middle.shape))
         for k, tau in enumerate(centre.part.problem.tau):
             columns, level_map, scale = centre.columns[k], centre.maps[k], centre.scale[k]
-            crossed = tau * (1 - tau) / scale * row_norms(columns.X, lower_factor(level_map @ self._working_root))
-            for variance, share in zip(variances, (1.0, np.sqrt(1 - self._anchors[k].alignment)), strict=True):
+            crossed = (
+                tau * (1 - tau) / scale * row_norms(columns.X, lower_factor(level_map @ self._working_root))
+            )
+            for variance, share in zip(
+                variances, (1.0, np.sqrt(1 - self._anchors[k].alignment)), strict=True
+            ):
                 gram = weighted_gram(columns.X, columns.squares * crossed * share)
                 variance += level_map.T @ gram @ level_map / scale**2
         return variances[0], variances[1]
@@ -130,7 +134,7 @@ class Follower:
         return self._tabulate(_FIRST_HINGES)
 
     def _tabulate(self, count: int) -> tuple[Objective, float]:
-        """The objective with the `count` nearest rows and every rung, and the radius within which it is exact."""
+        """The objective with the `count` nearest rows and every rung, and how far out it is exact."""
         centre, distances = self.centre, self._distances
         radius = float(np.partition(distances.ravel(), count)[count]) if count < distances.size else math.inf
         pieces = []

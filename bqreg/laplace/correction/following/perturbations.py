@@ -9,9 +9,9 @@ from bqreg.laplace.correction.following.follower import Follower
 from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.matrices import symmetric_power
 
-import os
-_OWN = float(os.environ.get("OWN", 1))
-_BETWEEN = float(os.environ.get("BETWEEN", 1.25))
+# Times the rows that cross as the fit moves by one sd: 0.8 for the noise that they add, and 0.45 because the
+# posterior mean, which averages over that noise, differs less between levels than the minimum does.
+_BETWEEN_LEVELS = 1.25
 
 
 def sandwich_deviations(
@@ -32,8 +32,8 @@ def sandwich_deviations(
         block = np.ix_(follower.centre.part.free, follower.centre.part.free)
         every, across = (whitener[block] @ own @ whitener[block].T for own in follower.crossing_variances())
         identity = np.eye(len(every))
-        bread[block] = bread[block] @ symmetric_power(identity + _OWN * across, -0.5)
-        apart[block] = identity - np.linalg.inv(identity + _BETWEEN * every)
+        bread[block] = bread[block] @ symmetric_power(identity + across, -0.5)
+        apart[block] = identity - np.linalg.inv(identity + _BETWEEN_LEVELS * every)
     root = symmetric_power(whitener @ middle @ whitener.T - apart, 0.5)
     for centre in centres:
         rows = root[centre.part.free]

@@ -10,8 +10,8 @@ from bqreg.laplace.correction.following.anchors import Anchors
 from bqreg.laplace.correction.following.follower import Follower
 from bqreg.laplace.correction.following.perturbations import sandwich_deviations
 from bqreg.numerics.chains import Run
-import os
-_KINKS = float(os.environ.get("KINKS", 30))  # with fewer, the noise in the sandwich's standard errors costs over a point of coverage
+
+_KINKS = 30  # with fewer, the sandwich's standard errors are noisy by a fifth or more
 _MOST_WORK = 3e7  # operations for one minimum, which take about a hundredth of a second
 _LEAST_DISTINCT, _REPEATS = 1000, 4
 _OUTWARD, _BLUR = 1e-9, 1e-11
@@ -62,7 +62,9 @@ class Following:
         mean = np.empty(len(middle))
         for centre in centres:
             mean[centre.part.free] = centre.mean
-        return cls(mean, followers, sandwich_deviations(centres, followers, middle, distinct_draws(count), rng))
+        return cls(
+            mean, followers, sandwich_deviations(centres, followers, middle, distinct_draws(count), rng)
+        )
 
     @property
     def levels(self) -> list[int]:

@@ -1,0 +1,189 @@
+"""Intervals that follow the loss: against order statistics, a linear programme, and their own coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import bqreg
+from bqreg import priors
+from bqreg.laplace import pipeline
+from bqreg.laplace.correction.following import follower
+from bqreg.laplace.response import Response
+from bqreg.numerics.chains import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+QUICK = {"draws": 200, "chains": 2, "n_jobs": 1}
+
+
+def messages(result, kind):
+    return " ".join(caution.message for caution in result.cautions if caution.kind == kind)
+
+
+def ratings(seed, n=2000):
+    rng = np.random.default_rng(seed)
+    columns = {"w": rng.integers(0, 2, n), "y": rng.integers(1, 5, n), "v": rng.uniform(0.5, 2, n)}
+    return pd.DataFrame(columns).assign(g=np.arange(n) // 10)
+
+
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(
+    st.sampled_from([stats.pareto(0.8), stats.norm(), stats.poisson(40), stats.lognorm(2)]),
+    st.sampled_from([(20, 0.5), (100, 0.05), (300, 0.9), (2000, 0.995), (30_000, 0.5)]),
+    st.integers(0, 10**6),
+)
+def test_an_intercept_has_the_interval_of_order_statistics(law, cell, seed):
+    n, tau = cell
+    y = np.sort(law.rvs(n, random_state=seed)).astype(float)
+    found = bqreg.quantreg("y ~ 1", {"y": y[::-1]}, tau).fit(seed=0).conf_int().iloc[0].to_numpy()
+    ranks = stats.binom.ppf([0.025, 0.975], n, tau).astype(int) + [-1, 0]
+    slack = 1 + n // 10_000
+    assert (y[np.maximum(ranks - slack, 0)] - 0.05 <= found).all()
+    assert (found <= y[np.minimum(ranks + slack, n - 1)] + 0.05).all()
+
+
+@pytest.mark.parametrize("first_hinges", [10_000, 20])
+def test_each_draw_solves_the_perturbed_linear_programme(monkeypatch, first_hinges):
+    monkeypatch.setattr(follower, "_FIRST_HINGES", first_hinges)
+    rng, n = np.random.default_rng(0), 200
+    data = pd.DataFrame({"x": rng.normal(size=n), "z": rng.random(n), "w": rng.integers(1, 4, n)})
+    data["y"] = data["x"] + rng.standard_t(3, n)
+    model = bqreg.quantreg("y ~ shared(x) + z", data, [0.3, 0.6], weights="w", prior=priors.Flat())
+    response = Response(model._spec, model._assembly)
+    correction = pipeline.estimate(response, "auto", Run.checked(chains=4), "sandwich", None)[1]
+    problem, deviations = correction.problem, correction.following.deviations[:5]
+    design = np.vstack([problem.X[0] @ level_map for level_map in problem.dense_maps()])
+    weights = (problem.weights / correction.scale[:, None]).ravel()
+    limits = weights[:, None] * (np.repeat(problem.tau, n)[:, None] - [1, 0])
+    for deviation, found in zip(deviations, correction.following.draws(deviations, Run.checked())):
+        gradient = np.linalg.solve(correction.covariance, deviation)
+        dual = optimize.linprog(-np.tile(problem.y[0], 2), A_eq=design.T, b_eq=-gradient, bounds=limits)
+        np.testing.assert_allclose(found, -dual.eqlin.marginals, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "model", "fitting"),
+    [
+        ("y ~ w", {}, {}),
+        ("y ~ w", {}, {"cov_type": "robust"}),
+        ("y ~ w", {}, {"groups": "g"}),
+        ("y ~ w", {}, {"method": "vb"}),
+        ("y ~ w", {"weights": "v", "weight_type": "sampling"}, {}),
+        ("censored(y, lower=1) ~ w", {}, {}),
+        ("log(y) ~ w", {}, {}),
+    ],
+)
+def test_a_rating_shows_no_false_effect(formula, model, fitting):
+    false = 0
+    for seed in range(30):
+        result = bqreg.quantreg(formula, ratings(seed), **model).fit(seed=0, **QUICK, **fitting)
+        lower, upper = result.conf_int().loc["w"]
+        false += not lower <= 0 <= upper
+        assert lower <= result.params["w"] <= upper
+    assert false <= 2
+
+
+def test_a_projection_of_two_ratings_shows_no_false_effect():
+    false = 0
+    for seed in range(15):
+        data = ratings(seed, 600).assign(other=ratings(seed + 100, 600)["y"])
+        model = bqreg.quantreg("cbind(y, other) ~ w", data, 0.25, directions=[[1, 0], [0, 1]])
+        bounds = model.fit(seed=0, **QUICK).conf_int().xs("w", level="term")
+        false += np.sum((bounds["lower"] > 1e-9) | (bounds["upper"] < -1e-9))
+    assert false <= 2
+
+
+def test_a_real_effect_on_a_rating_is_found_and_is_a_whole_step():
+    data = ratings(0).eval("y = y + w")
+    result = bqreg.quantreg("y ~ w", data, 0.4).fit(seed=0)
+    assert result.params.tolist() == [2, 1]
+    assert 0.98 < result.conf_int().loc["w", "lower"] < 1 < result.conf_int().loc["w", "upper"] < 1.02
+    assert "next to no width" in messages(result, "ties")
+
+
+def test_a_small_noisy_category_is_covered():
+    covered, truth = 0, 29 * stats.norm.ppf(0.9)
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        w = 1.0 * (rng.random(600) < 0.15)
+        result = bqreg.quantreg("y ~ w", {"w": w, "y": rng.normal(size=600) * (1 + 29 * w)}, 0.9)
+        lower, upper = result.fit(seed=0, **QUICK).conf_int().loc["w"]
+        covered += lower <= truth <= upper
+    assert 181 <= covered <= 197
+
+
+def test_the_estimate_is_the_posterior_mean_whatever_the_outermost_draws_do():
+    y = np.random.default_rng(0).normal(size=100)
+    y[0] = 1e9
+    result = bqreg.quantreg("y ~ 1", {"y": y}, 0.95).fit(seed=0)
+    estimate = result.posterior["Intercept"].mean()
+    assert result.draws["Intercept"].mean() > 1e6
+    assert 1 < estimate < 3
+    reported = [result.params, result.predict(), result.contrast("Intercept")["mean"], result.tidy()["mean"]]
+    np.testing.assert_allclose([own.iloc[0] for own in reported], estimate)
+
+
+def test_a_prior_bounds_what_the_data_cannot():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=400), "rare": 1.0 * (np.arange(400) < 2)})
+    result = bqreg.quantreg("y ~ rare", data, 0.9, prior={"rare": priors.Normal(0.5, 0.02)}).fit(seed=0)
+    assert result._fit.estimate is not None
+    np.testing.assert_allclose(result.conf_int().loc["rare"], [0.461, 0.539], atol=0.008)
+    assert not messages(result, "few_rows")
+
+
+def test_frequency_weights_are_repeated_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(80), "y": rng.exponential(size=80), "w": rng.integers(1, 5, 80)})
+    weighted = bqreg.quantreg("y ~ x", data, 0.9, weights="w").fit(seed=0, draws=4000)
+    repeated = bqreg.quantreg("y ~ x", data.loc[data.index.repeat(data["w"])], 0.9).fit(seed=1, draws=4000)
+    np.testing.assert_allclose(weighted.bse, repeated.bse, rtol=0.08)
+
+
+def test_levels_that_follow_the_loss_stay_joint_with_those_that_do_not():
+    rng, n = np.random.default_rng(0), 6000
+    model = bqreg.quantreg("y ~ x", {"x": rng.random(n), "y": rng.normal(size=n)}, [0.6, 0.99])
+    draws = model.fit(seed=0, draws=2000).draws
+    assert stats.spearmanr(draws[0.6, "x"], draws[0.99, "x"])[0] == pytest.approx(0.123, abs=0.06)
+    assert stats.shapiro(draws[0.6, "x"].unique()).pvalue > 0.01
+
+
+def test_equal_slopes_are_rejected_as_often_as_the_level_says():
+    pvalues = []
+    for seed in range(150):
+        x, error = np.random.default_rng(seed).normal(size=(2, 400))
+        model = bqreg.quantreg("y ~ x", {"x": x, "y": x + error}, [0.25, 0.5, 0.75])
+        pvalues.append(model.fit(seed=0, **QUICK).test_equal_slopes().pvalue)
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_formula_that_misses_the_quantile_gets_the_variance_of_its_actual_scores():
+    rng, n = np.random.default_rng(0), 40_000
+    x = rng.uniform(-1, 1, n)
+    model = bqreg.quantreg("y ~ x", {"x": x, "y": 2 * x**2 + rng.normal(size=n)}, 0.9)
+    default, robust, papers = (model.fit(seed=0, cov_type=name).bse["x"] for name in (None, "robust", "slba"))
+    assert default == pytest.approx(robust, rel=0.03)
+    assert default > 1.25 * papers
+
+
+@pytest.mark.parametrize("terms", ["x + g", "s(x) + g", "x + g + (1 | site)", "0 + g + x"])
+def test_a_rare_category_is_named_at_the_levels_where_it_cannot_be_bounded(terms):
+    rng, n = np.random.default_rng(0), 1000
+    data = pd.DataFrame({"x": rng.random(n), "y": rng.normal(size=n), "site": np.arange(n) % 10})
+    data["g"] = np.repeat(["a", "b", "rare"], [500, 480, 20])
+    said = messages(bqreg.quantreg(f"y ~ {terms}", data, [0.5, 0.8, 0.9]).fit("vb", seed=0), "few_rows")
+    assert "rare] at tau=0.9." in said
+    assert "b]" not in said
+
+
+def test_one_far_covariate_does_not_make_a_slope_unbounded():
+    engel = bqreg.datasets.load("engel")
+    assert not bqreg.quantreg("foodexp ~ income", engel, [0.1, 0.5, 0.9]).fit(seed=0).cautions
+
+
+def test_a_category_of_one_row_is_as_uncertain_as_one_response():
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=500), "one": 1.0 * (np.arange(500) == 0)})
+    lower, upper = bqreg.quantreg("y ~ one", data).fit(seed=0).conf_int().loc["one"]
+    assert 3.3 < upper - lower < 6
