@@ -1,5 +1,6 @@
 """From a design, levels and priors to the sampler's `Problem`."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError
 from bqreg.laplace.assembly.assignment import Assignment, assign
+from bqreg.laplace.assembly.columns import Columns
 from bqreg.laplace.assembly.components import Block, variance_components
 from bqreg.laplace.assembly.levels import LevelMaps, level_maps
 from bqreg.laplace.assembly.prior_rows import RowBuilder
@@ -59,6 +61,14 @@ class Assembly:
     def shift(self) -> Floats | float:
         """What was taken off each response before it was scaled."""
         return self.units.centre + (0.0 if self.design.offset is None else self.design.offset)
+
+    @functools.cached_property
+    def columns(self) -> list[Columns]:
+        """Each level's, which are one object where the levels have the same."""
+        problem = self.problem
+        distinct = max(len(problem.X), len(problem.weights))
+        found = [Columns(X, weights, self.copies) for X, _, weights in map(problem.level, range(distinct))]
+        return found * (len(problem.tau) // distinct)
 
     def changed(self, **fields: Any) -> "Assembly":
         """The same assembly, with other values for some `fields` of its problem."""
@@ -182,7 +192,7 @@ def _identified_defaults(
     weak = np.setdiff1d(unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"))
     mean_gram = np.zeros((X.shape[1], X.shape[1]))
     for own in weights:
-        gram = (X.T @ X * own[0] if not np.ptp(own) else (X.T * own) @ X) / own.sum()
+        gram = Columns(X, own, own).gram / own.sum()
         n_rows = int(np.count_nonzero(own))
         check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
         mean_gram += gram / len(weights)

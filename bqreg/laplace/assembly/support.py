@@ -6,16 +6,17 @@ test is whether a coefficient is still determined without the k rows that bear m
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bqreg.design import Floats, Ints
+from bqreg.laplace.assembly.columns import RIDGE, Columns
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.numerics.matrices import inverse_factor, row_norms, weighted_gram
+from bqreg.numerics.matrices import inverse_factor, row_norms
 from bqreg.samplers.problem import Problem
 
 _CHANCE = 0.025
-_RIDGE = 1e-10
 _INFLATION = 25.0  # of a coefficient's variance without those rows, beyond which it is hardly determined
 
 
@@ -26,16 +27,17 @@ def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarra
     """
     problem, n_linear = assembly.problem, assembly.design.terms.n_linear
     flags = np.zeros((len(problem.tau), n_linear), bool)
-    kept = np.setdiff1d(np.arange(n_linear), assembly.shrunk_columns)
+    kept = np.delete(np.arange(n_linear), assembly.shrunk_columns)
     if not (kept.size and levels.size) or len(kept) >= problem.X.shape[1]:
         return flags
-    X = problem.X[0] if len(kept) == problem.X.shape[2] else problem.X[0][:, kept]
     forms = assembly.units.forms(np.eye(n_linear))[0][np.ix_(kept, kept)]
     sizes = [int(math.log(_CHANCE) / math.log1p(-min(tau, 1 - tau))) for tau in problem.tau]
     for same in [levels] if len(problem.weights) == 1 else levels[:, None]:
-        weights = problem.level(same[0])[2]
-        root = inverse_factor(weighted_gram(X, weights), _RIDGE)
-        found = _inflated(X, root, weights, assembly.copies, forms, [sizes[k] for k in same])
+        columns = assembly.columns[same[0]]
+        if len(kept) < columns.X.shape[1]:
+            columns = replace(columns, X=columns.X[:, kept])
+        root = inverse_factor(columns.gram, RIDGE)
+        found = _inflated(columns, root, forms, [sizes[k] for k in same])
         for k, own in zip(same.tolist(), found, strict=True):
             if own.any():
                 variance = np.sum(root**2, axis=1) * scale[k] ** 2 / (problem.tau[k] * (1 - problem.tau[k]))
@@ -51,17 +53,16 @@ def _prior_precision(problem: Problem, k: int) -> Floats:
     return (problem.level_map(k) != 0) @ by_parameter
 
 
-def _inflated(
-    X: Floats, root: Floats, weights: Floats, copies: Floats, forms: Floats, sizes: list[int]
-) -> np.ndarray:
+def _inflated(columns: Columns, root: Floats, forms: Floats, sizes: list[int]) -> np.ndarray:
     """(sizes, forms) whether each form in the coefficients is all but lost with that many observations.
 
-    X @ `root` has orthonormal columns under the `weights`.
+    `root` is a factor of the inverse of the columns' cross-products.
     """
-    flags, each = np.zeros((len(sizes), len(forms)), bool), weights / np.where(copies > 0, copies, 1)
+    X, each, copies = columns.X, columns.each, columns.copies
+    flags = np.zeros((len(sizes), len(forms)), bool)
     # Observations take no more information with them than the sum of their leverages.
     harmless = (1 - 1 / _INFLATION) / max(sizes)
-    if np.linalg.norm(root, 2) ** 2 * (np.einsum("ij,ij->i", X, X) * each).max() < harmless:
+    if (np.linalg.norm(root, 2) * columns.lengths.max()) ** 2 * each.max() < harmless:
         return flags
     if (row_norms(X, root) ** 2 * each).max() < harmless:
         return flags

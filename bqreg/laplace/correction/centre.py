@@ -7,43 +7,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms, weighted_gram
-from bqreg.samplers.problem import Part, Problem
+from bqreg.laplace.assembly.columns import Columns
+from bqreg.numerics.matrices import lower_factor, row_norms, weighted_gram
+from bqreg.samplers.problem import Part
 
 _NEAR = 4.0  # posterior standard deviations
 _SAMPLE_ROWS = 20_000
-_RIDGE = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """The columns and weights of a level, with the sums over rows that all levels like it can share."""
-
-    X: Floats
-    weights: Floats
-    copies: Floats
-
-    @functools.cached_property
-    def squares(self) -> Floats:
-        """What each row's score variance is proportional to."""
-        return self.weights**2 / np.where(self.copies > 0, self.copies, 1)
-
-    @functools.cached_property
-    def lengths(self) -> Floats:
-        """The norm of each row."""
-        return np.sqrt(np.einsum("ij,ij->i", self.X, self.X))
-
-    @functools.cached_property
-    def whitener(self) -> Floats:
-        """The F for which X @ F has orthonormal columns, when rows count by `squares`."""
-        return inverse_factor(weighted_gram(self.X, self.squares), _RIDGE)
-
-
-def level_columns(problem: Problem, copies: Floats) -> list[Columns]:
-    """The `Columns` of each level, which are one object where the levels have the same."""
-    distinct = max(len(problem.X), len(problem.weights))
-    found = [Columns(X, weights, copies) for X, _, weights in map(problem.level, range(distinct))]
-    return found * (len(problem.tau) // distinct)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,18 +80,15 @@ class Centre:
         """
         gained = np.zeros((len(self.mean),) * 2)
         for k, tau in enumerate(self.part.problem.tau):
-            if tau == 0.5:
-                continue
             columns, (near, sd) = self.columns[k], self.near[k]
             outward, tail = self.residuals[k] * np.sign(tau - 0.5), min(tau, 1 - tau)
-            beyond = np.where(outward > 0, 1.0, 0.0)
-            beyond[near] = ndtr(outward[near] / sd)
-            rows = np.flatnonzero(beyond)
-            gram = weighted_gram(columns.X[rows], beyond[rows] * columns.squares[rows])
+            rows, doubt = np.flatnonzero(outward > 0), ndtr(outward[near] / sd) - (outward[near] > 0)
+            gram = weighted_gram(columns.X.take(rows, axis=0), columns.squares[rows])
+            gram += weighted_gram(columns.X[near], columns.squares[near] * doubt)
             shares, axes = np.linalg.eigh(columns.whitener.T @ gram @ columns.whitener)
-            stride = max(1, len(beyond) // _SAMPLE_ROWS)
+            stride = max(1, len(outward) // _SAMPLE_ROWS)
             leverage = (columns.X[::stride] @ (columns.whitener @ axes)) ** 2
-            fourth = (columns.squares**2 / np.where(columns.copies > 0, columns.copies, 1))[::stride]
+            fourth = columns.squares[::stride] * columns.each[::stride] ** 2
             error = np.sqrt(tail * (1 - tail) * stride * (fourth @ leverage**2))
             excess = (1 - 2 * tail) * np.maximum(shares - tail - error, 0)
             root = self.maps[k].T @ np.linalg.solve(columns.whitener.T, axes * np.sqrt(excess))

@@ -9,7 +9,7 @@ from scipy.special import ndtri, stdtrit
 from bqreg.design import Floats, Ints
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, two_step
-from bqreg.laplace.correction.centre import Centre, level_columns
+from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.following.plan import Following, followers_for, repeats
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import inverse_factor
@@ -91,7 +91,7 @@ class Correction:
         problem = self.problem
         if not problem.is_linear or self.assembly.regularised or problem.n_free > _DENSE_PARAMETERS:
             return []
-        columns, centres = level_columns(problem, self.assembly.copies), []
+        columns, centres = self.assembly.columns, []
         precision = (self.curvature + self.prior_precision).toarray() if self.root is None else np.empty(0)
         for part in self._parts:
             block, levels = np.ix_(part.free, part.free), part.levels
@@ -166,7 +166,8 @@ class Correction:
             return scores.cluster_variance(self.problem, self.row_scores, clusters, n_linear)
         if cov_type == "robust":
             return scores.empirical_variance(self.problem, self.row_scores, n_linear)
-        return self._model_variance + self._misfit if cov_type == "sandwich" else self._model_variance
+        is_approximate = cov_type == "sandwich" and self._centres and (self.problem.tau != 0.5).any()
+        return self._model_variance + self._misfit if is_approximate else self._model_variance
 
     @functools.cached_property
     def _model_variance(self) -> sparse.csr_array:
@@ -174,10 +175,7 @@ class Correction:
 
     @functools.cached_property
     def _misfit(self) -> sparse.csr_array:
-        size = self.problem.n_free
-        if not self._centres:
-            return sparse.csr_array((size, size))
-        gained = np.zeros((size, size))
+        gained = np.zeros((self.problem.n_free,) * 2)
         for centre in self._centres:
             gained[np.ix_(centre.part.free, centre.part.free)] = centre.misfit_variance()
         return sparse.csr_array(gained)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg.design import Floats, Ints
+from bqreg.laplace.assembly.columns import Columns
 from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.density import weighted_quantiles
-from bqreg.laplace.correction.centre import Columns
 from bqreg.numerics.matrices import row_norms
 
 _ANCHORS_PER_COLUMN = 8
@@ -87,7 +87,7 @@ class Anchors:
         unit = np.maximum(
             np.maximum(outermost, short), max(typical_size(residual[weights > 0]), least)
         ).ravel()
-        X, one_row = self.columns.X[rows], self.columns.squares[rows] / self.columns.weights[rows]
+        X, one_row = self.columns.X[rows], self.columns.each[rows]
         return (
             np.tile(np.vstack([X, -X]), (len(_RUNGS), 1)),
             (outermost.ravel() + np.outer(_RUNGS, unit)).ravel(),

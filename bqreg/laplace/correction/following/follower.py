@@ -40,7 +40,7 @@ class Follower:
         """A factor of the sandwich covariance, if the errors had the Laplace density at the quantile."""
         centre, curvature = self.centre, self._prior.copy()
         for k, tau in enumerate(centre.part.problem.tau):
-            gram = weighted_gram(centre.columns[k].X, centre.columns[k].weights)
+            gram = centre.columns[k].gram
             curvature += centre.maps[k].T @ gram @ centre.maps[k] * tau * (1 - tau) / centre.scale[k] ** 2
         return np.asarray(np.linalg.solve(curvature, self._gradient_root), float)
 

@@ -1,0 +1,52 @@
+"""A level's dense columns and weights, with the sums over their rows that several steps of a fit need."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.numerics.matrices import inverse_factor, weighted_gram
+
+RIDGE = 1e-10  # of a diagonal entry, so that cross-products which rounding made singular have a factor
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Rows X (n, p) with likelihood `weights`, each of which stands for `copies` independent observations."""
+
+    X: Floats
+    weights: Floats
+    copies: Floats
+
+    @functools.cached_property
+    def _is_counted(self) -> bool:
+        return np.array_equal(self.weights, self.copies)
+
+    @functools.cached_property
+    def each(self) -> Floats:
+        """The weight of one observation in each row."""
+        if self._is_counted:
+            return np.broadcast_to(1.0, len(self.X))
+        return self.weights / np.where(self.copies > 0, self.copies, 1)
+
+    @functools.cached_property
+    def squares(self) -> Floats:
+        """What the variance of each row's score is proportional to."""
+        return self.weights if self._is_counted else self.weights * self.each
+
+    @functools.cached_property
+    def lengths(self) -> Floats:
+        """The norm of each row."""
+        return np.sqrt(np.einsum("ij,ij->i", self.X, self.X))
+
+    @functools.cached_property
+    def gram(self) -> Floats:
+        """The cross-products under `weights`."""
+        X, weights = self.X, self.weights
+        return weighted_gram(X, weights) if np.ptp(weights) else X.T @ X * weights[0]
+
+    @functools.cached_property
+    def whitener(self) -> Floats:
+        """The F for which X @ F has orthonormal columns under `squares`."""
+        return inverse_factor(self.gram if self._is_counted else weighted_gram(self.X, self.squares), RIDGE)
