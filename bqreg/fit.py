@@ -21,6 +21,16 @@ SCALE_RULES: dict[ScaleRule, str] = {
 }
 
 
+def estimate_of(draws: Floats, estimate: Floats | None) -> Floats:
+    """The `estimate` that a fit stores, or else the mean of its `draws`."""
+    return draws.mean(axis=0) if estimate is None else estimate
+
+
+def about_estimate(draws: Floats, estimate: Floats | None) -> Floats:
+    """The `draws`, moved so that their mean is the `estimate` that a fit stores."""
+    return draws if estimate is None else draws + (estimate - draws.mean(axis=0))
+
+
 @dataclass(frozen=True, eq=False)
 class GroupDraws:
     """Corrected draws of one group term, whose effects at level k are `level_map[k] @ effects`.

@@ -99,7 +99,7 @@ def _correct(
     doubts = response.cautions(correction)
     if correction.following is not None:
         raw = posterior.reshape(-1, *posterior.shape[2:])
-        coefficients, centre, stuck = estimates.coefficients(assembly, correction.following, flat, raw)
+        coefficients, centre, stuck = estimates.coefficients(assembly, correction.following, raw, flat)
         return coefficients, centre, doubts + cautions.stuck(assembly, stuck, response.ties_advice)
     if adjustment is not None:
         adjustment.apply(flat, run.branch(1).generator())

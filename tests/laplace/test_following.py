@@ -187,3 +187,58 @@ def test_a_category_of_one_row_is_as_uncertain_as_one_response():
     data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=500), "one": 1.0 * (np.arange(500) == 0)})
     lower, upper = bqreg.quantreg("y ~ one", data).fit(seed=0).conf_int().loc["one"]
     assert 3.3 < upper - lower < 6
+
+
+@pytest.mark.parametrize(("terms", "tau"), [("x + w", 0.9), ("x + C(g)", 0.5)])
+def test_few_clusters_keep_intervals_within_the_scale_of_the_response(terms, tau):
+    rng, g = np.random.default_rng(2), np.arange(600) // 20
+    data = pd.DataFrame({"g": g, "w": g % 2, "x": rng.normal(size=600)})
+    data["y"] = data["x"] + rng.normal(size=30)[g] + rng.normal(size=600)
+    result = bqreg.quantreg(f"y ~ {terms}", data, tau).fit(seed=0, groups="g", **QUICK)
+    assert result.bse.max() < 2 * data["y"].std()
+
+
+def test_coupled_levels_that_are_stuck_get_the_warning_and_a_standard_error():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "w": rng.integers(0, 2, 200)})
+    data["y"] = rng.lognormal(size=200) * (rng.random(200) < 0.2)
+    result = bqreg.quantreg("y ~ shared(x) + w", data, [0.1, 0.5, 0.9]).fit(seed=0)
+    assert "tau=0.1, 0.5 " in messages(result, "ties")
+    assert (result.bse > 0).all(axis=None)
+    np.testing.assert_allclose(result.draws[0.1, "x"], result.draws[0.9, "x"], atol=1e-12)
+
+
+def test_joined_slices_of_a_count_keep_their_estimates_inside_their_intervals():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=600), "k": rng.poisson(2, 600)})
+    result = bqreg.quantreg("k ~ local(x, at=[-1, 0, 1], degree=0)", data, [0.3, 0.5, 0.9]).fit(seed=0)
+    table = result.tidy().query("term == 'Intercept'")
+    assert table["mean"].between(table["lower"], table["upper"]).all()
+    assert (table["upper"] - table["lower"] > 1e-4).all()
+
+
+@pytest.mark.parametrize(
+    ("term", "prior", "levels"),
+    [
+        ("rare", {"rare": priors.Differences(0.1)}, "0.9, 0.95"),
+        ("shared(rare, tau=[0.5, 0.9])", None, "0.95"),
+        ("shared(rare)", None, None),
+    ],
+)
+def test_only_levels_that_bound_a_coefficient_bound_it_for_others(term, prior, levels):
+    data = pd.DataFrame(
+        {"y": np.random.default_rng(0).normal(size=1000), "rare": 1.0 * (np.arange(1000) < 8)}
+    )
+    result = bqreg.quantreg(f"y ~ {term}", data, [0.5, 0.9, 0.95], prior=prior).fit(seed=0, **QUICK)
+    said = messages(result, "few_rows")
+    assert f"rare at tau={levels}." in said if levels else not said
+
+
+def test_an_earlier_result_is_a_prior_around_its_estimate():
+    y = np.random.default_rng(1).standard_cauchy(100)
+    earlier = bqreg.quantreg("y ~ 1", {"y": y}, 0.95).fit(seed=0)
+    later = bqreg.quantreg("y ~ 1", {"y": [0.0, 1.0]}, 0.95, prior=earlier, scale=1e9).fit(seed=0, draws=5000)
+    assert abs(earlier.draws.mean() - earlier.params).item() > 0.15 * earlier.bse.item()
+    assert later.posterior.mean().item() == pytest.approx(
+        earlier.params.item(), abs=0.04 * earlier.bse.item()
+    )

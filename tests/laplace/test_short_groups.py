@@ -88,3 +88,12 @@ def test_every_observation_is_left_out_of_one_fold_and_groups_are_dealt_evenly(s
     left_out = (1 - fold_shares(groups, rng.normal(size=60), copies)) * copies
     np.testing.assert_allclose(left_out.sum(axis=0), copies)
     assert np.ptp([np.bincount(groups, fold) for fold in left_out], axis=0).max() <= 1 + 1e-9
+
+
+def test_levels_that_a_tight_prior_ties_stay_tied():
+    model = bqreg.quantreg(
+        "y ~ x + (1 | g)", panel(400, 4), [0.5, 0.9], prior={"x": priors.Differences(0.001)}
+    )
+    result = model.fit(**QUICK)
+    assert np.ptp(result.params.loc["x"]) < 0.005
+    assert 1 < result.params.loc["x", 0.5] < 1 + Z / 2

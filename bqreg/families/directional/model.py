@@ -18,6 +18,7 @@ from bqreg.families.directional.priors import plan_prior, simulate
 from bqreg.families.directional.regressions import RegressionsResult
 from bqreg.families.directional.result import DirectionalResult
 from bqreg.families.directional.slices import plan_slices
+from bqreg.fit import estimate_of
 from bqreg.laplace.assembly.units import check_identified, typical_size
 from bqreg.laplace.correction.covariance import COV_TYPES
 from bqreg.laplace.model import Model
@@ -105,11 +106,9 @@ class DirectionalModel(Model[RegressionsResult]):
         fitted = run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
 
         fits = [one.fit for one in fitted]
-        corrected = [fit.coefficients for fit in fits]
         if joined:
-            together = join(parts, fitted, clusters, self._prior.earlier, run.branch(2))
-            corrected = [one.reshape(corrected[0].shape) for one in together]
-        estimates = [one.coefficients.mean(axis=0) if one.estimate is None else one.estimate for one in fits]
+            fits = join(parts, fitted, clusters, self._prior.earlier, run.branch(2))
+        estimates = [estimate_of(one.coefficients, one.estimate) for one in fits]
         # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
         doubts: dict[str, Caution] = {}
         for part, one in zip(parts, fits, strict=True):
@@ -127,8 +126,8 @@ class DirectionalModel(Model[RegressionsResult]):
             root=self._root,
             jitter=self._jitter,
             posterior=self._stack([one.posterior for one in fits], 3),
-            coefficients=self._stack(corrected, 2),
-            estimate=self._stack(estimates, 1) if any(one.following for one in fitted) else None,
+            coefficients=self._stack([one.coefficients for one in fits], 2),
+            estimate=self._stack(estimates, 1) if any(one.followed for one in fitted) else None,
             scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
             cautions=(*self._cautions, *doubts.values()),
             scale_rules=tuple(dict.fromkeys(one.scale_rule for one in fits if one.scale_rule)),

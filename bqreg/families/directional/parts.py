@@ -12,6 +12,7 @@ from bqreg.families.directional.priors import DirectionalPrior
 from bqreg.fit import Fit
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.correction.following import estimates
 from bqreg.laplace.correction.following.plan import Following, repeats
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
@@ -29,10 +30,9 @@ class Fitted:
     Attributes
     ----------
     deviations
-        The sandwich's draws about the posterior `mean`. That is (K q,), in the fit's coefficients, and
-        `to_coefficients` (M, K q) takes the deviations there.
-    following
-        What turns those draws into minima of the loss, if any level follows it.
+        The sandwich's draws about the posterior mean; `to_coefficients` (M, K q) turns them into the fit's.
+    followed
+        If any level follows the loss: the assembly, its `Following`, and the raw draws (S, K, q).
     below, bread
         Whether each row is below each level's fit, (K, n), and (K, q, M) such that row i's influence is
         its weight times the sum over levels of (τ - below) x_i' bread.
@@ -42,8 +42,7 @@ class Fitted:
 
     fit: Fit
     deviations: Floats
-    mean: Floats
-    following: Following | None
+    followed: tuple[Assembly, Following, Floats] | None
     to_coefficients: Floats
     below: np.ndarray
     bread: Floats
@@ -107,12 +106,10 @@ class Part:
         )
         below = np.zeros((len(problem.tau), len(design.X)), bool)
         below[:, rows] = correction.residuals < 0
-        self.restore(fit.posterior)
-        self.restore(fit.coefficients)
-        if fit.estimate is not None:
-            self.restore(fit.estimate)
-        mean = assembly.coefficients(correction.mean, problem.width)
-        self.restore(mean)
+        following, raw = correction.following, fit.posterior.reshape(fit.coefficients.shape).copy()
+        for coefficients in (fit.posterior, fit.coefficients, fit.estimate):
+            if coefficients is not None:
+                self.restore(coefficients)
 
         linear = replace(assembly, units=replace(units, centre=0.0))
         to_coefficients = linear.coefficients(np.eye(problem.n_free), problem.width)
@@ -120,11 +117,22 @@ class Part:
         rescaling = 1.0 if weights is None else problem.weights.sum() / weights.sum()
         factors = rescaling / (units.scale * correction.scale)
         bread = factors[:, None, None] * to_coefficients.transpose(1, 2, 0) @ covariance
-        following, to_coefficients = correction.following, to_coefficients.reshape(problem.n_free, -1)
+        to_coefficients = to_coefficients.reshape(problem.n_free, -1)
         deviations = draws.flat - correction.mean if following is None else following.deviations
-        return Fitted(
-            fit, deviations, mean.ravel(), following, to_coefficients, below, bread, covariance, precision
-        )
+        followed = None if following is None else (assembly, following, raw)
+        return Fitted(fit, deviations, followed, to_coefficients, below, bread, covariance, precision)
+
+    def refit(self, fitted: Fitted, deviations: Floats, order: Ints, run: Run) -> Fit:
+        """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,)."""
+        fit = fitted.fit
+        if fitted.followed is None:
+            moved = (deviations @ fitted.to_coefficients)[order].reshape(fit.coefficients.shape)
+            return replace(fit, coefficients=fit.coefficients.mean(axis=0) + moved)
+        theta = fitted.followed[1].draws(deviations, run)[order]
+        draws, estimate, _ = estimates.coefficients(*fitted.followed, theta)
+        self.restore(draws)
+        self.restore(estimate)
+        return replace(fit, coefficients=draws, estimate=estimate)
 
 
 def _rotated_terms(terms: Terms) -> Terms:
@@ -150,8 +158,8 @@ def _rotated_terms(terms: Terms) -> Terms:
 
 def join(
     parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier: Floats | None, run: Run
-) -> Floats:
-    """Corrected draws (B, S, K q) of the B regressions, with the correlations of their joint sandwich.
+) -> list[Fit]:
+    """The fits of the regressions, whose draws have the correlations of their joint sandwich.
 
     The errors of an `earlier` fit (S, K, A, D, q) that served as the prior are correlated too. Any other
     prior is independent from one regression to the next.
@@ -192,11 +200,7 @@ def join(
     deviations = np.array([one.deviations[:distinct] for one in fitted])
     coupled = couple(deviations - deviations.mean(axis=1, keepdims=True), joint)
     order = repeats(distinct, count, run.generator())
-    joined = np.empty((len(fitted), count, len(fitted[0].mean)))
-    for one, own, draws in zip(fitted, coupled, joined, strict=True):
-        moved = own if one.following is None else one.following.draws(own, run) - one.following.mean
-        draws[...] = (one.mean + moved @ one.to_coefficients)[order]
-    return joined
+    return [part.refit(one, own, order, run) for part, one, own in zip(parts, fitted, coupled, strict=True)]
 
 
 def _right_inverse(matrix: Floats) -> Floats:

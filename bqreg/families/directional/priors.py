@@ -12,6 +12,7 @@ from bqreg.errors import BqregError
 from bqreg.families.directional.geometry.depth import tukey_median
 from bqreg.families.directional.geometry.directions import Rotations, resolve
 from bqreg.families.directional.regressions import RegressionsResult
+from bqreg.fit import about_estimate
 from bqreg.laplace.assembly.earlier import Earlier, check_same_columns
 from bqreg.laplace.specification import Specification
 from bqreg.priors import Normal
@@ -111,7 +112,8 @@ def _from_result(
     if _ties_levels(spec):
         raise BqregError("With a result as the prior, the intercept and perp must vary freely with tau.")
     levels = [checks.level_position(level, result._fit.tau) for level in spec.tau]
-    return old.rotations, DirectionalPrior(earlier=result._fit.coefficients[:, levels])
+    draws = about_estimate(result._fit.coefficients, result._fit.estimate)
+    return old.rotations, DirectionalPrior(earlier=draws[:, levels])
 
 
 def simulate(prior: PriorRows, size: int, rng: np.random.Generator) -> Floats:

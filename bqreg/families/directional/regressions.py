@@ -13,7 +13,7 @@ from bqreg.errors import BqregError, require
 from bqreg.families.directional.geometry.directions import Rotations
 from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
 from bqreg.families.directional.geometry.kernels import KERNELS
-from bqreg.fit import SCALE_RULES
+from bqreg.fit import SCALE_RULES, estimate_of
 from bqreg.formula import Frame
 from bqreg.results.base import Result
 from bqreg.results.tables import report
@@ -81,7 +81,7 @@ class RegressionsResult(Result):
     @functools.cached_property
     def _estimate(self) -> Floats:
         """The estimates (K, A, D, q), in the coordinates that they were fitted in."""
-        return self._fit.coefficients.mean(axis=0) if self._fit.estimate is None else self._fit.estimate
+        return estimate_of(self._fit.coefficients, self._fit.estimate)
 
     @functools.cached_property
     def _origin(self) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError
+from bqreg.fit import about_estimate
 from bqreg.formula import Frame
 from bqreg.priors import Prior
 from bqreg.results.quantile import QuantileResult
@@ -38,7 +39,7 @@ def as_prior(prior: Any, frame: Frame, tau: Floats) -> Any:
         raise BqregError("A result with smooths or group effects cannot serve as a prior; use a linear one.")
     check_same_columns(prior._frame, frame)
     levels = [checks.level_position(level, prior._fit.tau) for level in tau]
-    return Earlier(prior._fit.coefficients[:, levels])
+    return Earlier(about_estimate(prior._fit.coefficients, prior._fit.estimate)[:, levels])
 
 
 def check_same_columns(earlier: Frame, frame: Frame) -> None:

@@ -23,7 +23,7 @@ _INFLATION = 25.0  # of a coefficient's variance without those rows, beyond whic
 def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarray:
     """(K, linear) flags at the given `levels`, where σ is `scale` (K,), unless a prior does the bounding.
 
-    A coefficient that levels share is judged at the most central of them.
+    Where levels share a coefficient or a constraint ties them, those that bound it may do so for the others.
     """
     problem, n_linear = assembly.problem, assembly.design.terms.n_linear
     flags = np.zeros((len(problem.tau), n_linear), bool)
@@ -32,25 +32,33 @@ def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarra
         return flags
     forms = assembly.units.forms(np.eye(n_linear))[0][np.ix_(kept, kept)]
     sizes = [int(math.log(_CHANCE) / math.log1p(-min(tau, 1 - tau))) for tau in problem.tau]
+    variance = np.zeros(flags.shape)
     for same in [levels] if len(problem.weights) == 1 else levels[:, None]:
         columns = assembly.columns[same[0]]
         if len(kept) < columns.X.shape[1]:
             columns = replace(columns, X=columns.X[:, kept])
         root = inverse_factor(columns.gram, RIDGE)
         found = _inflated(columns, root, forms, [sizes[k] for k in same])
-        for k, own in zip(same.tolist(), found, strict=True):
-            if own.any():
-                variance = np.sum(root**2, axis=1) * scale[k] ** 2 / (problem.tau[k] * (1 - problem.tau[k]))
-                flags[k, kept] = own & (_prior_precision(problem, k)[kept] * variance < 1 / _INFLATION)
-    shared = [j for j in kept if assembly.maps.columns[j].size < len(problem.tau)]
-    flags[:, shared] &= flags[np.argmin(sizes), shared]
+        flags[np.ix_(same, kept)] = found
+        variance[np.ix_(same, kept)] = np.sum(root**2, axis=1)
+    if not flags.any():
+        return flags
+    variance *= (scale**2 / (problem.tau * (1 - problem.tau)))[:, None]
+    flags &= _prior_variance(problem, n_linear) > _INFLATION * variance
+    for j in np.flatnonzero(flags.any(axis=0)).tolist():
+        matrix = assembly.maps.columns[j].matrix
+        bounded = matrix[[k for k in levels if not flags[k, j]]]
+        flags[:, j] &= np.abs(matrix - matrix @ np.linalg.pinv(bounded) @ bounded).max(axis=1) > 1e-8
     return flags
 
 
-def _prior_precision(problem: Problem, k: int) -> Floats:
-    """What the prior rows say about each of level k's coefficients, given the others."""
-    by_parameter = np.bincount(problem.prior.rows.indices, problem.prior.rows.data**2, problem.n_free)
-    return (problem.level_map(k) != 0) @ by_parameter
+def _prior_variance(problem: Problem, n_linear: int) -> Floats:
+    """(K, linear) the variance that the prior rows alone give each coefficient."""
+    forms = problem.map[(np.arange(len(problem.tau))[:, None] * problem.width + np.arange(n_linear)).ravel()]
+    free = np.unique(forms.indices)
+    rows = problem.prior.rows[:, free]
+    root = inverse_factor((rows.T @ rows).toarray() + RIDGE * np.eye(len(free)), 1e-14)
+    return np.sum((forms[:, free] @ root) ** 2, axis=1).reshape(-1, n_linear)
 
 
 def _inflated(columns: Columns, root: Floats, forms: Floats, sizes: list[int]) -> np.ndarray:

@@ -29,6 +29,11 @@ class Centre:
     scale: Floats
     residuals: Floats
 
+    @property
+    def block(self) -> tuple[Ints, ...]:
+        """Where its parameters lie in a matrix over all of them."""
+        return np.ix_(self.part.free, self.part.free)
+
     @functools.cached_property
     def maps(self) -> Floats:
         """Each level's coefficients from the free parameters, (K, p, M)."""

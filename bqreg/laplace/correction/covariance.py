@@ -10,7 +10,7 @@ from bqreg.design import Floats, Ints
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, two_step
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.following.plan import Following, followers_for, repeats
+from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.problem import Draws, Part, fit_spread
@@ -131,14 +131,15 @@ class Correction:
             )
             return
         middle = variance + self._prior_matrix(2)
-        if self._centres and (followers := followers_for(self._centres, middle.toarray())):
-            self._redraw_sides([follower.centre for follower in followers], rng)
+        if self._centres and (hard := hard_centres(self._centres, middle.toarray())):
+            self._redraw_sides(hard, rng)
             middle = self.score_variance(cov_type, clusters) + self._prior_matrix(2)
-            self.following = Following.of(self._centres, followers, middle.toarray(), len(flat), rng)
-            self.following.deviations[...] *= self._widening(clusters)
-            draws = self.following.draws(self.following.deviations, run.branch(0))
-            flat[...] = draws[repeats(len(draws), len(flat), rng)]
-            return
+            if followers := followers_for(hard, dense := middle.toarray()):
+                widening = self._widening(clusters)
+                self.following = Following.of(self._centres, followers, dense, widening, len(flat), rng)
+                draws = self.following.draws(self.following.deviations, run.branch(0))
+                flat[...] = draws[repeats(len(draws), len(flat), rng)]
+                return
         if self.root is None:
             sandwich.correct_sparse(flat, self.curvature + self.prior_precision, middle)
         else:
@@ -151,7 +152,8 @@ class Correction:
     def _redraw_sides(self, centres: list[Centre], rng: np.random.Generator) -> None:
         """Put each row near these fits on a side drawn from its posterior.
 
-        At the mean, a mass of tied rows lies all on one side, and its scores would misstate their variance.
+        At the mean, a mass of tied rows lies all on one side, which would mislead a J that is measured from
+        the rows' scores.
         """
         residuals, noise = self.residuals.copy(), rng.normal(size=self.residuals.shape[1:])
         for centre in centres:
@@ -177,7 +179,7 @@ class Correction:
     def _misfit(self) -> sparse.csr_array:
         gained = np.zeros((self.problem.n_free,) * 2)
         for centre in self._centres:
-            gained[np.ix_(centre.part.free, centre.part.free)] = centre.misfit_variance()
+            gained[centre.block] = centre.misfit_variance()
         return sparse.csr_array(gained)
 
     @functools.cached_property

@@ -15,10 +15,11 @@ from scipy.special import ndtr, ndtri
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.matrices import weighted_gram
-from bqreg.samplers.problem import Problem
+from bqreg.samplers.problem import PriorRows, Problem
 from bqreg.samplers.variational.ascent import Ascent
 
 _FOLDS = 5
+_RIDGE = 1e-3  # in working units; it holds what only the prior determined
 _TOLERANCE = 2e-4  # of the variational fits, whose errors the extrapolation multiplies
 _LONGEST = 12.0  # extrapolation, in units of the change that the folds show
 # Where the errors' spread trebles across the rows, the bias is about an eighth of `exposure` standard errors.
@@ -68,10 +69,12 @@ def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
     return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
 
 
-def bias(problem: Problem, groups: Ints, kept: Floats) -> Bias:
+def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats) -> Bias:
     """The correction of the dense columns, for folds that have `kept` (folds, n) of each row.
 
-    The problem has σ and its variances fixed, and no components but those of group effects.
+    The problem has σ and its variances fixed, no components but those of group effects, and the posterior
+    `mean`. The folds would take the pull of its prior rows for bias, so they are fitted without them. As much
+    of the correction then applies as the rows, rather than the prior, determine.
     """
     p = problem.X.shape[2]
     maps = [problem.level_map(k)[:p] for k in range(len(problem.tau))]
@@ -89,6 +92,10 @@ def bias(problem: Problem, groups: Ints, kept: Floats) -> Bias:
             scores += members @ (X * (weights * (tau - below[k]))[:, None]) @ dense_maps[k] / ascent.scale[k]
         return np.vstack([ascent.mean[free], scores @ ascent.covariance_with(free)[:, free]])
 
+    prior = problem.prior.rows[:, free].toarray()
+    prior = prior.T * problem.prior.precision(mean) @ prior
+    ridge = sparse.eye_array(problem.n_free, format="csr")[free] * _RIDGE
+    problem = replace(problem, prior=PriorRows(ridge, ridge @ mean, np.full(len(free), np.inf)))
     whole = Ascent(problem)
     full, change = summary(whole), np.zeros((members.shape[0] + 1, len(free)))
     for shares in kept:
@@ -96,25 +103,24 @@ def bias(problem: Problem, groups: Ints, kept: Floats) -> Bias:
         ascent.restate(replace(problem, weights=problem.weights * shares))
         change += (full - summary(ascent)) / len(kept)
     change = _extrapolation(whole) * change @ _slopes_only(problem, dense_maps).T
-    return Bias(free, change[0], full[1:], full[1:] + change[1:])
+    share = np.linalg.inv(np.eye(len(free)) + prior @ whole.covariance_with(free)[:, free])
+    return Bias(free, change[0] @ share, full[1:] @ share, (full[1:] + change[1:]) @ share)
 
 
 def _extrapolation(ascent: Ascent) -> float:
     """The blur of all the rows, over what a fold adds to it.
 
-    An effect whose rows give the share λ of its precision has the variance 1 - λ, in units of its prior's. A
-    fold has the same with four fifths of λ. With no shrinkage, this gives the usual factor of 4.
+    The blur is the posterior variance of the effects, whose precision is the prior's plus the rows'. A fold
+    has four fifths of the latter. With no shrinkage, this gives the jackknife's usual factor of 4.
     """
     bound, problem, blur = ascent.bound, ascent.bound.problem, np.zeros(2)
     rows = np.bincount(problem.group_columns.ravel(), minlength=problem.width)
     rows = (problem.map != 0).T @ np.tile(rows, len(problem.tau))
     for component, slots in zip(problem.components, bound.slots, strict=True):
         assert component.held is not None
-        size = component.units.shape[1]
-        left = np.einsum("uab,ab->u", ascent.point.gaussian.inverse[slots], component.held) / size
-        left = np.minimum(left, 1)
-        weights = rows[component.units].mean(axis=1) * np.trace(np.linalg.inv(component.held))
-        blur += weights @ np.transpose([left, left / (1 - (1 - left) / _FOLDS)])
+        whole = ascent.point.gaussian.inverse[slots].reshape(-1, *component.held.shape)
+        fold = np.linalg.inv(np.linalg.inv(whole) * (1 - 1 / _FOLDS) + component.held / _FOLDS)
+        blur += np.einsum("fuaa,ua->f", [whole, fold], rows[component.units])
     return min(_LONGEST, blur[0] / max(blur[1] - blur[0], 1e-300))
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution, names_in
@@ -13,7 +12,6 @@ from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.correction.sandwich import mean_precision, whiten
 from bqreg.samplers.problem import PriorRows, Problem
 
-_WEAKENED = 1e-3  # what prior rows are multiplied by in the jackknife, which would take their pull for bias
 _REMAINING = 12.0  # over the squared rows a group: the bias that remains, as a share of what was removed
 _TOLERATED = 0.5  # standard errors
 
@@ -64,25 +62,18 @@ def adjustment(correction: Correction) -> Adjustment | None:
     if not (assembly.groups and has_slopes) or assembly.problem.signs is not None:
         return None
     problem, free = _beside_groups(correction, columns)
-    parts = [
-        part
-        for part in problem.split()
-        if jackknife.is_exposed(part.problem, correction.mean[free[part.free]])
-    ]
+    mean = correction.mean[free]
+    parts = [part for part in problem.split() if jackknife.is_exposed(part.problem, mean[part.free])]
     if not parts:
         return None
     design = assembly.design
     codes = max((rows.codes for rows in design.groups), key=np.max)
     copies = correction.observations
     kept = correction.by_row(jackknife.fold_shares(codes, design.outcome, copies).T).T
-    found = [jackknife.bias(part.problem, correction.by_row(codes), kept) for part in parts]
+    found = [jackknife.bias(part.problem, mean[part.free], correction.by_row(codes), kept) for part in parts]
     dense = np.concatenate([free[part.free[own.free]] for part, own in zip(parts, found, strict=True)])
-    # As much of the correction applies as the rows, rather than the prior, determine.
-    covariance = np.atleast_2d(np.cov(correction.draws.flat[:, dense].T))
-    share = np.eye(len(dense)) - correction.prior_precision[dense][:, dense] @ covariance
-    before, after = (np.hstack([getattr(own, name) for own in found]) @ share for name in ("before", "after"))
-    bias = jackknife.Bias(dense, np.concatenate([own.shift for own in found]) @ share, before, after)
-    return Adjustment(bias, float(copies.sum()) / (codes.max() + 1))
+    stacked = (np.hstack([getattr(own, name) for own in found]) for name in ("shift", "before", "after"))
+    return Adjustment(jackknife.Bias(dense, *stacked), float(copies.sum()) / (codes.max() + 1))
 
 
 def _beside_groups(correction: Correction, columns: Ints) -> tuple[Problem, Ints]:
@@ -105,14 +96,16 @@ def _beside_groups(correction: Correction, columns: Ints) -> tuple[Problem, Ints
         for block in correction.assembly.groups
         for c in block.components
     ]
-    rows = sparse.csr_array(problem.prior.rows[:, free] * _WEAKENED)
-    rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+    prior = problem.prior
+    used = np.flatnonzero(np.diff(prior.rows[:, free].indptr))
     smaller = replace(
         problem,
         X=problem.X[:, :, columns],
         y=problem.residuals(others),
         map=level_map[:, free],
-        prior=PriorRows(rows, rows @ correction.mean[free], np.full(rows.shape[0], np.inf)),
+        prior=PriorRows(
+            prior.rows[used][:, free], (prior.centre - prior.rows @ others)[used], prior.df[used]
+        ),
         scale=correction.scale,
         group_columns=problem.group_columns - p + len(columns),
         components=tuple(components),

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from bqreg.design import Design, Floats, Ints
-from bqreg.fit import Fit, GroupDraws
+from bqreg.fit import Fit, GroupDraws, estimate_of
 from bqreg.numerics.chains import Run
 from bqreg.numerics.order_statistics import row_bounds
 
@@ -26,7 +26,7 @@ class Predictor:
     @functools.cached_property
     def coefficients(self) -> Floats:
         """The estimates, (K, p)."""
-        return self.fit.coefficients.mean(axis=0) if self.fit.estimate is None else self.fit.estimate
+        return estimate_of(self.fit.coefficients, self.fit.estimate)
 
     @functools.cached_property
     def _effects(self) -> list[Floats]:

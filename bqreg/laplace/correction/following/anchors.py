@@ -23,8 +23,8 @@ _CHANCE = 0.025
 # How far each rung lies past the outermost response, in units of that response's distance from the fit, of
 # how far short it may fall, or of a typical residual, whichever is largest; and its weight, in rows for each
 # column.
-_RUNGS = np.array([0.25, 1, 3, 10, 100, 1e4])
-_RUNG_WEIGHTS = np.array([0.25, 0.5, 0.75, 1.5, 5, 1e6])
+_RUNGS = np.array([0.25, 1, 2, 4, 8, 16, 64, 1e4])
+_RUNG_WEIGHTS = np.array([0.25, 0.5, 0.75, 1.5, 4, 12, 50, 1e6])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,9 @@ class Anchors:
         """Their positions, and the leverage that each stands for."""
         X, whitener = self.columns.X, self.columns.whitener
         leverage = row_norms(X, whitener) ** 2
-        # Equal rows are neighbours in this order, which depends neither on that of the data nor on rounding.
-        order = np.lexsort((X @ np.sqrt(np.arange(2, X.shape[1] + 2)), leverage.astype(np.float32)))
+        # This order keeps a category together, and depends neither on that of the data nor on rounding.
+        ties = X @ np.sqrt(np.arange(2, X.shape[1] + 2))
+        order = np.lexsort((ties, leverage.astype(np.float32), _rarest_category(X, self.columns.weights)))
         running = np.cumsum((leverage * self.columns.squares)[order])
         count = _ANCHORS_PER_COLUMN * X.shape[1]
         places = np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1])
@@ -93,3 +94,15 @@ class Anchors:
             (outermost.ravel() + np.outer(_RUNGS, unit)).ravel(),
             np.outer(_RUNG_WEIGHTS, np.tile(shares * one_row, 2)).ravel(),
         )
+
+
+def _rarest_category(X: Floats, weights: Floats) -> Ints:
+    """For each row, the dummy with the fewest rows that it is among; -1 if there is none."""
+    found, dummies = np.full(len(X), -1), []
+    for j, (low, high) in enumerate(zip(X.min(axis=0), X.max(axis=0), strict=True)):
+        is_high = X[:, j] == high
+        if low < high and (is_high | (X[:, j] == low)).all():
+            dummies.append((weights @ is_high, j, np.flatnonzero(is_high)))
+    for _, j, rows in sorted(dummies, reverse=True):
+        found[rows] = j
+    return found

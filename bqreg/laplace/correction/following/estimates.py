@@ -11,7 +11,7 @@ _ROUNDING = 1e-8  # of that unit
 
 
 def coefficients(
-    assembly: Assembly, following: Following, theta: Floats, raw: Floats
+    assembly: Assembly, following: Following, raw: Floats, theta: Floats
 ) -> tuple[Floats, Floats, np.ndarray]:
     """The draws (S, K, p) of `theta`, the estimates (K, p), and the levels (K,) at which the fit is stuck.
 
@@ -20,16 +20,21 @@ def coefficients(
     on one value gets the slight spread of its `raw` draws (S, K, p), so that its standard error is not 0.
     """
     width, estimate = assembly.problem.width, following.mean.copy()
-    draws = _rounded(assembly, assembly.coefficients(theta, width))
+    draws, followed = assembly.coefficients(theta, width), following.levels
+    draws[:, followed] = _rounded(assembly, draws[:, followed])
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     mean, stuck = raw.mean(axis=0), np.zeros(lower.shape, bool)
     for follower in following.followers:
-        part = follower.centre.part
-        if ((mean < lower) | (mean > upper))[part.levels].any():
-            estimate[part.free] = follower.mode
-        stuck[part.levels] = ((upper - lower)[part.levels] <= _ROUNDING * _units(assembly)).all(axis=0)
-    draws[:, stuck] += (raw - mean)[:, stuck]
-    return draws, _rounded(assembly, assembly.coefficients(estimate, width)), np.asarray(stuck.all(axis=1))
+        if ((mean < lower) | (mean > upper))[follower.centre.part.levels].any():
+            estimate[follower.centre.part.free] = follower.mode
+    stuck[followed] = (upper - lower)[followed] <= _ROUNDING * _units(assembly)
+    # A coefficient that a constraint ties across levels takes the spread at all of them, or at none.
+    is_free = np.array([own.varies_freely for own in assembly.maps.columns])
+    spread = stuck & (is_free | stuck.all(axis=0))
+    draws[:, spread] += (raw - mean)[:, spread]
+    estimates = assembly.coefficients(estimate, width)
+    estimates[followed] = _rounded(assembly, estimates[followed])
+    return draws, estimates, np.asarray(stuck.all(axis=1))
 
 
 def _units(assembly: Assembly) -> Floats:

@@ -15,6 +15,8 @@ from bqreg.numerics.simplex import Objective, solve
 from bqreg.samplers.screened.hinges import sorted_and_merged
 
 _FIRST_HINGES = 10_000
+_SCOUTS = 32
+_STILL = 1e-7  # in u: minima this close together are one point
 _FLOOR = 0.25  # of the working model's covariance, since the sandwich may collapse at ties
 
 
@@ -28,6 +30,7 @@ class Follower:
     def __init__(self, centre: Centre, anchors: list[Anchors], middle: Floats) -> None:
         problem = centre.part.problem
         self.centre, self._anchors, self._middle = centre, anchors, middle
+        self._tables: dict[int, tuple[Objective, float]] = {}
         self._pull, self._prior = problem.prior.dense().quadratic(centre.mean)
         covariance = centre.root @ centre.root.T
         values, axes = np.linalg.eigh(centre.root.T @ middle @ centre.root)
@@ -77,23 +80,42 @@ class Follower:
     @property
     def work(self) -> float:
         """About how many operations one minimum takes."""
-        size = len(self._factor)
-        return size**2 * float(size + np.count_nonzero(self._distances < math.sqrt(size) + 1))
+        return len(self._factor) ** 2 * float(len(self._factor) + self._within_reach)
+
+    @functools.cached_property
+    def _within_reach(self) -> int:
+        """The number of rows that a typical minimum might cross."""
+        return int(np.count_nonzero(self._distances < math.sqrt(len(self._factor)) + 1))
 
     @functools.cached_property
     def mode(self) -> Floats:
         """The minimum without any perturbation, (M,)."""
-        return self.minima(np.zeros((1, len(self._factor))), Run.checked(n_jobs=1, progress=False))[0]
+        point = self._solve(np.zeros((1, len(self._factor))), Run.checked(n_jobs=1, progress=False))[0]
+        return self.centre.mean + self._factor @ point
 
     def minima(self, deviations: Floats, run: Run) -> Floats:
-        """The minima (R, M) under the perturbations for which the sandwich moves θ by `deviations` (R, M)."""
-        centre = self.centre
-        gradients = np.linalg.solve(centre.root.T, np.linalg.solve(centre.root, deviations.T)).T
+        """The minima (R, M) under the perturbations for which the sandwich moves θ by `deviations` (R, M).
+
+        A large mass of ties holds the fit in place, and makes each minimum slow to find. So a few doubled
+        perturbations go first, and if none of them moves the fit, the others are not tried.
+        """
+        centre, scouts = self.centre, 2 * deviations[: _SCOUTS // 2]
+        every = np.vstack([scouts, -scouts, deviations])
+        inverse = np.linalg.inv(centre.root)
+        gradients = every @ inverse.T @ inverse
+        if np.ptp(self._solve(gradients[: 2 * len(scouts)], run), axis=0).max() < _STILL:
+            return np.tile(self.mode, (len(deviations), 1))
+        return centre.mean + self._solve(gradients[2 * len(scouts) :], run) @ self._factor.T
+
+    def _solve(self, gradients: Floats, run: Run) -> Floats:
+        """The minima in u. The table of hinges grows for those that lie beyond it."""
         slopes = (self._slope - gradients) @ self._factor * self._unit
         points, pending = np.empty(slopes.shape), np.arange(len(slopes))
-        count = _FIRST_HINGES
+        count = max(_FIRST_HINGES, 2 * self._within_reach)
         while len(pending):
-            objective, radius = self._first if count == _FIRST_HINGES else self._tabulate(count)
+            if count not in self._tables:
+                self._tables[count] = self._tabulate(count)
+            objective, radius = self._tables[count]
             points[pending] = solve(objective, slopes[pending], run)
             pending = pending[~(np.linalg.norm(points[pending], axis=1) <= radius)]
             if len(pending) and radius == math.inf:
@@ -102,7 +124,7 @@ class Follower:
                     'coefficients a proper prior; cov_type="posterior" shows the uncorrected fit.'
                 )
             count *= 4
-        return centre.mean + points @ self._factor.T
+        return points
 
     @functools.cached_property
     def _unit(self) -> float:
@@ -125,13 +147,14 @@ class Follower:
         for k, tau in enumerate(centre.part.problem.tau):
             root = np.linalg.solve(centre.columns[k].whitener, centre.maps[k])
             independent += root.T @ root * tau * (1 - tau) / centre.scale[k] ** 2
-        effect = max(1.0, np.diag(np.linalg.solve(independent + self._prior, self._middle)).mean())
-        found = map(Anchors.ladder, self._anchors, centre.residuals, centre.scale)
-        return [(X, heights, effect * weights) for X, heights, weights in found]
-
-    @functools.cached_property
-    def _first(self) -> tuple[Objective, float]:
-        return self._tabulate(_FIRST_HINGES)
+        independent += self._prior
+        ladders = []
+        for k, level_map in enumerate(centre.maps):
+            X, heights, weights = self._anchors[k].ladder(centre.residuals[k], centre.scale[k])
+            forms = np.linalg.solve(independent, (X @ level_map).T).T
+            actual, usual = (np.sum(forms @ own * forms, axis=1) for own in (self._middle, independent))
+            ladders.append((X, heights, weights * np.maximum(actual / np.maximum(usual, 1e-300), 1)))
+        return ladders
 
     def _tabulate(self, count: int) -> tuple[Objective, float]:
         """The objective with the `count` nearest rows and every rung, and how far out it is exact."""

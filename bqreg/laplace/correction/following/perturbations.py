@@ -24,12 +24,12 @@ def sandwich_deviations(
     """
     whitener, bread, apart = np.zeros((3, *middle.shape))
     for centre in centres:
-        block = np.ix_(centre.part.free, centre.part.free)
+        block = centre.block
         own = centre.root.T @ middle[block] @ centre.root
         whitener[block] = symmetric_power(own, -0.5) @ centre.root.T
         bread[block] = centre.root @ symmetric_power(own, 0.5)
     for follower in followers:
-        block = np.ix_(follower.centre.part.free, follower.centre.part.free)
+        block = follower.centre.block
         every, across = (whitener[block] @ own @ whitener[block].T for own in follower.crossing_variances())
         identity = np.eye(len(every))
         bread[block] = bread[block] @ symmetric_power(identity + across, -0.5)

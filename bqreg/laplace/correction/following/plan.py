@@ -17,17 +17,24 @@ _LEAST_DISTINCT, _REPEATS = 1000, 4
 _OUTWARD, _BLUR = 1e-9, 1e-11
 
 
-def followers_for(centres: list[Centre], middle: Floats) -> list[Follower]:
-    """Followers for the sets of levels whose sandwich is not to be trusted, unless they are too large.
+def hard_centres(centres: list[Centre], middle: Floats) -> list[Centre]:
+    """The sets of levels whose sandwich, with this `middle` (M, M), is not to be trusted.
 
-    A single parameter always has one, since its interval is then exact and costs next to nothing.
+    A single parameter always counts, since following the loss then gives an exact interval for next to
+    nothing.
     """
+    return [
+        centre
+        for centre in centres
+        if len(centre.mean) ** 3 <= _MOST_WORK
+        and (len(centre.mean) == 1 or centre.kinks(middle[centre.block]) < _KINKS)
+    ]
+
+
+def followers_for(centres: list[Centre], middle: Floats) -> list[Follower]:
+    """Followers for those of the `centres` that are not too large."""
     anchors = {id(columns): Anchors(columns) for centre in centres for columns in centre.columns}
-    found = []
-    for centre in centres:
-        own = middle[np.ix_(centre.part.free, centre.part.free)]
-        if len(own) ** 3 <= _MOST_WORK and (len(own) == 1 or centre.kinks(own) < _KINKS):
-            found.append(Follower(centre, [anchors[id(columns)] for columns in centre.columns], own))
+    found = [Follower(own, [anchors[id(c)] for c in own.columns], middle[own.block]) for own in centres]
     return [follower for follower in found if follower.work <= _MOST_WORK]
 
 
@@ -43,11 +50,15 @@ def repeats(distinct: int, count: int, rng: np.random.Generator) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Following:
-    """The posterior `mean` (M,), the `followers`, and the sandwich's `deviations` (R, M) from that mean."""
+    """The posterior `mean` (M,), the `followers`, and the sandwich's `deviations` (R, M) from that mean.
+
+    The draws of each parameter are finally stretched by its `widening` (M,).
+    """
 
     mean: Floats
     followers: list[Follower]
     deviations: Floats
+    widening: Floats
 
     @classmethod
     def of(
@@ -55,6 +66,7 @@ class Following:
         centres: list[Centre],
         followers: list[Follower],
         middle: Floats,
+        widening: Floats,
         count: int,
         rng: np.random.Generator,
     ) -> "Following":
@@ -62,9 +74,8 @@ class Following:
         mean = np.empty(len(middle))
         for centre in centres:
             mean[centre.part.free] = centre.mean
-        return cls(
-            mean, followers, sandwich_deviations(centres, followers, middle, distinct_draws(count), rng)
-        )
+        deviations = sandwich_deviations(centres, followers, middle, distinct_draws(count), rng)
+        return cls(mean, followers, deviations, widening)
 
     @property
     def levels(self) -> list[int]:
@@ -77,10 +88,12 @@ class Following:
         With ties many minima are one point, which may be the truth. They are moved apart and outwards by a
         little more than rounding error, so that an interval that ends there holds it.
         """
-        draws, rng = self.mean + deviations, run.generator()
+        draws, rng = self.mean + deviations * self.widening, run.generator()
         for follower in self.followers:
             free = follower.centre.part.free
             minima = follower.minima(deviations[:, free], run)
             blur = _BLUR * rng.standard_normal(minima.shape)
-            draws[:, free] = minima + _OUTWARD * (minima - follower.mode) + blur
+            draws[:, free] = (
+                follower.mode + (minima - follower.mode) * (self.widening[free] + _OUTWARD) + blur
+            )
         return draws
