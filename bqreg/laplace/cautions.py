@@ -8,7 +8,7 @@ from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.support import hardly_bounded
-from bqreg.laplace.calibration.density import rests_on_ties
+from bqreg.laplace.calibration.density import is_coarse, rests_on_ties
 
 _TAIL_ROWS_PER_COLUMN = 3
 _TAIL_ROWS = 5
@@ -74,10 +74,15 @@ def ties(
     if assembly.design.terms.n_linear >= len(assembly.design.X):  # the fit may pass through every row
         return []
     others = [k for k in range(len(problem.tau)) if k not in followed]
-    tied = [problem.tau[k] for k in others if rests_on_ties(problem, k, residuals[k], scale[k])]
+    tied = [
+        problem.tau[k]
+        for k in others
+        if rests_on_ties(problem, k, residuals[k], scale[k])
+        or (not problem.is_linear and is_coarse(problem, k, residuals[k]))
+    ]
     message = (
-        f"Many responses lie exactly on the fit at tau={names_in(tied)} (ties, or a perfect fit), so the "
-        f"intervals there are too narrow. {advice}"
+        f"Many responses lie exactly on the fit at tau={names_in(tied)}, or on steps beside it (ties, or a "
+        f"perfect fit), so the intervals there may be too narrow. {advice}"
     )
     return [Caution("ties", message)] if tied else []
 

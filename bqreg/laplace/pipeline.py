@@ -101,10 +101,13 @@ def _correct(
         raw = posterior.reshape(-1, *posterior.shape[2:])
         coefficients, centre, stuck = estimates.coefficients(assembly, correction.following, raw, flat)
         return coefficients, centre, doubts + cautions.stuck(assembly, stuck, response.ties_advice)
+    centre, width = correction.mean.copy(), len(assembly.design.terms.columns)
     if adjustment is not None:
         adjustment.apply(flat, run.branch(1).generator())
-    coefficients = assembly.coefficients(flat, len(assembly.design.terms.columns))
-    return coefficients, None, doubts + (adjustment.cautions(assembly, coefficients) if adjustment else [])
+        centre[adjustment.bias.free] += adjustment.bias.shift
+    coefficients = assembly.coefficients(flat, width)
+    doubts += adjustment.cautions(assembly, coefficients) if adjustment else []
+    return coefficients, assembly.coefficients(centre, width) if correction.is_off_centre else None, doubts
 
 
 def _check_options(assembly: Assembly, method: str, run: Run, cov_type: str) -> None:

@@ -242,3 +242,23 @@ def test_an_earlier_result_is_a_prior_around_its_estimate():
     assert later.posterior.mean().item() == pytest.approx(
         earlier.params.item(), abs=0.04 * earlier.bse.item()
     )
+
+
+@pytest.mark.parametrize("term", ["s(x)", "(1 | g)"])
+def test_a_small_noisy_category_is_covered_beside_other_terms(term):
+    covered, truth = 0, 29 * stats.norm.ppf(0.9)
+    for seed in range(80):
+        rng = np.random.default_rng(seed)
+        data = {"w": 1.0 * (rng.random(600) < 0.15), "x": rng.random(600), "g": np.arange(600) % 20}
+        data["y"] = rng.normal(size=600) * (1 + 29 * data["w"])
+        result = bqreg.quantreg(f"y ~ w + {term}", data, 0.9).fit("vb", seed=0, **QUICK)
+        lower, upper = result.conf_int().loc["w"]
+        covered += lower <= truth <= upper
+    assert covered >= 72
+    np.testing.assert_allclose(result.params, result.posterior.mean())
+
+
+def test_a_rating_beside_group_effects_gets_a_warning_and_a_rounded_measurement_does_not():
+    data = ratings(0).eval("rounded = 20 * v + y").round({"rounded": 0})
+    assert messages(bqreg.quantreg("y ~ w + (1 | g)", data).fit("vb", seed=0), "ties")
+    assert not bqreg.quantreg("rounded ~ v + (1 | g)", data).fit("vb", seed=0).cautions

@@ -98,6 +98,7 @@ class IndexModel(AssembledModel[IndexResult]):
         fit = replace(
             fit,
             coefficients=fit.coefficients[..., :width].copy(),
+            estimate=None if fit.estimate is None else fit.estimate[:, :width].copy(),
             raw_coefficients=None if raw is None else raw[..., :width].copy(),
             cautions=(*fit.cautions, *self._cautions(theta, correction.scale)),
         )

@@ -12,6 +12,7 @@ _WIDEST = 0.8  # of the probability beyond the level
 _DISTINCT_SHARE = 0.75  # rows with fewer distinct responses than this share of their number are tied
 _TIED_SHARE = 0.1  # of the rows beyond the level: fewer on the fit do not matter
 _EXCESS = 5  # times the rows that a density would put on the fit
+_FEW_VALUES = 3  # distinct responses around a fit, by Kish's count
 _ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
 
 
@@ -35,6 +36,13 @@ def sparsity(residuals: Floats, weights: Floats, tau: float, half: float | None 
     return float(np.ptp(weighted_quantiles(residuals, weights, ends)) / np.ptp(ends))
 
 
+def in_window(residual: Floats, weights: Floats, tau: float) -> np.ndarray:
+    """Which rows lie within `half_window` of the residuals' quantile."""
+    half = half_window(tau, weights.sum())
+    low, high = weighted_quantiles(residual, weights, [tau - half, tau + half])
+    return (low <= residual) & (residual <= high)
+
+
 def are_tied(y: Floats, weights: Floats) -> bool:
     """Whether many of these responses are equal."""
     return bool(len(np.unique(y[weights > 0])) < _DISTINCT_SHARE * weights.sum())
@@ -52,3 +60,11 @@ def rests_on_ties(problem: Problem, k: int, residual: Floats, scale: float) -> b
         if is_mass and (are_tied(y[near], weights[near]) or np.median(np.abs(residual[near])) < _ROUNDING):
             return True
     return bool(scale < _ROUNDING)
+
+
+def is_coarse(problem: Problem, k: int, residual: Floats) -> bool:
+    """Whether the rows around level k's fit share just a few responses, so that the fit lies on a step."""
+    (_, y, weights), tau = problem.level(k), problem.tau[k]
+    near = in_window(residual, weights, tau)
+    totals = np.bincount(np.unique(y[near], return_inverse=True)[1], weights[near])
+    return bool(totals.sum() ** 2 < _FEW_VALUES * (totals**2).sum() and near.sum() > _EXCESS * _FEW_VALUES)

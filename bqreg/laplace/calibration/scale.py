@@ -136,9 +136,7 @@ def _least_ratios(rough: Rough) -> Floats:
     ratios = np.empty(len(rough.residuals))
     for k, (tau, residual) in enumerate(zip(rough.problem.tau, rough.residuals, strict=True)):
         _, y, weights = rough.problem.level(k)
-        half = density.half_window(tau, weights.sum())
-        low, high = density.weighted_quantiles(residual, weights, [tau - half, tau + half])
-        near = (low <= residual) & (residual <= high)
+        near = density.in_window(residual, weights, tau)
         ratios[k] = _LEAST_TIED_RATIO if density.are_tied(y[near], weights[near]) else _LEAST_RATIO
     return ratios
 

@@ -19,7 +19,8 @@ _SAMPLE_ROWS = 20_000
 class Centre:
     """One independent set of levels, whose posterior has the `mean` (M,) and the covariance `root` root'.
 
-    `scale` is σ (K,), and `residuals` (K, n) are those at the mean.
+    `scale` is σ (K,), and `residuals` (K, n) are those at the mean. Where other terms are held fixed, `blur`
+    (K, n) is the posterior sd of their part of the fit, and `responses` (·, n) still has that part in it.
     """
 
     part: Part
@@ -28,6 +29,8 @@ class Centre:
     root: Floats
     scale: Floats
     residuals: Floats
+    responses: Floats
+    blur: Floats | None = None
 
     @property
     def block(self) -> tuple[Ints, ...]:
@@ -43,13 +46,17 @@ class Centre:
     def near(self) -> list[tuple[Ints, Floats]]:
         """At each level, the rows whose side of the fit is in doubt, and the posterior sd of their fit."""
         found = []
-        for columns, level_map, residual in zip(self.columns, self.maps, self.residuals, strict=True):
-            factor = lower_factor(level_map @ self.root)
-            rows = np.flatnonzero(np.abs(residual) < _NEAR * np.linalg.norm(factor, 2) * columns.lengths)
-            sd = row_norms(columns.X[rows], factor)
+        for k, (columns, residual) in enumerate(zip(self.columns, self.residuals, strict=True)):
+            factor = lower_factor(self.maps[k] @ self.root)
+            most = np.linalg.norm(factor, 2) * columns.lengths
+            rows = np.flatnonzero(np.abs(residual) < _NEAR * self._blurred(most, k))
+            sd = self._blurred(row_norms(columns.X[rows], factor), k, rows)
             close = np.abs(residual[rows]) < _NEAR * sd
             found.append((rows[close], sd[close]))
         return found
+
+    def _blurred(self, sd: Floats, k: int, rows: Ints | slice = slice(None)) -> Floats:
+        return sd if self.blur is None else np.hypot(sd, self.blur[k, rows])
 
     def kinks(self, middle: Floats) -> float:
         """The effective number of kinks in the loss that its curvature rests on, for the worst parameter.
@@ -61,11 +68,13 @@ class Centre:
         sandwich = covariance @ middle @ covariance
         total, square = np.zeros((2, len(self.mean)))
         for k, (rows, sd) in enumerate(self.near):
-            X, y, weights = self.part.problem.level(k)
+            (X, _, weights), y = self.part.problem.level(k), self.responses[k % len(self.responses)]
             order = np.argsort(y[rows])
             rows, close, level_map = rows[order], X[rows[order]], self.maps[k]
             corrected = np.einsum("ij,ij->i", close @ (level_map @ sandwich @ level_map.T), close)
-            variance = np.clip(corrected, 1e-200, sd[order] ** 2)
+            variance = (
+                np.minimum(self._blurred(np.sqrt(np.maximum(corrected, 1e-200)), k, rows), sd[order]) ** 2
+            )
             height = np.exp(-np.minimum(self.residuals[k, rows] ** 2 / variance, 200) / 2)
             pull = close @ (level_map @ covariance / np.diag(covariance))
             shares = pull**2 * (weights[rows] * height / sd[order] / self.scale[k])[:, None]

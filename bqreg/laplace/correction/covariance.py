@@ -10,6 +10,7 @@ from bqreg.design import Floats, Ints
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, two_step
 from bqreg.laplace.correction.centre import Centre
+from bqreg.laplace.correction.following.conditional import LinearTerms
 from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import inverse_factor
@@ -25,10 +26,12 @@ _DENSE_PARAMETERS = 3000  # beyond this, no matrix over all parameters is formed
 class Correction:
     """The quantities around a posterior's mean that its sandwich needs, each computed when first used.
 
-    After `apply`, `following` says which levels followed the loss, if any did.
+    After `apply`, `following` says which levels of a linear model followed the loss, if any did. Another
+    model `is_off_centre` if its linear terms did so, which moves the mean of their draws.
     """
 
     following: Following | None = None
+    is_off_centre = False
 
     def __init__(self, calibration: Calibration, draws: Draws) -> None:
         self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
@@ -46,9 +49,14 @@ class Correction:
         return scores.laplace_scores(self.problem, self.residuals, self.scale, self.assembly.copies)
 
     @functools.cached_property
+    def _spread(self) -> Floats:
+        """The posterior sd (K, n) of each row's fit."""
+        return fit_spread(self.problem, self.draws)
+
+    @functools.cached_property
     def curvature(self) -> sparse.csr_array:
         """H, the likelihood's part of the posterior precision."""
-        spread = _BANDWIDTH * fit_spread(self.problem, self.draws)
+        spread = _BANDWIDTH * self._spread
         return scores.total_curvature(
             self.problem, scores.laplace_curvature(self.problem, self.residuals, spread, self.scale)
         )
@@ -98,7 +106,9 @@ class Correction:
             root = self.root[block] if self.root is not None else inverse_factor(precision[block])
             residuals = self.residuals if len(self._parts) == 1 else self.residuals[levels]
             own = [columns[k] for k in levels]
-            centres.append(Centre(part, own, self.mean[part.free], root, self.scale[levels], residuals))
+            centres.append(
+                Centre(part, own, self.mean[part.free], root, self.scale[levels], residuals, part.problem.y)
+            )
         return centres
 
     def edf(self) -> dict[str, Floats]:
@@ -148,6 +158,12 @@ class Correction:
             flat -= self.mean
             flat *= self._widening(clusters)
             flat += self.mean
+        if not self.problem.is_linear and self.problem.signs is None:
+            precision = self.curvature + self.prior_precision
+            if terms := LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, precision):
+                self.is_off_centre = terms.follow(
+                    flat, self.mean, middle, self._widening(clusters), run.branch(0)
+                )
 
     def _redraw_sides(self, centres: list[Centre], rng: np.random.Generator) -> None:
         """Put each row near these fits on a side drawn from its posterior.

@@ -9,8 +9,9 @@ from bqreg.errors import Caution, names_in
 from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
 from bqreg.laplace.correction import jackknife
 from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.restriction import restricted
 from bqreg.laplace.correction.sandwich import mean_precision, whiten
-from bqreg.samplers.problem import PriorRows, Problem
+from bqreg.samplers.problem import Problem
 
 _REMAINING = 12.0  # over the squared rows a group: the bias that remains, as a share of what was removed
 _TOLERATED = 0.5  # standard errors
@@ -81,12 +82,8 @@ def _beside_groups(correction: Correction, columns: Ints) -> tuple[Problem, Ints
 
     Other coefficients, σ and the variances are held at their posterior means.
     """
-    problem, p = correction.problem, correction.problem.X.shape[2]
-    kept = np.concatenate([columns, np.arange(p, problem.width)])
-    level_map = problem.map[(np.arange(len(problem.tau))[:, None] * problem.width + kept).ravel()]
-    free = np.unique(level_map.indices)
-    others = correction.mean.copy()
-    others[free] = 0
+    problem = correction.problem
+    smaller, free = restricted(problem, correction.mean, columns, groups=True)
     components = [
         replace(
             problem.components[c],
@@ -96,19 +93,4 @@ def _beside_groups(correction: Correction, columns: Ints) -> tuple[Problem, Ints
         for block in correction.assembly.groups
         for c in block.components
     ]
-    prior = problem.prior
-    used = np.flatnonzero(np.diff(prior.rows[:, free].indptr))
-    smaller = replace(
-        problem,
-        X=problem.X[:, :, columns],
-        y=problem.residuals(others),
-        map=level_map[:, free],
-        prior=PriorRows(
-            prior.rows[used][:, free], (prior.centre - prior.rows @ others)[used], prior.df[used]
-        ),
-        scale=correction.scale,
-        group_columns=problem.group_columns - p + len(columns),
-        components=tuple(components),
-        shrunk=(),
-    )
-    return smaller, free
+    return replace(smaller, scale=correction.scale, components=tuple(components)), free
