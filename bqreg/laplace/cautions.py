@@ -77,8 +77,7 @@ def ties(
     tied = [
         problem.tau[k]
         for k in others
-        if rests_on_ties(problem, k, residuals[k], scale[k])
-        or (not problem.is_linear and is_coarse(problem, k, residuals[k]))
+        if rests_on_ties(problem, k, residuals[k], scale[k]) or is_coarse(problem, k, residuals[k])
     ]
     message = (
         f"Many responses lie exactly on the fit at tau={names_in(tied)}, or on steps beside it (ties, or a "

@@ -13,6 +13,7 @@ _DISTINCT_SHARE = 0.75  # rows with fewer distinct responses than this share of 
 _TIED_SHARE = 0.1  # of the rows beyond the level: fewer on the fit do not matter
 _EXCESS = 5  # times the rows that a density would put on the fit
 _FEW_VALUES = 3  # distinct responses around a fit, by Kish's count
+_SAMPLE_ROWS = 2000
 _ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
 
 
@@ -64,7 +65,8 @@ def rests_on_ties(problem: Problem, k: int, residual: Floats, scale: float) -> b
 
 def is_coarse(problem: Problem, k: int, residual: Floats) -> bool:
     """Whether the rows around level k's fit share just a few responses, so that the fit lies on a step."""
-    (_, y, weights), tau = problem.level(k), problem.tau[k]
-    near = in_window(residual, weights, tau)
+    sample = slice(None, None, max(1, len(residual) // _SAMPLE_ROWS))
+    y, weights = (values[sample] for values in problem.level(k)[1:])
+    near = in_window(residual[sample], weights, problem.tau[k])
     totals = np.bincount(np.unique(y[near], return_inverse=True)[1], weights[near])
     return bool(totals.sum() ** 2 < _FEW_VALUES * (totals**2).sum() and near.sum() > _EXCESS * _FEW_VALUES)

@@ -66,6 +66,10 @@ class Correction:
         """P, the prior's part."""
         return self._prior_matrix(1)
 
+    @functools.cached_property
+    def _precision(self) -> sparse.csr_array:
+        return self.curvature + self.prior_precision
+
     def _prior_matrix(self, power: int) -> sparse.csr_array:
         """A prior counted c times has c times the precision, and its gradient has c² times the variance."""
         parts = (
@@ -100,7 +104,7 @@ class Correction:
         if not problem.is_linear or self.assembly.regularised or problem.n_free > _DENSE_PARAMETERS:
             return []
         columns, centres = self.assembly.columns, []
-        precision = (self.curvature + self.prior_precision).toarray() if self.root is None else np.empty(0)
+        precision = self._precision.toarray() if self.root is None else np.empty(0)
         for part in self._parts:
             block, levels = np.ix_(part.free, part.free), part.levels
             root = self.root[block] if self.root is not None else inverse_factor(precision[block])
@@ -117,9 +121,7 @@ class Correction:
         if blocks:
             wanted = np.concatenate([np.r_[block.free] for block in blocks])
             shares = np.zeros(self.problem.n_free)
-            shares[wanted] = sandwich.effective_df(
-                self.curvature + self.prior_precision, self.curvature, wanted
-            )
+            shares[wanted] = sandwich.effective_df(self._precision, self.curvature, wanted)
             for block in blocks:
                 use = np.abs(block.level_map.matrix)
                 by_set = shares[block.free].reshape(-1, block.level_map.size).sum(axis=0)
@@ -140,7 +142,7 @@ class Correction:
                 centre, self._sandwich_root(variance), self.problem.prior, len(flat), rng
             )
             return
-        middle = variance + self._prior_matrix(2)
+        middle, widening = variance + self._prior_matrix(2), self._widening(clusters)
         if self._centres and (hard := hard_centres(self._centres, middle.toarray())):
             self._redraw_sides(hard, rng)
             middle = self.score_variance(cov_type, clusters) + self._prior_matrix(2)
@@ -150,20 +152,22 @@ class Correction:
                 draws = self.following.draws(self.following.deviations, run.branch(0))
                 flat[...] = draws[repeats(len(draws), len(flat), rng)]
                 return
+        self._sandwich(middle, widening)
+        if not self.problem.is_linear and self.problem.signs is None:
+            terms = LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, self._precision)
+            if terms is not None:
+                self.is_off_centre = terms.follow(flat, self.mean, middle, widening, run.branch(0))
+
+    def _sandwich(self, middle: sparse.csr_array, widening: Floats) -> None:
+        flat = self.draws.flat
         if self.root is None:
-            sandwich.correct_sparse(flat, self.curvature + self.prior_precision, middle)
+            sandwich.correct_sparse(flat, self._precision, middle)
         else:
             sandwich.correct_dense(flat, self.root, middle.toarray())
-        if clusters is not None:
+        if (widening > 1).any():
             flat -= self.mean
-            flat *= self._widening(clusters)
+            flat *= widening
             flat += self.mean
-        if not self.problem.is_linear and self.problem.signs is None:
-            precision = self.curvature + self.prior_precision
-            if terms := LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, precision):
-                self.is_off_centre = terms.follow(
-                    flat, self.mean, middle, self._widening(clusters), run.branch(0)
-                )
 
     def _redraw_sides(self, centres: list[Centre], rng: np.random.Generator) -> None:
         """Put each row near these fits on a side drawn from its posterior.
@@ -202,7 +206,7 @@ class Correction:
     def covariance(self) -> Floats:
         """S, the covariance of the raw posterior."""
         if self.root is None:
-            return np.linalg.inv((self.curvature + self.prior_precision).toarray())
+            return np.linalg.inv(self._precision.toarray())
         return self.root @ self.root.T
 
     def _sandwich_root(self, variance: sparse.csr_array) -> Floats:
