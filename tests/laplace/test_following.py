@@ -57,8 +57,8 @@ def test_each_draw_solves_the_perturbed_linear_programme(monkeypatch, first_hing
     design = np.vstack([problem.X[0] @ level_map for level_map in problem.dense_maps()])
     weights = (problem.weights / correction.scale[:, None]).ravel()
     limits = weights[:, None] * (np.repeat(problem.tau, n)[:, None] - [1, 0])
-    for deviation, found in zip(deviations, correction.following.draws(deviations, Run.checked())):
-        gradient = np.linalg.solve(correction.covariance, deviation)
+    gradients = correction.following.followers[0]._skewed(deviations @ np.linalg.inv(correction.covariance))
+    for gradient, found in zip(gradients, correction.following.draws(deviations, Run.checked())):
         dual = optimize.linprog(-np.tile(problem.y[0], 2), A_eq=design.T, b_eq=-gradient, bounds=limits)
         np.testing.assert_allclose(found, -dual.eqlin.marginals, atol=1e-7)
 
@@ -183,10 +183,10 @@ def test_one_far_covariate_does_not_make_a_slope_unbounded():
     assert not bqreg.quantreg("foodexp ~ income", engel, [0.1, 0.5, 0.9]).fit(seed=0).cautions
 
 
-def test_a_category_of_one_row_is_as_uncertain_as_one_response():
+def test_a_category_of_one_row_is_at_least_as_uncertain_as_one_response():
     data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=500), "one": 1.0 * (np.arange(500) == 0)})
     lower, upper = bqreg.quantreg("y ~ one", data).fit(seed=0).conf_int().loc["one"]
-    assert 3.3 < upper - lower < 6
+    assert 1 < (upper - lower) / (2 * 1.96) < 2.5
 
 
 @pytest.mark.parametrize(("terms", "tau"), [("x + w", 0.9), ("x + C(g)", 0.5)])

@@ -24,7 +24,7 @@ _CHANCE = 0.025
 # how far short it may fall, or of a typical residual, whichever is largest; and its weight, in rows for each
 # column.
 _RUNGS = np.array([0.25, 1, 2, 4, 8, 16, 64, 1e4])
-_RUNG_WEIGHTS = np.array([0.25, 0.5, 0.75, 1.5, 4, 12, 50, 1e6])
+_RUNG_WEIGHTS = np.array([0.15, 0.3, 0.55, 2, 4, 12, 50, 1e6])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +47,20 @@ class Anchors:
         rows, repeats = np.unique(order[places], return_counts=True)
         return rows, repeats / _ANCHORS_PER_COLUMN
 
+    @property
+    def X(self) -> Floats:
+        """The anchors' columns, (A, p)."""
+        return self.columns.X[self._chosen[0]]
+
+    @property
+    def weights(self) -> Floats:
+        """(A,) weights that add up to one observation's for each column."""
+        return self._chosen[1] * self.columns.each[self._chosen[0]]
+
     def _hat(self) -> "zip[tuple[slice, Floats]]":
         """Chunks of rows, each with its entries (rows, anchors) of the hat matrix over the anchors' own."""
         X, whitener = self.columns.X, self.columns.whitener
-        white = X[self._chosen[0]] @ whitener
+        white = self.X @ whitener
         forms = whitener @ white.T / np.einsum("ij,ij->i", white, white)
         step = max(1, _CHUNK_VALUES // len(white))
         chunks = [slice(start, start + step) for start in range(0, len(X), step)]
@@ -70,13 +80,14 @@ class Anchors:
             np.divide(squared**2 @ shares, own * (squared @ shares), out=alignment[chunk], where=own > 0)
         return np.minimum(alignment, 1)
 
-    def ladder(self, residual: Floats, least: float) -> tuple[Floats, Floats, Floats]:
+    def ladder(self, residual: Floats, least: float, effects: Floats) -> tuple[Floats, Floats, Floats]:
         """Hinges above and below the fit: their signed columns, their distances and their weights.
 
-        The rungs are at least `least` apart, in the units that `_RUNGS` has.
+        The rungs are at least `least` apart, in the units that `_RUNGS` has. An anchor's weights are
+        multiplied by its design effect, as the variance of the perturbations is.
         """
-        (rows, shares), weights = self._chosen, self.columns.weights
-        outermost, neighbours = np.zeros((2, len(rows))), np.zeros(len(rows))
+        X, weights = self.X, self.columns.weights
+        outermost, neighbours = np.zeros((2, len(X))), np.zeros(len(X))
         for chunk, hat in self._hat():
             is_near = (hat >= _NEIGHBOUR) & (weights[chunk, None] > 0)
             around = is_near * residual[chunk, None]
@@ -88,11 +99,10 @@ class Anchors:
         unit = np.maximum(
             np.maximum(outermost, short), max(typical_size(residual[weights > 0]), least)
         ).ravel()
-        X, one_row = self.columns.X[rows], self.columns.each[rows]
         return (
             np.tile(np.vstack([X, -X]), (len(_RUNGS), 1)),
             (outermost.ravel() + np.outer(_RUNGS, unit)).ravel(),
-            np.outer(_RUNG_WEIGHTS, np.tile(shares * one_row, 2)).ravel(),
+            np.outer(_RUNG_WEIGHTS, np.tile(self.weights * np.maximum(effects, 1), 2)).ravel(),
         )
 
 

@@ -99,13 +99,12 @@ class Follower:
         A large mass of ties holds the fit in place, and makes each minimum slow to find. So a few doubled
         perturbations go first, and if none of them moves the fit, the others are not tried.
         """
-        centre, scouts = self.centre, 2 * deviations[: _SCOUTS // 2]
-        every = np.vstack([scouts, -scouts, deviations])
-        inverse = np.linalg.inv(centre.root)
-        gradients = every @ inverse.T @ inverse
-        if np.ptp(self._solve(gradients[: 2 * len(scouts)], run), axis=0).max() < _STILL:
+        inverse = np.linalg.inv(self.centre.root)
+        gradients = self._skewed(deviations @ inverse.T @ inverse)
+        scouts = 2 * gradients[: _SCOUTS // 2]
+        if np.ptp(self._solve(np.vstack([scouts, -scouts]), run), axis=0).max() < _STILL:
             return np.tile(self.mode, (len(deviations), 1))
-        return centre.mean + self._solve(gradients[2 * len(scouts) :], run) @ self._factor.T
+        return self.centre.mean + self._solve(gradients, run) @ self._factor.T
 
     def _solve(self, gradients: Floats, run: Run) -> Floats:
         """The minima in u. The table of hinges grows for those that lie beyond it."""
@@ -141,20 +140,37 @@ class Follower:
         return slope
 
     @functools.cached_property
-    def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:
-        """Each level's tails, with weights in proportion to the design effect, as the perturbations are."""
-        centre, independent = self.centre, np.zeros_like(self._middle)
+    def _along_anchors(self) -> list[tuple[Floats, Floats, Floats]]:
+        """At each level: the anchors' fits as forms (A, M) in the gradient, and two variances (A,) of those.
+
+        The first is the actual one, and the second what independent rows would give.
+        """
+        centre, independent = self.centre, self._prior.copy()
         for k, tau in enumerate(centre.part.problem.tau):
             root = np.linalg.solve(centre.columns[k].whitener, centre.maps[k])
             independent += root.T @ root * tau * (1 - tau) / centre.scale[k] ** 2
-        independent += self._prior
-        ladders = []
-        for k, level_map in enumerate(centre.maps):
-            X, heights, weights = self._anchors[k].ladder(centre.residuals[k], centre.scale[k])
-            forms = np.linalg.solve(independent, (X @ level_map).T).T
+        found, inverse = [], np.linalg.inv(independent)
+        for anchors, level_map in zip(self._anchors, centre.maps, strict=True):
+            forms = anchors.X @ level_map @ inverse
             actual, usual = (np.sum(forms @ own * forms, axis=1) for own in (self._middle, independent))
-            ladders.append((X, heights, weights * np.maximum(actual / np.maximum(usual, 1e-300), 1)))
-        return ladders
+            found.append((forms, actual, np.maximum(usual, 1e-300)))
+        return found
+
+    def _skewed(self, gradients: Floats) -> Floats:
+        """Give normal perturbations (R, M) the skewness of a count, by Cornish and Fisher's expansion."""
+        centre, skewed = self.centre, gradients.copy()
+        for k, (forms, _, _) in enumerate(self._along_anchors):
+            anchors, tau, scale = self._anchors[k], centre.part.problem.tau[k], centre.scale[k]
+            leverage = row_norms(anchors.X, centre.columns[k].whitener) ** 2
+            squares = (gradients @ forms.T) ** 2 * (anchors.weights / leverage)
+            cumulant = tau * (1 - tau) * (1 - 2 * tau) / scale**3
+            skewed += (squares - squares.mean(axis=0)) @ (anchors.X @ centre.maps[k]) * cumulant / 6
+        return skewed
+
+    @functools.cached_property
+    def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:
+        effects = [actual / usual for _, actual, usual in self._along_anchors]
+        return list(map(Anchors.ladder, self._anchors, self.centre.residuals, self.centre.scale, effects))
 
     def _tabulate(self, count: int) -> tuple[Objective, float]:
         """The objective with the `count` nearest rows and every rung, and how far out it is exact."""
