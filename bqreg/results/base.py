@@ -84,7 +84,7 @@ class Result(abc.ABC):
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
-        """Estimates of the unpenalised coefficients, which are posterior means: by term, or terms × levels."""
+        """Estimates (posterior means) of the unpenalised coefficients: by term, or terms × levels."""
         return self._blocks[0].wide(self._blocks[0].estimate)
 
     @property

@@ -15,6 +15,8 @@ from bqreg.results.tables.report import Report, count, number, section
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SHOWN_PER_TERM = 60  # a summary leaves out a term with more coefficients
+
 
 class QuantileResult(AssessedResult):
     """A fitted quantile regression. Its tables are Series for one level, and gain a `tau` axis for a list.
@@ -143,9 +145,19 @@ class QuantileResult(AssessedResult):
             facts["Crossing"] = f"{crossed.sum()} rows ({share:.1%}) before rearrangement"
 
         report = Report("Bayesian quantile regression", facts)
+        if fit.estimate is not None:
+            report.notes.append(
+                "Where few rows lie near the fit, or they are tied, intervals follow the loss."
+            )
         table, size = self._linear.table(alpha), len(self._names)
+        shown = np.ones(size, bool)
+        for term in self._terms.linear:
+            if term.stop - term.start > _SHOWN_PER_TERM:
+                shown[term.start : term.stop] = False
+                hidden = f"The {term.stop - term.start} coefficients of {term.name} are not shown"
+                report.notes.append(f"{hidden}; params and tidy() have them.")
         for k, level in enumerate(fit.tau):
-            part = table.iloc[k * size : (k + 1) * size].set_axis(self._names)
+            part = table.iloc[k * size : (k + 1) * size].set_axis(self._names)[shown]
             if fit.inclusion:
                 part = part.assign(inclusion=pd.Series({n: f"{p[k]:.3f}" for n, p in fit.inclusion.items()}))
             report.sections.append(section(f"tau = {level}", part, alpha))

@@ -250,7 +250,7 @@ def test_separation_is_refused_unless_a_prior_bounds_it(table, rows):
         ("binary(won) ~ x", {"scale": 2}, {}, "fixed at 1"),
         ("binary(won) ~ x", {}, {"cov_type": "slba"}, "cov_type"),
         ("binary(won) ~ x", {"weights": np.full(400, 1e6)}, {"method": "gibbs"}, "weights sum"),
-        *((formula, {}, {"method": "vb"}, "vb") for formula in FORMULAS.values()),
+        ("binary(won) ~ x", {}, {"method": "vb"}, "vb"),
         *((formula, {"likelihood": "empirical"}, {}, "mpirical") for formula in FORMULAS.values()),
     ],
 )
@@ -308,3 +308,13 @@ def test_smooths_groups_and_shared_terms_combine_with_each_response(left):
     seen, unseen = result.get_prediction(rows, latent=True).conf_int().loc[0.6].diff(axis=1)["upper"]
     assert seen < unseen or left.startswith("count")
     assert result.cdf(0, rows).between(0, 1, "neither").all()
+
+
+@short_runs
+@pytest.mark.parametrize("terms", ["", " + (1 | g)"])
+@pytest.mark.parametrize("kind", ["censored", "count"])
+def test_variational_bayes_agrees_with_the_sampler(table, kind, terms):
+    rows = table.assign(g=np.arange(len(table)) % 10)
+    fast, exact = (fit(FORMULAS[kind] + terms, rows, 0.7, SHORT | {"method": m}) for m in ("vb", "auto"))
+    assert fast.method == "vb"
+    assert_close(fast, exact, 0.3)

@@ -121,6 +121,7 @@ def test_the_estimate_is_the_posterior_mean_whatever_the_outermost_draws_do():
     estimate = result.posterior["Intercept"].mean()
     assert result.draws["Intercept"].mean() > 1e6
     assert 1 < estimate < 3
+    assert "follow the loss" in result.summary().as_text()
     reported = [result.params, result.predict(), result.contrast("Intercept")["mean"], result.tidy()["mean"]]
     np.testing.assert_allclose([own.iloc[0] for own in reported], estimate)
 

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.iolib.summary import Summary
 
+import bqreg
 from bqreg.errors import Caution
 from bqreg.results.tables.rendering import render
 from bqreg.results.tables.report import Report, Section, number
@@ -92,3 +93,15 @@ def test_no_text_escapes_its_cell(text):
     unescaped = re.sub(r"\\text[a-z]+\{\}|\\[#$%&_{}]|^\{\}", "", row)
     assert re.findall(r"[\\{}$%#_^~&]", unescaped) == ["&", "\\", "\\"]
     assert not re.search("[\t\r\x1b]", summary.as_text())
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+def test_a_factor_with_very_many_levels_is_counted_and_not_printed():
+    rng, rows = np.random.default_rng(0), np.arange(800)
+    data = {"y": rng.normal(size=800), "id": rows % 80, "year": rows // 200}
+    result = bqreg.quantreg("y ~ C(year) + C(id)", data).fit("vb", seed=0, draws=50, cov_type="posterior")
+    text = result.summary().as_text()
+    assert "C(year)[T.3]" in text
+    assert "C(id)[" not in text
+    assert "The 79 coefficients of C(id) are not shown" in text
+    assert len(result.params) == 83

@@ -44,7 +44,6 @@ _SETTLED = 0.02  # the rows that still change sides, over the root of those insi
 class Censored(Response):
     """A response that is seen only between limits, which must be known for every row."""
 
-    methods = ("auto", "gibbs")
     result = CensoredResult
 
     def rows(self, run: Run) -> Assembly:

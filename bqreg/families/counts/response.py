@@ -43,7 +43,6 @@ class Count(Response):
     After `rows`, `source` gives each repeated row's position in the design.
     """
 
-    methods = ("auto", "gibbs")
     result = CountResult
 
     @classmethod
