@@ -56,7 +56,7 @@ both.compare(at="small", other_at="regular", directions=[[1, 0], [1, 1], [0, 1]]
 # %% [markdown]
 # The edges at τ = 0.2 and 0.4 rise by 12 to 15 points on each test, with bands clear of zero. The outermost
 # edge rises by 8 or 9 points. Those shifts are very probably positive too, but their bands come close to
-# zero or include it.
+# zero.
 #
 # ## Teachers' experience
 #
