@@ -6,6 +6,7 @@ a row, and none counts before the fit has passed the data.
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,14 +58,14 @@ class Anchors:
         """(A,) weights that add up to one observation's for each column."""
         return self._chosen[1] * self.columns.each[self._chosen[0]]
 
-    def _hat(self) -> "zip[tuple[slice, Floats]]":
+    def _hat(self) -> Iterator[tuple[slice, Floats]]:
         """Chunks of rows, each with its entries (rows, anchors) of the hat matrix over the anchors' own."""
         X, whitener = self.columns.X, self.columns.whitener
         white = self.X @ whitener
         forms = whitener @ white.T / np.einsum("ij,ij->i", white, white)
         step = max(1, _CHUNK_VALUES // len(white))
-        chunks = [slice(start, start + step) for start in range(0, len(X), step)]
-        return zip(chunks, (X[rows] @ forms for rows in chunks))
+        for start in range(0, len(X), step):
+            yield slice(start, start + step), X[start : start + step] @ forms
 
     @functools.cached_property
     def alignment(self) -> Floats:
@@ -75,16 +76,16 @@ class Anchors:
         X, whitener, (rows, shares) = self.columns.X, self.columns.whitener, self._chosen
         leverage, alignment = row_norms(X[rows], whitener) ** 2, np.ones(len(X))
         for chunk, hat in self._hat():
-            own = row_norms(X[chunk], whitener) ** 2
             squared = hat**2 * leverage
-            np.divide(squared**2 @ shares, own * (squared @ shares), out=alignment[chunk], where=own > 0)
+            total = row_norms(X[chunk], whitener) ** 2 * (squared @ shares)
+            np.divide(squared**2 @ shares, total, out=alignment[chunk], where=total > 0)
         return np.minimum(alignment, 1)
 
     def ladder(self, residual: Floats, least: float, effects: Floats) -> tuple[Floats, Floats, Floats]:
         """Hinges above and below the fit: their signed columns, their distances and their weights.
 
-        The rungs are at least `least` apart, in the units that `_RUNGS` has. An anchor's weights are
-        multiplied by its design effect, as the variance of the perturbations is.
+        The rungs' unit is never below `least`. An anchor's weights are multiplied by its design effect, as
+        the variance of the perturbations is.
         """
         X, weights = self.X, self.columns.weights
         outermost, neighbours = np.zeros((2, len(X))), np.zeros(len(X))

@@ -20,6 +20,7 @@ from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms
 # A linear model needs more, since its σ is not calibrated and its posterior may span less than its error.
 _KINKS = 10
 _MOST_PARAMETERS = 300
+_BATCH_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ class LinearTerms:
             return False
         following = Following.of(self.centres, followers, own, widening[self.free], len(draws), rng)
         fresh = following.draws(following.deviations, run.branch(0)) - following.mean
-        gradients = self.precision @ draws.T - (self.precision @ mean)[:, None]
+        batches = np.array_split(draws, 1 + draws.size // _BATCH_VALUES)
+        gradients = np.hstack([self.precision @ (batch - mean).T for batch in batches])
         independent = np.linalg.solve(self.precision[:, self.free].toarray(), gradients).T
         draws[:, self.free] += fresh[repeats(len(fresh), len(draws), rng)] - independent
         return True
