@@ -37,6 +37,12 @@ def inverse_factor(precision: Floats, ridge: float = 0.0) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(precision + ridge * np.diag(np.diag(precision)))).T
 
 
+def eigen_factor(matrix: Floats) -> Floats:
+    """An F for which FF' is the symmetric `matrix`, with any negative eigenvalue raised to 0."""
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(np.maximum(values, 0))
+
+
 def symmetric_power(matrix: Floats, exponent: float) -> Floats:
     """A power of a symmetric matrix, whose eigenvalues are first raised above rounding error."""
     values, axes = np.linalg.eigh(matrix)

@@ -147,6 +147,11 @@ class Problem:
         """The rows of `map` for level k."""
         return self.map[k * self.width : (k + 1) * self.width]
 
+    def column_map(self, columns: Ints, levels: Ints | None = None) -> sparse.csr_array:
+        """The rows of `map` for these columns, at each of the `levels` in turn; by default at all."""
+        levels = np.arange(len(self.tau)) if levels is None else levels
+        return self.map[(levels[:, None] * self.width + columns).ravel()]
+
     def dense_maps(self) -> Floats:
         """`map` as a (K, width, M) array."""
         return self.map.toarray().reshape(len(self.tau), self.width, self.n_free)
@@ -203,7 +208,7 @@ class Problem:
                 y=y,
                 weights=weights,
                 tau=self.tau[levels],
-                map=self.map[(levels[:, None] * self.width + np.arange(self.width)).ravel()][:, free],
+                map=self.column_map(np.arange(self.width), levels)[:, free],
                 prior=PriorRows(self.prior.rows[rows][:, free], self.prior.centre[rows], self.prior.df[rows]),
                 scale=None if self.scale is None else self.scale[levels],
                 components=tuple(component for component, _ in components),

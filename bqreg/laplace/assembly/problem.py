@@ -80,7 +80,7 @@ class Assembly:
         levels = np.arange(len(problem.tau)) if levels is None else levels
         rows, flat = problem.map, theta.reshape(-1, theta.shape[-1])
         if len(levels) * n_columns < rows.shape[0]:
-            rows = rows[(levels[:, None] * problem.width + np.arange(n_columns)).ravel()]
+            rows = problem.column_map(np.arange(n_columns), levels)
             rows = rows[:, : rows.indices.max(initial=-1) + 1]
         working = (rows @ flat[:, : rows.shape[1]].T).T
         return self.units.coefficients(working.reshape(*theta.shape[:-1], len(levels), n_columns))

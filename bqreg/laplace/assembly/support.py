@@ -54,7 +54,7 @@ def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarra
 
 def _prior_variance(problem: Problem, n_linear: int) -> Floats:
     """(K, linear) the variance that the prior rows alone give each coefficient."""
-    forms = problem.map[(np.arange(len(problem.tau))[:, None] * problem.width + np.arange(n_linear)).ravel()]
+    forms = problem.column_map(np.arange(n_linear))
     free = np.unique(forms.indices)
     rows = problem.prior.rows[:, free]
     root = inverse_factor((rows.T @ rows).toarray() + RIDGE * np.eye(len(free)), 1e-14)

@@ -13,7 +13,7 @@ from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.following.conditional import LinearTerms
 from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import inverse_factor
+from bqreg.numerics.matrices import eigen_factor, inverse_factor
 from bqreg.samplers.problem import Draws, Part, fit_spread
 
 COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
@@ -139,13 +139,14 @@ class Correction:
                 self.mean if cov_type == "slba" else two_step.classical_estimate(self.problem, self.scale)
             )
             flat[...] = two_step.second_step(
-                centre, self._sandwich_root(variance), self.problem.prior, len(flat), rng
+                centre, self.covariance @ eigen_factor(variance.toarray()), self.problem.prior, len(flat), rng
             )
             return
-        middle, widening = variance + self._prior_matrix(2), self._widening(clusters)
+        from_prior = self._prior_matrix(2)
+        middle, widening = variance + from_prior, self._widening(clusters)
         if self._centres and (hard := hard_centres(self._centres, middle.toarray())):
             self._redraw_sides(hard, rng)
-            middle = self.score_variance(cov_type, clusters) + self._prior_matrix(2)
+            middle = self.score_variance(cov_type, clusters) + from_prior
             if followers := followers_for(hard, dense := middle.toarray()):
                 widening = self._widening(clusters)
                 self.following = Following.of(self._centres, followers, dense, widening, len(flat), rng)
@@ -208,10 +209,6 @@ class Correction:
         if self.root is None:
             return np.linalg.inv(self._precision.toarray())
         return self.root @ self.root.T
-
-    def _sandwich_root(self, variance: sparse.csr_array) -> Floats:
-        values, axes = np.linalg.eigh(variance.toarray())
-        return self.covariance @ (axes * np.sqrt(np.maximum(values, 0)))
 
     def _widening(self, clusters: Ints | None) -> Floats:
         """Student's t over the normal, at 95%, for each parameter: few clusters give a noisy variance."""

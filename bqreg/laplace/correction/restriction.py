@@ -15,7 +15,7 @@ def restricted(problem: Problem, theta: Floats, columns: Ints, groups: bool) -> 
     """
     p, prior = problem.X.shape[2], problem.prior
     kept = np.concatenate([columns, np.arange(p, problem.width if groups else p)])
-    level_map = problem.map[(np.arange(len(problem.tau))[:, None] * problem.width + kept).ravel()]
+    level_map = problem.column_map(kept)
     free, others = np.unique(level_map.indices), theta.copy()
     others[free] = 0
     used = np.flatnonzero(np.diff(prior.rows[:, free].indptr))

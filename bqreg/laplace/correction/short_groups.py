@@ -11,6 +11,7 @@ from bqreg.laplace.correction import jackknife
 from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.correction.restriction import restricted
 from bqreg.laplace.correction.sandwich import mean_precision, whiten
+from bqreg.numerics.matrices import eigen_factor
 from bqreg.samplers.problem import Problem
 
 _REMAINING = 12.0  # over the squared rows a group: the bias that remains, as a share of what was removed
@@ -29,18 +30,16 @@ class Adjustment:
         bias, own = self.bias, draws[:, self.bias.free]
         sd = np.maximum(own.std(axis=0), 1e-150)
         before, after = bias.before / sd, bias.after / sd
-        values, axes = np.linalg.eigh(after.T @ after - before.T @ before)
         noise = rng.standard_normal(own.shape)
-        noise = whiten(noise - noise.mean(axis=0)) @ (axes * np.sqrt(np.maximum(values, 0))).T
+        noise = whiten(noise - noise.mean(axis=0)) @ eigen_factor(after.T @ after - before.T @ before).T
         draws[:, bias.free] = own + bias.shift + noise * sd
 
     def cautions(self, assembly: Assembly, coefficients: Floats) -> list[Caution]:
         """Slopes in which much bias is likely to remain, given the corrected `coefficients` (S, K, p)."""
         bias, terms = self.bias, assembly.design.terms
         columns = [j for j in unpenalised_columns(terms).tolist() if j or not terms.has_intercept]
-        levels = np.arange(len(assembly.problem.tau))
-        rows = assembly.problem.map[(levels[:, None] * assembly.problem.width + columns).ravel().astype(int)]
-        forms = rows[:, bias.free].toarray().reshape(len(levels), len(columns), len(bias.free))
+        rows = assembly.problem.column_map(np.array(columns))
+        forms = rows[:, bias.free].toarray().reshape(-1, len(columns), len(bias.free))
         forms *= (assembly.units.scale / assembly.units.sds[columns])[:, None]
         noise = (bias.after - bias.before).T @ (bias.after - bias.before)
         removed = np.abs(forms @ bias.shift) - np.sqrt(np.abs(np.sum(forms @ noise * forms, axis=2)))

@@ -10,7 +10,7 @@ from bqreg.errors import DataError
 from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.following.anchors import Anchors
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import lower_factor, row_norms, weighted_gram
+from bqreg.numerics.matrices import eigen_factor, lower_factor, row_norms, weighted_gram
 from bqreg.numerics.simplex import Objective, solve
 from bqreg.samplers.screened.hinges import sorted_and_merged
 
@@ -33,8 +33,8 @@ class Follower:
         self._tables: dict[int, tuple[Objective, float]] = {}
         self._pull, self._prior = problem.prior.dense().quadratic(centre.mean)
         covariance = centre.root @ centre.root.T
-        values, axes = np.linalg.eigh(centre.root.T @ middle @ centre.root)
-        self._gradient_root = np.linalg.solve(centre.root.T, axes * np.sqrt(np.maximum(values, 0)))
+        own = eigen_factor(centre.root.T @ middle @ centre.root)
+        self._gradient_root = np.linalg.solve(centre.root.T, own)
         spread = [covariance @ self._gradient_root, math.sqrt(_FLOOR) * self._working_root]
         self._factor = lower_factor(np.hstack(spread))
 
@@ -140,10 +140,10 @@ class Follower:
         return slope
 
     @functools.cached_property
-    def _along_anchors(self) -> list[tuple[Floats, Floats, Floats]]:
-        """At each level: the anchors' fits as forms (A, M) in the gradient, and two variances (A,) of those.
+    def _along_anchors(self) -> list[tuple[Floats, Floats]]:
+        """At each level: the anchors' fits as forms (A, M) in the gradient, and their design effects (A,).
 
-        The first is the actual one, and the second what independent rows would give.
+        A design effect is a form's actual variance over what independent rows would give.
         """
         centre, independent = self.centre, self._prior.copy()
         for k, tau in enumerate(centre.part.problem.tau):
@@ -153,13 +153,13 @@ class Follower:
         for anchors, level_map in zip(self._anchors, centre.maps, strict=True):
             forms = anchors.X @ level_map @ inverse
             actual, usual = (np.sum(forms @ own * forms, axis=1) for own in (self._middle, independent))
-            found.append((forms, actual, np.maximum(usual, 1e-300)))
+            found.append((forms, actual / np.maximum(usual, 1e-300)))
         return found
 
     def _skewed(self, gradients: Floats) -> Floats:
         """Give normal perturbations (R, M) the skewness of a count, by Cornish and Fisher's expansion."""
         centre, skewed = self.centre, gradients.copy()
-        for k, (forms, _, _) in enumerate(self._along_anchors):
+        for k, (forms, _) in enumerate(self._along_anchors):
             anchors, tau, scale = self._anchors[k], centre.part.problem.tau[k], centre.scale[k]
             leverage = row_norms(anchors.X, centre.columns[k].whitener) ** 2
             squares = (gradients @ forms.T) ** 2 * (anchors.weights / leverage)
@@ -169,7 +169,7 @@ class Follower:
 
     @functools.cached_property
     def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:
-        effects = [actual / usual for _, actual, usual in self._along_anchors]
+        effects = [effect for _, effect in self._along_anchors]
         return list(map(Anchors.ladder, self._anchors, self.centre.residuals, self.centre.scale, effects))
 
     def _tabulate(self, count: int) -> tuple[Objective, float]:
