@@ -17,6 +17,7 @@ Ints = NDArray[np.int64]
 Label = str | int | float | bool
 
 INTERCEPT = "Intercept"
+RUN = 4  # the cubic B-splines that are not zero at a point
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,25 @@ class Grouped:
 
     codes: Annotated[Ints, "n"]
     values: Annotated[Floats, "n q"]
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Spline columns `start:stop` of a design, as the few B-splines that are not zero in each row.
+
+    Row i has B runs of `RUN` consecutive functions, which begin at `first[:, i]` (B, n) and have
+    `values[:, i]` (B, n, RUN). Its columns are those functions times `mixing` (functions, stop - start).
+    """
+
+    start: int
+    stop: int
+    first: Ints
+    values: Floats
+    mixing: Floats
+
+    def take(self, rows: Ints) -> "Band":
+        """The band of these rows."""
+        return Band(self.start, self.stop, self.first[:, rows], self.values[:, rows], self.mixing)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Ints, Label, Terms
+from bqreg.design import Band, Design, Floats, Ints, Label, Terms
 from bqreg.errors import BqregError, Caution, DataError, FormulaError, issue, suggest
 from bqreg.formula.data import text
 from bqreg.formula.data.columns import Column, ColumnType, categorise, normalise, to_numbers
@@ -192,7 +192,8 @@ class Recipe:
 class Frame:
     """A table under a recipe: the `design` of its complete rows, and the way back to all of them.
 
-    `weightless` counts the complete rows that were left out because their weight is zero.
+    `weightless` counts the complete rows that were left out because their weight is zero. `bands` holds
+    the spline columns of training rows in the form that samplers use, and is not saved.
     """
 
     recipe: Recipe
@@ -200,6 +201,7 @@ class Frame:
     _table: Table
     _used: tuple[str, ...]
     weightless: int = 0
+    bands: tuple[Band, ...] = ()
 
     def __repr__(self) -> str:
         return f"Frame({self.recipe.formula!r}, {len(self.design.rows):,} of {len(self.index):,} rows)"

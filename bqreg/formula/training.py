@@ -90,7 +90,8 @@ def build(
         recipe, design = _learn(formula, layout, dict(uses), scope)
         issue(scope.notes)
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
-        return Frame(recipe, replace(design, weights=kept), table, used, len(complete) - len(rows))
+        weightless = len(complete) - len(rows)
+        return Frame(recipe, replace(design, weights=kept), table, used, weightless, tuple(scope.bands))
 
     with checks.out_of_memory("The design", "Use fewer terms, categories or rows."):
         return binding.on_complete_rows(table, gaps, attempt)

@@ -41,7 +41,7 @@ def estimate(
     calibration = response.calibrate(rows, pilot) if spec.scale is None else Calibration(rows, "given")
 
     variational = Variational(pilot.approximation)
-    sampler = variational if method == "vb" else first_to_converge(response.samplers, method)
+    sampler = variational if method == "vb" else first_to_converge(response.samplers(pilot), method)
     correction, name = response.sample(calibration, sampler, run.branch(0))
     if again := narrowed(calibration, pilot, correction.residuals, correction.scale):
         calibration, (correction, name) = again, response.sample(again, sampler, run.branch(4))
@@ -144,7 +144,7 @@ def _effects(assembly: Assembly, t: int, theta: Floats) -> Floats:
     block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
     effects = theta[:, block.free].reshape(len(theta), block.level_map.size, -1, len(transform))
     for batch in np.array_split(effects, 1 + len(effects) // _CONVERTED_AT_ONCE):
-        batch[...] = np.einsum("...b,ab->...a", batch, transform)
+        batch[...] = batch * transform if len(transform) == 1 else batch @ transform.T
     if (weights := assembly.units.group_weights[t]) is not None:
         effects /= np.sqrt(weights)[:, None]
     return effects

@@ -16,6 +16,7 @@ from bqreg.numerics.chains import Run
 from bqreg.results.quantile import QuantileResult
 from bqreg.samplers.choose import Candidate, PartSampler
 from bqreg.samplers.gibbs.sampler import GibbsSampler
+from bqreg.samplers.preconditioned.sampler import Preconditioned
 from bqreg.samplers.problem import Draws
 from bqreg.samplers.screened.sampler import ScreenedSampler
 
@@ -28,7 +29,6 @@ class Response:
 
     methods: ClassVar[tuple[str, ...]] = ("auto", "gibbs", "vb")
     cov_types: ClassVar[tuple[str, ...]] = COV_TYPES
-    samplers: ClassVar[Sequence[Candidate]] = (ScreenedSampler, GibbsSampler)
     result: ClassVar[type[QuantileResult]] = QuantileResult
     ties_advice: ClassVar[str] = "Use count() or censored() if they suit the response, or jitter it."
 
@@ -47,6 +47,10 @@ class Response:
     def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
         """Settle a σ that the caller has not given."""
         return scale.calibrate(rows, pilot)
+
+    def samplers(self, pilot: Pilot) -> Sequence[Candidate]:
+        """The exact samplers, in the order to try them."""
+        return ScreenedSampler, Preconditioned(pilot.approximation), GibbsSampler
 
     def sample(self, calibration: Calibration, sampler: PartSampler, run: Run) -> tuple[Correction, str]:
         """Return the raw draws with the scores that will correct them, and the sampler's name."""

@@ -25,7 +25,7 @@ class Variational:
     settled: list[bool] = field(default_factory=list)
 
     def __call__(self, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
-        ascent = self.approximation.solve(part)
+        ascent = self.approximation.solve(part.problem)
         ascent.fill(draws, run.generator())
         self.settled.append(ascent.converged)
         return "vb"

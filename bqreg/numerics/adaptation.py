@@ -11,6 +11,11 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import dot
 
 _MAX_HALVINGS = 40
+# A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
+# the mean at almost no cost to the tails.
+_PATH = 1.9
+_MAX_STEPS = 400
+_LEAST_LOG_STEP = -12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +69,19 @@ def acceptance(energy: float, potential: float, momentum: Floats) -> float:
 def step_correction(surplus: float, iteration: int, decay: float) -> float:
     """The Robbins-Monro change in a log step size, given the `surplus` of acceptance over its target."""
     return 3 * surplus / (iteration + 5) ** decay
+
+
+@kernel
+def plan_path(rng: np.random.Generator, longest: float) -> tuple[float, int]:
+    """A step size up to `longest`, and the number of such steps in a whitened path of random length."""
+    path = _PATH * (0.6 + 0.8 * rng.random())
+    steps = int(path / longest) + 1
+    return (path / steps, steps) if steps <= _MAX_STEPS else (longest, _MAX_STEPS)
+
+
+@kernel
+def tune_step(log_steps: Floats, surplus: float, iteration: int, longest: float) -> None:
+    """Adapt the log step size `log_steps[0]`, up to `longest`, and keep its running mean in `log_steps[1]`."""
+    tuned = log_steps[0] + step_correction(surplus, iteration, 0.6)
+    log_steps[0] = min(max(tuned, _LEAST_LOG_STEP), math.log(longest))
+    log_steps[1] += (log_steps[0] - log_steps[1]) * 3 / (iteration + 3)

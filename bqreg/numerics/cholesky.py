@@ -86,6 +86,12 @@ def values_of(pattern: Pattern, matrix: sparse.sparray) -> Floats:
     return np.bincount(where, entries.data[kept], len(pattern.row)).astype(float)
 
 
+def symmetric(pattern: Pattern, values: Floats) -> sparse.csr_array:
+    """The symmetric matrix whose lower triangle is laid out on the pattern."""
+    lower = sparse.csc_array((values, pattern.row, pattern.start), (len(pattern.run),) * 2)
+    return sparse.csr_array(lower + sparse.tril(lower, -1).T)
+
+
 @kernel
 def factorise(pattern: Pattern, values: Floats) -> None:
     """Overwrite the values of a positive semi-definite matrix with those of its factor."""

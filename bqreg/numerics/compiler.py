@@ -1,6 +1,7 @@
 """The decorator that every numba kernel uses, and the notice shown while kernels compile."""
 
 import contextlib
+import functools
 import sys
 import zlib
 from collections.abc import Callable
@@ -18,23 +19,43 @@ _OPTIONS: dict[str, Any] = {
     # Test for them by comparison: under these flags, numba 0.61 takes `isfinite` to be always true.
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
-    # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy that
-    # was optimised again. The two round differently, and one seed would give two sets of draws.
-    "forceinline": True,
     # Nothing calls a kernel from C, so that entry point need not be compiled.
     "no_cfunc_wrapper": True,
 }
+
+_IS_LINKING_TESTED = (0, 63) <= numba.version_info.short <= (0, 68)
 
 _fingerprints: dict[str, int] = {}
 
 
 def kernel(function: Kernel) -> Kernel:
-    """Compile `function` at its first call, without the GIL, and cache it where a folder is writable."""
+    """Compile `function` at its first call, without the GIL, and cache it where a folder is writable.
+
+    Each kernel that Python calls holds its own copy of its callees, so the fewer of those, the shorter the
+    wait.
+    """
     function.__qualname__ += f"_{_fingerprint(function):08x}"
+    if not _IS_LINKING_TESTED:
+        # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy
+        # that was optimised again. The two round differently, and one seed would give two sets of draws.
+        return cast(Kernel, _compiled(function, forceinline=True))
+    from bqreg.numerics import linking
+
+    program = _compiled(function, pipeline_class=linking.WholeProgram)
+
+    @functools.wraps(function)
+    def handle(*arguments: Any) -> Any:
+        return program(*arguments)
+
+    linking.link_into_callers(handle, function, _OPTIONS)
+    return cast(Kernel, handle)
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return cast(Kernel, numba.njit(cache=True, **_OPTIONS)(function))
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return cast(Kernel, numba.njit(**_OPTIONS)(function))
+        return numba.njit(**_OPTIONS, **options)(function)
 
 
 def _fingerprint(function: Callable[..., Any]) -> int:

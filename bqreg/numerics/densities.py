@@ -39,6 +39,12 @@ def student(z: float, df: float) -> tuple[float, float]:
 
 
 @kernel
+def draw_exponential(rng: np.random.Generator) -> float:
+    """Draw a standard exponential by inversion, which compiles far faster than the generator's own method."""
+    return -math.log(1 - rng.random())
+
+
+@kernel
 def draw_precision(rng: np.random.Generator, z: float, df: float) -> float:
     """Draw the precision given z."""
     return 1.0 if df == math.inf else 2 * rng.standard_gamma((df + 1) / 2) / (df + z * z)

@@ -5,6 +5,7 @@ them to the precision of the free parameters, whatever the constraints are. Free
 elimination order throughout.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics import cholesky
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled
-from bqreg.samplers.problem import HELD, Problem
+from bqreg.samplers.problem import HELD, Component, Problem
+from bqreg.samplers.variances import plain_brackets
 
 CHUNK = 256
 
@@ -32,6 +34,10 @@ class Matrix(NamedTuple):
         """From any of SciPy's formats."""
         rows = sparse.csr_array(matrix)
         return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(float))
+
+    def in_scipy(self, width: int) -> sparse.csr_array:
+        """The same matrix, with `width` columns."""
+        return sparse.csr_array((self.value, self.column, self.start), (len(self.start) - 1, width))
 
 
 class Columns(NamedTuple):
@@ -58,15 +64,32 @@ class Priors(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Component c owns `first[c]:first[c + 1]` of `units`, `slots`, `scale` and the hyperparameters."""
+    """Component c owns `first[c]:first[c + 1]` of `units`, `slots`, `scale`, the hyperparameters and `brackets`."""
 
     kind: Ints
     size: Ints  # q
     df: Floats
-    first: Ints  # (components + 1, 4)
+    first: Ints  # (components + 1, 5)
     units: Ints
     slots: Ints  # where each unit's q × q block lies among the precision's values
     scale: Floats
+    brackets: Floats  # for slices of the hyperparameters
+
+    @classmethod
+    def of(cls, parts: Sequence[Component], rank: Ints, slots: Sequence[Ints]) -> "Components":
+        """From a problem's components, each parameter's position, and each component's flat slots."""
+        scales = [(c.scale if c.held is None else c.held).ravel() for c in parts]
+        counts = [(c.units.size, len(own), len(s), c.n_hyper, c.n_hyper**2) for c, own, s in zip(parts, slots, scales)]
+        return cls(
+            np.array([c.kind if c.held is None else HELD for c in parts], np.int64),
+            np.array([c.units.shape[1] for c in parts], np.int64),
+            np.array([c.df for c in parts], float),
+            np.cumsum([(0, 0, 0, 0, 0), *counts], axis=0),
+            np.concatenate([rank[:0], *(rank[c.units.ravel()] for c in parts)]),
+            np.concatenate([rank[:0], *slots]),
+            np.concatenate([np.empty(0), *scales]),
+            np.concatenate([np.empty(0), *(plain_brackets(c).ravel() for c in parts)]),
+        )
 
 
 class Layout(NamedTuple):
@@ -123,21 +146,7 @@ def lay_out(problem: Problem) -> Layout:
         cholesky.values_of(pattern, sparse.csr_array(fixed)[order][:, order]),
         to_values(mixed_rows[mixed[0]], len(prior.df), *mixed[1:]),
     )
-    parts = problem.components
-    scales = [(c.scale if c.held is None else c.held).ravel() for c in parts]
-    counts = [
-        (c.units.size, c.units.size * c.units.shape[1], len(s), c.n_hyper)
-        for c, s in zip(parts, scales, strict=True)
-    ]
-    components = Components(
-        np.array([c.kind if c.held is None else HELD for c in parts], np.int64),
-        np.array([c.units.shape[1] for c in parts], np.int64),
-        np.array([c.df for c in parts], float),
-        np.cumsum([(0, 0, 0, 0), *counts], axis=0),
-        np.concatenate([rank[:0], *(rank[c.units.ravel()] for c in parts)]),
-        np.concatenate([rank[:0], *(slots(a.ravel(), b.ravel()) for a, b in blocks)]),
-        np.concatenate([np.empty(0), *scales]),
-    )
+    components = Components.of(problem.components, rank, [slots(a.ravel(), b.ravel()) for a, b in blocks])
     return Layout(rank, pattern, columns, priors, components)
 
 

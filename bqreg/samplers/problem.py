@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Band, Floats, Ints
 from bqreg.numerics.densities import StudentRows, student_precision
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
@@ -98,6 +98,8 @@ class Problem:
     signs
         (n,) 1 or -1, for a binary response: whether a latent Laplace response with scale 1 lies above `y`.
         A row's factor is then its probability to the power w/σ, with σ fixed.
+    bands
+        Spline columns of `X` again, in the form that costs four entries a row.
     """
 
     X: Floats
@@ -113,6 +115,7 @@ class Problem:
     components: tuple[Component, ...] = ()
     shrunk: tuple[Shrunk, ...] = ()
     signs: Floats | None = None
+    bands: tuple[Band, ...] = ()
 
     @property
     def n_free(self) -> int:
@@ -142,6 +145,20 @@ class Problem:
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, y and the weights at level k."""
         return self.X[k % len(self.X)], self.y[k % len(self.y)], self.weights[k % len(self.weights)]
+
+    def take(self, rows: Ints) -> "Problem":
+        """The problem of these rows, which may repeat."""
+        grouped = rows if self.group_columns.size else slice(None)
+        return replace(
+            self,
+            X=self.X[:, rows],
+            y=self.y[:, rows],
+            weights=self.weights[:, rows],
+            group_columns=self.group_columns[grouped],
+            group_values=self.group_values[grouped],
+            signs=None if self.signs is None else self.signs[rows],
+            bands=tuple(band.take(rows) for band in self.bands),
+        )
 
     def level_map(self, k: int) -> sparse.csr_array:
         """The rows of `map` for level k."""

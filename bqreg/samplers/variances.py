@@ -1,7 +1,7 @@
-"""Updates of the covariance Σ of a smooth or of group effects, inside a Gibbs sweep.
+"""Updates of the covariance Σ of a smooth or of group effects, inside a sweep of a chain.
 
-Given the latent weights and all other parameters, unit u's likelihood is exp(t_u'θ_u - θ_u'D_u θ_u / 2).
-The units integrate out in closed form, and each hyperparameter is slice-sampled from what remains, so
+Under a normal likelihood and given all other parameters, unit u's likelihood is exp(t_u'θ_u - θ_u'D_u θ_u /
+2). The units integrate out in closed form, and each hyperparameter is slice-sampled from what remains, so
 a variance near zero does not trap the chain. Hyperparameters, by kind:
 
     INDEPENDENT  log s               Σ = s²I
@@ -11,19 +11,22 @@ a variance near zero does not trap the chain. Hyperparameters, by kind:
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import add_outer, add_scaled, copy, dot, factor_and_solve, solve_transposed
-from bqreg.numerics.densities import student
+from bqreg.numerics.dense import SMALLEST_PIVOT, add_outer, copy, dot, factor_and_solve, solve_transposed
+from bqreg.numerics.densities import draw_exponential, student
 from bqreg.samplers.problem import CORRELATED, DECAYING, HELD, INDEPENDENT, WISHART, Component
 
 DECAY_RATE = 1.0
 LARGEST_EXPONENT = 200.0
 _LOG_SD_REACH = 40.0  # how far a log standard deviation may stray from its prior's scale
-_MAX_SHRINKS = 60  # of a slice's bracket
+# Minus half the correlations' log determinant, less q. Much beyond this, rounding would swamp the density.
+_MOST_DEPENDENCE = 10.0
+MAX_SHRINKS = 60  # of a slice's bracket
 
 
 def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
@@ -42,22 +45,31 @@ def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
 
 def covariances(component: Component, hyper: Floats) -> Floats:
     """Σ (..., q, q) for draws (..., h) of the hyperparameters."""
-    q = component.units.shape[1]
-    if component.kind in (INDEPENDENT, DECAYING):
-        decay = hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
-        diagonal = np.zeros((*hyper.shape[:-1], q, q))
-        diagonal[..., range(q), range(q)] = np.exp(2 * hyper[..., :1] - decay)
-        return diagonal
-    inverses = precisions(component.kind, hyper.reshape(-1, hyper.shape[-1]), q)
-    return np.asarray(np.linalg.inv(inverses), float).reshape(*hyper.shape[:-1], q, q)
+    return _power(component.kind, hyper, component.units.shape[1], 1)
 
 
 def precisions(kind: int, hyper: Floats, q: int) -> Floats:
-    """Σ⁻¹ (S, q, q) for draws (S, h) of the hyperparameters."""
-    found, work = np.empty((len(hyper), q, q)), np.empty((q, q))
-    for values, precision in zip(np.array(hyper, order="C"), found, strict=True):
-        prior_precision(kind, values, precision, work)
-    return found
+    """Σ⁻¹ (..., q, q) for draws (..., h) of the hyperparameters."""
+    return _power(kind, hyper, q, -1)
+
+
+def _power(kind: int, hyper: Floats, q: int, sign: int) -> Floats:
+    """Σ to the power `sign`, which is 1 or -1."""
+    matrix = np.zeros((*hyper.shape[:-1], q, q))
+    if kind in (INDEPENDENT, DECAYING):
+        decay = hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
+        np.einsum("...aa->...a", matrix)[...] = np.exp(sign * (2 * hyper[..., :1] - decay))
+        return matrix
+    if kind == WISHART:
+        rows, columns = np.tril_indices(q)
+        matrix[..., rows, columns] = matrix[..., columns, rows] = hyper
+        return matrix if sign < 0 else np.asarray(np.linalg.inv(matrix), float)
+    # Along a row of Σ's Cholesky factor, each partial correlation takes its share of the variance left.
+    matrix[..., np.tri(q, k=-1, dtype=bool)] = hyper[..., q:]
+    left = np.exp(hyper[..., :q, None]) / np.cumprod(np.cosh(matrix), axis=-1)
+    root = left * (np.sinh(matrix) + np.eye(q))
+    root = root if sign > 0 else np.linalg.inv(root).swapaxes(-1, -2)
+    return root @ root.swapaxes(-1, -2)
 
 
 @kernel
@@ -126,89 +138,114 @@ def _log_prior(kind: int, hyper: Floats, q: int, df: float, scale: float) -> flo
     if kind == DECAYING:
         return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < LARGEST_EXPONENT else -math.inf
     if kind == CORRELATED:
-        position = q
+        position, dependence = q, 0.0
         for a in range(q):
             for b in range(a):
-                total -= (q - b) * math.log(math.cosh(hyper[position]))
-                position += 1
+                lost = math.log(math.cosh(hyper[position]))
+                total, dependence, position = total - (q - b) * lost, dependence + lost, position + 1
+        if dependence > _MOST_DEPENDENCE + q:
+            return -math.inf
     return total
 
 
-@kernel
-def _integrate_units(
-    curvature: Floats, linear: Floats, precision: Floats, roots: Floats, whitened: Floats
-) -> float:
-    """Factor each D_u + Σ⁻¹ = RR', write R and R⁻¹t_u, and return Σ_u (‖R⁻¹t_u‖² / 2 - log det R).
+def plain_brackets(component: Component) -> Floats:
+    """Brackets (h, h) for `update_variances` that move one hyperparameter at a time."""
+    widths = np.full(component.n_hyper, 0.3 + 10 / math.sqrt(component.units.size))
+    if component.kind == DECAYING:
+        widths[1] = 20 / component.units.shape[1]
+    return np.diag(widths)
 
-    The diagonals of `roots` hold reciprocals, as `factor_and_solve` leaves them.
+
+@kernel
+def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
+    """The hyperparameters' log density, given the `scatter` of some units and with the others integrated out.
+
+    For those it factors each D_u + Σ⁻¹ = LEL', with ones on L's diagonal. `factors` receives LE below its
+    diagonal, the inverse of E on it, and L⁻¹t_u in its last row. Loops over units are innermost, to vectorise.
     """
-    n_units, q = linear.shape
-    copy(linear.ravel(), whitened.ravel())
-    for a in range(q):
-        for b in range(a + 1):
-            for u in range(n_units):
-                roots[u, a, b] = curvature[u, a, b] + precision[a, b]
-    for u in range(n_units):
-        factor_and_solve(roots[u], whitened[u])
-    total, product = dot(whitened.ravel(), whitened.ravel()) / 2, 1.0
-    for a in range(q):
-        for u in range(n_units):
-            product *= roots[u, a, a]
+    kind, df, scale, n_units, scatter, normals, precision, work, factors = given
+    q, carried = len(precision), normals.shape[2]
+    total, product = _log_prior(kind, hyper, q, df, scale), 1.0
+    if total == -math.inf:
+        return total
+    total += n_units * prior_precision(kind, hyper, precision, work)
+    for b in range(q):
+        total -= dot(precision[b], scatter[b]) / 2
+        for a in range(b, q + 1):
+            added = precision[a, b] if a < q else 0.0
+            for u in range(carried):
+                factors[a, b, u] = normals[a, b, u] + added
+            for h in range(b):
+                for u in range(carried):
+                    factors[a, b, u] -= factors[a, h, u] * factors[b, h, u] * factors[h, h, u]
+        for u in range(carried):
+            pivot, least = factors[b, b, u], SMALLEST_PIVOT * normals[b, b, u]
+            factors[b, b, u] = inverse = 1 / (pivot if pivot > least else least)
+            total += factors[q, b, u] ** 2 * inverse / 2
+        for u in range(carried):
+            product *= factors[b, b, u]
             if not 1e-100 < product < 1e100:
-                total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+                total, product = total + math.log(product) / 2, 1.0
+    return total + math.log(product) / 2
 
 
 @kernel
-def update_collapsed(
+def update_variances(
     kind: int,
     df: float,
     scale: float,
+    brackets: Floats,
+    power: float,
     hyper: Floats,
-    curvature: Floats,
-    linear: Floats,
+    normals: Floats,
     effects: Floats,
     rng: np.random.Generator,
-) -> None:
-    """Draw the hyperparameters with the units integrated out, and carry `effects` (U, q) along.
+) -> float:
+    """Draw the hyperparameters with the units integrated out, and carry `effects` (q, U) along.
 
-    The effects keep their standardised position within their conditional normal, which is independent
-    of the hyperparameters, so the pair stays a draw from the joint conditional.
+    `normals` (q + 1, q, U) holds each D_u, and below it t_u. The effects keep their standardised position
+    within their conditional normal, which is independent of the hyperparameters, so the pair stays a draw from
+    the joint conditional. If `normals` holds no units, the draw is given the effects instead. Either move is
+    reversible, and slices along the rows of the flat `brackets` (h, h).
     """
-    n_units, q = effects.shape
-    precision, work = np.empty((q, q)), np.empty((q, q))
-    roots, whitened, standard = np.empty((n_units, q, q)), np.empty((n_units, q)), np.empty((n_units, q))
+    (q, n_units), carried, size = effects.shape, normals.shape[2], len(hyper)
+    precision, work, scatter = np.empty((q, q)), np.empty((q, q)), np.empty((q, q))
+    factors, origin = np.empty((q + 1, q, carried)), np.empty(size)
+    for a in range(q):
+        for b in range(q):
+            scatter[a, b] = 0.0 if carried else dot(effects[a], effects[b])
+    given = (kind, df, scale, n_units, scatter, normals, precision, work, factors)
 
-    def density() -> float:
-        value = _log_prior(kind, hyper, q, df, scale)
-        if value > -math.inf:
-            value += n_units * prior_precision(kind, hyper, precision, work)
-            value += _integrate_units(curvature, linear, precision, roots, whitened)
-        return value
-
-    current = density()
-    for u in range(n_units):
-        for a in range(q):
-            standard[u, a] = effects[u, a] / roots[u, a, a] - whitened[u, a]
+    current = initial = _log_density(hyper, given)
+    for a in range(q):
+        for u in range(carried):
+            pulled = -factors[q, a, u]
             for b in range(a + 1, q):
-                standard[u, a] += roots[u, b, a] * effects[u, b]
-    for j in range(len(hyper)):
+                pulled += factors[b, a, u] * effects[b, u]
+            root = math.sqrt(factors[a, a, u])
+            effects[a, u] = effects[a, u] / root + pulled * root
+    backwards = rng.random() < 0.5
+    for position in range(size):
         # A randomly placed bracket that only shrinks; the last density evaluated is the accepted one.
-        width = 20 / q if kind == DECAYING and j == 1 else 0.3 + 10 / math.sqrt(n_units * q)
-        width *= 4.0 if rng.random() < 0.2 else 1.0
-        height, origin = current - rng.standard_exponential(), hyper[j]
-        low = origin - width * rng.random()
+        first, width = size * (size - 1 - position if backwards else position), 4.0 if rng.random() < 0.2 else 1.0
+        height, low = current - draw_exponential(rng) / power, -width * rng.random()
         high = low + width
-        for attempt in range(_MAX_SHRINKS + 1):
-            hyper[j] = low + (high - low) * rng.random() if attempt < _MAX_SHRINKS else origin
-            current = density()
+        copy(hyper, origin)
+        for attempt in range(MAX_SHRINKS + 1):
+            step = low + (high - low) * rng.random() if attempt < MAX_SHRINKS else 0.0
+            for j in range(size):
+                hyper[j] = origin[j] + step * brackets[first + j]
+            current = _log_density(hyper, given)
             if current > height:
                 break
-            low, high = (hyper[j], high) if hyper[j] < origin else (low, hyper[j])
-    for u in range(n_units):
-        copy(standard[u], effects[u])
-        add_scaled(1.0, whitened[u], effects[u])
-        solve_transposed(roots[u], effects[u])
+            low, high = (step, high) if step < 0 else (low, step)
+    for a in range(q - 1, -1, -1):
+        for u in range(carried):
+            pulled = factors[q, a, u]
+            for b in range(a + 1, q):
+                pulled -= factors[b, a, u] * effects[b, u]
+            effects[a, u] = effects[a, u] * math.sqrt(factors[a, a, u]) + pulled * factors[a, a, u]
+    return (1 - power) * (current - initial)
 
 
 @kernel
@@ -216,10 +253,11 @@ def update_wishart(
     df: float, scale: Floats, hyper: Floats, effects: Floats, rng: np.random.Generator
 ) -> None:
     """Draw Σ⁻¹ from Wishart(df + U, (scale + Σ_u θ_u θ_u')⁻¹), by Bartlett's decomposition."""
-    n_units, q = effects.shape
+    q, n_units = effects.shape
     scatter, column, precision = _as_square(scale, q), np.zeros(q), np.zeros((q, q))
-    for u in range(n_units):
-        add_outer(1.0, effects[u], scatter)
+    for a in range(q):
+        for b in range(a + 1):
+            scatter[a, b] += dot(effects[a], effects[b])
     factor_and_solve(scatter, column)
     for c in range(q):
         for a in range(q - 1, -1, -1):

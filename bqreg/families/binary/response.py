@@ -1,6 +1,7 @@
 """A binary response in the pipeline."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
+from bqreg.samplers.choose import Candidate
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Problem
 
@@ -38,7 +40,6 @@ class Binary(Response):
 
     methods = ("auto", "gibbs")
     cov_types = ("sandwich", "robust", "cluster", "posterior")
-    samplers = (sampler.IndependenceSampler, _LatentGibbs)
     result = BinaryResult
 
     @classmethod
@@ -56,6 +57,9 @@ class Binary(Response):
         # Each level's own score variance stands for its curvature, since overfitting lowers both alike.
         covariance = (slopes * rows.problem.weights[0]) @ slopes.T + 1e-9 * np.eye(len(slopes))
         return count_rows_once(Calibration(rows, "unit"), covariance, np.diag(covariance))
+
+    def samplers(self, pilot: Pilot) -> Sequence[Candidate]:
+        return sampler.IndependenceSampler, _LatentGibbs
 
     def scores(self, calibration: Calibration, draws: Draws) -> Correction:
         return BinaryCorrection(calibration, draws)

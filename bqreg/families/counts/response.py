@@ -66,14 +66,8 @@ class Count(Response):
         start, width = _strata(design.outcome[source], position, strata[source], problem.tau[:, None], rate)
         above = start + width * self._rng.random(len(strata))[source]
         y = np.log(np.maximum(above, np.exp(_FLOOR))) - np.broadcast_to(original.shift, len(strata))[source]
-        grouped = problem.group_columns.size > 0
         repeated = replace(
-            problem,
-            X=problem.X[:, source],
-            y=y / original.units.scale,
-            weights=problem.weights[:, source] * width,
-            group_columns=problem.group_columns[source] if grouped else problem.group_columns,
-            group_values=problem.group_values[source] if grouped else problem.group_values,
+            problem.take(source), y=y / original.units.scale, weights=problem.weights[:, source] * width
         )
         return replace(original, problem=repeated, copies=original.copies[source])
 

@@ -57,7 +57,7 @@ class _Linearised(Response):
 
     def _sample_part(self, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
         own = [index.within(part) for index in self._assembled.every if index.levels[0] in part.levels]
-        ascent = self._approximation.solve(part, ROUGH_TOLERANCE)
+        ascent = self._approximation.solve(part.problem, ROUGH_TOLERANCE)
 
         def with_indices() -> Floats:
             loadings = [index.basis.loadings(draws.theta[..., index.angles]) for index in own]

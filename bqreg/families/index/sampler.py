@@ -23,7 +23,7 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy
 from bqreg.numerics.densities import student
 from bqreg.samplers.gibbs.mixture import Response
-from bqreg.samplers.gibbs.sampler import State, gibbs_sweeps, run_sweeps
+from bqreg.samplers.gibbs.sampler import gibbs_sweeps
 from bqreg.samplers.layout import (
     Columns,
     Components,
@@ -34,6 +34,7 @@ from bqreg.samplers.layout import (
     subtract_fit,
 )
 from bqreg.samplers.problem import Draws, Part
+from bqreg.samplers.sweeps import State, run_sweeps
 from bqreg.samplers.variances import current_precision
 from bqreg.samplers.variational.ascent import Ascent
 

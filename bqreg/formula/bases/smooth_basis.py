@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,13 @@ class SmoothBasis(abc.ABC):
     @abc.abstractmethod
     def end_slopes(self, u: Floats, knots: Floats) -> Floats:
         """Their derivatives (n, k) where u is 0 or 1."""
+
+    def banded(self, u: Floats, knots: Floats) -> tuple[Ints, Floats, Floats] | None:
+        """For a basis of cubic B-splines: the first (n,) that is not zero at u, and four values from it on.
+
+        The third array (B-splines, 1 + `unpenalised` + k) makes the constant, the powers and the functions.
+        """
+        return None
 
     def penalties(self) -> list[Floats]:
         """Matrices (·, k) of the coefficients' contrasts to shrink, each with its own variance."""

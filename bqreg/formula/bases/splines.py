@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 
 
 def bspline(x: Floats, knots: Floats, degree: int, derivative: int = 0) -> Floats:
@@ -10,9 +10,15 @@ def bspline(x: Floats, knots: Floats, degree: int, derivative: int = 0) -> Float
 
     Past `knots[degree]` and `knots[-degree - 1]`, the outermost polynomial pieces continue.
     """
-    size = len(knots) - degree - 1
-    interval = np.clip(np.searchsorted(knots, x, side="right") - 1, degree, size - 1)
-    # De Boor's recursion, on the degree + 1 functions that are not zero in each row's interval.
+    first, values = active_bsplines(x, knots, degree, derivative)
+    basis = np.zeros((len(x), len(knots) - degree - 1))
+    np.put_along_axis(basis, first[:, None] + np.arange(degree + 1), values, axis=1)
+    return basis
+
+
+def active_bsplines(x: Floats, knots: Floats, degree: int, derivative: int = 0) -> tuple[Ints, Floats]:
+    """The first (n,) of the degree + 1 B-splines that are not zero at `x`, and their values, by de Boor."""
+    interval = np.clip(np.searchsorted(knots, x, side="right") - 1, degree, len(knots) - degree - 2)
     active = [np.ones(len(x))]
     for order in range(1, degree + 1):
         raised = [np.zeros(len(x))]
@@ -23,10 +29,7 @@ def bspline(x: Floats, knots: Floats, degree: int, derivative: int = 0) -> Float
             raised[j] += falling * share
             raised.append(rising * share)
         active = raised
-    basis = np.zeros((len(x), size))
-    for j, values in enumerate(active):
-        basis[np.arange(len(x)), interval - degree + j] = values
-    return basis
+    return interval - degree, np.column_stack(active)
 
 
 def padded(inner: Floats, lower: float, upper: float, degree: int) -> Floats:

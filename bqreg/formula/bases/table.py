@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.formula.bases.smooth_basis import SmoothBasis
-from bqreg.formula.bases.splines import bspline, inner_quantiles
+from bqreg.formula.bases.splines import active_bsplines, bspline, inner_quantiles
 
 
 class PSpline(SmoothBasis):
@@ -24,6 +24,10 @@ class PSpline(SmoothBasis):
 
     def end_slopes(self, u: Floats, knots: Floats) -> Floats:
         return bspline(u, knots, 3, derivative=1)
+
+    def banded(self, u: Floats, knots: Floats) -> tuple[Ints, Floats, Floats]:
+        line = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")  # Greville's points
+        return *active_bsplines(u, knots, 3), np.column_stack([np.ones(self.k), line, np.eye(self.k)])
 
     def penalties(self) -> list[Floats]:
         return [np.diff(np.eye(self.k), 2, axis=0)]

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Band, Floats, Ints
 from bqreg.errors import Caution, DataError
 from bqreg.formula.data.columns import Column
 from bqreg.formula.data.tables import Table
@@ -23,8 +23,8 @@ class Rows:
     Only the names in `columns` read the table, so a new column cannot displace a variable of the fit.
     While `learning`, whatever depends on the rows as a whole (knots, levels, `x.mean()`) goes into `memory`,
     counting each row `weights` times. Otherwise it comes from there. `foreign` collects the expressions that
-    took rows from outside the table, and `notes` the warnings. A formula from an untrusted file has a
-    `guard`.
+    took rows from outside the table, `notes` the warnings and `bands` the splines' banded form. A formula
+    from an untrusted file has a `guard`.
     """
 
     table: Table
@@ -41,6 +41,7 @@ class Rows:
     values: dict[str, Value] = field(default_factory=dict)
     guard: Guard | None = None
     is_format_1: bool = False
+    bands: list[Band] = field(default_factory=list)
 
     def on(self, rows: Ints, learning: bool = False) -> Self:
         """A scope on other rows, which replays what this one has learnt unless it is `learning` afresh."""

@@ -20,21 +20,24 @@ def assemble(
     """Evaluate a layout on the rows of a scope. The training rows have no `terms` yet, and name them."""
     fields: dict[str, Any] = responses.outcome(scope, layout.response) if response and layout.response else {}
     coded = Coded(scope, layout.linear)
-    curves = [(s.shared, *part) for s in layout.calls("s") for part in smooths.smooths(scope, layout, s)]
+    calls = [(special.shared, smooths.smooths(scope, layout, special)) for special in layout.calls("s")]
     widths = collections.Counter({term.name: w for term, w in zip(layout.linear, coded.widths, strict=True)})
-    widths.update({smooth.name: smooth.width for _, smooth, _, _ in curves})
+    widths.update({smooth.name: smooth.width for _, curves in calls for smooth, _, _ in curves})
     require(terms is None or widths.total() == len(terms.columns), "the design's columns")
     _check_size(len(scope.rows), widths, scope.learning)
 
     X, start = np.zeros((len(scope.rows), widths.total())), sum(coded.widths)
     coded.fill(X[:, :start])
     penalised = []
-    for shared, smooth, rows, x in curves:
-        stop, curve = start + smooth.width, smooth.curve
-        X[rows, start:stop] = smooth.columns(x, scope.notes)
-        free, decay = curve.unpenalised - smooth.without_line, curve.functions.has_decaying_variances
-        penalised.append(SmoothTerm(smooth.name, start, stop, free, decay, shared, curve.splits))
-        start = stop
+    for shared, curves in calls:
+        if scope.learning and (band := smooths.band(curves, start)):
+            scope.bands.append(band)
+        for smooth, rows, x in curves:
+            stop, curve = start + smooth.width, smooth.curve
+            X[rows, start:stop] = smooth.columns(x, scope.notes)
+            free, decay = curve.unpenalised - smooth.without_line, curve.functions.has_decaying_variances
+            penalised.append(SmoothTerm(smooth.name, start, stop, free, decay, shared, curve.splits))
+            start = stop
 
     groupings = () if membership == "none" else layout.groupings
     fields["groups"] = tuple(rows for own in groupings for rows in groups.group_rows(scope, own, membership))

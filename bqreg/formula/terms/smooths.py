@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bqreg import checks
-from bqreg.design import Floats, Grouped, IndexTerm, Ints, Label, LocalTerm
+from bqreg.design import RUN, Band, Floats, Grouped, IndexTerm, Ints, Label, LocalTerm
 from bqreg.errors import BqregError, Caution, DataError, FormulaError
 from bqreg.formula.bases.penalised import Curve, learn_curve
 from bqreg.formula.bases.table import BASES
@@ -142,6 +143,21 @@ def smooths(scope: Scope, layout: Layout, special: Special) -> list[tuple[Smooth
 
     curves = scope.remember(f"curves of {special.source.text}", learn)
     return [(curve, rows, x[rows]) for curve, rows in zip(curves, members, strict=True)]
+
+
+def band(curves: list[tuple[Smooth, Ints, Floats]], start: int) -> Band | None:
+    """The training columns of an `s()` term, from `start` on, as a band, if its basis has that form."""
+    n = sum(len(rows) for _, rows, _ in curves)
+    first, values, mixings = np.empty((1, n), np.int64), np.empty((1, n, RUN)), list[Floats]()
+    for smooth, rows, x in curves:
+        curve = smooth.curve
+        banded = curve.functions.banded((x - curve.lower) / (curve.upper - curve.lower), curve.knots)
+        if banded is None:
+            return None
+        first[:, rows], values[:, rows] = banded[0] + sum(map(len, mixings)), banded[1]
+        mixings.append(banded[2] @ curve.mixing[:, int(smooth.without_line) :])
+    mixing = sparse.block_diag(mixings).toarray()
+    return Band(start, start + mixing.shape[1], first, values, mixing)
 
 
 def _curve(sample: Sample, variable: str, basis: str, k: int | None, degree: int) -> Curve:

@@ -109,7 +109,7 @@ def assemble(
     shrinkage
         Whether the caller can sample under shrinkage priors, which are otherwise refused.
     """
-    design = spec.frame.design if design is None else design
+    design, bands = (spec.frame.design, spec.frame.bands) if design is None else (design, ())
     terms, tau = design.terms, spec.tau
     if not terms.columns and not terms.groups:
         raise BqregError("The formula has no terms to estimate. For the quantiles alone, use y ~ 1.")
@@ -161,6 +161,7 @@ def assemble(
         components=components,
         shrunk=shrunk,
         signs=signs,
+        bands=bands,
     )
     return Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
 

@@ -75,7 +75,7 @@ class Pilot:
         return Rough(problem, theta, problem.residuals(theta), sd)
 
     def _variational(self, part: Part) -> tuple[Floats, Floats]:
-        ascent = self.approximation.solve(part, ROUGH_TOLERANCE)
+        ascent = self.approximation.solve(part.problem, ROUGH_TOLERANCE)
         return ascent.mean, np.sqrt(np.maximum(ascent.point.variance, 0))
 
     def _gibbs(self, part: Part) -> tuple[Floats, Floats]:

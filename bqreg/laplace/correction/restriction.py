@@ -32,5 +32,6 @@ def restricted(problem: Problem, theta: Floats, columns: Ints, groups: bool) -> 
         group_values=problem.group_values[entries],
         components=(),
         shrunk=(),
+        bands=(),
     )
     return smaller, free

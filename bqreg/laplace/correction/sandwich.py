@@ -14,7 +14,7 @@ from bqreg.numerics.matrices import lower_factor, symmetric_power
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.variances import covariances
 
-_BATCH_VALUES = 2**21
+_BATCH = 32  # draws, which then stay in the cache from one product to the next
 _HYPER_DRAWS = 500
 
 
@@ -73,10 +73,11 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
     """
     order = elimination_order(abs(precision) + abs(middle))
     bread, meat = Factor(precision, order), Factor(middle, order)
-    mean, batch = draws.mean(axis=0)[order], max(1, _BATCH_VALUES // draws.shape[1])
-    for start in range(0, len(draws), batch):
-        rows = draws[start : start + batch]
-        rows[:, order] = mean + bread.solve((meat.lower @ (bread.lower.T @ (rows[:, order] - mean).T)).T)
+    mean, rank, whitener = draws.mean(axis=0), np.argsort(order), bread.lower.T
+    for start in range(0, len(draws), _BATCH):
+        rows = draws[start : start + _BATCH]
+        rows -= mean
+        np.add(mean, bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T, out=rows)
 
 
 def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, parameters: Ints) -> Floats:

@@ -6,10 +6,8 @@ integrated out), then ω, the variances, and θ. Shrinkage priors add updates of
 
 import functools
 import math
-from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,10 +38,11 @@ from bqreg.samplers.layout import (
     subtract_fit,
 )
 from bqreg.samplers.problem import HELD, WISHART, Draws, Problem
+from bqreg.samplers.sweeps import State, run_sweeps
 from bqreg.samplers.variances import (
     current_precision,
     initial_hyper,
-    update_collapsed,
+    update_variances,
     update_wishart,
 )
 
@@ -54,14 +53,6 @@ _WARMUP = 200
 _MAX_THIN = 200
 _BUDGET = 1.5e10  # row updates for one set of levels, which is some minutes
 _COLUMNS_PER_UPDATE = 25  # a row of this many dense columns costs twice as much as a row of none
-
-
-class State(NamedTuple):
-    """One chain's parameters, or the arrays that keep its draws."""
-
-    theta: Floats  # in elimination order
-    scale: Floats
-    hyper: Floats
 
 
 @kernel
@@ -103,26 +94,27 @@ def _add_components(
         kind, q, df = components.kind[c], components.size[c], components.df[c]
         units, slots, scale, hyper = component_arrays(components, c, state.hyper)
         n_units = len(units) // q
-        effects, linear, curvature = np.empty((n_units, q)), np.empty((n_units, q)), np.empty((n_units, q, q))
+        effects, normals = np.empty((q, n_units)), np.empty((q + 1, q, n_units))
         for u in range(n_units):
             for a in range(q):
                 at = u * q + a
-                effects[u, a], linear[u, a] = theta[units[at]], gradient[units[at]]
+                effects[a, u], normals[q, a, u] = theta[units[at]], gradient[units[at]]
                 for b in range(q):
-                    curvature[u, a, b] = values[slots[at * q + b]]
-                    linear[u, a] += curvature[u, a, b] * theta[units[u * q + b]]
+                    normals[a, b, u] = values[slots[at * q + b]]
+                    normals[q, a, u] += normals[a, b, u] * theta[units[u * q + b]]
         if kind == WISHART:
             update_wishart(df, scale, hyper, effects, rng)
         elif kind != HELD:
-            update_collapsed(kind, df, scale[0], hyper, curvature, linear, effects, rng)
+            brackets = components.brackets[components.first[c, 4] :]
+            update_variances(kind, df, scale[0], brackets, 1.0, hyper, normals, effects, rng)
         precision = current_precision(kind, q, scale, hyper)
         for u in range(n_units):
             for a in range(q):
                 j = units[u * q + a]
-                _shift(pattern, values, j, effects[u, a] - theta[j], theta, gradient)
+                _shift(pattern, values, j, effects[a, u] - theta[j], theta, gradient)
             for a in range(q):
                 for b in range(q):
-                    gradient[units[u * q + a]] -= precision[a, b] * effects[u, b]
+                    gradient[units[u * q + a]] -= precision[a, b] * effects[b, u]
                 for b in range(a + 1):
                     values[slots[(u * q + a) * q + b]] += precision[a, b]
 
@@ -156,7 +148,7 @@ def gibbs_sweeps(
     start: int,
     stop: int,
 ) -> None:
-    """Run sweeps `start:stop` of one chain, storing θ in the problem's own order.
+    """Run sweeps `start:stop` of one chain, whose θ is in elimination order; store it in the problem's own.
 
     The code for an argument that is None is not compiled, which is why `components` is apart from `layout`.
     """
@@ -189,15 +181,6 @@ def gibbs_sweeps(
             kept.theta[sweep // thin, j] = theta[rank[j]]
         copy(state.scale, kept.scale[sweep // thin])
         copy(state.hyper, kept.hyper[sweep // thin])
-
-
-def run_sweeps(
-    run: Run, chains: Sequence[Callable[..., None]], draws: Draws, first: int, thin: int, stage: str
-) -> None:
-    """Fill `draws` from position `first` on. Each of `chains` takes the last four arguments of a sweep."""
-    kept = map(State, draws.theta[:, first:], draws.scale[:, first:], draws.hyper[:, first:])
-    calls = [functools.partial(chain, thin, room) for chain, room in zip(chains, kept, strict=True)]
-    run.advance(calls, (draws.theta.shape[1] - first) * thin, stage)
 
 
 class GibbsSampler:

@@ -136,9 +136,7 @@ def _start(rows: Rows) -> tuple[Floats, Floats, float]:
         kept = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
         share = len(kept) / n
         weights = problem.weights[:, kept] / chance[kept]
-        rough = approximate(
-            Rows(replace(problem, X=problem.X[:, kept], y=problem.y[:, kept], weights=weights))
-        )
+        rough = approximate(Rows(replace(problem.take(kept), weights=weights)))
         root = np.linalg.inv(rough.factor)
         spread = np.median(row_norms(problem.X[0, kept], rows.maps[0] @ rough.factor))
         return rough.mean, root.T @ root, float(spread / np.sqrt(share) / 2)

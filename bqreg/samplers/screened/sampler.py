@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.numerics.adaptation import acceptance, draw_momentum, shrunk_covariance, step_correction
+from bqreg.numerics.adaptation import acceptance, draw_momentum, plan_path, shrunk_covariance, tune_step
 from bqreg.numerics.chains import Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
@@ -22,12 +22,8 @@ from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.screened.centre import Rows, approximate
 from bqreg.samplers.screened.hinges import BLOCK, Hinges, hinge_sum, screen
 
-# A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
-# the mean at almost no cost to the tails.
-_PATH = 1.9
-_MAX_STEPS = 400
 _ACCEPTANCE = 0.87
-_LOG_STEP_RANGE = (-12.0, 0.5)
+_LONGEST_STEP = 1.65
 _FORCE_REACH = 3.5  # a hinge this many standard deviations away is seldom active
 _WARMUP = 60
 _MAX_ROUNDS = 4
@@ -56,8 +52,7 @@ class _Point(NamedTuple):
 class _Chain(NamedTuple):
     point: _Point
     energy: Floats  # (1,)
-    log_step: Floats  # (1,)
-    mean_log_step: Floats  # (1,)
+    log_steps: Floats  # (2,) the present one and its running mean
     escaped: NDArray[np.bool_]  # (1,) whether it has moved beyond the table, which voids its draws
     kept: Floats  # (draws, M)
     kept_losses: Floats  # (draws, K)
@@ -116,22 +111,6 @@ def _energy(hinges: Hinges, target: _Target, point: _Point, reach: float, work: 
 
 
 @kernel
-def _plan_path(rng: np.random.Generator, longest: float) -> tuple[float, int]:
-    """A step size up to `longest`, and the number of such steps in a path of random length."""
-    path = _PATH * (0.6 + 0.8 * rng.random())
-    steps = int(path / longest) + 1
-    return (path / steps, steps) if steps <= _MAX_STEPS else (longest, _MAX_STEPS)
-
-
-@kernel
-def _tune(log_step: Floats, mean_log_step: Floats, chance: float, iteration: int) -> None:
-    """Adapt the step size to the `chance` that the last path had, and update its running mean."""
-    log_step[0] += step_correction(chance - _ACCEPTANCE, iteration, 0.6)
-    log_step[0] = min(max(log_step[0], _LOG_STEP_RANGE[0]), _LOG_STEP_RANGE[1])
-    mean_log_step[0] += (log_step[0] - mean_log_step[0]) * 3 / (iteration + 3)
-
-
-@kernel
 def _iterate(
     hinges: Hinges,
     target: _Target,
@@ -149,7 +128,7 @@ def _iterate(
     for iteration in range(start, stop):
         if chain.escaped[0]:
             return
-        step, steps = _plan_path(rng, math.exp(chain.log_step[0]))
+        step, steps = plan_path(rng, math.exp(chain.log_steps[0]))
         total = chain.energy[0] + draw_momentum(rng, momentum)
         copy(here.u, end.u)
         copy(here.force, end.force)
@@ -166,7 +145,7 @@ def _iterate(
             for field in range(len(end)):
                 copy(end[field], here[field])
         if adapt:
-            _tune(chain.log_step, chain.mean_log_step, chance, iteration)
+            tune_step(chain.log_steps, chance - _ACCEPTANCE, iteration, _LONGEST_STEP)
         copy(here.u, chain.kept[iteration // thin])
         copy(here.losses, chain.kept_losses[iteration // thin])
 
@@ -235,18 +214,16 @@ class ScreenedSampler:
         losses = np.empty((run.chains, count, len(self._problem.tau)))
         while True:
             points, escaped = self._points.copy(), np.zeros((run.chains, 1), bool)
-            log_steps, mean_log_steps = np.full((2, run.chains, 1), self._log_step)
+            log_steps = np.full((run.chains, 2), self._log_step)
             starts = list(map(_Point, points, np.empty_like(points), np.empty_like(losses[:, 0])))
-            chains = map(
-                _Chain, starts, self._energies(starts), log_steps, mean_log_steps, escaped, kept, losses
-            )
+            chains = map(_Chain, starts, self._energies(starts), log_steps, escaped, kept, losses)
             calls = [
                 functools.partial(_iterate, self._hinges, self._target, chain, rng, adapt, thin)
                 for chain, rng in zip(chains, run.generators(), strict=True)
             ]
             run.advance(calls, count * thin, "warm-up" if adapt else "sampling")
             if not escaped.any():
-                self._points, self._log_step = points, float(np.median(mean_log_steps))
+                self._points, self._log_step = points, float(np.median(log_steps[:, 1]))
                 return kept, losses
             self._radius *= 3
             self._tabulate()

@@ -12,11 +12,10 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import stop_if_abandoned
-from bqreg.numerics.cholesky import solve_columns
-from bqreg.samplers.layout import lay_out
-from bqreg.samplers.problem import Draws, Part, Problem
+from bqreg.numerics.cholesky import solve_columns, solve_upper
+from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.variances import covariances
-from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point
+from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point, Structure
 
 MAX_ITERATIONS = 1000
 TOLERANCE = 2e-3  # what the bound may still gain; 0.002 is an error of 0.06 standard deviations in all
@@ -41,7 +40,7 @@ class Ascent:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.bound = bound = Bound(problem, lay_out(problem))
+        self.bound = bound = Bound(problem, Structure(problem))
         mean, data = np.zeros(problem.n_free), np.zeros(len(bound.layout.pattern.row))
         bound.add_likelihood(mean, np.ones((len(problem.tau), problem.y.shape[1])), False, 0 * mean, data)
         hypers = [bound.hyper(c, factor.start()) for c, factor in enumerate(bound.factors)]
@@ -51,7 +50,7 @@ class Ascent:
 
     def restate(self, problem: Problem) -> None:
         """Turn to a problem that differs only in its responses, weights, σ and held variances."""
-        old, self.bound = self.point, Bound(problem, self.bound.layout)
+        old, self.bound = self.point, Bound(problem, self.bound.structure)
         hypers = [
             self.bound.hyper(c, hyper.h if factor.component.held is None else factor.start())
             for c, (factor, hyper) in enumerate(zip(self.bound.factors, old.gaussian.hypers, strict=True))
@@ -124,6 +123,25 @@ class Ascent:
         """σ (K,), as the inverse of the mean of 1/σ."""
         return self.point.rate / self.bound.shape
 
+    @property
+    def hyper(self) -> Floats:
+        """Typical values of all the hyperparameters."""
+        pairs = zip(self.bound.factors, self.point.gaussian.hypers, strict=True)
+        return np.concatenate([factor.typical(hyper.h) for factor, hyper in pairs])
+
+    @property
+    def hyper_axes(self) -> list[Floats]:
+        """For each component, the axes of its hyperparameters' posterior."""
+        gaussian = self.point.gaussian
+        owns = zip(self.bound.factors, gaussian.hypers, self.bound.slots, strict=True)
+        return [factor.axes(hyper.h, gaussian.inverse[slots]) for factor, hyper, slots in owns]
+
+    def deviation(self, rng: np.random.Generator) -> Floats:
+        """One draw of θ less its mean, in the problem's own order."""
+        noise = rng.standard_normal(len(self.point.mean))
+        solve_upper(self.bound.layout.pattern, self.point.gaussian.factor, noise)
+        return noise[self.bound.layout.rank]
+
     def covariance_with(self, parameters: Ints) -> Floats:
         """The covariances (len(parameters), M) of some parameters with all, in the problem's own order."""
         rank = self.bound.layout.rank
@@ -176,13 +194,13 @@ class Approximation:
     def __init__(self) -> None:
         self._ascents: dict[tuple[float, ...], Ascent] = {}
 
-    def solve(self, part: Part, tolerance: float = TOLERANCE) -> Ascent:
-        """Approximate the posterior of one part."""
-        levels = tuple(part.problem.tau.tolist())
+    def solve(self, problem: Problem, tolerance: float = TOLERANCE) -> Ascent:
+        """Approximate the posterior of one set of levels."""
+        levels = tuple(problem.tau.tolist())
         if levels in self._ascents:
-            self._ascents[levels].restate(part.problem)
+            self._ascents[levels].restate(problem)
         else:
-            self._ascents[levels] = Ascent(part.problem)
+            self._ascents[levels] = Ascent(problem)
         self._ascents[levels].solve(tolerance)
         return self._ascents[levels]
 

@@ -10,20 +10,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import betaln, gammaln
 
 from bqreg.design import Floats
 from bqreg.numerics import cholesky
 from bqreg.numerics.densities import student_log_density, student_precision
-from bqreg.samplers.layout import (
-    Layout,
-    accumulate,
-    gather,
-    scatter,
-    subtract_fit,
-)
+from bqreg.samplers.layout import Layout, lay_out
 from bqreg.samplers.problem import PriorRows, Problem, check_loss
-from bqreg.samplers.variational.rows import expected_loss, row_variances
+from bqreg.samplers.variational.products import Products
+from bqreg.samplers.variational.rows import expected_loss
 from bqreg.samplers.variational.variances import Variance, factor_of
 
 
@@ -41,9 +37,10 @@ class Gaussian:
 
     def __init__(self, bound: "Bound", data: Floats, hypers: list[Hyper]) -> None:
         self.data, self.hypers, self._bound = data, hypers, bound
-        self.factor = data + bound.layout.priors.fixed
+        self.values = data + bound.layout.priors.fixed  # of the precision
         for slots, hyper in zip(bound.slots, hypers, strict=True):
-            self.factor[slots] += hyper.precision
+            self.values[slots] += hyper.precision
+        self.factor = self.values.copy()
         cholesky.factorise(bound.layout.pattern, self.factor)
 
     @functools.cached_property
@@ -83,19 +80,44 @@ class Point:
     variance: Floats
 
 
-class Bound:
-    """The bound of `problem`, whose sparsity `layout` describes."""
+class _Linear:
+    """A sparse matrix with its transpose, which SciPy would make anew for every product."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self.problem, self.layout = problem, layout
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.forward, self.back = matrix, matrix.T
+
+
+class Structure:
+    """What the bound needs of a problem's columns and prior rows, which its responses and weights leave alone."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.layout: Layout = lay_out(problem)
+        _, pattern, columns, priors, _ = self.layout
+        self.products = Products(problem, columns)
+
+        def by_level(matrix: sparse.csr_array) -> list[_Linear]:
+            size = matrix.shape[0] // len(problem.tau)
+            return [_Linear(matrix[k * size : (k + 1) * size]) for k in range(len(problem.tau))]
+
+        self.maps = by_level(columns.map.in_scipy(problem.n_free))
+        self.to_values = by_level(columns.products.in_scipy(len(pattern.row)))
+        self.prior_rows = _Linear(priors.rows.in_scipy(problem.n_free))
+        self.prior_to_values = _Linear(priors.mixed.in_scipy(len(pattern.row)))
+        # An entry below the diagonal also stands for its mirror image.
+        self.multiplicity = np.where(pattern.row == pattern.column, 1.0, 2.0)
+
+
+class Bound:
+    """The bound of `problem`, which has the given `structure`."""
+
+    def __init__(self, problem: Problem, structure: Structure) -> None:
+        self.problem, self.structure, self.layout = problem, structure, (layout := structure.layout)
         self.factors: list[Variance] = [factor_of(component) for component in problem.components]
         self.units = [layout.rank[component.units] for component in problem.components]
         slots = np.split(layout.components.slots, layout.components.first[1:, 1])
         self.slots = [flat.reshape(*units.shape, -1) for flat, units in zip(slots, self.units)]
         self._y, self._weights = (np.array(a, dtype=float, order="C") for a in (problem.y, problem.weights))
         self.shape = problem.scale_shape
-        # An entry below the diagonal also stands for its mirror image.
-        self._multiplicity = np.where(layout.pattern.row == layout.pattern.column, 1.0, 2.0)
 
     def hyper(self, c: int, h: Floats) -> Hyper:
         """Component c's factor at h."""
@@ -103,11 +125,14 @@ class Bound:
 
     def evaluate(self, mean: Floats, gaussian: Gaussian, tight: bool) -> Point:
         """The bound, with the latent weights integrated out if `tight` and independent of θ otherwise."""
-        columns, variance = self.layout.columns, np.empty((len(self.shape), self._y.shape[1]))
-        covariances, inverse = np.empty(columns.n_products), gaussian.inverse * self._multiplicity
-        for k, row in enumerate(variance):
-            gather(columns.products, k, inverse, covariances)
-            row_variances(columns, k, covariances, row)
+        structure = self.structure
+        inverse = gaussian.inverse * structure.multiplicity
+        variance = np.array(
+            [
+                structure.products.variances(k, own.forward @ inverse)
+                for k, own in enumerate(structure.to_values)
+            ]
+        )
         gradient, target = np.zeros(len(mean)), np.zeros(len(gaussian.factor))
         value, rate = self.add_likelihood(mean, variance, tight, gradient, target)
         value += self._add_prior_rows(mean, inverse, gradient, target) - gaussian.half_log_det
@@ -122,11 +147,10 @@ class Bound:
         self, mean: Floats, variance: Floats, tight: bool, gradient: Floats, target: Floats
     ) -> tuple[float, Floats]:
         """Add the rows' derivatives; return their part of the bound, and the rates of q(σ)."""
-        problem, columns = self.problem, self.layout.columns
+        problem, structure = self.problem, self.structure
         value, rate, work = 0.0, np.empty(len(variance)), np.empty((3, variance.shape[1]))
         for k, tau in enumerate(problem.tau):
-            work[0] = 0
-            subtract_fit(columns, k, mean, work[0])
+            work[0] = -structure.products.fitted(k, structure.maps[k].forward @ mean)
             y, weights = self._y[k % len(self._y)], self._weights[k % len(self._weights)]
             loss = expected_loss(y, weights, tau, tight, problem.scale is not None, work, variance[k])
             if problem.scale is None:
@@ -136,19 +160,19 @@ class Bound:
                 rate[k] = problem.scale[k] * self.shape[k]
                 value -= loss / problem.scale[k]
             work[1:] *= self.shape[k] / rate[k]
-            accumulate(columns, k, work[2], work[1], target, gradient)
+            products, sums = structure.products.sums(k, work[2], work[1])
+            target += structure.to_values[k].back @ products
+            gradient += structure.maps[k].back @ sums
         return float(value), rate
 
     def _add_prior_rows(self, mean: Floats, inverse: Floats, gradient: Floats, target: Floats) -> float:
         """Add the prior rows' derivatives, and return their part of the bound."""
-        priors = self.layout.priors
-        fitted, variance = np.empty((2, len(priors.df)))
-        gather(priors.rows, 0, mean, fitted)
-        gather(priors.mixed, 0, inverse, variance)
-        square = (priors.centre - fitted) ** 2 + variance
+        priors, rows, mixed = self.layout.priors, self.structure.prior_rows, self.structure.prior_to_values
+        residual = priors.centre - rows.forward @ mean
+        square = residual**2 + mixed.forward @ inverse
         precision = student_precision(square, priors.df)
-        scatter(priors.mixed, 0, precision, target)
-        scatter(priors.rows, 0, precision * (priors.centre - fitted), gradient)
+        target += mixed.back @ precision
+        gradient += rows.back @ (precision * residual)
         return float(student_log_density(square, priors.df).sum() - priors.fixed @ inverse / 2)
 
     def constant(self) -> float:

@@ -7,42 +7,10 @@ out, it uses E|r| itself, which is smaller.
 
 import math
 
-import numpy as np
-
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
-from bqreg.samplers.layout import CHUNK, Columns
 
 _FAR = 7.0  # beyond this many standard deviations a row's loss is linear
-
-
-@kernel
-def row_variances(columns: Columns, k: int, covariances: Floats, variance: Floats) -> None:
-    """Write each row's z'Vz at level k, given what each of its cross-products is multiplied by."""
-    dense = columns.dense[k % len(columns.dense)]
-    group_columns, group_values, pairs = columns.group_columns, columns.group_values, columns.pairs
-    p, n = dense.shape
-    variance[:] = 0.0
-    for first in range(0, n, CHUNK):
-        base, size = np.uint64(first), np.uint64(min(CHUNK, n - first))
-        for a in range(p):
-            for b in range(0, a - 2, 4):
-                c0, c1, c2, c3 = covariances[a * p + b : a * p + b + 4]
-                x0, x1, x2, x3 = dense[b], dense[b + 1], dense[b + 2], dense[b + 3]
-                for i in range(base, base + size):
-                    variance[i] += dense[a, i] * (c0 * x0[i] + c1 * x1[i] + c2 * x2[i] + c3 * x3[i])
-            for b in range(a + 1 - (a + 1) % 4, a + 1):
-                c0 = covariances[a * p + b]
-                for i in range(base, base + size):
-                    variance[i] += dense[a, i] * c0 * dense[b, i]
-        for c in range(group_columns.shape[1]):
-            for i in range(base, base + size):
-                total = 0.0
-                for a in range(p):
-                    total += covariances[group_columns[i, c] * p + a] * dense[a, i]
-                for d in range(c + 1):
-                    total += covariances[pairs[i, c * (c + 1) // 2 + d]] * group_values[i, d]
-                variance[i] += group_values[i, c] * total
 
 
 @kernel

@@ -17,7 +17,7 @@ from scipy.special import betaln, digamma, gammaln, log_ndtr
 
 from bqreg.design import Floats
 from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
-from bqreg.samplers.variances import DECAY_RATE, LARGEST_EXPONENT, precisions
+from bqreg.samplers.variances import DECAY_RATE, LARGEST_EXPONENT, initial_hyper, precisions
 
 _DIFFERENCE = 1e-3
 _LARGEST_STEP = 1.0
@@ -36,6 +36,14 @@ class Variance:
     def start(self) -> Floats:
         """A first h, under which the prior is weak."""
         return np.empty(0)
+
+    def typical(self, h: Floats) -> Floats:
+        """Hyperparameters for a chain to start from."""
+        return h if self.component.held is None else initial_hyper(self.component, np.random.default_rng(0))
+
+    def axes(self, h: Floats, covariances: Floats) -> Floats:
+        """Rows (h, h) that are one standard deviation of the hyperparameters long, with θ integrated out."""
+        return np.zeros((self.component.n_hyper,) * 2)
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """Λ (B, q, q) and the adjustment (B,), at several values (B, h) of h at once."""
@@ -133,12 +141,15 @@ class _HalfT(Variance):
     def _limited(self, h: Floats) -> Floats:
         return h
 
+    def axes(self, h: Floats, covariances: Floats) -> Floats:
+        values, axes = np.linalg.eigh(self._derivatives(h, covariances)[3])
+        return axes.T / np.sqrt(values)[:, None]
+
     def draw(
         self, h: Floats, covariances: Floats, profile: Profile, count: int, rng: np.random.Generator
     ) -> Floats:
         """A normal with a scale on each side of every axis, since a small variance's posterior is skewed."""
-        values, axes = np.linalg.eigh(self._derivatives(h, covariances)[3])
-        axes, top = axes.T / np.sqrt(values)[:, None], profile(h)
+        axes, top = self.axes(h, covariances), profile(h)
         drops = [
             [top - profile(self._limited(h + side * axis)) for axis in axes] for side in (-_SKEW_AT, _SKEW_AT)
         ]
@@ -158,6 +169,9 @@ class _Decaying(_HalfT):
 
     def start(self) -> Floats:
         return super().start() + np.array([0, min(0.5, 8 / self.size)])
+
+    def typical(self, h: Floats) -> Floats:
+        return np.array([h[0], min(self._decay(h[1:])[0][0], LARGEST_EXPONENT / (self.size + 1))])
 
     def _decay(self, centre: Floats) -> tuple[Floats, Floats, Floats]:
         """E γ, the log of the normal's mass above zero, and the entropy."""

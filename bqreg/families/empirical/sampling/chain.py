@@ -5,6 +5,7 @@ the point it has reached by the ratio of the exact likelihood to the approximate
 exact posterior invariant however poor the approximation (Liu's surrogate transition method).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,10 +54,15 @@ def advance(
 ) -> None:
     """Fill each row of `record` with u, log R and the log prior, after `cycles` cycles of `steps` steps.
 
-    The target is the posterior raised to `power`; without `correct` it is the approximation.
+    The target is the posterior raised to `power`; without `correct` it is the approximation. With no `cycles`
+    the chain only works out its `values`, which spares compiling the likelihood a second time.
     """
     position, point, proposal, spare = state.points[0], state.points[1], state.points[2], state.points[3]
     settled, current, trial = state.multipliers[0], state.multipliers[1], state.multipliers[2]
+    for which in range(0 if cycles else 2):
+        trial[:] = 0.0
+        pool = rough if which else exact
+        state.values[which] = log_likelihood(position, rows, pool, scratch, dual, trial, -math.inf)
     for cycle in range(cycles * len(record)):
         copy(position, point)
         copy(settled, current)

@@ -29,7 +29,7 @@ class Ensemble:
         self._fit_moves(np.zeros((1, m)), None)
         count = len(self.moves.shares)
         shapes = (4, m), (3, K * p), 2, count, (count, m), 2
-        self.states = [State(*(np.zeros(shape) for shape in shapes)) for _ in range(run.chains)]
+        self._spare, *self.states = [State(*map(np.zeros, shapes)) for _ in range(1 + run.chains)]
         self._survey()
 
     def _fit_moves(self, archive: Floats, jumps: Floats | None) -> None:
@@ -52,15 +52,17 @@ class Ensemble:
     def place(self, points: list[Floats] | Floats) -> None:
         """Put the chains at `points`."""
         for state, point in zip(self.states, points, strict=True):
-            state.points[0] = point
-            state.multipliers[:] = 0
-            state.values[:] = self.log_ratio(point), self.log_ratio(point, exact=False)
+            self._put(state, point)
 
-    def log_ratio(self, u: Floats, exact: bool = True) -> float:
+    def log_ratio(self, u: Floats) -> float:
         """Return log R at `u`."""
-        pool, (scratch, dual) = self._exact if exact else self._rough, self._rooms[0]
-        start = np.zeros(len(dual.linear))
-        return target.log_likelihood(np.array(u), self._rows, pool, scratch, dual, start, -np.inf)
+        self._put(self._spare, u)
+        return float(self._spare.values[0])
+
+    def _put(self, state: State, point: Floats) -> None:
+        state.points[0], state.multipliers[:] = point, 0
+        shared = self._rows, self._rough, self._exact, self.prior, self.moves
+        advance(self.rng, state, *shared, *self._rooms[0], 0, 0, 1.0, False, np.empty((0, 0)))
 
     def costs(self) -> tuple[float, float]:
         """Rough nanoseconds for a step on the approximation and for an exact ratio.

@@ -57,12 +57,17 @@ def advance(
     """Run iterations `start:stop` of a chain, and keep every `thin`-th.
 
     `factor @ factor.T` approximates the posterior covariance. With `adapt` the step size is tuned, and only
-    positions and gradients are kept.
+    positions and gradients are kept. With no iterations the chain only works out its value, its gradient and
+    the first draw's law, which spares compiling the posterior a second time.
     """
     rng, theta, value, gradient, log_step, trace = chain
-    size = len(theta)
+    size, no_effects = len(theta), np.empty(0)
+    if start == stop:
+        value[0] = log_posterior(rng, panel, law, theta, gradient, trace.mass[0], trace.grid[0], no_effects)[
+            0
+        ]
     moved, moved_gradient, momentum, velocity = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    mass, grid, no_effects = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0]), np.empty(0)
+    mass, grid = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0])
     for iteration in range(start, stop):
         step, steps = _plan_path(rng, math.exp(log_step[0]))
         energy, moved_value = draw_momentum(rng, momentum) - value[0], value[0]

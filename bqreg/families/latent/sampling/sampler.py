@@ -18,7 +18,6 @@ from bqreg.families.latent.sampling.posterior import (
     START_SCALE,
     THRESHOLD,
     Panel,
-    log_posterior,
 )
 from bqreg.families.latent.sampling.probit import interleaved
 from bqreg.families.latent.sampling.problem import LatentDraws, LatentProblem, effect_draws, effect_positions
@@ -162,10 +161,11 @@ class LatentSampler:
         return float(coarseness)
 
     def _evaluate(self, theta: Floats) -> tuple[float, Floats]:
-        gradient = np.empty(len(theta))
-        arrays = (theta, gradient, self._mass, self._grid, np.empty(0))
-        value = log_posterior(self._generators[0], self._panel, self._law, *arrays)[0]
-        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+        value, gradient, unused = np.empty(1), np.empty(len(theta)), np.empty((0, 0))
+        trace = Trace(unused, unused, value, value, self._mass[None], self._grid[None], unused)
+        chain = Chain(self._generators[0], theta, value, gradient, value, trace)
+        advance(self._panel, self._law, unused, False, 1, chain, 0, 0)
+        return (value[0] if np.isfinite(value[0]) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def _feasible(self, theta: Floats) -> Floats:
         """Raise the noise until no group lies too far out for its likelihood to be computed."""

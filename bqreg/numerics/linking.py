@@ -1,0 +1,139 @@
+"""Compile a kernel together with the kernels that it calls, as one program.
+
+Left to itself, numba optimises each kernel and makes its machine code, and then does both again inside every
+caller. Here a callee is only translated, and the outermost kernel is optimised once. That halves the wait.
+It reaches into numba, so `compiler` uses it only with the versions that it was tested on.
+"""
+
+import functools
+import gc
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding
+from numba.core import codegen, compiler, lowering, registry, typed_passes, types
+from numba.core.compiler_machinery import register_pass
+from numba.extending import lower_builtin, type_callable
+
+_SPEED_LEVEL = 2
+
+
+class _Part(codegen.JITCodeLibrary):
+    """Code that is neither optimised nor run until a program takes it in."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Program(codegen.JITCodeLibrary):
+    """An outermost kernel, with private copies of its callees."""
+
+    _optimize_functions = _Part._optimize_functions
+
+    def _optimize_final_module(self) -> None:
+        # A shared callee would run whichever copy was loaded first. The copies round differently, and one
+        # seed would give two sets of draws.
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
+                function.linkage = "internal"
+        tuning = binding.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
+        tuning.loop_vectorization, tuning.slp_vectorization, tuning.loop_unrolling = True, False, False
+        # Reference counts stop a loop from vectorising, so a first round inlines and prunes them.
+        pruning, builder = self._codegen._module_pass_manager(loop_vectorize=False, opt=0, cost="cheap")
+        pruning.run(self._final_module, builder)
+        triple, cpu, features = self._codegen.magic_tuple()
+        if triple.startswith("x86"):
+            features += ",+prefer-no-gather,+prefer-no-scatter"
+        machine = binding.Target.from_triple(triple).create_target_machine(cpu, features)
+        builder = binding.create_pass_builder(machine, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+
+class _Borrowing(lowering.Lower):
+    """Array arguments are not reference-counted in a kernel that returns none: its caller keeps them alive.
+
+    Chains share their tables, and would otherwise spend much of their time contending for those counts.
+    """
+
+    def extract_function_arguments(self) -> Any:
+        super().extract_function_arguments()
+        if not self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo():
+            self.fnargs = list(map(self._borrowed, self.fndesc.argtypes, self.fnargs))
+        return self.fnargs
+
+    def _borrowed(self, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            position = self.context.data_model_manager[kind].get_field_position("meminfo")
+            return self.builder.insert_value(value, value.type.elements[position](None), position)
+        for position, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            borrowed = self._borrowed(member, self.builder.extract_value(value, position))
+            value = self.builder.insert_value(value, borrowed, position)
+        return value
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "bqreg_lowering"
+    lowering_class = _Borrowing
+
+
+class _Pipeline(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        (manager,) = super().define_pipelines()
+        manager.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, name) for step, name in manager.passes
+        ]
+        manager.finalize()
+        return [manager]
+
+
+class WholeProgram(_Pipeline):
+    """The pipeline of a kernel that Python calls."""
+
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        self.state.library = _Program(self.state.targetctx.codegen(), func.__name__)
+        self.state.library.enable_object_caching()
+        # Compiling makes millions of objects that live until it ends, which the collector would keep
+        # visiting.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
+def link_into_callers(
+    handle: Callable[..., Any], function: Callable[..., Any], options: dict[str, Any]
+) -> None:
+    """Make a call of `handle` inside a kernel stand for `function`, translated under numba's `options`."""
+
+    @functools.cache
+    def translated(arguments: tuple[Any, ...]) -> Any:
+        target, flags = registry.cpu_target, compiler.Flags()
+        target.options.parse_as_flags(flags, options | {"nopython": True, "no_cpython_wrapper": True})
+        flags.no_compile = True
+        contexts = target.typing_context, target.target_context
+        library = _Part(target.target_context.codegen(), function.__name__)
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)
+
+    @functools.wraps(function)
+    def signature_for(*arguments: Any) -> Any:
+        return translated(tuple(map(types.unliteral, arguments))).signature
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        callee = translated(signature.args)
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, signature, values)
+
+    type_callable(handle)(lambda context: signature_for)
+    lower_builtin(handle, types.VarArg(types.Any))(call)

@@ -1,0 +1,1 @@
+"""The exact sampler for smooths and group effects, which the variational Gaussian steers."""

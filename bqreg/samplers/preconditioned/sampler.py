@@ -1,0 +1,170 @@
+"""Exact draws for smooths and group effects, without a latent weight for each row.
+
+An iteration moves the variances, follows a Hamiltonian path for the dense coefficients, and slices along each
+group's lines. The variational Gaussian shapes every proposal, and the exact loss decides every move.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.adaptation import plan_path, tune_step
+from bqreg.numerics.chains import Run
+from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import copy, dot
+from bqreg.numerics.densities import draw_precision
+from bqreg.samplers.layout import Components, gather
+from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
+from bqreg.samplers.preconditioned.paths import Span, directions_of, follow_path, span_of, speeds_along
+from bqreg.samplers.preconditioned.rows import Loss, Rows
+from bqreg.samplers.preconditioned.state import Chain
+from bqreg.samplers.preconditioned.surrogate import Surrogate
+from bqreg.samplers.preconditioned.variances import Carrying, carrying_of, move_variances, prior_layout
+from bqreg.samplers.problem import WISHART, Draws, Problem
+from bqreg.samplers.sweeps import State, run_sweeps
+from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, Ascent
+
+_WARMUP = 100
+_MAX_THIN = 16
+_ACCEPTANCE = 0.75
+_FIRST_STEP, _LONGEST_STEP = 0.5, 2.5
+
+
+class Scale(NamedTuple):
+    """What a draw of σ needs, where there is one level: its loss is `constant` + `slope`'θ + the hinges."""
+
+    shape: float
+    constant: float  # with the prior's rate, and like the others in units of the surrogate's σ
+    slope: Floats
+    unit: float
+
+
+@kernel
+def _sweeps(
+    rows: Rows,
+    span: Span,
+    components: Components,
+    carrying: Carrying,
+    lines: Lines | None,
+    wisharts: Ints | None,
+    prior_df: Floats | None,
+    scale: Scale | None,
+    chain: Chain,
+    rng: np.random.Generator,
+    adapt: bool,
+    thin: int,
+    kept: State,
+    start: int,
+    stop: int,
+) -> None:
+    """Run iterations `start:stop` of one chain. The code for an argument that is None is not compiled."""
+    for iteration in range(start, stop):
+        move_variances(rows, components, carrying, wisharts, chain, iteration, rng)
+        if prior_df is not None:
+            fitted = np.empty(len(prior_df))
+            gather(span.prior_rows, 0, chain.theta, fitted)
+            for row in range(len(fitted)):
+                residual = fitted[row] - span.prior_centre[row]
+                chain.precisions[row - len(fitted)] = draw_precision(rng, residual, prior_df[row])
+        step, steps = plan_path(rng, math.exp(chain.tuning[0]))
+        chance = follow_path(rows, span, chain, step, steps, rng)
+        if adapt:
+            tune_step(chain.tuning, chance - _ACCEPTANCE, iteration, _LONGEST_STEP)
+        if lines is not None:
+            slice_lines(lines, chain, rng)
+        if scale is not None:
+            loss = scale.constant + dot(scale.slope, chain.theta)
+            for value in chain.excess[chain.side[0]]:
+                loss += value if value > 0 else 0.0
+            chain.tempering[0] = rng.standard_gamma(scale.shape) / loss
+            kept.scale[iteration // thin, 0] = scale.unit / chain.tempering[0]
+        if (iteration + 1) % thin == 0:
+            copy(chain.theta, kept.theta[iteration // thin])
+            copy(chain.hyper, kept.hyper[iteration // thin])
+
+
+class PreconditionedSampler:
+    """Chains around a solved `ascent`, warmed up on construction."""
+
+    def __init__(self, ascent: Ascent, run: Run) -> None:
+        self._run, self._surrogate = run, Surrogate.of(ascent)
+        surrogate, problem = self._surrogate, self._surrogate.problem
+        directions = directions_of(surrogate)
+        loss = Loss(surrogate, ascent.bound.structure.products.entries, speeds_along(surrogate, directions))
+        prior, components = prior_layout(surrogate)
+        scale = None
+        if problem.scale is None:
+            unit = float(surrogate.scale[0])
+            constant = loss.at_centre - loss.slope @ surrogate.centre + problem.scale_prior[1] / unit
+            scale = Scale(float(problem.scale_shape[0]), constant, loss.slope, unit)
+        self._tables = (
+            loss.rows,
+            span_of(surrogate, loss, directions),
+            components,
+            carrying_of(surrogate, loss, ascent.hyper_axes),
+            lines_of(surrogate, loss) if surrogate.grouped else None,
+            components.kind if WISHART in components.kind else None,
+            np.array(problem.prior.df) if np.isfinite(problem.prior.df).any() else None,
+            scale,
+        )
+        self._generators, self._chains = run.generators(), []
+        for rng in self._generators:
+            theta = (ascent.mean + ascent.deviation(rng)) @ surrogate.rotation
+            chain = Chain(
+                theta,
+                ascent.hyper,
+                np.tile(loss.excess(problem.residuals(theta)), (2, 1)),
+                np.zeros(1, np.int64),
+                np.ones(1),
+                np.ones(components.size @ components.size + len(problem.prior.df)),
+                prior._replace(value=prior.value.copy()),
+                np.log([_FIRST_STEP] * 2),
+                np.empty((2, loss.raw_map.shape[0])),
+                np.zeros(problem.n_free),
+            )
+            self._chains.append(chain)
+        if warmup := _WARMUP if run.warmup is None else run.warmup:
+            self._advance(Draws.empty(problem, run.chains, 1), 0, warmup, adapt=True)
+            log_step = np.median([chain.tuning[1] for chain in self._chains])
+            for chain in self._chains:
+                chain.tuning[0] = log_step
+
+    def fill(self, draws: Draws, first: int, thin: int) -> None:
+        """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
+        self._advance(draws, first, thin, adapt=False)
+        problem, rotation = self._surrogate.problem, self._surrogate.rotation
+        if problem.scale is not None:
+            draws.scale[:, first:] = problem.scale
+        turned = np.flatnonzero(rotation.diagonal() != 1)
+        draws.theta[:, first:, turned] = (
+            draws.theta[:, first:, turned] @ rotation[turned][:, turned].toarray().T
+        )
+
+    def _advance(self, draws: Draws, first: int, thin: int, adapt: bool) -> None:
+        calls = [
+            functools.partial(_sweeps, *self._tables, chain, rng, adapt)
+            for chain, rng in zip(self._chains, self._generators, strict=True)
+        ]
+        run_sweeps(self._run, calls, draws, first, thin, "warm-up" if adapt else "sampling")
+
+
+@dataclass(frozen=True)
+class Preconditioned:
+    """The sampler as a candidate, which starts from the fits that `approximation` already holds."""
+
+    approximation: Approximation
+    name: str = "preconditioned"
+
+    def __call__(self, problem: Problem, run: Run) -> PreconditionedSampler:
+        return PreconditionedSampler(self.approximation.solve(problem, ROUGH_TOLERANCE), run)
+
+    def supports(self, problem: Problem) -> bool:
+        has_one_scale = problem.scale is not None or len(problem.tau) == 1
+        return bool(problem.components) and has_one_scale and not problem.shrunk and problem.signs is None
+
+    def max_thin(self, problem: Problem, run: Run) -> int:
+        return _MAX_THIN

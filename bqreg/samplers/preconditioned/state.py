@@ -1,0 +1,21 @@
+"""One chain of the preconditioned sampler."""
+
+from typing import NamedTuple
+
+from bqreg.design import Floats, Ints
+from bqreg.samplers.layout import Matrix
+
+
+class Chain(NamedTuple):
+    """A chain's position, what follows from it, and room to work."""
+
+    theta: Floats
+    hyper: Floats
+    excess: Floats  # (2, K × n), as in `rows`: at the position and at a proposal
+    side: Ints  # (1,) which of the two is the position's
+    tempering: Floats  # (1,) the surrogate's σ over the present one
+    precisions: Floats  # each component's Σ⁻¹ in turn, and then the precision of each prior row
+    prior: Matrix  # (M, M) the precision of θ under the components
+    tuning: Floats  # (2,) the log step of a path, and its running mean
+    raw: Floats  # (2, K × raw columns) a change of those coefficients, and a gradient
+    spare: Floats  # (M,) zero between moves

@@ -1,0 +1,98 @@
+"""The quadratic that stands in for a problem's loss when moves are proposed. It never decides one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.cholesky import symmetric
+from bqreg.samplers.problem import INDEPENDENT, Component, Problem
+from bqreg.samplers.variational.ascent import Ascent
+
+_COUPLED = 0.1  # the least ratio of the rows' precision to the prior's
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """The loss over σ as (θ - centre)'H(θ - centre)/2 - gradient'(θ - centre), with H the `curvature`.
+
+    `precision` is that of the whole Gaussian, priors included. Under it the rows have the `residuals` and
+    the standard deviations `spread`, both (K, n). The parameters are those of `problem`, which `rotation`
+    turns into the caller's. A smooth's finest wiggles hardly depend on the rows, so H keeps only their
+    diagonal; `is_coupled` marks the other parameters.
+    """
+
+    problem: Problem
+    rotation: sparse.csr_array
+    centre: Floats
+    gradient: Floats
+    curvature: sparse.csr_array
+    precision: sparse.csr_array
+    is_coupled: NDArray[np.bool_]
+    scale: Floats
+    residuals: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, ascent: Ascent) -> "Surrogate":
+        """From a variational fit. Each smooth is rotated, where its prior allows, so that H is diagonal on it."""
+        bound, point, problem = ascent.bound, ascent.point, ascent.bound.problem
+        rank, pattern = bound.layout.rank, bound.layout.pattern
+        gradient, values = np.zeros(problem.n_free), np.zeros(len(pattern.row))
+        bound.add_likelihood(point.mean, point.variance, True, gradient, values)
+        curvature, precision = (
+            symmetric(pattern, own)[rank][:, rank] for own in (values, point.gaussian.values)
+        )
+
+        rotation, components = sparse.eye_array(problem.n_free, format="csr"), list(problem.components)
+        for c, component in enumerate(components):
+            if _is_spherical(component):
+                at = component.units[0]
+                axes = np.linalg.eigh(curvature[at][:, at].toarray())[1]
+                rotation += block_diagonal(component.units, axes - np.eye(len(at)), problem.n_free)
+                components[c] = replace(component, units=at[:, None])
+        curvature, precision = (sparse.csr_array(rotation.T @ own @ rotation) for own in (curvature, precision))
+        prior, is_coupled = precision - curvature, np.ones(problem.n_free, bool)
+        for component in filter(_is_spherical, problem.components):
+            at = component.units[0]
+            is_coupled[at] = curvature.diagonal()[at] > _COUPLED * prior.diagonal()[at]
+        coupled, alone = sparse.diags_array(1.0 * is_coupled), sparse.diags_array(curvature.diagonal() * ~is_coupled)
+        uncoupled = sparse.csr_array(coupled @ curvature @ coupled + alone)
+        return cls(
+            replace(problem, map=problem.map @ rotation, components=tuple(components)),
+            rotation,
+            ascent.mean @ rotation,
+            gradient[rank] @ rotation,
+            uncoupled,
+            sparse.csr_array(coupled @ precision @ coupled + sparse.diags_array(precision.diagonal() * ~is_coupled)),
+            is_coupled,
+            ascent.scale,
+            problem.residuals(ascent.mean),
+            np.sqrt(np.maximum(point.variance, 0)),
+        )
+
+    @property
+    def grouped(self) -> list[Component]:
+        """The components of group effects."""
+        problem = self.problem
+        is_effect = np.zeros(problem.n_free, bool)
+        is_effect[problem.column_map(np.arange(problem.X.shape[2], problem.width)).indices] = True
+        return [component for component in problem.components if is_effect[component.units].any()]
+
+
+def _is_spherical(component: Component) -> bool:
+    return component.kind == INDEPENDENT and component.held is None and len(component.units) == 1
+
+
+def block_diagonal(units: Ints, blocks: Floats, size: int) -> sparse.csr_array:
+    """The (size, size) matrix with `blocks` (U, q, q), or one for all, among the parameters of `units`."""
+    row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], blocks)
+    return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (size, size))
+
+
+def unit_blocks(matrix: sparse.csr_array, units: Ints) -> Floats:
+    """The blocks (U, q, q) of `matrix` among the parameters of each of `units`."""
+    row, column = np.broadcast_arrays(units[:, :, None], units[:, None, :])
+    return matrix[row.ravel(), column.ravel()].reshape(row.shape)

@@ -1,0 +1,152 @@
+"""Moves of the variances of smooths and group effects.
+
+Given its effects a variance is easy to draw, but hardly moves where the prior determines most of them. So it
+is also drawn with the effects integrated out under the surrogate, and they are carried along. The exact loss
+then accepts or refuses the pair.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.adaptation import step_correction
+from bqreg.numerics.compiler import kernel
+from bqreg.numerics.dense import copy, dot
+from bqreg.numerics.densities import draw_exponential
+from bqreg.samplers.layout import Components, Matrix, component_arrays
+from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
+from bqreg.samplers.preconditioned.state import Chain
+from bqreg.samplers.preconditioned.surrogate import Surrogate, block_diagonal, unit_blocks
+from bqreg.samplers.problem import HELD, WISHART
+from bqreg.samplers.variances import current_precision, update_variances, update_wishart
+
+_BRACKET = 16.0  # standard deviations
+_TRUST = 0.5  # the power of the surrogate's marginal that proposals follow, which is often too narrow
+# Where the rows determine this share of the effects' variance, draws given the effects mix well on their own.
+_DETERMINED, _SELDOM = 0.75, 8
+
+
+class Carrying(NamedTuple):
+    """The surrogate by component. Arrays run parallel to the `units` or the `slots` of `Components`."""
+
+    curvature: Floats  # by slot
+    pull: Floats  # by entry of `units`: its linear term, less `coupling` @ θ
+    coupling: Matrix  # H, without the component's own block
+    raw: Matrix  # to the raw coefficients
+    slope: Floats  # of the loss without its hinges
+    brackets: Floats
+    period: Ints  # (components,) iterations between carrying moves
+
+
+def carrying_of(surrogate: Surrogate, loss: Loss, axes: list[Floats]) -> Carrying:
+    """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
+    H, size = surrogate.curvature, surrogate.problem.n_free
+    blocks, couplings, periods = [], [], []
+    for component in surrogate.problem.components:
+        units, is_other = component.units, np.ones(size)
+        is_other[units] = 0
+        blocks.append(unit_blocks(H, units))
+        couplings.append(H[units.ravel()] @ sparse.diags_array(is_other))
+        shares = np.linalg.solve(unit_blocks(surrogate.precision, units), blocks[-1]).mean(axis=0)
+        periods.append(_SELDOM if np.linalg.eigvals(shares).real.min() > _DETERMINED else 1)
+    units = np.concatenate([component.units.ravel() for component in surrogate.problem.components])
+    return Carrying(
+        np.concatenate([own.ravel() for own in blocks]),
+        (surrogate.gradient + H @ surrogate.centre)[units],
+        Matrix.of(sparse.vstack(couplings)),
+        Matrix.of(sparse.csr_array(loss.raw_map.T)[units]),
+        loss.slope[units],
+        _BRACKET * np.concatenate([own.ravel() for own in axes]),
+        np.array(periods),
+    )
+
+
+def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
+    """The pattern of the components' precision over θ, and the components with their slots in it."""
+    parts, size = surrogate.problem.components, surrogate.problem.n_free
+    pattern = sum(
+        (block_diagonal(own.units, np.ones(1), size) for own in parts), sparse.csr_array((size, size))
+    )
+    pattern.data = np.arange(1.0, pattern.nnz + 1)
+    slots = [unit_blocks(pattern, own.units).ravel().astype(np.int64) - 1 for own in parts]
+    return Matrix.of(pattern), Components.of(parts, np.arange(size), slots)
+
+
+@kernel
+def _carry(
+    rows: Rows, components: Components, carrying: Carrying, c: int, chain: Chain, rng: np.random.Generator
+) -> None:
+    """Propose component c's hyperparameters and effects together, under the surrogate."""
+    units, _, scale, hyper = component_arrays(components, c, chain.hyper)
+    q, theta, (first, first_slot, _, _, first_bracket) = components.size[c], chain.theta, components.first[c]
+    n_units, (start, column, value) = len(units) // q, carrying.coupling
+    effects, normals, proposed = np.empty((q, n_units)), np.empty((q + 1, q, n_units)), np.empty(len(hyper))
+    for u in range(n_units):
+        for a in range(q):
+            at = first + u * q + a
+            linear = carrying.pull[at]
+            for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
+                linear -= value[t] * theta[np.uint64(column[t])]
+            effects[a, u], normals[q, a, u] = theta[units[u * q + a]], linear
+            for b in range(q):
+                normals[a, b, u] = carrying.curvature[first_slot + (u * q + a) * q + b]
+    copy(hyper, proposed)
+    kind, df, brackets = components.kind[c], components.df[c], carrying.brackets[first_bracket:]
+    owed = update_variances(kind, df, scale[0], brackets, _TRUST, proposed, normals, effects, rng)
+
+    rise, expected, (start, column, value) = 0.0, 0.0, carrying.raw
+    raw, side = chain.raw[0], chain.side[0]
+    raw[:] = 0.0
+    for u in range(n_units):
+        for a in range(q):
+            at, change = first + u * q + a, effects[a, u] - theta[units[u * q + a]]
+            rise, expected = rise + carrying.slope[at] * change, expected - normals[q, a, u] * change
+            for b in range(q):
+                expected += change * normals[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
+            for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
+                raw[np.uint64(column[t])] += value[t] * change
+    rise += try_move(rows, raw, chain.excess[side], chain.excess[1 - side], 0.0, raw)
+    if chain.tempering[0] * rise - expected - owed < draw_exponential(rng):
+        copy(proposed, hyper)
+        chain.side[0] = 1 - side
+        for at in range(len(units)):
+            theta[units[at]] = effects[at % q, at // q]
+
+
+@kernel
+def move_variances(
+    rows: Rows,
+    components: Components,
+    carrying: Carrying,
+    wisharts: Ints | None,
+    chain: Chain,
+    iteration: int,
+    rng: np.random.Generator,
+) -> None:
+    """Update each component's Σ in turn, and the chain's precisions with it."""
+    filled = 0
+    for c in range(len(components.kind)):
+        kind, q, df = components.kind[c], components.size[c], components.df[c]
+        units, slots, scale, hyper = component_arrays(components, c, chain.hyper)
+        n_units = len(units) // q
+        effects = np.empty((q, n_units))
+        for a in range(q):
+            for u in range(n_units):
+                effects[a, u] = chain.theta[units[u * q + a]]
+        if wisharts is not None and kind == WISHART:
+            update_wishart(df, scale, hyper, effects, rng)
+        elif kind != HELD:
+            brackets = components.brackets[components.first[c, 4] :]
+            update_variances(kind, df, scale[0], brackets, 1.0, hyper, np.empty((q + 1, q, 0)), effects, rng)
+            if iteration % carrying.period[c] == 0:
+                _carry(rows, components, carrying, c, chain, rng)
+        precision = current_precision(kind, q, scale, hyper)
+        for a in range(q):
+            for b in range(q):
+                chain.precisions[filled + a * q + b] = precision[a, b]
+                for u in range(n_units):
+                    chain.prior.value[slots[(u * q + a) * q + b]] = precision[a, b]
+        filled += q * q
