@@ -94,7 +94,7 @@ def _correct(
 ) -> tuple[Floats, Floats | None, list[Caution]]:
     """Correct the draws in place. Return them as coefficients, with `Fit.estimate` and the doubts."""
     assembly, flat = correction.assembly, correction.draws.flat
-    adjustment = None if cov_type == "posterior" else short_groups.adjustment(correction)
+    adjustment = None if cov_type == "posterior" else short_groups.adjustment(correction, run)
     correction.apply(cov_type, clusters, run)
     doubts = response.cautions(correction)
     if correction.following is not None:

@@ -1,5 +1,6 @@
 """Run chains on threads, each with its own random stream, in slices short enough to interrupt."""
 
+import functools
 import os
 import threading
 import time
@@ -81,6 +82,7 @@ class Run:
 
         @single_threaded_blas()
         def work(chain: int) -> None:
+            abandoned.set(interrupted)
             size = 1
             while done[chain] < iterations and not interrupted.is_set():
                 stop = min(done[chain] + size, iterations)
@@ -102,6 +104,17 @@ class Run:
             finally:
                 interrupted.set()
                 self.progress.close()
+
+    def share(self, work: Callable[[Any], object], items: Sequence[Any], stage: str) -> None:
+        """Call `work` on each of `items`, which the threads divide among them."""
+        threads = min(self.n_jobs, len(items))
+
+        def on_some(own: Sequence[Any], start: int, stop: int) -> None:
+            for item in own[start:stop]:
+                work(item)
+
+        calls = [functools.partial(on_some, items[first::threads]) for first in range(threads)]
+        self.advance(calls, -(-len(items) // threads), stage)
 
 
 def stop_if_abandoned() -> None:

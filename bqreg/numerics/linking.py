@@ -47,11 +47,7 @@ class _Program(codegen.JITCodeLibrary):
         # Reference counts stop a loop from vectorising, so a first round inlines and prunes them.
         pruning, builder = self._codegen._module_pass_manager(loop_vectorize=False, opt=0, cost="cheap")
         pruning.run(self._final_module, builder)
-        triple, cpu, features = self._codegen.magic_tuple()
-        if triple.startswith("x86"):
-            features += ",+prefer-no-gather,+prefer-no-scatter"
-        machine = binding.Target.from_triple(triple).create_target_machine(cpu, features)
-        builder = binding.create_pass_builder(machine, tuning)
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
         passes.run(self._final_module, builder)

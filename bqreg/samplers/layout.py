@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from bqreg import checks
@@ -26,14 +27,14 @@ class Matrix(NamedTuple):
     """A sparse matrix by rows."""
 
     start: Ints
-    column: Ints
+    column: NDArray[np.uint32]  # unsigned, which spares the test for negative indices
     value: Floats
 
     @classmethod
     def of(cls, matrix: sparse.sparray) -> "Matrix":
         """From any of SciPy's formats."""
         rows = sparse.csr_array(matrix)
-        return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(float))
+        return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data.astype(float))
 
     def in_scipy(self, width: int) -> sparse.csr_array:
         """The same matrix, with `width` columns."""
@@ -188,7 +189,7 @@ def gather(matrix: Matrix, block: int, x: Floats, product: Floats) -> None:
     for i in range(len(product)):
         total = 0.0
         for t in range(np.uint64(start[i]), np.uint64(start[i + 1])):
-            total += value[t] * x[np.uint64(column[t])]
+            total += value[t] * x[column[t]]
         product[i] = total
 
 
@@ -198,7 +199,7 @@ def scatter(matrix: Matrix, block: int, x: Floats, total: Floats) -> None:
     start, column, value = matrix.start[block * len(x) :], matrix.column, matrix.value
     for i in range(len(x)):
         for t in range(np.uint64(start[i]), np.uint64(start[i + 1])):
-            total[np.uint64(column[t])] += value[t] * x[i]
+            total[column[t]] += value[t] * x[i]
 
 
 @kernel

@@ -22,7 +22,7 @@ INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
 LASSO, ADAPTIVE, HORSESHOE, SPIKE = range(4)
 
 _SPREAD_DRAWS = 200
-_CHUNK = 4096
+_CHUNK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -299,8 +299,9 @@ def fit_spread(problem: Problem, draws: Draws) -> Floats:
         coefficients = problem.level_map(k) @ deviations
         for start in range(0, spread.shape[1], _CHUNK):
             rows = slice(start, start + _CHUNK)
-            spread[k, rows] = problem.fitted(k, coefficients, rows).std(axis=1, ddof=1)
-    return spread
+            fitted = problem.fitted(k, coefficients, rows)
+            spread[k, rows] = np.einsum("is,is->i", fitted, fitted)
+    return np.sqrt(spread / (len(sample) - 1))
 
 
 def level_covariance(tau: Floats, scale: Floats) -> Floats:

@@ -19,7 +19,8 @@ _ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
     """Quantiles of `values` (..., n), whose rows have `weights` (n,)."""
-    every = np.broadcast_to(weights, values.shape).ravel()
+    # Equal weights need no sort.
+    every = np.broadcast_to(weights, values.shape).ravel() if np.ptp(weights) else None
     return np.quantile(values.ravel(), levels, method="inverted_cdf", weights=every)
 
 

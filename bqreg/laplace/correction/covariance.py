@@ -153,16 +153,16 @@ class Correction:
                 draws = self.following.draws(self.following.deviations, run.branch(0))
                 flat[...] = draws[repeats(len(draws), len(flat), rng)]
                 return
-        self._sandwich(middle, widening)
+        self._sandwich(middle, widening, run)
         if not self.problem.is_linear and self.problem.signs is None:
             terms = LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, self._precision)
             if terms is not None:
                 self.is_off_centre = terms.follow(flat, self.mean, middle, widening, run.branch(0))
 
-    def _sandwich(self, middle: sparse.csr_array, widening: Floats) -> None:
+    def _sandwich(self, middle: sparse.csr_array, widening: Floats, run: Run) -> None:
         flat = self.draws.flat
         if self.root is None:
-            sandwich.correct_sparse(flat, self._precision, middle)
+            sandwich.correct_sparse(flat, self._precision, middle, run)
         else:
             sandwich.correct_dense(flat, self.root, middle.toarray())
         if (widening > 1).any():

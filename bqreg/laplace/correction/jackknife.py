@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from bqreg.design import Floats, Ints
+from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import PriorRows, Problem
 from bqreg.samplers.variational.ascent import Ascent
@@ -69,7 +70,7 @@ def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
     return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
 
 
-def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats) -> Bias:
+def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, run: Run) -> Bias:
     """The correction of the dense columns, for folds that have `kept` (folds, n) of each row.
 
     The problem has σ and its variances fixed, no components but those of group effects, and the posterior
@@ -97,12 +98,15 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats) -> Bias:
     ridge = sparse.eye_array(problem.n_free, format="csr")[free] * _RIDGE
     problem = replace(problem, prior=PriorRows(ridge, ridge @ mean, np.full(len(free), np.inf)))
     whole = Ascent(problem)
-    full, change = summary(whole), np.zeros((members.shape[0] + 1, len(free)))
-    for shares in kept:
+    full, folds = summary(whole), np.empty((len(kept), members.shape[0] + 1, len(free)))
+
+    def fit_fold(fold: int) -> None:
         ascent = copy.copy(whole)
-        ascent.restate(replace(problem, weights=problem.weights * shares))
-        change += (full - summary(ascent)) / len(kept)
-    change = _extrapolation(whole) * change @ _slopes_only(problem, dense_maps).T
+        ascent.restate(replace(problem, weights=problem.weights * kept[fold]))
+        folds[fold] = summary(ascent)
+
+    run.share(fit_fold, range(len(kept)), "jackknife")
+    change = _extrapolation(whole) * (full - folds.mean(axis=0)) @ _slopes_only(problem, dense_maps).T
     share = np.linalg.inv(np.eye(len(free)) + prior @ whole.covariance_with(free)[:, free])
     return Bias(free, change[0] @ share, full[1:] @ share, (full[1:] + change[1:]) @ share)
 

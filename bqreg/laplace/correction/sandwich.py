@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
+from bqreg.numerics.chains import Run
 from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.matrices import lower_factor, symmetric_power
 from bqreg.samplers.problem import Draws, Problem
@@ -65,7 +66,7 @@ def correct_dense(draws: Floats, root: Floats, middle: Floats) -> None:
     draws[...] = mean + white @ (symmetric_power(root.T @ middle @ root, 0.5) @ root.T)
 
 
-def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array) -> None:
+def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array, run: Run) -> None:
     """Correct `draws` (S, M) in place, given S⁻¹ = `precision`, without any dense M × M matrix.
 
     With Cholesky factors S⁻¹ = AA' and M = BB', the map is S B A'. A' whitens the draws, and what spread they
@@ -74,10 +75,12 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
     order = elimination_order(abs(precision) + abs(middle))
     bread, meat = Factor(precision, order), Factor(middle, order)
     mean, rank, whitener = draws.mean(axis=0), np.argsort(order), bread.lower.T
-    for start in range(0, len(draws), _BATCH):
-        rows = draws[start : start + _BATCH]
+
+    def correct(rows: Floats) -> None:
         rows -= mean
         np.add(mean, bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T, out=rows)
+
+    run.share(correct, [draws[start : start + _BATCH] for start in range(0, len(draws), _BATCH)], "correcting")
 
 
 def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, parameters: Ints) -> Floats:

@@ -11,6 +11,7 @@ from bqreg.laplace.correction import jackknife
 from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.correction.restriction import restricted
 from bqreg.laplace.correction.sandwich import mean_precision, whiten
+from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor
 from bqreg.samplers.problem import Problem
 
@@ -54,7 +55,7 @@ class Adjustment:
         return [Caution("few_rows", message)] if names else []
 
 
-def adjustment(correction: Correction) -> Adjustment | None:
+def adjustment(correction: Correction, run: Run) -> Adjustment | None:
     """The correction that the raw draws need, if any."""
     assembly = correction.assembly
     columns = np.setdiff1d(unpenalised_columns(assembly.design.terms), assembly.shrunk_columns)
@@ -70,7 +71,7 @@ def adjustment(correction: Correction) -> Adjustment | None:
     codes = max((rows.codes for rows in design.groups), key=np.max)
     copies = correction.observations
     kept = correction.by_row(jackknife.fold_shares(codes, design.outcome, copies).T).T
-    found = [jackknife.bias(part.problem, mean[part.free], correction.by_row(codes), kept) for part in parts]
+    found = [jackknife.bias(part.problem, mean[part.free], correction.by_row(codes), kept, run) for part in parts]
     dense = np.concatenate([free[part.free[own.free]] for part, own in zip(parts, found, strict=True)])
     stacked = (np.hstack([getattr(own, name) for own in found]) for name in ("shift", "before", "after"))
     return Adjustment(jackknife.Bias(dense, *stacked), float(copies.sum()) / (codes.max() + 1))

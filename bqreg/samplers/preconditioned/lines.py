@@ -75,20 +75,20 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     for line in range(len(lines.slope)):
         entries = range(np.uint64(start[line]), np.uint64(start[line + 1]))
         for t in entries:
-            direction[np.uint64(parameter[t])] = load[t]
+            direction[parameter[t]] = load[t]
         slope, bend = tempering * lines.slope[line], 0.0
         for t in entries:
-            j = np.uint64(parameter[t])
+            j = parameter[t]
             for s in range(np.uint64(prior.start[j]), np.uint64(prior.start[j + np.uint64(1)])):
-                slope += load[t] * prior.value[s] * theta[np.uint64(prior.column[s])]
-                bend += load[t] * prior.value[s] * direction[np.uint64(prior.column[s])]
+                slope += load[t] * prior.value[s] * theta[prior.column[s]]
+                bend += load[t] * prior.value[s] * direction[prior.column[s]]
         first, size, hinges = (
             np.uint64(row_start[line]),
             np.uint64(row_start[line + 1] - row_start[line]),
             0.0,
         )
         for i in range(size):
-            own[i] = before = excess[np.uint64(row[first + i])]
+            own[i] = before = excess[row[first + i]]
             hinges += before if before > 0 else 0.0
 
         ceiling, width = (
@@ -108,7 +108,7 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
             low, high = (tried, high) if tried < 0 else (low, tried)
 
         for i in range(size):
-            excess[np.uint64(row[first + i])] = own[i] + step * speed[first + i]
+            excess[row[first + i]] = own[i] + step * speed[first + i]
         for t in entries:
-            theta[np.uint64(parameter[t])] += step * load[t]
-            direction[np.uint64(parameter[t])] = 0.0
+            theta[parameter[t]] += step * load[t]
+            direction[parameter[t]] = 0.0

@@ -163,7 +163,7 @@ def follow_path(
     copy(start, position)
     energy, rise = draw_momentum(rng, momentum) + dot(start, start) / 2, 0.0
     for leap in range(steps + 1):
-        angle = step if 0 < leap < steps else step / 2
+        angle = step if 0 < leap < steps or not steps else step / 2
         cosine, sine = math.cos(angle), math.sin(angle)
         for j in range(size):
             x, v = position[j], momentum[j]

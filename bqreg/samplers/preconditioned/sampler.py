@@ -31,7 +31,7 @@ from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, As
 _WARMUP = 100
 _MAX_THIN = 16
 _ACCEPTANCE = 0.75
-_FIRST_STEP, _LONGEST_STEP = 0.5, 2.5
+_FIRST_STEP, _SURELY_KICKED, _LONGEST_STEP = 0.5, 2.7, 30.0
 
 
 class Scale(NamedTuple):
@@ -70,7 +70,10 @@ def _sweeps(
             for row in range(len(fitted)):
                 residual = fitted[row] - span.prior_centre[row]
                 chain.precisions[row - len(fitted)] = draw_precision(rng, residual, prior_df[row])
-        step, steps = plan_path(rng, math.exp(chain.tuning[0]))
+        longest = math.exp(chain.tuning[0])
+        step, steps = plan_path(rng, longest)
+        # Where even one step is shorter than it need be, the surrogate is so good that some paths take no kick.
+        steps = 0 if steps == 1 and rng.random() * longest > _SURELY_KICKED else steps
         chance = follow_path(rows, span, chain, step, steps, rng)
         if adapt:
             tune_step(chain.tuning, chance - _ACCEPTANCE, iteration, _LONGEST_STEP)

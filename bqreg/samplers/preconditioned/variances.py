@@ -25,8 +25,7 @@ from bqreg.samplers.variances import current_precision, update_variances, update
 
 _BRACKET = 16.0  # standard deviations
 _TRUST = 0.5  # the power of the surrogate's marginal that proposals follow, which is often too narrow
-# Where the rows determine this share of the effects' variance, draws given the effects mix well on their own.
-_DETERMINED, _SELDOM = 0.75, 8
+_LONGEST_PERIOD = 8  # iterations between carrying moves, where draws given the effects mix perfectly
 
 
 class Carrying(NamedTuple):
@@ -50,8 +49,10 @@ def carrying_of(surrogate: Surrogate, loss: Loss, axes: list[Floats]) -> Carryin
         is_other[units] = 0
         blocks.append(unit_blocks(H, units))
         couplings.append(H[units.ravel()] @ sparse.diags_array(is_other))
-        shares = np.linalg.solve(unit_blocks(surrogate.precision, units), blocks[-1]).mean(axis=0)
-        periods.append(_SELDOM if np.linalg.eigvals(shares).real.min() > _DETERMINED else 1)
+        # The share of each unit that its rows determine; the mean square is the efficiency of those draws.
+        shares = np.linalg.solve(unit_blocks(surrogate.precision, units), blocks[-1])
+        efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
+        periods.append(1 + int(_LONGEST_PERIOD * efficiency**2))
     units = np.concatenate([component.units.ravel() for component in surrogate.problem.components])
     return Carrying(
         np.concatenate([own.ravel() for own in blocks]),
@@ -89,7 +90,7 @@ def _carry(
             at = first + u * q + a
             linear = carrying.pull[at]
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                linear -= value[t] * theta[np.uint64(column[t])]
+                linear -= value[t] * theta[column[t]]
             effects[a, u], normals[q, a, u] = theta[units[u * q + a]], linear
             for b in range(q):
                 normals[a, b, u] = carrying.curvature[first_slot + (u * q + a) * q + b]
@@ -107,7 +108,7 @@ def _carry(
             for b in range(q):
                 expected += change * normals[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                raw[np.uint64(column[t])] += value[t] * change
+                raw[column[t]] += value[t] * change
     rise += try_move(rows, raw, chain.excess[side], chain.excess[1 - side], 0.0, raw)
     if chain.tempering[0] * rise - expected - owed < draw_exponential(rng):
         copy(proposed, hyper)
