@@ -4,7 +4,7 @@ Shapes use n for rows, p for dense columns, K for levels, G for groups and q for
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,7 +60,8 @@ class SmoothTerm:
 class GroupTerm:
     """Effects `columns` that vary over the `labels` of `factor`, jointly normal within a group.
 
-    `(x || g)` gives one term per column, and `(1 | a/b)` gives terms for `a` and for `a:b`.
+    `(x || g)` gives one term per column, and `(1 | a/b)` gives terms for `a` and for `a:b`. Unless its
+    `effects` are "random", they are unpenalised: "dummies" are the columns of a wide linear term.
     """
 
     name: str
@@ -68,6 +69,12 @@ class GroupTerm:
     columns: tuple[str, ...]
     labels: tuple[Label, ...]
     shared: Shared | None = None
+    effects: Literal["random", "dummies"] = "random"
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the effects come from a population, whose variance is learnt."""
+        return self.effects == "random"
 
 
 @dataclass(frozen=True)

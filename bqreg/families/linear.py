@@ -1,8 +1,12 @@
 """Linear, smooth and group terms under the Laplace likelihood, for any kind of response."""
 
+import functools
 from typing import Any
 
 from bqreg.laplace import pipeline
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.correction.covariance import TWO_STEP
+from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
@@ -14,10 +18,18 @@ class LaplaceModel(AssembledModel[QuantileResult]):
     """A single-response quantile regression, as `bqreg.quantreg` returns it."""
 
     def __init__(self, spec: Specification, response: type[Response]) -> None:
-        self._spec, self._assembly, self._response = spec, response.assemble(spec), response
+        self._spec, self._response = spec, response
         self._methods, self._cov_types = response.methods, response.cov_types
+        # Other responses check each column against their own rows, so theirs stay dense.
+        self._dummies = Dummies.of(spec) if response is Response else None
+        self._fitted = response.assemble(self._dummies.spec if self._dummies else spec)
+
+    @functools.cached_property
+    def _assembly(self) -> Assembly:  # type: ignore[override]
+        return self._response.assemble(self._spec) if self._dummies else self._fitted
 
     def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> QuantileResult:
-        response = self._response(self._spec, self._assembly)
-        fit, _ = pipeline.estimate(response, method, run, cov_type, self._spec.clusters(groups))
+        dummies = None if cov_type in TWO_STEP else self._dummies
+        response = self._response(*((dummies.spec, self._fitted) if dummies else (self._spec, self._assembly)))
+        fit, _ = pipeline.estimate(response, method, run, cov_type, self._spec.clusters(groups), dummies)
         return response.result(self._spec.frame, fit)

@@ -7,7 +7,7 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.assembly.support import hardly_bounded
+from bqreg.laplace.assembly.support import hardly_bounded, small_categories
 from bqreg.laplace.calibration.density import is_coarse, rests_on_ties
 
 _TAIL_ROWS_PER_COLUMN = 3
@@ -23,8 +23,9 @@ UNSETTLED = Caution(
 
 def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
     """Few rows beyond a level: in the whole table, or among those that determine one coefficient."""
-    tau, names = assembly.problem.tau, assembly.design.terms.columns
-    unbounded = hardly_bounded(assembly, np.flatnonzero(~_thin_levels(assembly)[0]), scale)
+    tau, terms, thin = assembly.problem.tau, assembly.design.terms, _thin_levels(assembly)
+    names = [*terms.columns[: terms.n_linear], *(n for t in terms.groups if t.effects == "dummies" for n in t.labels)]
+    unbounded = np.hstack([hardly_bounded(assembly, np.flatnonzero(~thin[0]), scale), small_categories(assembly) & ~thin[0][:, None]])
     by_columns: dict[tuple[int, ...], list[float]] = {}
     for level, own in zip(tau.tolist(), unbounded, strict=True):
         if own.any():
@@ -62,7 +63,7 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
     own = [
         j for j, tie in enumerate(assembly.maps.columns[: terms.n_linear]) if tie.size > 1 or len(tail) == 1
     ]
-    columns = len(np.setdiff1d(own, assembly.shrunk_columns))
+    columns = len(np.setdiff1d(own, assembly.shrunk_columns)) + assembly.n_fixed_effects
     return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
 
 

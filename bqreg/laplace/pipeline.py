@@ -17,8 +17,9 @@ from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
 from bqreg.laplace.correction import short_groups
-from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.covariance import TWO_STEP, Correction
 from bqreg.laplace.correction.following import estimates
+from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import Variational
 from bqreg.numerics.chains import Run
@@ -30,9 +31,12 @@ _CONVERTED_AT_ONCE = 100  # draws of group effects
 
 
 def estimate(
-    response: Response, method: str, run: Run, cov_type: str, clusters: Ints | None
+    response: Response, method: str, run: Run, cov_type: str, clusters: Ints | None, dummies: Dummies | None = None
 ) -> tuple[Fit, Correction]:
-    """Return the fit in the data's units, and its corrected draws in working units."""
+    """Return the fit in the data's units, and its corrected draws in working units.
+
+    With `dummies`, the response is that of their narrower model, and the fit that of the whole.
+    """
     spec, pilot = response.spec, Pilot(run.branch(2))
     _check_options(response.assembly, method, run, cov_type)
     check_draws_fit(response.assembly, run)
@@ -50,6 +54,7 @@ def estimate(
     terms, units = assembly.design.terms, assembly.units
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
     raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
+    raw_dummies = _effects(assembly, -1, draws.flat.copy()) if dummies else np.empty(0)
     coefficients, centre, doubts = _correct(
         response, correction, posterior, cov_type, clusters, run.branch(1)
     )
@@ -81,7 +86,7 @@ def estimate(
     if method == "vb":
         n_terms = np.resize(assembly.problem.weights.sum(axis=1), len(spec.tau)).sum()
         fit = replace(fit, lower_bound=pilot.approximation.lower_bound() - n_terms * math.log(units.scale))
-    return fit, correction
+    return dummies.restored(fit, raw_dummies) if dummies else fit, correction
 
 
 def _correct(
@@ -111,7 +116,7 @@ def _correct(
 
 
 def _check_options(assembly: Assembly, method: str, run: Run, cov_type: str) -> None:
-    if cov_type in ("slba", "slqr") and not assembly.problem.is_linear:
+    if cov_type in TWO_STEP and not assembly.problem.is_linear:
         raise BqregError(
             f'cov_type={cov_type!r} is for linear terms with fixed priors. Use "sandwich" for this model.'
         )

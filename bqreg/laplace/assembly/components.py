@@ -35,9 +35,12 @@ class Block:
 
 
 def variance_components(
-    terms: Terms, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float
+    terms: Terms, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float, wide: float
 ) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
-    """Return all components, the smooths' blocks and the group terms' blocks."""
+    """Return all components, the smooths' blocks and the group terms' blocks.
+
+    Unpenalised effects get the default prior of linear terms, under which fitted values have the sd `wide`.
+    """
     components: list[Component] = []
 
     def half_t(kind: int, positions: Ints, prior: Any, level_map: LevelMap, j: int) -> Component:
@@ -67,6 +70,8 @@ def variance_components(
         else:
             kind = CORRELATED if q > 1 else INDEPENDENT
             new = [half_t(kind, positions[j], prior, level_map, j) for j in range(level_map.size)]
+        if not term.is_random:
+            new = [replace(own, held=np.array([[1 / (len(term.labels) * wide**2)]])) for own in new]
         new = [replace(component, weights=units.group_weights[t]) for component in new]
         groups.append(block(term, level_map, new, slice(starts[p + t], starts[p + t + 1])))
     return tuple(components), tuple(smooths), tuple(groups)

@@ -13,7 +13,7 @@ from bqreg.laplace.assembly.units import Units
 from bqreg.samplers.problem import PriorRows
 
 # By default the fitted values are normal around the response's centre, this many of its spreads wide.
-_DEFAULT_WIDTH = 100.0
+DEFAULT_WIDTH = 100.0
 
 
 class RowBuilder:
@@ -36,10 +36,10 @@ class RowBuilder:
         rows = rows if len(live) == self._count else rows[live]
         return PriorRows(rows, np.concatenate(self._centres)[live], np.concatenate(self._dfs)[live])
 
-    def add_default(self, columns: Ints, gram: Floats, spread: float) -> None:
+    def add_default(self, columns: Ints, gram: Floats, width: float) -> None:
         """The weak default on `columns`, with mean cross-products `gram`; recoding them leaves it alone."""
         forms = np.zeros((len(columns), len(self._units.sds)))
-        forms[:, columns] = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram))).T / (_DEFAULT_WIDTH * spread)
+        forms[:, columns] = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram))).T / width
         for k in range(self._n_levels):
             self._append([(k, forms)], np.zeros(len(forms)), np.inf)
 

@@ -14,7 +14,7 @@ from bqreg.laplace.assembly.assignment import Assignment, assign
 from bqreg.laplace.assembly.columns import Columns
 from bqreg.laplace.assembly.components import Block, variance_components
 from bqreg.laplace.assembly.levels import LevelMaps, level_maps
-from bqreg.laplace.assembly.prior_rows import RowBuilder
+from bqreg.laplace.assembly.prior_rows import DEFAULT_WIDTH, RowBuilder
 from bqreg.laplace.assembly.shrinkage import Pool, pool
 from bqreg.laplace.assembly.units import Units, check_identified, measure, typical_size
 from bqreg.laplace.assembly.weights import row_weights
@@ -56,6 +56,16 @@ class Assembly:
     def n_unshrunk(self) -> int:
         """The number of linear columns without a shrinkage prior."""
         return self.design.terms.n_linear - len(self.shrunk_columns)
+
+    @property
+    def random_groups(self) -> list[Block]:
+        """The group terms whose variances are learnt."""
+        return [block for block, term in zip(self.groups, self.design.terms.groups) if term.is_random]
+
+    @property
+    def n_fixed_effects(self) -> int:
+        """The number of unpenalised effects at one level, among the group columns."""
+        return sum(len(term.labels) for term in self.design.terms.groups if not term.is_random)
 
     @property
     def shift(self) -> Floats | float:
@@ -133,7 +143,8 @@ def assemble(
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder = RowBuilder(terms, maps, units, level_map)
     weak, gram = _identified_defaults(design, X, weights, priors)
-    builder.add_default(weak, gram, max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0))
+    wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
+    builder.add_default(weak, gram, wide)
     for prior, covered in priors.linear:
         if not (shrinkage and prior._kind == "shrinkage"):
             prior._add_rows(builder, covered)
@@ -144,7 +155,7 @@ def assemble(
     spread = 1.0
     if terms.smooths or terms.groups or crowded or priors.covered("shrinkage").size:
         spread = _spread(y) if signs is None else _BINARY_SPREAD
-    components, smooths, groups = variance_components(terms, maps, units, priors, starts, spread)
+    components, smooths, groups = variance_components(terms, maps, units, priors, starts, spread, wide)
     shrunk, pools = pool(priors, terms, maps, starts, spread, units.scale)
     smallest = _SMALLEST_SCALE * float(weights.sum(axis=1).min())
     problem = Problem(

@@ -31,7 +31,7 @@ def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarra
     if not (kept.size and levels.size) or len(kept) >= problem.X.shape[1]:
         return flags
     forms = assembly.units.forms(np.eye(n_linear))[0][np.ix_(kept, kept)]
-    sizes = [int(math.log(_CHANCE) / math.log1p(-min(tau, 1 - tau))) for tau in problem.tau]
+    sizes = _too_few(problem.tau)
     variance = np.zeros(flags.shape)
     for same in [levels] if len(problem.weights) == 1 else levels[:, None]:
         columns = assembly.columns[same[0]]
@@ -50,6 +50,26 @@ def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarra
         bounded = matrix[[k for k in levels if not flags[k, j]]]
         flags[:, j] &= np.abs(matrix - matrix @ np.linalg.pinv(bounded) @ bounded).max(axis=1) > 1e-8
     return flags
+
+
+def small_categories(assembly: Assembly) -> np.ndarray:
+    """The same flags (K, dummies) for a factor that is held as one index a row.
+
+    A dummy compares its own rows with those that have none.
+    """
+    design, flags = assembly.design, [np.zeros((len(assembly.problem.tau), 0), bool)]
+    for term, rows in zip(design.terms.groups, design.groups, strict=True):
+        if term.effects == "dummies":
+            has_one = rows.values[:, 0] != 0
+            counts = np.bincount(rows.codes, assembly.copies * has_one)
+            counts = np.minimum(counts, assembly.copies @ ~has_one or math.inf)
+            flags.append(counts <= np.array(_too_few(assembly.problem.tau))[:, None])
+    return np.hstack(flags)
+
+
+def _too_few(levels: Floats) -> list[int]:
+    """The most rows that may well all lie on the inner side of their quantile."""
+    return [int(math.log(_CHANCE) / math.log1p(-min(tau, 1 - tau))) for tau in levels]
 
 
 def _prior_variance(problem: Problem, n_linear: int) -> Floats:

@@ -33,6 +33,8 @@ def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str,
     for block in assembly.smooths:
         draws.update(_of_smooth(assembly, block, hyper, levels))
     for t, (block, term) in enumerate(zip(assembly.groups, assembly.design.terms.groups, strict=True)):
+        if not term.is_random:
+            continue
         squares = block.level_map.matrix[levels] ** 2
         covariance = np.einsum("kj,cdjab->abcdk", squares, group_covariance(assembly, t, hyper, levels))
         sd = [np.sqrt(covariance[a, a]) for a in range(len(term.columns))]

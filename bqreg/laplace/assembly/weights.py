@@ -21,13 +21,12 @@ def row_weights(
     if design.weights is not None and weight_type == "frequency":
         copies = design.weights
     elif design.weights is not None:
-        if design.groups:
-            means = [
-                np.bincount(rows.codes, design.weights) / np.bincount(rows.codes) for rows in design.groups
-            ]
-            group_weights = scaled = tuple(own / own.mean() for own in means)
-            finest = np.argmax([len(own) for own in means])
-            between = scaled[finest][design.groups[finest].codes]
+        random = [rows for rows, term in zip(design.groups, design.terms.groups, strict=True) if term.is_random]
+        if random:
+            means = [np.bincount(rows.codes, design.weights) / np.bincount(rows.codes) for rows in random]
+            scaled, finest = [own / own.mean() for own in means], np.argmax([len(own) for own in means])
+            between = scaled[finest][random[finest].codes]
+            group_weights = (*scaled, *group_weights[len(random) :])  # unpenalised terms come last
         importance = (design.weights / between)[None] * (1.0 if importance is None else importance)
     if importance is None:
         return copies[None], copies, group_weights

@@ -39,13 +39,13 @@ def calibrate(assembly: Assembly, pilot: Pilot) -> Calibration:
     """Leave σ to be sampled, unless outliers inflate it or a learnt prior depends on it."""
     robust = robust_scale(assembly.problem, pilot)
     problem, cautions = replace(assembly.problem, scale=robust), () if robust is None else (_OUTLIERS,)
-    if not (assembly.smooths or assembly.groups or assembly.regularised):
+    if not (assembly.smooths or assembly.random_groups or assembly.regularised):
         return Calibration(
             replace(assembly, problem=problem), "sampled" if robust is None else "robust", cautions
         )
     # Beside effects that vary across levels, in groups of few rows, the ideal σ over-shrinks and pushes the
     # tails outwards, while the estimated σ under-shrinks. Their geometric mean does neither.
-    share = 1.0 if all(block.spans_levels for block in assembly.groups) else 0.5
+    share = 1.0 if all(block.spans_levels for block in assembly.random_groups) else 0.5
     first = pilot.fit(problem)
     estimated = first.scale if robust is None else robust
     low, high = estimated * _least_ratios(first), estimated * _GREATEST_RATIO

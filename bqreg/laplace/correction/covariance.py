@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from bqreg.design import Floats, Ints
 from bqreg.laplace.calibration.overcounting import Calibration
-from bqreg.laplace.correction import sandwich, scores, two_step
+from bqreg.laplace.correction import categories, sandwich, scores, two_step
 from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.following.conditional import LinearTerms
 from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
@@ -16,7 +16,8 @@ from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor, inverse_factor
 from bqreg.samplers.problem import Draws, Part, fit_spread
 
-COV_TYPES = ("sandwich", "robust", "cluster", "slba", "slqr", "posterior")
+TWO_STEP = ("slba", "slqr")
+COV_TYPES = ("sandwich", "robust", "cluster", *TWO_STEP, "posterior")
 
 _DRAWS_PER_PARAMETER = 30  # with fewer, noise in a sample covariance would inflate the sandwich
 _BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own spread overstates their density
@@ -27,7 +28,7 @@ class Correction:
     """The quantities around a posterior's mean that its sandwich needs, each computed when first used.
 
     After `apply`, `following` says which levels of a linear model followed the loss, if any did. Another
-    model `is_off_centre` if its linear terms did so, which moves the mean of their draws.
+    model `is_off_centre` if its linear terms or unpenalised effects did so, which moves the mean of their draws.
     """
 
     following: Following | None = None
@@ -134,7 +135,7 @@ class Correction:
         if cov_type == "posterior":
             return
         variance = self.score_variance(cov_type, clusters)
-        if cov_type in ("slba", "slqr"):
+        if cov_type in TWO_STEP:
             centre = (
                 self.mean if cov_type == "slba" else two_step.classical_estimate(self.problem, self.scale)
             )
@@ -158,6 +159,9 @@ class Correction:
             terms = LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, self._precision)
             if terms is not None:
                 self.is_off_centre = terms.follow(flat, self.mean, middle, widening, run.branch(0))
+        if self.assembly.n_fixed_effects:
+            categories.follow(self.assembly, flat, self.mean, self.residuals)
+            self.is_off_centre = True
 
     def _sandwich(self, middle: sparse.csr_array, widening: Floats, run: Run) -> None:
         flat = self.draws.flat
@@ -188,7 +192,7 @@ class Correction:
         if clusters is not None:
             return scores.cluster_variance(self.problem, self.row_scores, clusters, n_linear)
         if cov_type == "robust":
-            return scores.empirical_variance(self.problem, self.row_scores, n_linear)
+            return scores.empirical_variance(self.problem, self.row_scores, n_linear + self.assembly.n_fixed_effects)
         is_approximate = cov_type == "sandwich" and self._centres and (self.problem.tau != 0.5).any()
         return self._model_variance + self._misfit if is_approximate else self._model_variance
 

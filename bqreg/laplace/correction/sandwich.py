@@ -28,6 +28,8 @@ def row_precision(problem: Problem, draws: Draws) -> sparse.csr_array:
 
 def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:
     """The inverse of the mean of component c's Σ, over the draws `hyper` of all hyperparameters."""
+    if (held := problem.components[c].held) is not None:
+        return held
     flat = hyper.reshape(-1, hyper.shape[-1])
     sample = flat[:: max(1, len(flat) // _HYPER_DRAWS), problem.hyper_slices()[c]]
     return np.linalg.inv(covariances(problem.components[c], sample).mean(axis=0))

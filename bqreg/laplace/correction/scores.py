@@ -66,7 +66,7 @@ def cluster_variance(
         X, _, weights = problem.level(k)
         restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters)
         by_cluster = sparse.csr_array((restored, (clusters, rows)))
-        sums = sums + sparse.csr_array(by_cluster @ _columns(problem, k)) @ problem.level_map(k)
+        sums = sums + sparse.csr_array(by_cluster @ all_columns(problem, k)) @ problem.level_map(k)
     entries = min(problem.n_free**2, float(np.sum(np.diff(sums.indptr).astype(float) ** 2)))
     checks.memory(100 * entries, "Clustering these group effects", "Cluster on the grouping factor itself.")
     return sparse.csr_array(sums.T @ sums) * (count / (count - 1))
@@ -149,7 +149,7 @@ def _group_columns(problem: Problem) -> sparse.csr_array:
     return sparse.csr_array(layout, (n, problem.width - p))
 
 
-def _columns(problem: Problem, k: int) -> Floats | sparse.csr_array:
+def all_columns(problem: Problem, k: int) -> Floats | sparse.csr_array:
     """Z_k, which is sparse if there are groups."""
     X = problem.level(k)[0]
     if problem.width == X.shape[1]:

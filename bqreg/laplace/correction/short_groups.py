@@ -60,7 +60,7 @@ def adjustment(correction: Correction, run: Run) -> Adjustment | None:
     assembly = correction.assembly
     columns = np.setdiff1d(unpenalised_columns(assembly.design.terms), assembly.shrunk_columns)
     has_slopes = len(columns) > assembly.design.terms.has_intercept
-    if not (assembly.groups and has_slopes) or assembly.problem.signs is not None:
+    if not (assembly.random_groups and has_slopes) or assembly.problem.signs is not None:
         return None
     problem, free = _beside_groups(correction, columns)
     mean = correction.mean[free]

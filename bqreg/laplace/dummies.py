@@ -1,0 +1,103 @@
+"""A factor with many levels is fitted as group effects are, from one index a row.
+
+Its effects keep the default prior of linear terms, so the model is the same. The result then gets them back
+as the coefficients of the factor's columns.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Design, Floats, Grouped, GroupTerm, LinearTerm, SmoothTerm
+from bqreg.fit import Fit
+from bqreg.laplace.assembly.problem import unpenalised_columns
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.matrices import symmetric_power, weighted_gram
+
+_MANY = 60  # columns, from which one index a row is faster
+_DISTINCT = 1e-9  # the share of its variance that any mixture of the other columns must keep within levels
+
+Term = TypeVar("Term", LinearTerm, SmoothTerm)
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """The linear `term` of a model, and the `spec` of the same model with it as the last group term."""
+
+    term: LinearTerm
+    spec: Specification
+
+    @classmethod
+    def of(cls, spec: Specification) -> "Dummies | None":
+        """The model's widest term, if it is wide, is made of dummies and is plainly identified."""
+        design = spec.frame.design
+        term = max(design.terms.linear, key=lambda own: own.stop - own.start, default=None)
+        if term is None or term.stop - term.start < _MANY or spec.prior or spec.constraints:
+            return None
+        if any(own.shared for own in (*design.terms.linear, *design.terms.smooths, *design.terms.groups)):
+            return None
+        block = design.X[:, term.start : term.stop]
+        is_entry = block != 0
+        if is_entry.sum(axis=1).max() > 1 or not is_entry.any(axis=0).all():
+            return None
+        codes = is_entry.argmax(axis=1)
+        rows = Grouped(codes, np.take_along_axis(block, codes[:, None], axis=1))
+        if not np.isin(rows.values, (0, 1)).all():
+            return None
+        narrow, width = _as_groups(design, term, rows), term.stop - term.start
+        if not _is_identified(narrow, rows):
+            return None
+        bands = tuple(replace(band, start=band.start - width, stop=band.stop - width) for band in spec.frame.bands)
+        return cls(term, replace(spec, frame=replace(spec.frame, design=narrow, bands=bands)))
+
+    def restored(self, fit: Fit, uncorrected: Floats) -> Fit:
+        """The fit of the whole model, given that of `spec` and its last term's raw draws (S, K, G, 1)."""
+        *groups, own = fit.groups
+        effects, start = own.effects[..., 0], self.term.start
+
+        def widened(values: Floats, inserted: Floats) -> Floats:
+            inserted = inserted.reshape(*values.shape[:-1], -1)
+            return np.concatenate([values[..., :start], inserted, values[..., start:]], axis=-1)
+
+        assert fit.raw_coefficients is not None and own.raw_effects is not None
+        return replace(
+            fit,
+            posterior=widened(fit.posterior, uncorrected),
+            coefficients=widened(fit.coefficients, effects),
+            estimate=None if fit.estimate is None else widened(fit.estimate, uncorrected.mean(axis=0)),
+            raw_coefficients=widened(fit.raw_coefficients, own.raw_effects) if groups else None,
+            groups=tuple(groups),
+        )
+
+
+def _as_groups(design: Design, term: LinearTerm, rows: Grouped) -> Design:
+    terms, width = design.terms, term.stop - term.start
+
+    def moved(own: Term) -> Term:
+        return own if own.start < term.start else replace(own, start=own.start - width, stop=own.stop - width)
+
+    names = terms.columns[term.start : term.stop]
+    terms = replace(
+        terms,
+        columns=terms.columns[: term.start] + terms.columns[term.stop :],
+        linear=tuple(moved(own) for own in terms.linear if own is not term),
+        smooths=tuple(map(moved, terms.smooths)),
+        groups=(*terms.groups, GroupTerm(term.name, term.name, (term.name,), names, effects="dummies")),
+    )
+    X = np.hstack([design.X[:, : term.start], design.X[:, term.stop :]])
+    return replace(design, terms=terms, X=X, groups=(*design.groups, rows))
+
+
+def _is_identified(design: Design, rows: Grouped) -> bool:
+    """Whether the other unpenalised columns stay apart once the factor is projected out of them."""
+    X, weights = design.X[:, unpenalised_columns(design.terms)], design.row_weights
+    if design.terms.has_intercept:
+        X[:, 1:] -= X[:, 1:].mean(axis=0)
+    entries = sparse.csr_array((rows.values[:, 0], (rows.codes, np.arange(len(X)))))
+    X /= np.maximum(np.abs(X).max(axis=0), 1e-300)
+    cross, gram = entries @ (X * weights[:, None]), weighted_gram(X, weights)
+    within = gram - cross.T @ (cross / (entries**2 @ weights)[:, None])
+    whitener = symmetric_power(gram, -0.5) if X.size else gram
+    return bool((np.linalg.eigvalsh(whitener @ within @ whitener) > _DISTINCT).all())
