@@ -79,7 +79,9 @@ class PeerMissing(RuntimeError):
 
 def add_peer_arguments(parser):
     """Add `--rscript` and `--pymc-python` to a benchmark's argument parser."""
-    parser.add_argument("--rscript", default="Rscript", help="an Rscript that has MCMCpack")
+    parser.add_argument(
+        "--rscript", default="Rscript", help="an Rscript that has MCMCpack, quantreg and conquer"
+    )
     parser.add_argument("--pymc-python", default=sys.executable, help="a Python that has PyMC and nutpie")
 
 
@@ -98,12 +100,26 @@ def _require(probe, advice):
         raise PeerMissing(advice)
 
 
+def _require_in_r(package, rscript):
+    _require(
+        [rscript, "-e", f'quit(status = !nzchar(system.file(package = "{package}")))'],
+        f"{package} was not found: install R and {package} (Debian: r-cran-{package.lower()}), or pass "
+        f"--rscript.",
+    )
+
+
+def point_estimate_in_r(peer, data, tau, repeats, rscript="Rscript"):
+    """The median seconds of quantreg's "pfn" with kernel errors, or of "conquer", for y on the other columns."""
+    _require_in_r("quantreg" if peer == "pfn" else peer, rscript)
+    with tempfile.TemporaryDirectory() as folder:
+        data[["y", *data.columns.drop("y")]].to_numpy().T.tofile(Path(folder) / "data.bin")
+        arguments = [folder, len(data), peer, repeats, *np.atleast_1d(tau)]
+        return float(run([rscript, PEERS / "point_estimates.R", *arguments]).split()[-1])
+
+
 def mcmcpack(formula, data, tau=0.5, *, draws=5000, warmup=500, seed=1, rscript="Rscript"):
     """Time one chain of R's `MCMCquantreg`, which fixes the scale at 1, from data frame to draws."""
-    _require(
-        [rscript, "-e", 'quit(status = !nzchar(system.file(package = "MCMCpack")))'],
-        "MCMCpack was not found: install R and MCMCpack (Debian: r-cran-mcmcpack), or pass --rscript.",
-    )
+    _require_in_r("MCMCpack", rscript)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         data.to_csv(folder / "data.csv", index=False)

@@ -29,7 +29,11 @@ CASES = {
     "nested factors": ("y ~ x + (1 | outer/g)", 0.25, {}),
     "by and cosines": ("y ~ s(z, by=half, k=8) + s(x, basis='cosine', k=8)", 0.5, {}),
     "shared terms": ("y ~ x + shared(s(z, k=10)) + shared((1 | g))", THREE, {}),
-    "constraints": ("y ~ x + (1 | g)", THREE, {"constraints": {"x": np.ones(3), "g": [[1, -1], [1, 0], [1, 1]]}}),
+    "constraints": (
+        "y ~ x + (1 | g)",
+        THREE,
+        {"constraints": {"x": np.ones(3), "g": [[1, -1], [1, 0], [1, 1]]}},
+    ),
     "Wishart": ("y ~ x + (1 | g)", THREE, {"prior": {"g": bqreg.priors.Wishart()}}),
     "Student's t": ("y ~ x + s(z, k=8)", THREE, {"prior": {"x": bqreg.priors.StudentT(df=2, scale=0.2)}}),
     "weights": ("y ~ x + s(z) + (1 | g)", 0.5, {"weights": "w", "weight_type": "sampling"}),

@@ -30,6 +30,8 @@ class LaplaceModel(AssembledModel[QuantileResult]):
 
     def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> QuantileResult:
         dummies = None if cov_type in TWO_STEP else self._dummies
-        response = self._response(*((dummies.spec, self._fitted) if dummies else (self._spec, self._assembly)))
+        response = self._response(
+            *((dummies.spec, self._fitted) if dummies else (self._spec, self._assembly))
+        )
         fit, _ = pipeline.estimate(response, method, run, cov_type, self._spec.clusters(groups), dummies)
         return response.result(self._spec.frame, fit)

@@ -24,8 +24,16 @@ UNSETTLED = Caution(
 def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
     """Few rows beyond a level: in the whole table, or among those that determine one coefficient."""
     tau, terms, thin = assembly.problem.tau, assembly.design.terms, _thin_levels(assembly)
-    names = [*terms.columns[: terms.n_linear], *(n for t in terms.groups if t.effects == "dummies" for n in t.labels)]
-    unbounded = np.hstack([hardly_bounded(assembly, np.flatnonzero(~thin[0]), scale), small_categories(assembly) & ~thin[0][:, None]])
+    names = [
+        *terms.columns[: terms.n_linear],
+        *(n for t in terms.groups if t.effects == "dummies" for n in t.labels),
+    ]
+    unbounded = np.hstack(
+        [
+            hardly_bounded(assembly, np.flatnonzero(~thin[0]), scale),
+            small_categories(assembly) & ~thin[0][:, None],
+        ]
+    )
     by_columns: dict[tuple[int, ...], list[float]] = {}
     for level, own in zip(tau.tolist(), unbounded, strict=True):
         if own.any():

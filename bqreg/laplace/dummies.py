@@ -49,7 +49,9 @@ class Dummies:
         narrow, width = _as_groups(design, term, rows), term.stop - term.start
         if not _is_identified(narrow, rows):
             return None
-        bands = tuple(replace(band, start=band.start - width, stop=band.stop - width) for band in spec.frame.bands)
+        bands = tuple(
+            replace(band, start=band.start - width, stop=band.stop - width) for band in spec.frame.bands
+        )
         return cls(term, replace(spec, frame=replace(spec.frame, design=narrow, bands=bands)))
 
     def restored(self, fit: Fit, uncorrected: Floats) -> Fit:

@@ -31,7 +31,12 @@ _CONVERTED_AT_ONCE = 100  # draws of group effects
 
 
 def estimate(
-    response: Response, method: str, run: Run, cov_type: str, clusters: Ints | None, dummies: Dummies | None = None
+    response: Response,
+    method: str,
+    run: Run,
+    cov_type: str,
+    clusters: Ints | None,
+    dummies: Dummies | None = None,
 ) -> tuple[Fit, Correction]:
     """Return the fit in the data's units, and its corrected draws in working units.
 
@@ -40,6 +45,8 @@ def estimate(
     spec, pilot = response.spec, Pilot(run.branch(2))
     _check_options(response.assembly, method, run, cov_type)
     check_draws_fit(response.assembly, run)
+    if method != "vb" and "vb" in response.methods and not response.assembly.pools:
+        run.forecast.advice = 'method="vb" gives a close approximation in a small share of that time.'
 
     rows = response.rows(run.branch(3))
     calibration = response.calibrate(rows, pilot) if spec.scale is None else Calibration(rows, "given")

@@ -12,9 +12,12 @@ from bqreg.laplace.assembly.variances import variance_draws
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction.sandwich import mean_precision
 from bqreg.numerics.chains import Run
+from bqreg.numerics.progress import Progress
 from bqreg.samplers.choose import PartSampler
 from bqreg.samplers.problem import Draws, Part
 from bqreg.samplers.variational.ascent import Approximation
+
+_PARTS_PER_THREAD = 3
 
 
 @dataclass(eq=False)
@@ -61,12 +64,23 @@ def _sample_parts(
     parts = assembly.problem.split()
     whole = Draws.empty(assembly.problem, run.chains, run.draws)
     whole.hyper[...] = 0
-    used = set()
-    for number, part in enumerate(parts):
+    # Preparing the chains takes one core, so with many sets of levels each core gets sets of its own.
+    used, at_once = set(), run.n_jobs if len(parts) >= _PARTS_PER_THREAD * run.n_jobs else 1
+
+    def sample_part(number: int, run: Run = run) -> None:
+        part = parts[number]
         own = whole if len(parts) == 1 else Draws.empty(part.problem, run.chains, run.draws)
         reported = functools.partial(_reported, assembly, part, own, whole, variances_only)
-        used.add(sampler(part, run.branch(number), own, reported))
+        repeats = -(-(len(parts) - number) // at_once)
+        used.add(sampler(part, replace(run.branch(number), repeats=repeats), own, reported))
         _copy_into(whole, part, own)
+
+    if at_once > 1:
+        alone = replace(run, n_jobs=1, progress=Progress(False))
+        run.share(functools.partial(sample_part, run=alone), range(len(parts)), "sampling levels")
+    else:
+        for number in range(len(parts)):
+            sample_part(number)
     return whole, " and ".join(sorted(used, reverse=True))
 
 

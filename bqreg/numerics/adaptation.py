@@ -8,14 +8,17 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import dot
+from bqreg.numerics.dense import add_scaled, dot
 
 _MAX_HALVINGS = 40
 # A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
 # the mean at almost no cost to the tails.
 _PATH = 1.9
 _MAX_STEPS = 400
-_LEAST_LOG_STEP = -12.0
+_LEAST_LOG_STEP, _GREATEST_LOG_STEP = -12.0, 3.5
+# A kick that lands on one side of a corner of the loss or the other errs in energy. Rounding the corner over
+# the distance that a row covers in one step, at this many times its typical speed, allows far longer steps.
+ROUNDING = 1.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +75,38 @@ def step_correction(surplus: float, iteration: int, decay: float) -> float:
 
 
 @kernel
-def plan_path(rng: np.random.Generator, longest: float) -> tuple[float, int]:
-    """A step size up to `longest`, and the number of such steps in a whitened path of random length."""
-    path = _PATH * (0.6 + 0.8 * rng.random())
+def plan_path(longest: float, first: float, second: float) -> tuple[float, int]:
+    """The angle of a step and the number of kicks, in a path of random length, from two uniform numbers.
+
+    The path rotates as a standard normal would move it, with a kick halfway through each step for the rest of
+    the force. Where even one step is shorter than the `longest` allowed, some paths take no kick at all.
+    """
+    path = _PATH * (0.6 + 0.8 * first)
     steps = int(path / longest) + 1
-    return (path / steps, steps) if steps <= _MAX_STEPS else (longest, _MAX_STEPS)
+    if steps > _MAX_STEPS:
+        return longest, _MAX_STEPS
+    return path / steps, 0 if second * longest > 1.4 * _PATH else steps
 
 
 @kernel
-def tune_step(log_steps: Floats, surplus: float, iteration: int, longest: float) -> None:
-    """Adapt the log step size `log_steps[0]`, up to `longest`, and keep its running mean in `log_steps[1]`."""
+def rotate(step: float, leap: int, kicks: int, position: Floats, momentum: Floats) -> None:
+    """Follow a planned path up to kick number `leap`, or to its end if that is `kicks`."""
+    angle = step if 0 < leap < kicks or not kicks else step / 2
+    cosine, sine = math.cos(angle), math.sin(angle)
+    for j in range(len(position)):
+        x, v = position[j], momentum[j]
+        position[j], momentum[j] = cosine * x + sine * v, cosine * v - sine * x
+
+
+@kernel
+def kick(step: float, force: Floats, momentum: Floats) -> None:
+    """Apply the impulse that makes a step exact for a constant `force`."""
+    add_scaled(2 * math.sin(step / 2), force, momentum)
+
+
+@kernel
+def tune_step(log_steps: Floats, surplus: float, iteration: int) -> None:
+    """Adapt the log step size `log_steps[0]`, and keep its running mean in `log_steps[1]`."""
     tuned = log_steps[0] + step_correction(surplus, iteration, 0.6)
-    log_steps[0] = min(max(tuned, _LEAST_LOG_STEP), math.log(longest))
+    log_steps[0] = min(max(tuned, _LEAST_LOG_STEP), _GREATEST_LOG_STEP)
     log_steps[1] += (log_steps[0] - log_steps[1]) * 3 / (iteration + 3)

@@ -1,22 +1,25 @@
 """Run chains on threads, each with its own random stream, in slices short enough to interrupt."""
 
 import functools
+import math
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bqreg import checks
 from bqreg.numerics.blas import single_threaded_blas
-from bqreg.numerics.progress import Progress
+from bqreg.numerics.progress import Forecast, Progress
 
 _SLICE_SECONDS = 0.1
+_TIMED = 5  # iterations, before the time that remains is judged
+_ALONE_SECONDS = 0.002  # about what starting threads costs
 
 Advance = Callable[[int, int], object]
 
@@ -26,7 +29,10 @@ abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=
 
 @dataclass(frozen=True)
 class Run:
-    """How long to sample, from which seed, and on how many threads."""
+    """How long to sample, from which seed, and on how many threads.
+
+    The fit still needs `repeats` runs like this one, itself included, which the `forecast` allows for.
+    """
 
     draws: int
     warmup: int | None
@@ -34,6 +40,8 @@ class Run:
     seed: np.random.SeedSequence
     n_jobs: int
     progress: Progress
+    forecast: Forecast = field(default_factory=Forecast)
+    repeats: int = 1
 
     @classmethod
     def checked(
@@ -77,21 +85,32 @@ class Run:
 
         The ranges depend on the clock, so a chain's draws must not depend on where they are cut.
         """
-        done = [0] * len(chains)
-        interrupted = threading.Event()
+        self._advance(chains, iterations, stage, _ALONE_SECONDS)
+
+    def _advance(self, chains: Sequence[Advance], iterations: int, stage: str, alone: float) -> None:
+        """The calling thread does the work of the first `alone` seconds, which may be all of it."""
+        done, sizes, interrupted = [0] * len(chains), [1] * len(chains), threading.Event()
+        paces = [0.0] * len(chains)  # seconds an iteration, once a chain is past the slice that may compile
+
+        def run_slice(chain: int, seconds: float) -> None:
+            stop, began = min(done[chain] + sizes[chain], iterations), time.perf_counter()
+            chains[chain](done[chain], stop)
+            taken = max(time.perf_counter() - began, 1e-6)
+            if done[chain]:
+                paces[chain] = min(paces[chain] or math.inf, taken / (stop - done[chain]))
+            done[chain], sizes[chain] = stop, max(1, int(sizes[chain] * min(seconds / taken, 32)))
 
         @single_threaded_blas()
         def work(chain: int) -> None:
             abandoned.set(interrupted)
-            size = 1
             while done[chain] < iterations and not interrupted.is_set():
-                stop = min(done[chain] + size, iterations)
-                began = time.perf_counter()
-                chains[chain](done[chain], stop)
-                done[chain] = stop
-                pace = _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)
-                size = max(1, int(size * min(pace, 32)))
+                run_slice(chain, _SLICE_SECONDS)
 
+        deadline = time.perf_counter() + alone
+        while min(done) < iterations and time.perf_counter() < deadline:
+            run_slice(done.index(min(done)), alone / len(chains))
+        if min(done) == iterations:
+            return
         with single_threaded_blas(), ThreadPoolExecutor(min(self.n_jobs, len(chains))) as pool:
             try:
                 pending = {pool.submit(work, chain) for chain in range(len(chains))}
@@ -101,6 +120,11 @@ class Run:
                     for future in finished:
                         future.result()
                     self.progress.report(stage, sum(done), iterations * len(chains))
+                    # The best pace so far is one that a passing load on the machine cannot spoil.
+                    whole = (iterations + self.draws * (stage == "warm-up")) * len(chains)
+                    if max(done) > _TIMED:
+                        pace = paces[done.index(max(done))] / min(self.n_jobs, len(chains))
+                        self.forecast.expect((whole * self.repeats - sum(done)) * pace)
             finally:
                 interrupted.set()
                 self.progress.close()
@@ -114,7 +138,7 @@ class Run:
                 work(item)
 
         calls = [functools.partial(on_some, items[first::threads]) for first in range(threads)]
-        self.advance(calls, -(-len(items) // threads), stage)
+        self._advance(calls, -(-len(items) // threads), stage, 0.0)
 
 
 def stop_if_abandoned() -> None:

@@ -85,7 +85,8 @@ class _Pipeline(compiler.Compiler):
     def define_pipelines(self) -> Any:
         (manager,) = super().define_pipelines()
         manager.passes = [
-            (_Lowering if step is typed_passes.NativeLowering else step, name) for step, name in manager.passes
+            (_Lowering if step is typed_passes.NativeLowering else step, name)
+            for step, name in manager.passes
         ]
         manager.finalize()
         return [manager]

@@ -19,6 +19,8 @@ def row_norms(X: Floats, factor: Floats) -> Floats:
 def weighted_gram(X: Floats, weights: Floats, right: Floats | None = None) -> Floats:
     """X' diag(weights) X, or X' diag(weights) `right`, without holding the weighted rows."""
     right = X if right is None else right
+    if len(weights) and not np.ptp(weights):
+        return X.T @ right * weights[0]
     gram = np.zeros((X.shape[1], right.shape[1]))
     for start in range(0, len(X), _CHUNK):
         rows = slice(start, start + _CHUNK)

@@ -1,11 +1,16 @@
-"""The progress bar."""
+"""The progress bar, and the early warning of a long wait."""
 
 import math
 import sys
 import time
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
+from bqreg.errors import BqregWarning
+
 _DELAY_SECONDS = 2.0
+_LONG_SECONDS = 90.0
 
 
 class Progress:
@@ -35,6 +40,22 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+@dataclass
+class Forecast:
+    """Warns, once for a fit, that it will take minutes. The `advice` says what would be faster."""
+
+    advice: str = ""
+    has_warned: bool = False
+
+    def expect(self, seconds: float) -> None:
+        """Note that about so many `seconds` of sampling remain."""
+        if seconds > _LONG_SECONDS and not self.has_warned:
+            self.has_warned = True
+            # This is no doubt about the result, so it is issued at once and is not stored with the cautions.
+            message = f"This fit will take about {seconds / 60:,.0f} minutes more. {self.advice}"
+            warnings.warn(message.strip(), BqregWarning, stacklevel=1)
 
 
 def _is_watched() -> bool:

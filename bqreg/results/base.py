@@ -13,6 +13,7 @@ import pandas as pd
 from bqreg import checks
 from bqreg.errors import Caution, require
 from bqreg.formula import Frame
+from bqreg.numerics.convergence import mixes_plainly
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
 from bqreg.results.tables.parameters import Parameters
 from bqreg.results.tables.report import Report
@@ -226,7 +227,7 @@ class Result(abc.ABC):
 def _convergence(blocks: Sequence[Parameters]) -> list[str]:
     """A sentence or two on the parameters that converged worst, if any falls short."""
     blocks = [block for block in blocks if block.raw.size]
-    if not blocks:
+    if not blocks or (all(mixes_plainly(own.chains) for own in blocks) and np.ptp(blocks[0].chains[..., 0])):
         return []
     r_hat = np.concatenate([block.diagnostics.r_hat for block in blocks])
     ess = np.concatenate([block.diagnostics.ess for block in blocks])

@@ -80,7 +80,10 @@ class Components(NamedTuple):
     def of(cls, parts: Sequence[Component], rank: Ints, slots: Sequence[Ints]) -> "Components":
         """From a problem's components, each parameter's position, and each component's flat slots."""
         scales = [(c.scale if c.held is None else c.held).ravel() for c in parts]
-        counts = [(c.units.size, len(own), len(s), c.n_hyper, c.n_hyper**2) for c, own, s in zip(parts, slots, scales)]
+        counts = [
+            (c.units.size, len(own), len(s), c.n_hyper, c.n_hyper**2)
+            for c, own, s in zip(parts, slots, scales)
+        ]
         return cls(
             np.array([c.kind if c.held is None else HELD for c in parts], np.int64),
             np.array([c.units.shape[1] for c in parts], np.int64),

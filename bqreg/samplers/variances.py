@@ -161,7 +161,8 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
     """The hyperparameters' log density, given the `scatter` of some units and with the others integrated out.
 
     For those it factors each D_u + Σ⁻¹ = LEL', with ones on L's diagonal. `factors` receives LE below its
-    diagonal, the inverse of E on it, and L⁻¹t_u in its last row. Loops over units are innermost, to vectorise.
+    diagonal, the inverse of E on it, and L⁻¹t_u in its last row. Loops over units are innermost, to
+    vectorise.
     """
     kind, df, scale, n_units, scatter, normals, precision, work, factors = given
     q, carried = len(precision), normals.shape[2]
@@ -204,9 +205,9 @@ def update_variances(
     """Draw the hyperparameters with the units integrated out, and carry `effects` (q, U) along.
 
     `normals` (q + 1, q, U) holds each D_u, and below it t_u. The effects keep their standardised position
-    within their conditional normal, which is independent of the hyperparameters, so the pair stays a draw from
-    the joint conditional. If `normals` holds no units, the draw is given the effects instead. Either move is
-    reversible, and slices along the rows of the flat `brackets` (h, h).
+    within their conditional normal, which is independent of the hyperparameters, so the pair stays a draw
+    from the joint conditional. If `normals` holds no units, the draw is given the effects instead. Either
+    move is reversible, and slices along the rows of the flat `brackets` (h, h).
     """
     (q, n_units), carried, size = effects.shape, normals.shape[2], len(hyper)
     precision, work, scatter = np.empty((q, q)), np.empty((q, q)), np.empty((q, q))
@@ -227,7 +228,10 @@ def update_variances(
     backwards = rng.random() < 0.5
     for position in range(size):
         # A randomly placed bracket that only shrinks; the last density evaluated is the accepted one.
-        first, width = size * (size - 1 - position if backwards else position), 4.0 if rng.random() < 0.2 else 1.0
+        first, width = (
+            size * (size - 1 - position if backwards else position),
+            4.0 if rng.random() < 0.2 else 1.0,
+        )
         height, low = current - draw_exponential(rng) / power, -width * rng.random()
         high = low + width
         copy(hyper, origin)

@@ -43,8 +43,7 @@ class Columns:
     @functools.cached_property
     def gram(self) -> Floats:
         """The cross-products under `weights`."""
-        X, weights = self.X, self.weights
-        return weighted_gram(X, weights) if np.ptp(weights) else X.T @ X * weights[0]
+        return weighted_gram(self.X, self.weights)
 
     @functools.cached_property
     def whitener(self) -> Floats:

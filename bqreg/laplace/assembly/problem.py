@@ -91,8 +91,9 @@ class Assembly:
         rows, flat = problem.map, theta.reshape(-1, theta.shape[-1])
         if len(levels) * n_columns < rows.shape[0]:
             rows = problem.column_map(np.arange(n_columns), levels)
-            rows = rows[:, : rows.indices.max(initial=-1) + 1]
-        working = (rows @ flat[:, : rows.shape[1]].T).T
+            used = np.unique(rows.indices)
+            rows, flat = rows[:, used], flat[:, used]
+        working = (rows @ flat.T).T
         return self.units.coefficients(working.reshape(*theta.shape[:-1], len(levels), n_columns))
 
 

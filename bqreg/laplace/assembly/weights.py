@@ -21,7 +21,9 @@ def row_weights(
     if design.weights is not None and weight_type == "frequency":
         copies = design.weights
     elif design.weights is not None:
-        random = [rows for rows, term in zip(design.groups, design.terms.groups, strict=True) if term.is_random]
+        random = [
+            rows for rows, term in zip(design.groups, design.terms.groups, strict=True) if term.is_random
+        ]
         if random:
             means = [np.bincount(rows.codes, design.weights) / np.bincount(rows.codes) for rows in random]
             scaled, finest = [own / own.mean() for own in means], np.argmax([len(own) for own in means])

@@ -29,7 +29,9 @@ def follow(assembly: Assembly, draws: Floats, mean: Floats, residuals: Floats) -
         codes = np.where(rows.values[:, 0] != 0, rows.codes, count)
         for k, tau in enumerate(problem.tau):
             weights, first = problem.level(k)[2], assembly.groups[t].free.start + k * count
-            shares = sparse.csr_array((weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes)))))
+            shares = sparse.csr_array(
+                (weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes))))
+            )
             forms = sparse.csr_array(shares @ all_columns(problem, k)) @ problem.level_map(k)
             quantiles = _Quantiles(codes, residuals[k], weights, weights**2 / assembly.copies, tau)
             effects = draws[:, first : first + count]
@@ -53,22 +55,35 @@ class _Quantiles:
 
     def __init__(self, codes: Ints, residual: Floats, weights: Floats, squares: Floats, tau: float) -> None:
         order, totals = np.lexsort((residual, codes)), np.bincount(codes, weights)
-        self._sd, each = np.sqrt(tau * (1 - tau) * np.bincount(codes, squares)), np.bincount(codes, squares) / totals
+        self._sd, each = (
+            np.sqrt(tau * (1 - tau) * np.bincount(codes, squares)),
+            np.bincount(codes, squares) / totals,
+        )
         margin, reach = _ROWS_BEYOND * each, _ROWS_BEYOND * np.average(np.abs(residual), weights=weights)
         self._ends = np.cumsum(totals + 2 * margin + 1)
         self._starts = self._ends - totals - 2 * margin
         self._centres = self._starts + margin + tau * totals
         last = np.cumsum(np.bincount(codes))
         shift = self._starts + margin - (np.cumsum(totals) - totals)
-        places = [np.cumsum(weights[order]) - weights[order] / 2 + shift[codes[order]], self._starts, self._ends]
-        values = [residual[order], residual[order[last - np.bincount(codes)]] - reach, residual[order[last - 1]] + reach]
+        places = [
+            np.cumsum(weights[order]) - weights[order] / 2 + shift[codes[order]],
+            self._starts,
+            self._ends,
+        ]
+        values = [
+            residual[order],
+            residual[order[last - np.bincount(codes)]] - reach,
+            residual[order[last - 1]] + reach,
+        ]
         along = np.argsort(np.concatenate(places))
         self._places, self._values = np.concatenate(places)[along], np.concatenate(values)[along]
 
     def change(self, categories: Ints, deviations: Floats) -> Floats:
         """What to add to the sandwich's `deviations` (categories, S), whose ranks pick the quantiles."""
         scores, count = np.empty(deviations.shape), deviations.shape[1]
-        np.put_along_axis(scores, np.argsort(deviations, axis=1), ndtri((np.arange(count) + 0.5) / count), axis=1)
+        np.put_along_axis(
+            scores, np.argsort(deviations, axis=1), ndtri((np.arange(count) + 0.5) / count), axis=1
+        )
         places = self._centres[categories, None] + self._sd[categories, None] * scores
         places = np.clip(places, self._starts[categories, None], self._ends[categories, None])
         return np.interp(places, self._places, self._values) - deviations

@@ -28,7 +28,8 @@ class Correction:
     """The quantities around a posterior's mean that its sandwich needs, each computed when first used.
 
     After `apply`, `following` says which levels of a linear model followed the loss, if any did. Another
-    model `is_off_centre` if its linear terms or unpenalised effects did so, which moves the mean of their draws.
+    model `is_off_centre` if its linear terms or unpenalised effects did so, which moves the mean of their
+    draws.
     """
 
     following: Following | None = None
@@ -192,7 +193,9 @@ class Correction:
         if clusters is not None:
             return scores.cluster_variance(self.problem, self.row_scores, clusters, n_linear)
         if cov_type == "robust":
-            return scores.empirical_variance(self.problem, self.row_scores, n_linear + self.assembly.n_fixed_effects)
+            return scores.empirical_variance(
+                self.problem, self.row_scores, n_linear + self.assembly.n_fixed_effects
+            )
         is_approximate = cov_type == "sandwich" and self._centres and (self.problem.tau != 0.5).any()
         return self._model_variance + self._misfit if is_approximate else self._model_variance
 

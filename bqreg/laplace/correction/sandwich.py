@@ -82,7 +82,9 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
         rows -= mean
         np.add(mean, bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T, out=rows)
 
-    run.share(correct, [draws[start : start + _BATCH] for start in range(0, len(draws), _BATCH)], "correcting")
+    run.share(
+        correct, [draws[start : start + _BATCH] for start in range(0, len(draws), _BATCH)], "correcting"
+    )
 
 
 def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, parameters: Ints) -> Floats:

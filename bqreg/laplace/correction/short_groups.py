@@ -71,7 +71,9 @@ def adjustment(correction: Correction, run: Run) -> Adjustment | None:
     codes = max((rows.codes for rows in design.groups), key=np.max)
     copies = correction.observations
     kept = correction.by_row(jackknife.fold_shares(codes, design.outcome, copies).T).T
-    found = [jackknife.bias(part.problem, mean[part.free], correction.by_row(codes), kept, run) for part in parts]
+    found = [
+        jackknife.bias(part.problem, mean[part.free], correction.by_row(codes), kept, run) for part in parts
+    ]
     dense = np.concatenate([free[part.free[own.free]] for part, own in zip(parts, found, strict=True)])
     stacked = (np.hstack([getattr(own, name) for own in found]) for name in ("shift", "before", "after"))
     return Adjustment(jackknife.Bias(dense, *stacked), float(copies.sum()) / (codes.max() + 1))

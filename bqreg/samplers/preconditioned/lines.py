@@ -51,7 +51,11 @@ def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
     rows = sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()
     curvature = ((lines @ surrogate.curvature) * lines).sum(axis=1)
     return Lines(
-        Matrix.of(lines), Matrix.of(rows), lines @ loss.slope, curvature, int(np.diff(rows.indptr).max())
+        Matrix.of(lines),
+        Matrix.of(rows),
+        lines @ loss.slope,
+        curvature,
+        int(np.diff(rows.indptr).max(initial=0)),
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.adaptation import acceptance, draw_momentum
+from bqreg.numerics.adaptation import acceptance, draw_momentum, kick, rotate
 from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import (
@@ -26,12 +26,12 @@ from bqreg.numerics.dense import (
     solve_lower,
     solve_transposed,
 )
+from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.layout import Matrix, gather, scatter
 from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Problem
-from bqreg.numerics.matrices import inverse_factor
 
 _PROBES = 24
 
@@ -62,7 +62,10 @@ def span_of(surrogate: Surrogate, loss: Loss, every: Floats) -> Span:
     problem, H, alone = surrogate.problem, surrogate.curvature, np.flatnonzero(~surrogate.is_coupled)
     W = every[:, : every.shape[1] - len(alone)]
     coupling = np.ascontiguousarray((H @ W).T)
-    raw, normal = np.ascontiguousarray((loss.raw_map @ every).T), problem.prior.rows[np.isinf(problem.prior.df)] @ W
+    raw, normal = (
+        np.ascontiguousarray((loss.raw_map @ every).T),
+        problem.prior.rows[np.isinf(problem.prior.df)] @ W,
+    )
     return Span(
         np.ascontiguousarray(W.T),
         alone,
@@ -123,9 +126,16 @@ def directions_of(surrogate: Surrogate) -> Floats:
 
 
 @kernel
-def _gaussian(span: Span, chain: Chain, root: Floats, sds: Floats, position: Floats, gradient: Floats) -> None:
+def _gaussian(
+    span: Span, chain: Chain, root: Floats, sds: Floats, position: Floats, gradient: Floats
+) -> None:
     """Write the Gaussian's factors, the chain's whitened position, and the surrogate's gradient there."""
-    size, theta, pull, rows = len(root), chain.theta, np.empty(len(chain.theta)), np.empty(len(span.prior_centre))
+    size, theta, pull, rows = (
+        len(root),
+        chain.theta,
+        np.empty(len(chain.theta)),
+        np.empty(len(span.prior_centre)),
+    )
     gather(chain.prior, 0, theta, pull)
     gather(span.prior_rows, 0, theta, rows)
     for row in range(len(rows)):
@@ -163,11 +173,8 @@ def follow_path(
     copy(start, position)
     energy, rise = draw_momentum(rng, momentum) + dot(start, start) / 2, 0.0
     for leap in range(steps + 1):
-        angle = step if 0 < leap < steps or not steps else step / 2
-        cosine, sine = math.cos(angle), math.sin(angle)
+        rotate(step, leap, steps, position, momentum)
         for j in range(size):
-            x, v = position[j], momentum[j]
-            position[j], momentum[j] = cosine * x + sine * v, cosine * v - sine * x
             move[j] = position[j] - start[j]
         solve_transposed(root, move[:coupled])
         multiply(span.curvature, move, bend)
@@ -185,8 +192,7 @@ def follow_path(
                 pushed = tempering * (dot(span.raw[j, first:stop], pushes[first:]) + span.slope[j])
                 force[j] = (gradient[j] + bend[j] - pushed) * (1.0 if j < coupled else sds[j - coupled])
             solve_lower(root, force[:coupled])
-            # With this impulse the step is exact for a constant force.
-            add_scaled(2 * math.sin(step / 2), force, momentum)
+            kick(step, force, momentum)
     remainder = tempering * (rise + dot(span.slope, move)) - dot(gradient, move) - dot(bend, move) / 2
     chance = acceptance(energy, dot(position, position) / 2 + remainder, momentum)
     if rng.random() < chance:

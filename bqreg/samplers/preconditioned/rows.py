@@ -11,15 +11,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
+from bqreg.numerics.adaptation import ROUNDING
 from bqreg.numerics.compiler import kernel
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 
 _FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
 _CHUNK = 1024  # rows whose running sums stay in the first-level cache
-# A kick that lands on one side of a corner or the other errs in energy. Rounding the corner over the distance
-# that a row covers in one step, at this many times its typical speed, allows steps three times as long.
-_ROUNDING = 1.6
 _ONE, _TWO, _THREE = np.arange(1, 4, dtype=np.uint64)
 
 Positions = NDArray[np.uint32]  # unsigned, which spares the test for negative indices
@@ -72,7 +70,7 @@ class Loss:
             np.ascontiguousarray(entries.group_values[order].T),
             np.array(spans, np.int64).reshape(-1, 2),
             slopes[:, order].ravel(),
-            (1 / np.clip(_ROUNDING * weights * speeds, 1e-30, 1e30))[:, order].astype(np.float32).ravel(),
+            (1 / np.clip(ROUNDING * weights * speeds, 1e-30, 1e30))[:, order].astype(np.float32).ravel(),
             entries.width,
             int(is_near.sum()),
         )
@@ -120,7 +118,11 @@ def try_move(rows: Rows, raw: Floats, excess: Floats, trial: Floats, step: float
                 column += 1
             is_moved[entry] = column < spans[entry, 1]
         for start in range(0, stop, _CHUNK):
-            base, flat, size = np.uint64(start), np.uint64(k * n + start), np.uint64(min(_CHUNK, stop - start))
+            base, flat, size = (
+                np.uint64(start),
+                np.uint64(k * n + start),
+                np.uint64(min(_CHUNK, stop - start)),
+            )
             for i in range(size):
                 fit[i] = 0.0
             for j in range(plain.shape[1]):

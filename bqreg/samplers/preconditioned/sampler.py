@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.numerics.adaptation import plan_path, tune_step
 from bqreg.numerics.chains import Run
 from bqreg.numerics.compiler import kernel
@@ -31,16 +31,37 @@ from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, As
 _WARMUP = 100
 _MAX_THIN = 16
 _ACCEPTANCE = 0.75
-_FIRST_STEP, _SURELY_KICKED, _LONGEST_STEP = 0.5, 2.7, 30.0
+_FIRST_STEP = 0.5
 
 
-class Scale(NamedTuple):
-    """What a draw of σ needs, where there is one level: its loss is `constant` + `slope`'θ + the hinges."""
+class Extras(NamedTuple):
+    """What few models need, so that the others are spared compiling it: Wishart priors, Student-t rows and σ.
 
-    shape: float
-    constant: float  # with the prior's rate, and like the others in units of the surrogate's σ
+    If σ is drawn there is one level, whose loss over the surrogate's σ is `constant` + `slope`'θ + the
+    hinges.
+    """
+
+    prior_df: Floats
+    shape: float  # of σ's inverse gamma, or 0 if σ is fixed
+    constant: float  # with the prior's rate
     slope: Floats
-    unit: float
+    scale: float  # the surrogate's σ
+
+
+@kernel
+def _draw_extras(extras: Extras, span: Span, chain: Chain, scale: Floats, rng: np.random.Generator) -> None:
+    """Draw the prior rows' precisions, and σ, which is also written to `scale`."""
+    fitted = np.empty(len(extras.prior_df))
+    gather(span.prior_rows, 0, chain.theta, fitted)
+    for row in range(len(fitted)):
+        residual = fitted[row] - span.prior_centre[row]
+        chain.precisions[row - len(fitted)] = draw_precision(rng, residual, extras.prior_df[row])
+    if extras.shape:
+        loss = extras.constant + dot(extras.slope, chain.theta)
+        for excess in chain.excess[chain.side[0]]:
+            loss += excess if excess > 0 else 0.0
+        chain.tempering[0] = rng.standard_gamma(extras.shape) / loss
+        scale[0] = extras.scale / chain.tempering[0]
 
 
 @kernel
@@ -49,10 +70,8 @@ def _sweeps(
     span: Span,
     components: Components,
     carrying: Carrying,
-    lines: Lines | None,
-    wisharts: Ints | None,
-    prior_df: Floats | None,
-    scale: Scale | None,
+    lines: Lines,
+    extras: Extras | None,
     chain: Chain,
     rng: np.random.Generator,
     adapt: bool,
@@ -61,33 +80,28 @@ def _sweeps(
     start: int,
     stop: int,
 ) -> None:
-    """Run iterations `start:stop` of one chain. The code for an argument that is None is not compiled."""
+    """Run iterations `start:stop` of one chain."""
     for iteration in range(start, stop):
-        move_variances(rows, components, carrying, wisharts, chain, iteration, rng)
-        if prior_df is not None:
-            fitted = np.empty(len(prior_df))
-            gather(span.prior_rows, 0, chain.theta, fitted)
-            for row in range(len(fitted)):
-                residual = fitted[row] - span.prior_centre[row]
-                chain.precisions[row - len(fitted)] = draw_precision(rng, residual, prior_df[row])
-        longest = math.exp(chain.tuning[0])
-        step, steps = plan_path(rng, longest)
-        # Where even one step is shorter than it need be, the surrogate is so good that some paths take no kick.
-        steps = 0 if steps == 1 and rng.random() * longest > _SURELY_KICKED else steps
+        move_variances(rows, components, carrying, extras, chain, iteration, rng)
+        step, steps = plan_path(math.exp(chain.tuning[0]), rng.random(), rng.random())
         chance = follow_path(rows, span, chain, step, steps, rng)
         if adapt:
-            tune_step(chain.tuning, chance - _ACCEPTANCE, iteration, _LONGEST_STEP)
-        if lines is not None:
-            slice_lines(lines, chain, rng)
-        if scale is not None:
-            loss = scale.constant + dot(scale.slope, chain.theta)
-            for value in chain.excess[chain.side[0]]:
-                loss += value if value > 0 else 0.0
-            chain.tempering[0] = rng.standard_gamma(scale.shape) / loss
-            kept.scale[iteration // thin, 0] = scale.unit / chain.tempering[0]
+            tune_step(chain.tuning, chance - _ACCEPTANCE, iteration)
+        slice_lines(lines, chain, rng)
+        if extras is not None:
+            _draw_extras(extras, span, chain, kept.scale[iteration // thin], rng)
         if (iteration + 1) % thin == 0:
             copy(chain.theta, kept.theta[iteration // thin])
             copy(chain.hyper, kept.hyper[iteration // thin])
+
+
+def _extras_of(surrogate: Surrogate, loss: Loss, components: Components) -> Extras | None:
+    problem, scale = surrogate.problem, float(surrogate.scale[0])
+    if problem.scale is not None and np.isinf(problem.prior.df).all() and WISHART not in components.kind:
+        return None
+    constant = loss.at_centre - loss.slope @ surrogate.centre + problem.scale_prior[1] / scale
+    shape = float(problem.scale_shape[0]) if problem.scale is None else 0.0
+    return Extras(np.array(problem.prior.df), shape, float(constant), loss.slope, scale)
 
 
 class PreconditionedSampler:
@@ -99,20 +113,13 @@ class PreconditionedSampler:
         directions = directions_of(surrogate)
         loss = Loss(surrogate, ascent.bound.structure.products.entries, speeds_along(surrogate, directions))
         prior, components = prior_layout(surrogate)
-        scale = None
-        if problem.scale is None:
-            unit = float(surrogate.scale[0])
-            constant = loss.at_centre - loss.slope @ surrogate.centre + problem.scale_prior[1] / unit
-            scale = Scale(float(problem.scale_shape[0]), constant, loss.slope, unit)
         self._tables = (
             loss.rows,
             span_of(surrogate, loss, directions),
             components,
             carrying_of(surrogate, loss, ascent.hyper_axes),
-            lines_of(surrogate, loss) if surrogate.grouped else None,
-            components.kind if WISHART in components.kind else None,
-            np.array(problem.prior.df) if np.isfinite(problem.prior.df).any() else None,
-            scale,
+            lines_of(surrogate, loss),
+            _extras_of(surrogate, loss, components),
         )
         self._generators, self._chains = run.generators(), []
         for rng in self._generators:

@@ -53,12 +53,17 @@ class Surrogate:
                 axes = np.linalg.eigh(curvature[at][:, at].toarray())[1]
                 rotation += block_diagonal(component.units, axes - np.eye(len(at)), problem.n_free)
                 components[c] = replace(component, units=at[:, None])
-        curvature, precision = (sparse.csr_array(rotation.T @ own @ rotation) for own in (curvature, precision))
+        curvature, precision = (
+            sparse.csr_array(rotation.T @ own @ rotation) for own in (curvature, precision)
+        )
         prior, is_coupled = precision - curvature, np.ones(problem.n_free, bool)
         for component in filter(_is_spherical, problem.components):
             at = component.units[0]
             is_coupled[at] = curvature.diagonal()[at] > _COUPLED * prior.diagonal()[at]
-        coupled, alone = sparse.diags_array(1.0 * is_coupled), sparse.diags_array(curvature.diagonal() * ~is_coupled)
+        coupled, alone = (
+            sparse.diags_array(1.0 * is_coupled),
+            sparse.diags_array(curvature.diagonal() * ~is_coupled),
+        )
         uncoupled = sparse.csr_array(coupled @ curvature @ coupled + alone)
         return cls(
             replace(problem, map=problem.map @ rotation, components=tuple(components)),
@@ -66,7 +71,9 @@ class Surrogate:
             ascent.mean @ rotation,
             gradient[rank] @ rotation,
             uncoupled,
-            sparse.csr_array(coupled @ precision @ coupled + sparse.diags_array(precision.diagonal() * ~is_coupled)),
+            sparse.csr_array(
+                coupled @ precision @ coupled + sparse.diags_array(precision.diagonal() * ~is_coupled)
+            ),
             is_coupled,
             ascent.scale,
             problem.residuals(ascent.mean),

@@ -5,16 +5,14 @@ is also drawn with the effects integrated out under the surrogate, and they are 
 then accepts or refuses the pair.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.adaptation import step_correction
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import copy, dot
+from bqreg.numerics.dense import copy
 from bqreg.numerics.densities import draw_exponential
 from bqreg.samplers.layout import Components, Matrix, component_arrays
 from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
@@ -122,12 +120,12 @@ def move_variances(
     rows: Rows,
     components: Components,
     carrying: Carrying,
-    wisharts: Ints | None,
+    extras: object | None,
     chain: Chain,
     iteration: int,
     rng: np.random.Generator,
 ) -> None:
-    """Update each component's Σ in turn, and the chain's precisions with it."""
+    """Update each component's Σ in turn, and the chain's precisions with it. Wishart priors need `extras`."""
     filled = 0
     for c in range(len(components.kind)):
         kind, q, df = components.kind[c], components.size[c], components.df[c]
@@ -137,7 +135,7 @@ def move_variances(
         for a in range(q):
             for u in range(n_units):
                 effects[a, u] = chain.theta[units[u * q + a]]
-        if wisharts is not None and kind == WISHART:
+        if extras is not None and kind == WISHART:
             update_wishart(df, scale, hyper, effects, rng)
         elif kind != HELD:
             brackets = components.brackets[components.first[c, 4] :]

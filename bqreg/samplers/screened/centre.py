@@ -6,18 +6,19 @@ curvature. The fixed point is the best Gaussian in the variational sense, so it 
 ties, rare dummies and thin tails, where the mode and a kernel density at the mode do not.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.adaptation import Gaussian, backtrack
-from bqreg.numerics.densities import normal_density
-from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms
+from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms, weighted_gram
 from bqreg.samplers.problem import Problem
+from bqreg.samplers.screened import smoothed
 
-_NEAR = 4.5  # beyond this many bandwidths a row's loss is linear
+_OUTLYING = 30.0  # in working units
+_FIRST_BLUR = 0.15  # of the mean absolute residual
 _MAX_ITERATIONS = 100
 _SETTLING = 15  # iterations allowed once the blur no longer matters
 _SUFFICIENT_GAIN = 0.1  # of what the gradient promises
@@ -34,12 +35,19 @@ class Rows:
             row_norms(X, np.linalg.inv(R).T) for X, R in zip(problem.X, self._roots, strict=True)
         ]
 
-    def near(self, k: int, residual: Floats, factor: Floats, radius: float, margin: float = 0.0) -> Ints:
-        """Positions that include every row with |residual| < radius · ‖factor'x‖ + margin at level k."""
-        stretch = np.linalg.norm(self._roots[k % len(self._roots)].T @ factor, 2)
-        bound = self.leverage[k % len(self.leverage)] * (radius * stretch)
-        bound += margin
-        return np.flatnonzero(np.abs(residual) <= bound)
+    def level(self, k: int) -> tuple[Floats, Floats, Floats]:
+        """X, the weights and the leverage at level k."""
+        X, _, weights = self.problem.level(k)
+        return X, np.require(weights, float, "CW"), self.leverage[k % len(self.leverage)]
+
+    def stretch(self, k: int, factor: Floats) -> float:
+        """The most that ‖factor'x‖ can be over a row's leverage, at level k."""
+        turned = self._roots[k % len(self._roots)].T @ factor
+        return math.sqrt(np.linalg.eigvalsh(turned.T @ turned)[-1])
+
+    def near(self, k: int, residual: Floats, factor: Floats, radius: float) -> Ints:
+        """Positions that include every row with |residual| < radius · ‖factor'x‖ at level k."""
+        return np.flatnonzero(np.abs(residual) <= self.level(k)[2] * (radius * self.stretch(k, factor)))
 
 
 def approximate(rows: Rows) -> Gaussian:
@@ -89,44 +97,34 @@ class _Level:
     """One level's loss over σ, smoothed by the Gaussian and by a further `blur`, around given residuals."""
 
     def __init__(self, rows: Rows, k: int, residual: Floats, factor: Floats, blur: float) -> None:
-        problem, level_map = rows.problem, rows.maps[k]
-        (X, _, weights), tau = problem.level(k), problem.tau[k]
-        level_factor = lower_factor(level_map @ factor)
-        self.near = rows.near(k, residual, level_factor, _NEAR, _NEAR * blur)
-        close = X[self.near]
+        problem, level_map, (X, weights, leverage) = rows.problem, rows.maps[k], rows.level(k)
+        self._rows, level_factor = (weights, residual, problem.tau[k]), lower_factor(level_map @ factor)
+        score, near = np.empty(len(X)), np.empty(len(X), np.int64)
+        near = near[
+            : smoothed.find_near(*self._rows, leverage, rows.stretch(k, level_factor), blur, score, near)
+        ]
+        close, loss, curvature = X.take(near, axis=0), score @ residual, np.empty(len(near))
         sd = row_norms(close, level_factor)
-        self.spread = float(np.median(sd)) if len(sd) else np.inf
-        self.bandwidth = np.hypot(sd, blur) + 1e-150
-        self.weights, self.residual = weights, residual
-        self.score = weights * (tau - (residual < 0))
-        self.rounding = self._rounding(residual[self.near])
+        self._near = (near, np.sqrt(sd * sd + (blur * blur + 1e-300)))
+        self._added = smoothed.smooth(weights, residual, *self._near, score, curvature)
+        self.spread = float(np.partition(sd, len(sd) // 2)[len(sd) // 2]) if len(sd) else np.inf
         shape, rate = problem.scale_prior
-        estimate = (self.score @ residual + self.rounding + rate) / (weights.sum() + shape)
-        self.scale = estimate if problem.scale is None else problem.scale[k]
-        z, near_weights = residual[self.near] / self.bandwidth, weights[self.near]
-        smoothing = near_weights * (tau - ndtr(-z)) - self.score[self.near]
-        self.gradient = level_map.T @ (self.score @ X + smoothing @ close) / self.scale
-        close *= np.sqrt(near_weights * normal_density(z) / self.bandwidth)[:, None]
+        self.scale = (
+            (loss + self._added + rate) / (weights.sum() + shape)
+            if problem.scale is None
+            else problem.scale[k]
+        )
+        self.gradient = score @ X @ level_map / self.scale
+        close *= np.sqrt(curvature)[:, None]
         self.curvature = level_map.T @ (close.T @ close) @ level_map / self.scale
 
-    def _rounding(self, near_residual: Floats) -> float:
-        """How much smoothing adds to the loss."""
-        z = np.abs(near_residual) / self.bandwidth
-        return float(self.weights[self.near] @ (self.bandwidth * (normal_density(z) - z * ndtr(-z))))
-
     def gain(self, move: Floats, length: float) -> float:
-        """How far the loss over σ falls when the fit moves by `length` × `move`.
-
-        This is summed from changes alone, since the loss itself may be dominated by an outlier.
-        """
-        moved = self.residual - length * move
-        crossed = np.flatnonzero((moved < 0) != (self.residual < 0))
-        fall = length * (self.score @ move) - self.weights[crossed] @ np.abs(moved[crossed])
-        return float(fall + self.rounding - self._rounding(moved[self.near])) / self.scale
+        """How far the loss over σ falls when the fit moves by `length` × `move`."""
+        return (smoothed.fall(*self._rows, move, length, *self._near) + self._added) / self.scale
 
 
 def _start(rows: Rows) -> tuple[Floats, Floats, float]:
-    """A first mean, precision and blur: from a subsample if there are many rows, else from θ = 0."""
+    """A first mean, precision and blur: from a subsample if there are many rows, else from least squares."""
     problem = rows.problem
     _, n, p = problem.X.shape
     wanted = int(max(n ** (2 / 3) * np.sqrt(p) / 2, 20 * p / min(problem.tau[0], 1 - problem.tau[-1]), 2000))
@@ -140,9 +138,26 @@ def _start(rows: Rows) -> tuple[Floats, Floats, float]:
         root = np.linalg.inv(rough.factor)
         spread = np.median(row_norms(problem.X[0, kept], rows.maps[0] @ rough.factor))
         return rough.mean, root.T @ root, float(spread / np.sqrt(share) / 2)
-    precision = (problem.prior.rows.T @ problem.prior.rows).toarray()
-    for k, level_map in enumerate(rows.maps):
+    return _least_squares_start(rows)
+
+
+def _least_squares_start(rows: Rows) -> tuple[Floats, Floats, float]:
+    """Least squares under the prior, moved at each level to its residuals' quantile."""
+    problem = rows.problem
+    pull, precision = problem.prior.dense().quadratic(np.zeros(problem.n_free))
+    blur = 0.0
+    for k, (level_map, tau) in enumerate(zip(rows.maps, problem.tau, strict=True)):
         X, y, weights = problem.level(k)
-        scale = np.abs(y).mean() + 1e-6 if problem.scale is None else problem.scale[k]
-        precision += level_map.T @ ((X.T * weights) @ X) @ level_map * (0.1 / (scale * max(scale, 1)))
-    return np.zeros(problem.n_free), precision, 1.0
+        gram, y = weighted_gram(X, weights), np.clip(y, -_OUTLYING, _OUTLYING)
+        root = inverse_factor(gram + 1e-10 * np.eye(len(gram)), 1e-10)
+        fitted = X @ (root @ (weights * y @ X @ root))
+        residual = y - fitted
+        shift = np.partition(residual, int(tau * len(y)))[int(tau * len(y))]
+        size = float(np.abs(residual).mean()) + 1e-6
+        scale = size * np.sqrt(tau * (1 - tau)) if problem.scale is None else problem.scale[k]
+        curvature = np.sqrt(tau * (1 - tau)) / (2 * size * scale)
+        precision += level_map.T @ gram @ level_map * curvature
+        pull += weights * (fitted + shift) @ X @ level_map * curvature
+        blur = max(blur, _FIRST_BLUR * size)
+    root = inverse_factor(precision, 1e-13)
+    return root @ (pull @ root), precision, blur

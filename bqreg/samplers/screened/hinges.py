@@ -9,7 +9,7 @@ with direction_i = sign(r_i) z_i/‖z_i‖, distance_i = |r_i|/‖z_i‖ and wei
 zero unless ‖v‖ exceeds its distance, so with rows sorted by distance a binary search finds all that count.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,13 +21,19 @@ from bqreg.samplers.screened.centre import Rows
 
 BLOCK = 128  # rows per block: a block's directions stay in the first-level cache between two passes
 
+Singles = NDArray[np.float32]
+
 
 class Table(NamedTuple):
-    """Hinges in blocks, in order of distance within each level."""
+    """Hinges in blocks, in order of distance within each level.
 
-    direction: NDArray[Any]  # (blocks, d, BLOCK)
-    distance: NDArray[Any]  # (blocks, BLOCK)
-    weight: NDArray[Any]  # (blocks, BLOCK)
+    Single precision is twice as fast. In these coordinates it misplaces a hinge by a millionth of a posterior
+    standard deviation.
+    """
+
+    direction: Singles  # (blocks, d, BLOCK)
+    distance: Singles  # (blocks, BLOCK)
+    weight: Singles  # (blocks, BLOCK)
 
 
 class Hinges(NamedTuple):
@@ -38,8 +44,7 @@ class Hinges(NamedTuple):
     slope: Floats  # (K, d)
     radius: Floats  # (K,)
     first: Ints  # (K + 1,)
-    exact: Table
-    rough: Table  # in single precision, which is twice as fast and enough to steer by
+    table: Table
 
 
 def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
@@ -62,17 +67,13 @@ def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
         reach = np.inf if complete else radius
         levels.append((projection.T, score @ residual, -triangle @ (score @ X), reach, *table))
     projections, losses, slopes, radii, directions, distances, hinge_weights = zip(*levels, strict=True)
-    exact = Table(
-        *(np.ascontiguousarray(np.concatenate(parts)) for parts in (directions, distances, hinge_weights))
-    )
     return Hinges(
         np.ascontiguousarray(projections),
         np.array(losses),
         np.array(slopes),
         np.array(radii),
         np.cumsum([0, *map(len, distances)]),
-        exact,
-        Table(*(np.minimum(values, 1e30).astype(np.float32) for values in exact)),
+        Table(*map(np.concatenate, (directions, distances, hinge_weights))),
     )
 
 
@@ -88,13 +89,14 @@ def sorted_and_merged(direction: Floats, distance: Floats, weight: Floats) -> tu
     return direction[new], distance[new], np.add.reduceat(weight, np.flatnonzero(new))
 
 
-def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
+def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> Table:
     """Pad with weightless rows to whole blocks, and put a block's rows on the fastest axis."""
     blocks, d = -(-len(distance) // BLOCK), direction.shape[1]
-    table = np.zeros((blocks * BLOCK, d + 2))
-    table[: len(distance)] = np.column_stack([direction, distance, weight])
+    table = np.zeros((blocks * BLOCK, d + 2), np.float32)
+    table[: len(distance), :d] = direction
+    table[: len(distance), d:] = np.minimum([distance, weight], 1e30).T
     table = table.reshape(blocks, BLOCK, d + 2).transpose(0, 2, 1)
-    return table[:, :d], table[:, d], table[:, d + 1]
+    return Table(*map(np.ascontiguousarray, (table[:, :d], table[:, d], table[:, d + 1])))
 
 
 @kernel
@@ -102,17 +104,19 @@ def hinge_sum(
     table: Table,
     first: int,
     stop: int,
-    v: NDArray[Any],
+    v: Singles,
     reach: float,
-    gradient: Floats | None,
-    work: NDArray[Any],
+    rounding: float,
+    gradient: Floats,
+    work: Singles,
 ) -> float:
     """Sum the hinges at v of the blocks `first:stop` that are within `reach`, which is all if reach ≥ ‖v‖.
 
-    Their gradient is added to `gradient`. `v` and `work` (BLOCK,) have the table's precision.
+    If their corners have a `rounding` above zero, their gradient is added to `gradient`. `work` is (BLOCK,).
     """
     direction, distance, weight = table
-    d, zero, result = len(v), v.dtype.type(0), 0.0
+    d, zero, result = len(v), np.float32(0), 0.0
+    half, one, sharpness = np.float32(0.5), np.float32(1), np.float32(1 / rounding)
     for block in range(first, stop):
         if distance[block, 0] > reach:
             break
@@ -133,11 +137,12 @@ def hinge_sum(
                 work[i] += v0 * direction[block, j, i]
         total = zero
         for i in range(BLOCK):
-            active = weight[block, i] if work[i] > zero else zero
-            total += active * work[i]
-            work[i] = active
+            total += weight[block, i] * (work[i] if work[i] > zero else zero)
         result += total
-        if gradient is not None:
+        if rounding:
+            for i in range(BLOCK):
+                share = half + work[i] * sharpness
+                work[i] = weight[block, i] * (zero if share < zero else one if share > one else share)
             for j in range(d):
                 total = zero
                 for i in range(BLOCK):

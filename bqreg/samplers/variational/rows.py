@@ -7,30 +7,11 @@ out, it uses E|r| itself, which is smaller.
 
 import math
 
-import numpy as np
-from scipy.special import ndtr
-
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.densities import normal_density
+from bqreg.numerics.densities import normal_tail
 
 _FAR = 7.0  # beyond this many standard deviations a row's loss is linear
-_PER_UNIT = 256  # nodes of the table
-_NODES = np.arange(_FAR * _PER_UNIT + 1) / _PER_UNIT
-_TABLE = np.column_stack([normal_density(_NODES), ndtr(-_NODES)])
-
-
-@kernel
-def _normal_tail(z: float) -> tuple[float, float]:
-    """The normal density at z ≥ 0 and the probability beyond, to 12 decimals, at a fifth of the usual cost.
-
-    They are Taylor series about the nearest node, whose coefficients are Hermite's polynomials.
-    """
-    node = np.uint64(z * _PER_UNIT + 0.5)
-    x, density, tail = node / _PER_UNIT, _TABLE[node, 0], _TABLE[node, 1]
-    h = z - x
-    first, second, third = -x * h, (x * x - 1) * h * h / 2, (3 - x * x) * x * h * h * h / 6
-    return density * (1 + first + second + third), tail - density * h * (1 + first / 2 + second / 3 + third / 4)
 
 
 @kernel
@@ -53,7 +34,7 @@ def expected_loss(
             bend = excess / root
         elif r * r < _FAR * _FAR * v:
             sd = math.sqrt(v)
-            density, bend = _normal_tail(size / sd)
+            density, bend = normal_tail(size / sd)
             excess, curvature = sd * density - size * bend, density / sd
         loss = slope * r
         if relative:
