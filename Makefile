@@ -37,7 +37,7 @@ vignettes: $(VENV)/.with-plot
 studies: $(VENV)/.with-benchmarks
 	@set -e; for study in $(STUDIES); do printf '## %s\n\n' $$study; $(BIN)/python -m benchmarks.$$study $(ARGS); done
 
-# Time bqreg beside PyMC, statsmodels and, if R has it, MCMCpack. ARGS goes to benchmarks/speed.py.
+# Time bqreg beside its peers, among them R's MCMCpack, quantreg and conquer if R has them. ARGS goes to benchmarks/speed.py.
 speed: $(VENV)/.with-benchmarks $(VENV)-pymc/.ready
 	@$(BIN)/python -m benchmarks.speed --pymc-python $(VENV)-pymc/bin/python $(ARGS)
 

@@ -109,7 +109,7 @@ def _require_in_r(package, rscript):
 
 
 def point_estimate_in_r(peer, data, tau, repeats, rscript="Rscript"):
-    """The median seconds of quantreg's "pfn" with kernel errors, or of "conquer", for y on the other columns."""
+    """Median seconds of "pfn" with kernel errors, or of "conquer", for y on the other columns."""
     _require_in_r("quantreg" if peer == "pfn" else peer, rscript)
     with tempfile.TemporaryDirectory() as folder:
         data[["y", *data.columns.drop("y")]].to_numpy().T.tofile(Path(folder) / "data.bin")

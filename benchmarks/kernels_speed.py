@@ -1,6 +1,7 @@
 """The hot kernels' rates on one thread, as shares of this machine's measured peaks."""
 
 import timeit
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -37,24 +38,16 @@ def peaks():
 
 def hinge_kernels():
     rows = centre.Rows(problem_of(*linear_problem(5_000, 50)))
-    table = hinges.screen(rows, centre.approximate(rows), np.inf)
-    v, gradient, work = np.full(50, 0.5), np.zeros(50), np.zeros(hinges.BLOCK)
-    rough_v, rough_work = v.astype(np.float32), work.astype(np.float32)
-    force, exact = (int((table.exact.distance[:, 0] <= reach).sum()) for reach in (3.5, 7.0))
-    per_block = 2 * 50 * hinges.BLOCK
-    yield (
-        "Screened force, 5,000 × 50",
-        "GFLOP/s, single",
-        rate(
-            2 * force * per_block,
-            lambda: hinges.hinge_sum(table.rough, 0, force, rough_v, np.inf, gradient, rough_work),
-        ),
-    )
-    yield (
-        "Screened exact loss, 5,000 × 50",
-        "GFLOP/s, double",
-        rate(exact * per_block, lambda: hinges.hinge_sum(table.exact, 0, exact, v, np.inf, None, work)),
-    )
+    table = hinges.screen(rows, centre.approximate(rows), np.inf).table
+    v, gradient, work = np.full(50, 0.5, np.float32), np.zeros(50), np.zeros(hinges.BLOCK, np.float32)
+    for name, reach, rounding, passes in (("force", 2.75, 1.0, 2), ("exact loss", 7.0, 0.0, 1)):
+        blocks = int((table.distance[:, 0] <= reach).sum())
+        call = partial(hinges.hinge_sum, table, 0, blocks, v, np.inf, rounding, gradient, work)
+        yield (
+            f"Screened {name}, 5,000 × 50",
+            "GFLOP/s, single",
+            rate(passes * blocks * 2 * 50 * hinges.BLOCK, call),
+        )
 
 
 def row_kernels():
@@ -68,7 +61,7 @@ def row_kernels():
     (_, n, p), laid = grouped.X.shape, layout.lay_out(grouped)
     ones, values, gradient = np.ones(n), np.zeros(len(laid.pattern.row)), np.zeros(grouped.n_free)
     yield (
-        "Gibbs and VB cross-products, a smooth and 200 groups",
+        "Gibbs's cross-products, a smooth and 200 groups",
         "GFLOP/s, double",
         rate(n * p * (p + 6), lambda: layout.accumulate(laid.columns, 0, ones, ones, values, gradient)),
     )

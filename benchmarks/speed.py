@@ -1,4 +1,4 @@
-"""Time bqreg beside MCMCpack, PyMC with nutpie and statsmodels, in one run.
+"""Time bqreg beside other samplers, and beside the point estimates that users pick, in one run.
 
     python -m benchmarks.speed [--only PART ...] [--pymc-python PYTHON] [--rscript RSCRIPT]
 
@@ -8,6 +8,7 @@ bulk ESS of its worst parameter, by the same code.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import platform
@@ -46,8 +47,8 @@ def grouped_problem(rows, groups):
     return GROUPED, pd.DataFrame({"y": y, "x": x, "z": z, "group": group})
 
 
-def fit(formula, data, scale=None, n_jobs=None):
-    return bqreg.quantreg(formula, data, scale=scale).fit(seed=0, n_jobs=n_jobs, progress=False)
+def fit(formula, data, scale=None, n_jobs=None, tau=0.5):
+    return bqreg.quantreg(formula, data, tau, scale=scale).fit(seed=0, n_jobs=n_jobs, progress=False)
 
 
 def by_chain(draws):
@@ -99,6 +100,62 @@ def linear(arguments):
         ]
         table += [{"rows × columns": f"{rows:,} × {columns}"} | sampler for sampler in samplers]
     print_table(table, "Linear models")
+
+
+def pyfixest_seconds(formula, data, tau, repeats):
+    import pyfixest
+
+    fit = partial(
+        pyfixest.quantreg, formula, data, quantile=np.atleast_1d(tau).tolist(), method="pfn", vcov="nid"
+    )
+    return median_time(fit, repeats)[1]
+
+
+def gpboost_seconds(formula, data, tau, repeats):
+    import gpboost
+
+    def fit():
+        model = gpboost.GPModel(
+            group_data=data["group"].to_numpy(),
+            likelihood="quantile_regression",
+            likelihood_additional_param=tau,
+        )
+        model.fit(y=data["y"].to_numpy(), X=np.column_stack([np.ones(len(data)), data["x"]]))
+
+    return median_time(fit, repeats)[1]
+
+
+def point_estimates(arguments):
+    def in_r(peer):
+        return lambda _, data, tau, repeats: common.point_estimate_in_r(
+            peer, data, tau, repeats, arguments.rscript
+        )
+
+    pfn = ("quantreg's pfn", "estimate and kernel errors", in_r("pfn"))
+    conquer = ("conquer", "point estimate only", in_r("conquer"))
+    pyfixest = ("pyfixest's pfn", "estimate and errors", pyfixest_seconds)
+    gpboost = ("GPBoost", "point estimate only", gpboost_seconds)
+    cases = [
+        ("10,000 × 10", linear_problem(10_000, 10), 0.5, 21, [pfn, conquer, pyfixest]),
+        ("20,000 × 200", linear_problem(20_000, 200), 0.5, 1, [pfn, conquer]),
+        ("1,000,000 × 10", linear_problem(1_000_000, 10), 0.5, 3, [pfn, conquer]),
+        ("100,000 × 10, 19 levels", linear_problem(100_000, 10), np.arange(1, 20) / 20, 3, [conquer]),
+    ]
+    for rows, tau in itertools.product((10_000, 100_000), (0.5, 0.9)):
+        problem = ("y ~ x + (1 | group)", grouped_problem(rows, rows // 50)[1])
+        cases.append((f"{rows:,} rows, {rows // 50:,} groups, τ = {tau}", problem, tau, 3, [gpboost]))
+    table = []
+    for name, (formula, data), tau, repeats, peers in cases:
+        ours = median_time(partial(fit, formula, data, tau=tau), repeats)[1]
+        for peer, gives, seconds_of in peers:
+            try:
+                seconds = seconds_of(formula, data, tau, repeats)
+            except (common.PeerMissing, ImportError) as missing:
+                print(f"Left out: {missing}\n")
+                continue
+            times = {"its seconds": seconds, "bqreg's seconds": ours, "share of its time": ours / seconds}
+            table.append({"problem": name, "peer": peer, "it gives": gives} | times)
+    print_table(table, "The whole posterior against point estimates")
 
 
 def smooth(arguments):
@@ -193,7 +250,7 @@ def startup(arguments):
     print_table(table, "Starting up")
 
 
-PARTS = {part.__name__: part for part in (linear, smooth, large, groups, startup)}
+PARTS = {part.__name__: part for part in (linear, point_estimates, smooth, large, groups, startup)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

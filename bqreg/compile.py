@@ -18,7 +18,7 @@ from bqreg import priors
 __all__: list[str] = []
 
 _ROWS = 300
-_LEVELS = [0.25, 0.5, 0.75]
+_LEVELS = (0.25, 0.5, 0.75)
 _SHORT: dict[str, Any] = {"draws": 20, "chains": 2, "seed": 0, "progress": False}
 
 
@@ -29,11 +29,13 @@ def _table() -> pd.DataFrame:
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": group, "other": other, "event": y > 1})
 
 
-def _fits(data: pd.DataFrame, formula: str, *methods: str, **options: Any) -> Iterator[Any]:
-    model = bqreg.quantreg(formula, data, **{"tau": _LEVELS} | options)
+def _fits(
+    data: pd.DataFrame, formula: str, *methods: str, tau: Any = _LEVELS, **options: Any
+) -> Iterator[Any]:
+    model = bqreg.quantreg(formula, data, tau, **options)
     for method in methods or ["auto"]:
         result = model.fit(method, **_SHORT)
-        result.predict_interval(data)
+        result.get_prediction(data).summary_frame()
         yield result
 
 
@@ -68,6 +70,7 @@ def _empirical(data: pd.DataFrame) -> Iterator[Any]:
 
 def _latent(data: pd.DataFrame) -> Iterator[Any]:
     yield bqreg.frontier("y ~ x", data, firm="g").fit(**_SHORT)
+    yield bqreg.latent_quantreg("y ~ x", data, group="g", likelihood_power=1.0).fit(**_SHORT)
 
 
 FAMILIES: dict[str, Callable[[pd.DataFrame], Iterator[Any]]] = {

@@ -210,3 +210,14 @@ print(bqreg.quantreg("foodexp ~ income", bqreg.datasets.load("engel")).fit(seed=
     assert "compiling" in first.stderr
     assert "compiling" not in second.stderr
     assert first.stdout == second.stdout
+
+
+def test_the_compile_command_leaves_nothing_for_a_linear_fit_to_compile(capsys):
+    from bqreg import compile as command
+
+    command.main(["linear"])
+    assert capsys.readouterr().out.startswith("linear: ")
+    fit = "bqreg.quantreg('foodexp ~ income', bqreg.datasets.load('engel'), [0.1, 0.5]).fit(seed=0)"
+    assert "compiling" not in run_python(f"import bqreg; {fit}.get_prediction().summary_frame()").stderr
+    with pytest.raises(SystemExit):
+        command.main(["lineal"])

@@ -32,11 +32,11 @@ class Dummies:
     @classmethod
     def of(cls, spec: Specification) -> "Dummies | None":
         """The model's widest term, if it is wide, is made of dummies and is plainly identified."""
-        design = spec.frame.design
-        term = max(design.terms.linear, key=lambda own: own.stop - own.start, default=None)
+        design, terms = spec.frame.design, spec.frame.design.terms
+        term = max(terms.linear, key=lambda own: own.stop - own.start, default=None)
         if term is None or term.stop - term.start < _MANY or spec.prior or spec.constraints:
             return None
-        if any(own.shared for own in (*design.terms.linear, *design.terms.smooths, *design.terms.groups)):
+        if any(own.shared for kind in (terms.linear, terms.smooths, terms.groups) for own in kind):
             return None
         block = design.X[:, term.start : term.stop]
         is_entry = block != 0

@@ -110,7 +110,8 @@ class Run:
         while min(done) < iterations and time.perf_counter() < deadline:
             run_slice(done.index(min(done)), alone / len(chains))
         if min(done) == iterations:
-            return
+            self.progress.report(stage, sum(done), sum(done))
+            return self.progress.close()
         with single_threaded_blas(), ThreadPoolExecutor(min(self.n_jobs, len(chains))) as pool:
             try:
                 pending = {pool.submit(work, chain) for chain in range(len(chains))}

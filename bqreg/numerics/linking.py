@@ -60,9 +60,9 @@ class _Borrowing(lowering.Lower):
     """
 
     def extract_function_arguments(self) -> Any:
-        super().extract_function_arguments()
+        arguments = super().extract_function_arguments()
         if not self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo():
-            self.fnargs = list(map(self._borrowed, self.fndesc.argtypes, self.fnargs))
+            self.fnargs = list(map(self._borrowed, self.fndesc.argtypes, arguments))
         return self.fnargs
 
     def _borrowed(self, kind: Any, value: Any) -> Any:

@@ -65,7 +65,7 @@ class Priors(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Component c owns `first[c]:first[c + 1]` of `units`, `slots`, `scale`, the hyperparameters and `brackets`."""
+    """Component c owns `first[c]:first[c + 1]` of `units`, `slots`, `scale`, a draw and `brackets`."""
 
     kind: Ints
     size: Ints  # q

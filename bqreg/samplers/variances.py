@@ -68,7 +68,7 @@ def _power(kind: int, hyper: Floats, q: int, sign: int) -> Floats:
     matrix[..., np.tri(q, k=-1, dtype=bool)] = hyper[..., q:]
     left = np.exp(hyper[..., :q, None]) / np.cumprod(np.cosh(matrix), axis=-1)
     root = left * (np.sinh(matrix) + np.eye(q))
-    root = root if sign > 0 else np.linalg.inv(root).swapaxes(-1, -2)
+    root = root if sign > 0 else np.asarray(np.linalg.inv(root), float).swapaxes(-1, -2)
     return root @ root.swapaxes(-1, -2)
 
 

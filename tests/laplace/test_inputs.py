@@ -239,3 +239,13 @@ def test_a_spline_that_spans_the_intercept_is_shown_the_call_that_works(rows, sp
         bqreg.quantreg(f"y ~ {spline}(x, df=6)", rows)
     advised = re.search(rf"{spline}\(x, df=\d, constraints.*?\)", str(caught.value))[0]
     assert np.isfinite(bqreg.quantreg(f"y ~ {advised}", rows).fit(seed=0).params).all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"), [("y ~ s(x)", 'more. method="vb"'), ("binary(y > 1) ~ s(x)", "more.$")]
+)
+def test_a_fit_that_will_take_minutes_says_so_before_it_has_run_for_long(data, formula, advice):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "This fit will take")
+        with pytest.raises(bqreg.BqregWarning, match=f"about [0-9,]+ minutes {advice}"):
+            bqreg.quantreg(formula, data).fit(seed=0, warmup=10**8, chains=2)

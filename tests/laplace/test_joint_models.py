@@ -100,7 +100,7 @@ def test_differences_have_the_scales_asked_for(data, reference):
 def test_an_earlier_result_is_a_prior_with_its_mean_and_joint_covariance(data):
     earlier = bqreg.quantreg("y ~ x + shared(z)", data, TAU).fit(seed=0)
     draws = prior_draws("y ~ x + shared(z)", data, earlier)
-    assert ((draws.mean() - earlier.draws.mean()).abs() < 0.06 * earlier.draws.std()).all()
+    assert ((draws.mean() - earlier.params.unstack()).abs() < 0.06 * earlier.draws.std()).all()
     np.testing.assert_allclose(draws.std(), earlier.draws.std(), rtol=0.05)
     np.testing.assert_allclose(draws.corr(), earlier.draws.corr(), atol=0.05)
     with pytest.raises(bqreg.BqregError, match="singular"):

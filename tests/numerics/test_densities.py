@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bqreg.numerics.densities import StudentRows, draw_precision, log_prior, student_log_density
+from bqreg.numerics.densities import StudentRows, draw_precision, log_prior, normal_tail, student_log_density
 
 RNG = np.random.default_rng(0)
 PRIOR = StudentRows(RNG.normal(size=(4, 3)), RNG.normal(size=4), np.array([1.0, np.inf, 4.0, np.inf]))
@@ -35,3 +35,9 @@ def test_precisions_drawn_given_student_variables_follow_the_mixing_law():
     drawn = [draw_precision(rng, z, 3.0) for z in rng.standard_t(3, 3000)]
     assert stats.kstest(drawn, stats.gamma(1.5, scale=1 / 1.5).cdf).pvalue > 1e-3
     assert draw_precision(rng, 2.0, np.inf) == 1
+
+
+def test_the_tabulated_normal_tail_is_exact_to_twelve_decimals():
+    z = np.random.default_rng(0).uniform(0, 9, 500)
+    expected = np.column_stack([stats.norm.pdf(z), stats.norm.sf(z)])
+    np.testing.assert_allclose([normal_tail(own) for own in z], expected, atol=1e-12, rtol=0)

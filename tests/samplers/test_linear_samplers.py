@@ -9,6 +9,7 @@ import bqreg
 from bqreg import priors
 from bqreg.laplace.response import Response
 from bqreg.numerics.diagnostics import diagnose
+from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.screened.sampler import ScreenedSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
@@ -136,7 +137,7 @@ def test_a_stuck_screened_chain_falls_back_to_gibbs(monkeypatch):
             super().fill(draws, first, 1)
             draws.theta[0] += 1
 
-    monkeypatch.setattr(Response, "samplers", (Stuck, *Response.samplers[1:]))
+    monkeypatch.setattr(Response, "samplers", lambda *_: (Stuck, GibbsSampler))
     result = bqreg.quantreg("foodexp ~ income", bqreg.datasets.load("engel")).fit(seed=0)
     assert "gibbs" in str(result.summary())
     assert_matches(result, *ENGEL[0.5])

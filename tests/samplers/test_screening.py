@@ -1,5 +1,7 @@
 """The screened loss, the centre and the sparse algebra, against direct computation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -36,12 +38,14 @@ def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau
     u *= rng.uniform(0, 4) / np.linalg.norm(u)
     for k, residual in enumerate(problem.residuals(gaussian.mean + gaussian.factor @ u)):
         v = hinges.projection[k] @ u
-        rise = hinges.slope[k] @ v + hinge_sum(
-            hinges.exact, *hinges.first[k : k + 2], v, np.linalg.norm(v), None, np.empty(BLOCK)
+        work = np.empty(BLOCK, np.float32)
+        hinged = hinge_sum(
+            hinges.table, *hinges.first[k : k + 2], np.float32(v), np.linalg.norm(v), 0.0, v, work
         )
-        assert hinges.loss[k] + rise == pytest.approx(
-            problem.weights[0] @ check_loss(residual, problem.tau[k]), rel=1e-11
+        expected = (
+            problem.weights[0] @ check_loss(residual, problem.tau[k]) - hinges.loss[k] - hinges.slope[k] @ v
         )
+        assert hinged == pytest.approx(expected, rel=1e-5, abs=1e-6)
 
 
 @pytest.mark.parametrize(("n", "tau"), [(3000, 0.1), (3000, 0.98), (40_000, 0.5)])
@@ -52,6 +56,25 @@ def test_centre_is_within_a_posterior_sd_of_the_mode(n, tau):
     gaussian = approximate(Rows(problem))
     distance = np.linalg.solve(gaussian.factor, classical_estimate(problem, np.ones(1)) - gaussian.mean)
     assert np.linalg.norm(distance) < 1.5
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e5, 1e11])
+def test_centre_reaches_a_category_whose_responses_are_far_from_the_rest(distance):
+    rng, is_far = np.random.default_rng(0), np.arange(400) < 8
+    X = np.column_stack([np.ones(400), rng.normal(size=400), is_far])
+    problem = replace(
+        linear_problem(X, rng.normal(size=400) + distance * is_far, [0.5]), scale=np.array([0.4])
+    )
+    assert approximate(Rows(problem)).mean[2] == pytest.approx(distance, abs=1.5)
+
+
+def test_a_chain_draws_the_same_in_any_team():
+    rng = np.random.default_rng(0)
+    problem = linear_problem(rng.normal(size=(3000, 40)), rng.normal(size=3000), [0.3])
+    found = [Draws.empty(problem, 3, 30) for _ in range(3)]
+    for n_jobs, draws in enumerate(found, 1):
+        ScreenedSampler(problem, Run.checked(30, 20, 3, 0, n_jobs, False)).fill(draws, 0, 1)
+        np.testing.assert_array_equal(draws.theta, found[0].theta)
 
 
 def test_a_chain_that_leaves_the_table_restarts_on_a_wider_one():

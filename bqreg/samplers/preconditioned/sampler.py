@@ -162,7 +162,7 @@ class PreconditionedSampler:
         run_sweeps(self._run, calls, draws, first, thin, "warm-up" if adapt else "sampling")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Preconditioned:
     """The sampler as a candidate, which starts from the fits that `approximation` already holds."""
 

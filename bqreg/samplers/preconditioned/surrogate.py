@@ -37,7 +37,7 @@ class Surrogate:
 
     @classmethod
     def of(cls, ascent: Ascent) -> "Surrogate":
-        """From a variational fit. Each smooth is rotated, where its prior allows, so that H is diagonal on it."""
+        """From a variational fit. Where its prior allows, a smooth is rotated to make H diagonal on it."""
         bound, point, problem = ascent.bound, ascent.point, ascent.bound.problem
         rank, pattern = bound.layout.rank, bound.layout.pattern
         gradient, values = np.zeros(problem.n_free), np.zeros(len(pattern.row))

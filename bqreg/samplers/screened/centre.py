@@ -21,6 +21,7 @@ _OUTLYING = 30.0  # in working units
 _FIRST_BLUR = 0.15  # of the mean absolute residual
 _MAX_ITERATIONS = 100
 _SETTLING = 15  # iterations allowed once the blur no longer matters
+_TRAVELLING = 25.0  # squared standard deviations a parameter, in one step
 _SUFFICIENT_GAIN = 0.1  # of what the gradient promises
 
 
@@ -38,7 +39,7 @@ class Rows:
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, the weights and the leverage at level k."""
         X, _, weights = self.problem.level(k)
-        return X, np.require(weights, float, "CW"), self.leverage[k % len(self.leverage)]
+        return X, np.require(weights, float, ["C", "W"]), self.leverage[k % len(self.leverage)]
 
     def stretch(self, k: int, factor: Floats) -> float:
         """The most that ‖factor'x‖ can be over a row's leverage, at level k."""
@@ -74,7 +75,8 @@ def approximate(rows: Rows) -> Gaussian:
         theta = theta + length * step
         moves *= length
         residuals -= moves
-        if settling or blur <= 0.7 * min(level.spread for level in levels):
+        is_travelling = descent > _TRAVELLING * len(theta)
+        if not is_travelling and (settling or blur <= 0.7 * min(level.spread for level in levels)):
             settling += 1
             if settling > _SETTLING or (descent < 0.05 and change.min() > 0.6 and change.max() < 1.6):
                 break

@@ -138,7 +138,7 @@ def hinge_sum(
         total = zero
         for i in range(BLOCK):
             total += weight[block, i] * (work[i] if work[i] > zero else zero)
-        result += total
+        result += float(total)
         if rounding:
             for i in range(BLOCK):
                 share = half + work[i] * sharpness

@@ -62,7 +62,7 @@ class _Trial(NamedTuple):
 
 @kernel
 def _evaluate(hinges: Hinges, target: Target, heavy: StudentRows | None, trial: _Trial, leap: int) -> None:
-    """The rough force for the chains that have a kick number `leap`; or, if that is -1, all exact energies."""
+    """The rough force of the chains that have a kick number `leap`, or for -1 all exact energies."""
     u, force, losses, scalars, v, slope, work = trial
     table, stretch = hinges.table, 1 + _CACHED_VALUES // (BLOCK * v.shape[1])
     for c in range(len(u)):

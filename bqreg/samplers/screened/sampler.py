@@ -98,7 +98,7 @@ class ScreenedSampler:
             teams = [slice(first, first + size) for first in range(0, run.chains, size)]
             calls = [
                 functools.partial(
-                    self._iterate, Team(*(array[own] for array in every)), generators[own], adapt, thin
+                    self._iterate, Team._make(array[own] for array in every), generators[own], adapt, thin
                 )
                 for own in teams
             ]

@@ -88,7 +88,7 @@ class _Linear:
 
 
 class Structure:
-    """What the bound needs of a problem's columns and prior rows, which its responses and weights leave alone."""
+    """What the bound needs of a problem's columns and prior rows, whatever its responses and weights."""
 
     def __init__(self, problem: Problem) -> None:
         self.layout: Layout = lay_out(problem)

@@ -22,7 +22,7 @@ class Products:
         entries, n = Entries(problem), problem.X.shape[1]
         self.entries, self._rows = entries, entries.sparse_rows()
         self._transposed, self._n_dense = self._rows.T, problem.width * problem.X.shape[2]
-        by_row = (n, self._rows.nnz // n)
+        self._width, by_row = problem.width, (n, self._rows.nnz // n)
         self._banded = (self._rows.indices.reshape(by_row).astype(np.uint32), self._rows.data.reshape(by_row))
         later, earlier = np.tril_indices(entries.group_values.shape[1])
         values = entries.group_values[:, later] * entries.group_values[:, earlier]
@@ -57,7 +57,7 @@ class Products:
         """Each row's z'Vz at level k, given what each of its products is multiplied by."""
         X, mixing = self._plain(k), self.entries.dense_mixing
         plain, p = X.shape[1], mixing.shape[1]
-        raw = factors[: self._n_dense].reshape(-1, p) @ mixing.T
+        raw = factors[: self._n_dense].reshape(self._width, p) @ mixing.T
         square = mixing @ raw[:p]
         raw = np.vstack([np.tril(square) + np.triu(square, 1).T, raw[p:]])
         variance = np.einsum("ij,ij->i", X @ raw[:plain, :plain] + self._rows @ raw[:, :plain], X)

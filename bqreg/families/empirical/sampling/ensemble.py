@@ -29,7 +29,9 @@ class Ensemble:
         self._fit_moves(np.zeros((1, m)), None)
         count = len(self.moves.shares)
         shapes = (4, m), (3, K * p), 2, count, (count, m), 2
-        self._spare, *self.states = [State(*map(np.zeros, shapes)) for _ in range(1 + run.chains)]
+        self._spare, *self.states = [
+            State(*(np.zeros(shape) for shape in shapes)) for _ in range(1 + run.chains)
+        ]
         self._survey()
 
     def _fit_moves(self, archive: Floats, jumps: Floats | None) -> None:

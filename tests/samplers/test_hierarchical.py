@@ -1,4 +1,6 @@
-"""The Gibbs sampler's hierarchical conditionals, against importance sampling from the prior."""
+"""Both samplers of hierarchical models, against importance sampling from the prior."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import sparse, stats
 from bqreg.numerics.chains import Run
 from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.gibbs.sampler import GibbsSampler
+from bqreg.samplers.preconditioned.sampler import Preconditioned
 from bqreg.samplers.problem import (
     CORRELATED,
     DECAYING,
@@ -17,7 +20,8 @@ from bqreg.samplers.problem import (
     PriorRows,
     Problem,
 )
-from bqreg.samplers.variances import DECAY_RATE, covariances
+from bqreg.samplers.variances import DECAY_RATE, covariances, precisions, prior_precision
+from bqreg.samplers.variational.ascent import Approximation
 
 COUNT, Q, GROUPS, ROWS = 150_000, 3, 2, 4
 MATRIX = np.array([[2.0, 0.8, 0.0], [0.8, 1.5, -0.5], [0.0, -0.5, 1.0]])
@@ -51,7 +55,8 @@ def features(theta, covariance, scale):
 
 
 @pytest.mark.parametrize("name", ["independent", "decaying", "correlated", "wishart", "held"])
-def test_posterior_moments_match_importance_sampling(name):
+@pytest.mark.parametrize("method", ["gibbs", "preconditioned"])
+def test_posterior_moments_match_importance_sampling(method, name):
     """Two levels with their own intercepts and σ, and three shared effects in each of two groups."""
     rng, tau = np.random.default_rng(3), np.array([0.3, 0.8])
     codes, values = np.arange(ROWS) % GROUPS, rng.normal(size=(ROWS, Q)) * 0.7
@@ -77,12 +82,15 @@ def test_posterior_moments_match_importance_sampling(name):
         components=(component,),
     )
     draws = Draws.empty(problem, 4, 4000)
-    GibbsSampler(problem, Run.checked(4000, None, 4, 0, 1, False)).fill(draws, 0, 2)
+    problem = problem if method == "gibbs" else replace(problem, scale=np.array([0.7, 0.8]))
+    sampler = GibbsSampler if method == "gibbs" else Preconditioned(Approximation())
+    sampler(problem, Run.checked(4000, None, 4, 0, 1, False)).fill(draws, 0, 2)
 
     covariance = prior_covariances(name, rng)
     effects = rng.normal(size=(COUNT, GROUPS, Q)) @ np.linalg.cholesky(covariance).transpose(0, 2, 1)
     intercepts = np.column_stack([rng.normal(size=COUNT), rng.standard_t(4, COUNT)])
     scale = stats.invgamma.rvs(30, scale=22, size=(COUNT, 2), random_state=rng)
+    scale = scale if problem.scale is None else 0 * scale + problem.scale
     residual = (y - (effects[:, codes] * values).sum(axis=2))[:, None] - intercepts[..., None]
     loss = (residual * (tau[:, None] - (residual < 0))).sum(axis=2)
     weight = np.exp(-(loss / scale + ROWS * np.log(scale)).sum(axis=1))
@@ -98,3 +106,10 @@ def test_posterior_moments_match_importance_sampling(name):
     error = np.hypot(diagnose(found).mcse, reference_error)
     assert error.max() < 0.02
     assert (np.abs(found.mean(axis=(0, 1)) - expected) < 4 * error + 1e-9).all()
+
+
+@pytest.mark.parametrize(("kind", "size"), [(INDEPENDENT, 1), (DECAYING, 2), (CORRELATED, 6), (WISHART, 6)])
+def test_numpy_and_the_kernel_make_the_same_precision(kind, size):
+    hyper, expected = np.random.default_rng(0).random(size), np.empty((Q, Q))
+    prior_precision(kind, hyper, expected, np.empty((Q, Q)))
+    np.testing.assert_allclose(precisions(kind, hyper, Q), expected, atol=1e-12)
