@@ -8,7 +8,7 @@ from bqreg import checks
 
 __all__ = ["load", "names"]
 
-_NAMES = ("engel", "mcycle", "melbourne", "mroz", "orthodont", "rice_farms", "star")
+_NAMES = ("engel", "gag_urine", "mcycle", "melbourne", "mroz", "orthodont", "rice_farms", "star")
 
 
 def names() -> list[str]:
@@ -18,7 +18,7 @@ def names() -> list[str]:
     --------
     >>> import bqreg.datasets
     >>> bqreg.datasets.names()
-    ['engel', 'mcycle', 'melbourne', 'mroz', 'orthodont', 'rice_farms', 'star']
+    ['engel', 'gag_urine', 'mcycle', 'melbourne', 'mroz', 'orthodont', 'rice_farms', 'star']
     """
     return list(_NAMES)
 
@@ -30,6 +30,7 @@ def load(name: str) -> pd.DataFrame:
     ----------
     name
         - "engel": `foodexp` and `income` of 235 Belgian households.
+        - "gag_urine": the concentration `GAG` in the urine of 314 children, by `Age`.
         - "mcycle": head acceleration `accel` at 133 `times` after a simulated crash.
         - "melbourne": the daily maximum temperature `tmax` by `time` in years, 1981 to 1990.
         - "mroz": `hours` worked, `participation` and background of 753 married women.

@@ -39,12 +39,13 @@ class LinearTerm:
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """One penalised curve, in columns `start:stop` of `Design.X`; `by=` gives one term per category.
+    """A penalised curve or surface, in columns `start:stop` of `Design.X`; `by=` gives one per category.
 
     The first `unpenalised` columns span what the penalty leaves free. The others have coefficients
     that are independent N(0, s²), or N(0, s² exp(-jγ)) for j = 1, 2, ... when `decay` is set.
-    With several penalties each has its own s, and `splits` says after how many of those columns it changes.
-    Columns are free of the covariate's units, and sum to zero over the rows that the curve covers.
+    With several penalties each has its own s, and `splits` says after how many of those columns it changes;
+    `penalties` may name them. Terms of one `pool` have the same variances. A curve may have a `shape` to
+    keep. Columns are free of the covariates' units, and most sum to zero over the rows that the curve covers.
     """
 
     name: str
@@ -54,6 +55,9 @@ class SmoothTerm:
     decay: bool = False
     shared: Shared | None = None
     splits: tuple[int, ...] = ()
+    penalties: tuple[str, ...] = ()
+    pool: str = ""
+    shape: str = ""
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,12 @@ class Terms:
     def n_linear(self) -> int:
         """The number of unpenalised columns."""
         return self.linear[-1].stop if self.linear else 0
+
+    @property
+    def bend(self) -> str:
+        """Which of "concave" and "convex" are shapes of smooths that differ across levels."""
+        shapes = {term.shape for term in self.smooths if term.shared != Shared()}
+        return " and ".join(sorted(shapes & {"convex", "concave"}))
 
     @property
     def has_intercept(self) -> bool:

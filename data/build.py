@@ -28,6 +28,7 @@ def star():
 def tables():
     return {
         "engel": source("quantreg", "engel"),
+        "gag_urine": source("MASS", "GAGurine"),
         "mcycle": source("MASS", "mcycle"),
         "melbourne": source("quantreg", "MelTemp").rename(columns={"value": "tmax"}),
         "mroz": source("AER", "PSID1976"),

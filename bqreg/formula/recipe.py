@@ -1,5 +1,6 @@
 """A formula as learnt from its training rows, and the frames that it makes of tables."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,15 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bqreg import checks
-from bqreg.design import Band, Design, Floats, Ints, Label, Terms
+from bqreg.design import Band, Design, Ints, Label, Terms
 from bqreg.errors import BqregError, Caution, DataError, FormulaError, issue, suggest
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import Column, ColumnType, categorise, normalise, to_numbers
+from bqreg.formula.data.columns import Column, ColumnType, categorise, to_numbers
 from bqreg.formula.data.tables import Table, as_frame
 from bqreg.formula.evaluation import binding
 from bqreg.formula.evaluation.binding import Uses
 from bqreg.formula.evaluation.context import Context
+from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.guard import Allowance, Guard
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
@@ -135,27 +136,13 @@ class Recipe:
         replayable = not any(limit.text in self.fixed for limit in limits)
         return limits if replayable and all(n in table for n in binding.columns_of(self.uses, limits)) else []
 
-    def _smooth(self, name: str) -> smooths.Smooth:
-        found = {s.name: s for c in self.layout.calls("s") for s in self.memory[f"curves of {c.source.text}"]}
+    def smooth(self, name: str) -> smooths.Smooth:
+        """The curve or surface of one smooth term."""
+        found = {s.name: s for c in self.layout.smooths for s in self.memory[f"curves of {c.source.text}"]}
         if name not in found:
             known = f"Its smooths are {text.listed(list(found), 8)}." if found else "It has none."
             raise BqregError(f"{name!r} is not a smooth of the model. {known}{suggest(name, found)}")
         return found[name]
-
-    def smooth_variable(self, name: str) -> str:
-        """The covariate of a smooth, as written: "log(x)" for `s(log(x))`."""
-        return self._smooth(name).variable
-
-    def smooth_basis(self, name: str, values: Any = None, points: int = 200) -> tuple[Floats, Floats]:
-        """Return values of a smooth's covariate, by default a grid over its range, and its columns there."""
-        smooth, notes = self._smooth(name), list[Caution]()
-        if values is None:
-            x = np.linspace(smooth.curve.lower, smooth.curve.upper, checks.integer("points", points, 2))
-        else:
-            x = checks.finite("values", to_numbers(normalise(np.ravel(values), "values"), "values"))
-        columns = smooth.columns(x, notes)
-        issue(notes)
-        return x, columns
 
     def by_term(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Respell the keys as the design spells its terms. A key for one curve overrides one for several."""
@@ -179,7 +166,9 @@ class Recipe:
         keys = {term.key for term in parsed.linear}
         wanted = [term.name for term in self.layout.linear if term.key in keys]
         for call in self.layout.specials:
-            if any(call.name == other.name and other.by in (None, call.by) for other in parsed.specials):
+            if any(
+                call.key[:2] == other.key[:2] and other.by in (None, call.by) for other in parsed.specials
+            ):
                 wanted += [smooth.name for smooth in self.memory.get(f"curves of {call.source.text}", ())]
                 wanted += [term.name for term in terms.indices if term.name.startswith(call.name)]
         for grouping in parsed.groupings:
@@ -244,6 +233,19 @@ class Frame:
         if column.kind == "text":
             issue(text.check_labels(labels, source if isinstance(source, str) else role))
         return codes, tuple(labels)
+
+    @functools.cached_property
+    def smooth_pieces(self) -> dict[str, smooths.Piece]:
+        """The rows and covariates of each smooth, by name; without those that cannot be evaluated again."""
+        scope, layout, found = (
+            self.recipe.scope(self._table, self.design.rows),
+            self.recipe.layout,
+            dict[str, smooths.Piece](),
+        )
+        for special in layout.smooths:
+            with contextlib.suppress(BqregError, MissingRows):
+                found |= {piece.smooth.name: piece for piece in smooths.pieces(scope, layout, special)}
+        return found
 
     def why_aliased(self, column: str) -> str:
         """What in the formula makes a column depend on the others, and what to write; or an empty string."""

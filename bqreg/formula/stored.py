@@ -105,7 +105,7 @@ def _check(recipe: Recipe, design: Design, table: Table) -> None:
     for key, value in recipe.memory.items():
         hints = [hint for start, hint in _REMEMBERED.items() if key.startswith(start)]
         require(all(matches(value, hint, {}) for hint in hints), "what the formula learnt")
-    curves = [s for call in recipe.layout.calls("s") for s in recipe.memory[f"curves of {call.source.text}"]]
+    curves = [s for call in recipe.layout.smooths for s in recipe.memory[f"curves of {call.source.text}"]]
     widths = [(term.name, term.stop - term.start) for term in recipe.terms.smooths]
     require([(smooth.name, smooth.width) for smooth in curves] == widths, "the smooths")
 

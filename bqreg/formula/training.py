@@ -18,8 +18,8 @@ from bqreg.formula.evaluation.context import Context
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.recipe import Frame, Recipe
-from bqreg.formula.terms import smooths
 from bqreg.formula.terms.assembly import assemble
+from bqreg.formula.terms.by import by_effects
 from bqreg.formula.terms.layout import Layout, lay_out
 
 
@@ -101,7 +101,7 @@ def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) ->
     limits = layout.limits
     bounded = [expression for expression in layout.expressions() if expression not in limits]
     binding.refuse_infinite(scope, binding.columns_of(uses, bounded))
-    added = smooths.by_effects(scope, layout)
+    added = by_effects(scope, layout)
     for factor in (factor for term in added for factor in term.factors):
         uses[factor.text] = binding.bind(formula, factor, scope.table, scope.context, limit=False)
     layout = replace(layout, linear=tuple(sorted([*layout.linear, *added], key=lambda t: len(t.factors))))

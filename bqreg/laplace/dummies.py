@@ -1,7 +1,7 @@
 """A factor with many levels is fitted as group effects are, from one index a row.
 
-Its effects keep the default prior of linear terms, so the model is the same. The result then gets them back
-as the coefficients of the factor's columns.
+Its effects get a prior as weak as the default of linear terms, so the posterior is all but the same. The
+result then gets them back as the coefficients of the factor's columns.
 """
 
 from dataclasses import dataclass, replace

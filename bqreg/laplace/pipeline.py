@@ -9,7 +9,7 @@ from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError, Caution
 from bqreg.fit import Fit, GroupDraws
-from bqreg.laplace import cautions
+from bqreg.laplace import cautions, resolution
 from bqreg.laplace.assembly.problem import Assembly, largest_term
 from bqreg.laplace.assembly.shrinkage import inclusion
 from bqreg.laplace.assembly.variances import group_covariance, variance_draws
@@ -19,6 +19,7 @@ from bqreg.laplace.calibration.scale import narrowed
 from bqreg.laplace.correction import short_groups
 from bqreg.laplace.correction.covariance import TWO_STEP, Correction
 from bqreg.laplace.correction.following import estimates
+from bqreg.laplace.correction.shapes import Shapes
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import Variational
@@ -67,6 +68,8 @@ def estimate(
     )
     if clusters is not None:
         doubts += cautions.few_clusters(len(np.unique(clusters)))
+    elif not any(doubt.kind == "ties" for doubt in doubts):
+        doubts += resolution.too_coarse(spec.frame, correction, edf)
     if not all(variational.settled):
         doubts.append(cautions.UNSETTLED)
 
@@ -117,9 +120,13 @@ def _correct(
     if adjustment is not None:
         adjustment.apply(flat, run.branch(1).generator())
         centre[adjustment.bias.free] += adjustment.bias.shift
+    if shapes := Shapes(assembly, response.spec.frame.recipe):
+        doubts += shapes.cautions(flat)
+        shapes.project(flat, centre, correction.precision)
     coefficients = assembly.coefficients(flat, width)
     doubts += adjustment.cautions(assembly, coefficients) if adjustment else []
-    return coefficients, assembly.coefficients(centre, width) if correction.is_off_centre else None, doubts
+    is_off_centre = correction.is_off_centre or (shapes and __import__("os").environ.get("EST", "1") == "1")
+    return coefficients, assembly.coefficients(centre, width) if is_off_centre else None, doubts
 
 
 def _check_options(assembly: Assembly, method: str, run: Run, cov_type: str) -> None:

@@ -17,6 +17,7 @@ from bqreg import checks
 from bqreg.numerics.blas import single_threaded_blas
 from bqreg.numerics.progress import Forecast, Progress
 
+WARM_UP = "warm-up"  # the stage that the draws are still to follow
 _SLICE_SECONDS = 0.1
 _TIMED = 5  # iterations, before the time that remains is judged
 _ALONE_SECONDS = 0.002  # about what starting threads costs
@@ -122,7 +123,7 @@ class Run:
                         future.result()
                     self.progress.report(stage, sum(done), iterations * len(chains))
                     # The best pace so far is one that a passing load on the machine cannot spoil.
-                    whole = (iterations + self.draws * (stage == "warm-up")) * len(chains)
+                    whole = (iterations + self.draws * (stage == WARM_UP)) * len(chains)
                     if max(done) > _TIMED:
                         pace = paces[done.index(max(done))] / min(self.n_jobs, len(chains))
                         self.forecast.expect((whole * self.repeats - sum(done)) * pace)

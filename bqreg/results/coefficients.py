@@ -13,15 +13,14 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError, require, suggest
 from bqreg.fit import Fit
 from bqreg.formula import Frame
+from bqreg.formula.terms.smooths import Smooth
 from bqreg.results.base import Result
 from bqreg.results.prediction.predictor import Predictor
-from bqreg.results.tables import contrasts
+from bqreg.results.tables import contrasts, smooths
 from bqreg.results.tables.groups import ByFactor, Groups
 from bqreg.results.tables.parameters import (
     Parameters,
     estimate_table,
-    interval_table,
-    product_index,
     wide_table,
 )
 
@@ -113,35 +112,40 @@ class CoefficientResult(Result):
         return ByFactor(self._groups.factors, self._groups.correlation)
 
     def smooth_curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """One smooth's centred curve, with its pointwise band.
+        """One smooth's centred curve or surface, with its pointwise band.
+
+        With a numeric `by`, it is the curve that the number multiplies.
 
         Parameters
         ----------
         term
             The smooth, as named in `edf`. It may be left out if the model has only one.
         at
-            Values of the smooth's covariate; by default, 200 across its range.
+            Values of the smooth's covariate, or for a surface a dict or table of them; by default, a grid
+            across its range.
         alpha
             The band has probability 1 - `alpha`.
 
         Returns
         -------
         DataFrame
-            `mean`, `lower` and `upper`, with rows by covariate value, or by (tau, value).
+            `mean`, `lower` and `upper`, with rows by the covariates' values, after `tau` for a list of
+            levels.
         """
-        name = self._smooth_name(term)
-        smooth = next(smooth for smooth in self._terms.smooths if smooth.name == name)
-        x, columns = self._frame.recipe.smooth_basis(name, at)
-        variable = self._frame.recipe.smooth_variable(name)
-        coefficients = self._fit.coefficients[:, :, smooth.start : smooth.stop]
-        pieces = np.array_split(columns, 1 + len(columns) // 256)
-        tables = [
-            interval_table(coefficients[:, level] @ piece.T, pd.RangeIndex(len(piece)), alpha)
-            for level in range(len(self._fit.tau))
-            for piece in pieces
-        ]
-        axes = self._level_axis | {"value" if variable in self._level_axis else variable: x}
-        return pd.concat(tables).set_axis(product_index(axes))
+        smooth = self._frame.recipe.smooth(self._smooth_name(term))
+        x = smooths.points(smooth, at)
+        values = self._smooth_values(smooth, x, checks.probability("alpha", alpha)).reshape(-1, 3)
+        axes = {axis: np.repeat(tau, len(x)) for axis, tau in self._level_axis.items()}
+        for name, own in zip(smooth.variables, x.T, strict=True):
+            axes["value" if name in axes else name] = np.tile(own, len(self._fit.tau))
+        return pd.DataFrame(values, columns=["mean", "lower", "upper"]).set_index(
+            [pd.Index(v, name=k) for k, v in axes.items()]
+        )
+
+    def _smooth_values(self, smooth: Smooth, x: Floats, alpha: float | None) -> Floats:
+        """(K, n, 3) the estimate and bounds at the points x (n, variables)."""
+        term = next(term for term in self._terms.smooths if term.name == smooth.name)
+        return smooths.values(self._predictor, term, smooths.columns_at(smooth, x), alpha)
 
     def contrast(self, weights: Any, tau: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate a weighted sum of coefficients, within or across levels.
@@ -272,18 +276,22 @@ class CoefficientResult(Result):
         spans = {term.name: range(term.start, term.stop) for term in self._terms.linear}
         return contrasts.positions(terms, self._names, spans)
 
-    def _smooth_name(self, term: str | None) -> str:
-        """The smooth called `term`, or the only one of the covariate `term`, or the only one."""
-        names = [smooth.name for smooth in self._terms.smooths]
+    def _smooth_names(self, term: str | None) -> list[str]:
+        """The smooths that `term` names, or those of the covariate `term`, or all."""
+        names, recipe = [smooth.name for smooth in self._terms.smooths], self._frame.recipe
         if not names:
             raise BqregError("The model has no smooth. Add a term such as s(x).")
-        if term in names:
-            return str(term)
-        recipe = self._frame.recipe
+        if term is None or term in names:
+            return names if term is None else [term]
         written = recipe.term_names(term) if isinstance(term, str) else ()
-        matches = [name for name in names if name in written or term in (None, recipe.smooth_variable(name))]
-        if len(matches) != 1:
+        matches = [name for name in names if name in written or recipe.smooth(name).variables == (term,)]
+        if not matches:
             raise BqregError(f"term must be one of the smooths {names}, not {term!r}.{suggest(term, names)}")
+        return matches
+
+    def _smooth_name(self, term: str | None) -> str:
+        if len(matches := self._smooth_names(term)) > 1:
+            raise BqregError(f"term must be one of the smooths {matches}, not {term!r}.")
         return matches[0]
 
     def _by_level(self, values: Floats, name: str) -> float | pd.Series:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Design, Floats
-from bqreg.errors import require
+from bqreg.errors import BqregError, require
 from bqreg.results.prediction.bands import Prediction
 from bqreg.results.predictive import membership
 from bqreg.results.quantile import QuantileResult
@@ -31,12 +31,18 @@ class ResponseResult(QuantileResult):
         population: bool = False,
         marginal: bool = False,
         latent: bool = False,
+        original_scale: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predict the quantiles of the outcome, or with `latent=True` those of the latent response.
 
         The other arguments are those of `QuantileResult.predict`.
         """
-        options = {"population": population, "marginal": marginal, "latent": latent}
+        options = {
+            "population": population,
+            "marginal": marginal,
+            "latent": latent,
+            "original_scale": original_scale,
+        }
         return self.get_prediction(data, monotone, **options).predicted_mean
 
     def get_prediction(
@@ -47,10 +53,13 @@ class ResponseResult(QuantileResult):
         population: bool = False,
         marginal: bool = False,
         latent: bool = False,
+        original_scale: bool = False,
     ) -> Prediction:
         """Predict quantiles with their uncertainty. The arguments are those of `predict`."""
         observe = self._latent_response if checks.flag("latent", latent) else self._observe
-        return self._prediction(data, monotone, membership(population, marginal), observe)
+        if latent and original_scale and self._response_kind != "censored":
+            raise BqregError(f"The latent response of {self._response_kind}() has no original scale.")
+        return self._prediction(data, monotone, membership(population, marginal), observe, original_scale)
 
     def _latent_response(self, latent: Floats, design: Design) -> Floats:
         """Hook: the map from values of the predictor to values of the latent response."""

@@ -1,5 +1,6 @@
 """The part of a single-response result that predicts quantiles and outcomes."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,19 +13,27 @@ from bqreg.design import Design, Floats
 from bqreg.errors import BqregError
 from bqreg.formula import Frame, Membership, as_frame
 from bqreg.formula.data.tables import Table
+from bqreg.formula.inverse import Inverse
 from bqreg.numerics.chains import Run
 from bqreg.results.coefficients import CoefficientResult
 from bqreg.results.prediction import distribution
 from bqreg.results.prediction.bands import Prediction, by_level, on_index
 from bqreg.results.prediction.distribution import CHUNK_VALUES, Mixture
 from bqreg.results.prediction.marginal import MarginalPredictor, as_new_groups, shift_from_rows
+from bqreg.results.prediction.scales import Scale
 
 
 class PredictiveResult(CoefficientResult):
     """Predictions, on the index of the rows they are for and NaN where a row is incomplete."""
 
     def predict(
-        self, data: Any = None, monotone: bool = True, *, population: bool = False, marginal: bool = False
+        self,
+        data: Any = None,
+        monotone: bool = True,
+        *,
+        population: bool = False,
+        marginal: bool = False,
+        original_scale: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predict the quantiles of the outcome.
 
@@ -40,6 +49,8 @@ class PredictiveResult(CoefficientResult):
         marginal
             Take every row to be in a new group, and give the quantiles of its outcome over all the effects
             that such a group may have. They lie further apart than the population's.
+        original_scale
+            Undo the left side, if it is a monotone function of one column, such as `log(y)`.
 
         Returns
         -------
@@ -55,16 +66,25 @@ class PredictiveResult(CoefficientResult):
         tau    0.1    0.9
         0    500.0  800.0
         """
-        return self.get_prediction(data, monotone, population=population, marginal=marginal).predicted_mean
+        options = {"population": population, "marginal": marginal, "original_scale": original_scale}
+        return self.get_prediction(data, monotone, **options).predicted_mean
 
     def get_prediction(
-        self, data: Any = None, monotone: bool = True, *, population: bool = False, marginal: bool = False
+        self,
+        data: Any = None,
+        monotone: bool = True,
+        *,
+        population: bool = False,
+        marginal: bool = False,
+        original_scale: bool = False,
     ) -> Prediction:
         """Predict quantiles with their uncertainty: call `summary_frame(alpha)` on what this returns.
 
         The arguments are those of `predict`. An unseen group's interval allows for its unknown effects.
         """
-        return self._prediction(data, monotone, membership(population, marginal), self._observe)
+        return self._prediction(
+            data, monotone, membership(population, marginal), self._observe, original_scale
+        )
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -94,7 +114,9 @@ class PredictiveResult(CoefficientResult):
         table = {"rows": (overlap > 0).sum(axis=0), "share": share, "largest": overlap.max(axis=0, initial=0)}
         return pd.DataFrame(table, index=pairs)
 
-    def cdf(self, y: Any = None, data: Any = None, *, population: bool = False) -> pd.Series | pd.DataFrame:
+    def cdf(
+        self, y: Any = None, data: Any = None, *, population: bool = False, original_scale: bool = False
+    ) -> pd.Series | pd.DataFrame:
         """The probability of an outcome at or below `y`, interpolated between the fitted levels.
 
         Parameters
@@ -105,17 +127,21 @@ class PredictiveResult(CoefficientResult):
             scale of the formula's left side, except the response's own column, which goes through it.
         data, population
             As in `predict`.
+        original_scale
+            Take every value of `y` to be on the scale of the column that the left side transforms.
         """
-        return self._evaluate("cdf", Mixture.cdf, y, data, population)
+        return self._evaluate("cdf", Mixture.cdf, y, data, population, self._scale(original_scale))
 
-    def pdf(self, y: Any = None, data: Any = None, *, population: bool = False) -> pd.Series | pd.DataFrame:
+    def pdf(
+        self, y: Any = None, data: Any = None, *, population: bool = False, original_scale: bool = False
+    ) -> pd.Series | pd.DataFrame:
         """The density of the formula's left side: the derivative of `cdf`, whose arguments it takes."""
         if self._terms.response_kind != "plain":
             raise BqregError(f"A {self._terms.response_kind} response has no density. Use cdf instead.")
-        return self._evaluate("pdf", Mixture.pdf, y, data, population)
+        return self._evaluate("pdf", Mixture.pdf, y, data, population, self._scale(original_scale))
 
     def predict_interval(
-        self, data: Any = None, alpha: float = 0.05, *, population: bool = False
+        self, data: Any = None, alpha: float = 0.05, *, population: bool = False, original_scale: bool = False
     ) -> pd.DataFrame:
         """An interval that holds a row's outcome with probability 1 - `alpha`.
 
@@ -129,7 +155,7 @@ class PredictiveResult(CoefficientResult):
         """
         self._need_levels("predict_interval")
         tau, tail = self._fit.tau, checks.probability("alpha", alpha) / 2
-        frame = self._rows(data, membership(population))
+        frame, scale = self._rows(data, membership(population)), self._scale(original_scale)
         if tail < tau[0] - 1e-9 or 1 - tail > tau[-1] + 1e-9:
             errors.warn(
                 "extrapolation",
@@ -139,10 +165,16 @@ class PredictiveResult(CoefficientResult):
             )
         ends = np.broadcast_to([tail, 1 - tail], (len(frame.design.rows), 2))
         latent = self._distribution(Mixture.quantile, frame.design, ends)
-        return on_index(frame, self._observe(latent, frame.design), ["lower", "upper"])
+        return on_index(frame, scale.ordered(self._observe(latent, frame.design)), ["lower", "upper"])
 
     def simulate(
-        self, data: Any = None, size: int = 1, *, seed: Any = None, population: bool = False
+        self,
+        data: Any = None,
+        size: int = 1,
+        *,
+        seed: Any = None,
+        population: bool = False,
+        original_scale: bool = False,
     ) -> pd.DataFrame:
         """Draw `size` outcomes for each row, as columns, from the distribution of `cdf`.
 
@@ -150,11 +182,11 @@ class PredictiveResult(CoefficientResult):
         """
         self._need_levels("simulate")
         frame, size = self._rows(data, membership(population)), checks.integer("size", size, 1)
-        design, tau = frame.design, self._fit.tau
+        design, tau, scale = frame.design, self._fit.tau, self._scale(original_scale)
         checks.memory(24 * len(frame.index) * size, f"Simulating {size:,} outcomes a row", "Lower size.")
         generator = Run.checked(seed=seed).generator()
         outcomes = np.maximum(generator.random((len(design.rows), size)), 2.0**-54)
-        centre = self._predictor.mean(design)
+        centre = self._centre(design)
         normals = self._predictor.unseen_effects(design, size, generator)
         step = max(1, CHUNK_VALUES // (size * len(tau)))
         for start in range(0, len(centre), step):
@@ -162,7 +194,9 @@ class PredictiveResult(CoefficientResult):
             grids = np.sort(centre[rows, None] + self._predictor.unseen_shift(design, rows, normals, size))
             drawn = distribution.quantile(grids.reshape(-1, len(tau)), tau, outcomes[rows].reshape(-1, 1))
             outcomes[rows] = drawn.reshape(-1, size)
-        return on_index(frame, self._observe(outcomes, design), pd.RangeIndex(size, name="simulation"))
+        return on_index(
+            frame, scale.values(self._observe(outcomes, design)), pd.RangeIndex(size, name="simulation")
+        )
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
         """Hook: the non-decreasing map from values (n, m) of the predictor to values of the response."""
@@ -176,8 +210,19 @@ class PredictiveResult(CoefficientResult):
         """Hook: the share of each outcome above quantiles (n, m) of the predictor; NaN if it cannot tell."""
         return (design.outcome[:, None] > self._observe(latent, design)).astype(float)
 
+    def _centre(self, design: Design) -> Floats:
+        """The predictor's quantiles (n, K) for a distribution, which sorts them after adding effects."""
+        return self._predictor.rising(design) if self._terms.bend else self._predictor.mean(design)
+
+    def _scale(self, is_original: bool) -> Scale:
+        return self._original_scale if checks.flag("original_scale", is_original) else Scale()
+
+    @functools.cached_property
+    def _original_scale(self) -> Scale:
+        return Scale(Inverse(self._frame))
+
     def _quantiles(self, design: Design) -> Floats:
-        return self._observe(np.sort(self._predictor.mean(design)), design)
+        return self._observe(self._predictor.rising(design), design)
 
     def _marginal(self, design: Design, factor: float = 1.0) -> Floats:
         """The predictor's sorted quantiles (n, K), averaged over the effects of groups that are unseen.
@@ -186,18 +231,24 @@ class PredictiveResult(CoefficientResult):
         """
         centre, tau = self._predictor.mean(design), self._fit.tau
         if not (spread := factor * self._predictor.unseen_spread(design)).any():
-            return np.sort(centre)
+            return self._predictor.rising(design)
         if len(tau) == 1:
             return centre + shift_from_rows(self._predictor, self._frame.design, self._above, spread)
         return distribution.by_rows(Mixture.quantile, centre, spread, tau, np.broadcast_to(tau, centre.shape))
 
     def _prediction(
-        self, data: Any, monotone: bool, groups: Membership, observe: Callable[[Floats, Design], Floats]
+        self,
+        data: Any,
+        monotone: bool,
+        groups: Membership,
+        observe: Callable[[Floats, Design], Floats],
+        is_original: bool,
     ) -> Prediction:
+        (scale := self._scale(is_original)).note_levels(self._fit.tau)
         frame, predictor = self._rows(data, groups), self._predictor
         if groups == "new" and self._terms.groups:
             predictor = MarginalPredictor(predictor, frame.design, self._marginal)
-        return Prediction(predictor, frame, checks.flag("monotone", monotone), observe)
+        return Prediction(predictor, frame, checks.flag("monotone", monotone), observe, scale)
 
     def _overlap(self, design: Design) -> Floats:
         """How far each raw quantile lies above the next, (n, K - 1); zero within rounding error."""
@@ -232,13 +283,27 @@ class PredictiveResult(CoefficientResult):
             )
 
     def _evaluate(
-        self, name: str, function: Callable[[Mixture, Floats], Floats], y: Any, data: Any, population: bool
+        self,
+        name: str,
+        function: Callable[[Mixture, Floats], Floats],
+        y: Any,
+        data: Any,
+        population: bool,
+        scale: Scale,
     ) -> pd.Series | pd.DataFrame:
         self._need_levels(name)
         if isinstance(y, dict) or hasattr(y, "columns"):
             raise BqregError(f"y must be values of the outcome, not a table. Call {name}(y, data).")
-        is_own = y is None or self._is_response(y, data)
-        frame = self._rows(data, membership(population), response=is_own)
+        inverse = scale.inverse
+        y = inverse.column if inverse and y is None else y
+        is_own = not inverse and (y is None or self._is_response(y, data))
+        if inverse and isinstance(y, str) and data is not None and y not in as_frame(data):
+            raise BqregError(f"The rows have no column {y!r}. Give the values as y.")
+        frame = self._rows(
+            data,
+            membership(population),
+            response=is_own or (inverse is not None and isinstance(y, str) and y == inverse.column),
+        )
         design, grid, missing = frame.design, None, np.zeros(len(frame.design.rows), dtype=bool)
         if isinstance(y, pd.Series) and not y.index.equals(frame.index):
             raise BqregError(
@@ -252,12 +317,22 @@ class PredictiveResult(CoefficientResult):
             points = _numbers(frame.column(y, "y"))[:, None]
         else:
             points = _numbers(y)
-            grid = pd.Index(points, name=self._terms.response[0]) if points.ndim else None
+            grid = (
+                pd.Index(points, name=inverse.column if inverse else self._terms.response[0])
+                if points.ndim
+                else None
+            )
             checks.memory(
                 16 * len(frame.index) * points.size, f"The table of {name}", "Pass fewer values or rows."
             )
             points = np.broadcast_to(points, (len(design.rows), points.size))
-        values = self._distribution(function, design, self._latent(points, design))
+        values = self._distribution(
+            function, design, self._latent(inverse.transformed(points) if inverse else points, design)
+        )
+        if inverse and function is Mixture.pdf:
+            values *= inverse.slope(points)
+        elif scale.is_reversed:
+            values = 1 - values
         values[missing] = np.nan
         return on_index(frame, values, [name])[name] if grid is None else on_index(frame, values, grid)
 
@@ -296,7 +371,7 @@ class PredictiveResult(CoefficientResult):
         self, function: Callable[[Mixture, Floats], Floats], design: Design, points: Floats
     ) -> Floats:
         """Hook: apply a method of each row's distribution to its `points`, (n, m)."""
-        centre, spread = self._predictor.mean(design), self._predictor.unseen_spread(design)
+        centre, spread = self._centre(design), self._predictor.unseen_spread(design)
         return distribution.by_rows(function, centre, spread, self._fit.tau, points)
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
+from bqreg.design import Floats
 from bqreg.fit import SCALE_RULES
 from bqreg.results.assessment import AssessedResult
-from bqreg.results.plots import fan, figures
+from bqreg.results.plots import fan, figures, smooths, style
 from bqreg.results.prediction import scoring
 from bqreg.results.tables.report import Report, count, number, section
 
@@ -58,8 +59,16 @@ class QuantileResult(AssessedResult):
         return figures.coefficients(paths, self._fit.tau, alpha, ax)
 
     def plot_quantiles(
-        self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None
-    ) -> "Axes":
+        self,
+        x: str | None = None,
+        at: Any = None,
+        alpha: float | None = 0.05,
+        *,
+        by: str | None = None,
+        centiles: bool = False,
+        original_scale: bool = False,
+        ax: Any = None,
+    ) -> Any:
         """Plot the fan of fitted quantiles over the data.
 
         Parameters
@@ -71,20 +80,55 @@ class QuantileResult(AssessedResult):
             and group effects at zero unless it names a group. Only rows in the categories it names are drawn.
         alpha
             The bands have probability 1 - `alpha`; None draws none.
+        by
+            A column whose categories each get a panel. A number with many values gets three panels.
+        centiles
+            Name each curve at its end, as "3rd" or "50th", in place of a legend.
+        original_scale
+            As in `predict`.
         ax
-            The axes to draw on; by default, a new figure's.
+            The axes to draw on, or with `by` a sequence of them; by default, a new figure's.
+
+        Returns
+        -------
+        Axes, or an array of them for several panels
         """
-        return fan.plot(self._frame, self._fit.tau, self.get_prediction, x, at, alpha, ax)
+        curves = self._fan(original_scale)
+        return fan.plot(self._frame, curves, x, at, by, alpha, checks.flag("centiles", centiles), ax)
+
+    def _fan(self, original_scale: bool) -> fan.Curves:
+        """Hook: what `plot_quantiles` shows."""
+        scale, tau = self._scale(original_scale), self._fit.tau
+
+        def at(rows: pd.DataFrame, population: bool, alpha: float | None) -> Floats:
+            found = self.get_prediction(rows, population=population, original_scale=original_scale)
+            table = (
+                found.predicted_mean.to_numpy().T if alpha is None else found.summary_frame(alpha).to_numpy()
+            )
+            return table.reshape(len(tau), len(rows), -1)
+
+        if scale.inverse is None:
+            return fan.Curves(self._terms.response[0], self._frame.design.outcome, tau, at)
+        return fan.Curves(scale.inverse.column, scale.inverse.observed, scale.levels(tau), at)
 
     def plot_smooth(
-        self, term: str | None = None, tau: Any = None, alpha: float = 0.05, *, ax: "Axes | None" = None
-    ) -> "Axes":
-        """Plot `smooth_curve(term)` with its band, at the levels `tau` or at all of them."""
-        name, levels = self._smooth_name(term), self._level_positions(tau)
-        curve = self.smooth_curve(name, alpha=alpha)
-        values = curve.to_numpy().reshape(len(self._fit.tau), -1, 3)
-        x = curve.index.get_level_values(-1)[: values.shape[1]]
-        return figures.smooth(x, values[levels], self._fit.tau[levels], name, ax)
+        self, term: str | None = None, tau: Any = None, alpha: float = 0.05, *, ax: Any = None
+    ) -> Any:
+        """Plot the smooth `term`, or a panel for each smooth, at the levels `tau`.
+
+        A curve has its band, and by default all levels. A surface is a map that is blank far from the data,
+        by default at the level nearest the median; a third variable is held at its median.
+
+        Returns
+        -------
+        Axes, or an array of them for several panels
+        """
+        chosen = [self._frame.recipe.smooth(name) for name in self._smooth_names(term)]
+        levels, alpha = (
+            None if tau is None else self._level_positions(tau),
+            checks.probability("alpha", alpha),
+        )
+        return smooths.plot(self._frame, chosen, self._smooth_values, self._fit.tau, levels, alpha, ax)
 
     def plot_group_effects(
         self,
@@ -93,21 +137,44 @@ class QuantileResult(AssessedResult):
         tau: float | None = None,
         alpha: float = 0.05,
         *,
-        ax: "Axes | None" = None,
+        ax: Any = None,
     ) -> "Axes":
-        """Plot each group's effect with its interval, in order of size.
+        """Plot each group's effects with their intervals, in order of size, at the level nearest the median.
 
-        By default this shows the first factor's first effect, at the level nearest the median.
+        Each effect of each factor gets a panel, unless `factor` or `term` narrows them. `ax` may hold axes
+        for them all, or be one, which gets the first.
+
+        Returns
+        -------
+        Axes
+            The first panel. Its `figure.axes` are all of them.
         """
         groups = self._groups
-        factor = next(iter(groups.factors), "") if factor is None else factor
-        columns = groups.columns(factor)
-        column = columns[0] if term is None else checks.choice("term", term, columns)
+        factors = list(groups.factors) or [""] if factor is None else [factor]
+        effects = [(own, column) for own in factors for column in groups.columns(own)]
+        if term is not None:
+            checks.choice("term", term, list(dict.fromkeys(column for _, column in effects)))
+        effects = [pair for pair in effects if term in (None, pair[1])][
+            : None if ax is None or np.ndim(ax) else 1
+        ]
         nearest = int(np.abs(self._fit.tau - 0.5).argmin())
         level = nearest if tau is None else checks.level_position(tau, self._fit.tau)
-        table = groups.intervals(factor, column, level, alpha)
-        title = f"{column} effect at τ = {self._fit.tau[level]}"
-        return figures.group_effects(table, groups.labels(factor), factor, title, ax)
+        if ax is None and len(effects) > 1:
+            ax = style.panels(
+                len(effects), max(figures.height_for(len(groups.labels(own))) for own in factors)
+            )
+        panels = [None] if ax is None else style.one_each(ax, len(effects), "Name a factor and a term.")[1]
+        drawn = [
+            figures.group_effects(
+                groups.intervals(own, column, level, alpha),
+                groups.labels(own),
+                own,
+                f"{column} effect at τ = {self._fit.tau[level]}",
+                panel,
+            )
+            for panel, (own, column) in zip(panels, effects, strict=True)
+        ]
+        return drawn[0]
 
     def plot_calibration(
         self, data: Any = None, by: Any = None, alpha: float = 0.05, *, ax: "Axes | None" = None
@@ -145,7 +212,9 @@ class QuantileResult(AssessedResult):
             facts["Crossing"] = f"{crossed.sum()} rows ({share:.1%}) before rearrangement"
 
         report = Report("Bayesian quantile regression", facts)
-        if fit.estimate is not None:
+        if shapes := [f"{term.name} is {term.shape}" for term in self._terms.smooths if term.shape]:
+            report.notes.append(f"In every draw, {'; '.join(shapes)}.")
+        elif fit.estimate is not None:
             report.notes.append(
                 "Where few rows lie near the fit, or they are tied, intervals follow the loss."
             )

@@ -1,5 +1,6 @@
 """Choose a sampler for each independent set of levels. Each sampler says what it supports."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -10,6 +11,10 @@ from bqreg.samplers.problem import Draws, Part, Problem
 
 # Fills a part's draws, given the function that reports those to diagnose, and returns the sampler's name.
 PartSampler = Callable[[Part, Run, Draws, Callable[[], Floats]], str]
+
+
+class Unsuited(Exception):
+    """A sampler found, while it set up or warmed up, that it would serve this problem badly."""
 
 
 class Candidate(Protocol):
@@ -30,11 +35,14 @@ def first_to_converge(candidates: Sequence[Candidate], method: str) -> PartSampl
     """Try in turn the `candidates` that support a part, or only the one that `method` names."""
 
     def sample(part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
+        name = ""
         for position, candidate in enumerate(candidates):
             if method in ("auto", candidate.name) and candidate.supports(part.problem):
-                name, max_thin = candidate.name, candidate.max_thin(part.problem, run)
-                if converge(candidate(part.problem, run.branch(position)), draws, reported, max_thin):
-                    break
+                with contextlib.suppress(Unsuited):
+                    sampler, name = candidate(part.problem, run.branch(position)), candidate.name
+                    if converge(sampler, draws, reported, candidate.max_thin(part.problem, run)):
+                        break
+        assert name, "the last candidate supports every problem"
         return name
 
     return sample

@@ -54,6 +54,7 @@ LOCATIONS = {
     "SmoothTerm": "bqreg.design.SmoothTerm",
     "Special": "bqreg.formula.terms.layout.Special",
     "Spline": "bqreg.formula.bases.transforms.Spline",
+    "Surface": "bqreg.formula.bases.tensor.Surface",
     "Term": "bqreg.formula.parsing.expansion.Term",
     "Terms": "bqreg.design.Terms",
     "Uses": "bqreg.formula.evaluation.binding.Uses",

@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 from bqreg.design import LocalTerm, Shared
 from bqreg.errors import BqregWarning, DataError
 from bqreg.formula import build
+from bqreg.results.tables.smooths import columns_at
 
 
 def unit(x):
@@ -63,7 +64,9 @@ def test_units_do_not_matter_and_curves_continue_straight(table, basis):
     )
     for end, step in ((table.x.max(), 1e-7), (table.x.min(), -1e-7)):
         with pytest.warns(BqregWarning, match="straight line"):
-            inside, edge, far = frame.recipe.smooth_basis("s(x)", [end - step, end, end + step * 1e7])[1]
+            inside, edge, far = columns_at(
+                frame.recipe.smooth("s(x)"), np.c_[[end - step, end, end + step * 1e7]]
+            )
         assert_allclose(far - edge, (edge - inside) * 1e7, atol=2e-3)
 
 
@@ -77,8 +80,10 @@ def test_by_gives_each_category_its_own_centred_curve_and_mean(table):
         assert (term.name, term.shared) == (f"s(log(x)):g[{label}]", Shared())
         assert not own[~rows].any()
         assert_allclose(own[rows], build("y ~ 0 + s(log(x), k=6)", table[rows]).design.X, atol=1e-12)
-        assert_allclose(frame.recipe.smooth_basis(term.name, np.log(table.x[rows]))[1], own[rows], atol=1e-12)
-        assert frame.recipe.smooth_variable(term.name) == "log(x)"
+        assert_allclose(
+            columns_at(frame.recipe.smooth(term.name), np.c_[np.log(table.x[rows])]), own[rows], atol=1e-12
+        )
+        assert frame.recipe.smooth(term.name).variables == ("log(x)",)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from bqreg.design import Design, Floats
 from bqreg.errors import BqregError
 from bqreg.numerics.chains import Run
 from bqreg.results.latent_response import ResponseResult
+from bqreg.results.plots.fan import Curves
 from bqreg.results.prediction import distribution
 from bqreg.results.prediction.bands import on_index
 from bqreg.results.prediction.distribution import Mixture
@@ -48,14 +49,20 @@ class BinaryResult(ResponseResult):
         return on_index(frame, self._probability(frame.design)[:, None], ["probability"])["probability"]
 
     def simulate(
-        self, data: Any = None, size: int = 1, *, seed: Any = None, population: bool = False
+        self,
+        data: Any = None,
+        size: int = 1,
+        *,
+        seed: Any = None,
+        population: bool = False,
+        original_scale: bool = False,
     ) -> pd.DataFrame:
         """Draw `size` outcomes for each row, as columns, with the probabilities of `predict_proba`.
 
         In each column, the rows of an unseen group share one new draw of its effects.
         """
         frame, size = self._rows(data, membership(population)), checks.integer("size", size, 1)
-        design, tau = frame.design, self._fit.tau
+        design, tau, _ = frame.design, self._fit.tau, self._scale(original_scale)  # which is refused
         checks.memory(
             40 * len(frame.index) * size * len(tau), f"Simulating {size:,} outcomes a row", "Lower size."
         )
@@ -73,6 +80,22 @@ class BinaryResult(ResponseResult):
         raise BqregError(
             "A binary outcome has no set share of exceedances. Compare predict_proba() with the outcomes."
         )
+
+    def _fan(self, original_scale: bool) -> Curves:
+        """The quantiles are steps from 0 to 1, so the plot shows the probability instead."""
+        tau, _ = self._fit.tau, self._scale(original_scale)  # which is refused
+
+        def at(rows: pd.DataFrame, population: bool, alpha: float | None) -> Floats:
+            found = self.get_prediction(rows, population=population, latent=True)
+            table = (
+                found.predicted_mean.to_numpy().T if alpha is None else found.summary_frame(alpha).to_numpy()
+            )
+            return np.column_stack(
+                [probability(own, tau) for own in table.reshape(len(tau), len(rows), -1).T]
+            )[None]
+
+        label = f"probability that {self._terms.response[0]} is {self._frame.recipe.outcomes[1]}"
+        return Curves(label, self._frame.design.outcome, None, at)
 
     def _probability(self, design: Design) -> Floats:
         centre, spread = self._predictor.mean(design), self._predictor.unseen_spread(design)

@@ -1,18 +1,14 @@
 """The result of a fit to a censored response."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 
 from bqreg.design import Design, Floats
 from bqreg.errors import DataError
 from bqreg.results.latent_response import ResponseResult
+from bqreg.results.plots.fan import Curves
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.report import Report
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class CensoredResult(ResponseResult):
@@ -30,15 +26,13 @@ class CensoredResult(ResponseResult):
 
     _response_kind = "censored"
 
-    def plot_quantiles(
-        self, x: str | None = None, at: Any = None, alpha: float | None = 0.05, *, ax: "Axes | None" = None
-    ) -> "Axes":
-        """As `QuantileResult.plot_quantiles`. Limits in columns of their own leave the fan unclipped."""
+    def _fan(self, original_scale: bool) -> Curves:
+        """Limits in columns of their own leave the fan unclipped."""
         frame = self._frame
         first = frame.data.iloc[frame.design.rows[:1]][list(frame.recipe.variables)]
         if frame.recipe.apply(first).design.lower is None:
-            return QuantileResult(frame, self._fit).plot_quantiles(x, at, alpha, ax=ax)
-        return super().plot_quantiles(x, at, alpha, ax=ax)
+            return QuantileResult(frame, self._fit)._fan(original_scale)
+        return super()._fan(original_scale)
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
         return np.clip(latent, *_limits(design))

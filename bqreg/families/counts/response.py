@@ -154,7 +154,7 @@ class CountCorrection(Correction):
     def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
         """J, joint across levels."""
         original, problem = self._original, self._original.problem
-        summed = np.array([np.bincount(self._source, score) for score in self.row_scores.score], dtype=float)
+        summed = self.observed_scores
         rows = replace(self.row_scores, score=summed, size=problem.weights, copies=original.copies)
         if clusters is not None:
             return scores.cluster_variance(problem, rows, clusters, original.n_unshrunk)
@@ -171,6 +171,10 @@ class CountCorrection(Correction):
     @property
     def observations(self) -> Floats:
         return self._original.copies
+
+    @property
+    def observed_scores(self) -> Floats:
+        return np.array([np.bincount(self._source, score) for score in self.row_scores.score], dtype=float)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         return values[self._source]

@@ -11,13 +11,14 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.families.directional.geometry.directions import unit
-from bqreg.families.directional.points import covariate_names
+from bqreg.families.directional.points import covariate_names, values_at
 from bqreg.families.directional.regions import RegionsResult
 from bqreg.results.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NEAREST = 0.2
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -38,7 +39,10 @@ def contours(
 
     pair, levels = _pair(result, responses), result._fit.tau[result._levels(tau)]
     outlines = [_outline(result.contour(level, at), pair) for level in levels]
-    ax = _canvas(result, pair, points, ax)
+    values = values_at(result._frame, at)
+    ax = _canvas(result, pair, points, ax, _own_rows(result, values))
+    if values:
+        ax.set_title(style.text(f"at {_described(values)}"))
     colours = style.level_colours(len(levels)) if color is None else [color] * len(levels)
     for order, (level, outline, colour) in enumerate(zip(levels, outlines, colours, strict=True)):
         if label is None:
@@ -77,7 +81,7 @@ def slices(
     colours = style.level_colours(len(at))
     for order, (value, outline) in enumerate(zip(at, outlines, strict=True)):
         values = value if isinstance(value, Mapping) else {variables[0]: value}
-        name = ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
+        name = _described(values)
         ax.plot(*outline.T, _DASHES[order % len(_DASHES)], color=colours[order], label=style.text(name))
     ax.set_title(f"τ = {level:g}")
     ax.legend(loc="upper left")
@@ -148,9 +152,38 @@ def _outline(vertices: pd.DataFrame, pair: list[str]) -> Floats:
     return shadow[np.append(order, order[0])]
 
 
-def _canvas(result: RegionsResult, pair: list[str], points: bool, ax: "Axes | None") -> "Axes":
+def _described(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
+
+
+def _own_rows(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarray:
+    """Which rows belong to the slice at these covariate values.
+
+    They are those of its categories that lie within a bandwidth of a local slice. Along any other number they
+    are the nearest fifth, with ties.
+    """
+    frame, local, slices = result._frame, result._frame.design.terms.local, result._fit.regressions.slices
+    data = frame.data.iloc[frame.design.rows]
+    is_own, distance = np.ones(len(data), bool), np.zeros(len(data))
+    for name, value in values.items():
+        if local is not None and slices is not None and name == local.column:
+            is_own &= np.abs(frame.design.local - value) <= slices.bandwidth
+        elif (column := data[name]).dtype.kind in "fiuMm":
+            gap = (
+                column
+                - pd.Series([value]).astype(float if column.dtype.kind in "fiu" else column.dtype).iloc[0]
+            )
+            distance += (gap / column.std()).to_numpy(float) ** 2
+        else:
+            is_own &= (column.astype(str) == str(value)).to_numpy()
+    return is_own & (distance <= np.quantile(distance[is_own], _NEAREST)) if is_own.any() else is_own
+
+
+def _canvas(
+    result: RegionsResult, pair: list[str], points: bool, ax: "Axes | None", rows: Any = slice(None)
+) -> "Axes":
     ax = style.axes(ax)
     if points:
-        style.scatter(ax, *(result._fit.regressions.y[:, result._responses.index(name)] for name in pair))
+        style.scatter(ax, *(result._fit.regressions.y[rows, result._responses.index(name)] for name in pair))
     style.label(ax, *pair)
     return ax

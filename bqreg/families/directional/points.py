@@ -23,7 +23,7 @@ def covariate_names(frame: Frame) -> list[str]:
 
 def covariates_at(frame: Frame, at: Any) -> Design:
     """The one-row design at the covariate values `at`, which must lie near the data."""
-    local, values = frame.design.terms.local, _values(frame, at)
+    local, values = frame.design.terms.local, values_at(frame, at)
     seen = frame.data.iloc[frame.design.rows]
     for name, value in values.items():
         if local is None or name != local.column:
@@ -38,7 +38,8 @@ def covariates_at(frame: Frame, at: Any) -> Design:
     return design
 
 
-def _values(frame: Frame, at: Any) -> dict[str, Any]:
+def values_at(frame: Frame, at: Any) -> dict[str, Any]:
+    """The one value that `at` gives each covariate."""
     names, local = covariate_names(frame), frame.design.terms.local
     if not names and at is not None:
         raise BqregError(f"The model has no covariates, so there is no use for at={at!r}.")

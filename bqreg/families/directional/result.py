@@ -101,7 +101,7 @@ class DirectionalResult(RegionsResult):
         responses
             The two responses to show, by default the first two. A polyhedron is shown by its shadow.
         points
-            Whether to draw the data.
+            Whether to draw the data; with covariates, only the rows that lie at or near `at`.
         color, label
             One colour and one legend entry for all the levels, to tell fits apart on the same axes.
         ax

@@ -202,7 +202,7 @@ def _basis(
     for c in range(len(centres)):
         members: Ints = np.flatnonzero(rows.codes == c)
         distinct, which = np.unique(index[members], return_inverse=True)
-        curve = learn_curve(distinct, np.bincount(which, weights[members]).astype(float), "ps", k, 1)
+        curve = learn_curve(distinct, np.bincount(which, weights[members]).astype(float), "even", k, 1)
         # The constant and the line are splines too: their coefficients are 1 and the knots' averages.
         as_splines = np.column_stack([np.ones(k), (np.arange(k) - 1) / (k - 3), np.eye(k)])
         ranges.append((curve.lower, curve.upper))

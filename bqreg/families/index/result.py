@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 200
-_MAX_PANELS = 36
 
 
 class IndexResult(QuantileResult):
@@ -122,15 +121,11 @@ class IndexResult(QuantileResult):
         t, levels = self._index_position(term), self._level_positions(tau)
         name, labels = self._terms.indices[t].name, self._terms.indices[t].labels
         count = max(len(labels), 1)
-        if ax is None and count > _MAX_PANELS:
-            raise BqregError(f"{count} panels are too many for one figure. Plot some rows of index_curve().")
+        ax, panels = style.one_each(ax, count, "Plot some rows of index_curve().")
         table = self.index_curve(name, alpha=alpha)
         x = table.index.get_level_values("index").to_numpy().reshape(-1, count, _POINTS)[levels]
         curves = table.to_numpy().reshape(-1, count, _POINTS, 3)[levels]
-        ax = (style.panels(count) if count > 1 else style.axes(None)) if ax is None else ax
-        if np.size(ax) < count:
-            raise BqregError(f"ax holds {np.size(ax)} axes, but {name} has {count} categories.")
-        for c, panel in enumerate(map(style.axes, np.ravel(ax)[:count])):
+        for c, panel in enumerate(panels):
             if len(set(self._indices[t].source[levels])) == 1:
                 figures.smooth(pd.Index(x[0, c]), curves[:, c], self._fit.tau[levels], name, panel)
             else:

@@ -18,7 +18,7 @@ import numpy as np
 
 from bqreg.design import Floats, Grouped, Ints
 from bqreg.families.index.curves import IndexBasis, b_splines, log_uniform, spline_at
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy
 from bqreg.numerics.densities import student
@@ -251,11 +251,11 @@ class IndexSampler:
                 _write_columns(columns, packed, j, u)
             self._chains.append((layout._replace(columns=columns), response, packed, chain))
         if warmup := _WARMUP if run.warmup is None else run.warmup:
-            self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, "warm-up")
+            self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, WARM_UP)
 
     def fill(self, draws: Draws, first: int, thin: int, stage: str = "sampling") -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
-        chains = [functools.partial(_sweeps, *given, stage == "warm-up") for given in self._chains]
+        chains = [functools.partial(_sweeps, *given, stage == WARM_UP) for given in self._chains]
         run_sweeps(self._run, chains, draws, first, thin, stage)
 
 

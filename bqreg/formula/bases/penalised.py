@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from bqreg.design import Floats
-from bqreg.errors import FormulaError, require, too_new
+from bqreg.design import Floats, Ints
+from bqreg.errors import require, too_new
 from bqreg.formula.bases.smooth_basis import SmoothBasis
 from bqreg.formula.bases.table import BASES
 
@@ -41,14 +41,30 @@ class Curve:
         raw, columns = self.mixing.shape
         require(self.unpenalised in self.functions.degrees and self.lower < self.upper, "a smooth's range")
         require(
-            raw == 1 + self.unpenalised + self.k <= 2 * columns + 4 and len(self.knots) <= raw + 4, "a basis"
+            raw == 1 + self.unpenalised + self.k <= 2 * columns + 4 and len(self.knots) <= raw + 6, "a basis"
         )
+
+    @property
+    def margins(self) -> tuple["Curve"]:
+        """Itself, as a surface has a curve for each variable."""
+        return (self,)
+
+    def position(self, x: Floats) -> Floats:
+        """u, from x (n,) or (n, 1). A cyclic curve wraps it into [0, 1]."""
+        u = (x.ravel() - self.lower) / (self.upper - self.lower)
+        return u % 1 if self.functions.is_cyclic else u
+
+    def banded(self, x: Floats) -> tuple[Ints, Floats, Floats] | None:
+        """The `first`, `values` and `mixing` of a `Band`, for x in the range, if the basis has them."""
+        if (banded := self.functions.banded(self.position(x), self.knots)) is None:
+            return None
+        return banded[0][None], banded[1][None], banded[2] @ self.mixing
 
     def columns(self, x: Floats) -> Floats:
         """Evaluate the basis, along straight lines past the range."""
         columns = np.empty((len(x), self.mixing.shape[1]))
         for start in range(0, len(x), _CHUNK):
-            u = (x[start : start + _CHUNK] - self.lower) / (self.upper - self.lower)
+            u = self.position(x[start : start + _CHUNK])
             inside = np.clip(u, 0, 1)
             raw = self.raw(inside)
             outside = np.flatnonzero(u != inside)
@@ -70,18 +86,24 @@ class Curve:
         return np.hstack([polynomial, self.functions.end_slopes(u, self.knots)])
 
 
-def learn_curve(distinct: Floats, counts: Floats, name: str, k: int, unpenalised: int) -> Curve:
+def learn_curve(
+    distinct: Floats,
+    counts: Floats,
+    name: str,
+    k: int,
+    unpenalised: int,
+    period: tuple[float, float] | None = None,
+) -> Curve:
     """Build the basis `name` for the sorted `distinct` values of a covariate, which occur `counts` times."""
-    basis, lower, upper = BASES[name](k, unpenalised), float(distinct[0]), float(distinct[-1])
-    if basis.inequalities() is not None:
-        raise FormulaError(f"The basis {name!r} has inequality constraints, which no sampler keeps.")
+    basis, (lower, upper) = BASES[name](k, unpenalised), period or (float(distinct[0]), float(distinct[-1]))
     u, share, fixed = (distinct - lower) / (upper - lower), counts / counts.sum(), unpenalised + 1
     # Independent coefficients on these columns are independent values of the penalised contrasts.
-    penalised = np.linalg.pinv(np.vstack(basis.penalties()))
-    splits = tuple(np.cumsum([len(penalty) for penalty in basis.penalties()])[:-1].tolist())
+    penalties = basis.penalties_on(knots := basis.place_knots(u))
+    penalised = np.linalg.pinv(np.vstack(penalties))
+    splits = tuple(np.cumsum([len(penalty) for penalty in penalties])[:-1].tolist())
     start = np.zeros((fixed + k, fixed + penalised.shape[1]))
     start[:fixed, :fixed], start[fixed:, fixed:] = np.eye(fixed), penalised
-    curve = Curve(name, k, lower, upper, unpenalised, basis.place_knots(u), start, splits)
+    curve = Curve(name, k, lower, upper, unpenalised, knots, start, splits)
 
     # The triangle R of the weighted columns has their inner products, without squaring their condition.
     triangle: Any = np.empty((0, start.shape[1]))

@@ -16,7 +16,9 @@ class SmoothBasis(abc.ABC):
     least_k: ClassVar[int] = 1
     degrees: ClassVar[range] = range(1, 2)  # what `unpenalised` may be; with a choice, degree= makes it
     is_evenly_spaced: ClassVar[bool] = True
+    is_cyclic: ClassVar[bool] = False
     has_decaying_variances: ClassVar[bool] = False
+    shape: ClassVar[str] = ""  # that its `inequalities` keep; `shape=` then chooses it, and `basis=` does not
 
     k: int
     unpenalised: int
@@ -49,6 +51,13 @@ class SmoothBasis(abc.ABC):
         """Matrices (·, k) of the coefficients' contrasts to shrink, each with its own variance."""
         return [np.eye(self.k)]
 
-    def inequalities(self) -> Floats | None:
-        """A matrix A (·, k) with A @ coefficients ≥ 0, if the basis has a shape to keep."""
+    def penalties_on(self, knots: Floats) -> list[Floats]:
+        """`penalties`, for a basis in which they depend on the knots."""
+        return self.penalties()
+
+    def inequalities(self, knots: Floats) -> Floats | None:
+        """A matrix A with A @ coefficients ≥ 0, for those of the constant, the powers and the functions.
+
+        Its rows are in order along u, so that a sum of neighbours is a contrast over a longer stretch.
+        """
         return None

@@ -84,9 +84,7 @@ SURVIVAL_ADVICE = (
 )
 # What to write in place of functions that bqreg lacks.
 INSTEAD = {
-    **dict.fromkeys(
-        ("te", "ti", "t2"), "Tensor smooths are not offered. For a surface, write ns(x, df=3)*ns(z, df=3)."
-    ),
+    "t2": "For a surface, write te(x, z).",
     "Surv": SURVIVAL_ADVICE,
     "ordered": "For the columns that R gives an ordered factor, write C(x, contr.poly).",
     "as.character": "For categories, write factor(x).",

@@ -14,7 +14,8 @@ from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.parsing.source import error_at
 from bqreg.formula.parsing.syntax import Node
 
-SPECIAL_TERMS = ("s", "si", "local", "offset", "shared")
+SMOOTHS = ("s", "te", "ti")
+SPECIAL_TERMS = (*SMOOTHS, "si", "local", "offset", "shared")
 SPECIAL_RESPONSES = ("cbind", "censored", "binary", "count")
 MAX_TERMS = 20_000
 _MAX_PRODUCTS = 60_000
@@ -192,7 +193,7 @@ class Expander:
                 raise self.error(node, "shared() goes around a whole term, as in shared(x:g).")
             if term.special:
                 hint = f" For one curve per category, use {term.special}(..., by=g)." * (
-                    term.special[0] == "s"
+                    term.special in (*SMOOTHS, "si")
                 )
                 raise self.error(node, f"{term.name} cannot be part of an interaction.{hint}")
         return terms

@@ -10,6 +10,7 @@ from bqreg.design import Design, SmoothTerm, Terms
 from bqreg.errors import FormulaError, require
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.terms import groups, responses, smooths
+from bqreg.formula.terms.indices import index, local_term
 from bqreg.formula.terms.layout import Layout, Membership
 from bqreg.formula.terms.linear import Coded
 
@@ -20,31 +21,29 @@ def assemble(
     """Evaluate a layout on the rows of a scope. The training rows have no `terms` yet, and name them."""
     fields: dict[str, Any] = responses.outcome(scope, layout.response) if response and layout.response else {}
     coded = Coded(scope, layout.linear)
-    calls = [(special.shared, smooths.smooths(scope, layout, special)) for special in layout.calls("s")]
+    calls = [(special.shared, smooths.pieces(scope, layout, special)) for special in layout.smooths]
     widths = collections.Counter({term.name: w for term, w in zip(layout.linear, coded.widths, strict=True)})
-    widths.update({smooth.name: smooth.width for _, curves in calls for smooth, _, _ in curves})
+    widths.update({piece.smooth.name: piece.smooth.width for _, pieces in calls for piece in pieces})
     require(terms is None or widths.total() == len(terms.columns), "the design's columns")
     _check_size(len(scope.rows), widths, scope.learning)
 
     X, start = np.zeros((len(scope.rows), widths.total())), sum(coded.widths)
     coded.fill(X[:, :start])
     penalised = []
-    for shared, curves in calls:
-        if scope.learning and (band := smooths.band(curves, start)):
+    for shared, pieces in calls:
+        if scope.learning and (band := smooths.band(pieces, start)):
             scope.bands.append(band)
-        for smooth, rows, x in curves:
-            stop, curve = start + smooth.width, smooth.curve
-            X[rows, start:stop] = smooth.columns(x, scope.notes)
-            free, decay = curve.unpenalised - smooth.without_line, curve.functions.has_decaying_variances
-            penalised.append(SmoothTerm(smooth.name, start, stop, free, decay, shared, curve.splits))
-            start = stop
+        for smooth, rows, x, multiplier in pieces:
+            penalised.append(smooth.term(start, shared))
+            X[rows, start : start + smooth.width] = smooth.columns(x, scope.notes) * multiplier[:, None]
+            start += smooth.width
 
     groupings = () if membership == "none" else layout.groupings
     fields["groups"] = tuple(rows for own in groupings for rows in groups.group_rows(scope, own, membership))
-    indices = [smooths.index(scope, special) for special in layout.calls("si")]
+    indices = [index(scope, special) for special in layout.calls("si")]
     local = None
     for special in layout.calls("local"):
-        local, fields["local"] = smooths.local(scope, special)
+        local, fields["local"] = local_term(scope, special)
     if offsets := layout.calls("offset"):
         fields["offset"] = np.sum([scope.numbers(special.arguments[0]) for special in offsets], axis=0)
     left: Any = layout.response

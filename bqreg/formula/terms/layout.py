@@ -9,12 +9,11 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.design import Shared
-from bqreg.errors import BqregError, FormulaError, names_in, suggest
-from bqreg.formula.bases.table import BASES
+from bqreg.errors import BqregError, FormulaError, suggest
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import names
 from bqreg.formula.parsing import syntax
-from bqreg.formula.parsing.expansion import SPECIAL_RESPONSES, Bar, Expander, Term, leaf, walk
+from bqreg.formula.parsing.expansion import SMOOTHS, SPECIAL_RESPONSES, Bar, Expander, Term, leaf, walk
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.parsing.source import error_at
 from bqreg.formula.parsing.syntax import Node
@@ -22,7 +21,9 @@ from bqreg.formula.parsing.syntax import Node
 # For each special function: the fewest and most columns it takes, and its options in order.
 # A response that is not listed takes one column.
 _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
-    "s": (1, 1, ("k", "basis", "by", "degree")),
+    "s": (1, 3, ("k", "basis", "by", "degree", "shape", "period", "bs")),
+    "te": (2, 3, ("k", "basis", "by", "shape", "period", "bs")),
+    "ti": (1, 3, ("k", "basis", "by", "shape", "period", "bs")),
     "si": (2, None, ("by", "k")),
     "local": (1, 1, ("at", "degree", "bandwidth", "kernel")),
     "offset": (1, 1, ()),
@@ -52,8 +53,14 @@ class Special:
         return f"{self.function}({', '.join(argument.text for argument in self.arguments)})"
 
     @property
+    def key(self) -> tuple[str, frozenset[Expression], Expression | None]:
+        """What two spellings of one term have in common."""
+        is_whole = self.function == "te" or (self.function == "ti" and len(self.arguments) == 1)
+        return "s" if is_whole else self.function, frozenset(self.arguments), self.by
+
+    @property
     def by(self) -> Expression | None:
-        """The categories that each get a curve."""
+        """The categories that each get a curve, or the number that multiplies it."""
         return self.options.get("by")
 
     def expressions(self) -> list[Expression]:
@@ -88,6 +95,11 @@ class Layout:
     def calls(self, function: str) -> list[Special]:
         """The special terms of one kind."""
         return [special for special in self.specials if special.function == function]
+
+    @property
+    def smooths(self) -> list[Special]:
+        """The terms `s()`, `te()` and `ti()`."""
+        return [special for special in self.specials if special.function in SMOOTHS]
 
     @property
     def limits(self) -> set[Expression]:
@@ -190,8 +202,10 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
         options, arguments = dict(zip(keys, arguments[1:], strict=False)), arguments[:1]
     if not fewest <= len(arguments) <= (len(arguments) if most is None else most):
         wanted = {0: "one sum of terms", 1: "one column", 2: "at least two columns"}[fewest]
+        wanted = f"{'one to' if fewest == 1 else 'two or'} three columns" if function in SMOOTHS else wanted
         hint = {
-            "s": " For a surface, write ns(x1, df=3)*ns(x2, df=3); for one index, use si(x1, x2).",
+            "s": " For one index of many, use si().",
+            "te": " For one column, use s(x).",
             "si": " For one column, use s(x).",
             "cbind": " For one response, leave cbind() out.",
             "shared": " Join terms with '+'.",
@@ -203,11 +217,7 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
         if key in options:
             raise error_at(formula, call.start, f"{function}() is given {key}= twice.")
         if key not in keys:
-            hint = (
-                f" Did you mean 'basis'? It is one of {names_in(BASES)}."
-                if (function, key) == ("s", "bs")
-                else suggest(key, keys)
-            )
+            hint = suggest(key, keys)
             hint += f" Its options are {', '.join(keys)}." if keys else ""
             raise error_at(formula, call.start, f"{function}() has no option {key!r}.{hint}")
         options[key] = call.part(keyword.value)
@@ -216,6 +226,8 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
         quoted = options[key].tree if key in options else None
         if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
             options[key] = Expression.of_column(quoted.value, call.start)
+    if function in SMOOTHS and any(isinstance(argument.tree, ast.Constant) for argument in arguments):
+        raise error_at(formula, call.start, f"{function}() takes columns. Give options by name, as in k=10.")
     if len(set(arguments)) < len(arguments):
         raise error_at(formula, call.start, f"{call.name} is given the same column twice.")
     return Special(function, call, tuple(arguments), options, shared)
@@ -266,7 +278,12 @@ def _dot(
     for node in walk(right):
         if node.kind == "bar":
             taken += [leaf(formula, n) for n in walk(node.children[1]) if n.kind in ("name", "code")]
-        elif node.kind == "code" and (call := leaf(formula, node)).function in ("s", "si", "local", "offset"):
+        elif node.kind == "code" and (call := leaf(formula, node)).function in (
+            *SMOOTHS,
+            "si",
+            "local",
+            "offset",
+        ):
             taken += _special(formula, call).arguments
         elif node.kind == "shared":
             taken += [leaf(formula, inner) for inner in _main_effects(node.children[0])]
@@ -292,7 +309,7 @@ def _check(formula: str, layout: Layout) -> None:
             raise error_at(formula, expression.start, message)
     seen = set()
     for special in layout.specials:
-        start, key = special.source.start, (special.name, special.by)
+        start, key = special.source.start, special.key
         if key in seen:
             raise error_at(formula, start, f"The term {special.name} is given twice.")
         seen.add(key)

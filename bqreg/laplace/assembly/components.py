@@ -1,5 +1,6 @@
 """The variance components of smooths and group effects."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,16 +52,28 @@ def variance_components(
         components.extend(new)
         return Block(term, level_map, range(len(components) - len(new), len(components)), free)
 
-    smooths, groups, p = [], [], len(maps.columns)
-    for smooth, smooth_prior in zip(terms.smooths, priors.smooths, strict=True):
-        level_map, kind = maps.columns[smooth.start], DECAYING if smooth.decay else INDEPENDENT
-        penalties = np.split(starts[None, smooth.start + smooth.unpenalised : smooth.stop], smooth.splits, 1)
+    smooths, groups, p = list[Block](), [], len(maps.columns)
+    for pool in _pools(terms):
+        first, prior = terms.smooths[pool[0]], priors.smooths[pool[0]]
+        level_map, kind = maps.columns[first.start], DECAYING if first.decay else INDEPENDENT
+        members = [terms.smooths[t] for t in pool]
+        if any(
+            maps.columns[own.start].matrix.tolist() != level_map.matrix.tolist() for own in members
+        ) or any(priors.smooths[t] != prior for t in pool):
+            raise BqregError(
+                f"The departures {first.pool} share their variances, so they need one prior and one "
+                f"constraint."
+            )
+        penalised = np.array([starts[own.start + own.unpenalised : own.stop] for own in members])
         new = [
-            half_t(kind, own + j, smooth_prior, level_map, j)
-            for own in penalties
+            half_t(kind, own + j, prior, level_map, j)
+            for own in np.split(penalised, first.splits, 1)
             for j in range(level_map.size)
         ]
-        smooths.append(block(smooth, level_map, new, slice(starts[smooth.start], starts[smooth.stop])))
+        pooled = block(first, level_map, new, slice(0))
+        smooths += [
+            replace(pooled, term=own, free=slice(starts[own.start], starts[own.stop])) for own in members
+        ]
     for t, (term, prior, level_map) in enumerate(zip(terms.groups, priors.groups, maps.groups, strict=True)):
         q = len(term.columns)
         positions = np.arange(starts[p + t], starts[p + t + 1]).reshape(level_map.size, -1, q)
@@ -75,6 +88,12 @@ def variance_components(
         new = [replace(component, weights=units.group_weights[t]) for component in new]
         groups.append(block(term, level_map, new, slice(starts[p + t], starts[p + t + 1])))
     return tuple(components), tuple(smooths), tuple(groups)
+
+
+def _pools(terms: Terms) -> list[list[int]]:
+    """The smooths that have the same variances, which are neighbours."""
+    positions = itertools.groupby(range(len(terms.smooths)), lambda t: terms.smooths[t].pool or t)
+    return [list(own) for _, own in positions]
 
 
 def _wishart(term: GroupTerm, prior: Any, positions: Ints, to_working: Floats, spread: float) -> Component:

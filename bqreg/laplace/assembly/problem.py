@@ -124,6 +124,11 @@ def assemble(
     terms, tau = design.terms, spec.tau
     if not terms.columns and not terms.groups:
         raise BqregError("The formula has no terms to estimate. For the quantiles alone, use y ~ 1.")
+    if len(tau) > 1 and " and " in terms.bend:
+        raise BqregError(
+            "Quantiles that must not cross can keep a convex smooth or a concave one, but not both. Put one "
+            "of them inside shared(), or fit one level at a time."
+        )
     signs = None
     if response is None:
         signs = 2 * design.outcome - 1 if terms.response_kind == "binary" else None

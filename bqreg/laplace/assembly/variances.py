@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats, Ints, SmoothTerm
 from bqreg.laplace.assembly.components import Block
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.shrinkage import hyper_draws
@@ -50,9 +50,11 @@ def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str,
 def _of_smooth(assembly: Assembly, block: Block, hyper: Floats, levels: Ints) -> dict[str, Floats]:
     where, squares = assembly.problem.hyper_slices(), block.level_map.matrix[levels].T ** 2
     by_penalty = np.reshape([where[c].start for c in block.components], (-1, block.level_map.size))
-    draws = {}
+    term, draws = block.term, {}
+    assert isinstance(term, SmoothTerm)
     for number, first in enumerate(by_penalty, 1):
-        name = block.term.name + f", penalty {number}" * (len(by_penalty) > 1)
+        label = term.penalties[number - 1] if len(term.penalties) == len(by_penalty) else f"penalty {number}"
+        name = (term.pool or term.name) + f", {label}" * (len(by_penalty) > 1)
         draws[f"sd({name})"] = assembly.units.scale * np.sqrt(np.exp(2 * hyper[..., first]) @ squares)
         if assembly.problem.components[block.components[0]].kind == DECAYING:
             shares = squares / np.maximum(squares.sum(axis=0), 1e-300)

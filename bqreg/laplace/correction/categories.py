@@ -7,18 +7,21 @@ category's residuals.
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.correction.scores import all_columns
 
-# Past its outermost rows, a category's quantile moves on by the mean absolute residual for each further row.
-_ROWS_BEYOND = 3.0
+# Past its outermost rows, a quantile moves by this many mean absolute errors for each sd of the score, about
+# as it would under exponential tails.
+_TAIL_SLOPE, _SDS_BEYOND = 1.5, 4.0
+_OUTLYING = 20.0  # typical errors
+_LEAST_DF = 3
 _AT_ONCE = 64  # categories
 
 
-def follow(assembly: Assembly, draws: Floats, mean: Floats, residuals: Floats) -> None:
+def follow(assembly: Assembly, draws: Floats, mean: Floats, residuals: Floats, clusters: Ints | None) -> None:
     """Change the sandwich's `draws` (S, M) in place, given their `mean` and the `residuals` (K, n) there."""
     problem, design = assembly.problem, assembly.design
     for t, (term, rows) in enumerate(zip(design.terms.groups, design.groups, strict=True)):
@@ -33,7 +36,9 @@ def follow(assembly: Assembly, draws: Floats, mean: Floats, residuals: Floats) -
                 (weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes))))
             )
             forms = sparse.csr_array(shares @ all_columns(problem, k)) @ problem.level_map(k)
-            quantiles = _Quantiles(codes, residuals[k], weights, weights**2 / assembly.copies, tau)
+            independent = tau * (1 - tau) * np.bincount(codes, weights**2 / assembly.copies)
+            sd = _score_sd(codes, weights * (tau - (residuals[k] < 0)), independent, clusters)
+            quantiles = _Quantiles(codes, residuals[k], weights, assembly.copies, tau, sd)
             effects = draws[:, first : first + count]
             for start in range(0, count, _AT_ONCE):
                 own = np.arange(start, min(start + _AT_ONCE, count))
@@ -50,33 +55,52 @@ def _deviations(forms: sparse.csr_array, draws: Floats, mean: Floats) -> Floats:
     return forms[:, used] @ (draws[:, used] - mean[used]).T
 
 
-class _Quantiles:
-    """The quantile functions of all categories' residuals, laid end to end along one axis of weight."""
+def _score_sd(codes: Ints, score: Floats, independent: Floats, clusters: Ints | None) -> Floats:
+    """The sd of each category's total score: the root of its `independent` variance, plus what clusters add."""
+    if clusters is None:
+        return np.sqrt(independent)
+    cells, within = np.unique(np.column_stack([codes, clusters]), axis=0, return_inverse=True)
+    count, sums = np.bincount(cells[:, 0]), np.bincount(within.ravel(), score)
+    measured = np.bincount(cells[:, 0], sums**2) * count / np.maximum(count - 1, 1)
+    # A few clusters measure that addition poorly, as for Student's t.
+    widening = stdtrit(np.maximum(count - 1, _LEAST_DF), 0.975) / ndtri(0.975)
+    return np.sqrt(independent + np.maximum(measured - independent, 0) * widening**2)
 
-    def __init__(self, codes: Ints, residual: Floats, weights: Floats, squares: Floats, tau: float) -> None:
-        order, totals = np.lexsort((residual, codes)), np.bincount(codes, weights)
-        self._sd, each = (
-            np.sqrt(tau * (1 - tau) * np.bincount(codes, squares)),
-            np.bincount(codes, squares) / totals,
+
+def _spreads(codes: Ints, residual: Floats) -> Floats:
+    """Each category's mean absolute error, with one row's worth of the typical category's."""
+    spare, sizes = np.bincount(codes) - 1, np.abs(residual)
+    typical = np.median((np.bincount(codes, sizes) / np.maximum(spare, 1))[spare > 0]) if spare.any() else 1.0
+    return (np.bincount(codes, np.minimum(sizes, _OUTLYING * typical)) + typical) / (spare + 1)
+
+
+class _Quantiles:
+    """The quantile functions of all categories' residuals, laid end to end along one axis of weight.
+
+    A row of several `copies` is a flat step. `sd` is that of each category's score, on the same axis.
+    """
+
+    def __init__(
+        self, codes: Ints, residual: Floats, weights: Floats, copies: Floats, tau: float, sd: Floats
+    ) -> None:
+        order, totals, last = (
+            np.lexsort((residual, codes)),
+            np.bincount(codes, weights),
+            np.cumsum(np.bincount(codes)),
         )
-        margin, reach = _ROWS_BEYOND * each, _ROWS_BEYOND * np.average(np.abs(residual), weights=weights)
-        self._ends = np.cumsum(totals + 2 * margin + 1)
+        margin, reach = _SDS_BEYOND * sd, _SDS_BEYOND * _TAIL_SLOPE * _spreads(codes, residual)
+        self._sd, self._ends = sd, np.cumsum(totals + 2 * margin + 1)
         self._starts = self._ends - totals - 2 * margin
         self._centres = self._starts + margin + tau * totals
-        last = np.cumsum(np.bincount(codes))
-        shift = self._starts + margin - (np.cumsum(totals) - totals)
-        places = [
-            np.cumsum(weights[order]) - weights[order] / 2 + shift[codes[order]],
-            self._starts,
-            self._ends,
-        ]
-        values = [
+        residual, weights, half = (
             residual[order],
-            residual[order[last - np.bincount(codes)]] - reach,
-            residual[order[last - 1]] + reach,
-        ]
-        along = np.argsort(np.concatenate(places))
-        self._places, self._values = np.concatenate(places)[along], np.concatenate(values)[along]
+            weights[order],
+            (weights / np.maximum(copies, 1))[order] / 2,
+        )
+        reached = np.cumsum(weights) + (self._starts + margin - (np.cumsum(totals) - totals))[codes[order]]
+        places = np.concatenate([reached - weights + half, reached - half, self._starts, self._ends])
+        values = [residual, residual, residual[last - np.bincount(codes)] - reach, residual[last - 1] + reach]
+        self._places, self._values = np.sort(places), np.concatenate(values)[np.argsort(places)]
 
     def change(self, categories: Ints, deviations: Floats) -> Floats:
         """What to add to the sandwich's `deviations` (categories, S), whose ranks pick the quantiles."""

@@ -69,7 +69,8 @@ class Correction:
         return self._prior_matrix(1)
 
     @functools.cached_property
-    def _precision(self) -> sparse.csr_array:
+    def precision(self) -> sparse.csr_array:
+        """H + P."""
         return self.curvature + self.prior_precision
 
     def _prior_matrix(self, power: int) -> sparse.csr_array:
@@ -106,7 +107,7 @@ class Correction:
         if not problem.is_linear or self.assembly.regularised or problem.n_free > _DENSE_PARAMETERS:
             return []
         columns, centres = self.assembly.columns, []
-        precision = self._precision.toarray() if self.root is None else np.empty(0)
+        precision = self.precision.toarray() if self.root is None else np.empty(0)
         for part in self._parts:
             block, levels = np.ix_(part.free, part.free), part.levels
             root = self.root[block] if self.root is not None else inverse_factor(precision[block])
@@ -123,7 +124,7 @@ class Correction:
         if blocks:
             wanted = np.concatenate([np.r_[block.free] for block in blocks])
             shares = np.zeros(self.problem.n_free)
-            shares[wanted] = sandwich.effective_df(self._precision, self.curvature, wanted)
+            shares[wanted] = sandwich.effective_df(self.precision, self.curvature, wanted)
             for block in blocks:
                 use = np.abs(block.level_map.matrix)
                 by_set = shares[block.free].reshape(-1, block.level_map.size).sum(axis=0)
@@ -157,17 +158,17 @@ class Correction:
                 return
         self._sandwich(middle, widening, run)
         if not self.problem.is_linear and self.problem.signs is None:
-            terms = LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, self._precision)
+            terms = LinearTerms.of(self.assembly, self.mean, self.scale, self._spread, self.precision)
             if terms is not None:
                 self.is_off_centre = terms.follow(flat, self.mean, middle, widening, run.branch(0))
         if self.assembly.n_fixed_effects:
-            categories.follow(self.assembly, flat, self.mean, self.residuals)
+            categories.follow(self.assembly, flat, self.mean, self.residuals, clusters)
             self.is_off_centre = True
 
     def _sandwich(self, middle: sparse.csr_array, widening: Floats, run: Run) -> None:
         flat = self.draws.flat
         if self.root is None:
-            sandwich.correct_sparse(flat, self._precision, middle, run)
+            sandwich.correct_sparse(flat, self.precision, middle, run)
         else:
             sandwich.correct_dense(flat, self.root, middle.toarray())
         if (widening > 1).any():
@@ -214,7 +215,7 @@ class Correction:
     def covariance(self) -> Floats:
         """S, the covariance of the raw posterior."""
         if self.root is None:
-            return np.linalg.inv(self._precision.toarray())
+            return np.linalg.inv(self.precision.toarray())
         return self.root @ self.root.T
 
     def _widening(self, clusters: Ints | None) -> Floats:
@@ -230,6 +231,11 @@ class Correction:
     def observations(self) -> Floats:
         """How many independent observations each of the design's rows stands for."""
         return self.assembly.copies
+
+    @property
+    def observed_scores(self) -> Floats:
+        """The score (K, n) of each of the design's rows."""
+        return self.row_scores.score
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """`values` for each of the design's rows, as values for each of the problem's."""

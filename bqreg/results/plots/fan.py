@@ -1,6 +1,7 @@
 """The plot of fitted quantiles along one covariate, over the data."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,32 +13,47 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.formula import Frame
 from bqreg.results.plots import style
-from bqreg.results.prediction.bands import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 200
 _FEW_VALUES = 20
+_FEW_SLICES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """What a fan shows: the `outcomes` of the rows fitted, named `label`, and curves at the levels `tau`.
+
+    `at` takes rows, whether they stand for the population, and `alpha`. It returns (K, rows, 3) of the
+    estimate and its bounds, or of the estimate alone. Without `tau` there is one curve, which is no quantile.
+    """
+
+    label: str
+    outcomes: Floats
+    tau: Floats | None
+    at: Callable[[pd.DataFrame, bool, float | None], Floats]
 
 
 def plot(
     frame: Frame,
-    tau: Floats,
-    predict: Callable[..., Prediction],
+    curves: Curves,
     x: str | None,
     at: Any,
+    by: str | None,
     alpha: float | None,
-    ax: "Axes | None",
-) -> "Axes":
-    """Draw the figure of `QuantileResult.plot_quantiles`, from a result's rows and its `get_prediction`."""
-    recipe, terms = frame.recipe, frame.design.terms
-    data = frame.data.iloc[frame.design.rows]
+    centiles: bool,
+    ax: Any,
+) -> Any:
+    """Draw the figure of `QuantileResult.plot_quantiles`."""
+    recipe, data = frame.recipe, frame.data.iloc[frame.design.rows]
     covariates = [name for name in recipe.variables if name not in recipe.group_variables]
     if not covariates:
         raise BqregError("The model has no covariate to plot its quantiles against.")
     if x is None:
-        x = next((name for name in covariates if _ordered(data[name])), covariates[0])
+        others = [name for name in covariates if name != by] or covariates
+        x = next((name for name in others if _ordered(data[name])), others[0])
     checks.choice("x", x, covariates)
     at = {} if at is None else at
     if not isinstance(at, Mapping) or not all(
@@ -46,45 +62,75 @@ def plot(
         raise BqregError(f"at must be a dict from column name to one value, not {at!r}.")
     for name in at:
         checks.choice("Each key of at", name, [name for name in recipe.variables if name != x])
+    slices: list[dict[str, Any]] = [{}]
+    if by is not None:
+        checks.choice("by", by, [name for name in recipe.variables if name != x and name not in at])
+        slices = [{by: value} for value in _slices(data[by], by in recipe.group_variables)]
+    ax, panels = style.one_each(ax, len(slices), "Choose values with at= instead of by=.")
+    for panel, own in zip(panels, slices, strict=True):
+        _draw(panel, frame, curves, x, own | dict(at), by, alpha)
+    if len(panels) > 1:
+        limits = np.array([panel.get_ylim() for panel in panels])
+        for panel in panels:
+            panel.set_ylim(limits.min(), limits.max())
+    for number, panel in enumerate(panels if curves.tau is not None else ()):
+        if centiles and curves.tau is not None:
+            ends = [np.array(line.get_data(orig=False))[:, -1] for line in panel.lines[-len(curves.tau) :]]
+            style.centile_labels(panel, ends[0][0], np.array(ends)[:, 1], curves.tau)
+        elif number:
+            style.drop_legend(panel)
+    return ax
+
+
+def _slices(column: pd.Series, is_group: bool) -> pd.Series:
+    """Every category, or for a number with many values, one from the middle of each third of the rows."""
+    values = column.drop_duplicates().sort_values()
+    if is_group or not _ordered(column) or len(values) <= _FEW_SLICES:
+        return values
+    return column.sort_values().iloc[len(column) * np.array([1, 3, 5]) // 6].drop_duplicates()
+
+
+def _draw(
+    ax: "Axes", frame: Frame, curves: Curves, x: str, at: dict[str, Any], by: str | None, alpha: float | None
+) -> None:
+    recipe, data = frame.recipe, frame.data.iloc[frame.design.rows]
     named = [name for name in recipe.group_variables if name in at]
     if named and len(named) < len(recipe.group_variables):
         raise BqregError(f"at must name a group for all of {list(recipe.group_variables)}, or for none.")
-
     shown = np.ones(len(data), dtype=bool)
     for name, value in at.items():
         if name in named or not _ordered(data[name]):
             shown &= (data[name] == value).to_numpy(dtype=bool)
+        elif name == by:
+            nearest = np.min([abs(data[name] - other) for other in _slices(data[name], False)], axis=0)
+            shown &= abs(data[name] - value).to_numpy() == nearest
     basis = data[shown] if shown.any() else data
-    grid = _grid(basis[x])
-    rows = pd.DataFrame(
-        {x: grid} | {name: _typical(basis[name]) for name in covariates if name != x} | dict(at)
+    grid, others = (
+        _grid(basis[x]),
+        [n for n in recipe.variables if n != x and n not in recipe.group_variables],
     )
-    prediction = predict(rows, population=not named)
-    table = (
-        prediction.predicted_mean.to_numpy().T
-        if alpha is None
-        else prediction.summary_frame(alpha).to_numpy()
-    )
-    curves = table.reshape(len(tau), len(grid), -1)
+    rows = pd.DataFrame({x: grid} | at | {name: _typical(basis[name]) for name in others if name not in at})
+    values = curves.at(rows, not named, alpha)
 
-    ax = style.axes(ax)
-    observed, y = data[x][shown], frame.design.outcome[shown]
-    if _ordered(data[x]):
+    observed, y, is_joined = data[x][shown], curves.outcomes[shown], _ordered(data[x])
+    if is_joined:
         style.scatter(ax, observed.to_numpy(), y)
-        style.level_curves(ax, grid.to_numpy(), curves, tau)
     else:
         spread = 0.3 * (np.arange(len(y)) * 0.618 % 1 - 0.5)
         style.scatter(ax, pd.Index(grid).get_indexer(observed) + spread, y)
-        style.level_curves(ax, np.arange(len(grid)), curves, tau, joined=False)
         ax.set_xlim(-0.5, len(grid) - 0.5)
         ax.set_xticks(range(len(grid)), [style.text(value) for value in grid])
+    style.level_curves(
+        ax, grid.to_numpy() if is_joined else np.arange(len(grid)), values, curves.tau, is_joined
+    )
     held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:]]
-    if terms.groups and not named:
-        held.insert(0, "group effects of zero")
-    style.label(ax, x, terms.response[0])
+    if frame.design.terms.groups and not named:
+        held.insert(by is not None, "group effects of zero")
+    style.label(ax, x, curves.label)
     if held:
-        ax.set_title(style.text("at " + ", ".join(held[:4]) + ", ..." * (len(held) > 4)), fontsize="medium")
-    return ax
+        most = 4 if by is None else 1
+        title = "at " + ", ".join(held[:most]) + ", ..." * (len(held) > most)
+        ax.set_title(style.text(title), fontsize="medium")
 
 
 def _ordered(column: pd.Series) -> bool:

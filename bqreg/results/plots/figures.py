@@ -17,8 +17,8 @@ from bqreg.results.tables.parameters import Parameters, bounds
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_PANELS = 36
-_MAX_NAMED_GROUPS = 40
+_MAX_NAMED_GROUPS = 100
+_NAME_INCHES, _LEAST_NAME_INCHES = 0.16, 0.09  # of height for each
 _MARKERS = "osD^vPX"
 
 
@@ -28,11 +28,7 @@ def coefficients(draws: Mapping[str, tuple[Floats, Floats]], tau: Floats, alpha:
     if not draws:
         raise BqregError("There is no coefficient to plot.")
     if ax is None and len(draws) > 1:
-        if len(draws) > _MAX_PANELS:
-            raise BqregError(
-                f"{len(draws)} panels are too many for one figure: name up to {_MAX_PANELS} terms."
-            )
-        ax = style.panels(len(draws))
+        ax = style.one_each(None, len(draws), "Name fewer terms.")[0]
     together = not np.iterable(ax)
     panels = [style.axes(ax)] * len(draws) if together else [style.axes(panel) for panel in np.ravel(ax)]
     if len(panels) < len(draws):
@@ -78,17 +74,25 @@ def smooth(x: pd.Index, curves: Floats, tau: Floats, name: str, ax: "Axes | None
     return ax
 
 
+def height_for(groups: int) -> float:
+    """The height in inches of a figure with room to name these groups, unless they are too many."""
+    return max(4.8, _NAME_INCHES * groups * (groups <= _MAX_NAMED_GROUPS))
+
+
 def group_effects(table: Floats, labels: Sequence[Any], factor: str, title: str, ax: "Axes | None") -> "Axes":
     """Draw `table` (G, 3) of mean, lower and upper bound, one group above another."""
-    named = len(table) <= _MAX_NAMED_GROUPS
-    ax = style.axes(ax, figsize=(6.4, max(4.8, 0.19 * len(table) * named)))
+    ax = style.axes(ax, figsize=(6.4, height_for(len(table))))
+    named = len(table) * _LEAST_NAME_INCHES <= ax.bbox.height / ax.figure.dpi
     order = np.argsort(table[:, 0], kind="stable")
     rank = np.arange(1, len(table) + 1)
     ax.hlines(rank, *table[order, 1:].T, color=style.PALETTE[5], linewidth=1.5 if named else 0.6)
     ax.plot(table[order, 0], rank, "o", color=style.PALETTE[0], markersize=4 if named else 2)
     ax.axvline(0, color=style.GREY, linewidth=0.8, linestyle=":")
     if named:
-        ax.set_yticks(rank, [style.text(labels[i]) for i in order], fontsize="small")
+        ax.set_yticks(
+            rank, [style.text(labels[i]) for i in order], fontsize="small" if len(table) < 30 else "x-small"
+        )
+        ax.set_ylim(0, len(table) + 1)
     style.label(ax, title, factor if named else f"{factor}, by rank")
     return ax
 

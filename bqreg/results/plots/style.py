@@ -18,6 +18,8 @@ BAND_OPACITY = 0.2
 LEVEL = "quantile level τ"
 
 _MAX_LEGEND = 9
+_MAX_PANELS = 36
+_ENDINGS = {"1": "st", "2": "nd", "3": "rd"}
 
 
 def axes(ax: "Axes | None", **options: Any) -> "Axes":
@@ -65,27 +67,71 @@ def scatter(ax: "Axes", x: Any, y: Any) -> None:
     ax.scatter(x, y, s=size, color=GREY, alpha=opacity, linewidths=0, rasterized=len(x) > 2000)
 
 
-def level_curves(ax: "Axes", x: Any, curves: Floats, tau: Floats, joined: bool = True) -> None:
-    """Draw each level's curve, from (K, points, 3) of mean, lower and upper bound, or of the mean alone."""
-    listed = np.linspace(0, len(tau) - 1, min(len(tau), _MAX_LEGEND)).round()
-    opacity = BAND_OPACITY * min(1.0, 5 / len(tau))
+def level_curves(ax: "Axes", x: Any, curves: Floats, tau: Floats | None, joined: bool = True) -> None:
+    """Draw each level's curve, from (K, points, 3) of mean, lower and upper bound, or of the mean alone.
+
+    Without `tau` there is no legend.
+    """
+    listed = np.linspace(0, len(curves) - 1, min(len(curves), _MAX_LEGEND)).round()
+    opacity = BAND_OPACITY * min(1.0, 5 / len(curves))
     handles = []
-    for k, (curve, colour) in enumerate(zip(curves, level_colours(len(tau)))):
+    for k, (curve, colour) in enumerate(zip(curves, level_colours(len(curves)))):
         if curve.shape[1] > 1 and joined:
             ax.fill_between(x, curve[:, 1], curve[:, 2], color=colour, alpha=opacity, linewidth=0)
         elif curve.shape[1] > 1:
             ax.vlines(x, curve[:, 1], curve[:, 2], color=colour)
-        (line,) = ax.plot(x, curve[:, 0], "-" if joined else "o", color=colour, label=f"τ = {tau[k]}")
-        handles += [line] * (k in listed)
-    ax.legend(handles=handles[::-1], frameon=False, fontsize="small")
+        name = None if tau is None else f"τ = {tau[k]}"
+        handles += ax.plot(x, curve[:, 0], "-" if joined else "o", color=colour, label=name) * (k in listed)
+    if tau is not None:
+        ax.legend(handles=handles[::-1], frameon=False, fontsize="small")
 
 
-def panels(count: int) -> np.ndarray:
+def panels(count: int, height: float = 3.0) -> np.ndarray:
     """A new figure's array of `count` axes, in rows."""
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
-    figure = _pyplot().figure(figsize=(3.6 * columns, 3 * rows), layout="constrained")
+    figure = _pyplot().figure(figsize=(3.6 * columns, height * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, position + 1) for position in range(count)])
+
+
+def one_each(ax: Any, count: int, advice: str) -> tuple[Any, list["Axes"]]:
+    """What a plot of `count` panels returns, and those panels: the caller's `ax`, or a new figure's."""
+    if ax is None and count > _MAX_PANELS:
+        raise BqregError(f"{count} panels are too many for one figure. {advice}")
+    ax = (panels(count) if count > 1 else axes(None)) if ax is None else ax
+    if np.size(ax) < count:
+        raise BqregError(f"ax holds {np.size(ax)} axes, but the plot has {count} panels. {advice}")
+    return ax, [axes(panel) for panel in np.ravel(ax)[:count]]
+
+
+def drop_legend(ax: "Axes") -> None:
+    """Take the legend away."""
+    if (legend := ax.get_legend()) is not None:
+        legend.remove()
+
+
+def centile_labels(ax: "Axes", x: Any, heights: Floats, tau: Floats) -> None:
+    """Name each level's curve at its right end, in place of a legend, moving apart names that would touch."""
+    drop_legend(ax)
+    low, high = ax.get_ylim()
+    room = 1.1 * 9 * ax.figure.dpi / 72 / ax.bbox.height * (high - low)
+    places = np.maximum.accumulate(heights - room * np.arange(len(tau))) + room * np.arange(len(tau))
+    places = places - np.median(places - heights)
+    for level, place, colour in zip(tau, places, level_colours(len(tau)), strict=True):
+        number = f"{100 * level:g}"
+        ending = "th" if "." in number or number[-2:-1] == "1" else _ENDINGS.get(number[-1], "th")
+        ax.annotate(
+            number + ending,
+            (x, place),
+            (3, 0),
+            textcoords="offset points",
+            va="center",
+            color=colour,
+            fontsize=9,
+            annotation_clip=False,
+        )
+    left, right = ax.get_xlim()
+    ax.set_xlim(left, right + 0.06 * (right - left))
 
 
 def _pyplot() -> Any:

@@ -10,6 +10,7 @@ from bqreg.design import Design, Floats
 from bqreg.fit import Fit
 from bqreg.formula import Frame
 from bqreg.results.prediction.predictor import Predictor
+from bqreg.results.prediction.scales import Scale
 
 
 def on_index(frame: Frame, values: Floats, columns: pd.Index | list[str]) -> pd.DataFrame:
@@ -20,9 +21,9 @@ def on_index(frame: Frame, values: Floats, columns: pd.Index | list[str]) -> pd.
     return pd.DataFrame(values, index=frame.index.copy(), columns=columns, copy=False)
 
 
-def by_level(frame: Frame, values: Floats, fit: Fit) -> pd.Series | pd.DataFrame:
+def by_level(frame: Frame, values: Floats, fit: Fit, tau: Floats | None = None) -> pd.Series | pd.DataFrame:
     """Put values (n, K) on the index of all rows: a column for each level, or a Series for a single one."""
-    table = on_index(frame, values, pd.Index(fit.tau.tolist(), name="tau"))
+    table = on_index(frame, values, pd.Index((fit.tau if tau is None else tau).tolist(), name="tau"))
     return table.iloc[:, 0] if fit.scalar_tau else table
 
 
@@ -41,14 +42,20 @@ class Prediction:
     """Predicted quantiles and their uncertainty, as `get_prediction` returns them."""
 
     def __init__(
-        self, predictor: Predictor, frame: Frame, monotone: bool, observe: Callable[[Floats, Design], Floats]
+        self,
+        predictor: Predictor,
+        frame: Frame,
+        monotone: bool,
+        observe: Callable[[Floats, Design], Floats],
+        scale: Scale,
     ) -> None:
+        self._scale, self._tau = scale, scale.levels(predictor.fit.tau)
         self._predictor, self._frame, self._monotone, self._observe = predictor, frame, monotone, observe
 
     @property
     def predicted_mean(self) -> pd.Series | pd.DataFrame:
         """The predicted quantiles, as from `predict`."""
-        return by_level(self._frame, self._observe(self._estimate(), self._frame.design), self._predictor.fit)
+        return by_level(self._frame, self._shown(self._estimate()), self._predictor.fit, self._tau)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of each quantile, with rows by row, or by (tau, row).
@@ -60,18 +67,19 @@ class Prediction:
         lower, upper = self._predictor.bounds(design, checks.probability("alpha", alpha))
         if self._monotone and len(fit.tau) > 1:
             lower, upper = tightened(estimate, lower, upper)
-        parts = np.stack([self._observe(part, design) for part in (estimate, lower, upper)], axis=2)
+        ends = (upper, lower) if self._scale.is_reversed else (lower, upper)
+        parts = np.stack([self._shown(part) for part in (estimate, *ends)], axis=2)
         tables = [on_index(self._frame, part, ["mean", "lower", "upper"]) for part in parts.swapaxes(0, 1)]
         if fit.scalar_tau:
             return tables[0]
         names = ["row"] if self._frame.index.names == [None] else self._frame.index.names
-        return pd.concat(tables, keys=fit.tau.tolist(), names=["tau", *names])
+        return pd.concat(tables, keys=self._tau.tolist(), names=["tau", *names])
 
     def _estimate(self) -> Floats:
-        mean = self._predictor.mean(self._frame.design)
-        if self._monotone:
-            mean.sort(axis=1)
-        return mean
+        return (self._predictor.rising if self._monotone else self._predictor.mean)(self._frame.design)
+
+    def _shown(self, latent: Floats) -> Floats:
+        return self._scale.ordered(self._observe(latent, self._frame.design))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns `lower` and `upper` of `summary_frame`."""

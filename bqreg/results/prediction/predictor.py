@@ -49,6 +49,16 @@ class Predictor:
                 mean += effects[codes, :, column] * grouped.values[:, column, None]
         return mean
 
+    def rising(self, design: Design) -> Floats:
+        """The `mean`, made to rise with the level by sorting, or by a running extreme if that keeps a shape.
+
+        The greatest of several convex curves is convex, but the least or the middle one need not be.
+        """
+        mean, bend = self.mean(design), design.terms.bend
+        if bend == "convex":
+            return np.maximum.accumulate(mean, axis=1)
+        return np.minimum.accumulate(mean[:, ::-1], axis=1)[:, ::-1] if bend == "concave" else np.sort(mean)
+
     def draws(self, design: Design, rows: Ints, level: int) -> Floats:
         """The draws (len(rows), S) at one level, for a few of the design's rows."""
         draws = design.X[rows] @ self.fit.coefficients[:, level].T

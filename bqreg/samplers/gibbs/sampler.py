@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.cholesky import Pattern, factorise, solve_lower, solve_upper
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy
@@ -206,7 +206,7 @@ class GibbsSampler:
         sites = sites_of(problem, self._layout.rank) if problem.shrunk else None
         self._chains = [(deepcopy(sites), _initial_state(problem, rng), rng) for rng in run.generators()]
         if warmup := _WARMUP if run.warmup is None else run.warmup:
-            self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, "warm-up")
+            self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, WARM_UP)
 
     def observe(self, y: Floats, weights: Floats) -> None:
         """Continue from the chains' present states with other responses and weights, each (·, n)."""

@@ -128,8 +128,11 @@ def directions_of(surrogate: Surrogate) -> Floats:
 @kernel
 def _gaussian(
     span: Span, chain: Chain, root: Floats, sds: Floats, position: Floats, gradient: Floats
-) -> None:
-    """Write the Gaussian's factors, the chain's whitened position, and the surrogate's gradient there."""
+) -> bool:
+    """Write the Gaussian's factors, the chain's whitened position, and the surrogate's gradient there.
+
+    Return whether rounding has left its precision positive definite.
+    """
     size, theta, pull, rows = (
         len(root),
         chain.theta,
@@ -151,12 +154,13 @@ def _gaussian(
         position[i] += gradient[i]
         for j in range(i + 1):
             root[i, j] = span.fixed[i, j] + added[np.uint64(i * size + j)]
-    factor_and_solve(root, position[:size])
+    is_definite = factor_and_solve(root, position[:size])
     for i in range(len(sds)):
         j, curvature = span.alone[i], span.alone_curvature[i]
         sds[i] = 1 / math.sqrt(curvature + chain.prior.value[chain.prior.start[j]])
         gradient[size + i] = curvature * theta[j] - span.offset[size + i]
         position[size + i] = (gradient[size + i] + pull[j]) * sds[i]
+    return is_definite
 
 
 @kernel
@@ -169,7 +173,8 @@ def follow_path(
     root, sds, work = np.empty((coupled, coupled)), np.empty(size - coupled), np.empty((7, size))
     start, position, momentum, gradient = work[0], work[1], work[2], work[3]
     move, bend, force = work[4], work[5], work[6]
-    _gaussian(span, chain, root, sds, start, gradient)
+    if not _gaussian(span, chain, root, sds, start, gradient):
+        return 0.0
     copy(start, position)
     energy, rise = draw_momentum(rng, momentum) + dot(start, start) / 2, 0.0
     for leap in range(steps + 1):

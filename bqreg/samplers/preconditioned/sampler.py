@@ -13,10 +13,11 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.adaptation import plan_path, tune_step
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy, dot
 from bqreg.numerics.densities import draw_precision
+from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components, gather
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
 from bqreg.samplers.preconditioned.paths import Span, directions_of, follow_path, span_of, speeds_along
@@ -32,6 +33,7 @@ _WARMUP = 100
 _MAX_THIN = 16
 _ACCEPTANCE = 0.75
 _FIRST_STEP = 0.5
+_LEAST_STEP = 0.01  # below this, a path costs more than many Gibbs sweeps
 
 
 class Extras(NamedTuple):
@@ -126,7 +128,7 @@ class PreconditionedSampler:
             theta = (ascent.mean + ascent.deviation(rng)) @ surrogate.rotation
             chain = Chain(
                 theta,
-                ascent.hyper,
+                ascent.dispersed_hyper(rng),
                 np.tile(loss.excess(problem.residuals(theta)), (2, 1)),
                 np.zeros(1, np.int64),
                 np.ones(1),
@@ -140,6 +142,8 @@ class PreconditionedSampler:
         if warmup := _WARMUP if run.warmup is None else run.warmup:
             self._advance(Draws.empty(problem, run.chains, 1), 0, warmup, adapt=True)
             log_step = np.median([chain.tuning[1] for chain in self._chains])
+            if log_step < math.log(_LEAST_STEP):
+                raise Unsuited
             for chain in self._chains:
                 chain.tuning[0] = log_step
 
@@ -159,7 +163,7 @@ class PreconditionedSampler:
             functools.partial(_sweeps, *self._tables, chain, rng, adapt)
             for chain, rng in zip(self._chains, self._generators, strict=True)
         ]
-        run_sweeps(self._run, calls, draws, first, thin, "warm-up" if adapt else "sampling")
+        run_sweeps(self._run, calls, draws, first, thin, WARM_UP if adapt else "sampling")
 
 
 @dataclass
@@ -170,7 +174,11 @@ class Preconditioned:
     name: str = "preconditioned"
 
     def __call__(self, problem: Problem, run: Run) -> PreconditionedSampler:
-        return PreconditionedSampler(self.approximation.solve(problem, ROUGH_TOLERANCE), run)
+        try:
+            return PreconditionedSampler(self.approximation.solve(problem, ROUGH_TOLERANCE), run)
+        except np.linalg.LinAlgError as error:
+            # Where effects fit the rows almost perfectly, rounding swamps what is left for the paths.
+            raise Unsuited from error
 
     def supports(self, problem: Problem) -> bool:
         has_one_scale = problem.scale is not None or len(problem.tau) == 1

@@ -47,33 +47,24 @@ class Surrogate:
         )
 
         rotation, components = sparse.eye_array(problem.n_free, format="csr"), list(problem.components)
+        is_effect, is_turned = _is_effect(problem), np.zeros(problem.n_free, bool)
         for c, component in enumerate(components):
-            if _is_spherical(component):
-                at = component.units[0]
-                axes = np.linalg.eigh(curvature[at][:, at].toarray())[1]
-                rotation += block_diagonal(component.units, axes - np.eye(len(at)), problem.n_free)
-                components[c] = replace(component, units=at[:, None])
+            units = component.units
+            if component.kind == INDEPENDENT and component.held is None and not is_effect[units].any():
+                axes = np.linalg.eigh(unit_blocks(curvature, units))[1]
+                rotation += block_diagonal(units, axes - np.eye(units.shape[1]), problem.n_free)
+                components[c], is_turned[units] = replace(component, units=units.reshape(-1, 1)), True
         curvature, precision = (
             sparse.csr_array(rotation.T @ own @ rotation) for own in (curvature, precision)
         )
-        prior, is_coupled = precision - curvature, np.ones(problem.n_free, bool)
-        for component in filter(_is_spherical, problem.components):
-            at = component.units[0]
-            is_coupled[at] = curvature.diagonal()[at] > _COUPLED * prior.diagonal()[at]
-        coupled, alone = (
-            sparse.diags_array(1.0 * is_coupled),
-            sparse.diags_array(curvature.diagonal() * ~is_coupled),
-        )
-        uncoupled = sparse.csr_array(coupled @ curvature @ coupled + alone)
+        is_coupled = ~is_turned | (curvature.diagonal() > _COUPLED * (precision - curvature).diagonal())
         return cls(
             replace(problem, map=problem.map @ rotation, components=tuple(components)),
             rotation,
             ascent.mean @ rotation,
             gradient[rank] @ rotation,
-            uncoupled,
-            sparse.csr_array(
-                coupled @ precision @ coupled + sparse.diags_array(precision.diagonal() * ~is_coupled)
-            ),
+            _uncoupled(curvature, is_coupled),
+            _uncoupled(precision, is_coupled),
             is_coupled,
             ascent.scale,
             problem.residuals(ascent.mean),
@@ -83,14 +74,19 @@ class Surrogate:
     @property
     def grouped(self) -> list[Component]:
         """The components of group effects."""
-        problem = self.problem
-        is_effect = np.zeros(problem.n_free, bool)
-        is_effect[problem.column_map(np.arange(problem.X.shape[2], problem.width)).indices] = True
-        return [component for component in problem.components if is_effect[component.units].any()]
+        is_effect = _is_effect(self.problem)
+        return [component for component in self.problem.components if is_effect[component.units].any()]
 
 
-def _is_spherical(component: Component) -> bool:
-    return component.kind == INDEPENDENT and component.held is None and len(component.units) == 1
+def _is_effect(problem: Problem) -> NDArray[np.bool_]:
+    flags = np.zeros(problem.n_free, bool)
+    flags[problem.column_map(np.arange(problem.X.shape[2], problem.width)).indices] = True
+    return flags
+
+
+def _uncoupled(matrix: sparse.csr_array, is_coupled: NDArray[np.bool_]) -> sparse.csr_array:
+    kept = sparse.diags_array(1.0 * is_coupled)
+    return sparse.csr_array(kept @ matrix @ kept + sparse.diags_array(matrix.diagonal() * ~is_coupled))
 
 
 def block_diagonal(units: Ints, blocks: Floats, size: int) -> sparse.csr_array:

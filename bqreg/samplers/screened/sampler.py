@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.numerics.adaptation import shrunk_covariance
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.screened.centre import Rows, approximate
 from bqreg.samplers.screened.hinges import screen
@@ -102,7 +102,7 @@ class ScreenedSampler:
                 )
                 for own in teams
             ]
-            run.advance(calls, count * thin, "warm-up" if adapt else "sampling")
+            run.advance(calls, count * thin, WARM_UP if adapt else "sampling")
             if not escaped.any():
                 self._points, self._log_step = every.u, float(np.median(steps[:, 1]))
                 return kept, losses

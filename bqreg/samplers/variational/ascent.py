@@ -123,11 +123,14 @@ class Ascent:
         """σ (K,), as the inverse of the mean of 1/σ."""
         return self.point.rate / self.bound.shape
 
-    @property
-    def hyper(self) -> Floats:
-        """Typical values of all the hyperparameters."""
-        pairs = zip(self.bound.factors, self.point.gaussian.hypers, strict=True)
-        return np.concatenate([factor.typical(hyper.h) for factor, hyper in pairs])
+    def dispersed_hyper(self, rng: np.random.Generator) -> Floats:
+        """Typical values of all the hyperparameters, but for each component's first, which is drawn."""
+        owns = zip(self.bound.factors, self.point.gaussian.hypers, self.hyper_axes, strict=True)
+        found = []
+        for factor, hyper, axes in owns:
+            found.append(np.array(factor.typical(hyper.h)))
+            found[-1][0] += np.linalg.norm(axes[:, 0]) * rng.standard_normal()
+        return np.concatenate(found)
 
     @property
     def hyper_axes(self) -> list[Floats]:

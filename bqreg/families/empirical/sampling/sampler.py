@@ -13,7 +13,7 @@ from bqreg.design import Floats
 from bqreg.families.empirical.sampling.ensemble import Ensemble
 from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.laplace.calibration.density import sparsity
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.convergence import DEFAULT_TOTAL, FEWEST_DRAWS, thin_until_converged
 from bqreg.numerics.densities import StudentRows, student_precision
 from bqreg.numerics.diagnostics import diagnose
@@ -158,7 +158,7 @@ def _warm_up(ensemble: Ensemble, reported: Reported) -> tuple[int, Floats]:
         lengths = [run.warmup // rounds + (index < run.warmup % rounds) for index in range(rounds)]
     thin, archive = _bounded_thin(ensemble, m), np.empty((0, m))
     for index, length in enumerate(lengths):
-        record = ensemble.sample(length, thin, "warm-up")
+        record = ensemble.sample(length, thin, WARM_UP)
         if length < 20:
             break
         theta = ensemble.thetas(ensemble.rescue(record))

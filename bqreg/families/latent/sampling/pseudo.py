@@ -19,7 +19,7 @@ from bqreg.families.latent.sampling.problem import (
     effect_draws,
     effect_positions,
 )
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_outer, add_scaled, copy, dot, factor_and_solve, solve_transposed
 from bqreg.numerics.densities import StudentRows, draw_precision
@@ -152,7 +152,7 @@ class PseudoSampler:
         self._states = [
             _State(np.zeros(p), beta.copy(), effects.copy(), np.array([noise])) for _ in range(run.chains)
         ]
-        self._advance(1, _WARMUP if run.warmup is None else run.warmup, "warm-up")
+        self._advance(1, _WARMUP if run.warmup is None else run.warmup, WARM_UP)
 
     @property
     def work(self) -> float:

@@ -22,7 +22,7 @@ from bqreg.families.latent.sampling.posterior import (
 from bqreg.families.latent.sampling.probit import interleaved
 from bqreg.families.latent.sampling.problem import LatentDraws, LatentProblem, effect_draws, effect_positions
 from bqreg.numerics.adaptation import backtrack, shrunk_covariance
-from bqreg.numerics.chains import Run
+from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.matrices import symmetric_power
 
 _WARMUP = 300
@@ -227,7 +227,7 @@ class LatentSampler:
             functools.partial(advance, self._panel, self._law, factor, adapt, thin, chain)
             for chain in map(Chain, *states, map(Trace, *arrays))
         ]
-        self._run.advance(calls, draws * thin, "warm-up" if adapt else "sampling")
+        self._run.advance(calls, draws * thin, WARM_UP if adapt else "sampling")
         self._log_step = float(np.median(steps))
         return Trace(*arrays)
 

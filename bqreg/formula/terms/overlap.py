@@ -1,0 +1,113 @@
+"""Which of a smooth's unpenalised parts other terms of the formula already hold.
+
+Those parts are its straight lines and their products, each times `by`. A linear term keeps its own, a curve
+comes before a surface, and an earlier surface before a later one.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from bqreg.errors import FormulaError
+from bqreg.formula.bases.table import BASES
+from bqreg.formula.evaluation.scope import Scope
+from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.terms.by import categorised, is_multiplier
+from bqreg.formula.terms.layout import Layout, Special
+from bqreg.formula.terms.margins import Margin, margins_of
+
+Product = frozenset[Expression]
+
+
+@dataclass(frozen=True)
+class Held:
+    """The `products` to leave out, as sets of the smooth's own variables' positions.
+
+    A smooth by category `is_departure` if the categories already have a part of it in common.
+    """
+
+    products: frozenset[frozenset[int]]
+    is_departure: bool
+
+
+def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list[Margin]) -> Held:
+    """Compare a smooth with the other terms, and refuse an overlap that has no meaning."""
+    variables, name, shape = special.arguments, special.source.name, BASES[margins[0].basis].shape
+    by = frozenset([categorised(special.by)] if special.by else [])
+    linear = {
+        frozenset(f if f in variables else categorised(f) for f in term.factors) for term in layout.linear
+    }
+    own = dict(_products(scope, special))
+    if _is_by_category(scope, special) and _has_common_part(
+        scope, layout, special, set(own.values()), linear
+    ):
+        if shape:
+            raise FormulaError(
+                f"In {name}, departures from a common curve cannot have a shape. Remove the common curve, so "
+                f"that each category has a whole curve that is {shape}."
+            )
+        return Held(frozenset(), True)
+
+    held, position = set(linear), layout.smooths.index(special)
+    for number, other in enumerate(layout.smooths):
+        if (len(other.arguments) > 1, number) < (len(variables) > 1, position):
+            theirs = _holdings(scope, layout, other, linear)
+            if len(variables) == 1 and not theirs.isdisjoint(
+                _holdings(scope, layout, special, linear) - {by}
+            ):
+                raise FormulaError(
+                    f"{other.source.name} and {name} both hold a straight line in {variables[0].name}. Keep "
+                    f"one of them, or add {special.name}, so that both become departures from a common curve."
+                )
+            held |= theirs
+    products = frozenset(positions for positions, product in own.items() if product | by in held)
+    if (
+        len(variables) == 1
+        and _is_by_category(scope, special)
+        and own
+        and not products
+        and frozenset(variables) in linear
+    ):
+        raise FormulaError(
+            f"{name} already holds a straight line in {variables[0].name}: remove {variables[0].name}."
+        )
+    if shape in ("increasing", "decreasing") and frozenset([0]) in products:
+        raise FormulaError(
+            f"{name} can be {shape} only if it holds its own straight line: remove the linear term in "
+            f"{variables[0].name}."
+        )
+    return Held(products, False)
+
+
+def _is_by_category(scope: Scope, special: Special) -> bool:
+    return special.by is not None and not is_multiplier(scope, special)
+
+
+def _products(scope: Scope, special: Special) -> Iterator[tuple[frozenset[int], Product]]:
+    """A smooth's unpenalised products, without `by`: as positions among its variables, and as those."""
+    straight = [m for m, margin in enumerate(margins_of(scope, special)) if margin.degree]
+    fewest = len(special.arguments) if special.function == "ti" else 1
+    for count in ([0] if is_multiplier(scope, special) else []) + list(range(fewest, len(straight) + 1)):
+        for positions in itertools.combinations(straight, count):
+            yield frozenset(positions), frozenset(special.arguments[m] for m in positions)
+
+
+def _has_common_part(
+    scope: Scope, layout: Layout, special: Special, own: set[Product], linear: set[Product]
+) -> bool:
+    for other in layout.smooths:
+        is_same = set(other.arguments) == set(special.arguments)
+        if other.by is None and (is_same or any(product in own for _, product in _products(scope, other))):
+            return True
+    return len(special.arguments) > 1 and not own.isdisjoint(linear)
+
+
+def _holdings(scope: Scope, layout: Layout, special: Special, linear: set[Product]) -> set[Product]:
+    """The products that a smooth holds, with `by`. Curves for all categories also add up to those without."""
+    own = {product for _, product in _products(scope, special)}
+    if special.by is None:
+        return own
+    whole = {product | {categorised(special.by)} for product in own}
+    if not _is_by_category(scope, special):
+        return whole
+    return set() if _has_common_part(scope, layout, special, own, linear) else whole | own
