@@ -4,6 +4,7 @@ from bqreg import BqregError, datasets
 
 SHAPES = {
     "engel": (235, 2),
+    "gag_urine": (314, 2),
     "mcycle": (133, 2),
     "melbourne": (3650, 2),
     "mroz": (753, 21),
@@ -32,5 +33,5 @@ def test_changing_a_table_leaves_the_next_one_alone():
 
 @pytest.mark.parametrize("name", ["engle", "../data/engel", None])
 def test_an_unknown_name_lists_the_known_ones(name):
-    with pytest.raises(BqregError, match="'engel', 'mcycle'"):
+    with pytest.raises(BqregError, match="'engel', 'gag_urine'"):
         datasets.load(name)

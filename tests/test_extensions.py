@@ -42,12 +42,19 @@ def test_a_basis_with_two_penalties_is_fitted_saved_and_replayed(monkeypatch, tm
     assert_allclose(bqreg.load(tmp_path / "waves").predict(data), result.fittedvalues)
 
 
-def test_a_basis_with_a_shape_is_refused_and_not_fitted_without_it(monkeypatch, rows):
-    monkeypatch.setitem(
-        BASES, "waves", type("Shaped", (Waves,), {"inequalities": lambda self: np.eye(self.k)})
-    )
-    with pytest.raises(BqregError, match="inequalit"):
-        bqreg.quantreg("y ~ s(x, basis='waves', k=8)", rows)
+def test_a_basis_with_a_shape_keeps_its_own_inequalities(monkeypatch, rows):
+    class Rising(Waves):
+        shape = "rising"
+
+        def inequalities(self, knots):
+            grid = np.linspace(0, 1, 30)
+            return np.diff(np.column_stack([0 * grid, grid, self.functions(grid, knots)]), axis=0)
+
+    monkeypatch.setitem(BASES, "rising", Rising)
+    with pytest.warns(bqreg.errors.SpecificationWarning, match="clearly not rising"):
+        result = bqreg.quantreg("I(-y) ~ s(x, shape='rising', k=4)", rows).fit(method="vb", seed=0)
+    curve = result.smooth_curve(at=np.linspace(rows.x.min(), rows.x.max(), 30))
+    assert (curve.diff().iloc[1:] > -1e-9).all(axis=None)
 
 
 def test_a_response_supplies_its_rows_and_cautions(monkeypatch, rows):

@@ -64,11 +64,17 @@ class Dummies:
             return np.concatenate([values[..., :start], inserted, values[..., start:]], axis=-1)
 
         assert fit.raw_coefficients is not None and own.raw_effects is not None
+        draws, estimate = widened(fit.coefficients, effects), fit.estimate
+        if estimate is not None:
+            # With ties, the posterior mean can lie just outside an interval that has no width.
+            estimate = widened(estimate, uncorrected.mean(axis=0)).clip(
+                *np.quantile(draws, [0.025, 0.975], axis=0)
+            )
         return replace(
             fit,
             posterior=widened(fit.posterior, uncorrected),
-            coefficients=widened(fit.coefficients, effects),
-            estimate=None if fit.estimate is None else widened(fit.estimate, uncorrected.mean(axis=0)),
+            coefficients=draws,
+            estimate=estimate,
             raw_coefficients=widened(fit.raw_coefficients, own.raw_effects) if groups else None,
             groups=tuple(groups),
         )

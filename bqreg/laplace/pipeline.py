@@ -125,7 +125,7 @@ def _correct(
         shapes.project(flat, centre, correction.precision)
     coefficients = assembly.coefficients(flat, width)
     doubts += adjustment.cautions(assembly, coefficients) if adjustment else []
-    is_off_centre = correction.is_off_centre or (shapes and __import__("os").environ.get("EST", "1") == "1")
+    is_off_centre = correction.is_off_centre or bool(shapes)
     return coefficients, assembly.coefficients(centre, width) if is_off_centre else None, doubts
 
 

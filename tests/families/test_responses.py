@@ -288,7 +288,7 @@ def test_results_repeat_save_pickle_summarise_and_plot(fits, table, kind, tmp_pa
     assert result.score(table)[0.75] == pytest.approx(
         check_loss(outcome - result.predict()[0.75], 0.75).mean()
     )
-    assert len(result.plot_quantiles("x").lines) >= 3
+    assert len(result.plot_quantiles("x").lines) >= (1 if kind == "binary" else 3)
 
 
 @short_runs

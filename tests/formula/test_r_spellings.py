@@ -54,8 +54,6 @@ def test_levels_have_the_labels_that_r_gives_them(right):
         ("cut(a, seq(0, 9, 3))", "np.arange"),
         ("s(g, bs='re')", r"\(1 \| g\)"),
         ("s(a, g, bs='re')", r"a \|+ g\)"),
-        ("te(a, b)", "ns"),
-        ("s(a, by=b)", "numeric"),
     ],
 )
 def test_what_cannot_have_rs_meaning_is_refused_with_advice(right, advice):

@@ -25,10 +25,10 @@ def hat(columns, penalty, freedom):
     return matrix
 
 
-@pytest.mark.parametrize(("basis", "degree"), [("ps", 1), ("truncated", 1), ("truncated", 2)])
+@pytest.mark.parametrize(("basis", "degree"), [("even", 1), ("truncated", 1), ("truncated", 2)])
 def test_mixed_model_form_smooths_as_the_textbook_penalty_does(table, basis, degree):
     u, k = unit(table.x), 9
-    if basis == "ps":
+    if basis == "even":
         columns = BSpline.design_matrix(u, np.linspace(-0.5, 1.5, 13), 3, extrapolate=True).toarray()
         differences = np.diff(np.eye(k), 2, axis=0)
         penalty, options = differences.T @ differences, ""
@@ -113,13 +113,23 @@ def test_default_k_shrinks_to_the_distinct_values(table, basis):
         build(f"y ~ s(h % 3, basis='{basis}')", table)
 
 
-def test_far_outliers_in_the_covariate_are_reported(table):
+@pytest.mark.parametrize("basis", ["even", "cosine"])
+def test_a_far_value_is_reported_where_it_stretches_the_basis(table, basis):
     table.loc[0, "x"] = 1e4
     with pytest.warns(BqregWarning, match="Most values of x lie within"):
-        build("y ~ s(x)", table)
+        build(f"y ~ s(x, basis='{basis}')", table)
+
+
+def test_a_range_too_wide_to_tell_values_apart_is_refused(table):
     table.loc[0, "x"] = 1e15
     with pytest.raises(DataError, match="too wide"):
-        build("y ~ s(x)", table)
+        build("y ~ s(x, basis='even')", table)
+
+
+def test_on_evenly_spaced_values_the_default_knots_are_even():
+    data = {"x": np.linspace(2, 5, 60), "y": np.arange(60.0)}
+    default, even = (build(f"y ~ s(x, basis='{basis}')", data).design.X for basis in ("ps", "even"))
+    assert_allclose(default @ default.T, even @ even.T, atol=1e-8)
 
 
 def test_single_index(table):

@@ -79,3 +79,31 @@ def test_small_categories_get_the_warning_of_dense_ones():
         warnings.simplefilter("always")
         bqreg.quantreg("y ~ x + C(id)", data).fit(seed=0, draws=50)
     assert any("hardly bound C(id)[T.7] at" in str(warning.message) for warning in caught)
+
+
+def widths(data, formula="y ~ 0 + C(id) + x", **options):
+    return np.diff(bqreg.quantreg(formula, data).fit(seed=0, draws=99, **options).conf_int())[:PEOPLE, 0]
+
+
+def test_an_outlier_leaves_the_other_categories_alone():
+    data = panel()[0]
+    spoilt = data.assign(y=data.y.mask(data.index == 0, 1e9))
+    np.testing.assert_allclose(widths(spoilt)[1:], widths(data)[1:], rtol=0.3)
+
+
+def test_a_category_of_one_row_is_as_uncertain_as_one_error():
+    assert np.median(widths(panel()[0].query("id >= 30 or year == 0"))[:30]) == pytest.approx(3.92, rel=0.35)
+
+
+def test_clusters_within_a_category_widen_its_interval():
+    data = pd.concat([panel()[0].assign(cluster=lambda rows: rows.index)] * 9, ignore_index=True)
+    data["y"] += np.random.default_rng(1).normal(0, 0.05, len(data))
+    assert np.median(widths(data, groups="cluster") / widths(data)) > 2
+
+
+def test_frequency_weights_are_repeated_rows():
+    data, formula = panel()[0], "y ~ 0 + C(id)"
+    weighted = bqreg.quantreg(formula, data.assign(w=5), weights="w").fit(seed=0).conf_int()
+    np.testing.assert_allclose(
+        weighted, bqreg.quantreg(formula, pd.concat([data] * 5)).fit(seed=0).conf_int(), atol=0.02
+    )

@@ -105,3 +105,10 @@ def test_it_is_the_default_and_a_seed_fixes_its_draws(left):
     first, second = (model.fit(seed=0, draws=50, n_jobs=n_jobs) for n_jobs in (1, 2))
     assert first.method == "preconditioned"
     pd.testing.assert_frame_equal(first.draws, second.draws, check_exact=True)
+
+
+def test_effects_that_fit_every_row_are_fitted_all_the_same():
+    data = table().assign(y=lambda rows: np.sin(rows.g))
+    np.testing.assert_allclose(
+        bqreg.quantreg("y ~ (1 | g)", data).fit(seed=0, draws=50).predict(), data.y, atol=1e-3
+    )

@@ -94,7 +94,7 @@ class BinaryResult(ResponseResult):
                 [probability(own, tau) for own in table.reshape(len(tau), len(rows), -1).T]
             )[None]
 
-        label = f"probability that {self._terms.response[0]} is {self._frame.recipe.outcomes[1]}"
+        label = f"probability of {self._terms.response[0]} = {self._frame.recipe.outcomes[1]}"
         return Curves(label, self._frame.design.outcome, None, at)
 
     def _probability(self, design: Design) -> Floats:

@@ -1,7 +1,8 @@
 """Which of a smooth's unpenalised parts other terms of the formula already hold.
 
-Those parts are its straight lines and their products, each times `by`. A linear term keeps its own, a curve
-comes before a surface, and an earlier surface before a later one.
+Those parts are its straight lines and their products, each times `by`. A linear term keeps its own, a
+smooth that a number multiplies comes after the others, a curve before a surface, and otherwise the earlier
+first.
 """
 
 import itertools
@@ -48,12 +49,17 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
             )
         return Held(frozenset(), True)
 
-    held, position = set(linear), layout.smooths.index(special)
-    for number, other in enumerate(layout.smooths):
-        if (len(other.arguments) > 1, number) < (len(variables) > 1, position):
+    def precedence(term: Special) -> tuple[bool, bool, int]:
+        return is_multiplier(scope, term), len(term.arguments) > 1, layout.smooths.index(term)
+
+    held, ours = set(linear), _holdings(scope, layout, special, linear)
+    for other in layout.smooths:
+        if precedence(other) < precedence(special):
             theirs = _holdings(scope, layout, other, linear)
-            if len(variables) == 1 and not theirs.isdisjoint(
-                _holdings(scope, layout, special, linear) - {by}
+            if (
+                _is_by_category(scope, special)
+                and len(variables) == 1
+                and frozenset(variables) in theirs & ours
             ):
                 raise FormulaError(
                     f"{other.source.name} and {name} both hold a straight line in {variables[0].name}. Keep "

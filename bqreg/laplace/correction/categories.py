@@ -56,7 +56,7 @@ def _deviations(forms: sparse.csr_array, draws: Floats, mean: Floats) -> Floats:
 
 
 def _score_sd(codes: Ints, score: Floats, independent: Floats, clusters: Ints | None) -> Floats:
-    """The sd of each category's total score: the root of its `independent` variance, plus what clusters add."""
+    """The sd of each category's total score, from its `independent` variance and what clusters add."""
     if clusters is None:
         return np.sqrt(independent)
     cells, within = np.unique(np.column_stack([codes, clusters]), axis=0, return_inverse=True)

@@ -16,6 +16,7 @@ from bqreg.numerics.cholesky import Factor, elimination_order
 
 _MARGIN = 1e-7  # standard deviations inside each constraint, so that rounding does not break it
 _CONTRADICTED = 3.3  # standard errors, for the worst of some hundreds of overlapping stretches
+_SAMPLED = 500  # draws
 _RANK = 1e-12
 
 
@@ -67,9 +68,14 @@ class Shapes:
         count, sets = connected_components(sparse.csr_array(correlation), directed=False)
         for own in (np.flatnonzero(sets == label) for label in range(count)):
             moved = np.flatnonzero(responses[own].any(axis=0))
-            for points in (draws, centre[None]):
-                pushes = _pushes(correlation[np.ix_(own, own)], _values(forms[own], points))
-                points[:, moved] += pushes @ responses[np.ix_(own, moved)]
+            block, values = correlation[np.ix_(own, own)], _values(forms[own], draws)
+            settled = _pushes(block, _values(forms[own], centre[None]))
+            # Noise is pushed one way on average: once in the centre, and once more in the draws around it.
+            # As in a bootstrap, the second bias measures the first, and both are taken off beforehand.
+            excess = 2 * (_pushes(block, values[:: 1 + len(values) // _SAMPLED]).mean(axis=0) - settled)
+            pushes = _pushes(block, values - excess @ block) - excess
+            draws[:, moved] += pushes @ responses[np.ix_(own, moved)]
+            centre[moved] += settled[0] @ responses[np.ix_(own, moved)]
 
 
 def _values(forms: sparse.csr_array, draws: Floats) -> Floats:

@@ -72,6 +72,7 @@ def _map(ax: "Axes", smooth: Smooth, x: Floats, heights: Floats, seen: Floats | 
         gaps = [np.diff(np.unique(own)).mean() for own in rows.T]
         reach = max(_TOO_FAR, 0.6 * float(np.linalg.norm(gaps)), 2 * np.median(tree.query(rows, 2)[0][:, 1]))
         is_far = tree.query(x / spans)[0] > reach
+        seen = seen[(np.abs(seen - x[0]) <= reach * spans)[:, 2:].all(axis=1)]
     surface = np.ma.masked_array(heights, is_far).reshape(_PIXELS, _PIXELS)
     filled = ax.contourf(x[:_PIXELS, 0], x[::_PIXELS, 1], surface, _CONTOURS, cmap="viridis")
     ax.figure.colorbar(filled, ax=ax)

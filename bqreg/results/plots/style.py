@@ -18,6 +18,7 @@ BAND_OPACITY = 0.2
 LEVEL = "quantile level τ"
 
 _MAX_LEGEND = 9
+_LABEL_POINTS = 9
 _MAX_PANELS = 36
 _ENDINGS = {"1": "st", "2": "nd", "3": "rd"}
 
@@ -113,10 +114,10 @@ def drop_legend(ax: "Axes") -> None:
 def centile_labels(ax: "Axes", x: Any, heights: Floats, tau: Floats) -> None:
     """Name each level's curve at its right end, in place of a legend, moving apart names that would touch."""
     drop_legend(ax)
-    low, high = ax.get_ylim()
-    room = 1.1 * 9 * ax.figure.dpi / 72 / ax.bbox.height * (high - low)
+    (low, high), pixels = ax.get_ylim(), ax.figure.dpi / 72
+    room = _LABEL_POINTS * pixels / ax.bbox.height * (high - low)
     places = np.maximum.accumulate(heights - room * np.arange(len(tau))) + room * np.arange(len(tau))
-    places = places - np.median(places - heights)
+    places -= min(np.median(places - heights), places[0] - low - room / 2)
     for level, place, colour in zip(tau, places, level_colours(len(tau)), strict=True):
         number = f"{100 * level:g}"
         ending = "th" if "." in number or number[-2:-1] == "1" else _ENDINGS.get(number[-1], "th")
@@ -127,11 +128,11 @@ def centile_labels(ax: "Axes", x: Any, heights: Floats, tau: Floats) -> None:
             textcoords="offset points",
             va="center",
             color=colour,
-            fontsize=9,
+            fontsize=_LABEL_POINTS,
             annotation_clip=False,
         )
     left, right = ax.get_xlim()
-    ax.set_xlim(left, right + 0.06 * (right - left))
+    ax.set_xlim(left, right + 2 * _LABEL_POINTS * pixels / ax.bbox.width * (right - left))
 
 
 def _pyplot() -> Any:
