@@ -14,6 +14,7 @@ from bqreg.families.binary.response import Binary
 from bqreg.families.censored.response import Censored
 from bqreg.families.counts.response import Count
 from bqreg.families.linear import LaplaceModel
+from bqreg.families.survival.response import Survival
 from bqreg.formula import build, caller_context
 from bqreg.laplace.assembly.earlier import as_prior
 from bqreg.laplace.assembly.identification import explaining_aliases
@@ -27,6 +28,7 @@ RESPONSES: dict[str, type[Response]] = {
     "binary": Binary,
     "censored": Censored,
     "count": Count,
+    "Surv": Survival,
 }
 
 
@@ -119,6 +121,15 @@ def quantreg(
 
 def _family(spec: Specification, likelihood: str, directions: Any, jitter: Any) -> Model[Any]:
     terms = spec.frame.design.terms
+    is_plain = (
+        terms.response_kind == "plain" and likelihood == "laplace" and not (terms.indices or terms.local)
+    )
+    if terms.absorbed and not is_plain:
+        name = terms.groups[terms.absorbed[0]].name
+        raise BqregError(
+            f"Absorbed factors need a plain response, the Laplace likelihood, and no si() or local(). Move "
+            f"{name} before the bar, as C({name}) or as (1 | {name})."
+        )
     if terms.response_kind == "cbind" or terms.local is not None:
         if likelihood != "laplace":
             raise BqregError('cbind() and local() need likelihood="laplace".')

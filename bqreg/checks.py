@@ -54,18 +54,6 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
-def cov_type(value: Any, has_groups: bool, options: Sequence[str]) -> str:
-    """Return the correction asked for: by default the first option, or "cluster" when there are groups."""
-    if value is None:
-        value = "cluster" if has_groups and "cluster" in options else options[0]
-    choice("For this model, cov_type", value, options)
-    if value == "cluster" and not has_groups:
-        raise BqregError('cov_type="cluster" needs groups=: a column name, or one label per row.')
-    if has_groups and value != "cluster":
-        raise BqregError(f'groups= is used only by cov_type="cluster", but cov_type is {value!r}.')
-    return value
-
-
 def integer(name: str, value: Any, minimum: int) -> int:
     """Return `value` if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:

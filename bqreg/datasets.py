@@ -8,7 +8,18 @@ from bqreg import checks
 
 __all__ = ["load", "names"]
 
-_NAMES = ("engel", "gag_urine", "mcycle", "melbourne", "mroz", "orthodont", "rice_farms", "star")
+_NAMES = (
+    "engel",
+    "gag_urine",
+    "gbsg",
+    "mcycle",
+    "melbourne",
+    "mroz",
+    "orthodont",
+    "rice_farms",
+    "star",
+    "wagepan",
+)
 
 
 def names() -> list[str]:
@@ -17,8 +28,8 @@ def names() -> list[str]:
     Examples
     --------
     >>> import bqreg.datasets
-    >>> bqreg.datasets.names()
-    ['engel', 'gag_urine', 'mcycle', 'melbourne', 'mroz', 'orthodont', 'rice_farms', 'star']
+    >>> bqreg.datasets.names()[:3]
+    ['engel', 'gag_urine', 'gbsg']
     """
     return list(_NAMES)
 
@@ -31,6 +42,7 @@ def load(name: str) -> pd.DataFrame:
     name
         - "engel": `foodexp` and `income` of 235 Belgian households.
         - "gag_urine": the concentration `GAG` in the urine of 314 children, by `Age`.
+        - "gbsg": days free of recurrence `rfstime`, and `status`, of 686 women in a breast cancer trial.
         - "mcycle": head acceleration `accel` at 133 `times` after a simulated crash.
         - "melbourne": the daily maximum temperature `tmax` by `time` in years, 1981 to 1990.
         - "mroz": `hours` worked, `participation` and background of 753 married women.
@@ -38,6 +50,7 @@ def load(name: str) -> pd.DataFrame:
         - "rice_farms": output and inputs of 171 Indonesian farms (`id`), six rows each.
         - "star": `math` and `read` scores of first-grade pupils, with `class_type`, the teacher's
           `experience`, `school`, `gender` and `lunch`. It has missing values.
+        - "wagepan": the log wage `lwage` of 545 men (`nr`) in each `year` from 1980 to 1987.
 
     Examples
     --------

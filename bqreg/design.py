@@ -65,7 +65,8 @@ class GroupTerm:
     """Effects `columns` that vary over the `labels` of `factor`, jointly normal within a group.
 
     `(x || g)` gives one term per column, and `(1 | a/b)` gives terms for `a` and for `a:b`. Unless its
-    `effects` are "random", they are unpenalised: "dummies" are the columns of a wide linear term.
+    `effects` are "random", they are unpenalised: "absorbed" ones follow the formula's bar, and "dummies" are
+    the columns of a wide linear term.
     """
 
     name: str
@@ -73,7 +74,7 @@ class GroupTerm:
     columns: tuple[str, ...]
     labels: tuple[Label, ...]
     shared: Shared | None = None
-    effects: Literal["random", "dummies"] = "random"
+    effects: Literal["random", "absorbed", "dummies"] = "random"
 
     @property
     def is_random(self) -> bool:
@@ -127,6 +128,17 @@ class Terms:
         return self.linear[-1].stop if self.linear else 0
 
     @property
+    def unpenalised(self) -> Ints:
+        """The linear columns, and those of the smooths that their penalties leave free."""
+        free = (term.start + np.arange(term.unpenalised) for term in self.smooths)
+        return np.concatenate([np.arange(self.n_linear), *free])
+
+    @property
+    def absorbed(self) -> list[int]:
+        """The positions among `groups` of the factors after the formula's bar."""
+        return [t for t, term in enumerate(self.groups) if term.effects == "absorbed"]
+
+    @property
     def bend(self) -> str:
         """Which of "concave" and "convex" are shapes of smooths that differ across levels."""
         shapes = {term.shape for term in self.smooths if term.shared != Shared()}
@@ -175,8 +187,8 @@ class Design:
 
     `rows` holds their positions in the table. `y` is (n,), or (n, k) for `cbind`, and None on new rows
     unless the response was asked for; the offset has not been taken off it. `lower` and `upper` are
-    the limits of a censored response, infinite where there is none. `groups` and `indices` run
-    parallel to those of `terms`.
+    the limits of a censored response, infinite where there is none. A survival time's `event` is 1, or 0 if
+    it is censored. `groups` and `indices` run parallel to those of `terms`.
     """
 
     terms: Terms
@@ -190,6 +202,7 @@ class Design:
     local: Annotated[Floats, "n"] | None = None
     lower: Annotated[Floats, "n"] | None = None
     upper: Annotated[Floats, "n"] | None = None
+    event: Annotated[Floats, "n"] | None = None
 
     @property
     def outcome(self) -> Floats:
@@ -209,6 +222,8 @@ class Design:
         require(p == len(terms.columns) and edges[::2] == edges[1::2] == sorted(edges[::2]), "the columns")
         require(np.shape(self.y) == ((n, k) if k > 1 else (n,) * k), "the response")  # type: ignore[arg-type]
         require((self.lower is None) == (self.upper is None) == (terms.response_kind != "censored"), "limits")
+        require((self.event is None) == (terms.response_kind != "Surv"), "the events")
+        require(self.event is None or np.isin(self.event, (0, 1)).all(), "the events")
         require((self.local is None) == (terms.local is None), "the covariate of local()")
         require(self.weights is None or ((self.weights > 0) & (self.weights < np.inf)).all(), "the weights")
         require(len(self.groups) == len(terms.groups) and len(self.indices) == len(terms.indices), "groups")

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from bqreg.design import Floats
 from bqreg.errors import Caution, require
 
-ScaleRule = Literal["given", "unit", "sampled", "robust", "density", "narrowed", "scores"]
+ScaleRule = Literal["given", "unit", "sampled", "robust", "density", "narrowed", "scores", "events"]
 SCALE_RULES: dict[ScaleRule, str] = {
     "given": "fixed by scale=",
     "unit": "fixed at 1",
@@ -18,6 +18,7 @@ SCALE_RULES: dict[ScaleRule, str] = {
     "density": "fixed, from the residuals' density",
     "narrowed": "narrowed to the residuals' density after a first fit",
     "scores": "fixed, from the variance of the scores",
+    "events": "fixed, from the density of the events",
 }
 
 
@@ -77,6 +78,8 @@ class Fit:
         The rule that chose σ; None if there is no σ, or the file that held the fit did not say.
     raw_coefficients
         A few raw draws of every column, kept by a fit with group effects.
+    dependence
+        The clusters, strata or lags that the correction allowed for, in words.
     """
 
     tau: Annotated[Floats, "K"]
@@ -97,6 +100,7 @@ class Fit:
     scale_rule: ScaleRule | None = None
     raw_coefficients: Annotated[Floats, "R K p"] | None = None
     estimate: Annotated[Floats, "K p"] | None = None
+    dependence: str = ""
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape

@@ -13,6 +13,7 @@ STAR_COLUMNS = {
     "gender": "gender",
     "lunch1": "lunch",
 }
+WAGE_COLUMNS = ["nr", "year", "lwage", "union", "married", "exper", "educ", "black", "hisp", "hours"]
 
 
 def source(package, item):
@@ -29,12 +30,14 @@ def tables():
     return {
         "engel": source("quantreg", "engel"),
         "gag_urine": source("MASS", "GAGurine"),
+        "gbsg": source("survival", "gbsg"),
         "mcycle": source("MASS", "mcycle"),
         "melbourne": source("quantreg", "MelTemp").rename(columns={"value": "tmax"}),
         "mroz": source("AER", "PSID1976"),
         "orthodont": source("nlme", "Orthodont"),
         "rice_farms": source("plm", "RiceFarms"),
         "star": star(),
+        "wagepan": source("wooldridge", "wagepan")[WAGE_COLUMNS],
     }
 
 

@@ -5,12 +5,14 @@ from bqreg import BqregError, datasets
 SHAPES = {
     "engel": (235, 2),
     "gag_urine": (314, 2),
+    "gbsg": (686, 11),
     "mcycle": (133, 2),
     "melbourne": (3650, 2),
     "mroz": (753, 21),
     "orthodont": (108, 4),
     "rice_farms": (1026, 20),
     "star": (6829, 7),
+    "wagepan": (4360, 10),
 }
 
 

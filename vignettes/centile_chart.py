@@ -19,8 +19,8 @@ falling = bqreg.quantreg("log(GAG) ~ s(Age, shape='decreasing')", urine, levels)
 falling.plot_quantiles(alpha=None, centiles=True, original_scale=True)
 
 # %% [markdown]
-# We know that the concentration does not rise with age, and `shape='decreasing'` says so. Without it, a few high
-# values among the older children would make the upper centiles rise between the ages of 9 and 11.
+# We know that the concentration does not rise with age, and `shape='decreasing'` says so. Without it, a few
+# high values among the older children would make the upper centiles rise between the ages of 9 and 11.
 #
 # ## The chart as a table
 #

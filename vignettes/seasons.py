@@ -60,4 +60,5 @@ band = surface.predict(late)
 print(f"The 90% band holds {late.tmax.between(band[0.05], band[0.95]).mean():.1%} of the later days.")
 
 # %% [markdown]
-# Yesterday's temperature matters a great deal. The interaction adds a little more, mostly to the upper quantile.
+# Yesterday's temperature matters a great deal. The interaction adds a little more, mostly to the upper
+# quantile.

@@ -1,11 +1,12 @@
 """Linear, smooth and group terms under the Laplace likelihood, for any kind of response."""
 
 import functools
-from typing import Any
 
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.correction.covariance import TWO_STEP
+from bqreg.laplace.correction.dependence import Clusters
+from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.response import Response
@@ -20,6 +21,7 @@ class LaplaceModel(AssembledModel[QuantileResult]):
     def __init__(self, spec: Specification, response: type[Response]) -> None:
         self._spec, self._response = spec, response
         self._methods, self._cov_types = response.methods, response.cov_types
+        self._has_absorbed = bool(spec.frame.design.terms.absorbed)
         # Other responses check each column against their own rows, so theirs stay dense.
         self._dummies = Dummies.of(spec) if response is Response else None
         self._fitted = response.assemble(self._dummies.spec if self._dummies else spec)
@@ -28,10 +30,12 @@ class LaplaceModel(AssembledModel[QuantileResult]):
     def _assembly(self) -> Assembly:  # type: ignore[override]
         return self._response.assemble(self._spec) if self._dummies else self._fitted
 
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> QuantileResult:
-        dummies = None if cov_type in TWO_STEP else self._dummies
-        response = self._response(
-            *((dummies.spec, self._fitted) if dummies else (self._spec, self._assembly))
-        )
-        fit, _ = pipeline.estimate(response, method, run, cov_type, self._spec.clusters(groups), dummies)
-        return response.result(self._spec.frame, fit)
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> QuantileResult:
+        dependence = dependent.read(self._spec, cov_type)
+        # The intervals of a wide factor's dummies allow for clusters, but for no other dependence.
+        is_sparse = cov_type not in TWO_STEP and isinstance(dependence, Clusters | None)
+        dummies = self._dummies if is_sparse else None
+        spec, assembly = (dummies.spec, self._fitted) if dummies else (self._spec, self._assembly)
+        response = self._response(spec, assembly)
+        fit, _ = pipeline.estimate(response, method, run, cov_type, dependence, dummies)
+        return response.finish(self._spec.frame, fit)

@@ -132,7 +132,8 @@ class Recipe:
 
     def _limits_at_hand(self, table: Table) -> list[Expression]:
         """The censoring limits, if new rows can give them all. Latent predictions need none."""
-        limits = list(self.layout.response.options.values()) if self.layout.response else []
+        response = self.layout.response
+        limits = list(response.options.values()) if response and response.function == "censored" else []
         replayable = not any(limit.text in self.fixed for limit in limits)
         return limits if replayable and all(n in table for n in binding.columns_of(self.uses, limits)) else []
 
@@ -181,8 +182,9 @@ class Recipe:
 class Frame:
     """A table under a recipe: the `design` of its complete rows, and the way back to all of them.
 
-    `weightless` counts the complete rows that were left out because their weight is zero. `bands` holds
-    the spline columns of training rows in the form that samplers use, and is not saved.
+    `weightless` counts the complete rows that were left out because their weight is zero, and `singletons`
+    those that were alone in a level of an absorbed factor. `bands` holds the spline columns of training rows
+    in the form that samplers use, and is not saved.
     """
 
     recipe: Recipe
@@ -191,6 +193,7 @@ class Frame:
     _used: tuple[str, ...]
     weightless: int = 0
     bands: tuple[Band, ...] = ()
+    singletons: int = 0
 
     def __repr__(self) -> str:
         return f"Frame({self.recipe.formula!r}, {len(self.design.rows):,} of {len(self.index):,} rows)"
@@ -233,6 +236,16 @@ class Frame:
         if column.kind == "text":
             issue(text.check_labels(labels, source if isinstance(source, str) else role))
         return codes, tuple(labels)
+
+    def ranks(self, source: Any, role: str) -> Ints:
+        """Return such a column as codes that rise with its values, which must have an order."""
+        column = self._vector(source, role)
+        if column.is_categorical and not column.values.cat.ordered:
+            raise DataError(
+                f"{role} must be numbers, dates or ordered categories, but holds text such as "
+                f"{column.values.iloc[0]!r}. Convert it, perhaps with pandas.to_datetime."
+            )
+        return categorise(column)[0]
 
     @functools.cached_property
     def smooth_pieces(self) -> dict[str, smooths.Piece]:

@@ -50,13 +50,15 @@ def describe(frame: Frame) -> dict[str, Any]:
             for name, column in columns.items()
         ],
         "weightless": frame.weightless,
+        "singletons": frame.singletons,
     }
 
 
 def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], trusted: bool) -> Frame:
     """Undo `describe`. Unless the file, of `size` bytes, is `trusted`, its formula keeps to an allowance."""
     recipe, design = stored["recipe"], stored["design"]
-    require(matches((recipe, design, stored["weightless"]), tuple[Recipe, Design, int], {}), "a frame")
+    weightless, singletons = stored["weightless"], stored.get("singletons", 0)
+    require(matches((recipe, design, weightless, singletons), tuple[Recipe, Design, int, int], {}), "a frame")
     require(is_plain([stored["index"], stored["columns"]]), "the table")
     table = Table(pd.DataFrame(index=indexes.restore(stored["index"], size)))
     longest = size // max(len(stored["columns"]), 1)
@@ -81,7 +83,7 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
             found = f"The release that fitted {old.name} applied & or | before the comparison, unlike R."
             warn("specification", f"{found} So do this result's predictions: fit it again.")
     return Frame(
-        recipe, replace(design, terms=recipe.terms), table, tuple(table.columns), stored["weightless"]
+        recipe, replace(design, terms=recipe.terms), table, tuple(table.columns), weightless, (), singletons
     )
 
 
@@ -140,7 +142,7 @@ def _try_out(recipe: Recipe, design: Design, table: Table, has_functions: bool) 
 
 
 def _paired(replayed: Design, stored: Design, groups: Membership) -> list[tuple[Any, Any]]:
-    given = [name for name in ("y", "lower", "upper") if getattr(replayed, name) is not None]
+    given = [name for name in ("y", "lower", "upper", "event") if getattr(replayed, name) is not None]
     pairs = [(getattr(replayed, name), getattr(stored, name)) for name in ("X", "offset", "local", *given)]
     terms = [*zip(replayed.groups, stored.groups), *zip(replayed.indices, stored.indices, strict=True)]
     for found, expected in terms:

@@ -21,6 +21,7 @@ from bqreg.formula.recipe import Frame, Recipe
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.by import by_effects
 from bqreg.formula.terms.layout import Layout, lay_out
+from bqreg.formula.terms.singletons import without_singletons
 
 
 def build(
@@ -87,11 +88,13 @@ def build(
         kept = None if frequencies is None else frequencies[rows]
         counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
         scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
+        scope = without_singletons(scope, layout)
         recipe, design = _learn(formula, layout, dict(uses), scope)
         issue(scope.notes)
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
-        weightless = len(complete) - len(rows)
-        return Frame(recipe, replace(design, weights=kept), table, used, weightless, tuple(scope.bands))
+        design = replace(design, weights=None if frequencies is None else frequencies[scope.rows])
+        weightless, singletons = len(complete) - len(rows), len(rows) - len(scope.rows)
+        return Frame(recipe, design, table, used, weightless, tuple(scope.bands), singletons)
 
     with checks.out_of_memory("The design", "Use fewer terms, categories or rows."):
         return binding.on_complete_rows(table, gaps, attempt)

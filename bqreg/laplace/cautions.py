@@ -12,7 +12,6 @@ from bqreg.laplace.calibration.density import is_coarse, rests_on_ties
 
 _TAIL_ROWS_PER_COLUMN = 3
 _TAIL_ROWS = 5
-_FEW_CLUSTERS = 20
 
 UNSETTLED = Caution(
     "convergence",
@@ -71,7 +70,8 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
     own = [
         j for j, tie in enumerate(assembly.maps.columns[: terms.n_linear]) if tie.size > 1 or len(tail) == 1
     ]
-    columns = len(np.setdiff1d(own, assembly.shrunk_columns)) + assembly.n_fixed_effects
+    columns = len(np.setdiff1d(own, assembly.shrunk_columns))
+    columns += sum(len(term.labels) for term in terms.groups if term.effects == "dummies")
     return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
 
 
@@ -103,11 +103,3 @@ def stuck(assembly: Assembly, levels: np.ndarray, advice: str) -> list[Caution]:
         f"recorded, and cannot show an effect that is smaller than its steps. {advice}"
     )
     return [Caution("ties", message)] if levels.any() else []
-
-
-def few_clusters(count: int) -> list[Caution]:
-    """Too few clusters to estimate a variance from."""
-    found = f"With only {count} clusters the clustered intervals are unreliable."
-    return (
-        [Caution("few_groups", f"{found} Consider group effects, (1 | g).")] if count < _FEW_CLUSTERS else []
-    )

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from bqreg.design import Design, Floats, Grouped, GroupTerm, LinearTerm, SmoothTerm
 from bqreg.fit import Fit
-from bqreg.laplace.assembly.problem import unpenalised_columns
+from bqreg.laplace.assembly.absorbed import within
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.matrices import symmetric_power, weighted_gram
 
@@ -36,7 +35,9 @@ class Dummies:
         term = max(terms.linear, key=lambda own: own.stop - own.start, default=None)
         if term is None or term.stop - term.start < _MANY or spec.prior or spec.constraints:
             return None
-        if any(own.shared for kind in (terms.linear, terms.smooths, terms.groups) for own in kind):
+        if terms.absorbed or any(
+            own.shared for kind in (terms.linear, terms.smooths, terms.groups) for own in kind
+        ):
             return None
         block = design.X[:, term.start : term.stop]
         is_entry = block != 0
@@ -47,7 +48,7 @@ class Dummies:
         if not np.isin(rows.values, (0, 1)).all():
             return None
         narrow, width = _as_groups(design, term, rows), term.stop - term.start
-        if not _is_identified(narrow, rows):
+        if not _is_identified(narrow):
             return None
         bands = tuple(
             replace(band, start=band.start - width, stop=band.stop - width) for band in spec.frame.bands
@@ -98,14 +99,12 @@ def _as_groups(design: Design, term: LinearTerm, rows: Grouped) -> Design:
     return replace(design, terms=terms, X=X, groups=(*design.groups, rows))
 
 
-def _is_identified(design: Design, rows: Grouped) -> bool:
-    """Whether the other unpenalised columns stay apart once the factor is projected out of them."""
-    X, weights = design.X[:, unpenalised_columns(design.terms)], design.row_weights
+def _is_identified(design: Design) -> bool:
+    """Whether the other unpenalised columns stay apart once the last group term is projected out of them."""
+    X, weights = design.X[:, design.terms.unpenalised], design.row_weights
     if design.terms.has_intercept:
         X[:, 1:] -= X[:, 1:].mean(axis=0)
-    entries = sparse.csr_array((rows.values[:, 0], (rows.codes, np.arange(len(X)))))
     X /= np.maximum(np.abs(X).max(axis=0), 1e-300)
-    cross, gram = entries @ (X * weights[:, None]), weighted_gram(X, weights)
-    within = gram - cross.T @ (cross / (entries**2 @ weights)[:, None])
+    gram, left = weighted_gram(X, weights), weighted_gram(within(design, [-1], X, weights), weights)
     whitener = symmetric_power(gram, -0.5) if X.size else gram
-    return bool((np.linalg.eigvalsh(whitener @ within @ whitener) > _DISTINCT).all())
+    return bool((np.linalg.eigvalsh(whitener @ left @ whitener) > _DISTINCT).all())

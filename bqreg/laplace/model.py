@@ -9,6 +9,7 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.laplace.assembly import levels
 from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.blas import single_threaded_blas
 from bqreg.numerics.chains import Run
@@ -23,6 +24,7 @@ class Model(ABC, Generic[R]):
     # What a family accepts; the first of each is its default.
     _methods: tuple[str, ...] = ("auto",)
     _cov_types: tuple[str, ...] = ("posterior",)
+    _has_absorbed = False
 
     def fit(
         self,
@@ -34,6 +36,9 @@ class Model(ABC, Generic[R]):
         seed: int | np.random.Generator | np.random.SeedSequence | None = None,
         cov_type: str | None = None,
         groups: Any = None,
+        strata: Any = None,
+        time: Any = None,
+        lags: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> R:
@@ -53,25 +58,33 @@ class Model(ABC, Generic[R]):
         seed
             The same seed gives the same draws, whatever `n_jobs` is.
         cov_type
-            How intervals are corrected: "sandwich", "robust", "cluster", "slba", "slqr" or "posterior";
-            for the empirical likelihood, "posterior" or "unshrunk".
+            How intervals are corrected: "sandwich", "robust", "cluster", "hac", "slba", "slqr" or
+            "posterior"; for the empirical likelihood, "posterior" or "unshrunk".
         groups
-            Clusters for `cov_type="cluster"`, which it implies: a column name or an array.
+            Clusters for `cov_type="cluster"`, which it implies: a column name or an array, or a list of two
+            for two-way clusters. With "hac", the series of a panel. By default, the first absorbed factor.
+        strata
+            The strata of a survey, within which `groups`, or else the rows, were sampled.
+        time
+            What orders the rows of each series for `cov_type="hac"`, which it implies; by default, the table.
+        lags
+            How many rows apart "hac" still counts dependence; by default it is chosen from the data.
         n_jobs
             Threads; by default one per core.
         progress
             Whether to show a bar; by default it appears after two seconds, on a terminal or in a notebook.
         """
         checks.choice("method", method, self._methods)
-        cov_type = checks.cov_type(cov_type, groups is not None, self._cov_types)
+        dependent = DependentRows(groups, strata, time, lags)
+        cov_type = dependent.cov_type(cov_type, self._cov_types, self._has_absorbed)
         run = Run.checked(draws, warmup, chains, seed, n_jobs, progress)
         with single_threaded_blas(), checks.out_of_memory("The fit", "Use fewer levels, terms or draws."):
-            result = self._fit(method, run, cov_type, groups)
+            result = self._fit(method, run, cov_type, dependent)
         errors.warn_together(result.cautions)
         return result
 
     @abstractmethod
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> R:
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> R:
         """Fit with checked arguments."""
 
 

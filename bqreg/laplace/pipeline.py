@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqreg import checks
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.errors import BqregError, Caution
 from bqreg.fit import Fit, GroupDraws
 from bqreg.laplace import cautions, resolution
@@ -18,6 +18,7 @@ from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
 from bqreg.laplace.correction import short_groups
 from bqreg.laplace.correction.covariance import TWO_STEP, Correction
+from bqreg.laplace.correction.dependence import Dependence
 from bqreg.laplace.correction.following import estimates
 from bqreg.laplace.correction.shapes import Shapes
 from bqreg.laplace.dummies import Dummies
@@ -36,7 +37,7 @@ def estimate(
     method: str,
     run: Run,
     cov_type: str,
-    clusters: Ints | None,
+    dependence: Dependence | None,
     dummies: Dummies | None = None,
 ) -> tuple[Fit, Correction]:
     """Return the fit in the data's units, and its corrected draws in working units.
@@ -63,11 +64,12 @@ def estimate(
     posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
     raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
     raw_dummies = _effects(assembly, -1, draws.flat.copy()) if dummies else np.empty(0)
+    dependence = dependence and dependence.settled(correction.observed_scores)
     coefficients, centre, doubts = _correct(
-        response, correction, posterior, cov_type, clusters, run.branch(1)
+        response, correction, posterior, cov_type, dependence, run.branch(1)
     )
-    if clusters is not None:
-        doubts += cautions.few_clusters(len(np.unique(clusters)))
+    if dependence is not None:
+        doubts += dependence.cautions()
     elif not any(doubt.kind == "ties" for doubt in doubts):
         doubts += resolution.too_coarse(spec.frame, correction, edf)
     if not all(variational.settled):
@@ -80,6 +82,7 @@ def estimate(
         likelihood="laplace",
         method=name,
         cov_type=cov_type,
+        dependence=dependence.describe() if dependence else "",
         weight_type=spec.weight_type,
         posterior=posterior,
         coefficients=coefficients,
@@ -104,17 +107,19 @@ def _correct(
     correction: Correction,
     posterior: Floats,
     cov_type: str,
-    clusters: Ints | None,
+    dependence: Dependence | None,
     run: Run,
 ) -> tuple[Floats, Floats | None, list[Caution]]:
     """Correct the draws in place. Return them as coefficients, with `Fit.estimate` and the doubts."""
     assembly, flat = correction.assembly, correction.draws.flat
     adjustment = None if cov_type == "posterior" else short_groups.adjustment(correction, run)
-    correction.apply(cov_type, clusters, run)
+    correction.apply(cov_type, dependence, run)
     doubts = response.cautions(correction)
     if correction.following is not None:
         raw = posterior.reshape(-1, *posterior.shape[2:])
-        coefficients, centre, stuck = estimates.coefficients(assembly, correction.following, raw, flat)
+        coefficients, centre, stuck = estimates.coefficients(
+            assembly, correction.following, raw, flat, correction.is_skewed
+        )
         return coefficients, centre, doubts + cautions.stuck(assembly, stuck, response.ties_advice)
     centre, width = correction.mean.copy(), len(assembly.design.terms.columns)
     if adjustment is not None:
@@ -123,6 +128,9 @@ def _correct(
     if shapes := Shapes(assembly, response.spec.frame.recipe):
         doubts += shapes.cautions(flat)
         shapes.project(flat, centre, correction.precision)
+    if assembly.design.terms.absorbed:
+        intercepts = assembly.centre_absorbed(flat)
+        centre[intercepts] = flat[:, intercepts].mean(axis=0)
     coefficients = assembly.coefficients(flat, width)
     doubts += adjustment.cautions(assembly, coefficients) if adjustment else []
     is_off_centre = correction.is_off_centre or bool(shapes)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from bqreg.errors import Caution
+from bqreg.fit import Fit
+from bqreg.formula import Frame
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.calibration import scale
@@ -55,6 +57,8 @@ class Response:
     def sample(self, calibration: Calibration, sampler: PartSampler, run: Run) -> tuple[Correction, str]:
         """Return the raw draws with the scores that will correct them, and the sampler's name."""
         draws, name = sample(calibration, sampler, run)
+        if calibration.assembly.design.terms.absorbed:
+            calibration.assembly.centre_absorbed(draws.flat)
         return self.scores(calibration, draws), name
 
     def scores(self, calibration: Calibration, draws: Draws) -> Correction:
@@ -66,3 +70,7 @@ class Response:
         rows, followed = correction.assembly, correction.following.levels if correction.following else []
         tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, followed)
         return cautions.few_rows(rows, correction.scale) + tied
+
+    def finish(self, frame: Frame, fit: Fit) -> QuantileResult:
+        """The result."""
+        return self.result(frame, fit)

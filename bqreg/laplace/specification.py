@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bqreg.design import Floats, Ints
-from bqreg.errors import Caution, DataError
+from bqreg.design import Floats
+from bqreg.errors import Caution
 from bqreg.formula import Frame
 
 
@@ -21,12 +21,3 @@ class Specification:
     constraints: Mapping[str, Any] | None = None
     weight_type: str = "frequency"
     cautions: tuple[Caution, ...] = ()
-
-    def clusters(self, groups: Any) -> Ints | None:
-        """Each row's cluster, from `fit`'s `groups`."""
-        if groups is None:
-            return None
-        codes, labels = self.frame.codes(groups, "groups")
-        if len(labels) < 2:
-            raise DataError("groups has only one cluster, and clustered intervals need many.")
-        return codes

@@ -1,5 +1,6 @@
 """The part of a single-response result that sets its quantiles against outcomes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,11 @@ class AssessedResult(PredictiveResult):
     def prsquared(self) -> float | pd.Series:
         """Koenker and Machado's pseudo R²: the share of a constant's check loss that the fit removes."""
         design, tau = self._frame.design, self._fit.tau
-        y, weights = design.outcome, design.row_weights
-        if design.offset is not None and self._terms.response_kind == "plain":
-            y = y - design.offset
-        null = weights @ scoring.pinball(y, scoring.sample_quantiles(y, tau, design.weights), tau)
-        loss = weights @ scoring.pinball(design.outcome, self._quantiles(design), tau)
+        outcomes = baseline = scoring.outcomes(design)
+        if design.offset is not None and self._terms.response_kind in ("plain", "Surv"):
+            baseline = scoring.outcomes(replace(design, y=design.outcome - design.offset))
+        null = design.row_weights @ baseline.losses(baseline.quantiles(tau), tau)
+        loss = design.row_weights @ outcomes.losses(self._quantiles(design), tau)
         return self._by_level(1 - loss / np.where(null > 0, null, np.nan), "prsquared")
 
     def score(self, data: Any = None, *, weights: Any = None, population: bool = False) -> float | pd.Series:
@@ -43,7 +44,7 @@ class AssessedResult(PredictiveResult):
             Leave out the group effects.
         """
         frame, row_weights = self._scored_rows(data, weights, population)
-        losses = scoring.pinball(frame.design.outcome, self._scored_quantiles(frame.design), self._fit.tau)
+        losses = scoring.outcomes(frame.design).losses(self._scored_quantiles(frame.design), self._fit.tau)
         return self._by_level(row_weights @ losses / row_weights.sum(), "score")
 
     def exceedances(

@@ -35,7 +35,9 @@ class CoefficientResult(Result):
     def __init__(self, frame: Frame, fit: Fit) -> None:
         self._frame, self._fit = frame, _c_ordered(fit)
         self._terms = frame.design.terms
-        self._names = list(self._terms.columns[: self._terms.n_linear])
+        # Beside absorbed factors the intercept is their average effect, and is reported with the first one's.
+        self._reported = slice(int(bool(self._terms.absorbed)), self._terms.n_linear)
+        self._names = list(self._terms.columns[self._reported])
 
     @property
     def scale(self) -> float | pd.Series | None:
@@ -91,6 +93,7 @@ class CoefficientResult(Result):
         """For each factor, the `mean` and 95% `lower` and `upper` bounds of its groups' effects.
 
         Rows are by group, after `tau` for a list of levels and `term` where a group has several effects.
+        The first absorbed factor's effects hold the intercept, and those of the others average zero.
         """
         return ByFactor(self._groups.factors, self._groups.effects)
 
@@ -103,13 +106,14 @@ class CoefficientResult(Result):
         """For each factor, the standard deviation of its effects between groups, shaped like `params`."""
         groups = self._groups
         return ByFactor(
-            groups.factors, lambda factor: self._by_term(groups.sd(factor), groups.columns(factor))
+            groups.random,
+            lambda factor: self._by_term(groups.sd(factor), groups.columns(factor, absorbed=False)),
         )
 
     @functools.cached_property
     def group_corr(self) -> Mapping[str, pd.DataFrame]:
         """For each factor, the correlation matrix of its effects, with rows by term or by (tau, term)."""
-        return ByFactor(self._groups.factors, self._groups.correlation)
+        return ByFactor(self._groups.random, self._groups.correlation)
 
     def smooth_curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One smooth's centred curve or surface, with its pointwise band.
@@ -218,19 +222,29 @@ class CoefficientResult(Result):
 
     @property
     def _linear_draws(self) -> Floats:
-        return self._fit.coefficients[:, :, : len(self._names)]
+        return self._fit.coefficients[:, :, self._reported]
 
     @property
     def _linear_estimate(self) -> Floats:
-        return self._linear.estimate.reshape(len(self._fit.tau), -1)
+        return self._estimated.estimate.reshape(len(self._fit.tau), -1)
 
     @functools.cached_property
     def _linear(self) -> Parameters:
+        """Hook: the coefficients as they are reported."""
+        return self._estimated
+
+    @functools.cached_property
+    def _estimated(self) -> Parameters:
         axes = self._level_axis | {"term": self._names}
         fit = self._fit
-        centre = None if fit.estimate is None else fit.estimate[:, : len(self._names)]
+        centre = None if fit.estimate is None else fit.estimate[:, self._reported]
         return Parameters(
-            "coefficients", axes, fit.posterior, self._linear_draws, self._single_level(), centre
+            "coefficients",
+            axes,
+            fit.posterior[..., self._reported],
+            self._linear_draws,
+            self._single_level(),
+            centre,
         )
 
     @functools.cached_property
@@ -273,8 +287,13 @@ class CoefficientResult(Result):
         return [checks.level_position(float(level), self._fit.tau) for level in chosen]
 
     def _coefficient_positions(self, terms: Any) -> list[int]:
-        spans = {term.name: range(term.start, term.stop) for term in self._terms.linear}
-        return contrasts.positions(terms, self._names, spans)
+        return contrasts.positions(terms, self._names, self._spans)
+
+    @property
+    def _spans(self) -> dict[str, range]:
+        """Where each linear term's coefficients lie among those reported."""
+        first = self._reported.start
+        return {t.name: range(t.start - first, t.stop - first) for t in self._terms.linear[first:]}
 
     def _smooth_names(self, term: str | None) -> list[str]:
         """The smooths that `term` names, or those of the covariate `term`, or all."""

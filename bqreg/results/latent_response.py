@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from bqreg import checks
@@ -11,7 +10,6 @@ from bqreg.errors import BqregError, require
 from bqreg.results.prediction.bands import Prediction
 from bqreg.results.predictive import membership
 from bqreg.results.quantile import QuantileResult
-from bqreg.results.tables.report import count
 
 
 class ResponseResult(QuantileResult):
@@ -64,10 +62,3 @@ class ResponseResult(QuantileResult):
     def _latent_response(self, latent: Floats, design: Design) -> Floats:
         """Hook: the map from values of the predictor to values of the latent response."""
         return latent
-
-    def _total(self, flags: np.ndarray) -> str:
-        """How many of the rows fitted are flagged, and their share."""
-        design = self._frame.design
-        weights = design.row_weights
-        number = weights @ flags if self._fit.weight_type == "frequency" else flags.sum()
-        return f"{count(number)} ({np.average(flags, weights=weights):.1%})"

@@ -16,7 +16,7 @@ from bqreg.formula.data.tables import Table
 from bqreg.formula.inverse import Inverse
 from bqreg.numerics.chains import Run
 from bqreg.results.coefficients import CoefficientResult
-from bqreg.results.prediction import distribution
+from bqreg.results.prediction import distribution, scoring
 from bqreg.results.prediction.bands import Prediction, by_level, on_index
 from bqreg.results.prediction.distribution import CHUNK_VALUES, Mixture
 from bqreg.results.prediction.marginal import MarginalPredictor, as_new_groups, shift_from_rows
@@ -45,7 +45,8 @@ class PredictiveResult(CoefficientResult):
         monotone
             Sort each row's quantiles, so that they never cross.
         population
-            Set the group effects to zero. The table then needs no group column.
+            Set the group effects to zero, and absorbed ones to their average. The table then needs no group
+            column.
         marginal
             Take every row to be in a new group, and give the quantiles of its outcome over all the effects
             that such a group may have. They lie further apart than the population's.
@@ -136,7 +137,7 @@ class PredictiveResult(CoefficientResult):
         self, y: Any = None, data: Any = None, *, population: bool = False, original_scale: bool = False
     ) -> pd.Series | pd.DataFrame:
         """The density of the formula's left side: the derivative of `cdf`, whose arguments it takes."""
-        if self._terms.response_kind != "plain":
+        if self._terms.response_kind not in ("plain", "Surv"):
             raise BqregError(f"A {self._terms.response_kind} response has no density. Use cdf instead.")
         return self._evaluate("pdf", Mixture.pdf, y, data, population, self._scale(original_scale))
 
@@ -208,7 +209,7 @@ class PredictiveResult(CoefficientResult):
 
     def _above(self, design: Design, latent: Floats) -> Floats:
         """Hook: the share of each outcome above quantiles (n, m) of the predictor; NaN if it cannot tell."""
-        return (design.outcome[:, None] > self._observe(latent, design)).astype(float)
+        return scoring.outcomes(design).above(self._observe(latent, design))
 
     def _centre(self, design: Design) -> Floats:
         """The predictor's quantiles (n, K) for a distribution, which sorts them after adding effects."""
@@ -259,13 +260,24 @@ class PredictiveResult(CoefficientResult):
     def _rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
         """Replay the formula on `data`, or return the rows fitted."""
         frame, recipe = self._frame, self._frame.recipe
+        absorbed = [self._terms.groups[t].name for t in self._terms.absorbed]
+        if absorbed and groups == "new":
+            raise BqregError(
+                f"marginal=True needs a population of effects, and those of {absorbed[0]} are absorbed. Pass "
+                f"population=True for the average effect, or fit group effects, (1 | {absorbed[0]})."
+            )
         if data is None and groups == "own":
             return frame
         if data is None:
             design = as_new_groups(frame.design) if groups == "new" else replace(frame.design, groups=())
             return replace(frame, design=design)
         table, grouping = as_frame(data), recipe.group_variables if self._terms.groups else ()
-        if grouping and groups == "own" and not any(name in table.columns for name in grouping):
+        if (
+            grouping
+            and groups == "own"
+            and not absorbed
+            and not any(name in table.columns for name in grouping)
+        ):
             errors.warn(
                 "data",
                 f"The rows have no column {grouping[0]!r}, so these are the population's values, with every "

@@ -55,7 +55,9 @@ class QuantileResult(AssessedResult):
         Axes, or an array of them for several panels
         """
         chosen = range(len(self._names)) if terms is None else self._coefficient_positions(terms)
-        paths = {self._names[i]: (self._linear_estimate[:, i], self._linear_draws[:, :, i]) for i in chosen}
+        draws = self._linear.draws.reshape(self._linear_draws.shape)
+        estimate = self._linear.estimate.reshape(draws.shape[1:])
+        paths = {self._names[i]: (estimate[:, i], draws[:, :, i]) for i in chosen}
         return figures.coefficients(paths, self._fit.tau, alpha, ax)
 
     def plot_quantiles(
@@ -190,22 +192,25 @@ class QuantileResult(AssessedResult):
         fit, design = self._fit, self._frame.design
         chains, draws = fit.posterior.shape[:2]
         dropped = len(self._frame.index) - len(design.rows)
-        weightless = f" ({self._frame.weightless} for zero weight)" if self._frame.weightless else ""
+        causes = {"for zero weight": self._frame.weightless, "as singletons": self._frame.singletons}
+        why = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
         facts = {
             "Formula": " ".join(self.formula.split()),
-            "Rows": f"{len(design.rows)} used, {dropped} dropped{weightless}",
+            "Rows": f"{len(design.rows)} used, {dropped} dropped" + f" ({why})" * bool(why),
             "Likelihood": fit.likelihood,
             "Method": f"{fit.method}, "
             + (f"{chains} x {draws} draws" if self._from_chains() else f"{chains * draws} independent draws"),
-            "Covariance": fit.cov_type,
+            "Covariance": fit.cov_type + f": {fit.dependence}" * bool(fit.dependence),
         }
         if fit.scale_rule is not None:
             facts["Scale"] = SCALE_RULES[fit.scale_rule]
         if design.weights is not None:
             total = f", summing to {count(self.nobs)}" if fit.weight_type == "frequency" else ""
             facts["Weights"] = fit.weight_type + total
-        if self._groups.factors:
-            facts["Groups"] = ", ".join(f"{f} ({len(self._groups.labels(f))})" for f in self._groups.factors)
+        absorbed = [self._terms.groups[t].factor for t in self._terms.absorbed]
+        for name, factors in {"Groups": self._groups.random, "Absorbed": absorbed}.items():
+            if factors:
+                facts[name] = ", ".join(f"{f} ({len(self._groups.labels(f))})" for f in factors)
         if len(fit.tau) > 1:
             crossed = self._overlap(design).any(axis=1)
             share = np.average(crossed, weights=design.weights)
@@ -214,16 +219,16 @@ class QuantileResult(AssessedResult):
         report = Report("Bayesian quantile regression", facts)
         if shapes := [f"{term.name} is {term.shape}" for term in self._terms.smooths if term.shape]:
             report.notes.append(f"In every draw, {'; '.join(shapes)}.")
-        elif fit.estimate is not None:
+        elif fit.estimate is not None and not absorbed:
             report.notes.append(
                 "Where few rows lie near the fit, or they are tied, intervals follow the loss."
             )
         table, size = self._linear.table(alpha), len(self._names)
         shown = np.ones(size, bool)
-        for term in self._terms.linear:
-            if term.stop - term.start > _SHOWN_PER_TERM:
-                shown[term.start : term.stop] = False
-                hidden = f"The {term.stop - term.start} coefficients of {term.name} are not shown"
+        for name, span in self._spans.items():
+            if len(span) > _SHOWN_PER_TERM:
+                shown[span] = False
+                hidden = f"The {len(span)} coefficients of {name} are not shown"
                 report.notes.append(f"{hidden}; params and tidy() have them.")
         for k, level in enumerate(fit.tau):
             part = table.iloc[k * size : (k + 1) * size].set_axis(self._names)[shown]
@@ -269,6 +274,13 @@ class QuantileResult(AssessedResult):
         if self.scale is not None:
             columns["scale"] = np.atleast_1d(self.scale)
         return pd.DataFrame(columns, index=self._levels)
+
+    def _total(self, flags: np.ndarray) -> str:
+        """How many of the rows fitted are flagged, and their share."""
+        design = self._frame.design
+        weights = design.row_weights
+        number = weights @ flags if self._fit.weight_type == "frequency" else flags.sum()
+        return f"{count(number)} ({np.average(flags, weights=weights):.1%})"
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, tau={self.tau}, nobs={self.nobs}>"

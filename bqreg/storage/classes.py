@@ -55,6 +55,7 @@ LOCATIONS = {
     "Special": "bqreg.formula.terms.layout.Special",
     "Spline": "bqreg.formula.bases.transforms.Spline",
     "Surface": "bqreg.formula.bases.tensor.Surface",
+    "SurvivalResult": "bqreg.families.survival.result.SurvivalResult",
     "Term": "bqreg.formula.parsing.expansion.Term",
     "Terms": "bqreg.design.Terms",
     "Uses": "bqreg.formula.evaluation.binding.Uses",

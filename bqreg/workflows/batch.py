@@ -21,7 +21,7 @@ from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
 from bqreg.numerics.parallel import run_many, with_warnings
 
-_ROW_OPTIONS = ("weights", "groups")
+_ROW_OPTIONS = ("weights", "groups", "strata", "time")
 _MESSAGES_SHOWN = 5
 _NAME = re.compile(r"\b\w+\b(?!\s*=[^=])")  # but not a keyword, such as df in bs(x, df=6)
 
@@ -50,7 +50,7 @@ class Job:
         by_row = {
             name: table.vector(options[name], name).values
             for name in _ROW_OPTIONS
-            if not isinstance(options.get(name), str | None)
+            if not _is_named(options.get(name), table.frame)
         }
         arrays = {name: values.array for name, values in by_row.items()}
         return cls(formula, table.frame, tau, {**options, **arrays, "context": context})
@@ -60,7 +60,7 @@ class Job:
         by_row = {
             name: pd.Series(self.options[name].take(rows), self.data.index[rows])
             for name in _ROW_OPTIONS
-            if not isinstance(self.options.get(name), str | None)
+            if not _is_named(self.options.get(name), self.data)
         }
         return replace(self, data=self.data.iloc[rows], options=self.options | by_row | options)
 
@@ -74,6 +74,13 @@ class Job:
 
     def _options_of(self, function: Callable[..., Any]) -> dict[str, Any]:
         return {name: self.options[name] for name in _keywords(function) & self.options.keys()}
+
+
+def _is_named(option: Any, data: pd.DataFrame) -> bool:
+    """Whether an option is left out or names its columns, so that it serves any subset of the rows."""
+    if isinstance(option, list | tuple):
+        return len(option) <= 2 and all(isinstance(own, str) and own in data for own in option)
+    return isinstance(option, str | None)
 
 
 @functools.cache

@@ -6,36 +6,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqreg.design import Floats, Ints
-from bqreg.results.prediction.scoring import pinball
+from bqreg.design import Design, Floats, Ints
+from bqreg.results.prediction.scoring import outcomes
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Outcomes (n,), predicted quantiles (n, K) and losses (n, K), all NaN in a row that was not scored."""
+    """Outcomes (n,), and (n, K) predicted quantiles, their losses and whether the outcome is `above` them.
+
+    All are NaN in a row that was not scored.
+    """
 
     outcome: Floats
     quantiles: Floats
     losses: Floats
+    above: Floats
 
     @classmethod
     def of(cls, result: Any, data: pd.DataFrame) -> "Scores":
         """Score the complete rows of `data` with a single-response result."""
         design = result._rows(data, response=True).design
-        quantiles = result._scored_quantiles(design)
-        complete = cls(design.outcome, quantiles, pinball(design.outcome, quantiles, result._fit.tau))
+        complete = cls.against(design, result._scored_quantiles(design), result._fit.tau)
         return cls.gathered(len(data), [(design.rows, complete)])
+
+    @classmethod
+    def against(cls, design: Design, quantiles: Floats, tau: Floats) -> "Scores":
+        """Score the quantiles of a design's rows."""
+        if not len(design.rows):
+            return cls(design.outcome, quantiles, quantiles, quantiles)
+        own = outcomes(design)
+        return cls(design.outcome, quantiles, own.losses(quantiles, tau), own.above(quantiles))
 
     @classmethod
     def gathered(cls, n: int, parts: list[tuple[Ints, "Scores"]]) -> "Scores":
         """Put each part at its positions among `n` rows."""
-        shape = (n, parts[0][1].losses.shape[1])
-        whole = cls(np.full(n, np.nan), np.full(shape, np.nan), np.full(shape, np.nan))
+        whole = cls(np.full(n, np.nan), *np.full((3, n, parts[0][1].losses.shape[1]), np.nan))
         for rows, part in parts:
-            whole.outcome[rows] = part.outcome
-            whole.quantiles[rows] = part.quantiles
-            whole.losses[rows] = part.losses
+            for name, values in vars(whole).items():
+                values[rows] = getattr(part, name)
         return whole
+
+    def pooled(self, design: Design, tau: Floats) -> "Scores":
+        """Scored again with the censoring of the whole table's `design`, which one fold shows poorly."""
+        kept = np.flatnonzero(~np.isnan(self.outcome[design.rows]))
+        if design.event is None or not kept.size:
+            return self
+        rows, weights = design.rows[kept], design.row_weights[kept]
+        scored = Design(
+            design.terms, rows, design.X[kept], self.outcome[rows], weights=weights, event=design.event[kept]
+        )
+        return self.gathered(len(self.outcome), [(rows, self.against(scored, self.quantiles[rows], tau))])
 
 
 @dataclass(frozen=True, eq=False)

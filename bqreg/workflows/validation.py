@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks, errors
+from bqreg.design import Design
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import as_frame, build
 from bqreg.formula.data.tables import Table
 from bqreg.numerics.parallel import with_warnings
+from bqreg.results.prediction.scoring import share
 from bqreg.workflows.batch import Batch, Job, fit_settings, run_batch, run_settings
 from bqreg.workflows.held_out import HeldOut, Scores
 from bqreg.workflows.splits import Folds, make_folds
@@ -70,7 +72,8 @@ def cross_validate(
     clustered = {"groups": groups} if options.get("cov_type") == "cluster" else {}
     job = Job.checked(formula, table, tau, options | clustered)
     weight_type, missing = options.get("weight_type") or "frequency", options.get("missing", "drop")
-    weights = _row_weights(job, weight_type, missing)
+    design, weights = _whole_design(job, weight_type, missing), np.zeros(len(table))
+    weights[design.rows] = design.row_weights
     generator = np.random.default_rng(0) if seed is None else run.generator()
     split = make_folds(table, folds, groups, time, generator, missing)
     splits = split.splits()
@@ -82,7 +85,7 @@ def cross_validate(
 
     parts = [(splits[label][1][known], scores) for label, (known, scores) in batch.values.items()]
     unseen = np.sort(np.concatenate([splits[label][1][~known] for label, (known, _) in batch.values.items()]))
-    scores = Scores.gathered(len(table), parts)
+    scores = Scores.gathered(len(table), parts).pooled(design, checks.levels(tau))
     held_out = HeldOut(
         job.formula,
         checks.levels(tau),
@@ -107,17 +110,15 @@ def cross_validate(
     return CrossValidation(held_out, checks.is_scalar(tau), split, batch)
 
 
-def _row_weights(job: Job, weight_type: str, missing: str) -> np.ndarray:
-    """Each row's weight, zero if it is incomplete. Faults of the whole table surface here, before any fit."""
+def _whole_design(job: Job, weight_type: str, missing: str) -> Design:
+    """The design of all the rows. Faults of the whole table surface here, before any fit."""
     given: dict[str, Any] = {name: job.options.get(name) for name in ("weights", "context")}
     design = with_warnings(
         lambda: build(job.formula, job.data, weight_type=weight_type, missing=missing, **given).design
     )[0]
     if design.terms.response_kind == "cbind" or design.terms.local is not None:
         raise BqregError("cross_validate scores one response: it cannot take cbind() or local().")
-    weights = np.zeros(len(job.data))
-    weights[design.rows] = 1.0 if design.weights is None else design.weights
-    return weights
+    return design
 
 
 def _score_fold(task: tuple[Job, pd.DataFrame]) -> tuple[np.ndarray, Scores]:
@@ -189,8 +190,8 @@ class CrossValidation:
         held_out, rows = self._held_out, self._held_out.scored
         scores = held_out.scores
         table = [
-            (*held_out.average(losses, rows), held_out.average(scores.outcome <= quantiles, rows)[0])
-            for losses, quantiles in zip(scores.losses.T, scores.quantiles.T)
+            (*held_out.average(losses, rows), 1 - share(above[rows, None], held_out.weights[rows]).item())
+            for losses, above in zip(scores.losses.T, scores.above.T)
         ]
         return pd.DataFrame(table, pd.Index(held_out.tau, name="tau"), ["loss", "se", "share_below"])
 

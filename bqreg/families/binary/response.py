@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.errors import BqregError, Caution, LimitError
 from bqreg.families.binary import sampler
 from bqreg.families.binary.result import BinaryResult
@@ -39,7 +39,7 @@ class Binary(Response):
     """The sign of a latent Laplace response whose scale is fixed at 1."""
 
     methods = ("auto", "gibbs")
-    cov_types = ("sandwich", "robust", "cluster", "posterior")
+    cov_types = ("sandwich", "robust", "cluster", "hac", "posterior")
     result = BinaryResult
 
     @classmethod
@@ -109,6 +109,5 @@ class BinaryCorrection(Correction):
         rows = sum(sampler.derivatives(*sampler.margins(problem, problem.residuals(t)))[1] for t in sample)
         return scores.total_curvature(self.problem, self._powers * rows / len(sample))
 
-    def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
-        """J, joint across levels."""
-        return super().score_variance("robust", clusters)
+    def independent_variance(self, cov_type: str) -> sparse.csr_array:
+        return super().independent_variance("robust")

@@ -4,7 +4,7 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.errors import DataError, names_in
-from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
+from bqreg.laplace.assembly.problem import Assembly
 
 _SUBSAMPLE = 2000
 _PRUNED = 10  # columns to try leaving out, so that a refusal names only those at fault
@@ -15,7 +15,7 @@ def check_overlap(assembly: Assembly, with_priors: Ints) -> None:
     """Refuse outcomes that a hyperplane separates, completely or with ties, in columns without a prior."""
     problem, terms = assembly.problem, assembly.design.terms
     assert problem.signs is not None
-    columns = np.setdiff1d(unpenalised_columns(terms), with_priors)
+    columns = np.setdiff1d(terms.unpenalised, with_priors)
     signed = problem.X[0][:, columns] * problem.signs[:, None]
     if not columns.size:
         return

@@ -24,7 +24,7 @@ from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot, Rough
 from bqreg.laplace.calibration.scale import match_scores
 from bqreg.laplace.correction import scores
-from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.covariance import Correction, RepeatedRows
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
@@ -140,24 +140,16 @@ def _strata(y: Floats, position: Ints, strata: Ints, tau: Floats, rate: float) -
     return start, np.where(y == 0, edge(position + 1) - edge(position), 1 / strata)
 
 
-class CountCorrection(Correction):
+class CountCorrection(RepeatedRows):
     """The sandwich with each row's jitters summed.
 
     Averaging lowers the score's variance by an amount that depends on the unknown probabilities of the
     counts, so that variance is always measured from the rows.
     """
 
-    def __init__(self, calibration: Calibration, draws: Draws, original: Assembly, source: Ints) -> None:
-        super().__init__(calibration, draws)
-        self._original, self._source = original, source
-
-    def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
-        """J, joint across levels."""
-        original, problem = self._original, self._original.problem
-        summed = self.observed_scores
-        rows = replace(self.row_scores, score=summed, size=problem.weights, copies=original.copies)
-        if clusters is not None:
-            return scores.cluster_variance(problem, rows, clusters, original.n_unshrunk)
+    def independent_variance(self, cov_type: str) -> sparse.csr_array:
+        original, (problem, rows) = self._original, self.observed
+        summed = rows.score
         # A row's leverage is the share of its score that the fit absorbs: all of it, for a category of one
         # row. The mean covariance of the rows' scores stands in for that share.
         X, _, weights = problem.level(0)
@@ -167,14 +159,3 @@ class CountCorrection(Correction):
         typical = (summed / original.copies) @ summed.T / (weights**2 / original.copies).sum()
         absorbed = replace(rows, correlation=typical, size=(weights * np.sqrt(leverage))[None])
         return scores.empirical_variance(problem, rows, 0) + scores.model_variance(problem, absorbed)
-
-    @property
-    def observations(self) -> Floats:
-        return self._original.copies
-
-    @property
-    def observed_scores(self) -> Floats:
-        return np.array([np.bincount(self._source, score) for score in self.row_scores.score], dtype=float)
-
-    def by_row(self, values: np.ndarray) -> np.ndarray:
-        return values[self._source]

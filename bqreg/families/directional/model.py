@@ -21,6 +21,8 @@ from bqreg.families.directional.slices import plan_slices
 from bqreg.fit import estimate_of
 from bqreg.laplace.assembly.units import check_identified, typical_size
 from bqreg.laplace.correction.covariance import COV_TYPES
+from bqreg.laplace.correction.dependence import Clusters
+from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
@@ -36,7 +38,7 @@ class DirectionalModel(Model[RegressionsResult]):
     """
 
     _methods = ("auto", "gibbs")
-    _cov_types = ("robust", *(name for name in COV_TYPES if name != "robust"))
+    _cov_types = ("robust", *(name for name in COV_TYPES if name not in ("robust", "hac")))
 
     def __init__(self, spec: Specification, directions: Any = None, jitter: Any = None) -> None:
         design = spec.frame.design
@@ -92,9 +94,11 @@ class DirectionalModel(Model[RegressionsResult]):
         columns = product_index(self._regressions.axes(tau, [*terms.columns, *terms.response[:-1]]))
         return pd.DataFrame(values.reshape(run.draws, -1), pd.RangeIndex(run.draws, name="draw"), columns)
 
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> RegressionsResult:
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> RegressionsResult:
         spec, regressions = self._spec, self._regressions
-        clusters = spec.clusters(groups)
+        if not isinstance(dependence := dependent.read(spec, cov_type), Clusters | None):
+            raise BqregError("cbind() and local() take one column of clusters, and no strata.")
+        clusters = None if dependence is None else dependence.cells
         if self._jitter.any():
             noise = run.branch(0).generator().uniform(-0.5, 0.5, regressions.y.shape)
             regressions = replace(regressions, y=regressions.y + self._jitter * noise)

@@ -12,6 +12,7 @@ from bqreg.families.directional.priors import DirectionalPrior
 from bqreg.fit import Fit
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.correction.following import estimates
 from bqreg.laplace.correction.following.plan import Following, repeats
 from bqreg.laplace.response import Response
@@ -98,7 +99,11 @@ class Part:
         problem, units, design = assembly.problem, assembly.units, self.spec.frame.design
         if clusters is not None and not np.ptp(clusters := clusters[rows]):
             raise DataError(f"{self.place}all rows are in one cluster. Widen the bandwidth.")
-        fit, correction = pipeline.estimate(_Projection(self.spec, assembly), method, run, cov_type, clusters)
+        response, dependence = (
+            _Projection(self.spec, assembly),
+            None if clusters is None else Clusters(clusters),
+        )
+        fit, correction = pipeline.estimate(response, method, run, cov_type, dependence)
         draws, precision, covariance = (
             correction.draws,
             correction.prior_precision.toarray(),

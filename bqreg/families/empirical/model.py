@@ -19,6 +19,7 @@ from bqreg.fit import Fit
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.pipeline import check_draws_fit
 from bqreg.laplace.specification import Specification
@@ -73,7 +74,7 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
             )
         return log_ratio(self._residuals(values.T), problem.instruments, problem.counts, tau)
 
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> EmpiricalResult:
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> EmpiricalResult:
         spec, assembly, problem = self._spec, self._assembly, self._problem
         check_draws_fit(assembly, run)
         (n, p), K = problem.X.shape, len(spec.tau)

@@ -15,7 +15,7 @@ from bqreg.families.index.sampler import Index
 from bqreg.families.index.search import Found, Search
 from bqreg.formula.bases.penalised import learn_curve
 from bqreg.laplace.assembly.levels import sharing
-from bqreg.laplace.assembly.problem import Assembly, assemble, unpenalised_columns
+from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import check_identified
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.matrices import inverse_factor
@@ -178,7 +178,7 @@ def _whiten(term: IndexTerm, rows: Grouped, weights: Floats, design: Design) -> 
     gram = (standard.T * share) @ standard
     check_identified(gram, len(standard), [f"{column} in {term.name}" for column in term.columns])
     whitener = inverse_factor(gram)
-    linear = np.column_stack([np.ones(len(share)), design.X[:, unpenalised_columns(design.terms)]])
+    linear = np.column_stack([np.ones(len(share)), design.X[:, design.terms.unpenalised]])
     linear[:, 1:] -= linear[:, 1:].mean(axis=0)
     linear /= np.maximum(np.abs(linear).max(axis=0), 1e-300)
     white = standard @ whitener

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from bqreg.laplace import pipeline
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.correction.covariance import COV_TYPES, Correction
+from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import sample
@@ -81,7 +81,7 @@ class IndexModel(AssembledModel[IndexResult]):
         self._spec, self._assembled = spec, assemble_indices(spec)
         self._assembly = self._assembled.assembly
 
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> IndexResult:
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> IndexResult:
         if method == "vb":
             raise BqregError(
                 'method="vb" cannot estimate the index of si(). Use method="auto", or fix the index '
@@ -91,7 +91,7 @@ class IndexModel(AssembledModel[IndexResult]):
         size = 8 * (run.chains + 4) * problem.X.size
         checks.memory(size, "A design for each chain and level", "Use fewer chains or levels, or a lower k.")
         response = _Linearised(spec, self._assembled)
-        fit, correction = pipeline.estimate(response, method, run, cov_type, spec.clusters(groups))
+        fit, correction = pipeline.estimate(response, method, run, cov_type, dependent.read(spec, cov_type))
         theta = correction.draws.flat
         theta[:, problem.n_free :] += response.centre[problem.n_free :]
         width, raw = spec.frame.design.X.shape[1], fit.raw_coefficients

@@ -18,6 +18,7 @@ from bqreg.families.latent.sampling.pseudo import PseudoSampler
 from bqreg.families.latent.sampling.sampler import LatentSampler
 from bqreg.families.latent.units import constrains, standardise
 from bqreg.formula import caller_context
+from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
 from bqreg.numerics.convergence import thin_until_converged
@@ -198,7 +199,7 @@ class LatentModel(Model[R]):
                 "formulas, and so cannot honour a prior on it. Drop that prior, or use the default."
             )
 
-    def _fit(self, method: str, run: Run, cov_type: str, groups: Any) -> R:
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> R:
         power = float(len(self._tau)) if method == "gibbs" and self._power is None else self._power
         count, columns = self._problem.covariates.shape
         kept = effect_draws(run, count) if power is None else run.draws

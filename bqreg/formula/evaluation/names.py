@@ -78,14 +78,13 @@ _LEARNING = frozenset([*TRANSFORMS, *factors.MARKS, *CONVERSIONS])
 # The nodes whose value on the training rows may be kept, as that of x.mean() is.
 SUMMARIES = (ast.Call, ast.Subscript, ast.Attribute)
 KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
-SURVIVAL_ADVICE = (
-    "Times that are censored only where the limit is seen are what R writes as Surv(time, event). bqreg does "
-    "not fit Surv() yet: use R's quantreg::crq, or give every row the time at which its follow-up would end."
-)
+SURVIVAL_ADVICE = "For times whose limit is seen only where it censors them, write Surv(time, event)."
 # What to write in place of functions that bqreg lacks.
 INSTEAD = {
     "t2": "For a surface, write te(x, z).",
-    "Surv": SURVIVAL_ADVICE,
+    "strata": "For an effect of each stratum, write C(g). For the strata of a survey, pass strata= to fit.",
+    "cluster": "For clustered intervals, pass groups= to fit.",
+    "frailty": "For group effects, write (1 | g).",
     "ordered": "For the columns that R gives an ordered factor, write C(x, contr.poly).",
     "as.character": "For categories, write factor(x).",
     "length": "Write len(x).",

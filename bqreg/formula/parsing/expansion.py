@@ -16,7 +16,7 @@ from bqreg.formula.parsing.syntax import Node
 
 SMOOTHS = ("s", "te", "ti")
 SPECIAL_TERMS = (*SMOOTHS, "si", "local", "offset", "shared")
-SPECIAL_RESPONSES = ("cbind", "censored", "binary", "count")
+SPECIAL_RESPONSES = ("cbind", "censored", "binary", "count", "Surv")
 MAX_TERMS = 20_000
 _MAX_PRODUCTS = 60_000
 

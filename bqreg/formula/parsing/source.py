@@ -9,7 +9,7 @@ MAX_DEPTH = 50
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
-NAMESPACE = r"(?:splines|stats|base)::"
+NAMESPACE = r"(?:splines|stats|base|survival)::"
 _BRACKETS = re.compile(QUOTED + r"""|[][(){}`"']""", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 

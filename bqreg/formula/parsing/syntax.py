@@ -20,7 +20,10 @@ _ATTRIBUTE = re.compile(rf"(?=\.){WORD}")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _CHAINS = (("+", "-"), ("*", "/", "in"), (":",), ("**", "^"))
 _MISPLACED = {
-    "|": "A group term has one bar and its own parentheses, as in (1 + x | g).",
+    "|": (
+        "A group term has one bar and its own parentheses, as in (1 + x | g). Absorbed factors all follow "
+        "one bar, as in y ~ x | a + b."
+    ),
     "~": "A formula has one '~', outside all parentheses.",
     ",": "Terms are joined by '+', not by a comma.",
     "=": "Unexpected '=': '~' follows the response, and comparisons go inside I().",
@@ -45,8 +48,8 @@ class Node:
 
 
 @functools.lru_cache(maxsize=64)
-def parse(formula: str) -> tuple[Node | None, Node]:
-    """Return the left side of a formula, if it has one, and its right side."""
+def parse(formula: str) -> tuple[Node | None, Node, Node | None]:
+    """Return the left side of a formula, its right side, and what follows a bar outside all brackets."""
     if len(formula) > MAX_LENGTH:
         raise LimitError(
             f"The formula has {len(formula):,} characters, over the limit of {MAX_LENGTH:,}. "
@@ -54,11 +57,37 @@ def parse(formula: str) -> tuple[Node | None, Node]:
         )
     if not formula.strip():
         raise FormulaError("The formula is empty: write one such as 'y ~ x'.")
-    tokens = list(_in_order(formula, formulaic_compat.tokens(_masked(formula))))
-    tree = formulaic_compat.syntax_tree(tokens)
+    masked = _masked(formula)
+    bar = _outer_bar(masked)
+    tree = _tree(formula, masked[:bar])
     symbol, operands = formulaic_compat.operation(tree)
     *left, right = (_node(formula, side) for side in (operands if symbol == "~" else [tree]))
-    return (left[0] if left else None), right
+    absorbed = None
+    if bar is not None:
+        for extra in re.finditer("~", masked[bar:]):
+            raise error_at(
+                formula, bar + extra.start(), "bqreg has no instrumental variables, so one '~' is all."
+            )
+        # fixest writes the combinations of two factors as a^b.
+        absorbed = _node(formula, _tree(formula, " " * (bar + 1) + masked[bar + 1 :].replace("^", ":")))
+    return (left[0] if left else None), right, absorbed
+
+
+def _tree(formula: str, masked: str) -> Any:
+    return formulaic_compat.syntax_tree(
+        list(_in_order(formula, formulaic_compat.tokens(masked), len(masked)))
+    )
+
+
+def _outer_bar(masked: str) -> int | None:
+    """Where the first single bar outside all brackets is, on the right side."""
+    depth, is_right = 0, False
+    for found in re.finditer(r"[~()\[\]]|\|+", masked):
+        depth += (found[0] in "([") - (found[0] in ")]")
+        is_right |= found[0] == "~"
+        if found[0] == "|" and is_right and not depth:
+            return found.start()
+    return None
 
 
 def _masked(formula: str) -> str:
@@ -90,7 +119,7 @@ def _masked(formula: str) -> str:
     return "".join(masked)
 
 
-def _in_order(formula: str, tokens: Iterator[Any]) -> Iterator[Any]:
+def _in_order(formula: str, tokens: Iterator[Any], end: int) -> Iterator[Any]:
     """Pass on the tokens, with runs of signs as one, refusing any that is out of place.
 
     formulaic would refuse them too, but without their position or a way forward.
@@ -129,7 +158,7 @@ def _in_order(formula: str, tokens: Iterator[Any]) -> Iterator[Any]:
         wants_term, previous = not (is_word or closes), token
         yield token
     if wants_term:
-        raise error_at(formula, len(formula), "A term is missing here.")
+        raise error_at(formula, end, "A term is missing here.")
 
 
 def _node(formula: str, tree: Any) -> Node:

@@ -12,6 +12,7 @@ from bqreg.design import INTERCEPT, Grouped, GroupTerm, Ints, Label
 from bqreg.errors import Caution, DataError, FormulaError
 from bqreg.formula.data import text
 from bqreg.formula.data.columns import categorise, likeness, match
+from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.terms.layout import Grouping, Membership
@@ -40,7 +41,7 @@ def group_rows(scope: Scope, grouping: Grouping, membership: Membership) -> list
         codes = np.full(len(scope.rows), len(scope.memory[_key(grouping)].combinations))
     else:
         codes = _codes(scope, grouping)
-    coded, factor = Coded(scope, grouping.effects), _factor_name(grouping)
+    coded, factor = Coded(scope, grouping.effects), factor_name(grouping)
     width = sum(coded.widths)
     size = 8.0 * width * max(len(codes), len(scope.memory[_key(grouping)].combinations) * width)
     checks.memory(size, f"The {width:,} effects of the groups {factor}", "Vary fewer terms over them.")
@@ -52,16 +53,22 @@ def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> Iterator[Group
     """Name the terms of `group_rows`."""
     seen: set[tuple[frozenset[Expression], str]] = set()
     for grouping in groupings:
-        coded, factor = Coded(scope, grouping.effects), _factor_name(grouping)
+        coded, factor = Coded(scope, grouping.effects), factor_name(grouping)
         columns, labels = coded.names(), scope.memory[_key(grouping)].labels
         for column in columns:
-            if (key := (frozenset(grouping.factors), column)) in seen:
+            if (key := (frozenset(grouping.factors), column)) in seen and grouping.is_absorbed:
+                raise FormulaError(
+                    f"{factor} is absorbed, so its groups can vary only in slopes: (0 + x | g)."
+                )
+            if key in seen:
                 raise FormulaError(
                     f"The effect {column} of the groups {factor} is given twice. (x | g) includes an "
                     "intercept: write (0 + x | g) to leave it out."
                 )
             seen.add(key)
-        if grouping.correlated:
+        if grouping.is_absorbed:
+            yield GroupTerm(factor, factor, tuple(columns), labels, effects="absorbed")
+        elif grouping.correlated:
             effects = [term.name for term, used in zip(grouping.effects, coded.widths, strict=True) if used]
             yield GroupTerm(_name(effects, factor), factor, tuple(columns), labels, grouping.shared)
         else:
@@ -72,7 +79,13 @@ def _key(grouping: Grouping) -> str:
     return "groups of " + ":".join(expression.text for expression in grouping.factors)
 
 
-def _factor_name(grouping: Grouping) -> str:
+def dropped_key(grouping: Grouping) -> str:
+    """Where a scope remembers the levels of an absorbed factor that were dropped as singletons."""
+    return f"{_key(grouping)} that were dropped"
+
+
+def factor_name(grouping: Grouping) -> str:
+    """The grouping columns, joined by colons."""
     return ":".join(expression.name for expression in grouping.factors)
 
 
@@ -81,35 +94,73 @@ def _name(effects: list[str], factor: str) -> str:
     return f"({' + '.join(written)} | {factor})"
 
 
-def _codes(scope: Scope, grouping: Grouping) -> Ints:
-    factor = _factor_name(grouping)
+def learn(scope: Scope, grouping: Grouping) -> tuple[Groups, Ints]:
+    """The groups that the rows of a scope are in, and each row's."""
     found = [categorise(scope.vector(expression)) for expression in grouping.factors]
+    columns = [codes for codes, _ in found]
+    codes = _combine(columns, sort=True)
+    first = np.unique(codes, return_index=True)[1]
+    return Groups(tuple(tuple(labels) for _, labels in found), np.column_stack(columns)[first]), codes
 
-    def learn() -> Groups:
-        for expression, (_, labels) in zip(grouping.factors, found, strict=True):
+
+def _codes(scope: Scope, grouping: Grouping) -> Ints:
+    factor = factor_name(grouping)
+
+    def checked() -> Groups:
+        groups = learn(scope, grouping)[0]
+        for expression, labels in zip(grouping.factors, groups.levels, strict=True):
             if scope.vector(expression).kind == "text":
-                scope.notes += text.check_labels(labels, expression.name)
-        columns = [codes for codes, _ in found]
-        first = np.unique(_combine(columns, sort=True), return_index=True)[1]
-        if len(first) < 2:
+                scope.notes += text.check_labels(list(labels), expression.name)
+        if len(groups.combinations) < 2:
             raise DataError(
-                f"{factor} has only one group, {text.listed(found[0][1])}: group effects need at least two."
+                f"{factor} has only one group, {text.listed(groups.levels[0])}: group effects need at least "
+                f"two."
             )
-        if len(first) >= (len(scope.rows) if scope.weights is None else scope.weights.sum()):
+        if len(groups.combinations) >= (len(scope.rows) if scope.weights is None else scope.weights.sum()):
             raise DataError(
                 f"{factor} puts every row in a group of its own, so group effects cannot be told from noise."
             )
-        return Groups(tuple(tuple(labels) for _, labels in found), np.column_stack(columns)[first])
+        return groups
 
-    groups = scope.remember(_key(grouping), learn)
-    # With the training groups listed first, numbering by first appearance puts unseen groups after them.
+    groups = scope.remember(_key(grouping), checked)
+    codes = _matched(scope, grouping, groups)
+    if grouping.is_absorbed and (unseen := codes >= len(groups.combinations)).any():
+        _refuse_unseen(scope, grouping, unseen)
+        codes[unseen] = 0
+    return codes
+
+
+def _matched(scope: Scope, grouping: Grouping, groups: Groups) -> Ints:
+    """With the known groups listed first, numbering by first appearance puts unseen groups after them."""
     stacked = []
-    for at, ((codes, labels), levels) in enumerate(zip(found, groups.levels, strict=True)):
+    for at, (expression, levels) in enumerate(zip(grouping.factors, groups.levels, strict=True)):
+        codes, labels = categorise(scope.vector(expression))
         known = match(labels, levels)
-        scope.notes += _near_misses([labels[new] for new in np.flatnonzero(known < 0)], levels, factor)
+        if not grouping.is_absorbed:
+            unseen = [labels[new] for new in np.flatnonzero(known < 0)]
+            scope.notes += _near_misses(unseen, levels, factor_name(grouping))
         known = np.where(known < 0, len(levels) + np.arange(len(labels)), known)
         stacked.append(np.concatenate([groups.combinations[:, at], known[codes]]))
     return _combine(stacked, sort=False)[len(groups.combinations) :]
+
+
+def _refuse_unseen(scope: Scope, grouping: Grouping, unseen: np.ndarray) -> None:
+    """Rows of a level that was dropped as a singleton count as incomplete. Other new levels are errors."""
+    factor, dropped = factor_name(grouping), scope.memory.get(dropped_key(grouping))
+    if (
+        dropped is not None
+        and (alone := _matched(scope, grouping, dropped) < len(dropped.combinations)).any()
+    ):
+        raise MissingRows(factor, scope.rows[alone])
+    if scope.unseen is None:
+        own, codes = learn(scope, grouping)
+        labels = own.labels
+        raise DataError(
+            f"{factor} has the level {text.listed([labels[code] for code in np.unique(codes[unseen])])} in "
+            f"{scope.row(unseen)}, which the fit has not seen, so it has no absorbed effect. Pass "
+            f"population=True for the average effect, or fit group effects, (1 | {factor})."
+        )
+    scope.unseen.append(scope.rows[unseen])
 
 
 def _near_misses(unseen: list[Label], levels: tuple[Label, ...], factor: str) -> list[Caution]:

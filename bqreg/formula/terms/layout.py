@@ -29,9 +29,10 @@ _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "offset": (1, 1, ()),
     "cbind": (2, None, ()),
     "censored": (1, 1, ("lower", "upper")),
+    "Surv": (1, 1, ("event",)),
     "shared": (0, 0, ("tau",)),
 }
-_ROW_OPTIONS = ("by", "lower", "upper")
+_ROW_OPTIONS = ("by", "lower", "upper", "event")
 
 # Which groups rows are in: their "own", a "new" one whatever they say, or "none", which has no effects.
 Membership = Literal["own", "new", "none"]
@@ -70,12 +71,13 @@ class Special:
 
 @dataclass(frozen=True)
 class Grouping:
-    """`effects` that vary over the combinations of `factors`."""
+    """`effects` that vary over the combinations of `factors`, unpenalised if it `is_absorbed`."""
 
     effects: tuple[Term, ...]
     factors: tuple[Expression, ...]
     correlated: bool
     shared: Shared | None = None
+    is_absorbed: bool = False
 
     def expressions(self, groups: Membership) -> list[Expression]:
         """What is evaluated on every row."""
@@ -104,7 +106,7 @@ class Layout:
     @property
     def limits(self) -> set[Expression]:
         """The expressions that are only censoring limits, which alone may be constant or infinite."""
-        if self.response is None or not self.response.options:
+        if self.response is None or self.response.function != "censored":
             return set()
         return set(self.response.options.values()) - {*self.response.arguments, *self.covariates()}
 
@@ -135,7 +137,7 @@ def lay_out(
 
     `responses` names further functions that may make up the left side.
     """
-    left, right = syntax.parse(formula)
+    left, right, tail = syntax.parse(formula)
     if left is None and not one_sided:
         raise error_at(formula, 0, "The formula has no response: write it as 'y ~ x'.")
     if left is not None and one_sided:
@@ -153,10 +155,14 @@ def lay_out(
             raise error_at(formula, node.start, f"In shared(): {error}") from None
 
     has_dot = any(node.kind == "dot" for node in walk(right))
-    expander = Expander(formula, _dot(formula, table, response, right, reserved) if has_dot else (), share)
+    absorbed = [] if tail is None else _absorbed(Expander(formula, (), share), tail)
+    taken = [*(response.expressions() if response else ()), *(f for own in absorbed for f in own.factors)]
+    expander = Expander(formula, _dot(formula, table, taken, right, reserved) if has_dot else (), share)
     terms, bars = expander.side(right)
     specials = [_special(formula, term.factors[0], term.shared) for term in terms if term.special]
-    groupings = [grouping for bar in bars for grouping in _groupings(expander, bar)]
+    groupings = [grouping for bar in bars for grouping in _groupings(expander, bar)] + absorbed
+    if absorbed:
+        terms = [Term(), *(term for term in terms if term.factors)]
     layout = Layout(response, tuple(t for t in terms if not t.special), tuple(specials), tuple(groupings))
     _check(formula, layout)
     for gone in expander.absent:
@@ -196,9 +202,18 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
     fewest, most, keys = _SIGNATURES.get(function, (1, 1, ()))
     arguments = [call.part(argument) for argument in tree.args]
     options: dict[str, Expression] = {}
+    keywords = tree.keywords
     if function == "s" and arguments:
         _refuse_mgcv_groups(formula, call, arguments)
-    if function == "censored" and len(arguments) <= 3:
+    if function == "Surv" and len(arguments) + len(tree.keywords) != 2:
+        raise error_at(
+            formula,
+            call.start,
+            "Write Surv(time, event). Only right censoring is fitted, with no delayed entry.",
+        )
+    if function == "Surv" and not arguments and tree.keywords[0].arg == "time":
+        arguments, keywords = [call.part(tree.keywords[0].value)], tree.keywords[1:]
+    if function in ("censored", "Surv") and len(arguments) <= 3:
         options, arguments = dict(zip(keys, arguments[1:], strict=False)), arguments[:1]
     if not fewest <= len(arguments) <= (len(arguments) if most is None else most):
         wanted = {0: "one sum of terms", 1: "one column", 2: "at least two columns"}[fewest]
@@ -212,7 +227,7 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
         }.get(function, "")
         named = f" Give options by name: {', '.join(key + '=' for key in keys)}." if keys else ""
         raise error_at(formula, call.start, f"{function}() takes {wanted}.{hint}{named}")
-    for keyword in tree.keywords:
+    for keyword in keywords:
         key = str(keyword.arg)
         if key in options:
             raise error_at(formula, call.start, f"{function}() is given {key}= twice.")
@@ -268,13 +283,27 @@ def _groupings(expander: Expander, bar: Bar) -> list[Grouping]:
     ]
 
 
+def _absorbed(expander: Expander, tail: Node) -> list[Grouping]:
+    for node in walk(tail):
+        is_index = node.kind == "code" and node.text.endswith("]")
+        if node.kind in ("bar", "shared", "dot", "number") or is_index:
+            raise expander.error(
+                node,
+                "After the bar come the factors to absorb, as in y ~ x | a + b:c. Each has its own effects "
+                "at every level, and no slopes. Other terms go before the bar.",
+            )
+    factors = expander.expand(tail)
+    for term in (term for term in factors if term.special):
+        raise expander.error(tail, f"{term.name} cannot be absorbed: put it before the bar.")
+    return [Grouping((Term(),), term.factors, True, is_absorbed=True) for term in factors]
+
+
 def _dot(
-    formula: str, table: Table, response: Special | None, right: Node, reserved: Collection[str]
+    formula: str, table: Table, taken: list[Expression], right: Node, reserved: Collection[str]
 ) -> list[str]:
-    """The columns that have no other role: response, weight, group, smooth or shared term."""
+    """The columns that are not `taken`, and have no other role: weight, group, smooth or shared term."""
     if "" in table.tidied:
         raise FormulaError("The '.' in the formula would take in a column without a name: drop or rename it.")
-    taken = response.expressions() if response else []
     for node in walk(right):
         if node.kind == "bar":
             taken += [leaf(formula, n) for n in walk(node.children[1]) if n.kind in ("name", "code")]
@@ -303,6 +332,8 @@ def _main_effects(node: Node) -> Iterator[Node]:
 
 def _check(formula: str, layout: Layout) -> None:
     outcomes = layout.response.arguments if layout.response else ()
+    if layout.response and "event" in layout.response.options:
+        outcomes = (*outcomes, layout.response.options["event"])
     for expression in layout.covariates():
         if expression in outcomes:
             message = f"The response {expression.name} is also on the right side."

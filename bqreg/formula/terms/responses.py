@@ -1,4 +1,4 @@
-"""The left side of a formula: plain, several, censored, binary or counted responses."""
+"""The left side of a formula: plain, several, censored, binary or counted responses, or survival times."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def is_status(values: Floats) -> bool:
 
 
 def outcome(scope: Scope, response: Special) -> dict[str, Any]:
-    """Return the fields of a design that hold the response: `y`, and `lower` and `upper` if censored."""
+    """Return the fields of a design that hold the response: `y`, and any limits or events."""
     first = response.arguments[0]
     if response.function == "binary":
         return {"y": _binary(scope, first)}
@@ -30,6 +30,8 @@ def outcome(scope: Scope, response: Special) -> dict[str, Any]:
     if response.function == "cbind":
         return {"y": np.column_stack(columns)}
     y = columns[0].copy()
+    if response.function == "Surv":
+        return {"y": y, "event": _events(scope, response)}
     if response.function == "count":
         for flags, fault in ((y < 0, "negative"), (y % 1 != 0, "fractional")):
             if flags.any():
@@ -74,6 +76,37 @@ def _binary(scope: Scope, expression: Expression) -> Floats:
     if (y < 0).any():
         raise DataError(f"{name} is neither {outcomes[0]!r} nor {outcomes[1]!r} in {scope.row(y < 0)}.")
     return y.astype(np.float64)
+
+
+def _events(scope: Scope, response: Special) -> Floats:
+    if "event" not in response.options:
+        raise FormulaError(f"{response.source.name} needs the column that says which times are events.")
+    expression = response.options["event"]
+    column, name = scope.vector(expression), expression.name
+    codes, labels = categorise(column)
+
+    def learn() -> tuple[Label, ...]:
+        return (1, 2) if labels in ([1, 2], [2]) else (0, 1)
+
+    outcomes = scope.remember(f"outcomes of {expression.text}", learn)
+    event = match(labels, outcomes)[codes]
+    if (event < 0).any():
+        coding = (
+            "0 and 1, false and true, or R's 1 and 2"
+            if scope.learning
+            else "{} and {} as fitted".format(*outcomes)
+        )
+        raise DataError(
+            f"In {response.source.name}, the codes for a censored time and an event must be {coding}, but "
+            f"{name} holds {text.listed(labels)}. Say which value is the event, as in {expression.text} == "
+            f"{labels[-1]!r}."
+        )
+    if scope.learning and not event.any():
+        raise DataError(
+            f"{response.source.name} has no events: every time is censored, which leaves nothing to estimate "
+            f"from."
+        )
+    return event.astype(np.float64)
 
 
 def limits(scope: Scope, response: Special) -> tuple[Floats, Floats]:

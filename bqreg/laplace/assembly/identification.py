@@ -8,7 +8,7 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.errors import DataError
 from bqreg.formula import Frame
-from bqreg.laplace.assembly.problem import Assembly, unpenalised_columns
+from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.units import AliasedError
 
 _LEAST_INFORMATION = 0.01  # in rows of typical size; the default prior gives at most 1e-4
@@ -28,7 +28,7 @@ def explaining_aliases(frame: Frame) -> Iterator[None]:
 def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
     """For each level, the unpenalised columns that neither its flagged `rows` (K, n) nor a prior pin down."""
     problem, terms = assembly.problem, assembly.design.terms
-    columns = np.setdiff1d(unpenalised_columns(terms), assembly.shrunk_columns)
+    columns = np.setdiff1d(terms.unpenalised, assembly.shrunk_columns)
     maps = [problem.level_map(k)[columns] for k in range(len(problem.tau))]
     free = np.unique(np.concatenate([level_map.indices for level_map in maps]))
     dense = [level_map[:, free].toarray() for level_map in maps]

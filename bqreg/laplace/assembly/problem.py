@@ -10,6 +10,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError
+from bqreg.laplace.assembly import absorbed
 from bqreg.laplace.assembly.assignment import Assignment, assign
 from bqreg.laplace.assembly.columns import Columns
 from bqreg.laplace.assembly.components import Block, variance_components
@@ -80,6 +81,19 @@ class Assembly:
         found = [Columns(X, weights, self.copies) for X, _, weights in map(problem.level, range(distinct))]
         return found * (len(problem.tau) // distinct)
 
+    def centre_absorbed(self, theta: Floats) -> Ints:
+        """Make each absorbed factor's effects average zero in the draws `theta` (S, M), in place.
+
+        Return the positions of the intercepts, which take up those averages.
+        """
+        intercepts = self.problem.column_map(np.zeros(1, np.int64)).indices
+        for t in self.design.terms.absorbed:
+            by_level = theta[:, self.groups[t].free].reshape(len(theta), len(intercepts), -1)
+            means = by_level.mean(axis=2)
+            by_level -= means[..., None]
+            theta[:, intercepts] += means
+        return intercepts
+
     def changed(self, **fields: Any) -> "Assembly":
         """The same assembly, with other values for some `fields` of its problem."""
         return replace(self, problem=replace(self.problem, **fields))
@@ -136,6 +150,7 @@ def assemble(
     y = response if design.offset is None else response - design.offset
     weights, copies, group_weights = row_weights(design, spec.weight_type, importance)
     maps, priors = level_maps(design, tau, spec.constraints), assign(spec.prior, terms)
+    _check_absorbed(terms, maps, priors)
     size = sum(level_map.size for level_map in maps.columns)
     checks.memory(50 * len(terms.columns) * size, f"A model with {size:,} coefficients", largest_term(design))
     units, X = measure(design, y, weights.mean(axis=0), terms.has_intercept and maps.columns[0].varies_freely)
@@ -149,6 +164,10 @@ def assemble(
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder = RowBuilder(terms, maps, units, level_map)
     weak, gram = _identified_defaults(design, X, weights, priors)
+    if terms.absorbed:
+        absorbed.check_within(
+            design, X, weights[0], np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
+        )
     wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
     builder.add_default(weak, gram, wide)
     for prior, covered in priors.linear:
@@ -183,10 +202,14 @@ def assemble(
     return Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
 
 
-def unpenalised_columns(terms: Terms) -> Ints:
-    """The linear columns, and those of the smooths that their penalties leave free."""
-    free = [np.arange(terms.n_linear), *(term.start + np.arange(term.unpenalised) for term in terms.smooths)]
-    return np.concatenate(free)
+def _check_absorbed(terms: Terms, maps: LevelMaps, priors: Assignment) -> None:
+    for t in terms.absorbed:
+        is_free = maps.groups[t].varies_freely and maps.columns[0].varies_freely
+        if not is_free or priors.groups[t] is not None or any(0 in columns for _, columns in priors.linear):
+            raise BqregError(
+                f"The absorbed effects of {terms.groups[t].name}, and the intercept that is part of them, "
+                f"take no prior and no constraint. For effects that do, write (1 | {terms.groups[t].name})."
+            )
 
 
 def largest_term(design: Design) -> str:
@@ -204,7 +227,7 @@ def _identified_defaults(
 ) -> tuple[Ints, Floats]:
     """Check the rank at every level; return the default prior's columns and their mean cross-products."""
     terms = design.terms
-    checked = unpenalised = np.setdiff1d(unpenalised_columns(terms), priors.covered("shrinkage"))
+    checked = unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
     if len(unpenalised) > len(X):
         checked = np.setdiff1d(unpenalised, priors.covered("fixed"))
     weak = np.setdiff1d(unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"))

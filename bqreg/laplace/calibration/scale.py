@@ -39,7 +39,10 @@ def calibrate(assembly: Assembly, pilot: Pilot) -> Calibration:
     """Leave σ to be sampled, unless outliers inflate it or a learnt prior depends on it."""
     robust = robust_scale(assembly.problem, pilot)
     problem, cautions = replace(assembly.problem, scale=robust), () if robust is None else (_OUTLIERS,)
-    if not (assembly.smooths or assembly.random_groups or assembly.regularised):
+    # Beside absorbed effects, the wider posterior of the ideal σ gives a bias that the jackknife can remove.
+    if not (
+        assembly.smooths or assembly.random_groups or assembly.regularised or assembly.design.terms.absorbed
+    ):
         return Calibration(
             replace(assembly, problem=problem), "sampled" if robust is None else "robust", cautions
         )

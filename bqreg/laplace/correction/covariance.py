@@ -1,23 +1,27 @@
 """Apply a `cov_type` to the draws of an assembled Laplace model."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from bqreg.design import Floats, Ints
+from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import categories, sandwich, scores, two_step
 from bqreg.laplace.correction.centre import Centre
+from bqreg.laplace.correction.dependence import Clusters, Dependence, TwoWay
 from bqreg.laplace.correction.following.conditional import LinearTerms
 from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
+from bqreg.laplace.correction.projection import Projection
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor, inverse_factor
-from bqreg.samplers.problem import Draws, Part, fit_spread
+from bqreg.samplers.problem import Draws, Part, Problem, fit_spread
 
 TWO_STEP = ("slba", "slqr")
-COV_TYPES = ("sandwich", "robust", "cluster", *TWO_STEP, "posterior")
+COV_TYPES = ("sandwich", "robust", "cluster", "hac", *TWO_STEP, "posterior")
 
 _DRAWS_PER_PARAMETER = 30  # with fewer, noise in a sample covariance would inflate the sandwich
 _BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own spread overstates their density
@@ -34,6 +38,9 @@ class Correction:
 
     following: Following | None = None
     is_off_centre = False
+    is_skewed = (
+        False  # whether the loss is flatter on one side of the fit, so that the mode is the better estimate
+    )
 
     def __init__(self, calibration: Calibration, draws: Draws) -> None:
         self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
@@ -58,10 +65,10 @@ class Correction:
     @functools.cached_property
     def curvature(self) -> sparse.csr_array:
         """H, the likelihood's part of the posterior precision."""
-        spread = _BANDWIDTH * self._spread
-        return scores.total_curvature(
-            self.problem, scores.laplace_curvature(self.problem, self.residuals, spread, self.scale)
-        )
+        return scores.total_curvature(self.problem, self._row_curvature())
+
+    def _row_curvature(self) -> Floats:
+        return scores.laplace_curvature(self.problem, self.residuals, _BANDWIDTH * self._spread, self.scale)
 
     @functools.cached_property
     def prior_precision(self) -> sparse.csr_array:
@@ -80,7 +87,7 @@ class Correction:
             * self.overcounts.get(c, 1.0) ** power
             for c in range(len(self.problem.components))
         )
-        rows = sandwich.row_precision(self.problem, self.draws)
+        rows = sandwich.row_precision(self.problem, self.mean)
         if self.problem.shrunk:
             rows = rows + self.problem.shrinkage_precision(self.draws.flat)
         return sum(parts, rows)
@@ -131,12 +138,12 @@ class Correction:
                 found[block.term.name] = use @ by_set / np.maximum(use.sum(axis=1), 1e-300)
         return found
 
-    def apply(self, cov_type: str, clusters: Ints | None, run: Run) -> None:
+    def apply(self, cov_type: str, dependence: Dependence | None, run: Run) -> None:
         """Overwrite the draws of θ with corrected ones."""
         flat, rng = self.draws.flat, run.generator()
         if cov_type == "posterior":
             return
-        variance = self.score_variance(cov_type, clusters)
+        variance = self.score_variance(cov_type, dependence)
         if cov_type in TWO_STEP:
             centre = (
                 self.mean if cov_type == "slba" else two_step.classical_estimate(self.problem, self.scale)
@@ -146,12 +153,12 @@ class Correction:
             )
             return
         from_prior = self._prior_matrix(2)
-        middle, widening = variance + from_prior, self._widening(clusters)
+        middle, widening = variance + from_prior, self._widening(dependence)
         if self._centres and (hard := hard_centres(self._centres, middle.toarray())):
             self._redraw_sides(hard, rng)
-            middle = self.score_variance(cov_type, clusters) + from_prior
+            middle = self.score_variance(cov_type, dependence) + from_prior
             if followers := followers_for(hard, dense := middle.toarray()):
-                widening = self._widening(clusters)
+                widening = self._widening(dependence)
                 self.following = Following.of(self._centres, followers, dense, widening, len(flat), rng)
                 draws = self.following.draws(self.following.deviations, run.branch(0))
                 flat[...] = draws[repeats(len(draws), len(flat), rng)]
@@ -162,7 +169,9 @@ class Correction:
             if terms is not None:
                 self.is_off_centre = terms.follow(flat, self.mean, middle, widening, run.branch(0))
         if self.assembly.n_fixed_effects:
-            categories.follow(self.assembly, flat, self.mean, self.residuals, clusters)
+            categories.follow(
+                self.assembly, flat, self.mean, self.residuals, dependence.cells if dependence else None
+            )
             self.is_off_centre = True
 
     def _sandwich(self, middle: sparse.csr_array, widening: Floats, run: Run) -> None:
@@ -188,17 +197,55 @@ class Correction:
                 residuals[k, rows] += sd * noise[rows]
         self.row_scores = scores.laplace_scores(self.problem, residuals, self.scale, self.assembly.copies)
 
-    def score_variance(self, cov_type: str, clusters: Ints | None) -> sparse.csr_array:
+    def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:
         """J, joint across levels."""
-        n_linear = self.assembly.design.terms.n_linear
-        if clusters is not None:
-            return scores.cluster_variance(self.problem, self.row_scores, clusters, n_linear)
+        if dependence is None:
+            return self.independent_variance(cov_type)
+        cells, n_linear = dependence.cells, self.assembly.design.terms.n_linear
+        if cells is None:
+            simpler = self.independent_variance("robust")
+        else:
+            simpler = scores.cluster_variance(*self.observed, cells, n_linear)
+        if isinstance(dependence, Clusters) and self.indirect_scores is None:
+            return simpler
+        short = dependence.variance(self.totals)
+        if isinstance(dependence, TwoWay):
+            short = self.projection.at_least(short, Clusters(dependence.cells).variance(self.totals))
+        return self.projection.replaced(simpler, short)
+
+    def independent_variance(self, cov_type: str) -> sparse.csr_array:
+        """J, if the rows are independent."""
         if cov_type == "robust":
-            return scores.empirical_variance(
-                self.problem, self.row_scores, n_linear + self.assembly.n_fixed_effects
-            )
+            n_coefficients = self.assembly.design.terms.n_linear + self.assembly.n_fixed_effects
+            return scores.empirical_variance(self.problem, self.row_scores, n_coefficients)
         is_approximate = cov_type == "sandwich" and self._centres and (self.problem.tau != 0.5).any()
         return self._model_variance + self._misfit if is_approximate else self._model_variance
+
+    @functools.cached_property
+    def projection(self) -> Projection:
+        """The way to the short score of the dense parameters."""
+        return Projection(self.problem, self.precision)
+
+    def totals(self, clusters: Ints | None) -> Floats:
+        """The short score of each cluster, or of each of the design's rows."""
+        (problem, rows), projection, indirect = self.observed, self.projection, self.indirect_scores
+        if clusters is None:
+            own = sum(projection.rows(problem, k) * score[:, None] for k, score in enumerate(rows.score))
+            n = len(problem.X[0])
+            own *= np.sqrt(n / max(n - self.assembly.n_unshrunk, 1))
+            return np.asarray(own if indirect is None else own + indirect)
+        sums = (
+            scores.cluster_sums(problem, rows, clusters, self.assembly.design.terms.n_linear)
+            @ projection.moves
+        )
+        if indirect is not None:
+            np.add.at(sums, clusters, indirect)
+        return np.asarray(sums)
+
+    @property
+    def indirect_scores(self) -> Floats | None:
+        """(n, D) what each of the design's rows adds to the short score through estimated weights."""
+        return None
 
     @functools.cached_property
     def _model_variance(self) -> sparse.csr_array:
@@ -218,25 +265,45 @@ class Correction:
             return np.linalg.inv(self.precision.toarray())
         return self.root @ self.root.T
 
-    def _widening(self, clusters: Ints | None) -> Floats:
+    def _widening(self, dependence: Dependence | None) -> Floats:
         """Student's t over the normal, at 95%, for each parameter: few clusters give a noisy variance."""
-        if clusters is None:
+        if dependence is None:
             return np.ones(self.problem.n_free)
         mapped, df = self.problem.map.tocoo(), np.ones(self.problem.n_free)
-        by_level = scores.cluster_df(self.row_scores.score, self.by_row(clusters))
-        np.maximum.at(df, mapped.col, by_level[mapped.row // self.problem.width])
+        np.maximum.at(df, mapped.col, dependence.df(self.observed_scores)[mapped.row // self.problem.width])
         return stdtrit(df, 0.975) / ndtri(0.975)
 
     @property
-    def observations(self) -> Floats:
-        """How many independent observations each of the design's rows stands for."""
-        return self.assembly.copies
+    def observed(self) -> tuple[Problem, scores.RowScores]:
+        """The problem and the scores, with one row for each of the design's."""
+        return self.problem, self.row_scores
 
     @property
     def observed_scores(self) -> Floats:
         """The score (K, n) of each of the design's rows."""
-        return self.row_scores.score
+        return self.observed[1].score
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """`values` for each of the design's rows, as values for each of the problem's."""
         return values
+
+
+class RepeatedRows(Correction):
+    """For a problem in which each row of the `original` assembly has several, whose `source` says which."""
+
+    def __init__(self, calibration: Calibration, draws: Draws, original: Assembly, source: Ints) -> None:
+        super().__init__(calibration, draws)
+        self._original, self._source = original, source
+
+    @property
+    def observed(self) -> tuple[Problem, scores.RowScores]:
+        original = self._original
+        score, size = (
+            np.array([np.bincount(self._source, own) for own in values], dtype=float)
+            for values in (self.row_scores.score, self.problem.weights)
+        )
+        rows = replace(self.row_scores, score=score, size=size, copies=original.copies)
+        return original.problem, rows
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return values[self._source]

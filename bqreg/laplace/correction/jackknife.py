@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
+from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import PriorRows, Problem
 from bqreg.samplers.variational.ascent import Ascent
@@ -38,9 +39,12 @@ class Bias:
     after: Floats
 
 
-def is_exposed(problem: Problem, mean: Floats) -> bool:
-    """Whether the effects, whose variances `problem` holds, are so many that the bias could matter."""
-    effects = np.zeros(len(problem.tau))
+def is_exposed(problem: Problem, mean: Floats, unshrunk: int) -> bool:
+    """Whether the effects, whose variances `problem` holds, are so many that the bias could matter.
+
+    Each of those that are `unshrunk` counts in full.
+    """
+    effects = np.full(len(problem.tau), float(unshrunk))
     for component in problem.components:
         assert component.held is not None
         own = mean[component.units]
@@ -70,12 +74,13 @@ def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
     return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
 
 
-def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, run: Run) -> Bias:
+def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk: bool, run: Run) -> Bias:
     """The correction of the dense columns, for folds that have `kept` (folds, n) of each row.
 
     The problem has σ and its variances fixed, no components but those of group effects, and the posterior
     `mean`. The folds would take the pull of its prior rows for bias, so they are fitted without them. As much
-    of the correction then applies as the rows, rather than the prior, determine.
+    of the correction then applies as the rows, rather than the prior, determine. If the `groups` have effects
+    that are not shrunk, their influence allows for `_slack`.
     """
     p = problem.X.shape[2]
     maps = [problem.level_map(k)[:p] for k in range(len(problem.tau))]
@@ -91,7 +96,11 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, run: Run) -
         for k, tau in enumerate(own.tau):
             X, _, weights = own.level(k)
             scores += members @ (X * (weights * (tau - below[k]))[:, None]) @ dense_maps[k] / ascent.scale[k]
-        return np.vstack([ascent.mean[free], scores @ ascent.covariance_with(free)[:, free]])
+        covariance = ascent.covariance_with(free)
+        bread = covariance[:, free]
+        if is_unshrunk:
+            bread = np.linalg.solve(bread - _slack(ascent, covariance, groups), bread).T @ bread
+        return np.vstack([ascent.mean[free], scores @ bread])
 
     prior = problem.prior.rows[:, free].toarray()
     prior = prior.T * problem.prior.precision(mean) @ prior
@@ -109,6 +118,25 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, run: Run) -
     change = _extrapolation(whole) * (full - folds.mean(axis=0)) @ _slopes_only(problem, dense_maps).T
     share = np.linalg.inv(np.eye(len(free)) + prior @ whole.covariance_with(free)[:, free])
     return Bias(free, change[0] @ share, full[1:] @ share, (full[1:] + change[1:]) @ share)
+
+
+def _slack(ascent: Ascent, covariance: Floats, groups: Ints) -> Floats:
+    """The curvature that some parameters lose because each group's posterior sd follows them too.
+
+    An effect that is not shrunk rests on two or three rows, and its sd takes up much of what would pull the
+    slopes back. `covariance` (·, M) is that of these parameters with all, and multiplies the answer on both
+    sides.
+    """
+    problem, slack = ascent.bound.problem, np.zeros((len(covariance),) * 2)
+    sd = np.sqrt(np.maximum(ascent.point.variance, 1e-300))
+    for k, standard in enumerate(problem.residuals(ascent.mean) / sd):
+        curvature = problem.level(k)[2] * normal_density(np.clip(standard, -40, 40)) / sd[k] / ascent.scale[k]
+        total = np.maximum(np.bincount(groups, curvature), 1e-300)
+        standard = standard - (np.bincount(groups, curvature * standard) / total)[groups]
+        sums = sparse.csr_array((curvature * standard, (groups, np.arange(len(groups)))))
+        coupling = sums @ problem.fitted(k, problem.level_map(k) @ covariance.T)
+        slack += (coupling.T / (sums @ standard + total)) @ coupling
+    return slack
 
 
 def _extrapolation(ascent: Ascent) -> float:

@@ -12,16 +12,16 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
 from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.matrices import lower_factor, symmetric_power
-from bqreg.samplers.problem import Draws, Problem
+from bqreg.samplers.problem import Component, Draws, Problem
 from bqreg.samplers.variances import covariances
 
 _BATCH = 32  # draws, which then stay in the cache from one product to the next
 _HYPER_DRAWS = 500
 
 
-def row_precision(problem: Problem, draws: Draws) -> sparse.csr_array:
-    """The precision of the prior rows, with each Student-t row's taken at the posterior mean."""
-    rows, precision = problem.prior.rows, problem.prior.precision(draws.flat.mean(axis=0))
+def row_precision(problem: Problem, mean: Floats) -> sparse.csr_array:
+    """The precision of the prior rows, with each Student-t row's taken at the posterior `mean`."""
+    rows, precision = problem.prior.rows, problem.prior.precision(mean)
     weighted = (rows.data * np.repeat(precision, np.diff(rows.indptr)), rows.indices, rows.indptr)
     return sparse.csr_array(rows.T @ sparse.csr_array(weighted, rows.shape))
 
@@ -40,6 +40,11 @@ def component_precision(problem: Problem, draws: Draws, c: int, weighted: bool) 
     component, precision = problem.components[c], mean_precision(problem, draws.hyper, c)
     if weighted and component.weights is not None:
         precision = component.weights[:, None, None] * precision
+    return over_units(problem, component, precision)
+
+
+def over_units(problem: Problem, component: Component, precision: Floats) -> sparse.csr_array:
+    """The matrix over all free parameters in which each of a component's units has the `precision`."""
     units = component.units
     row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], precision)
     return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (problem.n_free,) * 2)

@@ -11,7 +11,6 @@ from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import Problem, level_covariance
 
-_LEAST_CLUSTERS = 4
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
 
 
@@ -59,27 +58,25 @@ def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int)
 def cluster_variance(
     problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int
 ) -> sparse.csr_array:
-    """The same with scores summed within clusters and freed of their leverage, times G/(G - 1)."""
-    count, rows = len(np.unique(clusters[scores.copies > 0])), np.arange(len(clusters))
-    sums = sparse.csr_array((clusters.max() + 1, problem.n_free))
-    for k, score in enumerate(scores.score):
-        X, _, weights = problem.level(k)
-        restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters)
-        by_cluster = sparse.csr_array((restored, (clusters, rows)))
-        sums = sums + sparse.csr_array(by_cluster @ all_columns(problem, k)) @ problem.level_map(k)
+    """The same with the `cluster_sums`, times G/(G - 1)."""
+    count = len(np.unique(clusters[scores.copies > 0]))
+    sums = cluster_sums(problem, scores, clusters, n_coefficients)
     entries = min(problem.n_free**2, float(np.sum(np.diff(sums.indptr).astype(float) ** 2)))
     checks.memory(100 * entries, "Clustering these group effects", "Cluster on the grouping factor itself.")
     return sparse.csr_array(sums.T @ sums) * (count / (count - 1))
 
 
-def cluster_df(score: Floats, clusters: Ints) -> Floats:
-    """(K,) one less than Kish's effective number of clusters among the rows on either side of the fit.
-
-    In a tail, or with clusters of unequal size, a few clusters hold most of those rows.
-    """
-    shares = np.array([[np.bincount(clusters, side) for side in np.maximum([s, -s], 0)] for s in score])
-    effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
-    return np.maximum(effective.min(axis=1), min(_LEAST_CLUSTERS, len(np.unique(clusters)))) - 1
+def cluster_sums(
+    problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int
+) -> sparse.csr_array:
+    """(G, M) the scores summed within clusters, and freed of their leverage."""
+    sums, rows = sparse.csr_array((clusters.max() + 1, problem.n_free)), np.arange(len(clusters))
+    for k, score in enumerate(scores.score):
+        X, _, weights = problem.level(k)
+        restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters)
+        by_cluster = sparse.csr_array((restored, (clusters, rows)))
+        sums = sums + sparse.csr_array(by_cluster @ all_columns(problem, k)) @ problem.level_map(k)
+    return sums
 
 
 def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints) -> Floats:

@@ -28,12 +28,14 @@ class Curves:
 
     `at` takes rows, whether they stand for the population, and `alpha`. It returns (K, rows, 3) of the
     estimate and its bounds, or of the estimate alone. Without `tau` there is one curve, which is no quantile.
+    An outcome that `is_censored` is drawn as a cross.
     """
 
     label: str
     outcomes: Floats
     tau: Floats | None
     at: Callable[[pd.DataFrame, bool, float | None], Floats]
+    is_censored: np.ndarray | None = None
 
 
 def plot(
@@ -114,18 +116,24 @@ def _draw(
 
     observed, y, is_joined = data[x][shown], curves.outcomes[shown], _ordered(data[x])
     if is_joined:
-        style.scatter(ax, observed.to_numpy(), y)
+        places = observed.to_numpy()
     else:
         spread = 0.3 * (np.arange(len(y)) * 0.618 % 1 - 0.5)
-        style.scatter(ax, pd.Index(grid).get_indexer(observed) + spread, y)
+        places = pd.Index(grid).get_indexer(observed) + spread
         ax.set_xlim(-0.5, len(grid) - 0.5)
         ax.set_xticks(range(len(grid)), [style.text(value) for value in grid])
+    censored = np.zeros(len(y), bool) if curves.is_censored is None else curves.is_censored[shown]
+    style.scatter(ax, places[~censored], y[~censored])
+    if censored.any():
+        style.scatter(ax, places[censored], y[censored], marker="+")
     style.level_curves(
         ax, grid.to_numpy() if is_joined else np.arange(len(grid)), values, curves.tau, is_joined
     )
     held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:]]
     if frame.design.terms.groups and not named:
-        held.insert(by is not None, "group effects of zero")
+        held.insert(
+            by is not None, "the average effects" if frame.design.terms.absorbed else "group effects of zero"
+        )
     style.label(ax, x, curves.label)
     if held:
         most = 4 if by is None else 1

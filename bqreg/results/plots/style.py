@@ -60,12 +60,15 @@ def band(ax: "Axes", x: Any, mean: Any, lower: Any, upper: Any, colour: Any, **l
     ax.plot(x, mean, color=colour, **line)
 
 
-def scatter(ax: "Axes", x: Any, y: Any) -> None:
+def scatter(ax: "Axes", x: Any, y: Any, marker: str = "o") -> None:
     """Draw the data as a quiet background, from at most 20,000 evenly spaced rows."""
     step = -(-len(x) // 20_000) or 1
     x, y = np.asarray(x)[::step], np.asarray(y)[::step]
     size, opacity = (12, 0.5) if len(x) < 1000 else (4, 0.25)
-    ax.scatter(x, y, s=size, color=GREY, alpha=opacity, linewidths=0, rasterized=len(x) > 2000)
+    width = 0 if marker == "o" else 0.6
+    ax.scatter(
+        x, y, s=size, color=GREY, marker=marker, alpha=opacity, linewidths=width, rasterized=len(x) > 2000
+    )
 
 
 def level_curves(ax: "Axes", x: Any, curves: Floats, tau: Floats | None, joined: bool = True) -> None:

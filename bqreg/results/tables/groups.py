@@ -60,14 +60,17 @@ class Groups:
     def __init__(self, terms: Sequence[GroupTerm], predictor: Predictor) -> None:
         self._terms, self._predictor, self._fit = terms, predictor, predictor.fit
         self.factors = tuple(dict.fromkeys(term.factor for term in terms))
+        self.random = tuple(dict.fromkeys(term.factor for term in terms if term.is_random))
+        self._with_intercept = next((term for term in terms if term.effects == "absorbed"), None)
 
     def _members(self, factor: str) -> list[tuple[int, GroupTerm]]:
         check_factor(factor, self.factors)
         return [(position, term) for position, term in enumerate(self._terms) if term.factor == factor]
 
-    def columns(self, factor: str) -> list[str]:
-        """The names of the effects that vary over `factor`."""
-        return list(dict.fromkeys(column for _, term in self._members(factor) for column in term.columns))
+    def columns(self, factor: str, absorbed: bool = True) -> list[str]:
+        """The names of the effects that vary over `factor`, with or without one that is `absorbed`."""
+        terms = [term for _, term in self._members(factor) if absorbed or term.is_random]
+        return list(dict.fromkeys(column for term in terms for column in term.columns))
 
     def labels(self, factor: str) -> list[Any]:
         """The groups of `factor`."""
@@ -87,6 +90,8 @@ class Groups:
                 for source in np.flatnonzero(group.level_map[level]) if column in term.columns else ():
                     effects = group.effects[:, source, start : start + step, term.columns.index(column)]
                     draws += group.level_map[level, source] * effects.astype(float)
+                if term is self._with_intercept and column in term.columns:
+                    draws += self._fit.coefficients[:, level, :1]
             table[start : start + step] = np.column_stack([draws.mean(axis=0), *bounds(draws, alpha)])
         return table
 
@@ -103,9 +108,9 @@ class Groups:
 
     def _covariance(self, factor: str) -> Floats:
         """Draws (S, K, q, q) of the covariance of all the factor's effects."""
-        columns = self.columns(factor)
+        columns = self.columns(factor, absorbed=False)
         total = np.zeros((*self._fit.coefficients.shape[:2], len(columns), len(columns)))
-        for position, term in self._members(factor):
+        for position, term in (member for member in self._members(factor) if member[1].is_random):
             places = np.array([columns.index(column) for column in term.columns])
             for level in range(len(self._fit.tau)):
                 total[:, level, places[:, None], places] += self._predictor.covariance(position, level)
@@ -117,7 +122,7 @@ class Groups:
 
     def correlation(self, factor: str) -> pd.DataFrame:
         """The posterior mean of the correlation matrix, with rows by term, or by (tau, term)."""
-        covariance, columns = self._covariance(factor), self.columns(factor)
+        covariance, columns = self._covariance(factor), self.columns(factor, absorbed=False)
         sd = np.sqrt(np.einsum("skii->ski", covariance))
         with np.errstate(invalid="ignore"):
             mean = (covariance / sd[..., None] / sd[..., None, :]).mean(axis=0)
@@ -137,6 +142,8 @@ class Groups:
                 needed = 8 * effects[:, 0].size * len(level_map)
                 checks.memory(needed, f"The draws of {term.name}", "Use group_effects instead.")
                 effects = np.einsum("km,smgq->skgq", level_map, effects)
+            if term is self._with_intercept:
+                effects = effects + self._fit.coefficients[:, :, :1, None]
             axes["group" if term.factor in ("tau", "term") else term.factor] = term.labels
             axes["term"] = term.columns
             shape = (*self._fit.posterior.shape[:2], *map(len, axes.values()))

@@ -61,7 +61,7 @@ def estimate_table(draws: Floats, estimate: Floats, index: pd.Index, alpha: floa
     """The `interval_table` of an `estimate`, with its standard error and the share of draws above zero."""
     table = interval_table(draws, index, alpha).assign(mean=estimate)
     table.insert(1, "se", draws.std(axis=0, ddof=1))
-    table["prob_positive"] = (draws > 0).mean(axis=0)
+    table["prob_positive"] = np.where(np.isnan(estimate), np.nan, (draws > 0).mean(axis=0))
     return table
 
 

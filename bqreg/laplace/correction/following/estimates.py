@@ -11,13 +11,14 @@ _ROUNDING = 1e-8  # of that unit
 
 
 def coefficients(
-    assembly: Assembly, following: Following, raw: Floats, theta: Floats
+    assembly: Assembly, following: Following, raw: Floats, theta: Floats, is_skewed: bool
 ) -> tuple[Floats, Floats, np.ndarray]:
     """The draws (S, K, p) of `theta`, the estimates (K, p), and the levels (K,) at which the fit is stuck.
 
     The estimate is the posterior mean, which an outlier cannot move as it can the mean of the draws. With
-    ties it can lie just outside an interval, and the mode then takes its place. A coefficient that is stuck
-    on one value gets the slight spread of its `raw` draws (S, K, p), so that its standard error is not 0.
+    ties it can lie just outside an interval, and the mode then takes its place, as it does if the loss
+    `is_skewed`. A coefficient that is stuck on one value gets the slight spread of its `raw` draws (S, K, p),
+    so that its standard error is not 0.
     """
     width, estimate = assembly.problem.width, following.mean.copy()
     draws, followed = assembly.coefficients(theta, width), following.levels
@@ -25,7 +26,7 @@ def coefficients(
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     mean, stuck = raw.mean(axis=0), np.zeros(lower.shape, bool)
     for follower in following.followers:
-        if ((mean < lower) | (mean > upper))[follower.centre.part.levels].any():
+        if is_skewed or ((mean < lower) | (mean > upper))[follower.centre.part.levels].any():
             estimate[follower.centre.part.free] = follower.mode
     stuck[followed] = (upper - lower)[followed] <= _ROUNDING * _units(assembly)
     # A coefficient that a constraint ties across levels takes the spread at all of them, or at none.

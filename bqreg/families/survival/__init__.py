@@ -1,0 +1,1 @@
+"""Survival times, whose censoring is seen only where it binds."""

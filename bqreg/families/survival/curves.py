@@ -1,0 +1,85 @@
+"""Survival curves from a grid of quantiles, and their figure."""
+
+import itertools
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bqreg.design import Floats
+from bqreg.results.plots import style
+from bqreg.results.prediction import distribution
+from bqreg.results.prediction.censoring import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def survival(quantiles: Floats, tau: Floats, times: Floats) -> Floats:
+    """(n, m) the chance to outlive the `times`, from each row's `quantiles` (n, K) up to the first NaN."""
+    counts, found = (~np.isnan(quantiles)).sum(axis=1), np.full((len(quantiles), len(times)), np.nan)
+    for count in np.unique(counts[counts > 1]):
+        own = quantiles[counts == count, :count]
+        points = np.broadcast_to(times, (len(own), len(times)))
+        found[counts == count] = 1 - distribution.cdf_and_pdf(own, tau[:count], points)[0]
+    return found
+
+
+def with_band(quantiles: Floats, tau: Floats, times: Floats) -> Floats:
+    """(n, m, 3) the curve and its band, from the estimates and bounds (3, n, K) of the quantiles.
+
+    Nothing is extrapolated. Outside the fitted levels the curve is NaN, and a bound is the one that they
+    imply.
+    """
+    found = []
+    for own, before, after in zip(quantiles, (np.nan, 1 - tau[0], 1.0), (np.nan, 0.0, None), strict=True):
+        last = np.maximum((~np.isnan(own)).sum(axis=1, keepdims=True) - 1, 0)
+        values = np.where(times < own[:, :1], before, survival(own, tau, times))
+        is_after = times > np.take_along_axis(own, last, axis=1)
+        found.append(np.where(is_after, 1 - tau[last] if after is None else after, values))
+    return np.stack(found, axis=2)
+
+
+def plot(
+    observed: dict[str, Curve],
+    times: Floats,
+    fitted: dict[str, Floats],
+    label: str,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """Draw Kaplan-Meier steps, and `fitted` curves at the `times`: (m, 3) with their bands, or (m,)."""
+    ax, z = style.axes(ax), -NormalDist().inv_cdf(alpha / 2)
+    colours: dict[str, Any] = dict(zip(fitted, itertools.cycle(style.PALETTE)))
+    for name, (steps, heights, variance) in observed.items():
+        colour, steps = colours.get(name, style.GREY), np.append(steps[0], steps)
+        heights, margin = (
+            np.append(1, heights),
+            np.exp(z * np.sqrt(np.append(0, np.nan_to_num(variance, posinf=0)))),
+        )
+        ax.step(steps, heights, where="post", color=colour, linewidth=0.8)
+        if name in colours:
+            ends = heights / margin, np.minimum(heights * margin, 1)
+            ax.fill_between(
+                steps, *ends, step="post", color=colour, alpha=style.BAND_OPACITY / 2, linewidth=0
+            )
+    for name, values in fitted.items():
+        if values.ndim == 1:
+            ax.plot(times, values, color=colours[name], linewidth=2, label=style.text(name))
+        else:
+            shown = np.where(np.isnan(values[:, :1]), np.nan, values)
+            style.band(
+                ax,
+                times,
+                shown[:, 0],
+                shown[:, 1],
+                shown[:, 2],
+                colours[name],
+                linewidth=2,
+                label=style.text(name),
+            )
+    ax.plot([], [], color=style.GREY, linewidth=0.8, label="Kaplan-Meier")
+    ax.legend(frameon=False)
+    ax.set_ylim(0, 1.02)
+    style.label(ax, label, "survival")
+    return ax

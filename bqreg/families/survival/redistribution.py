@@ -1,0 +1,273 @@
+"""Portnoy's redistribution of the mass of censored rows, from fits on a grid of levels.
+
+A row that is censored at c, where its own distribution function is u, has its time below the τ-quantile with
+probability (τ - u)/(1 - u). That is 1 - τ times the integral, over the odds of the levels up to τ, of whether
+the quantile lies above c. That share of the row's weight goes far below the fit, and the rest far above it,
+so that only events make kinks in the loss. The integral is taken cell by cell, from a variational fit in the
+middle of each. The part of a cell that is left over takes the last of those fits, extrapolated.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from bqreg.design import Floats, Ints
+from bqreg.families.survival import reach
+from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.calibration import density
+from bqreg.laplace.calibration.pilot import Rough
+from bqreg.laplace.correction import sandwich, scores
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.densities import normal_density
+from bqreg.samplers.variational.ascent import Ascent
+
+# The integral's error falls as the square of the number of cells, and the standard errors as the root of n.
+_LEAST_CELLS, _CELLS_PER_ROOT = 40, 4.0
+_FAR = 2.0  # ranges of the times, for a row without leverage
+# Posterior sds at which censored rows lie. Beside groups, a longer pull on an effect would inflate its
+# variance.
+_CLEAR, _CLEAR_OF_GROUPS = 10.0, 3.0
+# In working units. Ties would give a sparsity of 0, and a fit beyond all events a σ without bound.
+_LEAST_SPARSITY, _MOST_SCALE = 0.05, 2.0
+_LEAST_FOLLOWED = 0.02
+_FIRST_SPARSITY = 10.0
+_BANDWIDTH = 2.0  # posterior sds, for densities whose ratio is taken
+_TOLERANCE = 0.02
+_BISECTIONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A fit at one level, on the repeated rows, with the `prior` precision (M, M) that it ended with.
+
+    `shares` (repeated rows,) are those of each row's weight, and `unreached` (·, p) are the directions of the
+    working coefficients in which the quantile lies beyond the follow-up.
+    """
+
+    fit: Rough
+    prior: sparse.csr_array
+    shares: Floats
+    unreached: Floats
+
+    @property
+    def tau(self) -> float:
+        """The level."""
+        return float(self.fit.problem.tau[0])
+
+    @property
+    def scale(self) -> float:
+        """σ, in working units."""
+        assert self.fit.problem.scale is not None
+        return float(self.fit.problem.scale[0])
+
+    def density(self, residuals: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """The kernel of a density at the fit, for the `residuals` of some of the rows."""
+        spread = np.maximum(_BANDWIDTH * self.fit.sd[0, rows], 1e-150)
+        return normal_density(np.minimum(np.abs(residuals) / spread, 40)) / spread
+
+    def precision(self, is_event: np.ndarray) -> sparse.csr_array:
+        """H + P."""
+        rows = is_event * self.fit.problem.weights * self.density(self.fit.residuals[0]) / self.scale
+        return scores.total_curvature(self.fit.problem, rows) + self.prior
+
+
+class Redistribution:
+    """The model's quantiles at all levels, fitted as far up as they are asked for.
+
+    The rows are the design's, of which the `censored` ones lie below the fit, and then those once more, above
+    it. `source` gives each one's position in the design. `cells` holds the fit in the middle of each cell.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self.assembly = assembly = assemble(_at_one_level(spec))
+        event, y = assembly.design.event, assembly.problem.y[0]
+        assert event is not None
+        self.censored: Ints = np.flatnonzero(event == 0)
+        self.source = np.concatenate([np.arange(len(y)), self.censored])
+        self._sides = np.concatenate([event - 1, np.ones(len(self.censored))])
+        self.is_event = self._sides == 0
+        self._times = y.copy()
+        self._times[self.censored] += (
+            _past_tied_events(assembly.design.outcome, self.censored) / assembly.units.scale
+        )
+        far = y[self.source] + self._sides * _far(assembly)[self.source]
+        self._rows = replace(assembly.problem.take(self.source), y=far[None])
+        count = math.ceil(max(_LEAST_CELLS, _CELLS_PER_ROOT * assembly.problem.weights.sum() ** 0.25))
+        self._edges = 1 - np.linspace(1, 0, count + 1) ** 2
+        self.cells: list[Level] = []
+        self._ascent: Ascent | None = None
+
+    def responses(self, level: Level, assembly: Assembly) -> Floats:
+        """The rows' responses at a level, in the working units of another assembly of the same design.
+
+        Censored rows lie no further off than they must, since a draw that passes all events stops at them.
+        """
+        fit, own = level.fit, self.assembly
+        y = fit.problem.y[0]
+        if not own.groups:
+            y = np.where(self.is_event, y, fit.quantiles[0] + self._sides * _CLEAR * fit.sd[0])
+        return (y * own.units.scale + own.units.centre - assembly.units.centre) / assembly.units.scale
+
+    def cells_below(self, tau: float) -> int:
+        """The number of cells that end below a level."""
+        return max(int(np.searchsorted(self._edges, tau - 1e-9)) - 1, 0)
+
+    def odds(self, cell: int) -> float:
+        """The width of a cell, on the scale of odds."""
+        return float(np.diff(1 / (1 - self._edges[cell : cell + 2]))[0])
+
+    def odds_left(self, tau: float) -> float:
+        """The same for the part below a level of the cell that holds it."""
+        return float(1 / (1 - tau) - 1 / (1 - self._edges[self.cells_below(tau)]))
+
+    def gaps(self, fit: Rough) -> Floats:
+        """How far the time of each of the design's rows lies above its quantile."""
+        return self._times - fit.quantiles[0, : len(self._times)]
+
+    def _crossed(self, fit: Rough, rise: Floats | float) -> Floats:
+        """The probability that each censored row's quantile, raised by `rise`, lies above its time."""
+        return ndtr((rise - self.gaps(fit)[self.censored]) / np.maximum(fit.sd[0, self.censored], 1e-150))
+
+    def _effects(self, fit: Rough) -> Floats:
+        """The group effects in each censored row's quantile."""
+        coefficients = fit.problem.map @ fit.theta
+        columns, values = fit.problem.group_columns, fit.problem.group_values
+        return (
+            (coefficients[columns[self.censored]] * values[self.censored]).sum(axis=1)
+            if values.size
+            else np.zeros(1)
+        )
+
+    def at(self, tau: float) -> Level:
+        """The fit at a level, after those in the cells below it."""
+        while len(self.cells) < self.cells_below(tau):
+            self.cells.append(self._fit(float(self._edges[len(self.cells) : len(self.cells) + 2].mean())))
+        return self._fit(tau)
+
+    def highest_reached(self, level: Level) -> float:
+        """The highest level, under that of this fit, at which no direction is unreached; or 0."""
+        low = max(
+            (own.tau for own in self.cells if own.tau < level.tau and not len(own.unreached)), default=0.0
+        )
+        high = min([level.tau, *(own.tau for own in self.cells if own.tau > low)])
+        for _ in range(_BISECTIONS if low else 0):
+            middle = (low + high) / 2
+            low, high = (low, middle) if len(self._fit(middle).unreached) else (middle, high)
+        return low
+
+    def _fit(self, tau: float) -> Level:
+        below, shares = self.cells_below(tau), np.where(self._sides < 0, 0.0, 1.0)
+        last = self.cells[max(below - 1, 0)].fit if self.cells else self._first(tau)
+        sparsity, followed = self._sparsity(last)
+        rise, effects = sparsity * (tau - last.problem.tau[0]), self._effects(last)
+        integral = self.odds_left(tau) * self._crossed(last, rise - sparsity * (tau - self._edges[below]) / 2)
+        # A group's curve of quantiles is taken to move with its latest effects. Otherwise a group that is
+        # past its last time would be pulled upwards for ever.
+        for cell, own in enumerate(self.cells[:below]):
+            integral += self.odds(cell) * self._crossed(own.fit, effects - self._effects(own.fit))
+        shares[self.censored], shares[self._sides > 0] = (1 - tau) * integral, 1 - (1 - tau) * integral
+        y = self._rows.y[0]
+        if self.assembly.groups:
+            y = np.where(
+                self.is_event, y, last.quantiles[0] + rise + self._sides * _CLEAR_OF_GROUPS * last.sd[0]
+            )
+            y[self._sides > 0] = np.maximum(y[self._sides > 0], self._times[self.censored])
+        scale = self._scale(tau, sparsity, followed)
+        fit = self._solve(tau, y, shares, scale)
+        unreached = reach.unreached(self.assembly, self.gaps(fit), fit.sd[0, : len(self._times)])
+        if len(unreached):
+            # The far rows would otherwise bear on the directions that the follow-up does reach.
+            beyond = reach.depends_on(self._rows.X[0], unreached)
+            shares[beyond] /= max(float(shares[beyond] @ self._rows.weights[0, beyond]), 1.0)
+            fit = self._solve(tau, y, shares, scale)
+        return Level(fit, self._prior(), shares, unreached)
+
+    def _first(self, tau: float) -> Rough:
+        """A start for a low level, at which censored times may stand for events."""
+        y = self.assembly.problem.y[:, self.source][0]
+        return self._solve(tau, y, 1.0 * (self._sides <= 0), self._scale(tau, _FIRST_SPARSITY, 1.0))
+
+    def _sparsity(self, fit: Rough) -> tuple[float, float]:
+        """1 over the density of all the times at a fit, and the share of the rows still followed there.
+
+        The events just under the fit show the product of that density and that share.
+        """
+        tau, weights, n = (
+            float(fit.problem.tau[0]),
+            self.assembly.problem.weights[0],
+            len(self.assembly.copies),
+        )
+        gaps = self.gaps(fit)
+        followed = float(np.clip(np.average(gaps > 0, weights=weights) / (1 - tau), _LEAST_FOLLOWED, 1))
+        events = weights * self.is_event[:n] / weights.sum()
+        under = float(events @ ndtr(-gaps / np.maximum(fit.sd[0, :n], 1e-150)) / events.sum())
+        window = min(followed * density.half_window(tau, weights.sum()) / events.sum(), under) / 2
+        found = (
+            density.sparsity(fit.spanning[0, :, :n], events, under - window, max(window, 1e-6)) / events.sum()
+        )
+        return float(np.clip(found * followed, _LEAST_SPARSITY, _MOST_SCALE / (tau * (1 - tau)))), followed
+
+    def _scale(self, tau: float, sparsity: float, followed: float) -> float:
+        """σ as for a plain response, with the ratio of the mean loss to the ideal σ that normal errors have.
+
+        Where σ sets no shrinkage, it falls with the share still `followed`, which keeps the weights sharp.
+        Beside groups it rises instead, since the noise of so few events would be taken for a variance between
+        them.
+        """
+        ratio = float(normal_density(ndtri(tau))) ** 2 / (tau * (1 - tau))
+        share = 1.0 if self.assembly.smooths else ratio * followed
+        share = math.sqrt(ratio / followed) if self.assembly.groups else share
+        return tau * (1 - tau) * sparsity * share
+
+    def _solve(self, tau: float, y: Floats, shares: Floats, scale: float) -> Rough:
+        weights = self._rows.weights * shares
+        problem = replace(
+            self._rows, tau=np.array([tau]), y=y[None], weights=weights, scale=np.array([scale])
+        )
+        if self._ascent is None:
+            self._ascent = Ascent(problem)
+        else:
+            self._ascent.restate(problem)
+        self._ascent.solve(_TOLERANCE)
+        mean, sd = self._ascent.mean, np.sqrt(np.maximum(self._ascent.point.variance, 0))
+        return Rough(problem, mean, problem.residuals(mean), sd)
+
+    def _prior(self) -> sparse.csr_array:
+        assert self._ascent is not None
+        problem, hypers = self._rows, self._ascent.point.gaussian.hypers
+        owns = zip(problem.components, hypers, strict=True)
+        parts = (sandwich.over_units(problem, component, hyper.precision) for component, hyper in owns)
+        return sum(parts, sandwich.row_precision(problem, self._ascent.mean))
+
+
+def _at_one_level(spec: Specification) -> Specification:
+    """The same terms under the default priors, with nothing that ties levels together."""
+    design, terms = spec.frame.design, spec.frame.design.terms
+    terms = replace(
+        terms,
+        linear=tuple(replace(term, shared=None) for term in terms.linear),
+        smooths=tuple(replace(term, shared=None) for term in terms.smooths),
+        groups=tuple(replace(term, shared=None) for term in terms.groups),
+    )
+    frame = replace(spec.frame, design=replace(design, terms=terms))
+    return replace(spec, frame=frame, tau=np.array([0.5]), prior=None, scale=None, constraints=None)
+
+
+def _past_tied_events(times: Floats, censored: Ints) -> Floats:
+    """A censored time that ties with an event outlived it, so it gains half the gap to the next time."""
+    distinct = np.unique(times)
+    gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
+    is_tied = np.isin(times[censored], np.delete(times, censored))
+    return is_tied * gaps[np.minimum(np.searchsorted(distinct, times[censored]), len(gaps) - 1)] / 2
+
+
+def _far(assembly: Assembly) -> Floats:
+    """For each row, a distance that takes its time beyond any quantile that the data could support."""
+    X, y = assembly.problem.X[0][:, assembly.design.terms.unpenalised], assembly.problem.y[0]
+    leverage = np.einsum("ij,ij->i", X @ np.linalg.pinv(X.T @ X, hermitian=True), X)
+    low, high = np.quantile(y, [0.01, 0.99])
+    margin = _FAR * max(high - low, 1.0) * np.sqrt(1 + leverage * len(y) / max(X.shape[1], 1))
+    return np.maximum(high - y, y - low) + margin

@@ -1,0 +1,133 @@
+"""`Surv(time, event)`: times that are censored on the right, independently of them given the covariates."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.design import Floats
+from bqreg.errors import Caution, names_in
+from bqreg.families.survival import reach
+from bqreg.families.survival.influence import SurvivalCorrection
+from bqreg.families.survival.redistribution import Level, Redistribution
+from bqreg.families.survival.result import SurvivalResult
+from bqreg.fit import Fit
+from bqreg.formula import Frame
+from bqreg.laplace import cautions
+from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.response import Response
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.chains import Run
+from bqreg.samplers.problem import Draws, level_covariance
+
+_LEAST_EVENTS, _EVENTS_PER_COLUMN = 5, 2  # above the fit
+_MOST_CELLS = 100  # for an estimate of the memory
+
+
+class Survival(Response):
+    """Each censored row is split between both sides of the fit. With none, it is a plain response."""
+
+    cov_types = ("sandwich", "robust", "cluster", "hac", "posterior")
+    ties_advice = "If the times are rounded, spread each over the interval that it stands for."
+    _grid: Redistribution | None = None
+
+    @classmethod
+    def assemble(cls, spec: Specification) -> Assembly:
+        return assemble(spec)
+
+    def rows(self, run: Run) -> Assembly:
+        original, event = self.assembly, self.assembly.design.event
+        assert event is not None
+        if event.all():
+            return original
+        checks.memory(64.0 * _MOST_CELLS * len(event), "The fits at all lower levels", "Use fewer rows.")
+        self._grid = grid = Redistribution(self.spec)
+        self._levels = [grid.at(tau) for tau in self.spec.tau.tolist()]
+        rows, shares = original.problem.take(grid.source), np.array([level.shares for level in self._levels])
+        y = np.array([grid.responses(level, original) for level in self._levels])
+        rows = replace(rows, y=y, weights=rows.weights * shares)
+        return replace(original, problem=rows, copies=original.copies[grid.source])
+
+    def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
+        """The Laplace likelihood's own estimate of σ would mostly measure how far the far rows are."""
+        if self._grid is None:
+            return super().calibrate(rows, pilot)
+        scale = (
+            np.array([level.scale for level in self._levels])
+            * self._grid.assembly.units.scale
+            / rows.units.scale
+        )
+        covariance = level_covariance(rows.problem.tau, scale)
+        return count_rows_once(
+            Calibration(rows.changed(scale=scale), "events"), covariance, np.diag(covariance)
+        )
+
+    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
+        if self._grid is None:
+            return super().scores(calibration, draws)
+        return SurvivalCorrection(calibration, draws, self.assembly, self._grid)
+
+    def cautions(self, correction: Correction) -> list[Caution]:
+        if self._grid is None:
+            return super().cautions(correction)
+        rows, is_reached = correction.assembly, np.array([not len(level.unreached) for level in self._levels])
+        spared = [
+            *(correction.following.levels if correction.following else ()),
+            *np.flatnonzero(~is_reached),
+        ]
+        tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, spared)
+        few = cautions.few_rows(self.assembly, correction.scale) or self._few_events(correction, is_reached)
+        return self._beyond_follow_up() + few + tied
+
+    def _few_events(self, correction: Correction, is_reached: np.ndarray) -> list[Caution]:
+        assert self._grid is not None
+        above = (correction.residuals > 0) @ (self._grid.is_event * correction.assembly.copies)
+        few = is_reached & (above < max(_LEAST_EVENTS, _EVENTS_PER_COLUMN * self.assembly.n_unshrunk))
+        if not few.any():
+            return []
+        message = (
+            f"Few events ({above[few].max():.0f}) lie above the fit at tau={names_in(self.spec.tau[few])}, "
+            f"where the follow-up is about to end, so the intervals there are unreliable. Use a lower level."
+        )
+        return [Caution("few_rows", message)]
+
+    def _beyond_follow_up(self) -> list[Caution]:
+        assert self._grid is not None
+        if not (levels := [level for level in self._levels if len(level.unreached)]):
+            return []
+        design, highest = self.assembly.design, self._grid.highest_reached(levels[0])
+        involved = reach.involved(design.X, np.vstack([self._directions(level) for level in levels]))
+        names = [design.terms.columns[j] for j in np.flatnonzero(involved)]
+        whose = (
+            ""
+            if len(names) == len(design.terms.unpenalised)
+            else f" in the rows that determine {names_in(names)}"
+        )
+        advice = (
+            f"The highest level that it reaches is about {math.floor(100 * highest) / 100:g}."
+            if highest
+            else "It reaches no level there: merge a category that has no events with another."
+        )
+        message = (
+            f"The follow-up ends before the quantile at "
+            f"tau={names_in(level.tau for level in levels)}{whose}, so the estimates and predictions that "
+            f"need it are NaN. {advice}"
+        )
+        return [Caution("identification", message)]
+
+    def _directions(self, level: Level) -> Floats:
+        """A level's unreached directions, for the coefficients in the data's units."""
+        assert self._grid is not None
+        units = self._grid.assembly.units
+        return replace(units, centre=0.0, scale=1.0).coefficients(level.unreached)
+
+    def finish(self, frame: Frame, fit: Fit) -> SurvivalResult:
+        found = [] if self._grid is None else [self._directions(level) for level in self._levels]
+        unreached = np.zeros((len(fit.tau), max(map(len, found), default=0), fit.coefficients.shape[2]))
+        for own, directions in zip(unreached, found):
+            own[: len(directions)] = directions
+        return SurvivalResult(frame, fit, unreached)

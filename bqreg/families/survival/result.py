@@ -1,0 +1,218 @@
+"""The result of a fit to survival times."""
+
+import functools
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import checks
+from bqreg.design import Design, Floats
+from bqreg.errors import BqregError, require
+from bqreg.families.survival import curves, reach
+from bqreg.fit import Fit
+from bqreg.formula import Frame
+from bqreg.results.plots.fan import Curves
+from bqreg.results.prediction.censoring import kaplan_meier
+from bqreg.results.prediction.predictor import Predictor
+from bqreg.results.predictive import membership
+from bqreg.results.quantile import QuantileResult
+from bqreg.results.tables import contrasts
+from bqreg.results.tables.parameters import Parameters
+from bqreg.results.tables.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 200
+_MOST_CURVES, _AVERAGED_ROWS = 12, 5000
+
+
+class _WithinFollowUp(Predictor):
+    """A row's quantiles are NaN from the first level at which it moves along an `unreached` direction."""
+
+    def __init__(self, fit: Fit, unreached: Floats) -> None:
+        super().__init__(fit)
+        self._unreached = unreached
+
+    def mean(self, design: Design, draw: int | None = None) -> Floats:
+        beyond = np.column_stack([reach.depends_on(design.X, own) for own in self._unreached])
+        return np.where(np.logical_or.accumulate(beyond, axis=1), np.nan, super().mean(design, draw))
+
+
+class SurvivalResult(QuantileResult):
+    """A fit to `Surv(time, event)`. What the follow-up does not reach is NaN.
+
+    Examples
+    --------
+    >>> import bqreg
+    >>> gbsg = bqreg.datasets.load("gbsg")
+    >>> result = bqreg.quantreg("Surv(rfstime, status) ~ 1", gbsg, tau=0.25).fit(seed=0)
+    >>> result.params.round(-2).tolist()
+    [700.0]
+    """
+
+    def __init__(self, frame: Frame, fit: Fit, unreached: Annotated[Floats, "K directions p"]) -> None:
+        super().__init__(frame, fit)
+        self._unreached = unreached
+
+    def survival_function(
+        self,
+        times: Any,
+        data: Any = None,
+        alpha: float = 0.05,
+        *,
+        population: bool = False,
+        marginal: bool = False,
+        original_scale: bool = False,
+    ) -> pd.DataFrame:
+        """Each row's probability of outliving each of the `times`, interpolated between the fitted levels.
+
+        Parameters
+        ----------
+        times
+            One or more values on the scale of the formula's time, or with `original_scale` of its column.
+        data, population, marginal, original_scale
+            As in `predict`.
+        alpha
+            The pointwise band has probability 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `lower` and `upper`, with rows by (row, time). Outside the fitted levels the mean is NaN,
+            and the bounds are those that the nearest level implies.
+        """
+        times = np.atleast_1d(checks.finite("times", times))
+        if times.ndim > 1:
+            raise BqregError("times must be a number or a flat list of numbers.")
+        self._need_levels("survival_function")
+        table = self.get_prediction(data, population=population, marginal=marginal).summary_frame(alpha)
+        quantiles = table.to_numpy().reshape(len(self._fit.tau), -1, 3).T
+        checks.memory(
+            100.0 * quantiles.shape[1] * len(times), "These survival curves", "Pass fewer rows or times."
+        )
+        values = curves.with_band(quantiles, self._fit.tau, self._fitted_scale(times, original_scale))
+        rows = table.index.droplevel(0)[: len(values)].repeat(len(times)).to_frame(index=False)
+        rows.insert(rows.shape[1], "time", np.tile(times, len(values)), allow_duplicates=True)
+        return pd.DataFrame(values.reshape(-1, 3), pd.MultiIndex.from_frame(rows), table.columns)
+
+    def plot_survival(
+        self,
+        data: Any = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        *,
+        population: bool = False,
+        original_scale: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot fitted survival curves against the Kaplan-Meier curve of the rows fitted.
+
+        Parameters
+        ----------
+        data
+            A few rows, each of which gets its curve and band. By default the fitted rows' curves are
+            averaged, and the band is Kaplan and Meier's.
+        by
+            Without `data`, a column name or an array that splits the fitted rows into subsets.
+        alpha, population, original_scale
+            As in `survival_function`.
+        ax
+            The axes to draw on; by default, a new figure's.
+        """
+        self._need_levels("plot_survival")
+        if data is not None and by is not None:
+            raise BqregError("by= splits the rows fitted, and data= gives other rows: pass one of them.")
+        design, inverse = self._frame.design, self._scale(original_scale).inverse
+        assert design.event is not None
+        label, y = (
+            (inverse.column, inverse.observed) if inverse else (self._terms.response[0], design.outcome)
+        )
+        times, subsets = np.linspace(y.min(), y.max(), _POINTS), {"fit": np.arange(len(y))}
+        if by is not None:
+            codes, labels = self._frame.codes(by, "by")
+            prefix = f"{by} = " if isinstance(by, str) else ""
+            subsets = {f"{prefix}{own}": np.flatnonzero(codes == code) for code, own in enumerate(labels)}
+        frame = self._rows(data, membership(population))
+        if (count := len(subsets) if data is None else len(frame.index)) > _MOST_CURVES:
+            raise BqregError(f"{count:,} curves are too many for one figure. Pass fewer rows or subsets.")
+        if data is None:
+            quantiles, points = self._quantiles(frame.design), self._fitted_scale(times, original_scale)
+            fitted = {name: self._average(quantiles, rows, points) for name, rows in subsets.items()}
+        else:
+            table = self.survival_function(
+                times, data, alpha, population=population, original_scale=original_scale
+            )
+            names = map(str, frame.index if frame.index.is_unique else range(len(frame.index)))
+            fitted, subsets = dict(zip(names, table.to_numpy().reshape(-1, _POINTS, 3))), {"": subsets["fit"]}
+        counts = design.row_weights
+        counts = counts * counts.sum() / (counts @ counts) if self._fit.weight_type == "sampling" else counts
+        observed = {
+            name: kaplan_meier(y[rows], design.event[rows], counts[rows]) for name, rows in subsets.items()
+        }
+        return curves.plot(observed, times, fitted, label, checks.probability("alpha", alpha), ax)
+
+    def _average(self, quantiles: Floats, rows: np.ndarray, times: Floats) -> Floats:
+        """The mean curve of some of the rows fitted, where it lies within the levels that they all reach."""
+        rows, tau = rows[:: 1 + len(rows) // _AVERAGED_ROWS], self._fit.tau
+        mean = np.average(
+            curves.survival(quantiles[rows], tau, times), 0, self._frame.design.row_weights[rows]
+        )
+        highest = tau[~np.isnan(quantiles[rows]).any(axis=0)].max(initial=0)
+        return np.where((mean <= 1 - tau[0]) & (mean >= 1 - highest), mean, np.nan)
+
+    def _fitted_scale(self, times: Floats, original_scale: bool) -> Floats:
+        scale = self._scale(original_scale)
+        if scale.is_reversed:
+            raise BqregError(
+                f"{self._terms.response[0]} falls with time, so its survival curve has no original scale."
+            )
+        return times if scale.inverse is None else scale.inverse.transformed(times)
+
+    def contrast(self, weights: Any, tau: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """As `QuantileResult.contrast`, with NaN for a sum that the follow-up does not determine."""
+        table, (levels, count, _) = super().contrast(weights, tau, alpha), self._unreached.shape
+        if count:
+            moves = np.einsum("kl,kdp->kdlp", np.eye(levels), self._unreached[..., self._reported])
+            moves = (
+                moves * reach.involved(self._frame.design.X, np.vstack(list(self._unreached)))[self._reported]
+            )
+            moves = moves.reshape(levels * count, levels, -1)
+            change, size = (
+                contrasts.contrast(own, self._names, self._fit.tau, weights, tau)[0]
+                for own in (moves, np.abs(moves))
+            )
+            table.loc[(np.abs(change) > 1e-6 * np.abs(size)).any(axis=0)] = np.nan
+        return table
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        return _WithinFollowUp(self._fit, self._unreached)
+
+    @functools.cached_property
+    def _linear(self) -> Parameters:
+        block, X = self._estimated, self._frame.design.X
+        if not self._unreached.size:
+            return block
+        unknown = np.array([reach.involved(X, own)[self._reported] for own in self._unreached])
+        estimate, draws = (
+            np.where(unknown, np.nan, own) for own in (self._linear_estimate, self._linear_draws)
+        )
+        return replace(block, corrected=draws, centre=estimate)
+
+    def _fan(self, original_scale: bool) -> Curves:
+        assert self._frame.design.event is not None
+        return replace(super()._fan(original_scale), is_censored=self._frame.design.event == 0)
+
+    def _report(self, alpha: float) -> Report:
+        report = super()._report(alpha)
+        assert self._frame.design.event is not None
+        report.facts["Events"] = self._total(self._frame.design.event == 1)
+        return report
+
+    def _check(self) -> None:
+        super()._check()
+        shape = (len(self._fit.tau), len(self._terms.columns))
+        require(self._terms.response_kind == "Surv" and self._unreached.shape[::2] == shape, "the follow-up")

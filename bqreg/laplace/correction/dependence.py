@@ -1,0 +1,243 @@
+"""The ways in which rows may depend on each other, each as a rule for the variance of a sum over them."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import Caution
+
+# The scores (units, M) summed within each of some clusters, or without clusters those of each row.
+Totals = Callable[[Ints | None], Floats]
+
+_FEW_CLUSTERS, _LEAST_CLUSTERS, _FEW_STRETCHES = 20, 4, 8
+# Lazarus, Lewis, Stock and Watson's window of 1.3√n suits scores whose mean lag is up to this, as it is under
+# an autocorrelation of 0.7.
+_WINDOW, _USUAL_LAG = 1.3, 2.745
+
+
+class Dependence(abc.ABC):
+    """Rows that are not independent.
+
+    Rows in one of the `cells` are surely dependent; without cells each row is its own.
+    """
+
+    cells: Ints | None
+
+    def settled(self, score: Floats) -> "Dependence":
+        """The same, with any setting that was left open chosen from the rows' scores (K, n)."""
+        return self
+
+    @abc.abstractmethod
+    def variance(self, totals: Totals) -> Floats:
+        """The variance (M, M) of the total score."""
+
+    @abc.abstractmethod
+    def df(self, score: Floats) -> Floats:
+        """(K,) the degrees of freedom of that variance."""
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """A phrase for the summary."""
+
+    @abc.abstractmethod
+    def cautions(self) -> list[Caution]:
+        """Reasons to doubt the variance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters(Dependence):
+    """Independent clusters."""
+
+    cells: Ints
+    name: str = "groups"
+
+    @property
+    def count(self) -> int:
+        """The number of clusters."""
+        return int(np.count_nonzero(np.bincount(self.cells)))
+
+    def variance(self, totals: Totals) -> Floats:
+        sums = totals(self.cells)
+        return sums.T @ sums * (self.count / (self.count - 1))
+
+    def df(self, score: Floats) -> Floats:
+        """One less than Kish's effective number of clusters among the rows on either side of the fit.
+
+        In a tail, or with clusters of unequal size, a few clusters hold most of those rows.
+        """
+        shares = np.array([[np.bincount(self.cells, side) for side in np.maximum([s, -s], 0)] for s in score])
+        effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
+        return np.maximum(effective.min(axis=1), min(_LEAST_CLUSTERS, self.count)) - 1
+
+    def describe(self) -> str:
+        return f"{self.name} ({self.count:,})"
+
+    def cautions(self) -> list[Caution]:
+        return _few_clusters(self.count, "clusters", " Consider group effects, (1 | g).")
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWay(Dependence):
+    """Rows that share either of two clusters, by Cameron, Gelbach and Miller's inclusion and exclusion.
+
+    Noise can leave this variance under that of the `cells` in which the two meet, or even negative.
+    """
+
+    first: Clusters
+    second: Clusters
+    cells: Ints
+
+    def variance(self, totals: Totals) -> Floats:
+        both = Clusters(self.cells).variance(totals)
+        return self.first.variance(totals) + self.second.variance(totals) - both
+
+    def df(self, score: Floats) -> Floats:
+        return np.minimum(self.first.df(score), self.second.df(score))
+
+    def describe(self) -> str:
+        return f"{self.first.describe()} and {self.second.describe()}"
+
+    def cautions(self) -> list[Caution]:
+        fewer = min(self.first, self.second, key=lambda own: own.count)
+        advice = f" Consider absorbing {fewer.name}, and clustering on the other column alone."
+        return _few_clusters(fewer.count, f"clusters of {fewer.name}", advice)
+
+
+@dataclass(frozen=True, eq=False)
+class Stratified(Dependence):
+    """Units that are sampled with replacement within `strata`, whose `labels` these are.
+
+    The units are the `cells`, or else the rows, each of which stands for several `copies`. Both `strata` and
+    `copies` have an entry for each unit.
+    """
+
+    cells: Ints | None
+    strata: Ints
+    copies: Floats
+    labels: tuple[str, ...]
+
+    @property
+    def _sizes(self) -> Floats:
+        return np.bincount(self.strata, self.copies).astype(float)
+
+    def variance(self, totals: Totals) -> Floats:
+        """A unit that is alone in its stratum is measured from the mean of all units, which is zero."""
+        sums, sizes = totals(self.cells), self._sizes
+        members = sparse.csr_array((np.ones(len(sums)), (self.strata, np.arange(len(sums)))))
+        means = members @ sums * np.where(sizes > 1, 1 / sizes, 0)[:, None]
+        factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1e-9), 1)[self.strata] / self.copies
+        centred = sums - means[self.strata] * self.copies[:, None]
+        return (centred.T * factors) @ centred
+
+    @property
+    def _spare(self) -> float:
+        return max(float(self._sizes.sum() - np.count_nonzero(self._sizes > 1)), 1.0)
+
+    def df(self, score: Floats) -> Floats:
+        if self.cells is None:
+            return np.full(len(score), self._spare)
+        return np.maximum(Clusters(self.cells).df(score) * min(self._spare / (len(self.strata) - 1), 1), 1)
+
+    def describe(self) -> str:
+        units = "rows" if self.cells is None else f"{len(self.strata):,} clusters"
+        return f"{units} in {len(self.labels):,} strata"
+
+    def cautions(self) -> list[Caution]:
+        found = _few_clusters(int(self._spare) + 1, "clusters beyond one for each further stratum", "")
+        if (lonely := np.flatnonzero(self._sizes <= 1)).size:
+            more = f" and {lonely.size - 1:,} more each have" if lonely.size > 1 else " has"
+            message = (
+                f"The stratum {self.labels[lonely[0]]}{more} only one "
+                f"{'row' if self.cells is None else 'cluster'}, which cannot show the variance within it. "
+                f"Such a unit was measured from the overall mean, which makes the intervals too wide. Merge "
+                f"the stratum with a similar one."
+            )
+            found.append(Caution("few_groups", message))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Serial(Dependence):
+    """Independent series, in which rows up to `lags` apart count with Newey and West's falling weights.
+
+    `order` lists the rows by series and then by time, and `lengths` are those of the series.
+    """
+
+    order: Ints
+    lengths: Ints
+    lags: int | None
+    cells = None
+
+    def settled(self, score: Floats) -> "Serial":
+        """The window that is best for tests grows as the root of the rows times the scores' mean lag."""
+        if self.lags is not None:
+            return self
+        n, lag = len(self.order), max(_USUAL_LAG, *(self._mean_lag(own[self.order]) for own in score))
+        return replace(self, lags=int(min(_WINDOW * math.sqrt(n * lag / _USUAL_LAG), n / 2)))
+
+    def _mean_lag(self, score: Floats) -> float:
+        """Σ|k|γₖ over Σγₖ, from the autocovariances before the first that is not positive."""
+        series = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        total, moment, lag = float(score @ score) + 1e-300, 0.0, 1
+        while lag < self.lengths.max():
+            covariance = float(score[lag:] @ (score[:-lag] * (series[lag:] == series[:-lag])))
+            if covariance <= 0:
+                break
+            step = 1 + lag // 4
+            total, moment = total + 2 * step * covariance, moment + 2 * step * lag * covariance
+            lag += step
+        return moment / total
+
+    def variance(self, totals: Totals) -> Floats:
+        """The weights are the shares of all windows of `lags` + 1 rows that hold both of two rows."""
+        assert self.lags is not None
+        window, lengths = self.lags + 1, self.lengths
+        running = np.cumsum(np.pad(totals(None)[self.order], ((1, 0), (0, 0))), axis=0)
+        firsts, widths = np.cumsum(lengths) - lengths, np.minimum(window, lengths)
+        counts = lengths + widths - 1
+        series = np.repeat(np.arange(len(lengths)), counts)
+        ends = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[series] + 1
+        sums = running[firsts[series] + np.minimum(ends, lengths[series])]
+        sums -= running[firsts[series] + np.maximum(ends - widths[series], 0)]
+        whole = running[firsts + lengths] - running[firsts]  # which the remaining windows hold
+        # The fit makes the scores sum to zero, which hides this share of their variance.
+        hidden = self._total_weight(1) / len(self.order) ** 2
+        return (sums.T @ sums + (whole.T * (window - widths)) @ whole) / (window * (1 - hidden))
+
+    def _total_weight(self, power: int) -> float:
+        """The sum over all pairs of rows of a power of their weight."""
+        assert self.lags is not None
+        total = 0.0
+        for length, count in zip(*np.unique(self.lengths, return_counts=True), strict=True):
+            apart = np.arange(1, min(length, self.lags + 1))
+            total += count * (length + 2 * (length - apart) @ (1 - apart / (self.lags + 1)) ** power)
+        return total
+
+    @property
+    def _stretches(self) -> float:
+        return len(self.order) ** 2 / self._total_weight(2)
+
+    def df(self, score: Floats) -> Floats:
+        return np.full(len(score), self._stretches)
+
+    def describe(self) -> str:
+        within = f" within {len(self.lengths):,} series" if len(self.lengths) > 1 else ""
+        return f"{self.lags:,} lags{within}"
+
+    def cautions(self) -> list[Caution]:
+        message = (
+            f"With {self.lags:,} lags, the rows make only about {self._stretches:.0f} independent stretches, "
+            f"so the intervals are unreliable. Use a longer series, or put its trend or its past in the "
+            f"formula."
+        )
+        return [Caution("few_groups", message)] if self._stretches < _FEW_STRETCHES else []
+
+
+def _few_clusters(count: int, noun: str, advice: str) -> list[Caution]:
+    message = f"With only {count} {noun} the clustered intervals are unreliable.{advice}"
+    return [Caution("few_groups", message)] if count < _FEW_CLUSTERS else []
