@@ -17,6 +17,7 @@ MODELS = {
     "`censored`": ("censored(cut, lower=0)", "", {}),
     "`binary`": ("binary(y > 0)", "", {}),
     "`count`": ("count(events)", "", {}),
+    "`Surv`": ("Surv(y, t > 0.2)", "", {}),
     "`si()`": ("y", " + si(a, b, k=5)", {}),
     "empirical": ("y", "", {"likelihood": "empirical"}),
     "`cbind`": ("cbind(y, other)", "", {"directions": 4}),
@@ -31,6 +32,7 @@ FEATURES = {
     "`constraints=`": ("x", {"constraints": {"x": [1, 2]}}, {}),
     "`s()`": ("x + s(u, k=6)", {}, {}),
     "Group effects": ("x + (1 | g)", {}, {}),
+    "Absorbed factors": ("x | g", {}, {}),
     "`si()`": ("x + si(a, b, k=5)", {}, {}),
     "`local()`": ("x + local(t, at=[0.5])", {}, {}),
     "`offset()`": ("x + offset(u)", {}, {}),
@@ -44,6 +46,8 @@ FEATURES = {
     '`method="gibbs"`': ("x", {}, {"method": "gibbs"}),
     '`method="vb"`': ("x", {}, {"method": "vb"}),
     '`cov_type="cluster"`': ("x", {}, {"groups": "g"}),
+    "Two-way clusters, strata": ("x", {}, {"groups": ["g", "firm"]}),
+    '`cov_type="hac"`': ("x", {}, {"time": "t"}),
     '`cov_type="slba"`': ("x", {}, {"cov_type": "slba"}),
 }
 
@@ -62,7 +66,7 @@ def combines(model, feature, data):
     build = bqreg.latent_quantreg if "group" in arguments else bqreg.quantreg
     if not more.keys() <= inspect.signature(build).parameters.keys():
         return False
-    formula = f"{left} ~ {right}{'' if own in right else own}"
+    formula = f"{left} ~ {'' if own in right else own[3:] + ' + '}{right}"
     try:
         unfitted = build(formula, data, tau=[0.3, 0.45], **arguments | more)
         short = {} if options.get("method") == "vb" else {"warmup": 20, "chains": 1}

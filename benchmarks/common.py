@@ -117,6 +117,14 @@ def point_estimate_in_r(peer, data, tau, repeats, rscript="Rscript"):
         return float(run([rscript, PEERS / "point_estimates.R", *arguments]).split()[-1])
 
 
+def quantreg_seconds(peer, data, rscript="Rscript"):
+    """The seconds of one fit by "crq" or "sfn", as `peers/survival_and_panels.R` makes it."""
+    _require_in_r("quantreg", rscript)
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "data.csv", index=False)
+        return float(run([rscript, PEERS / "survival_and_panels.R", folder, peer]).split()[-1])
+
+
 def mcmcpack(formula, data, tau=0.5, *, draws=5000, warmup=500, seed=1, rscript="Rscript"):
     """Time one chain of R's `MCMCquantreg`, which fixes the scale at 1, from data frame to draws."""
     _require_in_r("MCMCpack", rscript)

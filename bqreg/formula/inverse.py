@@ -15,6 +15,7 @@ from bqreg.formula.recipe import Frame
 
 _CHECKED = 2000  # values within the data's range
 _ZOOMS, _STEPS = 40, 32
+_ENDLESS = 1e50  # times the largest value
 _CHUNK = 2**16
 _LOWEST = np.iinfo(np.int64).min
 
@@ -98,7 +99,11 @@ class Inverse:
         return np.where(np.isfinite(slope), slope, 0.0)
 
     def original(self, values: Floats) -> Floats:
-        """The column's values at which the left side has these; one of the `ends` where it has not."""
+        """The column's values at which the left side has these.
+
+        Where it has not, they are one of the `ends`, which is infinite if the function has no end on that
+        side.
+        """
         flat, found = values.ravel(), np.empty(values.size)
         if self._expression.name == self.column:
             return values
@@ -110,6 +115,8 @@ class Inverse:
                 is_short = self._sign * self._forward(_ranks(middle).view(float)) < wanted
                 low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
             found[start : start + _CHUNK] = _ranks(high).view(float)
+        is_endless = np.abs(found) > _ENDLESS * np.abs(self.observed).max()
+        found = np.where(is_endless, np.copysign(np.inf, found), found)
         return np.where(np.isnan(flat), np.nan, found).reshape(values.shape)
 
 

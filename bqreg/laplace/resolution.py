@@ -1,8 +1,9 @@
-"""A test of whether a smooth has too few functions for its data.
+"""Tests of whether a smooth follows its data.
 
-If it has enough, the scores of neighbouring rows are unrelated. The test sums the products of the scores
-within small cells, after taking out what the smooth's own columns could explain, so that heavy smoothing is
-not mistaken for a small k.
+If it has enough functions, the scores of neighbouring rows are unrelated. One test sums the products of the
+scores within small cells, after taking out what the smooth's own columns could explain, so that heavy
+smoothing is not mistaken for a small k. The other asks whether those columns could explain far more than
+noise: the prior takes a fast, regular oscillation for noise, however large k is.
 """
 
 import math
@@ -31,22 +32,44 @@ def too_coarse(frame: Frame, correction: Correction, edf: dict[str, Floats]) -> 
         columns = np.column_stack([multiplier, design.X[rows, term.start : term.stop]])
         columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
         inverse = np.linalg.pinv(weighted_gram(columns, np.ones(len(rows))), hermitian=True)
-        left = (scores[:, rows] - scores[:, rows] @ columns @ inverse @ columns.T) * multiplier
-        is_short = np.zeros(len(left), bool)
-        for fineness in _CELLS_PER_FUNCTION:
-            cells = _cells(x, [math.ceil(k * fineness ** (1 / len(sizes))) for k in sizes])
+        explained = scores[:, rows] @ columns @ inverse @ columns.T
+        left, is_short = (scores[:, rows] - explained) * multiplier, np.zeros(len(scores), bool)
+        for counts in _grids(sizes):
+            cells = _cells(x, counts)
             excess, error = np.transpose([_pattern(own, cells) for own in left])
             is_short |= excess > np.maximum(_SIGNIFICANT * error, edf[term.name])
+        leverage = np.einsum("ij,ij->i", columns @ inverse, columns)
+        noise = np.maximum(
+            scores[:, rows] ** 2 @ leverage, np.mean(scores[:, rows] ** 2, axis=1) * leverage.sum()
+        )
+        is_flattened = np.sum(explained**2, axis=1) > noise * (
+            1 + _SIGNIFICANT * math.sqrt(2 / leverage.sum())
+        )
+        name, tau, larger = term.pool or term.name, correction.problem.tau, [2 * k for k in sizes]
         if is_short.any():
-            levels, larger = names_in(correction.problem.tau[is_short]), [2 * k for k in sizes]
-            found[term.pool or term.name] = Caution(
-                "specification",
-                f"At tau={levels}, the residuals vary with {', '.join(smooth.variables)} on a finer scale "
-                f"than {term.pool or term.name} can follow, so k may be too small. Try "
-                f"k={tuple(larger) if smooth.others else larger[0]}. If rows that lie close are dependent, "
-                f"as in a time series, give groups= instead.",
+            message = (
+                f"At tau={names_in(tau[is_short])}, the residuals vary with {', '.join(smooth.variables)} on "
+                f"a finer scale than {name} can follow, so k may be too small. Try "
+                f"k={tuple(larger) if smooth.others else larger[0]}."
             )
+        elif is_flattened.any():
+            message = (
+                f"At tau={names_in(tau[is_flattened])}, {name} has smoothed away a pattern that its "
+                f"functions could follow. Give a cycle a cyclic smooth, or use an unpenalised spline such as "
+                f"ns({smooth.variable}, df={sizes[0]})."
+            )
+        else:
+            continue
+        advice = " If rows that lie close are dependent, as in a time series, give time= or groups= instead."
+        found[name] = Caution("specification", message + advice)
     return list(found.values())
+
+
+def _grids(sizes: list[int]) -> list[list[int]]:
+    """The steps along each variable: of the whole grid, and for a surface also of each margin alone."""
+    whole = [[math.ceil(k * fineness ** (1 / len(sizes))) for k in sizes] for fineness in _CELLS_PER_FUNCTION]
+    margins = np.diag(sizes) * _CELLS_PER_FUNCTION[0]
+    return whole + np.maximum(margins, 1).tolist() * (len(sizes) > 1)
 
 
 def _cells(x: Floats, counts: list[int]) -> Ints:

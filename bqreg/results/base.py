@@ -55,6 +55,10 @@ class Result(abc.ABC):
         """Whether the draws come from Markov chains, which may have failed to converge."""
         return True
 
+    def _checked(self) -> Sequence[Parameters]:
+        """The arrays whose convergence matters."""
+        return self._blocks
+
     def _group_parameters(self) -> Sequence[Parameters]:
         """Arrays with an entry per group, which go to ArviZ but into no table and no check."""
         return ()
@@ -121,7 +125,7 @@ class Result(abc.ABC):
     @property
     def cautions(self) -> tuple[Caution, ...]:
         """The reasons to doubt the inference that `fit` warned of, each with a `kind` and a `message`."""
-        unmixed = _convergence(self._blocks) if self._from_chains() else []
+        unmixed = _convergence(self._checked()) if self._from_chains() else []
         return tuple(dict.fromkeys([*self._fit.cautions, *(Caution("convergence", m) for m in unmixed)]))
 
     @property

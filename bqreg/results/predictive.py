@@ -338,9 +338,10 @@ class PredictiveResult(CoefficientResult):
                 16 * len(frame.index) * points.size, f"The table of {name}", "Pass fewer values or rows."
             )
             points = np.broadcast_to(points, (len(design.rows), points.size))
-        values = self._distribution(
-            function, design, self._latent(inverse.transformed(points) if inverse else points, design)
-        )
+        fitted_scale = inverse.transformed(points) if inverse else points
+        if scale.is_reversed:  # a mass at the point itself is then to count as above it
+            fitted_scale = np.nextafter(fitted_scale, -np.inf)
+        values = self._distribution(function, design, self._latent(fitted_scale, design))
         if inverse and function is Mixture.pdf:
             values *= inverse.slope(points)
         elif scale.is_reversed:

@@ -12,6 +12,7 @@ from bqreg.errors import BqregError, DataError
 from bqreg.formula import as_frame
 from bqreg.formula.data.tables import Table
 from bqreg.results.assessment import AssessedResult
+from bqreg.results.prediction.scoring import share
 from bqreg.workflows.held_out import HeldOut, Scores
 from bqreg.workflows.splits import label_rows
 from bqreg.workflows.validation import CrossValidation
@@ -62,7 +63,7 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
     for name, model in held.items():
         chosen = [checks.level_position(float(level), model.tau) for level in levels]
         losses[name] = model.scores.losses[:, chosen].mean(axis=1)
-        table[name] = _interval(model, model.scores.quantiles[:, chosen], levels, rows)
+        table[name] = _interval(model, chosen, levels, rows)
     average = next(iter(held.values())).average
     ranked = sorted(held, key=lambda name: average(losses[name], rows)[0])
     return pd.DataFrame(
@@ -75,11 +76,15 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
     ).assign(rows=int(rows.sum()))
 
 
-def _interval(model: HeldOut, quantiles: Floats, levels: Floats, rows: Any) -> tuple[float, float, float]:
-    outcome, lower, upper = model.scores.outcome, quantiles[:, 0], quantiles[:, -1]
+def _interval(model: HeldOut, chosen: list[int], levels: Floats, rows: Any) -> tuple[float, float, float]:
+    ends, weights = [chosen[0], chosen[-1]], model.weights[rows]
+    (lower, upper), above = (
+        model.scores.quantiles[:, ends].T,
+        share(model.scores.above[rows][:, ends], weights),
+    )
     if len(levels) == 1:
-        return model.average(outcome <= upper, rows)[0], levels[0], np.nan
-    coverage = model.average((lower <= outcome) & (outcome <= upper), rows)[0]
+        return 1 - above[1], levels[0], np.nan
+    coverage = above[0] - above[1] + model.average(model.scores.outcome == lower, rows)[0]
     return coverage, round(levels[-1] - levels[0], 14), model.average(upper - lower, rows)[0]
 
 

@@ -199,3 +199,31 @@ def test_too_small_a_k_gets_a_warning(terms, cycles, is_short):
 def test_refusals(terms, error, message):
     with pytest.raises(error, match=message):
         bqreg.quantreg(f"y ~ {terms}", table())
+
+
+@pytest.mark.parametrize(
+    ("terms", "truth", "message"),
+    [
+        ("s(x, k=60)", lambda d: wave(16 * d.x), "smoothed away"),
+        ("te(x, z)", lambda d: wave(6.4 * d.x), "k may be too small"),
+    ],
+)
+def test_a_signal_that_is_lost_whole_gets_a_warning(terms, truth, message):
+    data = table(400).assign(y=lambda d: 1.5 * d.y + truth(d))
+    result = bqreg.quantreg(f"y ~ {terms}", data).fit("vb", seed=0)
+    is_lost = np.std(result.predict() - truth(data)) > 0.3
+    assert is_lost == any(message in caution.message for caution in result.cautions)
+
+
+def test_a_multiplier_far_from_zero_is_reported_and_the_advice_works():
+    data = table().assign(year=lambda d: 2010 + 10 * d.n, y=lambda d: d.y + wave(d.x) * d.n)
+    with pytest.warns(bqreg.errors.SpecificationWarning, match=r"by=center\(year\)"):
+        bqreg.quantreg("y ~ s(x) + s(x, by=year)", data)
+    result = bqreg.quantreg("y ~ s(x) + s(x, by=center(year))", data).fit("vb", seed=0)
+    assert np.std(result.predict() - wave(data.x) * data.n) < 0.1
+
+
+def test_a_few_whole_numbers_multiply_a_curve_when_converted():
+    data = table().assign(dose=lambda d: np.round(4 * d.w))
+    smooths = build("y ~ s(x, by=as.numeric(dose))", data).design.terms.smooths
+    assert [term.name for term in smooths] == ["s(x):as.numeric(dose)"]

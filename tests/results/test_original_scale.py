@@ -103,3 +103,18 @@ def test_a_falling_transform_says_which_level_it_gives(data):
 def test_anything_else_is_refused(data, left, reason):
     with pytest.raises(bqreg.BqregError, match=f"monotone function of one column.*{reason}"):
         fit(left, data).predict(original_scale=True)
+
+
+def test_the_mass_at_a_limit_counts_under_a_decreasing_transform():
+    rng = np.random.default_rng(0)
+    data = {"y": np.minimum(rng.lognormal(2, 0.3, 400), 8)}
+    result = bqreg.quantreg("censored(I(-y), lower=-8) ~ 1", data, [0.5, 0.75, 0.9]).fit("vb", seed=0)
+    below, at = result.cdf([7.999, 8], original_scale=True).iloc[0]
+    assert (below, at) == (pytest.approx(0.6, abs=0.06), 1)
+
+
+def test_a_value_beyond_the_range_of_the_transform_is_infinite():
+    data = {"x": np.linspace(1, 2, 100), "y": 1 / (np.linspace(1, 2, 100) + 0.01 * np.sin(np.arange(100)))}
+    result = bqreg.quantreg("I(1 / y) ~ x", data).fit("vb", seed=0)
+    with pytest.warns(bqreg.errors.ExtrapolationWarning, match="outside the range"):
+        assert result.predict({"x": [-1.0]}, original_scale=True).item() == np.inf

@@ -134,7 +134,7 @@ class Part:
             moved = (deviations @ fitted.to_coefficients)[order].reshape(fit.coefficients.shape)
             return replace(fit, coefficients=fit.coefficients.mean(axis=0) + moved)
         theta = fitted.followed[1].draws(deviations, run)[order]
-        draws, estimate, _ = estimates.coefficients(*fitted.followed, theta)
+        draws, estimate, _ = estimates.coefficients(*fitted.followed, theta, False)
         self.restore(draws)
         self.restore(estimate)
         return replace(fit, coefficients=draws, estimate=estimate)

@@ -24,7 +24,7 @@ def unreached(assembly: Assembly, gaps: Floats, sd: Floats) -> Floats:
     )
     own = X[:, columns]
     axes = inverse_factor(own.T @ own, _RANK)
-    shares, turned = np.linalg.eigh(weighted_gram(own @ axes, 1.0 * (is_event & (gaps > -_PASSED * sd))))
+    shares, turned = np.linalg.eigh(weighted_gram(own @ axes, np.where(gaps > -_PASSED * sd, is_event, 0.0)))
     axes = axes @ turned[:, shares < _RANK]
     if axes.size:
         passed = is_event & depends_on(own, (axes / np.abs(own @ axes).max(axis=0)).T)

@@ -188,7 +188,9 @@ class Redistribution:
     def _first(self, tau: float) -> Rough:
         """A start for a low level, at which censored times may stand for events."""
         y = self.assembly.problem.y[:, self.source][0]
-        return self._solve(tau, y, 1.0 * (self._sides <= 0), self._scale(tau, _FIRST_SPARSITY, 1.0))
+        return self._solve(
+            tau, y, np.where(self._sides > 0, 0.0, 1.0), self._scale(tau, _FIRST_SPARSITY, 1.0)
+        )
 
     def _sparsity(self, fit: Rough) -> tuple[float, float]:
         """1 over the density of all the times at a fit, and the share of the rows still followed there.

@@ -1,6 +1,7 @@
 """The result of a fit to survival times."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -201,6 +202,13 @@ class SurvivalResult(QuantileResult):
             np.where(unknown, np.nan, own) for own in (self._linear_estimate, self._linear_draws)
         )
         return replace(block, corrected=draws, centre=estimate)
+
+    def _checked(self) -> Sequence[Parameters]:
+        """A coefficient that is not reported need not converge."""
+        block, unknown = self._linear, np.isnan(self._linear.estimate)
+        return (
+            [] if unknown.all() else [replace(block, raw=np.where(unknown, 0, block.chains)), self._variances]
+        )
 
     def _fan(self, original_scale: bool) -> Curves:
         assert self._frame.design.event is not None

@@ -184,4 +184,4 @@ BASES: dict[str, type[SmoothBasis]] = {
     "concave": Concave,
 }
 # The nearest of these to each of mgcv's.
-MGCV = {"cr": "ps", "tp": "ps", "cc": "cyclic", "cp": "cyclic"}
+MGCV = {"cr": "ps", "cs": "ps", "tp": "ps", "ts": "ps", "cc": "cyclic", "cp": "cyclic"}

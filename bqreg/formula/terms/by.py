@@ -60,9 +60,11 @@ def by_effects(scope: Scope, layout: Layout) -> list[Term]:
 
 
 def is_multiplier(scope: Scope, special: Special) -> bool:
-    """Whether `by` is a number on these rows. A few whole numbers are categories."""
+    """Whether `by` is a number on these rows. A few whole numbers are categories, unless converted."""
     if special.by is None or _is_factor(scope, special.by):
         return False
+    if special.by.function == "as.numeric":
+        return True
     labels = categorise(scope.vector(special.by))[1]
     return len(labels) > _MOST_CATEGORIES or any(isinstance(label, float) for label in labels)
 

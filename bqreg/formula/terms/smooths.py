@@ -19,6 +19,7 @@ from bqreg.formula.terms.by import categories_of, is_multiplier
 from bqreg.formula.terms.layout import Layout, Special
 from bqreg.formula.terms.margins import FEWEST_VALUES, Margin, margins_of
 
+_FAR_FROM_ZERO = 5.0  # standard deviations
 _MOST_PRODUCTS = 2500  # in one surface
 
 
@@ -119,6 +120,8 @@ def pieces(scope: Scope, layout: Layout, special: Special) -> list[Piece]:
         margins = margins_of(scope, special)
         _check_size(special, margins, len(members), len(x))
         held = overlap.held_elsewhere(scope, layout, special, margins)
+        if is_multiplied:
+            scope.notes += _uncentred(layout, special, multiplier)
         if held.is_departure and special.by is not None:
             whole = _learn(scope, special, margins, held, special.name, members=np.arange(len(x)), x=x)
             return tuple(
@@ -141,6 +144,18 @@ def _check_size(special: Special, margins: list[Margin], count: int, rows: int) 
             f"is {_MOST_PRODUCTS:,}. Lower its k."
         )
     checks.memory(16.0 * width * count * max(rows, 4 * width * count), f"The term {name}", "Lower its k.")
+
+
+def _uncentred(layout: Layout, special: Special, multiplier: Floats) -> list[Caution]:
+    """Beside a curve of the same variables, a multiplier far from zero nearly repeats that curve."""
+    assert special.by is not None
+    has_twin = any(own.by is None and own.arguments == special.arguments for own in layout.smooths)
+    message = (
+        f"{special.by.name} lies far from zero for its spread, so {special.source.name} can hardly be told "
+        f"from {special.name}, and both are smoothed too much. Write by=center({special.by.text})."
+    )
+    is_far = abs(multiplier.mean()) > _FAR_FROM_ZERO * multiplier.std()
+    return [Caution("specification", message)] if has_twin and is_far else []
 
 
 def _learn(

@@ -24,29 +24,30 @@ _AT_ONCE = 64  # categories
 def follow(assembly: Assembly, draws: Floats, mean: Floats, residuals: Floats, clusters: Ints | None) -> None:
     """Change the sandwich's `draws` (S, M) in place, given their `mean` and the `residuals` (K, n) there."""
     problem, design = assembly.problem, assembly.design
-    for t, (term, rows) in enumerate(zip(design.terms.groups, design.groups, strict=True)):
-        if term.is_random:
-            continue
-        # The rows without an effect make one more category, which the intercept serves.
-        count, per_unit = len(term.labels), 1 / assembly.units.groups[t].item()
-        codes = np.where(rows.values[:, 0] != 0, rows.codes, count)
-        for k, tau in enumerate(problem.tau):
-            weights, first = problem.level(k)[2], assembly.groups[t].free.start + k * count
-            shares = sparse.csr_array(
-                (weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes))))
-            )
-            forms = sparse.csr_array(shares @ all_columns(problem, k)) @ problem.level_map(k)
-            independent = tau * (1 - tau) * np.bincount(codes, weights**2 / assembly.copies)
-            sd = _score_sd(codes, weights * (tau - (residuals[k] < 0)), independent, clusters)
-            quantiles = _Quantiles(codes, residuals[k], weights, assembly.copies, tau, sd)
-            effects = draws[:, first : first + count]
-            for start in range(0, count, _AT_ONCE):
-                own = np.arange(start, min(start + _AT_ONCE, count))
-                effects[:, own] += per_unit * quantiles.change(own, _deviations(forms[own], draws, mean)).T
-            if forms.shape[0] > count and design.terms.has_intercept:
-                change = quantiles.change(np.array([count]), _deviations(forms[[count]], draws, mean)).T
-                draws[:, problem.level_map(k)[[0]].indices] += change
-                effects -= per_unit * change
+    # The effects of the finest factor cling to the rows, which would make another's residuals look too dense.
+    sizes = [0 if term.is_random else len(term.labels) for term in design.terms.groups]
+    t = int(np.argmax(sizes))
+    term, rows = design.terms.groups[t], design.groups[t]
+    # The rows without an effect make one more category, which the intercept serves.
+    count, per_unit = len(term.labels), 1 / assembly.units.groups[t].item()
+    codes = np.where(rows.values[:, 0] != 0, rows.codes, count)
+    for k, tau in enumerate(problem.tau):
+        weights, first = problem.level(k)[2], assembly.groups[t].free.start + k * count
+        shares = sparse.csr_array(
+            (weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes))))
+        )
+        forms = sparse.csr_array(shares @ all_columns(problem, k)) @ problem.level_map(k)
+        independent = tau * (1 - tau) * np.bincount(codes, weights**2 / assembly.copies)
+        sd = _score_sd(codes, weights * (tau - (residuals[k] < 0)), independent, clusters)
+        quantiles = _Quantiles(codes, residuals[k], weights, assembly.copies, tau, sd)
+        effects = draws[:, first : first + count]
+        for start in range(0, count, _AT_ONCE):
+            own = np.arange(start, min(start + _AT_ONCE, count))
+            effects[:, own] += per_unit * quantiles.change(own, _deviations(forms[own], draws, mean)).T
+        if forms.shape[0] > count and design.terms.has_intercept:
+            change = quantiles.change(np.array([count]), _deviations(forms[[count]], draws, mean)).T
+            draws[:, problem.level_map(k)[[0]].indices] += change
+            effects -= per_unit * change
 
 
 def _deviations(forms: sparse.csr_array, draws: Floats, mean: Floats) -> Floats:

@@ -66,13 +66,14 @@ class Clusters(Dependence):
         return sums.T @ sums * (self.count / (self.count - 1))
 
     def df(self, score: Floats) -> Floats:
-        """One less than Kish's effective number of clusters among the rows on either side of the fit.
+        """One less than the number of clusters, times Kish's share of them among the rows beyond the fit.
 
-        In a tail, or with clusters of unequal size, a few clusters hold most of those rows.
+        In a tail a few clusters hold most of those rows. That share is taken relative to the one among all
+        rows, since clusters of unequal size are already allowed for by their leverage.
         """
-        shares = np.array([[np.bincount(self.cells, side) for side in np.maximum([s, -s], 0)] for s in score])
-        effective = shares.sum(axis=2) ** 2 / np.maximum((shares**2).sum(axis=2), 1e-300)
-        return np.maximum(effective.min(axis=1), min(_LEAST_CLUSTERS, self.count)) - 1
+        sides = np.array([[np.bincount(self.cells, side) for side in np.maximum([s, -s], 0)] for s in score])
+        share = np.minimum(_kish(sides).min(axis=1) / _kish(np.bincount(self.cells)), 1)
+        return np.maximum(self.count * share, min(_LEAST_CLUSTERS, self.count)) - 1
 
     def describe(self) -> str:
         return f"{self.name} ({self.count:,})"
@@ -236,6 +237,10 @@ class Serial(Dependence):
             f"formula."
         )
         return [Caution("few_groups", message)] if self._stretches < _FEW_STRETCHES else []
+
+
+def _kish(sizes: np.ndarray) -> Floats:
+    return sizes.sum(axis=-1) ** 2 / np.maximum(np.square(sizes, dtype=float).sum(axis=-1), 1e-300)
 
 
 def _few_clusters(count: int, noun: str, advice: str) -> list[Caution]:

@@ -25,7 +25,16 @@ class Scale:
 
     def values(self, values: Floats) -> Floats:
         """Values of the left side, on this scale."""
-        return values if self.inverse is None else self.inverse.original(values)
+        if self.inverse is None:
+            return values
+        original = self.inverse.original(values)
+        if (np.isinf(original) & np.isfinite(values)).any():
+            errors.warn(
+                "extrapolation",
+                f"Some values lie outside the range of the left side, so on the scale of "
+                f"{self.inverse.column} they are infinite.",
+            )
+        return original
 
     def ordered(self, values: Floats) -> Floats:
         """The same for values (n, m) that rise along each row, and are still to do so."""

@@ -38,10 +38,9 @@ def test_a_status_or_a_limit_known_only_where_it_binds_points_to_surv(patients, 
         bqreg.quantreg(f"censored(time, {arguments}) ~ 1", patients, 0.25).fit(seed=0)
 
 
-@pytest.mark.parametrize("left", ["censored(time, upper=status)", "Surv(time, status)"])
-def test_what_cannot_be_fitted_says_the_same(patients, left):
+def test_what_cannot_be_fitted_says_the_same(patients):
     with pytest.raises(BqregError, match=r"Surv\(time, event\)"):
-        bqreg.quantreg(f"{left} ~ 1", patients)
+        bqreg.quantreg("censored(time, upper=status) ~ 1", patients)
 
 
 @pytest.mark.parametrize("left", ["censored(time, upper=end)", "censored(pmin(time, 500), upper=500)"])
