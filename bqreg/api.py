@@ -1,5 +1,6 @@
 """The functions that turn a formula and a table into a model."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,8 @@ from bqreg.families.censored.response import Censored
 from bqreg.families.counts.response import Count
 from bqreg.families.linear import LaplaceModel
 from bqreg.families.survival.response import Survival
-from bqreg.formula import build, caller_context
+from bqreg.formula import Frame, build, caller_context
+from bqreg.formula.data.tables import is_partitioned
 from bqreg.laplace.assembly.earlier import as_prior
 from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.model import Model
@@ -55,7 +57,8 @@ def quantreg(
     formula
         An R-style formula. Every term varies across levels unless it is wrapped in `shared()`.
     data
-        A pandas or polars DataFrame, or an Arrow table. It is not changed.
+        A pandas or polars DataFrame, or an Arrow table. It is not changed. A Dask DataFrame is fitted in a
+        few passes, without being held in memory, if the terms are linear.
     tau
         A level, or a list of levels, strictly between 0 and 1. Results list the levels in increasing order.
     likelihood
@@ -96,27 +99,45 @@ def quantreg(
     kind_of_weights = "frequency" if weight_type is None else weight_type
     scalar_tau = checks.is_scalar(tau)
     order = np.argsort(np.array([tau] if scalar_tau else list(tau), dtype=float))
-    frame = build(
-        formula,
-        data,
-        weights=weights,
-        weight_type=kind_of_weights,
-        missing=missing,
-        context=caller_context() if context is None else context,
-        responses=RESPONSES,
+    context = caller_context() if context is None else context
+    scale, constraints = (
+        _scale(scale, levels, order),
+        None if constraints is None else _constraints(constraints, levels, order),
     )
-    spec = Specification(
+    specify = functools.partial(_specification, levels, scalar_tau, prior, scale, constraints, weight_type)
+    options: dict[str, Any] = {"weights": weights, "weight_type": kind_of_weights, "missing": missing}
+    if is_partitioned(data):
+        from bqreg.families.partitioned.model import PartitionedModel
+        from bqreg.families.partitioned.support import Supported
+
+        checks.choice("weight_type", kind_of_weights, ("frequency", "sampling"))
+        options |= {"likelihood": likelihood, "prior": prior, "directions": directions, "jitter": jitter}
+        return PartitionedModel(Supported(formula, data, context, RESPONSES, options), specify)
+    frame = build(formula, data, context=context, responses=RESPONSES, **options)
+    spec = specify(frame)
+    with explaining_aliases(frame), checks.out_of_memory("The model", "Use fewer levels or terms."):
+        return _family(spec, likelihood, directions, jitter)
+
+
+def _specification(
+    levels: Floats,
+    scalar_tau: bool,
+    prior: Any,
+    scale: Floats | None,
+    constraints: Mapping[str, Any] | None,
+    weight_type: str | None,
+    frame: Frame,
+) -> Specification:
+    return Specification(
         frame,
         levels,
         scalar_tau,
         frame.recipe.by_term(prior) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
-        _scale(scale, levels, order),
-        None if constraints is None else frame.recipe.by_term(_constraints(constraints, levels, order)),
-        kind_of_weights,
+        scale,
+        None if constraints is None else frame.recipe.by_term(constraints),
+        weight_type or "frequency",
         tuple(checks.whole_weights(frame.design.weights) if weight_type is None else ()),
     )
-    with explaining_aliases(frame), checks.out_of_memory("The model", "Use fewer levels or terms."):
-        return _family(spec, likelihood, directions, jitter)
 
 
 def _family(spec: Specification, likelihood: str, directions: Any, jitter: Any) -> Model[Any]:

@@ -167,7 +167,7 @@ def _is_ignored(caution: Caution) -> bool:
 
 @functools.cache
 def _joint_category(*kinds: Kind) -> type[BqregWarning]:
-    first, *others = [_CATEGORIES[kind] for kind in kinds] or [BqregWarning]
+    first, *others = dict.fromkeys(_CATEGORIES[kind] for kind in kinds) or [BqregWarning]
     members = {"__reduce__": lambda self: (first, self.args)}
     return type(first.__name__, (first, *others), members) if others else first
 

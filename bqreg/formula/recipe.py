@@ -210,6 +210,13 @@ class Frame:
         arrays = {n: c.values.astype("boolean") if c.kind == "bool" else c.values for n, c in columns.items()}
         return pd.DataFrame(arrays, index=pd.RangeIndex(len(self.index))).set_axis(self.index)
 
+    def without_rows(self) -> "Frame":
+        """A frame that has the same recipe and types of column, but none of the rows."""
+        table, none = Table(pd.DataFrame()), np.arange(0)
+        table.columns = {name: self._table[name].take(none) for name in self.recipe.types}
+        design = Design(self.design.terms, none, self.design.X[none], self.design.outcome[none])
+        return Frame(self.recipe, design, table, tuple(table.columns))
+
     def _vector(self, source: Any, role: str) -> Column:
         column = self._table.vector(source, role).take(self.design.rows)
         missing = np.flatnonzero(column.values.isna())

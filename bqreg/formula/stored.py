@@ -76,7 +76,7 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
         types=types,
         allowance=None if trusted else Allowance(given, size),
     )
-    if not trusted:
+    if not trusted and len(design.rows):
         _try_out(recipe, design, table, bool(given))
     for old in recipe.layout.expressions() if recipe.is_format_1 else ():
         if Expression.of_code(old.text).label:
@@ -98,7 +98,10 @@ def _column(kind: str, stored: dict[str, Any], rows: int, longest: int) -> Colum
 def _check(recipe: Recipe, design: Design, table: Table) -> None:
     rows, expressions = design.rows, recipe.layout.expressions()
     require(design.terms == recipe.terms, "the terms")
-    require(rows[0] >= 0 and rows[-1] < len(table) and (np.diff(rows) > 0).all(), "the rows fitted")
+    require(
+        (np.diff(rows, prepend=-1, append=len(table)) > 0).all() and (len(rows) or not len(table)),
+        "the rows fitted",
+    )
     require(set(recipe.types) == set(binding.columns_of(recipe.uses, expressions)), "the formula's columns")
     require(all(set(u.required) <= set(u.columns) for u in recipe.uses.values()), "the formula's columns")
     require(all(n in table and table[n].kind == own.kind for n, own in recipe.types.items()), "a column")

@@ -35,6 +35,7 @@ def build(
     require: Iterable[str] = (),
     one_sided: bool = False,
     responses: Collection[str] = (),
+    layout: Layout | None = None,
 ) -> Frame:
     """Learn a formula from a table, and return the design of its complete rows.
 
@@ -53,6 +54,8 @@ def build(
         Whether the formula has no response, as in "~ x".
     responses
         Further functions of one column that may make up the left side.
+    layout
+        The formula, if it has already been read against a table of which these are some columns.
 
     Examples
     --------
@@ -69,12 +72,12 @@ def build(
     def option(expression: Expression) -> Any:
         return Scope(table, table, np.arange(len(table)), context, {}, learning=True).option(expression)
 
-    layout = lay_out(formula, table, option, extra, one_sided, responses)
-    limits = layout.limits
-    uses = {e.text: binding.bind(formula, e, table, context, e in limits) for e in layout.expressions()}
+    parts = layout or lay_out(formula, table, option, extra, one_sided, responses)
+    limits = parts.limits
+    uses = {e.text: binding.bind(formula, e, table, context, e in limits) for e in parts.expressions()}
     if not len(table):
         raise DataError("The data have no rows.")
-    frequencies = None if weights is None else _weights(table, weights)
+    frequencies = None if weights is None else read_weights(table, weights)
     for name in extra:
         if name not in table:
             raise DataError(f"{name!r} is not a column of the data.{table.hint(name)}")
@@ -88,8 +91,8 @@ def build(
         kept = None if frequencies is None else frequencies[rows]
         counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
         scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
-        scope = without_singletons(scope, layout)
-        recipe, design = _learn(formula, layout, dict(uses), scope)
+        scope = without_singletons(scope, parts)
+        recipe, design = _learn(formula, parts, dict(uses), scope)
         issue(scope.notes)
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
         design = replace(design, weights=None if frequencies is None else frequencies[scope.rows])
@@ -128,7 +131,8 @@ def _check_rows(table: Table, gaps: dict[str, Any], missing: str, complete: int,
         raise DataError(f"No rows are left of the {len(table):,} in the data: {cause}.")
 
 
-def _weights(table: Table, source: Any) -> Floats:
+def read_weights(table: Table, source: Any) -> Floats:
+    """Each row's weight, from a column name or an array; NaN where it is missing."""
     name = source if isinstance(source, str) else "weights"
     column = table.vector(source, "weights")
     if column.kind in ("date", "duration"):

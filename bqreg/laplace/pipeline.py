@@ -70,7 +70,7 @@ def estimate(
     )
     if dependence is not None:
         doubts += dependence.cautions()
-    elif not any(doubt.kind == "ties" for doubt in doubts):
+    elif terms.smooths and not any(doubt.kind == "ties" for doubt in doubts):
         doubts += resolution.too_coarse(spec.frame, correction, edf)
     if not all(variational.settled):
         doubts.append(cautions.UNSETTLED)

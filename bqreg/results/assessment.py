@@ -1,5 +1,6 @@
 """The part of a single-response result that sets its quantiles against outcomes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from bqreg.design import Design, Floats
 from bqreg.errors import DataError, issue, warn
 from bqreg.formula import Frame
 from bqreg.results.prediction import scoring
+from bqreg.results.prediction.scoring import Counts
 from bqreg.results.predictive import PredictiveResult, membership
 from bqreg.results.tables.parameters import product_index
 
@@ -43,9 +45,9 @@ class AssessedResult(PredictiveResult):
         population
             Leave out the group effects.
         """
-        frame, row_weights = self._scored_rows(data, weights, population)
-        losses = scoring.outcomes(frame.design).losses(self._scored_quantiles(frame.design), self._fit.tau)
-        return self._by_level(row_weights @ losses / row_weights.sum(), "score")
+        return self._by_level(
+            _of_some_rows(self._counts(self._losses, data, None, weights, population)).means, "score"
+        )
 
     def exceedances(
         self,
@@ -86,33 +88,44 @@ class AssessedResult(PredictiveResult):
         tau
         0.75  100      25.0
         """
-        frame, row_weights = self._scored_rows(data, weights, population)
-        axes: dict[str, Any] = {"tau": self._fit.tau}
-        codes = np.zeros(len(row_weights), dtype=np.int64)
-        if by is not None:
-            codes, labels = frame.codes(by, "by")
-            present, codes = np.unique(codes, return_inverse=True)
-            name = by if isinstance(by, str) else getattr(by, "name", None)
-            axes[name if isinstance(name, str) and name != "tau" else "subset"] = [labels[i] for i in present]
-        if weight_type is None and weights is not None and self._fit.weight_type == "frequency":
-            issue(checks.whole_weights(row_weights))
         kind = checks.choice("weight_type", weight_type or self._fit.weight_type, ("frequency", "sampling"))
-        if self._fit.raw_coefficients is None and self._is_fitted_with_groups(frame.design):
+        counts = _of_some_rows(self._counts(self._counted_above, data, by, weights, population))
+        axes: dict[str, Any] = {"tau": self._fit.tau}
+        if by is not None:
+            name = by if isinstance(by, str) else getattr(by, "name", None)
+            axes[name if isinstance(name, str) and name != "tau" else "subset"] = counts.labels
+        if weight_type is None and weights is not None and kind == "frequency":
+            issue(counts.cautions)
+        columns = counts.exceedances(self._fit.tau, kind == "sampling")
+        table = pd.DataFrame({name: value.ravel() for name, value in columns.items()}, product_index(axes))
+        if counts.is_unweighted:
+            table = table.astype({name: int for name in ("n", "observed") if (table[name] % 1 == 0).all()})
+        if self._fit.tau[0] < 0.5:
+            table["below"] = table["n"] - table["observed"]
+            table["expected_below"] = table["n"] - table["expected"]
+        return table
+
+    def _counts(
+        self, values: Callable[[Design], Floats], data: Any, by: Any, weights: Any, population: bool
+    ) -> Counts:
+        """Hook: the sums of the rows' `values` (n, K), in each subset."""
+        frame, row_weights = self._scored_rows(data, weights, population)
+        codes, labels = (np.zeros(len(row_weights), np.int64), (0,)) if by is None else frame.codes(by, "by")
+        found = values(frame.design) if len(codes) else np.empty((0, len(self._fit.tau)))
+        return Counts.of(found, codes, list(labels), row_weights)
+
+    def _losses(self, design: Design) -> Floats:
+        return scoring.outcomes(design).losses(self._scored_quantiles(design), self._fit.tau)
+
+    def _counted_above(self, design: Design) -> Floats:
+        if self._fit.raw_coefficients is None and self._is_fitted_with_groups(design):
             warn(
                 "data",
                 "Too few fitted rows lie beyond a tail's quantile, because each has pulled its group's "
                 "effect. This result lacks the draws that correct for that: fit it again, or pass held-out "
                 "rows.",
             )
-        above = self._scored_above(frame.design)
-        counts = scoring.exceedances(above, self._fit.tau, codes, row_weights, kind == "sampling")
-        table = pd.DataFrame({name: value.ravel() for name, value in counts.items()}, product_index(axes))
-        if (row_weights == 1).all():
-            table = table.astype({name: int for name in ("n", "observed") if (table[name] % 1 == 0).all()})
-        if self._fit.tau[0] < 0.5:
-            table["below"] = table["n"] - table["observed"]
-            table["expected_below"] = table["n"] - table["expected"]
-        return table
+        return self._scored_above(design)
 
     def _scored_quantiles(self, design: Design) -> Floats:
         return self._observe(self._marginal(design), design)
@@ -152,9 +165,13 @@ class AssessedResult(PredictiveResult):
                 raise DataError(
                     f"weights must be finite and not negative, but row {label} has {values[row]}."
                 )
-        if not values.any():
-            raise DataError("No row has an outcome, all its covariates and a weight above zero.")
         return frame, values
+
+
+def _of_some_rows(counts: Counts) -> Counts:
+    if not counts.weight:
+        raise DataError("No row has an outcome, all its covariates and a weight above zero.")
+    return counts
 
 
 def _row_keys(design: Design) -> np.ndarray:

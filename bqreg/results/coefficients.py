@@ -256,6 +256,10 @@ class CoefficientResult(Result):
     def _parameters(self) -> Sequence[Parameters]:
         return [self._linear, self._variances]
 
+    def _checked(self) -> Sequence[Parameters]:
+        """Absorbed effects alone leave nothing that is reported and could move."""
+        return self._blocks if self._names or self._fit.variances or not self._terms.absorbed else []
+
     def _group_parameters(self) -> Sequence[Parameters]:
         return self._groups.parameters()
 

@@ -189,14 +189,11 @@ class QuantileResult(AssessedResult):
 
     def _report(self, alpha: float) -> Report:
         """Hook: a subclass adds facts, sections and notes to this report."""
-        fit, design = self._fit, self._frame.design
+        fit, about_rows = self._fit, self._row_facts()
         chains, draws = fit.posterior.shape[:2]
-        dropped = len(self._frame.index) - len(design.rows)
-        causes = {"for zero weight": self._frame.weightless, "as singletons": self._frame.singletons}
-        why = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
         facts = {
             "Formula": " ".join(self.formula.split()),
-            "Rows": f"{len(design.rows)} used, {dropped} dropped" + f" ({why})" * bool(why),
+            "Rows": about_rows["Rows"],
             "Likelihood": fit.likelihood,
             "Method": f"{fit.method}, "
             + (f"{chains} x {draws} draws" if self._from_chains() else f"{chains * draws} independent draws"),
@@ -204,22 +201,11 @@ class QuantileResult(AssessedResult):
         }
         if fit.scale_rule is not None:
             facts["Scale"] = SCALE_RULES[fit.scale_rule]
-        if design.weights is not None:
-            total = f", summing to {count(self.nobs)}" if fit.weight_type == "frequency" else ""
-            facts["Weights"] = fit.weight_type + total
-        absorbed = [self._terms.groups[t].factor for t in self._terms.absorbed]
-        for name, factors in {"Groups": self._groups.random, "Absorbed": absorbed}.items():
-            if factors:
-                facts[name] = ", ".join(f"{f} ({len(self._groups.labels(f))})" for f in factors)
-        if len(fit.tau) > 1:
-            crossed = self._overlap(design).any(axis=1)
-            share = np.average(crossed, weights=design.weights)
-            facts["Crossing"] = f"{crossed.sum()} rows ({share:.1%}) before rearrangement"
 
-        report = Report("Bayesian quantile regression", facts)
+        report = Report("Bayesian quantile regression", facts | about_rows)
         if shapes := [f"{term.name} is {term.shape}" for term in self._terms.smooths if term.shape]:
             report.notes.append(f"In every draw, {'; '.join(shapes)}.")
-        elif fit.estimate is not None and not absorbed:
+        elif fit.estimate is not None and not self._terms.absorbed:
             report.notes.append(
                 "Where few rows lie near the fit, or they are tied, intervals follow the loss."
             )
@@ -240,6 +226,26 @@ class QuantileResult(AssessedResult):
             report.sections.append(section("Smooths", self._edf_table()))
         report.sections.append(section("Fit", self._level_table()))
         return report
+
+    def _row_facts(self) -> dict[str, str]:
+        """Hook: what the summary says of the rows."""
+        frame, design, fit = self._frame, self._frame.design, self._fit
+        causes = {"for zero weight": frame.weightless, "as singletons": frame.singletons}
+        why = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
+        dropped = len(frame.index) - len(design.rows)
+        facts = {"Rows": f"{len(design.rows)} used, {dropped} dropped" + f" ({why})" * bool(why)}
+        if design.weights is not None:
+            total = f", summing to {count(self.nobs)}" if fit.weight_type == "frequency" else ""
+            facts["Weights"] = fit.weight_type + total
+        absorbed = [self._terms.groups[t].factor for t in self._terms.absorbed]
+        for name, factors in {"Groups": self._groups.random, "Absorbed": absorbed}.items():
+            if factors:
+                facts[name] = ", ".join(f"{f} ({len(self._groups.labels(f))})" for f in factors)
+        if len(fit.tau) > 1:
+            crossed = self._overlap(design).any(axis=1)
+            share = np.average(crossed, weights=design.weights)
+            facts["Crossing"] = f"{crossed.sum()} rows ({share:.1%}) before rearrangement"
+        return facts
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
         """Variance parameters but the scale, with one row for a parameter that all levels share."""

@@ -77,6 +77,16 @@ def cross_validate(
     generator = np.random.default_rng(0) if seed is None else run.generator()
     split = make_folds(table, folds, groups, time, generator, missing)
     splits = split.splits()
+    for t in design.terms.absorbed:
+        name, folds_by_level = (
+            design.terms.groups[t].name,
+            pd.Series(split.codes[design.rows]).groupby(design.groups[t].codes),
+        )
+        if (folds_by_level.nunique() == 1).all():
+            raise DataError(
+                f"Each level of {name} is held out whole, so its absorbed effect is never known. Write (1 | "
+                f"{name})."
+            )
     tasks = {
         label: (job.take(training, **fit_settings(run, label, len(splits))), job.data.iloc[held])
         for label, (training, held) in splits.items()

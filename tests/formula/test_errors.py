@@ -36,7 +36,7 @@ from bqreg.formula import build
         ("x ~ z + x", "x", "also on the right side"),
         ("cbind(y) ~ x", "cbind", "at least two"),
         ("y ~ cbind(x, z)", "cbind", "whole left side"),
-        ("y ~ x + 1 | g", "| g", "own parentheses"),
+        ("y ~ x + 1 || g", "|| g", "own parentheses"),
         ("y ~ (1 | )", ")", "grouping column after"),
         ("y ~ (| g)", "| g", "effects before"),
         ("y ~ (1 | g | h)", "| h", "one bar"),
@@ -73,7 +73,7 @@ def test_errors_point_at_the_place(table, formula, place, message):
     ("right", "message"),
     [
         ("s(x, k=2)", r"In s\(x, k=2\): k must be a whole number of at least 4"),
-        ("s(x, basis='cos')", "Did you mean 'cosine'"),
+        ("s(x, basis='cosin')", "Did you mean 'cosine'"),
         ("s(x, degree=2)", "goes with basis='truncated'"),
         ("s(g)", "holds text"),
         ("si(x, h, by=z)", "by= takes categories"),

@@ -49,8 +49,11 @@ def test_the_jackknife_removes_the_bias_of_a_tails_slope():
     assert fit.posterior["x"].mean() < truth - 2 * fit.bse["x"]
     assert fit.params["x"] == pytest.approx(truth, abs=2 * fit.bse["x"])
     assert not fit.cautions
-    # The effects follow the corrected slope, so that the fit stays among the rows.
-    assert (panel(1500).y < fit.predict()).mean() == pytest.approx(0.9, abs=0.04)
+    # The effects follow the corrected slope, so that new outcomes of the same rows are calibrated.
+    data = panel(1500)
+    sd = (0.5 + data.x) / 2
+    below = stats.norm.cdf(fit.predict(), 5 + data.effect + np.sin(data.year) + data.x, sd)
+    assert below.mean() == pytest.approx(0.9, abs=0.04)
 
 
 def test_the_effects_are_out_of_the_summary_and_add_up_to_the_predictions(result):
@@ -97,11 +100,12 @@ def test_other_terms_and_corrections_work_beside_them(right, options):
 def test_effects_alone_can_be_fitted():
     fit = bqreg.quantreg("y ~ 1 | person", panel()).fit(**SHORT)
     assert fit.params.empty
+    assert not fit.cautions
     assert "person (30)" in str(fit.summary())
     assert_allclose(fit.group_effects["person"]["mean"], panel().groupby("person").y.median(), atol=0.5)
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)), max_size=20))
 def test_singletons_are_dropped_until_none_is_left(pairs):
     data = pd.DataFrame([*pairs, (0, 0), (0, 1), (1, 0), (1, 1)], columns=["a", "b"]).assign(y=1.0)
@@ -160,3 +164,25 @@ def test_what_cannot_be_estimated_is_refused(formula, error, message):
 def test_absorbed_effects_take_no_prior():
     with pytest.raises(BqregError, match="no prior"):
         bqreg.quantreg("y ~ x | person", panel(), prior={"person": bqreg.priors.HalfT(3, 1)})
+
+
+@pytest.mark.parametrize("right", ["far | person", "far + C(person)"])
+@pytest.mark.filterwarnings("ignore::bqreg.errors.FewRowsWarning")
+def test_a_slope_does_not_depend_on_how_far_apart_the_groups_lie(right):
+    near, far = (
+        bqreg.quantreg(f"y ~ {right}", panel(70).eval(f"far = x + {apart} * effect")).fit("vb", seed=0)
+        for apart in (0, 3000)
+    )
+    assert far.params["far"] == pytest.approx(near.params["far"], abs=0.1 * near.bse["far"])
+    assert far.bse["far"] == pytest.approx(near.bse["far"], rel=0.1)
+
+
+def test_many_short_groups_get_a_warning_beside_a_few_long_ones():
+    data = panel(100, 60).query("person < 10 or year < 2")
+    with pytest.warns(FewRowsWarning, match="harmonic mean of 2.2 rows"):
+        bqreg.quantreg("y ~ x | person", data, 0.75).fit("vb", seed=0)
+
+
+def test_cross_validation_refuses_to_hold_out_an_absorbed_factor():
+    with pytest.raises(DataError, match="held out whole"):
+        bqreg.cross_validate("y ~ x | person", panel(), groups="person")

@@ -35,7 +35,7 @@ def crossed(count=60):
     return pd.DataFrame({"x": x.ravel(), "y": (x + error).ravel(), "a": a, "b": b})
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.lists(st.integers(2, 12), min_size=1, max_size=4), st.integers(0, 15))
 def test_serial_variance_is_newey_and_wests_double_sum(lengths, lags):
     rng, which = np.random.default_rng(0), np.repeat(np.arange(len(lengths)), lengths)
@@ -172,3 +172,8 @@ def test_fits_by_group_pass_the_columns_on():
 def test_bad_arguments_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         bqreg.quantreg("y ~ x", series(100).assign(text=lambda d: d.date.dt.strftime("%d %b"))).fit(**options)
+
+
+def test_few_clusters_and_few_rows_make_one_warning():
+    with pytest.warns(FewRowsWarning, match="Few rows lie beyond.*only 4 clusters"):
+        bqreg.quantreg("y ~ x", series(100), 0.98).fit(**SHORT, groups=np.arange(100) % 4)

@@ -27,9 +27,9 @@ from bqreg.samplers.variational.ascent import Ascent
 # The integral's error falls as the square of the number of cells, and the standard errors as the root of n.
 _LEAST_CELLS, _CELLS_PER_ROOT = 40, 4.0
 _FAR = 2.0  # ranges of the times, for a row without leverage
-# Posterior sds at which censored rows lie. Beside groups, a longer pull on an effect would inflate its
-# variance.
-_CLEAR, _CLEAR_OF_GROUPS = 10.0, 3.0
+# Posterior sds at which censored rows lie. A longer pull on a smooth or on group effects would inflate their
+# variances.
+_CLEAR, _CLEAR_OF_PRIORS = 10.0, 3.0
 # In working units. Ties would give a sparsity of 0, and a fit beyond all events a σ without bound.
 _LEAST_SPARSITY, _MOST_SCALE = 0.05, 2.0
 _LEAST_FOLLOWED = 0.02
@@ -107,7 +107,7 @@ class Redistribution:
         """
         fit, own = level.fit, self.assembly
         y = fit.problem.y[0]
-        if not own.groups:
+        if own.problem.is_linear:
             y = np.where(self.is_event, y, fit.quantiles[0] + self._sides * _CLEAR * fit.sd[0])
         return (y * own.units.scale + own.units.centre - assembly.units.centre) / assembly.units.scale
 
@@ -144,8 +144,18 @@ class Redistribution:
     def at(self, tau: float) -> Level:
         """The fit at a level, after those in the cells below it."""
         while len(self.cells) < self.cells_below(tau):
-            self.cells.append(self._fit(float(self._edges[len(self.cells) : len(self.cells) + 2].mean())))
-        return self._fit(tau)
+            middle = float(self._edges[len(self.cells) : len(self.cells) + 2].mean())
+            self.cells.append(self._fit(middle, self._lost(middle)))
+        return self._fit(tau, self._unreached_at(tau))
+
+    def _lost(self, tau: float) -> Floats:
+        """The directions that are not reached in the last cell under a level, and so at no higher one."""
+        below = self.cells_below(tau)
+        return self.cells[below - 1].unreached if below else np.empty((0, self._rows.X.shape[2]))
+
+    def _unreached_at(self, tau: float) -> Floats:
+        """An extrapolation could cross the rows that outlast all events, and so hide the end."""
+        return self._fit(tau, self._lost(tau), extrapolates=False).unreached
 
     def highest_reached(self, level: Level) -> float:
         """The highest level, under that of this fit, at which no direction is unreached; or 0."""
@@ -155,35 +165,38 @@ class Redistribution:
         high = min([level.tau, *(own.tau for own in self.cells if own.tau > low)])
         for _ in range(_BISECTIONS if low else 0):
             middle = (low + high) / 2
-            low, high = (low, middle) if len(self._fit(middle).unreached) else (middle, high)
+            low, high = (low, middle) if len(self._unreached_at(middle)) else (middle, high)
         return low
 
-    def _fit(self, tau: float) -> Level:
+    def _fit(self, tau: float, lost: Floats, extrapolates: bool = True) -> Level:
         below, shares = self.cells_below(tau), np.where(self._sides < 0, 0.0, 1.0)
         last = self.cells[max(below - 1, 0)].fit if self.cells else self._first(tau)
         sparsity, followed = self._sparsity(last)
         rise, effects = sparsity * (tau - last.problem.tau[0]), self._effects(last)
-        integral = self.odds_left(tau) * self._crossed(last, rise - sparsity * (tau - self._edges[below]) / 2)
+        to_middle = rise - sparsity * (tau - self._edges[below]) / 2
+        integral = self.odds_left(tau) * self._crossed(last, to_middle * extrapolates)
         # A group's curve of quantiles is taken to move with its latest effects. Otherwise a group that is
         # past its last time would be pulled upwards for ever.
         for cell, own in enumerate(self.cells[:below]):
             integral += self.odds(cell) * self._crossed(own.fit, effects - self._effects(own.fit))
         shares[self.censored], shares[self._sides > 0] = (1 - tau) * integral, 1 - (1 - tau) * integral
         y = self._rows.y[0]
-        if self.assembly.groups:
-            y = np.where(
-                self.is_event, y, last.quantiles[0] + rise + self._sides * _CLEAR_OF_GROUPS * last.sd[0]
-            )
+        if not self._rows.is_linear:
+            clearance = _CLEAR_OF_PRIORS * last.sd[0] + abs(rise)
+            y = np.where(self.is_event, y, last.quantiles[0] + rise + self._sides * clearance)
             y[self._sides > 0] = np.maximum(y[self._sides > 0], self._times[self.censored])
         scale = self._scale(tau, sparsity, followed)
-        fit = self._solve(tau, y, shares, scale)
-        unreached = reach.unreached(self.assembly, self.gaps(fit), fit.sd[0, : len(self._times)])
-        if len(unreached):
-            # The far rows would otherwise bear on the directions that the follow-up does reach.
-            beyond = reach.depends_on(self._rows.X[0], unreached)
-            shares[beyond] /= max(float(shares[beyond] @ self._rows.weights[0, beyond]), 1.0)
+        fit = self._solve(tau, y, self._within_reach(shares, lost), scale)
+        unreached = reach.unreached(self.assembly, self.gaps(fit), fit.sd[0, : len(self._times)], lost)
+        shares = self._within_reach(shares, unreached)
+        if len(unreached) > len(lost):
             fit = self._solve(tau, y, shares, scale)
         return Level(fit, self._prior(), shares, unreached)
+
+    def _within_reach(self, shares: Floats, unreached: Floats) -> Floats:
+        """Rows beyond the follow-up keep one row's weight in all, so as not to bear on what it does reach."""
+        beyond = reach.depends_on(self._rows.X[0], unreached)
+        return np.where(beyond, shares / max(float(shares * beyond @ self._rows.weights[0]), 1.0), shares)
 
     def _first(self, tau: float) -> Rough:
         """A start for a low level, at which censored times may stand for events."""

@@ -25,6 +25,7 @@ from bqreg.numerics.chains import Run
 from bqreg.samplers.problem import Draws, level_covariance
 
 _LEAST_EVENTS, _EVENTS_PER_COLUMN = 5, 2  # above the fit
+_EXTRAPOLATED = 0.05  # of the rows
 _MOST_CELLS = 100  # for an estimate of the memory
 
 
@@ -81,7 +82,7 @@ class Survival(Response):
         ]
         tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, spared)
         few = cautions.few_rows(self.assembly, correction.scale) or self._few_events(correction, is_reached)
-        return self._beyond_follow_up() + few + tied
+        return self._beyond_follow_up() + self._extrapolated(correction) + few + tied
 
     def _few_events(self, correction: Correction, is_reached: np.ndarray) -> list[Caution]:
         assert self._grid is not None
@@ -94,6 +95,22 @@ class Survival(Response):
             f"where the follow-up is about to end, so the intervals there are unreliable. Use a lower level."
         )
         return [Caution("few_rows", message)]
+
+    def _extrapolated(self, correction: Correction) -> list[Caution]:
+        """Past the longest time, a smooth or a group effect rests on its prior."""
+        assert self._grid is not None
+        rows, design = self.assembly, self.assembly.design
+        if rows.problem.is_linear:
+            return []
+        quantiles = (rows.problem.y - rows.problem.residuals(correction.mean)) * rows.units.scale + rows.shift
+        is_known = [~reach.depends_on(design.X, self._directions(level)) for level in self._levels]
+        shares = np.average((quantiles > design.outcome.max()) & is_known, axis=1, weights=design.weights)
+        message = (
+            f"At tau={names_in(self.spec.tau[shares > _EXTRAPOLATED])}, the quantile of up to "
+            f"{shares.max():.0%} of the rows lies beyond the longest follow-up, where it rests on the prior "
+            f"and may be far off. Use a lower level."
+        )
+        return [Caution("extrapolation", message)] if shares.max() > _EXTRAPOLATED else []
 
     def _beyond_follow_up(self) -> list[Caution]:
         assert self._grid is not None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Design, Floats
-from bqreg.errors import BqregError, require
+from bqreg.errors import BqregError, require, warn
 from bqreg.families.survival import curves, reach
 from bqreg.fit import Fit
 from bqreg.formula import Frame
@@ -95,6 +95,13 @@ class SurvivalResult(QuantileResult):
             100.0 * quantiles.shape[1] * len(times), "These survival curves", "Pass fewer rows or times."
         )
         values = curves.with_band(quantiles, self._fit.tau, self._fitted_scale(times, original_scale))
+        if np.isnan(values[..., 0]).all() and not np.isnan(quantiles).all():
+            scale = (
+                ""
+                if original_scale
+                else f" The times are values of {self._terms.response[0]}, unless original_scale=True."
+            )
+            warn("extrapolation", f"Every time lies outside the fitted levels, so the curves are NaN.{scale}")
         rows = table.index.droplevel(0)[: len(values)].repeat(len(times)).to_frame(index=False)
         rows.insert(rows.shape[1], "time", np.tile(times, len(values)), allow_duplicates=True)
         return pd.DataFrame(values.reshape(-1, 3), pd.MultiIndex.from_frame(rows), table.columns)

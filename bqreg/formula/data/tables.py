@@ -12,6 +12,11 @@ from bqreg.formula.data.columns import Column, ColumnType, conform, normalise
 from bqreg.formula.data.text import listed
 
 
+def is_partitioned(data: Any) -> bool:
+    """Whether the data are a Dask collection, which can be told without importing Dask."""
+    return hasattr(type(data), "__dask_graph__")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas, polars or Arrow table, a mapping of columns or a list of records as a DataFrame.
 
@@ -22,6 +27,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     """
     if isinstance(data, pd.DataFrame):
         return data
+    if is_partitioned(data):
+        raise DataError(
+            "A Dask frame can be passed only to quantreg, and to predict, score and exceedances of its "
+            "result. Here, pass data.compute() or a sample of it, or apply the method with "
+            "data.map_partitions."
+        )
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         return _from_polars(data.lazy().collect())
     if hasattr(data, "to_pandas"):

@@ -16,6 +16,10 @@ from bqreg.formula.evaluation.guard import Guard
 T = TypeVar("T")
 
 
+class NotFinite(DataError):
+    """A value is infinite or not a number."""
+
+
 @dataclass(eq=False)
 class Rows:
     """The sorted positions `rows` of a table, and all that an expression needs to be evaluated on them.
@@ -70,7 +74,7 @@ class Rows:
         if not finite.all():
             flags = ~finite.reshape(len(values), -1).all(axis=1)
             found = values[~finite][0]
-            raise DataError(
+            raise NotFinite(
                 f"{name} is {'not a number' if np.isnan(found) else f'infinite ({found})'} in "
                 f"{self.row(flags)}. Correct or remove such rows, or choose a transform that is finite there."
             )

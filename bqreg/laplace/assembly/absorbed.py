@@ -4,6 +4,8 @@ The model keeps its intercept, as the average effect. Each factor's effects then
 row determines. Their weak prior holds it, and `Assembly.centre_absorbed` takes it out of the draws.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -13,6 +15,7 @@ from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.matrices import weighted_gram
 
 _RIDGE, _REFINEMENTS = 1e-9, 2
+_HARMLESS = 10.0  # a column's sd over its sd within groups, up to which the default priors are weak enough
 _ALIASED = 1e-11  # the share of a column's variance that must be left
 
 
@@ -31,16 +34,22 @@ def within(design: Design, terms: list[int], X: Floats, weights: Floats) -> Floa
     return X
 
 
-def check_within(design: Design, X: Floats, weights: Floats, columns: Ints) -> None:
-    """Refuse those of the unpenalised working `columns` that the absorbed effects would take in whole."""
-    terms, columns = design.terms, columns[columns > 0]
-    X = X[:, columns] - np.average(X[:, columns], axis=0, weights=weights)
-    sizes, left = weights @ X**2, within(design, terms.absorbed, X, weights)
-    if (
-        not len(columns)
-        or np.linalg.eigvalsh(gram := weighted_gram(left / np.sqrt(sizes), weights))[0] > _ALIASED
-    ):
-        return
+def widening(design: Design, X: Floats, weights: Floats, columns: Ints) -> float:
+    """The factor by which the default priors must widen beside unpenalised effects, if there are any.
+
+    A slope rests on a column's variation within the groups, while the effects must offset that between them.
+    Those of the unpenalised working `columns` that absorbed effects would take in whole are refused.
+    """
+    terms, columns = design.terms, columns[columns >= design.terms.has_intercept]
+    fixed = [t for t, term in enumerate(terms.groups) if not term.is_random]
+    if not (fixed and len(columns)):
+        return 1.0
+    X = X[:, columns] - np.average(X[:, columns], axis=0, weights=weights) * terms.has_intercept
+    sizes, left = weights @ X**2, within(design, fixed, X, weights)
+    left *= design.groups[fixed[0]].values  # the intercept serves the rows that have no dummy
+    gram = weighted_gram(left / np.sqrt(sizes), weights)
+    if np.linalg.eigvalsh(gram)[0] > _ALIASED or not terms.absorbed:
+        return max(1 / (_HARMLESS * math.sqrt(max(np.diag(gram).min(), _ALIASED))), 1.0)
     names = np.array([_shown(design, j) for j in columns])
     for t in terms.absorbed:
         if (constant := weights @ within(design, [t], X, weights) ** 2 <= _ALIASED * sizes).any():

@@ -164,11 +164,10 @@ def assemble(
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder = RowBuilder(terms, maps, units, level_map)
     weak, gram = _identified_defaults(design, X, weights, priors)
-    if terms.absorbed:
-        absorbed.check_within(
-            design, X, weights[0], np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
-        )
     wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
+    wide *= absorbed.widening(
+        design, X, weights[0], np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
+    )
     builder.add_default(weak, gram, wide)
     for prior, covered in priors.linear:
         if not (shrinkage and prior._kind == "shrinkage"):

@@ -92,8 +92,12 @@ def narrowed(
     if not problem.is_linear or calibration.rule not in ("sampled", "robust", "density"):
         return None
     _, n, p = problem.X.shape
-    rows = slice(None, None, max(1, n // _SAMPLE_ROWS))
-    thinned = replace(problem, weights=problem.weights[:, rows])
+    # Rows of unequal weight cannot be thinned, but the window is as wide as if they were.
+    rows = slice(None, None, 1 if np.ptp(problem.weights) else max(1, n // _SAMPLE_ROWS))
+    weights = problem.weights[:, rows]
+    thinned = replace(
+        problem, weights=weights / np.maximum(weights.sum(axis=1, keepdims=True) // _SAMPLE_ROWS, 1)
+    )
     too_wide = _ideal_scale(thinned, residuals[:, rows]) < estimated / _TOO_WIDE
     for k in np.flatnonzero(too_wide).tolist():
         total = thinned.level(k)[2].sum()

@@ -21,6 +21,8 @@ class Centre:
 
     `scale` is σ (K,), and `residuals` (K, n) are those at the mean. Where other terms are held fixed, `blur`
     (K, n) is the posterior sd of their part of the fit, and `responses` (·, n) still has that part in it.
+    Where some rows are only a sample, the `missed_scores` (K, p) and `missed_beyond` (K, p, p) are what it
+    lacks of the total score, and of the cross-products of the rows beyond the fit.
     """
 
     part: Part
@@ -31,6 +33,8 @@ class Centre:
     residuals: Floats
     responses: Floats
     blur: Floats | None = None
+    missed_scores: Floats | None = None
+    missed_beyond: Floats | None = None
 
     @property
     def block(self) -> tuple[Ints, ...]:
@@ -99,6 +103,7 @@ class Centre:
             rows, doubt = np.flatnonzero(outward > 0), ndtr(outward[near] / sd) - (outward[near] > 0)
             gram = weighted_gram(columns.X.take(rows, axis=0), columns.squares[rows])
             gram += weighted_gram(columns.X[near], columns.squares[near] * doubt)
+            gram += 0 if self.missed_beyond is None else self.missed_beyond[k]
             shares, axes = np.linalg.eigh(columns.whitener.T @ gram @ columns.whitener)
             stride = max(1, len(outward) // _SAMPLE_ROWS)
             leverage = (columns.X[::stride] @ (columns.whitener @ axes)) ** 2

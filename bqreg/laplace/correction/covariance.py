@@ -123,7 +123,11 @@ class Correction:
             centres.append(
                 Centre(part, own, self.mean[part.free], root, self.scale[levels], residuals, part.problem.y)
             )
-        return centres
+        return list(map(self.amended, centres))
+
+    def amended(self, centre: Centre) -> Centre:
+        """The `centre`, with whatever its rows leave out."""
+        return centre
 
     def edf(self) -> dict[str, Floats]:
         """Effective degrees of freedom (K,) of each smooth. Call before `apply`."""

@@ -51,10 +51,11 @@ class Dependence(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class Clusters(Dependence):
-    """Independent clusters."""
+    """Independent clusters, whose rows may each be the mean of so many `rows` of the table."""
 
     cells: Ints
     name: str = "groups"
+    rows: Floats | None = None
 
     @property
     def count(self) -> int:
@@ -72,7 +73,7 @@ class Clusters(Dependence):
         rows, since clusters of unequal size are already allowed for by their leverage.
         """
         sides = np.array([[np.bincount(self.cells, side) for side in np.maximum([s, -s], 0)] for s in score])
-        share = np.minimum(_kish(sides).min(axis=1) / _kish(np.bincount(self.cells)), 1)
+        share = np.minimum(_kish(sides).min(axis=1) / _kish(np.bincount(self.cells, self.rows)), 1)
         return np.maximum(self.count * share, min(_LEAST_CLUSTERS, self.count)) - 1
 
     def describe(self) -> str:
@@ -149,7 +150,7 @@ class Stratified(Dependence):
         return f"{units} in {len(self.labels):,} strata"
 
     def cautions(self) -> list[Caution]:
-        found = _few_clusters(int(self._spare) + 1, "clusters beyond one for each further stratum", "")
+        found = _few_clusters(int(self._spare), "degrees of freedom (units less strata)", "")
         if (lonely := np.flatnonzero(self._sizes <= 1)).size:
             more = f" and {lonely.size - 1:,} more each have" if lonely.size > 1 else " has"
             message = (

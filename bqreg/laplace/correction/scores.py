@@ -56,30 +56,32 @@ def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int)
 
 
 def cluster_variance(
-    problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int
+    problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int, gram: Floats | None = None
 ) -> sparse.csr_array:
     """The same with the `cluster_sums`, times G/(G - 1)."""
     count = len(np.unique(clusters[scores.copies > 0]))
-    sums = cluster_sums(problem, scores, clusters, n_coefficients)
+    sums = cluster_sums(problem, scores, clusters, n_coefficients, gram)
     entries = min(problem.n_free**2, float(np.sum(np.diff(sums.indptr).astype(float) ** 2)))
     checks.memory(100 * entries, "Clustering these group effects", "Cluster on the grouping factor itself.")
     return sparse.csr_array(sums.T @ sums) * (count / (count - 1))
 
 
 def cluster_sums(
-    problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int
+    problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int, gram: Floats | None = None
 ) -> sparse.csr_array:
-    """(G, M) the scores summed within clusters, and freed of their leverage."""
+    """(G, M) the scores summed within clusters, and freed of their leverage under the columns' `gram`."""
     sums, rows = sparse.csr_array((clusters.max() + 1, problem.n_free)), np.arange(len(clusters))
     for k, score in enumerate(scores.score):
         X, _, weights = problem.level(k)
-        restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters)
+        restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters, gram)
         by_cluster = sparse.csr_array((restored, (clusters, rows)))
         sums = sums + sparse.csr_array(by_cluster @ all_columns(problem, k)) @ problem.level_map(k)
     return sums
 
 
-def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints) -> Floats:
+def _without_leverage(
+    X: Floats, weights: Floats, score: Floats, clusters: Ints, gram: Floats | None
+) -> Floats:
     """Add back the mean score that each cluster lost by drawing the fit towards itself.
 
     This is the jackknife's correction, along the cluster's mean row alone.
@@ -88,7 +90,7 @@ def _without_leverage(X: Floats, weights: Floats, score: Floats, clusters: Ints)
     weighted = X * weights[:, None]
     sizes = np.maximum(members @ weights, 1e-300)
     means = members @ weighted / sizes[:, None]
-    reach = means @ np.linalg.pinv(weighted.T @ X, hermitian=True)
+    reach = means @ np.linalg.pinv(weighted.T @ X if gram is None else gram, hermitian=True)
     leverage = np.minimum(sizes * np.einsum("gj,gj->g", reach, means), _MAX_LEVERAGE)
     lost = np.einsum("gj,gj->g", reach, members @ (X * score[:, None])) / (1 - leverage)
     return score + weights * lost[clusters]

@@ -95,7 +95,7 @@ class AbsorbedAdjustment(Adjustment):
         tau = assembly.problem.tau
         beyond = np.minimum(tau, 1 - tau) * self.rows < _ROWS_BEYOND
         message = (
-            f"With about {self.rows:.1f} rows a group, a group seldom has a row beyond "
+            f"With a harmonic mean of {self.rows:.1f} rows, a group seldom has a row beyond "
             f"tau={names_in(tau[beyond])}, so its own quantile there is a guess and the slopes may be "
             f"biased. Use a less extreme level, or longer groups."
         )
@@ -131,7 +131,8 @@ def adjustment(correction: Correction, run: Run) -> Adjustment | None:
     bias, rows = jackknife.Bias(dense, *stacked), float(copies.sum()) / (codes.max() + 1)
     if not is_absorbed:
         return Adjustment(bias, rows)
-    projection = correction.projection
+    # Short groups hold most of the bias that remains, so the harmonic mean is the size that counts.
+    projection, rows = correction.projection, 1 / float(np.mean(1 / np.bincount(codes, copies)))
     sandwich = correction.totals(codes) @ np.linalg.inv(projection.variance(correction.precision))[:, dense]
     sets = np.split(np.arange(len(dense)), np.cumsum([len(own.free) for own in found])[:-1])
     return AbsorbedAdjustment(bias, rows, sandwich, sets, projection.moves[:, dense])

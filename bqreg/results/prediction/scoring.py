@@ -1,10 +1,13 @@
 """How well quantiles fit outcomes, from arrays. Shapes are (n,) by row and (n, K) by row and level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bqreg.design import Design, Floats, Ints
+from bqreg import checks
+from bqreg.design import Design, Floats, Ints, Label
+from bqreg.errors import Caution
 from bqreg.results.prediction.censoring import Censoring
 
 
@@ -40,28 +43,77 @@ def share(flags: Floats, weights: Floats) -> Floats:
         return weights @ np.nan_to_num(flags) / (weights @ ~np.isnan(flags))
 
 
-def exceedances(
-    above: Floats, tau: Floats, codes: Ints, weights: Floats, sampling: bool
-) -> dict[str, Floats]:
-    """Count the rows `above` their quantile in each subset, and normalise as in Yang and He's (5.2).
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Sums over the rows of each subset that has one of the `labels`, which add up over parts of a table.
 
-    Every value is (K, subsets). A row with NaN does not count at that level. Sampling weights are scaled
-    to sum to each subset's number of rows, and their squares take the place of that number in the variance.
+    The `sums` (6, K, subsets) are over the rows that have a value: of 1, the weights, their squares and the
+    weighted values; and then of the variance that censoring adds to shares above, under the weights and under
+    their squares. `weight` is that of all the rows, and `cautions` are those on weights that are taken for
+    counts.
     """
-    sums = []
-    for level, column in zip(tau, above.T, strict=True):
-        counted = np.where(np.isnan(column), 0.0, weights)
-        n = variance = np.bincount(codes, counted)
+
+    labels: list[Label]
+    sums: Floats
+    weight: float
+    is_unweighted: bool
+    cautions: list[Caution]
+
+    @classmethod
+    def of(cls, values: Floats, codes: Ints, labels: list[Label], weights: Floats) -> "Counts":
+        """From each row's loss or share above, (n, K), which is NaN where it is not known."""
+        sums = np.empty((6, values.shape[1], len(labels)))
+        for k, column in enumerate(values.T):
+            counted, column = np.where(np.isnan(column), 0.0, weights), np.nan_to_num(column)
+            # An event that also stands for censored rows counts as more than one row below.
+            added = counted * np.maximum(column * (column - 1), 0)
+            parts = (counted > 0, counted, counted**2, counted * column, added, added * counted)
+            sums[:, k] = [np.bincount(codes, own, len(labels)) for own in parts]
+        return cls(
+            labels, sums, float(weights.sum()), bool((weights == 1).all()), checks.whole_weights(weights)
+        )
+
+    @staticmethod
+    def merged(parts: Sequence["Counts"]) -> "Counts":
+        """Those of several parts together."""
+        labels = list(dict.fromkeys(label for own in parts for label in own.labels))
+        labels.sort(key=lambda label: (isinstance(label, str), label))
+        sums, places = (
+            np.zeros((*parts[0].sums.shape[:2], len(labels))),
+            {label: at for at, label in enumerate(labels)},
+        )
+        for own in parts:
+            sums[..., [places[label] for label in own.labels]] += own.sums
+        cautions = [caution for own in parts for caution in own.cautions][:1]
+        return Counts(
+            labels, sums, sum(own.weight for own in parts), all(own.is_unweighted for own in parts), cautions
+        )
+
+    @property
+    def means(self) -> Floats:
+        """(K,) the weighted mean of the values, over all subsets."""
+        return self.sums[3].sum(axis=1) / self.sums[1].sum(axis=1)
+
+    def exceedances(self, tau: Floats, sampling: bool) -> dict[str, Floats]:
+        """The rows above their quantile, (K, subsets), normalised as in Yang and He's (5.2).
+
+        Sampling weights are scaled to sum to each subset's number of rows, and their squares take the place
+        of that number in the variance.
+        """
+        rows, n, squares, observed, added, added_squares = self.sums
+        variance = (tau * (1 - tau))[:, None] * n + added
         if sampling:
-            total, n = n, np.bincount(codes, counted > 0)
-            counted = counted * (n / np.where(total > 0, total, 1.0))[codes]
-            variance = np.bincount(codes, counted**2)
-        column = np.nan_to_num(column)
-        # An event that also stands for censored rows counts as more than one row below, and so adds variance.
-        added = np.bincount(codes, counted ** (1 + sampling) * np.maximum(column * (column - 1), 0))
-        sums.append([n, level * (1 - level) * variance + added, np.bincount(codes, counted * column)])
-    n, variance, observed = np.swapaxes(sums, 0, 1)
-    expected = (1 - tau)[:, None] * n
-    with np.errstate(invalid="ignore"):
-        d = (observed - expected) / np.sqrt(variance)
-    return {"n": n, "observed": observed, "expected": expected, "d": d}
+            unit = rows / np.where(n > 0, n, 1.0)
+            n, observed, variance = (
+                rows,
+                observed * unit,
+                ((tau * (1 - tau))[:, None] * squares + added_squares) * unit**2,
+            )
+        expected = (1 - tau)[:, None] * n
+        with np.errstate(invalid="ignore"):
+            return {
+                "n": n,
+                "observed": observed,
+                "expected": expected,
+                "d": (observed - expected) / np.sqrt(variance),
+            }

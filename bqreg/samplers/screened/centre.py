@@ -51,10 +51,10 @@ class Rows:
         return np.flatnonzero(np.abs(residual) <= self.level(k)[2] * (radius * self.stretch(k, factor)))
 
 
-def approximate(rows: Rows) -> Gaussian:
-    """Fit the Gaussian."""
+def approximate(rows: Rows, start: tuple[Floats, Floats, float] | None = None) -> Gaussian:
+    """Fit the Gaussian, from a first mean, precision and blur if these are known."""
     problem = rows.problem
-    theta, precision, blur = _start(rows)
+    theta, precision, blur = start or _start(rows)
     prior = problem.prior.dense()
     residuals = problem.residuals(theta)
     factor, settling = inverse_factor(precision, 1e-13), 0
@@ -131,8 +131,9 @@ def _start(rows: Rows) -> tuple[Floats, Floats, float]:
     _, n, p = problem.X.shape
     wanted = int(max(n ** (2 / 3) * np.sqrt(p) / 2, 20 * p / min(problem.tau[0], 1 - problem.tau[-1]), 2000))
     if n > 8 * wanted:
-        # Rows of high leverage, such as those of a rare category, must all stay.
-        chance = np.minimum(1, wanted / 2 * (1 / n + rows.leverage[0] ** 2 / p))
+        # Rows of great weight or high leverage, such as those of a rare category, must all stay.
+        heaviest = (problem.weights / problem.weights.sum(axis=1, keepdims=True)).max(axis=0)
+        chance = np.minimum(1, wanted / 2 * (np.maximum(heaviest, 1 / n) + rows.leverage[0] ** 2 / p))
         kept = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
         share = len(kept) / n
         weights = problem.weights[:, kept] / chance[kept]

@@ -51,7 +51,7 @@ def test_the_variance_of_one_quantile_is_greenwoods():
     assert result.bse.item() == pytest.approx(np.sqrt((2**rate - 1) / rate / 40_000), rel=0.15)
 
 
-@settings(max_examples=10)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.floats(0.15, 0.55), st.sampled_from([1, 9]))
 def test_the_weights_are_kaplan_and_meiers_with_and_without_ties(seed, tau, digits):
     data = patients(2000, seed).round(digits)
@@ -182,3 +182,36 @@ def test_the_last_events_get_a_warning():
 def test_shrinkage_priors_are_refused():
     with pytest.raises(BqregError, match="Horseshoe"):
         bqreg.quantreg("Surv(time, event) ~ x", patients(), prior=bqreg.priors.Horseshoe())
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+def test_each_category_is_reached_as_far_as_its_own_kaplan_meier_curve():
+    gbsg, levels = bqreg.datasets.load("gbsg"), np.arange(2, 9) / 10
+    predicted = (
+        bqreg.quantreg("Surv(rfstime, status) ~ C(grade)", gbsg, levels)
+        .fit("vb", seed=0)
+        .predict({"grade": [1, 2, 3]})
+    )
+    for (_, rows), own in zip(gbsg.groupby("grade"), predicted.to_numpy(), strict=True):
+        highest = stats.ecdf(
+            stats.CensoredData.right_censored(rows.rfstime, rows.status == 0)
+        ).cdf.probabilities[-1]
+        assert np.isnan(own[levels > highest]).all()
+        assert (own[levels < highest - 0.1] < rows.rfstime.max()).all()
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.floats(0.015, 0.2))
+def test_no_level_past_a_common_end_of_follow_up_gets_a_number(seed, past):
+    rng = np.random.default_rng(seed)
+    x = rng.integers(2, size=600)
+    life = np.exp(1 + 0.7 * x + rng.normal(size=600))
+    data, tau = {"x": x, "time": np.minimum(life, 4), "event": life <= 4}, np.mean(life[x == 0] <= 4) + past
+    assert bqreg.quantreg("Surv(time, event) ~ x", data, tau).fit("vb", seed=0).predict().isna().all()
+
+
+def test_a_smooth_that_passes_the_end_of_follow_up_gets_a_warning():
+    data = patients(1000).assign(time=lambda d: d.life.clip(upper=2.3), event=lambda d: d.life < 2.3)
+    with pytest.warns(bqreg.errors.ExtrapolationWarning, match="beyond the longest follow-up"):
+        bqreg.quantreg("Surv(time, event) ~ s(x)", data).fit("vb", seed=0)

@@ -136,7 +136,10 @@ class Follower:
         centre, slope = self.centre, -self._pull
         for k, tau in enumerate(centre.part.problem.tau):
             score = centre.columns[k].weights * (tau - (centre.residuals[k] < 0))
-            slope -= score @ centre.columns[k].X @ centre.maps[k] / centre.scale[k]
+            total = score @ centre.columns[k].X + (
+                0 if centre.missed_scores is None else centre.missed_scores[k]
+            )
+            slope -= total @ centre.maps[k] / centre.scale[k]
         return slope
 
     @functools.cached_property

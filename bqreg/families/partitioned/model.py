@@ -1,0 +1,177 @@
+"""The model that `quantreg` returns for a Dask frame, and the order of its passes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bqreg.design import Design, Floats
+from bqreg.errors import DataError, FormulaError
+from bqreg.families.partitioned import passes, search
+from bqreg.families.partitioned.band import Band
+from bqreg.families.partitioned.reduction import Reduction
+from bqreg.families.partitioned.response import LeftTheBand, Reduced, ReducedCorrection, clusters_of
+from bqreg.families.partitioned.result import PartitionedResult, Tally
+from bqreg.families.partitioned.scan import Scan, Scanner
+from bqreg.families.partitioned.source import Source
+from bqreg.families.partitioned.support import Supported
+from bqreg.families.partitioned.survey import Sample, Survey
+from bqreg.formula import Frame, build
+from bqreg.laplace import pipeline
+from bqreg.laplace.assembly.identification import explaining_aliases
+from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.assembly.units import AliasedError, Units
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.dependent_rows import DependentRows
+from bqreg.laplace.model import Model
+from bqreg.laplace.specification import Specification
+from bqreg.numerics.chains import Run
+from bqreg.numerics.matrices import weighted_gram
+
+_MOST_PASSES = 12
+
+
+class PartitionedModel(Model[PartitionedResult]):
+    """A linear quantile regression on a Dask frame. Nothing is read until `fit`.
+
+    `specify` checks the model's other arguments against a frame.
+    """
+
+    _methods, _cov_types = Reduced.methods, Reduced.cov_types
+
+    def __init__(self, supported: Supported, specify: Callable[[Frame], Specification]) -> None:
+        self._supported, self._specify = supported, specify
+
+    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> PartitionedResult:
+        table = _Passes(self._supported, self._supported.source(dependent), run)
+        spec = self._specify(table.frame)
+        template, multiples = table.assemble(spec)
+        band = search.from_sample(template, multiples, Pilot(run.branch(5)))
+        spec, template = replace(spec, frame=spec.frame.without_rows()), _without_rows(template)
+        table.forget_sample()
+        scale = template.problem.scale
+        while True:
+            reduction = Reduction(template, band, table.scan(template.units, band), table.source.is_sampling)
+            if band.share < 1:
+                band = search.after_scan(reduction, scale)
+            else:
+                try:
+                    return self._result(spec, reduction, table, run, cov_type)
+                except LeftTheBand as left:
+                    scale, is_close = (
+                        left.scale,
+                        (band.distances(left.coefficients.mean(axis=0)[None]) < 1).all(),
+                    )
+                    band = (
+                        search.after_draws(band, left.coefficients)
+                        if is_close
+                        else search.after_scan(reduction, scale)
+                    )
+            del reduction
+
+    def _result(
+        self, spec: Specification, reduction: Reduction, table: "_Passes", run: Run, cov_type: str
+    ) -> PartitionedResult:
+        groups = table.source.groups
+        clusters = None if groups is None else clusters_of(reduction, groups)
+        if clusters is not None and clusters.count < 2:
+            raise DataError(f"{groups} has only one cluster, and clustered intervals need many.")
+        fit, correction = pipeline.estimate(Reduced(spec, reduction), "auto", run, cov_type, clusters)
+        assert isinstance(correction, ReducedCorrection)
+        used, weight, _ = reduction.scan.totals.tolist()
+        rows, weight = (
+            sum(count for count, _ in table.fingerprints),
+            None if table.source.weights is None else weight,
+        )
+        tally = Tally(rows, int(used), weight, len(table.fingerprints), table.count, correction.share_below())
+        return PartitionedResult(spec.frame, fit, tally)
+
+
+class _Passes:
+    """The passes of one fit, of which the first is made at once and gives the `frame` of a sample."""
+
+    def __init__(self, supported: Supported, source: Source, run: Run) -> None:
+        self.source, self.count, self._progress = source, 1, run.progress
+        self._data = supported.data[supported.labels(source.types)]
+        survey = Survey(
+            source, supported.layout, supported.required, supported.context, self._data.npartitions
+        )
+        sample = passes.reduce(self._data, survey.read, survey.merge, run.progress, "pass 1")
+        self.fingerprints = sample.fingerprints
+        self.frame, self._multiples = _learn(supported, source, sample)
+        self._recipe = self.frame.recipe
+
+    def forget_sample(self) -> None:
+        """Free the memory of the first pass."""
+        del self.frame, self._multiples
+
+    def assemble(self, spec: Specification) -> tuple[Assembly, Floats]:
+        """The model on a sample, and how many of the table's rows each of its rows stands for."""
+        design = spec.frame.design
+        try:
+            return _assembled(spec, design, self._multiples), self._multiples
+        except AliasedError:
+            # The rows that tell the columns apart may be so rare that the sample has none. Their leverage
+            # finds them.
+            X, rows = design.X, float(self._multiples.sum())
+            means = np.where(np.arange(X.shape[1]) < 1, 0, X.mean(axis=0) * design.terms.has_intercept)
+            units = Units(0.0, 1.0, means, np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0), ())
+            gram, none = (
+                weighted_gram((X - means) / units.sds, self._multiples) / rows,
+                np.zeros((1, *[X.shape[1]] * 2)),
+            )
+            kept = self.scan(units, Band(none[0, :1], none, gram, rows, np.inf, 0.0)).kept
+        weights = None if design.weights is None else kept.weight
+        design = Design(
+            design.terms, np.arange(len(kept.y)), kept.X * units.sds + means, kept.y, weights=weights
+        )
+        with explaining_aliases(spec.frame):
+            return _assembled(spec, design, kept.count / kept.chance), kept.count / kept.chance
+
+    def scan(self, units: Units, band: Band) -> Scan:
+        """One more pass."""
+        if self.count >= _MOST_PASSES:
+            raise DataError(
+                f"The fit has not settled after {self.count} passes. Check for heavy ties or extreme values, "
+                f"or fit a sample in memory: data.sample(frac=0.01).compute()."
+            )
+        self.count += 1
+        scanner = Scanner(self.source, self._recipe, units, band, self.fingerprints, self.count)
+        return passes.reduce(self._data, scanner.read, Scan.merge, self._progress, f"pass {self.count}")
+
+
+def _learn(supported: Supported, source: Source, sample: Sample) -> tuple[Frame, Floats]:
+    """The frame of the sample, with the table's own weights, and the multiple of each of its rows."""
+    if not len(sample.rows):
+        total, gaps = sum(count for count, _ in sample.fingerprints), sample.gaps.items()
+        causes = (
+            ", ".join(f"{name!r} is missing in {count:,}" for name, count in gaps)
+            or "their weights are all zero"
+        )
+        raise DataError(
+            f"No rows are left of the {total:,} in the data: {causes}." if total else "The data have no rows."
+        )
+    own = source.row_weights(source.table(sample.rows))
+    counts = sample.multiples if own is None or source.is_sampling else sample.multiples * own
+    frame = build(
+        supported.formula, sample.rows, weights=counts, context=supported.context, layout=supported.layout
+    )
+    for text in frame.recipe.fixed:
+        raise FormulaError(
+            f"{text} depends on other rows, so it cannot be worked out by partition. Make it a column."
+        )
+    design = replace(frame.design, weights=None if own is None else own[frame.design.rows])
+    return replace(frame, design=design), sample.multiples[design.rows]
+
+
+def _assembled(spec: Specification, design: Design, multiples: Floats) -> Assembly:
+    weights = design.row_weights
+    if spec.weight_type == "sampling":
+        weights = weights * (multiples @ weights) / (multiples @ weights**2)
+    return assemble(replace(spec, weight_type="frequency"), replace(design, weights=weights * multiples))
+
+
+def _without_rows(assembly: Assembly) -> Assembly:
+    problem = assembly.problem.take(np.arange(0))
+    design = Design(assembly.design.terms, np.arange(0), problem.X[0])
+    return replace(assembly, design=design, problem=problem, copies=np.empty(0))

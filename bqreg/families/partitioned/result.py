@@ -1,0 +1,154 @@
+"""The result of a fit to a Dask frame, which holds none of its rows."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg.design import Design, Floats
+from bqreg.errors import BqregError, require
+from bqreg.families.partitioned import passes
+from bqreg.fit import Fit
+from bqreg.formula import Frame, Membership
+from bqreg.formula.data.tables import is_partitioned, tidy
+from bqreg.numerics.progress import Progress
+from bqreg.results.plots.fan import Curves
+from bqreg.results.prediction.scales import Scale
+from bqreg.results.prediction.scoring import Counts
+from bqreg.results.quantile import QuantileResult
+from bqreg.results.tables.report import count
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The table's `rows`, those `used` and their `weight`, and the share `below` each level's fit."""
+
+    rows: int
+    used: int
+    weight: float | None
+    partitions: int
+    passes: int
+    below: Annotated[Floats, "K"]
+
+
+class PartitionedResult(QuantileResult):
+    """A fit to a Dask frame. Members that need rows take them as `data`, which may be such a frame."""
+
+    def __init__(self, frame: Frame, fit: Fit, tally: Tally) -> None:
+        super().__init__(frame, fit)
+        self._tally = tally
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of rows used; with frequency weights, their sum."""
+        weight = self._tally.weight
+        if weight is None or self._fit.weight_type != "frequency":
+            return self._tally.used
+        return int(weight) if weight.is_integer() else weight
+
+    def predict(
+        self,
+        data: Any = None,
+        monotone: bool = True,
+        *,
+        population: bool = False,
+        marginal: bool = False,
+        original_scale: bool = False,
+    ) -> Any:
+        """As `QuantileResult.predict`. For a Dask frame the answer is lazy, with the same partitions."""
+        options: dict[str, Any] = {
+            "population": population,
+            "marginal": marginal,
+            "original_scale": original_scale,
+        }
+        if not is_partitioned(data):
+            return super().predict(data, monotone, **options)
+        data = self._columns(data, self._frame.recipe.variables)
+        predict: Callable[..., Any] = functools.partial(self.predict, monotone=monotone, **options)
+        return data.map_partitions(predict, meta=predict(data._meta), enforce_metadata=False)
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """Not available, since the result holds no rows."""
+        raise _no_rows("resid", "Subtract predict(data) from the response.")
+
+    @property
+    def prsquared(self) -> float | pd.Series:
+        """Not available, since the result holds no rows."""
+        raise _no_rows("prsquared", 'It is 1 minus the ratio of score(data) to that of a fit of "y ~ 1".')
+
+    def _rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
+        if data is None:
+            raise _no_rows(
+                "This", "Pass a table as data: predict, score and exceedances also take the Dask frame."
+            )
+        return super()._rows(data, groups, response)
+
+    def _fan(self, original_scale: bool) -> Curves:
+        raise _no_rows("plot_quantiles", "Plot predict() on a grid, over data.sample(frac=0.001).compute().")
+
+    def _scale(self, is_original: bool) -> Scale:
+        if is_original is True:
+            raise _no_rows(
+                "original_scale=True", "Undo the left side on the predictions: quantiles pass through it."
+            )
+        return super()._scale(is_original)
+
+    def _counts(
+        self, values: Callable[[Design], Floats], data: Any, by: Any, weights: Any, population: bool
+    ) -> Counts:
+        if not is_partitioned(data):
+            return super()._counts(values, data, by, weights, population)
+        if not all(isinstance(own, str | None) for own in (by, weights)):
+            raise BqregError(
+                "On a Dask frame, by and weights must be names of columns. Add them with assign()."
+            )
+        recipe = self._frame.recipe
+        data = self._columns(
+            data, [*recipe.variables, *recipe.response_variables, *filter(None, (by, weights))]
+        )
+        read = functools.partial(self._count_partition, values, by, weights)
+        return passes.reduce(data, read, Counts.merged, Progress(None), "scoring")
+
+    def _count_partition(
+        self,
+        values: Callable[[Design], Floats],
+        by: str | None,
+        weights: str | None,
+        part: pd.DataFrame,
+        _: int,
+    ) -> Counts:
+        return super()._counts(values, part, by, weights, False)
+
+    @staticmethod
+    def _columns(data: Any, names: Sequence[str]) -> Any:
+        """The frame with only these columns, so that no others are read; or all, if it lacks one."""
+        wanted = set(map(tidy, names))
+        found = [label for label in data.columns if tidy(str(label)) in wanted]
+        return data[found] if len(found) == len(wanted) > 0 else data
+
+    def _row_facts(self) -> dict[str, str]:
+        tally, kind = self._tally, self._fit.weight_type
+        facts = {"Rows": f"{tally.used:,} used, {tally.rows - tally.used:,} dropped"}
+        facts["Passes"] = f"{tally.passes}, over {tally.partitions:,} partitions"
+        if tally.weight is not None:
+            facts["Weights"] = kind + f", summing to {count(self.nobs)}" * (kind == "frequency")
+        return facts
+
+    def _level_table(self) -> pd.DataFrame:
+        shares = [f"{share:.3f}" for share in self._tally.below]
+        return pd.DataFrame({"share below": shares, "scale": np.atleast_1d(self.scale)}, index=self._levels)  # type: ignore[arg-type]
+
+    def _check(self) -> None:
+        super()._check()
+        require(
+            self._tally.below.shape == self._fit.tau.shape and self._fit.scale is not None,
+            "the tally of rows",
+        )
+
+
+def _no_rows(what: str, advice: str) -> BqregError:
+    return BqregError(f"{what} needs the rows fitted, which a fit to a Dask frame does not keep. {advice}")

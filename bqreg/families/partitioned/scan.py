@@ -1,0 +1,215 @@
+"""The later passes: keep the rows near a fit and a sample of the others, and take sums of the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bqreg import checks
+from bqreg.design import Design, Floats, Ints
+from bqreg.errors import DataError
+from bqreg.families.partitioned.band import Band
+from bqreg.families.partitioned.source import Hashes, Source, labels, mixed
+from bqreg.formula.data.tables import Table
+from bqreg.formula.recipe import Recipe
+from bqreg.laplace.assembly.units import Units
+from bqreg.numerics.matrices import weighted_gram
+
+_CHUNK_VALUES = 2**18
+_COPIES_IN_A_FIT = 6
+
+
+@dataclass(frozen=True, eq=False)
+class _Arrays:
+    """Arrays with an entry for each of some rows or cells."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(own, field.name) for own in parts]) for field in fields(cls)))
+
+    def take(self, rows: Ints | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Kept(_Arrays):
+    """Rows in working units, each with its `weight`, its `cluster`, and its `chance` to be kept.
+
+    One stands for `count` identical ones, which have the same `key`.
+    """
+
+    X: Floats
+    y: Floats
+    weight: Floats
+    cluster: Hashes
+    chance: Floats
+    count: Floats
+    key: Hashes
+
+    def merged(self) -> "Kept":
+        """The same with identical rows as one, since discrete data have them by the million."""
+        codes, distinct = pd.factorize(self.key)
+        if len(distinct) == len(codes):
+            return self
+        found = self.take(np.unique(codes, return_index=True)[1])
+        found.count[...] = np.bincount(codes, self.count)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(_Arrays):
+    """Sums over the rows of one `cluster` that lie `above` the fit at the same levels, (cells, K).
+
+    The `sums` (cells, p + 3) are of the rows' weights times the columns, y and 1, and last the number of
+    rows.
+    """
+
+    cluster: Hashes
+    above: np.ndarray
+    sums: Floats
+
+    def merged(self) -> "Cells":
+        """One entry for each cell."""
+        codes, first = _numbered(mixed([self.cluster, _pattern(self.above.T)], len(self.cluster)))
+        return Cells(self.cluster[first], self.above[first], _summed(codes, self.sums))
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The rows `kept`, and the sums over all rows but those that were sure to be kept.
+
+    `squares` holds, for each pattern of sides, the cross-products of the columns under the variance of each
+    row's weight. `totals` counts every row that was used, its weight and the square of its weight.
+    """
+
+    kept: Kept
+    cells: Cells
+    squares: dict[tuple[bool, ...], Floats]
+    totals: Floats
+
+    @staticmethod
+    def merge(scans: Sequence["Scan"]) -> "Scan":
+        """The scan of several partitions together."""
+        size = sum(own.kept.X.nbytes + own.cells.sums.nbytes for own in scans)
+        advice = "Fit fewer levels at once, cluster more coarsely, or jitter a response that is heavily tied."
+        checks.memory(_COPIES_IN_A_FIT * size, "Keeping the rows near the fit", advice)
+        squares: dict[tuple[bool, ...], Floats] = {}
+        for pattern, gram in (item for own in scans for item in own.squares.items()):
+            squares[pattern] = squares.get(pattern, 0) + gram
+        kept, cells = Kept.joined([own.kept for own in scans]), Cells.joined([own.cells for own in scans])
+        return Scan(kept.merged(), cells.merged(), squares, np.sum([own.totals for own in scans], axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """The task of the pass with this `number`."""
+
+    source: Source
+    recipe: Recipe
+    units: Units
+    band: Band
+    fingerprints: list[tuple[int, int]]
+    number: int
+
+    def read(self, part: pd.DataFrame, partition: int) -> Scan:
+        """One partition's scan."""
+        table = self.source.table(part)
+        if self.source.fingerprint(table) != self.fingerprints[partition]:
+            raise DataError(
+                "its rows have changed since the first pass. Keep the files as they are during a fit, and "
+                "give any random step a seed, or persist() its result."
+            )
+        design, weights, clusters = self._rows(part, table)
+        rng, step = (
+            np.random.default_rng([self.number, partition]),
+            max(_CHUNK_VALUES // design.X.shape[1], 256),
+        )
+        y = design.outcome if design.offset is None else design.outcome - design.offset
+        chunks = (slice(start, start + step) for start in range(0, max(len(y), 1), step))
+        return Scan.merge(
+            [self._scan(design.X[own], y[own], weights[own], clusters[own], rng) for own in chunks]
+        )
+
+    def _rows(self, part: pd.DataFrame, table: Table) -> tuple[Design, Floats, Hashes]:
+        weights = self.source.row_weights(table)
+        used = np.arange(len(part)) if weights is None else np.flatnonzero(weights)
+        design = self.recipe.replay(
+            Table(part if len(used) == len(part) else part.iloc[used], self.recipe.types), True, "own"
+        )[0]
+        self.source.refuse_gaps(
+            table,
+            {"A term": np.isin(np.arange(len(used)), design.rows, invert=True)}
+            if len(design.rows) < len(used)
+            else {},
+        )
+        used, clusters = used[design.rows], np.zeros(len(design.rows), np.uint64)
+        if self.source.groups is not None:
+            column = table[self.source.groups].take(used)
+            if column.values.hasnans:
+                row = table.row(int(used[column.values.isna().argmax()]))
+                raise DataError(f"groups={self.source.groups!r} is missing in {row}, which the model uses.")
+            clusters = labels(column)
+        return design, np.ones(len(used)) if weights is None else weights[used], clusters
+
+    def _scan(
+        self, X: Floats, y: Floats, weights: Floats, clusters: Hashes, rng: np.random.Generator
+    ) -> Scan:
+        X, y = X - self.units.means, (y - self.units.centre) / self.units.scale
+        X *= 1 / self.units.sds
+        residuals = y - self.band.centres @ X.T
+        chance, above = self.band.chances(X, residuals), residuals >= 0
+        rows = np.flatnonzero(rng.random(len(y)) < chance)
+        values = (X[rows], y[rows], weights[rows], clusters[rows], chance[rows])
+        bits = [*values[0].T, *values[1:]]
+        key = mixed([np.ascontiguousarray(own).view(np.uint64) for own in bits], len(rows))
+        kept, totals = (
+            Kept(*values, np.ones(len(rows)), key),
+            np.array([len(y), weights.sum(), weights @ weights]),
+        )
+
+        others = np.flatnonzero(chance < 1)
+        codes, first = _numbered(_pattern(above)[others])
+        others = others[np.argsort(codes.astype(np.min_scalar_type(len(first))), kind="stable")]
+        X, y, weights, ends = (
+            X.take(others, axis=0),
+            y[others],
+            weights[others],
+            np.cumsum(np.bincount(codes)),
+        )
+        cells, squares = [Cells(clusters[:0], above.T[:0], np.empty((0, X.shape[1] + 3)))], {}
+        for own in map(slice, [0, *ends], ends):
+            sides, w = above[:, others[own.start]], weights[own]
+            squares[tuple(sides.tolist())] = weighted_gram(X[own], w * w if self.source.is_sampling else w)
+            if self.source.groups is None:
+                found, sums = np.zeros(1, np.uint64), np.array([[*(w @ X[own]), w @ y[own], w.sum(), len(w)]])
+            else:
+                members, found = pd.factorize(clusters[others[own]])
+                sums = _summed(
+                    members, np.column_stack([X[own] * w[:, None], w * y[own], w, np.ones(len(w))])
+                )
+            cells.append(Cells(found, np.tile(sides, (len(found), 1)), sums))
+        return Scan(kept, Cells.joined(cells), squares, totals)
+
+
+def _pattern(above: np.ndarray) -> Hashes:
+    """A hash of each row's sides, given flags (K, n)."""
+    words = [2.0 ** np.arange(len(own)) @ own for own in np.array_split(above, 1 + len(above) // 52)]
+    return mixed([own.astype(np.uint64) for own in words], above.shape[1])
+
+
+def _numbered(keys: Hashes) -> tuple[Ints, Ints]:
+    """A code for each key, and a position that has each code."""
+    codes, distinct = pd.factorize(keys)
+    first = np.empty(len(distinct), np.int64)
+    first[codes] = np.arange(len(codes))
+    return codes, first
+
+
+def _summed(codes: Ints, values: Floats) -> Floats:
+    shape = (int(codes.max(initial=-1)) + 1, len(codes))
+    return np.asarray(
+        sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape) @ values
+    )

@@ -1,0 +1,111 @@
+"""Where the next pass is to look: a band around the best fit so far, as wide as that fit's error."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from bqreg.design import Floats
+from bqreg.families.partitioned.band import Band, radius
+from bqreg.families.partitioned.reduction import Reduction
+from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.calibration.scale import robust_scale
+from bqreg.numerics.densities import normal_density
+from bqreg.numerics.matrices import inverse_factor, row_norms, weighted_gram
+from bqreg.samplers.problem import Problem
+from bqreg.samplers.screened.centre import Rows, approximate
+
+_ALWAYS_KEPT = 100_000  # rows a level: a band with fewer is not worth thinning
+_WIDER = 1.5  # than what the last draws needed
+
+
+def from_sample(assembly: Assembly, multiples: Floats, pilot: Pilot) -> Band:
+    """The band around a fit to a sample, whose rows each stand for `multiples` of the table's."""
+    problem, rows = assembly.problem, float(multiples.sum())
+    X = problem.X[0]
+    thinning = float(multiples @ multiples) / rows
+    scale = robust_scale(problem, pilot) if problem.scale is None else problem.scale
+    centres, covariances, scale = _fit(replace(problem, weights=problem.weights / thinning, scale=scale))
+    # The error of a fit in a tail is more than its posterior's sd, by about this much.
+    understated = problem.tau * (1 - problem.tau) / normal_density(ndtri(problem.tau)) ** 2
+    covariances *= (1 + (1 - 1 / thinning) * (understated - 1))[:, None, None]
+    residuals = problem.y - centres @ X.T
+    typical = typical_size(np.abs(residuals).min(axis=0)) or 1.0
+    factors = _factors(covariances, problem, scale)
+    band = Band(centres, factors, weighted_gram(X, multiples) / rows, rows, max(typical, float(scale.max())))
+    return _thinned(band, X, residuals, multiples, thinning)
+
+
+def after_scan(reduction: Reduction, scale: Floats | None) -> Band:
+    """The band around a rough fit to a scan. A fit that has left the old band rests on its sample alone."""
+    old, kept, problem = reduction.band, reduction.scan.kept, reduction.assembly.problem
+    scale = reduction.losses() + problem.scale_prior[1] / problem.weights.sum() if scale is None else scale
+    centres, covariances, _ = _fit(reduction.rough(scale), old)
+    band = replace(old, centres=centres, factors=_factors(covariances, problem, scale), share=1.0)
+    if (old.distances(centres[None]) <= 1).all():
+        return band
+    multiples = kept.count / kept.chance
+    thinning = float(multiples @ (1 / kept.chance) / multiples.sum())
+    band = replace(band, factors=band.factors * math.sqrt(thinning))
+    return _thinned(band, kept.X, kept.y - centres @ kept.X.T, multiples, thinning)
+
+
+def after_draws(old: Band, coefficients: Floats) -> Band:
+    """A band around draws (S, K, p) of which some left the `old` one, though their mean did not."""
+    centres = coefficients.mean(axis=0)
+    moves = (coefficients - centres).transpose(1, 2, 0)
+    spread = moves @ moves.swapaxes(1, 2) / len(coefficients) * radius(centres.shape[1]) ** 2
+    band = replace(
+        old,
+        centres=centres,
+        factors=np.linalg.cholesky((spread + old.factors @ old.factors.swapaxes(1, 2)) / 2),
+    )
+    return replace(
+        band, factors=band.factors * np.maximum(_WIDER * band.distances(coefficients), 1)[:, None, None]
+    )
+
+
+def _fit(problem: Problem, start: Band | None = None) -> tuple[Floats, Floats, Floats]:
+    """Each level's coefficients (K, p), their posterior covariance (K, p, p), and σ (K,)."""
+    theta, p = np.empty(problem.n_free), problem.X.shape[2]
+    covariances = np.empty((len(problem.tau), p, p))
+    for part in problem.split():
+        rows = Rows(part.problem)
+        gaussian = approximate(rows, None if start is None else _start(rows, start, part.levels))
+        theta[part.free], factors = gaussian.mean, rows.maps @ gaussian.factor
+        covariances[part.levels] = factors @ factors.swapaxes(1, 2)
+    scale = problem.scale
+    if scale is None:
+        residuals = problem.residuals(theta)
+        losses = (residuals * (problem.tau[:, None] - (residuals < 0)) * problem.weights).sum(axis=1)
+        scale = (losses + problem.scale_prior[1]) / problem.weights.sum(axis=1)
+    return (problem.map @ theta).reshape(-1, p), covariances, scale
+
+
+def _start(rows: Rows, band: Band, levels: np.ndarray) -> tuple[Floats, Floats, float]:
+    """The band's centres as free parameters, with its precision and the blur that goes with that."""
+    factors = band.factors[levels] / radius(band.centres.shape[1])
+    whitened = np.linalg.solve(factors, rows.maps).reshape(-1, rows.maps.shape[2])
+    theta = np.linalg.lstsq(np.vstack(list(rows.maps)), band.centres[levels].ravel(), rcond=None)[0]
+    return theta, whitened.T @ whitened, float(np.median(row_norms(rows.problem.X[0], factors[0])))
+
+
+def _factors(covariances: Floats, problem: Problem, scale: Floats) -> Floats:
+    """The band's factors. Where few rows determine a direction, the posterior has long exponential tails."""
+    X, weights = problem.X[0], problem.weights[0]
+    root = inverse_factor(weighted_gram(X, weights), 1e-10)
+    tails = root @ root.T @ weighted_gram(X, weights * row_norms(X, root) ** 2) @ root @ root.T
+    lengths = scale / np.minimum(problem.tau, 1 - problem.tau)
+    total = covariances + lengths[:, None, None] ** 2 * tails
+    ridge = 1e-12 * np.einsum("kii->k", total)[:, None, None] * np.eye(len(tails))
+    return np.linalg.cholesky(total + ridge) * radius(X.shape[1])
+
+
+def _thinned(band: Band, X: Floats, residuals: Floats, multiples: Floats, thinning: float) -> Band:
+    """Keep no more of a wide band than the narrow one that will follow it is to hold."""
+    count = np.mean([multiples @ band.holds(k, X, own) for k, own in enumerate(residuals)])
+    wanted = max(count / math.sqrt(thinning) / 2, _ALWAYS_KEPT)
+    return replace(band, share=wanted / count if count > 3 * wanted else 1.0)

@@ -1,0 +1,85 @@
+"""What every pass does with a partition: find its complete rows, check them, and take its fingerprint."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bqreg.design import Floats
+from bqreg.errors import DataError
+from bqreg.formula.data.columns import Column, ColumnType, to_numbers
+from bqreg.formula.data.tables import Table
+from bqreg.formula.training import read_weights
+
+Hashes = NDArray[np.uint64]
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The `types` of the columns that a model reads, among them its `weights` and its clusters, `groups`."""
+
+    types: dict[str, ColumnType | None]
+    weights: str | None
+    groups: str | None
+    is_sampling: bool
+    may_drop: bool
+
+    def table(self, part: pd.DataFrame) -> Table:
+        """A partition, whose numbers and dates must be such in every partition."""
+        return Table(part, {name: own for name, own in self.types.items() if own is not None})
+
+    def row_weights(self, table: Table) -> Floats | None:
+        """The weight of every row, which is 0 where it is missing."""
+        if self.weights is None:
+            return None
+        weights = read_weights(table, self.weights)
+        self.refuse_gaps(table, {self.weights: np.isnan(weights)})
+        return np.nan_to_num(weights)
+
+    def refuse_gaps(self, table: Table, gaps: dict[str, Any]) -> None:
+        """Refuse rows that are flagged as missing some column, unless they may be dropped."""
+        for name in () if self.may_drop else (name for name, flags in gaps.items() if flags.any()):
+            raise DataError(
+                f"{name!r} is missing in {table.row(int(gaps[name].argmax()))}. Fill it in, or pass "
+                f"missing='drop'."
+            )
+
+    def fingerprint(self, table: Table) -> tuple[int, int]:
+        """The number of rows, and a sum that any change in them alters, though not one in their order."""
+        return len(table), int(mixed([hashes(table[name]) for name in self.types], len(table)).sum())
+
+
+def hashes(column: Column) -> Hashes:
+    """64 bits for each value, which are the same for equal values of the same type in any partition."""
+    values = column.values
+    if column.is_categorical:
+        labels = np.array([*map(str, values.cat.categories), ""], dtype=object)
+        return pd.util.hash_array(labels)[values.cat.codes.to_numpy()]
+    if values.dtype.kind in "iu":
+        return values.to_numpy(np.int64, na_value=np.iinfo(np.int64).min).view(np.uint64)
+    return np.ascontiguousarray(values.to_numpy() if values.dtype == float else to_numbers(column, "")).view(
+        np.uint64
+    )
+
+
+def labels(column: Column) -> Hashes:
+    """`hashes` that are also the same for a whole number, whether it is held as an integer or a float."""
+    if column.values.dtype != float:
+        return hashes(column)
+    values = column.values.to_numpy()
+    is_whole = (np.abs(values) < 2**62) & (values == np.round(values))
+    return np.where(is_whole, np.where(is_whole, values, 0).astype(np.int64).view(np.uint64), hashes(column))
+
+
+def mixed(columns: list[Hashes], rows: int) -> Hashes:
+    """One hash for each row of these columns."""
+    found, shifted = np.zeros((2, rows), np.uint64)
+    for column in columns:
+        found += column
+        found ^= np.right_shift(found, np.uint64(29), out=shifted)
+        found *= _ODD
+    return found

@@ -1,0 +1,115 @@
+"""Which models a Dask frame can have. All is decided from its column types, before any row is read."""
+
+import ast
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bqreg import checks
+from bqreg.errors import BqregError, DataError, FormulaError
+from bqreg.families.partitioned.source import Source
+from bqreg.formula import as_text
+from bqreg.formula.data.tables import Table, tidy
+from bqreg.formula.evaluation import binding, names
+from bqreg.formula.evaluation.scope import Scope
+from bqreg.formula.parsing.expressions import method
+from bqreg.formula.terms.layout import Layout, lay_out
+from bqreg.laplace.dependent_rows import DependentRows
+from bqreg.priors import Prior
+
+_IN_MEMORY = "Or fit a sample in memory, from data.sample(frac=0.01).compute()."
+
+
+class Supported:
+    """A formula of linear terms on the Dask frame `data`, whose rows need the columns `required`."""
+
+    def __init__(
+        self,
+        formula: Any,
+        data: Any,
+        context: Mapping[str, Any],
+        responses: Collection[str],
+        options: dict[str, Any],
+    ) -> None:
+        if np.ndim(data._meta) != 2 or not hasattr(data, "columns"):
+            raise DataError(f"The data must be a Dask DataFrame, not a {type(data).__name__}.")
+        self.formula, self.data, self._table = as_text(formula), data, Table(data._meta_nonempty)
+        self._weights, self._is_sampling = options["weights"], options["weight_type"] == "sampling"
+        self._may_drop = checks.choice("missing", options["missing"], ("drop", "raise")) == "drop"
+        _check_options(options)
+        table, extra = self._table, self._named("weights", self._weights)
+        scope = Scope(table, table, np.arange(len(table)), context, {}, learning=True)
+        self.layout = lay_out(self.formula, table, scope.option, extra, False, responses)
+        _check_terms(self.layout)
+        expressions = self.layout.expressions()
+        uses = {own.text: binding.bind(self.formula, own, table, context, False) for own in expressions}
+        self._columns = [*binding.columns_of(uses, expressions), *extra]
+        for name in (name for name in self._columns if tidy(name) not in table.tidied):
+            raise FormulaError(f"{name!r} is not a column of the Dask frame. Add it with assign().")
+        self.required = list(dict.fromkeys(name for own in uses.values() for name in own.required))
+        mentioned = {
+            node.id for own in expressions for node in ast.walk(own.tree) if isinstance(node, ast.Name)
+        }
+        self.context = {
+            name: context[name]
+            for name in mentioned
+            if name in context and (name not in table or callable(context[name]))
+        }
+
+    def source(self, dependent: DependentRows) -> Source:
+        """The columns of one fit."""
+        if dependent.strata is not None or isinstance(dependent.groups, list | tuple):
+            raise BqregError(f"On a Dask frame, groups is one column and there are no strata. {_IN_MEMORY}")
+        columns = {
+            name: self._table[name] for name in [*self._columns, *self._named("groups", dependent.groups)]
+        }
+        types = {name: None if own.is_categorical else own.type for name, own in columns.items()}
+        return Source(types, self._weights, dependent.groups, self._is_sampling, self._may_drop)
+
+    def labels(self, columns: Iterable[str]) -> list[Any]:
+        """The frame's own labels of these columns."""
+        positions = {position for name in columns for position in self._table.tidied[tidy(name)]}
+        return [self.data.columns[position] for position in sorted(positions)]
+
+    def _named(self, role: str, source: Any) -> list[str]:
+        if source is not None and not isinstance(source, str):
+            raise BqregError(f"On a Dask frame, {role} must be the name of a column. Add one with assign().")
+        if source is not None:
+            self._table.vector(source, role)
+        return [] if source is None else [source]
+
+
+def _refusal(what: str, advice: str) -> BqregError:
+    return BqregError(f"{what} cannot be fitted on a Dask frame. {advice} {_IN_MEMORY}")
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    if options["likelihood"] != "laplace":
+        raise _refusal("The empirical likelihood", 'Use likelihood="laplace".')
+    for name in (name for name in ("directions", "jitter") if options[name] is not None):
+        raise _refusal(f"A model with {name}=", "Leave it out.")
+    prior = options["prior"]
+    for own in prior.values() if isinstance(prior, Mapping) else [prior]:
+        if isinstance(own, Prior) and "shrinkage" in (own._kind, getattr(own._on_values, "_kind", "")):
+            raise _refusal(
+                f"The prior {type(own).__name__}", "With so many rows, Normal or StudentT will do."
+            )
+
+
+def _check_terms(layout: Layout) -> None:
+    assert layout.response is not None
+    if layout.response.function != "plain":
+        raise _refusal(f"A {layout.response.function}() response", "Use a plain numeric one.")
+    for special in (own for own in layout.specials if own.function != "offset"):
+        raise _refusal(
+            f"The term {special.name}", f"Use a fixed spline, such as ns({special.arguments[0].text}, df=10)."
+        )
+    for grouping in layout.groupings:
+        name = ":".join(factor.text for factor in grouping.factors)
+        raise _refusal(
+            f"An effect for each group of {name}", f"Use C({name}), or cluster with fit(groups=...)."
+        )
+    for own in layout.expressions():
+        if any(method(node) in names.SEQUENTIAL for node in ast.walk(own.tree)):
+            raise _refusal(f"{own.name}, which reads neighbouring rows,", "Make it a column first.")
