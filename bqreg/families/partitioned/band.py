@@ -14,7 +14,7 @@ _SAMPLE_ROWS = 60_000
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Coefficients at level k are expected within `centres[k] + factors[k] @ u`, for ‖u‖ ≤ 1.
+    """Under the `scale` σ, level k's coefficients are expected at `centres[k] + factors[k] @ u`, ‖u‖ ≤ 1.
 
     The band holds the rows that such a fit could cross, and a pass keeps the `share` of them. The table has
     about so many `rows`, with the mean cross-products `gram` and residuals of the `typical` size. All is in
@@ -23,6 +23,7 @@ class Band:
 
     centres: Floats
     factors: Floats
+    scale: Floats
     gram: Floats
     rows: float
     typical: float

@@ -49,29 +49,28 @@ class PartitionedModel(Model[PartitionedResult]):
         band = search.from_sample(template, multiples, Pilot(run.branch(5)))
         spec, template = replace(spec, frame=spec.frame.without_rows()), _without_rows(template)
         table.forget_sample()
-        scale = template.problem.scale
+        may_widen = True
         while True:
             reduction = Reduction(template, band, table.scan(template.units, band), table.source.is_sampling)
-            if band.share < 1:
-                band = search.after_scan(reduction, scale)
-            else:
-                try:
-                    return self._result(spec, reduction, table, run, cov_type)
-                except LeftTheBand as left:
-                    scale, is_close = (
-                        left.scale,
-                        (band.distances(left.coefficients.mean(axis=0)[None]) < 1).all(),
+            try:
+                if band.share < 1:
+                    band = search.after_scan(reduction)
+                else:
+                    result, followed = self._result(spec, reduction, table, run, cov_type)
+                    wider = (
+                        search.after_following(reduction, followed) if may_widen and len(followed) else None
                     )
-                    band = (
-                        search.after_draws(band, left.coefficients)
-                        if is_close
-                        else search.after_scan(reduction, scale)
-                    )
-            del reduction
+                    if wider is None:
+                        return result
+                    band, may_widen = wider, False
+            except LeftTheBand as left:
+                band = search.after_draws(reduction, left.coefficients, left.scale)
+            del reduction  # before the next pass fills the memory again
 
     def _result(
         self, spec: Specification, reduction: Reduction, table: "_Passes", run: Run, cov_type: str
-    ) -> PartitionedResult:
+    ) -> tuple[PartitionedResult, Floats]:
+        """The result, and its working coefficients (S, K, p) if they followed the loss."""
         groups = table.source.groups
         clusters = None if groups is None else clusters_of(reduction, groups)
         if clusters is not None and clusters.count < 2:
@@ -84,7 +83,8 @@ class PartitionedModel(Model[PartitionedResult]):
             None if table.source.weights is None else weight,
         )
         tally = Tally(rows, int(used), weight, len(table.fingerprints), table.count, correction.share_below())
-        return PartitionedResult(spec.frame, fit, tally)
+        followed = np.empty(0) if correction.following is None else correction.working_coefficients()
+        return PartitionedResult(spec.frame, fit, tally), followed
 
 
 class _Passes:
@@ -92,7 +92,7 @@ class _Passes:
 
     def __init__(self, supported: Supported, source: Source, run: Run) -> None:
         self.source, self.count, self._progress = source, 1, run.progress
-        self._data = supported.data[supported.labels(source.types)]
+        self._data = supported.reading(source.types)
         survey = Survey(
             source, supported.layout, supported.required, supported.context, self._data.npartitions
         )
@@ -120,7 +120,7 @@ class _Passes:
                 weighted_gram((X - means) / units.sds, self._multiples) / rows,
                 np.zeros((1, *[X.shape[1]] * 2)),
             )
-            kept = self.scan(units, Band(none[0, :1], none, gram, rows, np.inf, 0.0)).kept
+            kept = self.scan(units, Band(none[0, :1], none, np.ones(1), gram, rows, np.inf, 0.0)).kept
         weights = None if design.weights is None else kept.weight
         design = Design(
             design.terms, np.arange(len(kept.y)), kept.X * units.sds + means, kept.y, weights=weights

@@ -112,13 +112,3 @@ class Reduction:
             X[k], y[k] = np.vstack([more_X, kept.X[padded]]), np.append(more_y, kept.y[padded])
             found[k, : len(more_y) + len(rows)] = np.append(more_weights, weights[k][rows])
         return replace(problem, X=X, y=y, weights=found)
-
-    def losses(self) -> Floats:
-        """(K,) the table's mean loss at the centres."""
-        found = []
-        for k, tau in enumerate(self.assembly.problem.tau):
-            sums = self.unsure_sums(k) + self.sums(k, self.sure_weights)
-            found.append(
-                (sums[:, -2] - sums[:, :-2] @ self.band.centres[k]) @ [tau - 1, tau] / sums[:, -1].sum()
-            )
-        return np.array(found)

@@ -28,7 +28,7 @@ from bqreg.samplers.screened.sampler import ScreenedSampler
 class LeftTheBand(Exception):
     """Some draws of the `coefficients` (S, K, p), under this `scale`, lie where the loss is not exact."""
 
-    def __init__(self, coefficients: Floats, scale: Floats | None) -> None:
+    def __init__(self, coefficients: Floats, scale: Floats) -> None:
         self.coefficients, self.scale = coefficients, scale
 
 
@@ -51,12 +51,11 @@ class Reduced(Response):
         reduction, assembly = self._reduction, calibration.assembly
         exact = replace(assembly, problem=reduction.exact(assembly.problem))
         draws, name = sample(replace(calibration, assembly=exact), sampler, run)
-        coefficients = (draws.flat @ assembly.problem.map.T).reshape(
-            len(draws.flat), *reduction.band.centres.shape
-        )
+        correction = ReducedCorrection(calibration, draws, reduction)
+        coefficients = correction.working_coefficients()
         if not (reduction.band.distances(coefficients) < 1).all():
-            raise LeftTheBand(coefficients, assembly.problem.scale)
-        return ReducedCorrection(calibration, draws, reduction), name
+            raise LeftTheBand(coefficients, draws.scale.mean(axis=(0, 1)))
+        return correction, name
 
 
 def clusters_of(reduction: Reduction, name: str) -> Clusters:
@@ -136,6 +135,16 @@ class ReducedCorrection(Correction):
                 - weighted_gram(X[sample], columns.squares[sample] * (is_beyond - tail))
             )
         return replace(centre, missed_scores=np.array(missed_scores), missed_beyond=np.array(missed_beyond))
+
+    def working_coefficients(self) -> Floats:
+        """The draws (S, K, p). If some levels followed the loss, the others are given their centres."""
+        flat, centres = self.draws.flat, self._reduction.band.centres
+        coefficients = (flat @ self.problem.map.T).reshape(len(flat), *centres.shape)
+        if self.following is None:
+            return np.asarray(coefficients)
+        return np.where(
+            np.isin(np.arange(len(centres)), self.following.levels)[:, None], coefficients, centres
+        )
 
     def share_below(self) -> Floats:
         """(K,) the weighted share of the table's rows at or below the posterior mean."""

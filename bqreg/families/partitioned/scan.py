@@ -20,6 +20,7 @@ from bqreg.numerics.matrices import weighted_gram
 
 _CHUNK_VALUES = 2**18
 _COPIES_IN_A_FIT = 6
+_BITS = 24  # levels whose sides are numbered at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Cells(_Arrays):
 
     def merged(self) -> "Cells":
         """One entry for each cell."""
-        codes, first = _numbered(mixed([self.cluster, _pattern(self.above.T)], len(self.cluster)))
+        codes, first = _numbered(self.above.T, pd.factorize(self.cluster)[0])
         return Cells(self.cluster[first], self.above[first], _summed(codes, self.sums))
 
 
@@ -171,7 +172,7 @@ class Scanner:
         )
 
         others = np.flatnonzero(chance < 1)
-        codes, first = _numbered(_pattern(above)[others])
+        codes, first = _numbered(above[:, others], np.zeros(len(others), np.int64))
         others = others[np.argsort(codes.astype(np.min_scalar_type(len(first))), kind="stable")]
         X, y, weights, ends = (
             X.take(others, axis=0),
@@ -194,16 +195,12 @@ class Scanner:
         return Scan(kept, Cells.joined(cells), squares, totals)
 
 
-def _pattern(above: np.ndarray) -> Hashes:
-    """A hash of each row's sides, given flags (K, n)."""
-    words = [2.0 ** np.arange(len(own)) @ own for own in np.array_split(above, 1 + len(above) // 52)]
-    return mixed([own.astype(np.uint64) for own in words], above.shape[1])
-
-
-def _numbered(keys: Hashes) -> tuple[Ints, Ints]:
-    """A code for each key, and a position that has each code."""
-    codes, distinct = pd.factorize(keys)
-    first = np.empty(len(distinct), np.int64)
+def _numbered(above: np.ndarray, codes: Ints) -> tuple[Ints, Ints]:
+    """A code for each combination of a row's sides (K, n) and its own code, and a position that has each."""
+    for start in range(0, len(above), _BITS):
+        own = above[start : start + _BITS]
+        codes = pd.factorize((codes << _BITS) + (2.0 ** np.arange(len(own)) @ own).astype(np.int64))[0]
+    first = np.empty(codes.max(initial=-1) + 1, np.int64)
     first[codes] = np.arange(len(codes))
     return codes, first
 

@@ -19,6 +19,7 @@ from bqreg.samplers.problem import Problem
 from bqreg.samplers.screened.centre import Rows, approximate
 
 _ALWAYS_KEPT = 100_000  # rows a level: a band with fewer is not worth thinning
+_FOLLOWED = 0.99  # of the draws
 _WIDER = 1.5  # than what the last draws needed
 
 
@@ -35,16 +36,19 @@ def from_sample(assembly: Assembly, multiples: Floats, pilot: Pilot) -> Band:
     residuals = problem.y - centres @ X.T
     typical = typical_size(np.abs(residuals).min(axis=0)) or 1.0
     factors = _factors(covariances, problem, scale)
-    band = Band(centres, factors, weighted_gram(X, multiples) / rows, rows, max(typical, float(scale.max())))
+    band = Band(
+        centres, factors, scale, weighted_gram(X, multiples) / rows, rows, max(typical, float(scale.max()))
+    )
     return _thinned(band, X, residuals, multiples, thinning)
 
 
-def after_scan(reduction: Reduction, scale: Floats | None) -> Band:
+def after_scan(reduction: Reduction, scale: Floats | None = None) -> Band:
     """The band around a rough fit to a scan. A fit that has left the old band rests on its sample alone."""
     old, kept, problem = reduction.band, reduction.scan.kept, reduction.assembly.problem
-    scale = reduction.losses() + problem.scale_prior[1] / problem.weights.sum() if scale is None else scale
-    centres, covariances, _ = _fit(reduction.rough(scale), old)
-    band = replace(old, centres=centres, factors=_factors(covariances, problem, scale), share=1.0)
+    centres, covariances, scale = _fit(reduction.rough(old.scale if scale is None else scale), old)
+    band = replace(
+        old, centres=centres, scale=scale, factors=_factors(covariances, problem, scale), share=1.0
+    )
     if (old.distances(centres[None]) <= 1).all():
         return band
     multiples = kept.count / kept.chance
@@ -53,9 +57,11 @@ def after_scan(reduction: Reduction, scale: Floats | None) -> Band:
     return _thinned(band, kept.X, kept.y - centres @ kept.X.T, multiples, thinning)
 
 
-def after_draws(old: Band, coefficients: Floats) -> Band:
-    """A band around draws (S, K, p) of which some left the `old` one, though their mean did not."""
-    centres = coefficients.mean(axis=0)
+def after_draws(reduction: Reduction, coefficients: Floats, scale: Floats) -> Band:
+    """The band after draws (S, K, p) of which some left the last, or if their mean did, a rough fit."""
+    old, centres = replace(reduction.band, scale=scale), coefficients.mean(axis=0)
+    if not (old.distances(centres[None]) < 1).all():
+        return after_scan(reduction, scale)
     moves = (coefficients - centres).transpose(1, 2, 0)
     spread = moves @ moves.swapaxes(1, 2) / len(coefficients) * radius(centres.shape[1]) ** 2
     band = replace(
@@ -66,6 +72,28 @@ def after_draws(old: Band, coefficients: Floats) -> Band:
     return replace(
         band, factors=band.factors * np.maximum(_WIDER * band.distances(coefficients), 1)[:, None, None]
     )
+
+
+def after_following(reduction: Reduction, coefficients: Floats) -> Band | None:
+    """A band that also holds corrected draws (S, K, p), unless the last one did, or it would be far larger.
+
+    The few draws that lie furthest out decide no interval, and are left aside.
+    """
+    old, kept = reduction.band, reduction.scan.kept
+    moves = np.linalg.solve(old.factors, (coefficients - old.centres).transpose(1, 2, 0))
+    factors = old.factors.copy()
+    for k, own in enumerate(moves):
+        lengths = np.linalg.norm(own, axis=0)
+        own = own[:, lengths <= np.quantile(lengths, _FOLLOWED)]
+        if (outside := own[:, np.linalg.norm(own, axis=0) >= 1]).size:
+            root = np.linalg.cholesky(np.eye(len(own)) + len(own) * outside @ outside.T / outside.shape[1])
+            factors[k] = (
+                factors[k] @ root * max(_WIDER * np.linalg.norm(np.linalg.solve(root, own), axis=0).max(), 1)
+            )
+    band = replace(old, factors=factors)
+    inside = np.any([band.holds(k, kept.X, own) for k, own in enumerate(reduction.residuals)], axis=0)
+    is_affordable = np.sum(inside / kept.chance) <= 2 * len(inside) + _ALWAYS_KEPT * len(factors)
+    return band if is_affordable and (factors != old.factors).any() else None
 
 
 def _fit(problem: Problem, start: Band | None = None) -> tuple[Floats, Floats, Floats]:

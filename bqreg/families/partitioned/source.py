@@ -15,7 +15,7 @@ from bqreg.formula.training import read_weights
 
 Hashes = NDArray[np.uint64]
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_ODD = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], np.uint64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,8 @@ def mixed(columns: list[Hashes], rows: int) -> Hashes:
     """One hash for each row of these columns."""
     found, shifted = np.zeros((2, rows), np.uint64)
     for column in columns:
+        found *= _ODD[0]
         found += column
-        found ^= np.right_shift(found, np.uint64(29), out=shifted)
-        found *= _ODD
+        found *= _ODD[1]
+        found ^= np.right_shift(found, np.uint64(32), out=shifted)
     return found

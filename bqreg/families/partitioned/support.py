@@ -67,10 +67,14 @@ class Supported:
         types = {name: None if own.is_categorical else own.type for name, own in columns.items()}
         return Source(types, self._weights, dependent.groups, self._is_sampling, self._may_drop)
 
-    def labels(self, columns: Iterable[str]) -> list[Any]:
-        """The frame's own labels of these columns."""
-        positions = {position for name in columns for position in self._table.tidied[tidy(name)]}
-        return [self.data.columns[position] for position in sorted(positions)]
+    def reading(self, columns: Iterable[str]) -> Any:
+        """The frame with only these columns, so that no others are read."""
+        positions = sorted({position for name in columns for position in self._table.tidied[tidy(name)]})
+        return (
+            self.data
+            if len(positions) == len(self.data.columns)
+            else self.data[list(self.data.columns[positions])]
+        )
 
     def _named(self, role: str, source: Any) -> list[str]:
         if source is not None and not isinstance(source, str):
