@@ -30,9 +30,7 @@ def from_sample(assembly: Assembly, multiples: Floats, pilot: Pilot) -> Band:
     thinning = float(multiples @ multiples) / rows
     scale = robust_scale(problem, pilot) if problem.scale is None else problem.scale
     centres, covariances, scale = _fit(replace(problem, weights=problem.weights / thinning, scale=scale))
-    # The error of a fit in a tail is more than its posterior's sd, by about this much.
-    understated = problem.tau * (1 - problem.tau) / normal_density(ndtri(problem.tau)) ** 2
-    covariances *= (1 + (1 - 1 / thinning) * (understated - 1))[:, None, None]
+    covariances *= _inflation(np.full(len(scale), thinning), problem.tau) / thinning
     residuals = problem.y - centres @ X.T
     typical = typical_size(np.abs(residuals).min(axis=0)) or 1.0
     factors = _factors(covariances, problem, scale)
@@ -43,18 +41,15 @@ def from_sample(assembly: Assembly, multiples: Floats, pilot: Pilot) -> Band:
 
 
 def after_scan(reduction: Reduction, scale: Floats | None = None) -> Band:
-    """The band around a rough fit to a scan. A fit that has left the old band rests on its sample alone."""
+    """The band around a rough fit to a scan, whose error is that of the sampled rows that change sides."""
     old, kept, problem = reduction.band, reduction.scan.kept, reduction.assembly.problem
     centres, covariances, scale = _fit(reduction.rough(old.scale if scale is None else scale), old)
-    band = replace(
-        old, centres=centres, scale=scale, factors=_factors(covariances, problem, scale), share=1.0
-    )
-    if (old.distances(centres[None]) <= 1).all():
-        return band
-    multiples = kept.count / kept.chance
-    thinning = float(multiples @ (1 / kept.chance) / multiples.sum())
-    band = replace(band, factors=band.factors * math.sqrt(thinning))
-    return _thinned(band, kept.X, kept.y - centres @ kept.X.T, multiples, thinning)
+    residuals, multiples, tau = kept.y - centres @ kept.X.T, kept.count / kept.chance, problem.tau
+    noise = ((residuals < 0) != (reduction.residuals < 0)) @ (multiples * (1 / kept.chance - 1))
+    thinning = 1 + noise / (multiples.sum() * tau * (1 - tau))
+    factors = _factors(covariances * _inflation(thinning, tau), problem, scale)
+    band = replace(old, centres=centres, scale=scale, factors=factors)
+    return _thinned(band, kept.X, residuals, multiples, float(thinning.max()))
 
 
 def after_draws(reduction: Reduction, coefficients: Floats, scale: Floats) -> Band:
@@ -96,6 +91,15 @@ def after_following(reduction: Reduction, coefficients: Floats) -> Band | None:
     return band if is_affordable and (factors != old.factors).any() else None
 
 
+def _inflation(thinning: Floats, tau: Floats) -> Floats:
+    """(K, 1, 1) the posterior's variance and a rough fit's error, over the former.
+
+    The score of that fit has `thinning` times the table's variance. In a tail, the posterior understates its
+    effect by about as much as it does under normal errors.
+    """
+    return (1 + (thinning - 1) * tau * (1 - tau) / normal_density(ndtri(tau)) ** 2)[:, None, None]
+
+
 def _fit(problem: Problem, start: Band | None = None) -> tuple[Floats, Floats, Floats]:
     """Each level's coefficients (K, p), their posterior covariance (K, p, p), and σ (K,)."""
     theta, p = np.empty(problem.n_free), problem.X.shape[2]
@@ -135,5 +139,5 @@ def _factors(covariances: Floats, problem: Problem, scale: Floats) -> Floats:
 def _thinned(band: Band, X: Floats, residuals: Floats, multiples: Floats, thinning: float) -> Band:
     """Keep no more of a wide band than the narrow one that will follow it is to hold."""
     count = np.mean([multiples @ band.holds(k, X, own) for k, own in enumerate(residuals)])
-    wanted = max(count / math.sqrt(thinning) / 2, _ALWAYS_KEPT)
-    return replace(band, share=wanted / count if count > 3 * wanted else 1.0)
+    wanted = max(count / math.sqrt(thinning), _ALWAYS_KEPT)
+    return replace(band, share=wanted / count if count > 2 * wanted else 1.0)
