@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,20 @@ from bqreg.errors import Caution, require
 from bqreg.formula import Frame
 from bqreg.numerics.convergence import mixes_plainly
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
-from bqreg.results.tables.parameters import Parameters
+from bqreg.results.tables.parameters import Parameters, two_sided
 from bqreg.results.tables.report import Report
 from bqreg.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
+
+
+class Names(NamedTuple):
+    """The name of the response, and those of the coefficients."""
+
+    endog_names: str
+    exog_names: list[Any]
 
 
 class Result(abc.ABC):
@@ -96,6 +103,21 @@ class Result(abc.ABC):
     def bse(self) -> pd.Series | pd.DataFrame:
         """Standard errors, shaped like `params`."""
         return self._blocks[0].wide(self._blocks[0].draws.std(axis=0, ddof=1))
+
+    @property
+    def tvalues(self) -> pd.Series | pd.DataFrame:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Two-sided p-values, shaped like `params`: the least `alpha` at which `conf_int` leaves out zero."""
+        return self._blocks[0].wide(two_sided(self._blocks[0].draws, self._blocks[0].estimate))
+
+    @property
+    def model(self) -> Names:
+        """`endog_names` and `exog_names`, which tools written for statsmodels look for here."""
+        return Names(", ".join(self._frame.design.terms.response), list(self.params.index))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed 1 - `alpha` intervals: `lower` and `upper`, by term or by (tau, term)."""

@@ -1,6 +1,8 @@
 """The part of a single-response result that reports its parameters."""
 
 import functools
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +16,7 @@ from bqreg.errors import BqregError, require, suggest
 from bqreg.fit import Fit
 from bqreg.formula import Frame
 from bqreg.formula.terms.smooths import Smooth
+from bqreg.numerics.matrices import lower_factor
 from bqreg.results.base import Result
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.tables import contrasts, smooths
@@ -21,6 +24,7 @@ from bqreg.results.tables.groups import ByFactor, Groups
 from bqreg.results.tables.parameters import (
     Parameters,
     estimate_table,
+    product_index,
     wide_table,
 )
 
@@ -209,6 +213,53 @@ class CoefficientResult(Result):
         chosen = contrasts.slopes(self._names) if terms is None else self._coefficient_positions(terms)
         return contrasts.equal_slopes(
             self._linear_draws[:, levels], self._linear_estimate[levels], self._names, chosen
+        )
+
+    def test_terms(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Test at each level that a whole term is zero: all the dummies of a factor, or a smooth.
+
+        A smooth is tested in as many directions of its fitted values as it has effective degrees of freedom,
+        rounded up, after Wood (2013). One with a shape has no test, since zero lies on the edge of that
+        shape.
+
+        Parameters
+        ----------
+        terms
+            One or more terms; by default, all but the intercept.
+
+        Returns
+        -------
+        DataFrame
+            Wald's `statistic`, `df` and `pvalue`, with rows by term, or by (tau, term).
+        """
+        fit, curves = self._fit, {term.name: term for term in self._terms.smooths}
+        known: dict[str, Any] = {t.name: t for t in self._terms.linear[self._terms.has_intercept :]} | curves
+        written = list(known) if terms is None else [terms] if isinstance(terms, str) else terms
+        names = [
+            checks.choice("Each term", own, list(known))
+            for text in written
+            for own in self._frame.recipe.term_names(text) or [text]
+        ]
+        reported, rows = self._linear.estimate.reshape(len(fit.tau), -1), []
+        for k, name in itertools.product(range(len(fit.tau)), names):
+            term = known[name]
+            draws, estimate = (
+                own[..., k, term.start : term.stop]
+                for own in (fit.coefficients, self._predictor.coefficients)
+            )
+            if term.shape if name in curves else np.isnan(reported[k, self._spans[name]]).any():
+                rows.append((np.nan, 0, np.nan))
+            elif name in curves:
+                fitted = lower_factor(self._frame.design.X[:, term.start : term.stop].T)
+                fitted /= np.linalg.norm((draws - estimate) @ fitted) / math.sqrt(len(draws))
+                rows.append(
+                    contrasts.all_zero(draws @ fitted, estimate @ fitted, math.ceil(fit.edf[name][k]))
+                )
+            else:
+                spread = np.where(draws.std(axis=0) > 0, draws.std(axis=0), 1.0)
+                rows.append(contrasts.all_zero(draws / spread, estimate / spread))
+        return pd.DataFrame(
+            rows, product_index(self._level_axis | {"term": names}), ["statistic", "df", "pvalue"]
         )
 
     @functools.cached_property

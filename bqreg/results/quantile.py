@@ -7,8 +7,9 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats
+from bqreg.errors import BqregError
 from bqreg.fit import SCALE_RULES
-from bqreg.results.assessment import AssessedResult
+from bqreg.results.counterfactuals import CounterfactualResult
 from bqreg.results.plots import fan, figures, smooths, style
 from bqreg.results.prediction import scoring
 from bqreg.results.tables.report import Report, count, number, section
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _SHOWN_PER_TERM = 60  # a summary leaves out a term with more coefficients
 
 
-class QuantileResult(AssessedResult):
+class QuantileResult(CounterfactualResult):
     """A fitted quantile regression. Its tables are Series for one level, and gain a `tau` axis for a list.
 
     Notes
@@ -38,7 +39,9 @@ class QuantileResult(AssessedResult):
     [0.4, 0.7]
     """
 
-    def plot_coefficients(self, terms: Any = None, alpha: float = 0.05, *, ax: "Axes | None" = None) -> Any:
+    def plot_coefficients(
+        self, terms: Any = None, alpha: float = 0.05, *, ols: bool = False, ax: "Axes | None" = None
+    ) -> Any:
         """Plot coefficients against τ, with their intervals.
 
         Parameters
@@ -47,6 +50,8 @@ class QuantileResult(AssessedResult):
             One or more terms or coefficients; by default, all.
         alpha
             The intervals have probability 1 - `alpha`.
+        ols
+            Draw the least-squares estimates for reference, if all terms are linear and the response is plain.
         ax
             Axes to draw every path on, or a sequence with one for each. By default each gets its own panel.
 
@@ -58,7 +63,22 @@ class QuantileResult(AssessedResult):
         draws = self._linear.draws.reshape(self._linear_draws.shape)
         estimate = self._linear.estimate.reshape(draws.shape[1:])
         paths = {self._names[i]: (estimate[:, i], draws[:, :, i]) for i in chosen}
-        return figures.coefficients(paths, self._fit.tau, alpha, ax)
+        lines = self._least_squares() if checks.flag("ols", ols) else None
+        return figures.coefficients(paths, self._fit.tau, alpha, ax, lines=lines)
+
+    def _least_squares(self) -> dict[str, float]:
+        terms, design = self._terms, self._rows(None).design
+        if terms.smooths or terms.groups or terms.indices or terms.response_kind != "plain":
+            raise BqregError(
+                "ols=True needs a plain response, and no smooths, group effects or absorbed factors."
+            )
+        y, roots = (
+            design.outcome - (0 if design.offset is None else design.offset),
+            np.sqrt(design.row_weights),
+        )
+        sizes = np.abs(design.X).max(axis=0)
+        found = np.linalg.lstsq(design.X / sizes * roots[:, None], y * roots, rcond=None)[0] / sizes
+        return dict(zip(self._names, found.tolist(), strict=True))
 
     def plot_quantiles(
         self,

@@ -1,12 +1,14 @@
 """The result of a fit to a count."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from bqreg.design import Design, Floats, Ints
 from bqreg.results.latent_response import ResponseResult
 from bqreg.results.prediction.predictor import Predictor
+from bqreg.results.prediction.scales import Scale
 from bqreg.results.tables.report import Report
 
 LARGEST_LOG = 700.0
@@ -14,6 +16,8 @@ LARGEST_LOG = 700.0
 
 class _JitteredPredictor(Predictor):
     """The log of the jittered count's quantile, τ + exp(q). Unlike q, that must rise with the level."""
+
+    is_linear = False
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
         return self._lift(super().mean(design, draw))
@@ -58,6 +62,9 @@ class CountResult(ResponseResult):
 
     def _latent_response(self, latent: Floats, design: Design) -> Floats:
         return np.exp(np.minimum(latent, LARGEST_LOG))
+
+    def _effect_scale(self, scale: Scale) -> Callable[[Floats], Floats]:
+        return lambda latent: self._latent_response(latent, self._frame.design)
 
     def _observe(self, latent: Floats, design: Design) -> Floats:
         return np.maximum(np.ceil(self._latent_response(latent, design)) - 1, 0.0)

@@ -88,6 +88,8 @@ def unit_length(vectors: Floats) -> Floats:
 class IndexPredictor(Predictor):
     """The predictor with its single-index terms."""
 
+    is_linear = False
+
     def __init__(self, fit: Fit, indices: tuple[IndexDraws, ...]) -> None:
         super().__init__(fit)
         self._indices = indices

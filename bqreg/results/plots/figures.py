@@ -22,8 +22,15 @@ _NAME_INCHES, _LEAST_NAME_INCHES = 0.16, 0.09  # of height for each
 _MARKERS = "osD^vPX"
 
 
-def coefficients(draws: Mapping[str, tuple[Floats, Floats]], tau: Floats, alpha: float, ax: Any) -> Any:
-    """Draw the path of each coefficient from its estimates (K,) and its draws (S, K)."""
+def coefficients(
+    draws: Mapping[str, tuple[Floats, Floats]],
+    tau: Floats,
+    alpha: float,
+    ax: Any,
+    noun: str = "coefficient",
+    lines: Mapping[str, float] | None = None,
+) -> Any:
+    """Draw each path from its estimates (K,) and its draws (S, K), with any least-squares `lines`."""
     checks.probability("alpha", alpha)
     if not draws:
         raise BqregError("There is no coefficient to plot.")
@@ -52,11 +59,19 @@ def coefficients(draws: Mapping[str, tuple[Floats, Floats]], tau: Floats, alpha:
         )
         if len(tau) == 1:
             panel.vlines(tau, lower, upper, color=colour)
-        style.label(panel, style.LEVEL, "coefficient" if overlaid else name)
+        if lines:
+            panel.axhline(
+                lines[name],
+                color=colour if overlaid else style.PALETTE[1],
+                linestyle="--",
+                linewidth=1,
+                label=None if i else "least squares",
+            )
+        style.label(panel, style.LEVEL, noun if overlaid else name)
     for panel in dict.fromkeys(panels[: len(draws)]):
         if np.prod(np.sign(panel.get_ylim())) < 0:
             panel.axhline(0, color=style.GREY, linewidth=0.8, linestyle=":")
-    if overlaid:
+    if overlaid or lines:
         panels[0].legend(frameon=False)
     return panels[0] if together else ax
 

@@ -20,6 +20,8 @@ class Predictor:
     A model with a further part in its predictor subclasses this, and adds the part in `mean` and `draws`.
     """
 
+    is_linear = True  # in the coefficients
+
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
 

@@ -147,23 +147,32 @@ def slopes(names: Sequence[str]) -> list[int]:
 
 
 def _wald(draws: Floats, estimate: Floats) -> tuple[float, int, float]:
-    """The statistic, its degrees of freedom and its p-value. Differences that a constraint fixes drop out."""
-    from scipy.special import chdtrc
-
-    size = len(draws)
+    """The test of equal values at all levels. Differences that a constraint fixes drop out."""
     # Measured against the coefficient's own spread, a fixed difference is only rounding error.
     spread = draws.std(axis=0).max(axis=0, initial=0) + 1e-7 * np.abs(draws).max(axis=(0, 1), initial=0)
     spread = np.where(spread > 0, spread, 1.0)
-    differences = (np.diff(draws, axis=1) / spread).reshape(size, -1)
-    mean = differences.mean(axis=0)
-    _, singular, directions = np.linalg.svd((differences - mean) / np.sqrt(size - 1), full_matrices=False)
-    free = singular > _RANK_TOLERANCE
-    df = int(free.sum())
+    return all_zero(
+        (np.diff(draws, axis=1) / spread).reshape(len(draws), -1),
+        (np.diff(estimate, axis=0) / spread).ravel(),
+    )
+
+
+def all_zero(draws: Floats, estimate: Floats, most: int | None = None) -> tuple[float, int, float]:
+    """Wald's statistic, degrees of freedom and p-value for values (S, m) of about unit spread being zero.
+
+    It uses the directions in which they vary, or the `most` in which they vary most.
+    """
+    from scipy.special import chdtrc
+
+    size = len(draws)
+    _, singular, directions = np.linalg.svd(
+        (draws - draws.mean(axis=0)) / np.sqrt(size - 1), full_matrices=False
+    )
+    df = int((singular[:most] > _RANK_TOLERANCE).sum())
     if df * _DRAWS_PER_RESTRICTION > size:
         raise BqregError(
-            f"{size} draws are too few to test {df} or more differences at once. "
+            f"{size} draws are too few to test {df} or more values at once. "
             "Name fewer terms or levels, or fit with more draws."
         )
-    found = (np.diff(estimate, axis=0) / spread).ravel()
-    statistic = float(np.sum((directions[free] @ found / singular[free]) ** 2))
+    statistic = float(np.sum((directions[:df] @ estimate / singular[:df]) ** 2))
     return statistic, df, float(chdtrc(df, statistic)) if df else np.nan

@@ -14,6 +14,7 @@ from bqreg.design import Floats
 from bqreg.numerics.diagnostics import Diagnostics, diagnose
 
 _BATCH_VALUES = 2**20
+_FEW_DRAWS = 10
 
 
 def product_index(axes: Mapping[str, Any]) -> pd.Index:
@@ -63,6 +64,17 @@ def estimate_table(draws: Floats, estimate: Floats, index: pd.Index, alpha: floa
     table.insert(1, "se", draws.std(axis=0, ddof=1))
     table["prob_positive"] = np.where(np.isnan(estimate), np.nan, (draws > 0).mean(axis=0))
     return table
+
+
+def two_sided(draws: Floats, estimate: Floats) -> Floats:
+    """The least α at which each interval leaves out 0; past the last few draws, as for a normal."""
+    from scipy.special import ndtr
+
+    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        normal = ndtr(-np.abs(estimate) / draws.std(axis=0, ddof=1))
+    tail = np.where(beyond >= _FEW_DRAWS, beyond / len(draws), np.minimum(normal, (beyond + 1) / len(draws)))
+    return np.minimum(2 * tail, 1)
 
 
 @dataclass(frozen=True, eq=False)

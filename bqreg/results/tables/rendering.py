@@ -1,6 +1,6 @@
 """A report as statsmodels' `Summary`. Importing this module imports statsmodels, which is slow.
 
-Names and levels come from the user's data, so each format escapes them: statsmodels does not.
+Each format escapes names and levels, which statsmodels does not.
 """
 
 import csv
@@ -8,29 +8,16 @@ import html
 import io
 import re
 import textwrap
-import unicodedata
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from bqreg.results.tables import escaping
 from bqreg.results.tables.report import Report
 
 _WIDTH = 78
-# Notebooks typeset $...$ anywhere but in elements of these classes.
-_NO_MATH = "tex2jax_ignore mathjax_ignore"
 _NUMBER = re.compile(r"-(\d+\.?\d*(e[+-]?\d+)?%?|inf)")
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "#$%&_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
 
 
 def render(report: Report) -> Summary:
@@ -39,24 +26,8 @@ def render(report: Report) -> Summary:
     facts = [[f"{name}:", value] for name, value in report.facts.items()]
     summary.tables.append(_Table(report.title, None, facts))
     summary.tables.extend(_Table(part.title, part.header, part.rows) for part in report.sections if part.rows)
-    summary.extra_txt = "\n".join(map(_printable, report.notes)) or None
+    summary.extra_txt = "\n".join(map(escaping.printable, report.notes)) or None
     return summary
-
-
-def _printable(text: str) -> str:
-    """Spell out line breaks and terminal control characters."""
-    hidden = ("Cc", "Cs", "Zl", "Zp")
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in str(text))
-
-
-def _columns(text: str) -> int:
-    """The width of `text` in a terminal."""
-    return sum((1 + (unicodedata.east_asian_width(c) in "WF")) * (not unicodedata.combining(c)) for c in text)
-
-
-def _latex(text: str) -> str:
-    # After a line break, LaTeX would read a leading [ or * as an option of that break.
-    return ("{}" if text.startswith(("[", "*")) else "") + text.translate(_LATEX)
 
 
 def _csv(rows: list[list[str]]) -> str:
@@ -73,15 +44,15 @@ class _Table(SimpleTable):
     """A table of text. Without a header it lists facts, and is aligned to the left."""
 
     def __init__(self, title: str, header: list[str] | None, rows: list[list[str]]) -> None:
-        rows = [[_printable(cell) for cell in row] for row in ([header] if header else []) + rows]
-        super().__init__(rows, title=_printable(title))
+        rows = [[escaping.printable(cell) for cell in row] for row in ([header] if header else []) + rows]
+        super().__init__(rows, title=escaping.printable(title))
         self._has_header = bool(header)
 
     def _cells(self) -> list[list[str]]:
         return [[str(cell) for cell in row] for row in self.data]
 
     def _widths(self) -> list[int]:
-        return [max(map(_columns, column)) for column in zip(*self._cells(), strict=True)]
+        return [max(map(escaping.width, column)) for column in zip(*self._cells(), strict=True)]
 
     def _width(self) -> int:
         return max(_WIDTH, sum(self._widths()) + 2 * len(self[0]) - 2) if self._has_header else _WIDTH
@@ -99,14 +70,17 @@ class _Table(SimpleTable):
         widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
         lines = []
         for row in self._cells():
-            padding = [" " * (size - _columns(cell)) for cell, size in zip(row, widths, strict=True)]
+            padding = [" " * (size - escaping.width(cell)) for cell, size in zip(row, widths, strict=True)]
             cells = [row[0] + padding[0], *(pad + c for pad, c in zip(padding[1:], row[1:], strict=True))]
             lines.append((" " * gap).join(cells).rstrip())
         return "\n".join(["=" * width, *filter(None, [self.title]), lines[0], "-" * width, *lines[1:]])
 
     def as_html(self, **options: Any) -> str:
         left = ' style="text-align: left"'
-        lines = [f'<table class="simpletable {_NO_MATH}">', f"<caption>{html.escape(self.title)}</caption>"]
+        lines = [
+            f'<table class="simpletable {escaping.NO_MATH}">',
+            f"<caption>{html.escape(self.title)}</caption>",
+        ]
         for position, (name, *values) in enumerate(self._cells()):
             tag = "th" if self._has_header and position == 0 else "td"
             style = "" if self._has_header else left
@@ -115,13 +89,13 @@ class _Table(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        rows = [" & ".join(map(_latex, row)) + r" \\" for row in self._cells()]
+        rows = [" & ".join(map(escaping.latex, row)) + r" \\" for row in self._cells()]
         size = len(self[0])
         if self._has_header:
             rows.insert(1, r"\midrule")
         lines = [
             r"\begin{tabular}{l" + ("r" * (size - 1) if self._has_header else r"p{0.6\linewidth}") + "}",
-            rf"\multicolumn{{{size}}}{{l}}{{\textbf{{{_latex(self.title)}}}}} \\",
+            rf"\multicolumn{{{size}}}{{l}}{{\textbf{{{escaping.latex(self.title)}}}}} \\",
             r"\toprule",
             *rows,
             r"\bottomrule",
@@ -145,12 +119,14 @@ class _Summary(Summary):
 
     def as_html(self) -> str:
         """The summary as HTML tables."""
-        notes = [f'<p class="{_NO_MATH}">{html.escape(note)}</p>' for note in self._notes()]
+        notes = [f'<p class="{escaping.NO_MATH}">{html.escape(note)}</p>' for note in self._notes()]
         return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(self) -> str:
         """The summary as LaTeX tables, which need the package booktabs."""
-        return "\n\n".join([*(t.as_latex_tabular() for t in self.tables), *map(_latex, self._notes())])
+        return "\n\n".join(
+            [*(t.as_latex_tabular() for t in self.tables), *map(escaping.latex, self._notes())]
+        )
 
     def as_csv(self) -> str:
         """The summary as comma-separated values. Text that a spreadsheet would run gets a leading quote."""

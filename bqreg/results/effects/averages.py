@@ -1,0 +1,78 @@
+"""Weighted averages over rows of the change in their quantiles between two designs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bqreg.design import Design, Floats, Ints
+from bqreg.results.prediction.predictor import Predictor
+
+_DRAWN_ROWS = 2000  # in each subset, where the draws cannot be had from the mean row
+_CHUNK_ROWS = 250
+_KNOTS = 400
+
+
+def spread_out(rows: Ints, count: int) -> Ints:
+    """At most `count` of the rows, in an order that has no period for a table to share."""
+    return rows if len(rows) <= count else np.sort(np.random.RandomState(0).permutation(rows)[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """From the `first` design to the `second`, per unit of each row's `distance`.
+
+    `shown` maps the predictor to the scale of the effect, and is None if that is the predictor's own.
+    """
+
+    predictor: Predictor
+    first: Design
+    second: Design
+    distance: Floats
+    shown: Callable[[Floats], Floats] | None
+
+    def estimates(self) -> Floats:
+        """(n, K) each row's."""
+        first, second = (self.predictor.mean(own) for own in (self.first, self.second))
+        change = second - first if self.shown is None else self.shown(second) - self.shown(first)
+        return change / self.distance[:, None]
+
+    def draws(self, rows: Ints, weights: Floats, estimates: Floats) -> Floats:
+        """(S, K) the weighted average over some `rows`, given all the rows' `estimates`."""
+        fit, shares = self.predictor.fit, weights[rows] / weights[rows].sum()
+        if self._is_linear:
+            mean_row = shares / self.distance[rows] @ (self.second.X[rows] - self.first.X[rows])
+            return shares @ estimates[rows] + (fit.coefficients - self.predictor.coefficients) @ mean_row
+        few, total = spread_out(rows, _DRAWN_ROWS), np.zeros((len(fit.coefficients), len(fit.tau)))
+        for chunk in np.array_split(few, 1 + len(few) // _CHUNK_ROWS):
+            for k in range(len(fit.tau)):
+                ends = np.array([self.predictor.draws(own, chunk, k) for own in (self.first, self.second)])
+                first, second = ends if self.shown is None else _interpolated(self.shown, ends)
+                total[:, k] += weights[chunk] @ (
+                    (second - first) / self.distance[chunk, None] - estimates[chunk, k, None]
+                )
+        return shares @ estimates[rows] + total / weights[few].sum()
+
+    @property
+    def _is_linear(self) -> bool:
+        pairs = zip(self.first.groups, self.second.groups, strict=True)
+        has_same_effects = all(
+            np.array_equal(a.values, b.values) and np.array_equal(a.codes, b.codes) for a, b in pairs
+        )
+        return self.shown is None and self.predictor.is_linear and has_same_effects
+
+
+def _interpolated(function: Callable[[Floats], Floats], values: Floats) -> Floats:
+    """A slow function at very many values, from a spline through it at their quantiles."""
+    from scipy.interpolate import CubicSpline
+
+    sample = np.append(values.ravel()[:: 1 + values.size // 10_000], [values.min(), values.max()])
+    knots = np.quantile(sample, np.linspace(0, 1, _KNOTS))
+    knots = np.unique(
+        np.append(knots, np.linspace(knots[0], knots[-1] + 1e-9 * (1 + abs(knots[-1])), _KNOTS))
+    )
+    knots = knots[np.diff(knots, prepend=-np.inf) > 1e-7 * np.ptp(knots)]
+    heights = function(knots)
+    return (
+        CubicSpline(knots, heights)(values) if np.isfinite(heights).all() else np.full(values.shape, np.nan)
+    )

@@ -1,0 +1,85 @@
+"""How each column enters a formula: as a number with a slope, or as categories to compare."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg.formula import Frame
+from bqreg.formula.data.columns import categorise
+from bqreg.formula.parsing.expressions import Expression, called, method
+from bqreg.formula.terms.by import categorised
+
+_STEPPED = (
+    "cut",
+    "floor",
+    "ceil",
+    "ceiling",
+    "round",
+    "trunc",
+    "sign",
+    "integer",
+    "C",
+    "factor",
+    "interaction",
+)
+_RELATIVE_STEP, _NEAR_ZERO = 1e-6, 1e-3
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, with the `levels` to compare if it has no slope. Some of its terms may be steps."""
+
+    name: str
+    levels: tuple[Any, ...] = ()
+    has_steps: bool = False
+
+    def comparisons(self) -> dict[str, Any]:
+        """Each level but the first, under its name in a table. A dummy keeps its own name."""
+        is_dummy = len(self.levels) == 2 and self.levels == (0, 1)
+        return {self.name if is_dummy else f"{self.name}[T.{level}]": level for level in self.levels[1:]}
+
+
+def variable(frame: Frame, name: str) -> Variable:
+    """Describe a column of the right side."""
+    recipe, column = frame.recipe, frame._table[name].take(frame.design.rows)
+    using = [own for own in recipe.layout.covariates() if name in recipe.uses[own.text].columns]
+    for own in using:
+        if categorised(own).name == name and (levels := recipe.memory.get(f"levels of {own.text}")):
+            return Variable(name, levels.labels)
+    if column.is_categorical:
+        return Variable(name, tuple(categorise(column)[1] or column.values.cat.categories))
+    if column.kind == "bool":
+        return Variable(name, (False, True))
+    if column.kind == "number" and np.unique(column.values.dropna()).tolist() == [0, 1]:
+        return Variable(name, (0, 1))
+    return Variable(name, has_steps=any(map(_has_steps, using)))
+
+
+def _has_steps(expression: Expression) -> bool:
+    return any(
+        isinstance(node, ast.Compare | ast.FloorDiv)
+        or (isinstance(node, ast.Attribute) and node.attr == "dt")
+        or (isinstance(node, ast.Call) and (method(node) or called(node).rpartition(".")[2]) in _STEPPED)
+        for node in ast.walk(expression.tree)
+    )
+
+
+def nudged(values: pd.Series, fitted: pd.Series) -> tuple[pd.Series, pd.Series, np.ndarray]:
+    """Values just below and just above these, and the distance between them, in days if they are dates.
+
+    They stay within the range of these and the `fitted` values, where the formula is known to be defined.
+    """
+    low, high = pd.concat([values, fitted]).agg(["min", "max"])
+    if values.dtype.kind in "Mm":
+        below, above = values - pd.Timedelta(1, "s"), values + pd.Timedelta(1, "s")
+        return below, above, np.full(len(values), 2 / 86_400)
+    values, spread = values.astype(float), float(high - low)
+    size = np.abs(values).clip(_NEAR_ZERO * spread, spread) if spread else np.abs(values).clip(lower=1)
+    step = np.maximum(_RELATIVE_STEP * size, 1e-10 * np.abs(values))
+    below, above = values - step, values + step
+    if spread:
+        below, above = below.clip(lower=low), above.clip(upper=high)
+    return below, above, (above - below).to_numpy()

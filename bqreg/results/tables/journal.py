@@ -1,0 +1,124 @@
+"""A table of estimates as a journal prints it, and its formats."""
+
+import html
+import itertools
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bqreg.results.tables import escaping
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """What `bqreg.table` returns. `print` shows it as text, and a notebook as HTML."""
+
+    _title: str
+    _header: list[list[str]]
+    _body: list[list[str]]
+    _footer: list[list[str]]
+    _notes: list[str]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as text, with a column for each model and level."""
+        rows, names = self._body + self._footer, [line[1:] for line in self._header]
+        columns = pd.MultiIndex.from_arrays(names) if len(names) > 1 else pd.Index(names[0])
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
+
+    def _spans(self, line: list[str]) -> list[tuple[str, int]]:
+        """A line of the header, in which a model's name stands once over all its levels."""
+        if line is self._header[-1]:
+            return [(cell, 1) for cell in line]
+        return [("", 1), *((name, len(list(own))) for name, own in itertools.groupby(line[1:]))]
+
+    def _unspanned(self) -> list[list[str]]:
+        return [
+            [cell for name, count in self._spans(line) for cell in [name] + [""] * (count - 1)]
+            for line in self._header
+        ]
+
+    def as_text(self) -> str:
+        """Aligned text."""
+        parts = [self._unspanned(), self._body, self._footer]
+        widths = [max(map(escaping.width, column)) for column in zip(*itertools.chain(*parts), strict=True)]
+        total, lines = sum(widths) + 3 * (len(widths) - 1), [self._title] * bool(self._title)
+        for rule, part in zip("=--", parts, strict=True):
+            lines.append(rule * total)
+            for row in part:
+                pads = [" " * (size - escaping.width(cell)) for cell, size in zip(row, widths, strict=True)]
+                lines.append("   ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]).rstrip())
+        return "\n".join([*lines, "=" * total, *self._notes])
+
+    def as_markdown(self) -> str:
+        """A Markdown table. That has one line of header, so a model's name joins each of its levels."""
+        header = [", ".join(filter(None, column)) for column in zip(*self._header, strict=True)]
+        lines = [
+            "| " + " | ".join(map(escaping.markdown, row)) + " |"
+            for row in [header, *self._body, *self._footer]
+        ]
+        lines.insert(1, "|:---|" + "---:|" * (len(header) - 1))
+        title = [f"**{escaping.markdown(self._title)}**"] * bool(self._title)
+        return "\n\n".join([*title, "\n".join(lines), *map(escaping.markdown, self._notes)])
+
+    def as_html(self) -> str:
+        """An HTML table."""
+        lines = [
+            f'<table class="{escaping.NO_MATH}">',
+            *[f"<caption>{html.escape(self._title)}</caption>"] * bool(self._title),
+        ]
+        for line in self._header:
+            cells = (
+                f'<th colspan="{n}" style="text-align: center">{html.escape(name)}</th>'
+                for name, n in self._spans(line)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        for part in (self._body, self._footer):
+            lines.append('<tbody style="border-top: 1px solid">')
+            for name, *values in part:
+                cells = (f'<td style="text-align: center">{html.escape(value)}</td>' for value in values)
+                lines.append(
+                    f'<tr><th style="text-align: left">{html.escape(name)}</th>{"".join(cells)}</tr>'
+                )
+            lines.append("</tbody>")
+        size = len(self._header[0])
+        notes = [
+            f'<tr><td colspan="{size}" style="text-align: left">{html.escape(note)}</td></tr>'
+            for note in self._notes
+        ]
+        return "\n".join([*lines, "<tfoot>", *notes, "</tfoot>", "</table>"])
+
+    def as_latex(self) -> str:
+        """A LaTeX `tabular`, which needs the package booktabs; inside a `table` if there is a title."""
+        size = len(self._header[0])
+        lines = [r"\begin{tabular}{l" + "c" * (size - 1) + "}", r"\toprule"]
+        for line in self._header:
+            spans = ((escaping.latex(name), count) for name, count in self._spans(line))
+            lines.append(
+                " & ".join(name if n == 1 else rf"\multicolumn{{{n}}}{{c}}{{{name}}}" for name, n in spans)
+                + r" \\"
+            )
+        lines.append(r"\midrule")
+        for name, *values in self._body:
+            cells = (escaping.latex(value).replace("-", "$-$") for value in values)
+            lines.append(" & ".join([escaping.latex(name), *cells]) + r" \\")
+        lines += [
+            r"\midrule",
+            *(" & ".join(map(escaping.latex, row)) + r" \\" for row in self._footer),
+            r"\bottomrule",
+        ]
+        lines += [
+            rf"\multicolumn{{{size}}}{{l}}{{\footnotesize {escaping.latex(note)}}} \\" for note in self._notes
+        ]
+        lines.append(r"\end{tabular}")
+        if self._title:
+            lines = [
+                r"\begin{table}",
+                r"\centering",
+                rf"\caption{{{escaping.latex(self._title)}}}",
+                *lines,
+                r"\end{table}",
+            ]
+        return "\n".join(lines)
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
