@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 STUDIES ?= $(filter-out __init__ common sriram_models speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py))))
 
-.PHONY: demo test test-oldest lint vignettes studies speed
+.PHONY: demo test test-oldest lint docs vignettes studies speed
 
 # Fit Engel's food expenditure data and print the analysis.
 demo: $(VENV)/.with-plot
@@ -29,7 +29,11 @@ lint: $(VENV)/.with-dev
 	$(BIN)/mypy bqreg
 	$(BIN)/lint-imports
 
-# Render vignettes/*.py as Markdown with figures.
+# Build the manual as a site, in site/. To read it with search: .venv/bin/mkdocs serve
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build
+
+# Render vignettes/*.py into docs/examples/, as Markdown with figures.
 vignettes: $(VENV)/.with-plot
 	$(BIN)/python vignettes/build.py
 

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import pytest
 
+import bqreg
 from vignettes import build
 
 ROOT = Path(__file__).parents[1]
-MANUAL = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/**/*.md"))]
-PAGES = [*MANUAL, *sorted(ROOT.glob("vignettes/*.md")), ROOT / "data" / "README.md"]
+PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MANUAL = [page for page in PAGES if page.parent != build.PAGES]
 
 
 def python_blocks(page):
@@ -39,6 +40,12 @@ def test_relative_links_exist(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("module", [bqreg, bqreg.priors, bqreg.constraints, bqreg.errors, bqreg.datasets])
+def test_the_reference_has_every_public_name(module):
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert [own for own in module.__all__ if not re.search(rf"[.`]{own}\b", text)] == []
+
+
 @pytest.mark.parametrize("script", build.scripts(), ids=name)
 def test_vignette_runs_and_draws(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -47,7 +54,7 @@ def test_vignette_runs_and_draws(script, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", build.scripts(), ids=name)
 def test_rendered_vignette_has_the_cells_of_its_script(script):
-    page = script.with_suffix(".md").read_text(encoding="utf-8")
+    page = (build.PAGES / f"{script.stem}.md").read_text(encoding="utf-8")
     assert [text for _, _, text in build.cells(script) if text not in page] == [], "run `make vignettes`"
 
 

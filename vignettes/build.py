@@ -20,6 +20,7 @@ from matplotlib.artist import Artist
 from bqreg import BqregWarning
 
 FOLDER = Path(__file__).parent
+PAGES = FOLDER.parent / "docs" / "examples"
 
 
 def scripts():
@@ -65,7 +66,7 @@ def is_drawing(value):
 def render(script, folder):
     """Run `script`, and write its page and its figures into `folder`."""
     plt.switch_backend("Agg")
-    parts = [f"<!-- Rendered from {script.name} by `make vignettes`. -->"]
+    parts = [f"<!-- Rendered from vignettes/{script.name} by `make vignettes`. -->"]
     namespace = {"__name__": "__main__"}
     images = {}
     with plt.rc_context(), pd.option_context("display.width", 110, "display.max_columns", 20):
@@ -108,4 +109,4 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(known):
         sys.exit(f"No vignette is called {', '.join(sorted(unknown))}. There are: {', '.join(known)}.")
     for name in chosen:
-        print(f"wrote {render(known[name], FOLDER)}")
+        print(f"wrote {render(known[name], PAGES)}")
