@@ -14,6 +14,8 @@ theme:
   font: false
   features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
 
+extra_css: [wide.css]
+
 markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.highlight

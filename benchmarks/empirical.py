@@ -169,7 +169,9 @@ def errors(replications, n=100):
             cells = [f"**{cell}**" if abs(gap) > 3 else cell for cell, gap in zip(cells, gaps, strict=True)]
             worst = f"{gaps[np.abs(gaps).argmax()]:+.1f}"
             rows.append({"method": name, **dict(zip(COLUMNS, cells, strict=True)), "largest gap / se": worst})
-        counted = f"{replications - refused} samples ({refused} more had no feasible start)"
+        counted = f"{replications - refused} samples" + f" ({refused} more had no feasible start)" * (
+            refused > 0
+        )
         print_table(rows, f"Table {3 + (model > 2)}, model {model}: n × MSE, ours / paper's, {counted}")
 
 

@@ -74,7 +74,10 @@ def main():
     )
     print_table(worst.assign(r_hat=worst["r_hat"].map("{:.3f}".format)), f"The worst coefficient in {halves}")
     table = pd.DataFrame(held_out).T.rename_axis(["split", "method"])
-    print_table(table.loc[0].map("{:.2f}".format), "Held-out d in the first half")
+    print_table(
+        table.loc[0].map("{:.2f}".format),
+        "Standardised excess d of held-out exceedances, in the first random split",
+    )
     typical = np.sqrt((table**2).groupby("method", sort=False).mean())
     print_table(typical.map("{:.2f}".format), f"Root mean square of held-out d over {halves}")
 

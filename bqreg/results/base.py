@@ -32,20 +32,7 @@ class Names(NamedTuple):
 
 
 class Result(abc.ABC):
-    """A fitted model.
-
-    Notes
-    -----
-    To add a family, subclass this in its folder:
-
-    - Keep each constructor argument `x` as `self._x`, and derive all else lazily. Those arguments are
-      what is saved and pickled; one added in a later release needs a default.
-    - Among them are `frame`, and a `fit` with `tau`, `scalar_tau`, `method`, `cov_type`, `weight_type`
-      and `cautions`.
-    - List the class, and the dataclasses inside its arguments, in `bqreg.storage.classes`.
-    - Write `_parameters` and `_report`. The tables of coefficients, `tidy`, `plot_trace`, `to_arviz`,
-      `summary` and the notebook display follow from them.
-    """
+    """A fitted model."""
 
     _frame: Frame
     _fit: Any
@@ -195,7 +182,9 @@ class Result(abc.ABC):
         -------
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ArviZ uses. The group `posterior` holds the draws that bqreg's
-            intervals come from. Where a correction changed them, `raw_posterior` holds the sampler's own.
+            intervals come from: `coefficients`, `variances` and each group term, with the coordinates `tau`,
+            `term` and the factors' labels. Where a correction changed them, `raw_posterior` holds the
+            sampler's own.
         """
         from bqreg.results.tables.export import to_arviz
 

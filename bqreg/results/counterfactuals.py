@@ -1,7 +1,7 @@
 """The part of a single-response result that gives the quantiles of a whole population."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,6 @@ from bqreg.results.effects import population as whole
 from bqreg.results.marginal_effects import MarginalResult
 from bqreg.results.predictive import membership
 from bqreg.results.tables.parameters import estimate_table
-
-if TYPE_CHECKING:
-    pass
 
 _WIDEST_GAP = 0.1 + 1e-9  # between the levels of a grid, and beyond its ends
 

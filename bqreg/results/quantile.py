@@ -23,13 +23,6 @@ _SHOWN_PER_TERM = 60  # a summary leaves out a term with more coefficients
 class QuantileResult(CounterfactualResult):
     """A fitted quantile regression. Its tables are Series for one level, and gain a `tau` axis for a list.
 
-    Notes
-    -----
-    A subclass has one hook for each way to differ. A response that is a monotone function of the predictor
-    overrides `_observe`, `_latent` and perhaps `_above`. A further part of the predictor goes
-    in a subclass of `Predictor`, which `_predictor` returns. Further estimates extend `_parameters` and
-    `_report`.
-
     Examples
     --------
     >>> import bqreg

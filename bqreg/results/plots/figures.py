@@ -55,7 +55,7 @@ def coefficients(
             colour,
             marker=marker,
             markersize=4,
-            label=style.text(name),
+            label=style.text(name) if overlaid or not lines else noun,
         )
         if len(tau) == 1:
             panel.vlines(tau, lower, upper, color=colour)
