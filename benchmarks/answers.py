@@ -97,8 +97,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--splits", type=int, default=20)
+    parser.add_argument("--only", nargs="+", choices=["conformal", "tests", "effects"])
     options = parser.parse_args()
     warnings.simplefilter("ignore", bqreg.BqregWarning)
-    conformal(options.splits)
-    tests(options.sets)
-    effects(options.sets)
+    for part, size in ((conformal, options.splits), (tests, options.sets), (effects, options.sets)):
+        if options.only is None or part.__name__ in options.only:
+            part(size)

@@ -80,6 +80,8 @@ class Fit:
         A few raw draws of every column, kept by a fit with group effects.
     dependence
         The clusters, strata or lags that the correction allowed for, in words.
+    dependence_df
+        The degrees of freedom of the score's variance, if rows are dependent.
     """
 
     tau: Annotated[Floats, "K"]
@@ -101,6 +103,7 @@ class Fit:
     raw_coefficients: Annotated[Floats, "R K p"] | None = None
     estimate: Annotated[Floats, "K p"] | None = None
     dependence: str = ""
+    dependence_df: Annotated[Floats, "K"] | None = None
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape

@@ -9,6 +9,7 @@ import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils import check_array, check_consistent_length, check_random_state
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -19,7 +20,7 @@ except ImportError as error:
 from bqreg import checks
 from bqreg.api import quantreg
 from bqreg.design import Floats
-from bqreg.errors import BqregError, DataError
+from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.formula.data.tables import as_frame
 
 __all__ = ["QuantileRegressor"]
@@ -114,12 +115,24 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self._seed = int(check_random_state(self.random_state).randint(2**31))
         self._intervals: dict[float, tuple[Any, float]] = {}
         self.result_ = self._fit(np.ones(len(self._y), bool), self.tau)
+        for text in self.result_._frame.recipe.fixed:
+            del self.result_
+            raise FormulaError(
+                f"{text} depends on other rows, so it cannot predict new ones. Make it a column."
+            )
         return self
 
     def predict(self, X: Any) -> Floats:
-        """The quantiles at `tau`: (n,), or (n, levels) for a list."""
+        """The quantiles at `tau`: (n,), or (n, levels) in the order of a list."""
         check_is_fitted(self)
-        return np.array(self.result_.predict(self._table(X, is_new=True)))
+        found = np.array(self.result_.predict(self._table(X, is_new=True)))
+        return found if found.ndim == 1 else found[:, np.argsort(np.argsort(np.array(self.tau, float)))]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """scikit-learn's R², for the level nearest the median. To choose models, use the pinball loss."""
+        found = self.predict(X)
+        found = found if found.ndim == 1 else found[:, np.abs(np.subtract(self.tau, 0.5)).argmin()]
+        return float(r2_score(y, found, sample_weight=sample_weight))
 
     def predict_interval(self, X: Any, alpha: float = 0.1) -> Floats:
         """(n, 2) bounds that hold an outcome with probability 1 - `alpha`.
@@ -170,7 +183,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             data, weights = data.iloc[first], np.bincount(which, weights).astype(float)
         formula = response + self.formula
         if self.formula.replace(" ", "") == "~." and self.prior is None:
-            data = data.drop(columns=_aliased(data.drop(columns=response).select_dtypes(["number", "bool"])))
+            data = data.drop(columns=_aliased(data.drop(columns=response)))
             formula = f"{response} ~ {'.' if data.shape[1] > 1 else 1}"
         model = quantreg(
             formula,
@@ -198,11 +211,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         if (unseen := result._frame.recipe.unseen_rows(self._rows)).any():
             is_held &= ~unseen
             result = self._fit(~is_held, levels)
-        (lower, upper), y, weights = (
-            result.predict(self._rows[is_held]).to_numpy().T,
-            self._y[is_held],
-            self._weights[is_held],
-        )
+        bounds = result.predict(self._rows).to_numpy()
+        is_held &= ~np.isnan(bounds).any(axis=1)
+        (lower, upper), y, weights = bounds[is_held].T, self._y[is_held], self._weights[is_held]
         scores = np.maximum(lower - y, y - upper)
         order = np.argsort(scores)
         # The new row counts as one more, whose score may be the largest.
@@ -215,11 +226,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return result, float(scores[order[rank]])
 
 
-def _aliased(columns: pd.DataFrame) -> list[Any]:
-    """The columns that a constant and the earlier ones determine."""
+def _aliased(table: pd.DataFrame) -> list[Any]:
+    """The constant columns, and the numeric ones that a constant and the earlier ones determine."""
+    columns = table.select_dtypes(["number", "bool"])
     X = columns.to_numpy(float)
     X = (X - X.mean(axis=0)) * (np.ptp(X, axis=0) > 0)
-    gram, found = X.T @ X, []
+    gram, found = X.T @ X, [name for name in table if name not in columns and table[name].nunique() < 2]
     for j, size in enumerate(np.diag(gram).copy()):
         if gram[j, j] <= _ALIASED * size:
             found.append(columns.columns[j])

@@ -77,3 +77,16 @@ def test_a_category_of_one_row_is_kept_out_of_the_calibration():
 def test_bad_settings_are_refused(options, rows, message):
     with pytest.raises(BqregError, match=message):
         QuantileRegressor(method="vb", **options).fit(*data(rows)).predict_interval(data()[0])
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+def test_levels_keep_their_order_and_odd_columns_are_handled():
+    x = np.random.default_rng(0).random(300)
+    X, y = pd.DataFrame({"x": x, "same": "a"}), x + np.random.default_rng(1).normal(size=300)
+    model = QuantileRegressor(tau=[0.9, 0.1, 0.5], random_state=0).fit(X, y)
+    assert np.argsort(model.predict(X[:1])[0]).tolist() == [1, 2, 0]
+    assert 0 < model.score(X, y) < 0.2
+    cut = QuantileRegressor("~ cut(x, c(0, 0.3, 0.7))", conformal=True, random_state=0).fit(X, y)
+    assert np.isfinite(cut.predict_interval(X[x < 0.7])).all()
+    with pytest.raises(BqregError, match="depends on other rows"):
+        QuantileRegressor("~ x.shift(1).fillna(0)").fit(X, y)

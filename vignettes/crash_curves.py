@@ -71,7 +71,7 @@ pd.DataFrame(
 #
 # ## Does the basis matter?
 #
-# A variational fit is quick enough to repeat in cross-validation. Here are the held-out check losses of the
+# A variational fit is quick enough to repeat in cross-validation. Here are the held-out check losses of
 # three bases, and of a straight line.
 
 # %%

@@ -83,6 +83,7 @@ def estimate(
         method=name,
         cov_type=cov_type,
         dependence=dependence.describe() if dependence else "",
+        dependence_df=correction.df,
         weight_type=spec.weight_type,
         posterior=posterior,
         coefficients=coefficients,

@@ -212,15 +212,23 @@ class CoefficientResult(Result):
             )
         chosen = contrasts.slopes(self._names) if terms is None else self._coefficient_positions(terms)
         return contrasts.equal_slopes(
-            self._linear_draws[:, levels], self._linear_estimate[levels], self._names, chosen
+            self._linear_draws[:, levels],
+            self._linear_estimate[levels],
+            self._names,
+            chosen,
+            self._variance_df(levels),
         )
+
+    def _variance_df(self, levels: Any) -> float:
+        df = self._fit.dependence_df
+        return math.inf if df is None else float(df[levels].min())
 
     def test_terms(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Test at each level that a whole term is zero: all the dummies of a factor, or a smooth.
 
         A smooth is tested in as many directions of its fitted values as it has effective degrees of freedom,
-        rounded up, after Wood (2013). One with a shape has no test, since zero lies on the edge of that
-        shape.
+        rounded up, after Wood (2013); that test is conservative. One with a shape has no test, since zero
+        lies on the edge of that shape.
 
         Parameters
         ----------
@@ -253,11 +261,13 @@ class CoefficientResult(Result):
                 fitted = lower_factor(self._frame.design.X[:, term.start : term.stop].T)
                 fitted /= np.linalg.norm((draws - estimate) @ fitted) / math.sqrt(len(draws))
                 rows.append(
-                    contrasts.all_zero(draws @ fitted, estimate @ fitted, math.ceil(fit.edf[name][k]))
+                    contrasts.all_zero(
+                        draws @ fitted, estimate @ fitted, self._variance_df([k]), math.ceil(fit.edf[name][k])
+                    )
                 )
             else:
                 spread = np.where(draws.std(axis=0) > 0, draws.std(axis=0), 1.0)
-                rows.append(contrasts.all_zero(draws / spread, estimate / spread))
+                rows.append(contrasts.all_zero(draws / spread, estimate / spread, self._variance_df([k])))
         return pd.DataFrame(
             rows, product_index(self._level_axis | {"term": names}), ["statistic", "df", "pvalue"]
         )

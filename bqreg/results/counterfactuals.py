@@ -13,6 +13,7 @@ from bqreg.formula import as_frame
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor
 from bqreg.results.effects import population as whole
+from bqreg.results.effects.samples import Sample, common_units, weights_in
 from bqreg.results.marginal_effects import MarginalResult
 from bqreg.results.predictive import membership
 from bqreg.results.tables.parameters import estimate_table
@@ -38,14 +39,15 @@ class CounterfactualResult(MarginalResult):
         """The change in the quantiles of the whole population's outcome, when its covariates change.
 
         The model must have a fine grid of levels. The intervals allow for the coefficients' error and for the
-        sampling of the rows. Rows of the two populations that have the same index label count as one sampled
-        row.
+        sampling of the rows. Rows of the two populations count as one sampled row if they have the same
+        index label, provided that the response, or else some other column, agrees on all such rows.
 
         Parameters
         ----------
         change, baseline
             Each is a table, or a dict of new values for columns of the rows fitted: one for all, one for each
             row, or a function of the table. By default the baseline is the rows fitted, as they are.
+            If the fit has weights, a table needs their column.
         tau
             The levels of the population's quantiles.
         alpha
@@ -79,8 +81,19 @@ class CounterfactualResult(MarginalResult):
         asked, scale = checks.levels(tau), self._scale(original_scale)
         levels = 1 - asked if scale.is_reversed else asked
         self._note_grid(levels)
-        both = [self._population(own, levels, groups, population) for own in (change, baseline)]
-        influences = [pd.DataFrame(own.influences).groupby(units).sum() for own, units in both]
+        samples = [self._sample(own, population) for own in (change, baseline)]
+        if groups is None:
+            units = list(common_units(samples[0], samples[1], self._frame.recipe.response_variables))
+        else:
+            units = [self._clusters(own, sample, groups) for own, sample in zip((change, baseline), samples)]
+        is_counted = groups is None and self._fit.weight_type == "frequency"
+        both = [
+            whole.Population(
+                self._predictor, own.design, own.weights, levels, own.weights if is_counted else 1.0
+            )
+            for own in samples
+        ]
+        influences = [pd.DataFrame(own.influences).groupby(unit).sum() for own, unit in zip(both, units)]
         joint = pd.concat(influences, axis=1).fillna(0).to_numpy()
         size = min(whole.DRAWS, len(self._fit.coefficients))
         sampling = (
@@ -89,7 +102,7 @@ class CounterfactualResult(MarginalResult):
         )
         changed, base = (
             scale.values(np.vstack([own.quantiles, own.draws(noise)]))
-            for (own, _), noise in zip(both, np.hsplit(sampling, 2))
+            for own, noise in zip(both, np.hsplit(sampling, 2))
         )
         return estimate_table(
             (changed - base)[1:], (changed - base)[0], pd.Index(asked.tolist(), name="tau"), alpha
@@ -109,14 +122,12 @@ class CounterfactualResult(MarginalResult):
                 f"finer and wider one, such as tau=np.arange(1, 50) / 50.",
             )
 
-    def _population(
-        self, given: Any, levels: Floats, groups: str | None, population: bool
-    ) -> tuple[whole.Population, Any]:
-        """A population, and the unit in which each of its rows was sampled."""
-        is_table = not isinstance(given, Mapping | None)
+    def _sample(self, given: Any, population: bool) -> Sample:
+        """The rows of a table, or those fitted with some changes."""
+        is_table, fitted = not isinstance(given, Mapping | None), self._frame.design
         rows = as_frame(given) if is_table else self._fitted_rows(given or {})
         frame = self._rows(rows, membership(population))
-        design, fitted = frame.design, self._frame.design
+        design = frame.design
         if not len(design.rows):
             raise DataError("No row of the population has all its covariates.")
         if self._predictor.unseen_spread(design).any():
@@ -127,28 +138,23 @@ class CounterfactualResult(MarginalResult):
             raise DataError(
                 "Some rows' quantiles lie beyond the follow-up, so the population's are not known."
             )
-        own_weights = pd.Series(fitted.row_weights, self._frame.index[fitted.rows])
-        units, weights = frame.index[design.rows], np.ones(len(design.rows))
         if not is_table:
-            weights = fitted.row_weights[design.rows]
-        elif fitted.weights is not None:
-            if not (own_weights.index.is_unique and units.isin(own_weights.index).all()):
-                raise DataError(
-                    "The fit has weights, so a table's rows must have the unique index labels of rows fitted."
-                )
-            weights = own_weights[units].to_numpy()
-        if groups is not None:
-            units = (
-                frame.column(groups, "groups")
-                if is_table
-                else self._frame.column(groups, "groups")[design.rows]
+            if lost := len(rows) - len(design.rows):
+                raise DataError(f"The new values leave {lost:,} rows without a value for every term.")
+            return Sample(self._frame.data, fitted.rows, design, fitted.row_weights)
+        if (weights := weights_in(frame, self._frame)) is None:
+            raise DataError(
+                "The fit has weights, so a table must have them too. Give quantreg the name of a column of "
+                "weights, and keep that column in the table."
             )
-        elif not units.is_unique:
-            units = design.rows
-        is_counted = groups is None and self._fit.weight_type == "frequency"
-        return whole.Population(
-            self._predictor, design, weights, levels, weights if is_counted else 1.0
-        ), np.asarray(units)
+        if not (is_kept := weights > 0).all():
+            return self._sample(rows.iloc[design.rows[is_kept]], population)
+        return Sample(rows, design.rows, design, weights)
+
+    def _clusters(self, given: Any, sample: Sample, groups: str) -> np.ndarray:
+        if isinstance(given, Mapping | None):
+            return self._frame.column(groups, "groups")
+        return self._frame.recipe.apply(sample.table, groups="none").column(groups, "groups")
 
     def _fitted_rows(self, changes: Mapping[str, Any]) -> pd.DataFrame:
         """The columns that the model used, on the rows fitted, with some of them changed."""

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks, errors
-from bqreg.design import Design, Floats
+from bqreg.design import Design, Floats, Ints
 from bqreg.errors import BqregError, DataError
-from bqreg.formula import Frame
+from bqreg.formula import Frame, Membership
 from bqreg.results.assessment import AssessedResult
 from bqreg.results.effects.averages import Change
-from bqreg.results.effects.variables import Variable, nudged, variable
+from bqreg.results.effects.samples import weights_in
+from bqreg.results.effects.slopes import step
+from bqreg.results.effects.variables import Variable, variable
 from bqreg.results.plots import figures
 from bqreg.results.prediction.scales import Scale
 from bqreg.results.predictive import membership
@@ -23,8 +25,6 @@ from bqreg.results.tables.parameters import estimate_table, product_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_JUMP = 1e-3  # of a column's size: no slope moves it so far in one tiny step
 
 
 class MarginalResult(AssessedResult):
@@ -51,12 +51,13 @@ class MarginalResult(AssessedResult):
         variables
             One or more columns; by default, all on the right side but those that only name groups.
         data
-            The rows to average over; by default, the rows fitted, with their weights.
+            The rows to average over; by default, the rows fitted. They are weighted if they have the fit's
+            column of weights.
         at
             A dict of values at which to hold some columns in every row. A list gives an answer for each
             value.
         by
-            A column name or an array, whose subsets are averaged separately.
+            A column name, a list of them, or an array, whose subsets are averaged separately.
         alpha
             The intervals have probability 1 - `alpha`.
         population, original_scale
@@ -109,10 +110,7 @@ class MarginalResult(AssessedResult):
         self, names: Any, data: Any, at: Any, by: Any, population: bool, original_scale: bool
     ) -> tuple[dict[str, Any], Floats, Floats]:
         """The axes' labels, the estimates on those axes, and the draws before them."""
-        recipe, (frame, scale) = (
-            self._frame.recipe,
-            (self._rows(data, membership(population)), self._scale(original_scale)),
-        )
+        recipe, frame = self._frame.recipe, self._rows(data, membership(population))
         if not len(frame.design.rows):
             raise DataError("No row has all its covariates.")
         known = [name for name in recipe.variables if name not in recipe.group_variables]
@@ -120,62 +118,43 @@ class MarginalResult(AssessedResult):
         if not names:
             raise BqregError("There is no variable whose effect could be taken.")
         variables = [variable(self._frame, checks.choice("Each variable", name, known)) for name in names]
-        if not isinstance(at := {} if at is None else at, Mapping):
-            raise BqregError(f"at must be a dict from column name to one value or a list, not {at!r}.")
-        grid = {
-            checks.choice("Each key of at", name, recipe.variables): list(v) if np.ndim(v) else [v]
-            for name, v in at.items()
-        }
-        codes, labels = (
-            (np.zeros(len(frame.design.rows), np.int64), (0,)) if by is None else frame.codes(by, "by")
-        )
-        used = [name for name in recipe.variables if name in frame._table]
-        rows = Frame(recipe, frame.design, frame._table, tuple(used)).data.iloc[frame.design.rows]
-        weights, subsets = (
-            frame.design.row_weights,
-            [np.flatnonzero(codes == code) for code in range(len(labels))],
-        )
+        grid, (splits, subsets) = _grid(at, recipe.variables), _subsets(frame, by)
+        used = tuple(name for name in recipe.variables if name in frame._table)
+        rows = Frame(recipe, frame.design, frame._table, used).data.iloc[frame.design.rows]
+        weights = None if data is None else weights_in(frame, self._frame)
+        weights, scale = frame.design.row_weights if weights is None else weights, self._scale(original_scale)
         scale.note_levels(self._fit.tau)
 
         found: dict[str, list[Floats]] = {}
         for values in itertools.product(*grid.values()):
             held = rows.assign(**dict(zip(grid, values)))
-            if len(self._rows(held, membership(population)).design.rows) < len(rows):
+            base = self._rows(held, membership(population)).design
+            if len(base.rows) < len(rows):
                 raise DataError(f"The values {dict(zip(grid, values))} of at leave some rows incomplete.")
-            for name, change in (
-                pair for own in variables for pair in self._changes(own, held, population, scale)
-            ):
-                each = change.estimates()
-                for subset in subsets:
-                    estimate = np.average(each[subset], axis=0, weights=weights[subset])
-                    found.setdefault(name, []).append(
-                        np.vstack([estimate, change.draws(subset, weights, each)])
-                    )
-        if stepped := [own.name for own in variables if own.has_steps]:
-            errors.warn(
-                "specification",
-                f"Some terms in {errors.names_in(stepped)} are steps, whose jumps no slope shows. Compare "
-                f"predictions, or use counterfactual, for a change that crosses them.",
-            )
+            for own in variables:
+                for name, change in self._changes(own, held, base, scale):
+                    found.setdefault(name, []).extend(change.averages(subsets, weights))
         axes: dict[str, Any] = {"tau": scale.levels(self._fit.tau), "variable": list(found)}
-        axes |= {_free(name, axes): own for name, own in grid.items() if np.ndim(at[name])}
-        if by is not None:
-            axes[_free(by if isinstance(by, str) else getattr(by, "name", None), axes)] = list(labels)
+        for name, labels in [*((name, own) for name, own in grid.items() if np.ndim(at[name])), *splits]:
+            axes[_free(name, axes)] = labels
         stacked = np.array(list(found.values())).transpose(2, 3, 0, 1)[:, :: -1 if scale.is_reversed else 1]
         return axes, stacked[0], stacked[1:]
 
     def _changes(
-        self, own: Variable, rows: pd.DataFrame, population: bool, scale: Scale
+        self, own: Variable, rows: pd.DataFrame, base: Design, scale: Scale
     ) -> Iterator[tuple[str, Change]]:
+        """Each change of one variable in the `rows`, whose design is `base`, under its name."""
+
         def design(values: Any) -> Design:
-            with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", errors.ExtrapolationWarning
-                )  # the rows as they are have said so
-                found = self._rows(rows.assign(**{own.name: values}), membership(population)).design
+            """A row that is moved a little stays in its group, even if the variable names the groups."""
+            groups: Membership = "none" if not base.groups else "own" if own.levels else "new"
+            with warnings.catch_warnings():  # the rows as they are have already warned
+                warnings.simplefilter("ignore", errors.ExtrapolationWarning)
+                found = self._frame.recipe.apply(rows.assign(**{own.name: values}), groups=groups).design
             if len(found.rows) < len(rows):
                 raise DataError(f"A change in {own.name} leaves some rows without a value for every term.")
-            return found
+            kept = tuple(replace(new, codes=old.codes) for new, old in zip(found.groups, base.groups))
+            return found if own.levels else replace(found, groups=kept)
 
         shown = self._effect_scale(scale)
         if own.levels:
@@ -183,14 +162,22 @@ class MarginalResult(AssessedResult):
             for name, level in own.comparisons().items():
                 yield name, Change(self._predictor, first, design(level), np.ones(len(rows)), shown)
             return
-        *ends, distance = nudged(rows[own.name], self._frame.data[own.name].iloc[self._frame.design.rows])
-        below, above = map(design, ends)
-        if own.has_steps:
-            is_jump = np.abs(above.X - below.X) > _JUMP * np.maximum(np.abs(above.X), np.abs(below.X)).max(
-                axis=0
+        whole = self._frame.design
+        found = step(design, rows[own.name], self._frame.data[own.name].iloc[whole.rows], whole)
+        if own.has_steps or found.has_jumps:
+            errors.warn(
+                "specification",
+                f"Some terms in {own.name} are steps, whose jumps no slope shows. Compare predictions, or "
+                f"use counterfactual, for a change that crosses them.",
             )
-            above = replace(above, X=np.where(is_jump, below.X, above.X))
-        yield own.name, Change(self._predictor, below, above, distance, shown)
+        if found.steep:
+            errors.warn(
+                "specification",
+                f"A term has an infinite slope in {own.name} at {found.steep:,} rows, as sqrt has at 0, so "
+                f"the average is NaN. Leave those rows out with data=, or hold {own.name} with at=.",
+            )
+        distance = np.full(len(rows), np.nan) if found.steep else found.distance
+        yield own.name, Change(self._predictor, found.below, found.above, distance, shown)
 
     def _effect_scale(self, scale: Scale) -> Callable[[Floats], Floats] | None:
         """Hook: the smooth map from the predictor to the scale of marginal effects, if these differ."""
@@ -199,3 +186,28 @@ class MarginalResult(AssessedResult):
 
 def _free(name: Any, taken: Mapping[str, Any]) -> str:
     return name if isinstance(name, str) and name not in taken else f"subset of {name}" if name else "subset"
+
+
+def _grid(at: Any, known: Sequence[str]) -> dict[str, list[Any]]:
+    """The values at which each column of `at` is held."""
+    if not isinstance(at := {} if at is None else at, Mapping):
+        raise BqregError(f"at must be a dict from column name to one value or a list, not {at!r}.")
+    for name in (name for name, own in at.items() if not np.size(own)):
+        raise BqregError(f"at gives no value for {name!r}.")
+    return {
+        checks.choice("Each key of at", name, known): list(own) if np.ndim(own) else [own]
+        for name, own in at.items()
+    }
+
+
+def _subsets(frame: Frame, by: Any) -> tuple[list[tuple[Any, list[Any]]], list[Ints]]:
+    """The name and the labels of each column of `by`, and the rows that have each combination of labels."""
+    is_names = isinstance(by, list | tuple) and all(
+        isinstance(own, str) and own in frame._table for own in by
+    )
+    splits, cells, count = [], np.zeros(len(frame.design.rows), np.int64), 1
+    for own in [] if by is None else by if is_names else [by]:
+        codes, labels = frame.codes(own, "by")
+        splits.append((own if isinstance(own, str) else getattr(own, "name", None), list(labels)))
+        cells, count = cells * len(labels) + codes, count * len(labels)
+    return splits, [np.flatnonzero(cells == cell) for cell in range(count)]

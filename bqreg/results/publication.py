@@ -98,6 +98,8 @@ def table(
         top, bottom = zip(*(_cells(row, places, statistic, stars) for row in rows), strict=True)
         body += [[printable((labels or {}).get(name, name)), *top], ["", *bottom]]
     facts = dict.fromkeys(name for column in columns for name in column.facts)
+    if len({column.facts["Response"] for column in columns}) == 1:
+        del facts["Response"]
     footer = [
         [printable(name), *(printable(column.facts.get(name, "")) for column in columns)] for name in facts
     ]
@@ -123,7 +125,9 @@ def _columns(name: str, result: Any, alpha: float) -> list[_Column]:
         p=two_sided(block.draws, block.estimate)
     )
     levels, terms = list(block.axes.get("tau", [block.level])), pd.Index(block.axes["term"])
-    facts = [{"N": f"{result.nobs:,.0f}"} for _ in levels]
+    facts = [
+        {"Response": result.formula.partition("~")[0].strip(), "N": f"{result.nobs:,.0f}"} for _ in levels
+    ]
     if isinstance(result, QuantileResult):
         with contextlib.suppress(BqregError):  # a result without its rows has no such measure
             for own, value in zip(facts, np.atleast_1d(result.prsquared), strict=True):
@@ -134,6 +138,7 @@ def _columns(name: str, result: Any, alpha: float) -> list[_Column]:
                 for term in result._terms.groups
             }
             own |= {f"Smooth {term.pool or term.name}": "yes" for term in result._terms.smooths}
+            own |= {f"Index {term.name}": "yes" for term in result._terms.indices}
     size = len(terms)
     return [
         _Column(

@@ -145,3 +145,9 @@ def test_term_names_resolve_other_spellings(table):
     assert recipe.term_names("x||g") == ("(1 | g)", "(0 + x | g)")
     assert recipe.term_names("si(x,h)") == ("si(x, h)",)
     assert recipe.term_names("nothing") == recipe.term_names("(") == ()
+
+
+@pytest.mark.parametrize("term", ["I((2*x).shift(k) / 2)", "x.shift(k)", "lag(x, k)"])
+def test_a_variable_does_not_hide_the_column_that_is_shifted(term):
+    data = {"y": [1.0, 2, 4, 3], "x": [5.0, 7, 6, 9], "k": [0, 0, 0, 0]}
+    assert build(f"y ~ 0 + {term}", data, context={"x": 30, "k": 2}).design.X[:, 0].tolist() == [5, 7]

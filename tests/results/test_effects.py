@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bqreg
-from bqreg.errors import BqregError, DataError, SpecificationWarning
+from bqreg.errors import BqregError, DataError, DataWarning, SpecificationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.errors.FewRowsWarning")
 QUICK = {"method": "vb", "seed": 0, "draws": 250}
@@ -65,6 +65,10 @@ def test_subsets_are_averaged_apart(result):
         by_subset.xs(6, level="g"), result.marginal_effects(["z", "d"], data=data[data.g == 6]), rtol=1e-5
     )
     assert len(result.plot_marginal_effects("z", by="d")) == 2
+    one_cell = result.marginal_effects("z", data=data.query("g == 8 and d == 0"))
+    assert_allclose(
+        result.marginal_effects("z", by=["g", "d"]).xs((8, 0), level=["g", "d"]), one_cell, rtol=1e-5
+    )
 
 
 def test_on_the_original_scale_each_rows_slope_is_stretched_by_its_quantile():
@@ -95,10 +99,46 @@ def test_every_kind_of_model_gives_the_true_average_slope(formula, options):
     assert 0.01 < found["se"] < 0.04
 
 
-def test_steps_are_left_out_of_a_slope_with_a_warning():
-    fit = bqreg.quantreg("y ~ w + I(w >= 2) + x", table()).fit(**QUICK)
+@pytest.mark.parametrize(
+    "term",
+    ["I(w >= 2)", "w.between(1.5, 2)", "I(w %/% 2)", "offset(1*(w >= 2))", "(0 + I(w >= 2) | id)", "jump(w)"],
+)
+def test_steps_are_left_out_of_a_slope_with_a_warning(term):
+    context = {"jump": lambda w: 1.0 * (w >= 2)}
+    fit = bqreg.quantreg(f"y ~ w + {term} + x", table(), context=context).fit(**QUICK)
     with pytest.warns(SpecificationWarning, match="Some terms in w are steps"):
-        assert fit.marginal_effects("w")["mean"].item() == pytest.approx(fit.params["w"])
+        assert fit.marginal_effects("w")["mean"].item() == pytest.approx(fit.params["w"], abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.errors.SpecificationWarning")
+def test_a_row_on_a_jump_has_the_mean_of_the_slopes_on_its_two_sides():
+    fit, w = bqreg.quantreg("y ~ I(w * (w >= 2))", table()).fit(**QUICK), table().w
+    expected = fit.params.iloc[-1] * ((w > 2) + (w == 2) / 2).mean()
+    assert fit.marginal_effects()["mean"].item() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["y ~ id + (1 | id)", "y ~ x + id:x | id"])
+def test_a_row_stays_in_its_group_when_the_variable_names_the_groups(formula):
+    fit = bqreg.quantreg(formula, table()).fit(**QUICK)
+    slope = fit.params.iloc[-1] * (table().x.mean() if "id:x" in formula else 1)
+    assert fit.marginal_effects("id")["mean"].item() == pytest.approx(slope, abs=1e-6)
+
+
+def test_an_infinite_slope_has_no_average_but_a_steep_one_has():
+    data = table().assign(skewed=lambda t: np.exp(3 * t.z))
+    fit = bqreg.quantreg("y ~ sqrt(id) + log(skewed) + pmax(w, 2)", data).fit(**QUICK)
+    with pytest.warns(SpecificationWarning, match="infinite slope in id at 40 rows"):
+        found = fit.marginal_effects()["mean"]
+    assert np.isnan(found["id"])
+    assert found["skewed"] == pytest.approx(fit.params["log(skewed)"] * (1 / data.skewed).mean(), rel=1e-5)
+    assert found["w"] == pytest.approx(
+        fit.params.iloc[-1] * ((data.w > 2) + (data.w == 2) / 2).mean(), rel=1e-5
+    )
+
+
+def test_a_slope_is_averaged_over_the_rows_that_have_the_variable():
+    fit = bqreg.quantreg("y ~ x + z.fillna(0)", table().assign(z=lambda t: t.z.where(t.id > 3))).fit(**QUICK)
+    assert fit.marginal_effects("z")["mean"].item() == pytest.approx(fit.params.iloc[-1])
 
 
 def test_dates_have_a_slope_a_day_and_categories_keep_their_reference():
@@ -117,6 +157,7 @@ def test_dates_have_a_slope_a_day_and_categories_keep_their_reference():
         ({"variables": "xx"}, "Did you mean 'x'"),
         ({"at": {"q": 1}}, "Each key of at"),
         ({"at": {"z": np.nan}}, "incomplete"),
+        ({"at": {"z": []}}, "no value"),
         ({"at": {"g": 5}}, "has not seen"),
     ],
 )
@@ -158,6 +199,32 @@ def test_the_parts_of_a_gap_add_up_and_the_same_rows_cancel(grid):
     # Two samples of x differ by chance, with about this standard error at the median.
     assert composition.loc[0.5, "se"] == pytest.approx(np.sqrt(2 / 3 / 400), rel=0.4)
     assert_allclose(grid.counterfactual({})[["mean", "se"]], 0, atol=1e-6)
+
+
+def test_labels_that_coincide_by_accident_do_not_pair_rows(grid):
+    first, second = (rows.sort_values("y") for _, rows in table().groupby("d"))
+    reset = grid.counterfactual(first.reset_index(drop=True), baseline=second.reset_index(drop=True))
+    assert_allclose(reset, grid.counterfactual(first, baseline=second))
+    with pytest.warns(DataWarning, match="taken as independent"):
+        grid.counterfactual(table()[["x"]].assign(x=lambda t: t.x / 2 + 1, d=1))
+    with pytest.warns(DataWarning, match="40 rows are in both tables"):
+        grid.counterfactual(table()[["x", "d"]].assign(x=lambda t: t.x.where(table().id > 0)))
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.errors.SpecificationWarning")
+def test_a_table_is_weighted_by_its_own_column_whatever_its_labels():
+    data = table().assign(w=lambda t: np.ceil(t.x**3), y=lambda t: t.y.where(t.id > 0))
+    data = data.set_axis(data.id.to_numpy())
+    fit = bqreg.quantreg("y ~ x", data, [0.25, 0.5, 0.75], weights="w").fit(**QUICK)
+    rows = data.dropna()
+    assert_allclose(
+        fit.counterfactual(rows.sample(frac=1, random_state=0).reset_index())["mean"], 0, atol=1e-6
+    )
+    assert_allclose(fit.counterfactual(rows.assign(x=rows.x / 2)), fit.counterfactual({"x": rows.x / 2}))
+    with pytest.raises(DataError, match="must have them too"):
+        fit.counterfactual(rows.drop(columns="w"))
+    with pytest.raises(DataError, match="leave 380 rows without"):
+        fit.counterfactual({"x": np.where(np.arange(760) < 380, np.nan, 2)})
 
 
 def test_a_coarse_grid_gets_a_warning_and_bad_changes_an_error(result, grid):

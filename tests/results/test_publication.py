@@ -103,3 +103,22 @@ def test_the_reference_line_is_least_squares(fits):
     assert line.get_ydata()[0] == pytest.approx(smf.ols("y ~ x + g", data()).fit().params["x"])
     with pytest.raises(BqregError, match="no smooths"):
         fits["curved"].plot_coefficients(ols=True)
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+def test_joint_tests_allow_for_the_number_of_clusters():
+    def fit(seed, clusters):
+        rng = np.random.default_rng(seed)
+        rows = pd.DataFrame({"y": rng.normal(size=1000), "k": rng.integers(12, size=1000)})
+        model = bqreg.quantreg("y ~ C(k)", rows)
+        return model.fit(seed=0, groups=np.arange(1000) % clusters, draws=250, chains=2)
+
+    assert sum(fit(seed, 30).test_terms().pvalue.item() < 0.05 for seed in range(40)) <= 6
+    with pytest.warns(bqreg.errors.FewRowsWarning, match="too few to test 11 values"):
+        assert np.isnan(fit(0, 8).test_terms().pvalue.item())
+
+
+def test_models_of_different_responses_are_labelled():
+    rows = data().assign(y=lambda own: np.exp(own.y))
+    fits = [bqreg.quantreg(f"{left} ~ 1", rows).fit(seed=0) for left in ("y", "log(y)")]
+    assert bqreg.table(fits).to_frame().loc["Response"].tolist() == ["y", "log(y)"]

@@ -13,7 +13,7 @@ from bqreg.formula import as_text
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import binding, names
 from bqreg.formula.evaluation.scope import Scope
-from bqreg.formula.parsing.expressions import method
+from bqreg.formula.parsing.expressions import called, method
 from bqreg.formula.terms.layout import Layout, lay_out
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.priors import Prior
@@ -117,3 +117,13 @@ def _check_terms(layout: Layout) -> None:
     for own in layout.expressions():
         if any(method(node) in names.SEQUENTIAL for node in ast.walk(own.tree)):
             raise _refusal(f"{own.name}, which reads neighbouring rows,", "Make it a column first.")
+        if any(map(_grows_with_rows, ast.walk(own.tree))):
+            raise _refusal(f"{own.name}, which totals or counts the rows,", "Compute that number first.")
+
+
+def _grows_with_rows(node: ast.AST) -> bool:
+    """Summaries come from a sample, which would give far too small a total."""
+    if isinstance(node, ast.Attribute):
+        return node.attr in ("size", "shape")
+    is_count = isinstance(node, ast.Call) and method(node) == "count" and not node.args
+    return is_count or method(node) in ("sum", "nansum") or called(node) in ("len", "length")

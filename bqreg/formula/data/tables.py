@@ -138,7 +138,7 @@ class Table:
 
     def hint(self, name: str) -> str:
         """Say why the column `name` may be absent."""
-        names = list(self.positions)
+        names = list(self.positions or self.columns)
         if name in self.index.names and len(names) > 1:
             return " It is a level of the index: call reset_index() first."
         for separator in ";\t|,":

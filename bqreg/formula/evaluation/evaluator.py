@@ -49,6 +49,7 @@ class Evaluation:
     expression: Expression
     verbatim: bool = False
     read: list[str] = field(default_factory=list)
+    subjects: frozenset[str] = frozenset()  # columns that no variable hides, even in a verbatim pass
 
     @functools.cached_property
     def is_three_valued(self) -> bool:
@@ -160,14 +161,20 @@ class Evaluation:
     def is_setting(self, name: str) -> bool:
         value = self.scope.context.get(name)
         is_vector = isinstance(value, _VECTORS) and value.shape[:1] == (len(self.scope.table),)
-        return value is not None and not is_vector
+        return value is not None and not is_vector and name not in self.subjects
 
     def sequential(self, node: ast.expr) -> Any:
         if not self.scope.learning:
             raise FormulaError(f"{self.expression.name} reads neighbouring rows, so it cannot be replayed.")
         everything = self.scope.on(np.arange(len(self.scope.table)), learning=True)
-        value = Evaluation(everything, self.expression, True, self.read).compute(node, "")
+        assert isinstance(node, ast.Call)
+        subjects = self.columns_in(node.func) or self.columns_in(*node.args[:1])
+        value = Evaluation(everything, self.expression, True, self.read, subjects).compute(node, "")
         return self.take_rows(value) if np.shape(value)[:1] == (len(everything.rows),) else value
+
+    def columns_in(self, *nodes: ast.expr) -> frozenset[str]:
+        spelt = (dotted(own) for node in nodes for own in ast.walk(node))
+        return frozenset(name for name in spelt if name and name in self.scope.columns)
 
     def take_rows(self, value: Any) -> Any:
         """Cut down a value that has all rows of the table. New rows cannot reproduce it."""

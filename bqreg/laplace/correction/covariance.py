@@ -38,9 +38,9 @@ class Correction:
 
     following: Following | None = None
     is_off_centre = False
-    is_skewed = (
-        False  # whether the loss is flatter on one side of the fit, so that the mode is the better estimate
-    )
+    # Whether the loss is flatter on one side of the fit, so that the mode is the better estimate.
+    is_skewed = False
+    df: Floats | None = None  # (K,) of the score's variance, if rows are dependent
 
     def __init__(self, calibration: Calibration, draws: Draws) -> None:
         self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
@@ -274,7 +274,8 @@ class Correction:
         if dependence is None:
             return np.ones(self.problem.n_free)
         mapped, df = self.problem.map.tocoo(), np.ones(self.problem.n_free)
-        np.maximum.at(df, mapped.col, dependence.df(self.observed_scores)[mapped.row // self.problem.width])
+        self.df = dependence.df(self.observed_scores)
+        np.maximum.at(df, mapped.col, self.df[mapped.row // self.problem.width])
         return stdtrit(df, 0.975) / ndtri(0.975)
 
     @property

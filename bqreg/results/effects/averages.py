@@ -31,13 +31,25 @@ class Change:
     distance: Floats
     shown: Callable[[Floats], Floats] | None
 
-    def estimates(self) -> Floats:
+    def averages(self, subsets: list[Ints], weights: Floats) -> list[Floats]:
+        """(1 + S, K) the estimate and then the draws, over the rows of each subset that have a distance."""
+        each, found = self._estimates(), []
+        for subset in subsets:
+            rows = subset[np.isfinite(self.distance[subset]) & (weights[subset] > 0)]
+            if not len(rows):
+                found.append(np.full((1 + len(self.predictor.fit.coefficients), each.shape[1]), np.nan))
+                continue
+            estimate = np.average(each[rows], axis=0, weights=weights[rows])
+            found.append(np.vstack([estimate, self._draws(rows, weights, each)]))
+        return found
+
+    def _estimates(self) -> Floats:
         """(n, K) each row's."""
         first, second = (self.predictor.mean(own) for own in (self.first, self.second))
         change = second - first if self.shown is None else self.shown(second) - self.shown(first)
         return change / self.distance[:, None]
 
-    def draws(self, rows: Ints, weights: Floats, estimates: Floats) -> Floats:
+    def _draws(self, rows: Ints, weights: Floats, estimates: Floats) -> Floats:
         """(S, K) the weighted average over some `rows`, given all the rows' `estimates`."""
         fit, shares = self.predictor.fit, weights[rows] / weights[rows].sum()
         if self._is_linear:

@@ -5,27 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bqreg.formula import Frame
 from bqreg.formula.data.columns import categorise
 from bqreg.formula.parsing.expressions import Expression, called, method
 from bqreg.formula.terms.by import categorised
 
-_STEPPED = (
-    "cut",
-    "floor",
-    "ceil",
-    "ceiling",
-    "round",
-    "trunc",
-    "sign",
-    "integer",
-    "C",
-    "factor",
-    "interaction",
-)
-_RELATIVE_STEP, _NEAR_ZERO = 1e-6, 1e-3
+_STEPPED = {"cut", "digitize", "floor", "ceil", "ceiling", "round", "trunc", "sign", "integer", "astype"}
+_STEPPED |= {"between", "ge", "gt", "le", "lt", "C", "factor", "interaction"}
 
 
 @dataclass(frozen=True)
@@ -60,26 +47,8 @@ def variable(frame: Frame, name: str) -> Variable:
 
 def _has_steps(expression: Expression) -> bool:
     return any(
-        isinstance(node, ast.Compare | ast.FloorDiv)
+        isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
         or (isinstance(node, ast.Attribute) and node.attr == "dt")
         or (isinstance(node, ast.Call) and (method(node) or called(node).rpartition(".")[2]) in _STEPPED)
         for node in ast.walk(expression.tree)
     )
-
-
-def nudged(values: pd.Series, fitted: pd.Series) -> tuple[pd.Series, pd.Series, np.ndarray]:
-    """Values just below and just above these, and the distance between them, in days if they are dates.
-
-    They stay within the range of these and the `fitted` values, where the formula is known to be defined.
-    """
-    low, high = pd.concat([values, fitted]).agg(["min", "max"])
-    if values.dtype.kind in "Mm":
-        below, above = values - pd.Timedelta(1, "s"), values + pd.Timedelta(1, "s")
-        return below, above, np.full(len(values), 2 / 86_400)
-    values, spread = values.astype(float), float(high - low)
-    size = np.abs(values).clip(_NEAR_ZERO * spread, spread) if spread else np.abs(values).clip(lower=1)
-    step = np.maximum(_RELATIVE_STEP * size, 1e-10 * np.abs(values))
-    below, above = values - step, values + step
-    if spread:
-        below, above = below.clip(lower=low), above.clip(upper=high)
-    return below, above, (above - below).to_numpy()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqreg import checks
+from bqreg import checks, errors
 from bqreg.design import INTERCEPT, Floats
 from bqreg.errors import BqregError, suggest
 from bqreg.results.tables.report import number
@@ -20,7 +20,10 @@ _DRAWS_PER_RESTRICTION = 5
 
 @dataclass(frozen=True, eq=False)
 class WaldTest:
-    """A chi-squared test: its `statistic`, `df` and `pvalue`, and the same for each term in `by_term`."""
+    """A chi-squared test: its `statistic`, `df` and `pvalue`, and the same for each term in `by_term`.
+
+    With dependent rows the p-value is that of Hotelling's T², which allows for the number of clusters.
+    """
 
     statistic: float
     df: int
@@ -128,15 +131,17 @@ def _from_mapping(weights: dict[Any, Any], names: Sequence[str], tau: Floats) ->
     return matrix, " ".join(parts).removeprefix("+ ")
 
 
-def equal_slopes(draws: Floats, estimate: Floats, names: Sequence[str], chosen: Sequence[int]) -> WaldTest:
+def equal_slopes(
+    draws: Floats, estimate: Floats, names: Sequence[str], chosen: Sequence[int], variance_df: float
+) -> WaldTest:
     """Test that the `chosen` coefficients of draws (S, K, p) and `estimate` (K, p) do not vary by level."""
-    statistic, df, pvalue = _wald(draws[:, :, chosen], estimate[:, chosen])
+    statistic, df, pvalue = _wald(draws[:, :, chosen], estimate[:, chosen], variance_df)
     if df == 0:
         raise BqregError(
             "There is nothing to test: no slope among these terms is free to differ between levels. "
             "Fit the model with a slope outside shared()."
         )
-    rows = {names[i]: _wald(draws[:, :, [i]], estimate[:, [i]]) for i in chosen}
+    rows = {names[i]: _wald(draws[:, :, [i]], estimate[:, [i]], variance_df) for i in chosen}
     by_term = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue"])
     return WaldTest(statistic, df, pvalue, by_term[by_term["df"] > 0].rename_axis("term"))
 
@@ -146,7 +151,7 @@ def slopes(names: Sequence[str]) -> list[int]:
     return [i for i, name in enumerate(names) if name != INTERCEPT]
 
 
-def _wald(draws: Floats, estimate: Floats) -> tuple[float, int, float]:
+def _wald(draws: Floats, estimate: Floats, variance_df: float) -> tuple[float, int, float]:
     """The test of equal values at all levels. Differences that a constraint fixes drop out."""
     # Measured against the coefficient's own spread, a fixed difference is only rounding error.
     spread = draws.std(axis=0).max(axis=0, initial=0) + 1e-7 * np.abs(draws).max(axis=(0, 1), initial=0)
@@ -154,16 +159,17 @@ def _wald(draws: Floats, estimate: Floats) -> tuple[float, int, float]:
     return all_zero(
         (np.diff(draws, axis=1) / spread).reshape(len(draws), -1),
         (np.diff(estimate, axis=0) / spread).ravel(),
+        variance_df,
     )
 
 
-def all_zero(draws: Floats, estimate: Floats, most: int | None = None) -> tuple[float, int, float]:
+def all_zero(
+    draws: Floats, estimate: Floats, variance_df: float, most: int | None = None
+) -> tuple[float, int, float]:
     """Wald's statistic, degrees of freedom and p-value for values (S, m) of about unit spread being zero.
 
     It uses the directions in which they vary, or the `most` in which they vary most.
     """
-    from scipy.special import chdtrc
-
     size = len(draws)
     _, singular, directions = np.linalg.svd(
         (draws - draws.mean(axis=0)) / np.sqrt(size - 1), full_matrices=False
@@ -175,4 +181,24 @@ def all_zero(draws: Floats, estimate: Floats, most: int | None = None) -> tuple[
             "Name fewer terms or levels, or fit with more draws."
         )
     statistic = float(np.sum((directions[:df] @ estimate / singular[:df]) ** 2))
-    return statistic, df, float(chdtrc(df, statistic)) if df else np.nan
+    return statistic, df, _pvalue(statistic, df, variance_df) if df else np.nan
+
+
+def _pvalue(statistic: float, df: int, variance_df: float) -> float:
+    """From χ², or from Hotelling's T² if the variance has only so many degrees of freedom.
+
+    The draws were then widened for Student's t at 95%, which T² allows for by itself.
+    """
+    from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
+
+    if np.isinf(variance_df):
+        return float(chdtrc(df, statistic))
+    if (spare := variance_df - df + 1) < 1:
+        errors.warn(
+            "few_groups",
+            f"The clusters or stretches of time give about {variance_df:.0f} degrees of freedom, too few to "
+            f"test {df} values at once, so that p-value is NaN. Test fewer coefficients or levels.",
+        )
+        return np.nan
+    unwidened = statistic * (stdtrit(variance_df, 0.975) / ndtri(0.975)) ** 2
+    return float(fdtrc(df, spare, unwidened * spare / (variance_df * df)))

@@ -193,6 +193,7 @@ def test_predictions_are_lazy_and_scores_add_up_over_partitions(result):
         ("y ~ x | g", {}, {}, r"Use C\(g\)"),
         ("count(w) ~ x", {}, {}, "plain numeric"),
         ("y ~ x.shift()", {}, {}, "neighbouring rows"),
+        ("y ~ I(x / x.sum())", {}, {}, "totals or counts the rows"),
         ("y ~ xx", {}, {}, "Did you mean 'x'"),
         ("y ~ x", {"likelihood": "empirical"}, {}, "laplace"),
         ("y ~ x", {"prior": bqreg.priors.Horseshoe()}, {}, "Horseshoe"),

@@ -1,0 +1,79 @@
+"""The rows that make up a population, their weights, and which of them two populations have in common."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bqreg import errors
+from bqreg.design import Design, Floats
+from bqreg.formula import Frame
+from bqreg.formula.training import read_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A `table`, the `positions` in it of the rows of a `design`, and their `weights`."""
+
+    table: pd.DataFrame
+    positions: np.ndarray
+    design: Design
+    weights: Floats
+
+    @property
+    def keys(self) -> pd.MultiIndex:
+        """Each row's index label, and how often that label has come before."""
+        labels = pd.Series(self.table.index.to_flat_index())
+        return pd.MultiIndex.from_arrays(
+            [labels, labels.groupby(labels, dropna=False, sort=False).cumcount()]
+        )
+
+
+def weights_in(frame: Frame, fitted: Frame) -> Floats | None:
+    """The weights of a frame's rows, if it has the column that gave the `fitted` rows theirs."""
+    if fitted.design.weights is None:
+        return frame.design.row_weights
+    for name in reversed(fitted._used):
+        own = fitted._table[name].take(fitted.design.rows)
+        if own.kind in ("number", "bool") and np.array_equal(own.values, fitted.design.weights):
+            if name not in frame._table:
+                return None
+            return np.nan_to_num(read_weights(frame._table, name)[frame.design.rows])
+    return None
+
+
+def common_units(first: Sample, second: Sample, responses: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each row of the two designs, which is the same where they hold the same sampled row."""
+    twin, size = first.keys.get_indexer(second.keys), len(first.table)
+    shared = np.flatnonzero(twin >= 0)
+    own = size + np.arange(len(twin))
+    if shared.size and _are_same(first.table.iloc[twin[shared]], second.table.iloc[shared], responses):
+        own[shared] = twin[shared]
+        if lone := (np.isin(own[shared], first.positions) != np.isin(shared, second.positions)).sum():
+            errors.warn(
+                "data",
+                f"{lone:,} rows are in both tables but count in only one population, because they were not "
+                f"fitted or lack a covariate in the other. The change includes the effect of leaving them "
+                f"out. Drop them from both tables if that is not meant.",
+            )
+    return first.positions, own[second.positions]
+
+
+def _are_same(first: pd.DataFrame, second: pd.DataFrame, responses: list[str]) -> bool:
+    """Whether equal labels mean equal rows, which they do not once each table's index has been reset."""
+
+    def agrees(name: str) -> bool:
+        a, b = (own[name].astype(object).where(own[name].notna(), None).to_numpy() for own in (first, second))
+        return bool((a == b).all())
+
+    common = [name for name in first.columns if name in second.columns]
+    if responses and set(responses) <= set(common):
+        return all(map(agrees, responses))
+    if any(agrees(name) and first[name].astype(str).nunique() > 1 for name in common):
+        return True
+    errors.warn(
+        "data",
+        "The two populations share index labels, but no column shows that they are the same rows, so they "
+        "are taken as independent samples. If they are the same, keep the response's column in both tables.",
+    )
+    return False
