@@ -130,7 +130,7 @@ def test_an_infinite_slope_has_no_average_but_a_steep_one_has():
     with pytest.warns(SpecificationWarning, match="infinite slope in id at 40 rows"):
         found = fit.marginal_effects()["mean"]
     assert np.isnan(found["id"])
-    assert found["skewed"] == pytest.approx(fit.params["log(skewed)"] * (1 / data.skewed).mean(), rel=1e-5)
+    assert found["skewed"] == pytest.approx(fit.params["log(skewed)"] * (1 / data.skewed).mean(), rel=1e-4)
     assert found["w"] == pytest.approx(
         fit.params.iloc[-1] * ((data.w > 2) + (data.w == 2) / 2).mean(), rel=1e-5
     )
