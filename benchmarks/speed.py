@@ -183,6 +183,22 @@ def smooth(arguments):
     print_table(table, f"`{formula}`, 10,000 rows, 200 groups: coefficients and both sds, at one σ")
 
 
+def surface(arguments):
+    table = []
+    for rows in (5_000, 20_000):
+        generator = np.random.default_rng(0)
+        x, z = generator.random((2, rows))
+        data = pd.DataFrame({"x": x, "z": z, "y": np.sin(3 * x + 4 * z) + generator.normal(size=rows) / 2})
+        curves, tensor = (
+            median_time(partial(fit, f"y ~ {terms}", data), 3)[1]
+            for terms in ("s(x) + s(z)", "te(x, z, k=10)")
+        )
+        table.append(
+            {"rows": rows, "two smooths (s)": curves, "surface (s)": tensor, "ratio": tensor / curves}
+        )
+    print_table(table, "A 10 × 10 surface")
+
+
 def resident_megabytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
@@ -250,7 +266,7 @@ def startup(arguments):
     print_table(table, "Starting up")
 
 
-PARTS = {part.__name__: part for part in (linear, point_estimates, smooth, large, groups, startup)}
+PARTS = {part.__name__: part for part in (linear, point_estimates, smooth, surface, large, groups, startup)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

@@ -70,8 +70,8 @@ class CounterfactualResult(MarginalResult):
         >>> import bqreg
         >>> engel = bqreg.datasets.load("engel")
         >>> result = bqreg.quantreg("foodexp ~ income", engel, [t / 10 for t in range(1, 10)]).fit(seed=0)
-        >>> result.counterfactual({"income": engel.income + 100}, tau=0.5)["mean"].round(-1).tolist()
-        [60.0]
+        >>> result.counterfactual({"income": engel.income + 200}, tau=0.5)["mean"].round(-1).tolist()
+        [110.0]
         """
         self._need_levels("counterfactual")
         if self._terms.response_kind not in ("plain", "Surv"):
