@@ -72,8 +72,9 @@ def both(other, source, model, other_model=None, is_warm=True):
     for checkout, own in ((other, other_model or model), (HERE, model)):
         with tempfile.TemporaryDirectory() as cache:
             environment = {"PYTHONPATH": str(checkout)} | ({} if is_warm else {"NUMBA_CACHE_DIR": cache})
+            # Without -P, this folder's coverage.py would hide the package that numba imports.
             printed = common.run(
-                [sys.executable, __file__, json.dumps([source, own, is_warm])], **environment
+                [sys.executable, "-P", __file__, json.dumps([source, own, is_warm])], **environment
             )
         found.append(json.loads(printed.splitlines()[-1]))
     theirs, ours = found
