@@ -38,6 +38,12 @@ def timed(action):
     return action(), time.perf_counter() - began
 
 
+def reading_seconds(client, data):
+    while client.who_has():  # or Dask would hand back the sums that it has not yet released
+        time.sleep(0.1)
+    return timed(data.sum().compute)[1]
+
+
 def main():
     import dask.dataframe as dd
     from dask.sizeof import sizeof
@@ -57,11 +63,11 @@ def main():
     options.folder.mkdir(exist_ok=True)
     paths = files(options.folder, max(options.millions))
     settings = {"host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", **settings):
+    with Client(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", **settings) as client:
         bqreg.quantreg("y ~ .", dd.read_parquet(paths[:2])).fit(seed=0, progress=False)
         for millions in options.millions:
             data = dd.read_parquet(paths[:millions])
-            reading = np.median([timed(data.sum().compute)[1] for _ in range(3)])
+            reading = np.median([reading_seconds(client, data) for _ in range(3)])
             for name, tau in LEVELS.items():
                 received.clear()
                 Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far

@@ -2,7 +2,8 @@
 
     python -m benchmarks.release_speed OTHER_CHECKOUT [--only PART ...]
 
-Each fit runs in a process of its own, and the two checkouts take turns.
+Each model runs in a process of its own, and the two checkouts take turns. On real tables the time is the
+median over three seeds.
 """
 
 import argparse
@@ -39,8 +40,8 @@ FIRST_FITS = {
 }
 
 
-def measure(source, model, is_warm):
-    """Run in the checkout under test: time `model` on the table `source`."""
+def measure(source, model, is_warm, repeats):
+    """Run in the checkout under test: the median time of `model` on the table `source`."""
     import pandas as pd
 
     import bqreg
@@ -58,14 +59,17 @@ def measure(source, model, is_warm):
     if is_warm:
         few = data if len(data) < 10_000 else data[data.group < 100]
         eval(model, {"bqreg": bqreg, "data": few}).fit(seed=0, draws=50, progress=False)
-    began = time.perf_counter()
-    result = eval(model, {"bqreg": bqreg, "data": data}).fit(seed=0, progress=False)
-    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    is_mixed = "The chains may" not in str(result.summary())
-    print(json.dumps({"seconds": seconds, "peak": peak, "mixed": is_mixed}))
+    seconds, is_mixed, peak = [], True, None
+    for seed in range(repeats):
+        began = time.perf_counter()
+        result = eval(model, {"bqreg": bqreg, "data": data}).fit(seed=seed, progress=False)
+        seconds.append(time.perf_counter() - began)
+        peak = peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        is_mixed &= "The chains may" not in str(result.summary())
+    print(json.dumps({"seconds": np.median(seconds), "peak": peak, "mixed": is_mixed}))
 
 
-def both(other, source, model, other_model=None, is_warm=True):
+def both(other, source, model, other_model=None, is_warm=True, repeats=1):
     from benchmarks import common
 
     found = []
@@ -74,7 +78,7 @@ def both(other, source, model, other_model=None, is_warm=True):
             environment = {"PYTHONPATH": str(checkout)} | ({} if is_warm else {"NUMBA_CACHE_DIR": cache})
             # Without -P, this folder's coverage.py would hide the package that numba imports.
             printed = common.run(
-                [sys.executable, "-P", __file__, json.dumps([source, own, is_warm])], **environment
+                [sys.executable, "-P", __file__, json.dumps([source, own, is_warm, repeats])], **environment
             )
         found.append(json.loads(printed.splitlines()[-1]))
     theirs, ours = found
@@ -88,7 +92,9 @@ def both(other, source, model, other_model=None, is_warm=True):
 
 def tables(other):
     model = "bqreg.quantreg({!r}, data, tau=[0.05, 0.5, 0.95])".format
-    rows = [{"table": name} | both(other, name, model(formula)) for name, formula in TABLES.items()]
+    rows = [
+        {"table": name} | both(other, name, model(formula), repeats=3) for name, formula in TABLES.items()
+    ]
     return [*rows, {"table": "median", "lead (×)": np.median([row["lead (×)"] for row in rows])}]
 
 
@@ -99,7 +105,7 @@ def large(other):
 def dummies(other):
     """A dummy for each person here, against group effects there."""
     models = [f"bqreg.quantreg({PANEL + last!r}, data)" for last in ("C(nr)", "(1 | nr)")]
-    return [both(other, "wooldridge::wagepan", *models)]
+    return [both(other, "wooldridge::wagepan", *models, repeats=3)]
 
 
 def first_fits(other):

@@ -169,14 +169,19 @@ def selected_inverse(pattern: Pattern, factor: Floats, inverse: Floats) -> None:
         for t in range(first, stop):
             later, entry = row[t], factor[t]
             here, straight = start[later], run[later]
-            total = inverse[here] * entry
-            for s in range(t + 1, stop):
+            total, tail = inverse[here] * entry, max(t + 1, run[j])
+            for s in range(t + 1, min(tail + 1, stop)):
                 if row[s] >= row[straight]:
                     here = straight + row[s] - row[straight]
                 while row[here] < row[s]:
                     here += 1
                 total += inverse[here] * factor[s]
                 inverse[s] += inverse[here] * entry
+            # The rows that remain are consecutive in both columns, so this loop vectorises.
+            source, target = np.uint64(here + 1), np.uint64(tail + 1)
+            for step in range(np.uint64(max(stop - tail - 1, 0))):
+                total += inverse[source + step] * factor[target + step]
+                inverse[target + step] += inverse[source + step] * entry
             inverse[t] += total
         pivot, total = factor[first - 1], 1.0
         for t in range(first, stop):

@@ -17,6 +17,7 @@ from bqreg.samplers.variances import covariances
 
 _BATCH = 32  # draws, which then stay in the cache from one product to the next
 _HYPER_DRAWS = 500
+_DENSE_GAIN = 10  # about how many times faster a matrix product treats an entry than a sparse solve does
 
 
 def row_precision(problem: Problem, mean: Floats) -> sparse.csr_array:
@@ -74,7 +75,7 @@ def correct_dense(draws: Floats, root: Floats, middle: Floats) -> None:
 
 
 def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.csr_array, run: Run) -> None:
-    """Correct `draws` (S, M) in place, given S⁻¹ = `precision`, without any dense M × M matrix.
+    """Correct `draws` (S, M) in place, given S⁻¹ = `precision`, at the cost of their sparse factors.
 
     With Cholesky factors S⁻¹ = AA' and M = BB', the map is S B A'. A' whitens the draws, and what spread they
     have beyond S, such as that from uncertain variance parameters, passes through.
@@ -83,9 +84,16 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
     bread, meat = Factor(precision, order), Factor(middle, order)
     mean, rank, whitener = draws.mean(axis=0), np.argsort(order), bread.lower.T
 
+    def mapped(rows: Floats) -> Floats:
+        return bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T
+
+    size = len(mean)
+    is_full = size < len(draws) and size**2 < _DENSE_GAIN * (3 * bread.lower.nnz + meat.lower.nnz)
+    matrix = mapped(np.eye(size)) if is_full else None
+
     def correct(rows: Floats) -> None:
         rows -= mean
-        np.add(mean, bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T, out=rows)
+        np.add(mean, mapped(rows) if matrix is None else rows @ matrix, out=rows)
 
     run.share(
         correct, [draws[start : start + _BATCH] for start in range(0, len(draws), _BATCH)], "correcting"
