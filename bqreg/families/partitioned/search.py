@@ -1,6 +1,5 @@
 """Where the next pass is to look: a band around the best fit so far, as wide as that fit's error."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -30,14 +29,15 @@ def from_sample(assembly: Assembly, multiples: Floats, pilot: Pilot) -> Band:
     thinning = float(multiples @ multiples) / rows
     scale = robust_scale(problem, pilot) if problem.scale is None else problem.scale
     centres, covariances, scale = _fit(replace(problem, weights=problem.weights / thinning, scale=scale))
-    covariances *= _inflation(np.full(len(scale), thinning), problem.tau) / thinning
+    inflation = _inflation(np.full(len(scale), thinning), problem.tau)
+    covariances *= inflation / thinning
     residuals = problem.y - centres @ X.T
     typical = typical_size(np.abs(residuals).min(axis=0)) or 1.0
     factors = _factors(covariances, problem, scale)
     band = Band(
         centres, factors, scale, weighted_gram(X, multiples) / rows, rows, max(typical, float(scale.max()))
     )
-    return _thinned(band, X, residuals, multiples, thinning)
+    return _thinned(band, X, residuals, multiples, inflation)
 
 
 def after_scan(reduction: Reduction, scale: Floats | None = None) -> Band:
@@ -46,10 +46,10 @@ def after_scan(reduction: Reduction, scale: Floats | None = None) -> Band:
     centres, covariances, scale = _fit(reduction.rough(old.scale if scale is None else scale), old)
     residuals, multiples, tau = kept.y - centres @ kept.X.T, kept.count / kept.chance, problem.tau
     noise = ((residuals < 0) != (reduction.residuals < 0)) @ (multiples * (1 / kept.chance - 1))
-    thinning = 1 + noise / (multiples.sum() * tau * (1 - tau))
-    factors = _factors(covariances * _inflation(thinning, tau), problem, scale)
+    inflation = _inflation(1 + noise / (multiples.sum() * tau * (1 - tau)), tau)
+    factors = _factors(covariances * inflation, problem, scale)
     band = replace(old, centres=centres, scale=scale, factors=factors)
-    return _thinned(band, kept.X, residuals, multiples, float(thinning.max()))
+    return _thinned(band, kept.X, residuals, multiples, inflation)
 
 
 def after_draws(reduction: Reduction, coefficients: Floats, scale: Floats) -> Band:
@@ -136,8 +136,8 @@ def _factors(covariances: Floats, problem: Problem, scale: Floats) -> Floats:
     return np.linalg.cholesky(total + ridge) * radius(X.shape[1])
 
 
-def _thinned(band: Band, X: Floats, residuals: Floats, multiples: Floats, thinning: float) -> Band:
+def _thinned(band: Band, X: Floats, residuals: Floats, multiples: Floats, inflation: Floats) -> Band:
     """Keep no more of a wide band than the narrow one that will follow it is to hold."""
-    count = np.mean([multiples @ band.holds(k, X, own) for k, own in enumerate(residuals)])
-    wanted = max(count / math.sqrt(thinning), _ALWAYS_KEPT)
+    counts = np.array([multiples @ band.holds(k, X, own) for k, own in enumerate(residuals)])
+    count, wanted = counts.mean(), max(np.mean(counts / np.sqrt(inflation.ravel())), _ALWAYS_KEPT)
     return replace(band, share=wanted / count if count > 2 * wanted else 1.0)

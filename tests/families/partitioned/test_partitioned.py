@@ -75,9 +75,9 @@ def result():
 )
 def test_it_agrees_with_the_fit_in_memory(formula, partitions, model, options):
     frames = (dd.from_pandas(table(), npartitions=partitions), table())
-    assert_agree(
-        *(bqreg.quantreg(formula, data, LEVELS, **model).fit(**SEEDED, **options) for data in frames)
-    )
+    models = [bqreg.quantreg(formula, data, LEVELS, **model) for data in frames]
+    # Two seeds' standard errors differ by 5% at the default number of draws, and by 1.5% at this one.
+    assert_agree(*(own.fit(draws=10_000, **SEEDED, **options) for own in models), spread=0.06)
 
 
 @pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
