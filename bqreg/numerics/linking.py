@@ -16,6 +16,8 @@ from numba.core.compiler_machinery import register_pass
 from numba.extending import lower_builtin, type_callable
 
 _SPEED_LEVEL = 2
+# Unrolling doubles the speed of some short kernels. A sampler gains little, and compiles a fifth slower.
+_MOST_UNROLLED = 10  # functions in a program
 
 
 class _Part(codegen.JITCodeLibrary):
@@ -43,7 +45,9 @@ class _Program(codegen.JITCodeLibrary):
             if function.linkage == binding.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
                 function.linkage = "internal"
         tuning = binding.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
-        tuning.loop_vectorization, tuning.slp_vectorization, tuning.loop_unrolling = True, False, False
+        size = sum(not function.is_declaration for function in self._final_module.functions)
+        tuning.loop_vectorization, tuning.slp_vectorization = True, False
+        tuning.loop_unrolling = size <= _MOST_UNROLLED
         # Reference counts stop a loop from vectorising, so a first round inlines and prunes them.
         pruning, builder = self._codegen._module_pass_manager(loop_vectorize=False, opt=0, cost="cheap")
         pruning.run(self._final_module, builder)

@@ -130,8 +130,9 @@ class Scanner:
         )
         y = design.outcome if design.offset is None else design.outcome - design.offset
         chunks = (slice(start, start + step) for start in range(0, max(len(y), 1), step))
+        room = np.empty_like(design.X[:step], order="C")
         return Scan.merge(
-            [self._scan(design.X[own], y[own], weights[own], clusters[own], rng) for own in chunks]
+            [self._scan(design.X[own], y[own], weights[own], clusters[own], room, rng) for own in chunks]
         )
 
     def _rows(self, part: pd.DataFrame, table: Table) -> tuple[Design, Floats, Hashes]:
@@ -156,11 +157,13 @@ class Scanner:
         return design, np.ones(len(used)) if weights is None else weights[used], clusters
 
     def _scan(
-        self, X: Floats, y: Floats, weights: Floats, clusters: Hashes, rng: np.random.Generator
+        self, X: Floats, y: Floats, weights: Floats, clusters: Hashes, room: Floats, rng: np.random.Generator
     ) -> Scan:
-        X, y = X - self.units.means, (y - self.units.centre) / self.units.scale
+        """The scan of some rows, which overwrites X and `room`: on Dask's workers, new arrays are slow."""
+        X -= self.units.means
         X *= 1 / self.units.sds
-        residuals = y - self.band.centres @ X.T
+        y, residuals = (y - self.units.centre) / self.units.scale, -self.band.centres @ X.T
+        residuals += y
         chance, above = self.band.chances(X, residuals), residuals >= 0
         rows = np.flatnonzero(rng.random(len(y)) < chance)
         values = (X[rows], y[rows], weights[rows], clusters[rows], chance[rows])
@@ -174,12 +177,8 @@ class Scanner:
         others = np.flatnonzero(chance < 1)
         codes, first = _numbered(above[:, others], np.zeros(len(others), np.int64))
         others = others[np.argsort(codes.astype(np.min_scalar_type(len(first))), kind="stable")]
-        X, y, weights, ends = (
-            X.take(others, axis=0),
-            y[others],
-            weights[others],
-            np.cumsum(np.bincount(codes)),
-        )
+        y, weights, ends = y[others], weights[others], np.cumsum(np.bincount(codes))
+        X = X.take(others, axis=0, out=room[: len(others)], mode="clip")
         cells, squares = [Cells(clusters[:0], above.T[:0], np.empty((0, X.shape[1] + 3)))], {}
         for own in map(slice, [0, *ends], ends):
             sides, w = above[:, others[own.start]], weights[own]
@@ -199,7 +198,7 @@ def _numbered(above: np.ndarray, codes: Ints) -> tuple[Ints, Ints]:
     """A code for each combination of a row's sides (K, n) and its own code, and a position that has each."""
     for start in range(0, len(above), _BITS):
         own = above[start : start + _BITS]
-        codes = pd.factorize((codes << _BITS) + (2.0 ** np.arange(len(own)) @ own).astype(np.int64))[0]
+        codes = pd.factorize((codes << _BITS) + np.einsum("k,kn->n", 1 << np.arange(len(own)), own))[0]
     first = np.empty(codes.max(initial=-1) + 1, np.int64)
     first[codes] = np.arange(len(codes))
     return codes, first
