@@ -80,7 +80,11 @@ class Survival(Response):
             *(correction.following.levels if correction.following else ()),
             *np.flatnonzero(~is_reached),
         ]
-        tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, spared)
+        # The pieces of censored rows share a few made-up responses, which are no ties.
+        residuals = np.where(
+            self._grid.is_event, correction.residuals, np.copysign(np.inf, correction.residuals)
+        )
+        tied = cautions.ties(rows, residuals, correction.scale, self.ties_advice, spared)
         few = cautions.few_rows(self.assembly, correction.scale) or self._few_events(correction, is_reached)
         return self._beyond_follow_up() + self._extrapolated(correction) + few + tied
 

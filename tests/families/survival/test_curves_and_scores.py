@@ -29,6 +29,13 @@ def result():
     return bqreg.quantreg("Surv(log(time), event) ~ x", patients(3000, 0), LEVELS).fit(seed=0)
 
 
+def test_rounded_times_are_ties_but_censored_rows_are_not(result):
+    assert "ties" not in str(result.summary())
+    data = patients(3000, 0).assign(time=lambda d: np.ceil(2 * d.time), z=np.linspace(0, 1, 3000))
+    with pytest.warns(bqreg.errors.TiesWarning):
+        bqreg.quantreg("Surv(time, event) ~ x + s(z, k=5)", data, 0.3).fit("vb", seed=0)
+
+
 def test_kaplan_meier_is_scipys():
     data = patients(200, 0).round(1)
     curve = kaplan_meier(data.time.to_numpy(), data.event.to_numpy(float), np.ones(200))
