@@ -19,15 +19,21 @@ _DRAWS = 16
 _THIN = 3
 _NODES = ndtri((np.arange(5) + 0.5) / 5)
 
+_Found = tuple[Floats, Floats, Floats | None]  # a part's mean, the sd of its rows' quantiles, and any draws
+
 
 @dataclass(frozen=True, eq=False)
 class Rough:
-    """A rough posterior: its mean `theta`, and the `residuals` there with their `sd`, both (K, n)."""
+    """A rough posterior: its mean `theta`, and the `residuals` there with their `sd`, both (K, n).
+
+    One that is not Gaussian also has a few `draws` (5, M).
+    """
 
     problem: Problem
     theta: Floats
     residuals: Floats
     sd: Floats
+    draws: Floats | None = None
 
     @property
     def quantiles(self) -> Floats:
@@ -37,6 +43,8 @@ class Rough:
     @property
     def spanning(self) -> Floats:
         """Residuals (K, 5, n) that span each row's posterior, and so overfit less than its mean does."""
+        if self.draws is not None:
+            return np.stack([self.problem.residuals(theta) for theta in self.draws], axis=1)
         return self.residuals[:, None] + self.sd[:, None] * (_NODES / _NODES.std())[:, None]
 
     @property
@@ -70,15 +78,18 @@ class Pilot:
         fit_part = (
             self._gibbs if self.is_random(problem) else _newton if problem.is_linear else self._variational
         )
+        draws = np.empty((len(_NODES), problem.n_free)) if self.is_random(problem) else None
         for part in problem.split():
-            theta[part.free], sd[part.levels] = fit_part(part)
-        return Rough(problem, theta, problem.residuals(theta), sd)
+            theta[part.free], sd[part.levels], drawn = fit_part(part)
+            if draws is not None:
+                draws[:, part.free] = drawn
+        return Rough(problem, theta, problem.residuals(theta), sd, draws)
 
-    def _variational(self, part: Part) -> tuple[Floats, Floats]:
+    def _variational(self, part: Part) -> _Found:
         ascent = self.approximation.solve(part.problem, ROUGH_TOLERANCE)
-        return ascent.mean, np.sqrt(np.maximum(ascent.point.variance, 0))
+        return ascent.mean, np.sqrt(np.maximum(ascent.point.variance, 0)), None
 
-    def _gibbs(self, part: Part) -> tuple[Floats, Floats]:
+    def _gibbs(self, part: Part) -> _Found:
         problem = part.problem
         key = (*problem.tau, *(() if problem.scale is None else problem.scale))
         if key not in self._chains:
@@ -87,10 +98,12 @@ class Pilot:
         draws = Draws.empty(problem, 1, _SETTLING + _DRAWS)
         self._chains[key].fill(draws, 0, _THIN)
         draws = replace(draws, theta=draws.theta[:, _SETTLING:])
-        return draws.flat.mean(axis=0), fit_spread(problem, draws)
+        spaced = np.array([own[-1] for own in np.array_split(draws.flat, len(_NODES))])
+        return draws.flat.mean(axis=0), fit_spread(problem, draws), spaced
 
 
-def _newton(part: Part) -> tuple[Floats, Floats]:
+def _newton(part: Part) -> _Found:
     problem, gaussian = part.problem, approximate(Rows(part.problem))
     factors = [lower_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
-    return gaussian.mean, np.array([row_norms(problem.level(k)[0], root) for k, root in enumerate(factors)])
+    sd = np.array([row_norms(problem.level(k)[0], root) for k, root in enumerate(factors)])
+    return gaussian.mean, sd, None
