@@ -1,8 +1,9 @@
-"""Roots and factors of dense matrices, in NumPy."""
+"""Products, roots and factors of dense matrices, and sparse ones made of dense blocks."""
 
 import numpy as np
+from scipy import sparse
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 
 _CHUNK = 8192  # rows
 
@@ -49,3 +50,9 @@ def symmetric_power(matrix: Floats, exponent: float) -> Floats:
     """A power of a symmetric matrix, whose eigenvalues are first raised above rounding error."""
     values, axes = np.linalg.eigh(matrix)
     return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T
+
+
+def block_diagonal(units: Ints, blocks: Floats, size: int) -> sparse.csr_array:
+    """The (size, size) matrix with `blocks` (U, q, q), or one for all, among the parameters of `units`."""
+    row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], blocks)
+    return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (size, size))

@@ -22,6 +22,7 @@ from bqreg.laplace.calibration.pilot import Rough
 from bqreg.laplace.correction import sandwich, scores
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.densities import normal_density
+from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.variational.ascent import Ascent
 
 # The integral's error falls as the square of the number of cells, and the standard errors as the root of n.
@@ -65,8 +66,7 @@ class Level:
 
     def density(self, residuals: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """The kernel of a density at the fit, for the `residuals` of some of the rows."""
-        spread = np.maximum(_BANDWIDTH * self.fit.sd[0, rows], 1e-150)
-        return normal_density(np.minimum(np.abs(residuals) / spread, 40)) / spread
+        return scores.normal_kernel(residuals, _BANDWIDTH * self.fit.sd[0, rows])
 
     def precision(self, is_event: np.ndarray) -> sparse.csr_array:
         """H + P."""
@@ -254,7 +254,9 @@ class Redistribution:
         assert self._ascent is not None
         problem, hypers = self._rows, self._ascent.point.gaussian.hypers
         owns = zip(problem.components, hypers, strict=True)
-        parts = (sandwich.over_units(problem, component, hyper.precision) for component, hyper in owns)
+        parts = (
+            block_diagonal(component.units, hyper.precision, problem.n_free) for component, hyper in owns
+        )
         return sum(parts, sandwich.row_precision(problem, self._ascent.mean))
 
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
 from bqreg.numerics.cholesky import Factor, elimination_order
-from bqreg.numerics.matrices import lower_factor, symmetric_power
-from bqreg.samplers.problem import Component, Draws, Problem
+from bqreg.numerics.matrices import block_diagonal, lower_factor, symmetric_power
+from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.variances import covariances
 
 _BATCH = 32  # draws, which then stay in the cache from one product to the next
@@ -41,14 +41,7 @@ def component_precision(problem: Problem, draws: Draws, c: int, weighted: bool) 
     component, precision = problem.components[c], mean_precision(problem, draws.hyper, c)
     if weighted and component.weights is not None:
         precision = component.weights[:, None, None] * precision
-    return over_units(problem, component, precision)
-
-
-def over_units(problem: Problem, component: Component, precision: Floats) -> sparse.csr_array:
-    """The matrix over all free parameters in which each of a component's units has the `precision`."""
-    units = component.units
-    row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], precision)
-    return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (problem.n_free,) * 2)
+    return block_diagonal(component.units, precision, problem.n_free)
 
 
 def sample_root(draws: Floats, sets: list[Ints]) -> Floats:

@@ -98,9 +98,13 @@ def _without_leverage(
 
 def laplace_curvature(problem: Problem, residuals: Floats, spread: Floats, scale: Floats) -> Floats:
     """Each row's second derivative (K, n) of loss/σ, averaged over a normal posterior for its residual."""
+    return problem.weights * normal_kernel(residuals, spread) / scale[:, None]
+
+
+def normal_kernel(residuals: Floats, spread: Floats) -> Floats:
+    """The density at zero of normals with these means and standard deviations."""
     spread = np.maximum(spread, 1e-150)
-    density = normal_density(np.minimum(np.abs(residuals) / spread, 40)) / spread
-    return problem.weights * density / scale[:, None]
+    return normal_density(np.minimum(np.abs(residuals) / spread, 40)) / spread
 
 
 def total_curvature(problem: Problem, row_curvature: Floats) -> sparse.csr_array:

@@ -14,10 +14,11 @@ from scipy import sparse
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.densities import draw_exponential
+from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.layout import Matrix
 from bqreg.samplers.preconditioned.rows import Loss
 from bqreg.samplers.preconditioned.state import Chain
-from bqreg.samplers.preconditioned.surrogate import Surrogate, block_diagonal, unit_blocks
+from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.problem import Component
 from bqreg.samplers.variances import MAX_SHRINKS
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.cholesky import symmetric
+from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.problem import INDEPENDENT, Component, Problem
 from bqreg.samplers.variational.ascent import Ascent
 
@@ -87,12 +88,6 @@ def _is_effect(problem: Problem) -> NDArray[np.bool_]:
 def _uncoupled(matrix: sparse.csr_array, is_coupled: NDArray[np.bool_]) -> sparse.csr_array:
     kept = sparse.diags_array(1.0 * is_coupled)
     return sparse.csr_array(kept @ matrix @ kept + sparse.diags_array(matrix.diagonal() * ~is_coupled))
-
-
-def block_diagonal(units: Ints, blocks: Floats, size: int) -> sparse.csr_array:
-    """The (size, size) matrix with `blocks` (U, q, q), or one for all, among the parameters of `units`."""
-    row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], blocks)
-    return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (size, size))
 
 
 def unit_blocks(matrix: sparse.csr_array, units: Ints) -> Floats:

@@ -14,10 +14,11 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy
 from bqreg.numerics.densities import draw_exponential
+from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.layout import Components, Matrix, component_arrays
 from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
-from bqreg.samplers.preconditioned.surrogate import Surrogate, block_diagonal, unit_blocks
+from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.problem import HELD, WISHART
 from bqreg.samplers.variances import current_precision, update_variances, update_wishart
 
