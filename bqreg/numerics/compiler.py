@@ -34,7 +34,7 @@ def kernel(function: Kernel) -> Kernel:
     Each kernel that Python calls holds its own copy of its callees, so the fewer of those, the shorter the
     wait.
     """
-    function.__qualname__ += f"_{_fingerprint(function):08x}"
+    function.__qualname__ += f"_{fingerprint(function):08x}"
     if not _IS_LINKING_TESTED:
         # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy
         # that was optimised again. The two round differently, and one seed would give two sets of draws.
@@ -51,6 +51,12 @@ def kernel(function: Kernel) -> Kernel:
     return cast(Kernel, handle)
 
 
+def returns_views(function: Kernel) -> Kernel:
+    """Promise that the arrays which a kernel returns lie in its arguments, so that callers compile faster."""
+    vars(function)["returns_views"] = True
+    return function
+
+
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
@@ -58,7 +64,7 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
-def _fingerprint(function: Callable[..., Any]) -> int:
+def fingerprint(function: Callable[..., Any]) -> int:
     """A checksum of the function's module and of the kernel modules that it imports from.
 
     It becomes part of the cache file's name. Left to itself, numba would keep stale machine code when

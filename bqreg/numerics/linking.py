@@ -60,14 +60,44 @@ class _Program(codegen.JITCodeLibrary):
 class _Borrowing(lowering.Lower):
     """Array arguments are not reference-counted in a kernel that returns none: its caller keeps them alive.
 
-    Chains share their tables, and would otherwise spend much of their time contending for those counts.
+    Chains share their tables, and would otherwise spend much of their time contending for those counts. A
+    kernel that also makes no array counts nothing at all, which leaves far less to compile.
     """
+
+    def lower(self) -> None:
+        counting = self.context
+        if not (self._is_counted(self.fndesc.restype) or any(map(self._makes_array, self.fndesc.calltypes))):
+            self.context = counting.subtarget(enable_nrt=False)
+        super().lower()
+        self.context = counting
 
     def extract_function_arguments(self) -> Any:
         arguments = super().extract_function_arguments()
-        if not self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo():
+        if not self._is_counted(self.fndesc.restype):
             self.fnargs = list(map(self._borrowed, self.fndesc.argtypes, arguments))
         return self.fnargs
+
+    def _is_counted(self, kind: Any) -> bool:
+        return bool(self.context.data_model_manager[kind].contains_nrt_meminfo())
+
+    def _makes_array(self, step: Any) -> bool:
+        signature, operation = self.fndesc.calltypes[step], getattr(step, "op", "")
+        if (
+            signature is None
+            or operation in ("exhaust_iter", "getiter", "iternext")
+            or not self._is_counted(signature.return_type)
+        ):
+            return False
+        if operation == "call":
+            return not hasattr(
+                getattr(self.func_ir.get_definition(step.func), "value", None), "returns_views"
+            )
+        if operation in ("getitem", "static_getitem"):
+            index = (
+                signature.args[1] if isinstance(signature.args[1], types.BaseTuple) else signature.args[1:]
+            )
+            return not all(isinstance(own, types.Integer | types.SliceType) for own in index)
+        return True
 
     def _borrowed(self, kind: Any, value: Any) -> Any:
         if isinstance(kind, types.Array):

@@ -15,7 +15,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics import cholesky
-from bqreg.numerics.compiler import kernel
+from bqreg.numerics.compiler import kernel, returns_views
 from bqreg.numerics.dense import add_scaled
 from bqreg.samplers.problem import HELD, Component, Problem
 from bqreg.samplers.variances import plain_brackets
@@ -215,6 +215,7 @@ def prior_residuals(priors: Priors, theta: Floats) -> Floats:
     return residual
 
 
+@returns_views
 @kernel
 def component_arrays(components: Components, c: int, hyper: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """Flat views of component c's units (U × q), slots (U × q × q), scale, and its part of `hyper`."""

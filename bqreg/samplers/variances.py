@@ -18,7 +18,8 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import SMALLEST_PIVOT, add_outer, copy, dot, factor_and_solve, solve_transposed
-from bqreg.numerics.densities import draw_exponential, student
+from bqreg.numerics.densities import draw_exponential
+from bqreg.numerics.scratch import carve
 from bqreg.samplers.problem import CORRELATED, DECAYING, HELD, INDEPENDENT, WISHART, Component
 
 DECAY_RATE = 1.0
@@ -109,32 +110,29 @@ def prior_precision(kind: int, hyper: Floats, precision: Floats, work: Floats) -
 
 
 @kernel
-def _as_square(flat: Floats, q: int) -> Floats:
-    """A (q, q) copy of `flat`, which compiles far faster than `reshape`."""
-    matrix = np.empty((q, q))
-    for a in range(q):
-        for b in range(q):
-            matrix[a, b] = flat[a * q + b]
-    return matrix
+def _to_square(flat: Floats, matrix: Floats) -> None:
+    """Copy `flat` to a square `matrix`, which compiles far faster than `reshape`."""
+    for a in range(len(matrix)):
+        for b in range(len(matrix)):
+            matrix[a, b] = flat[a * len(matrix) + b]
 
 
 @kernel
-def current_precision(kind: int, q: int, scale: Floats, hyper: Floats) -> Floats:
-    """Σ⁻¹ (q, q), from the hyperparameters or, where it is held, from the flat `scale`."""
+def current_precision(kind: int, scale: Floats, hyper: Floats, precision: Floats, work: Floats) -> None:
+    """Write Σ⁻¹, from the hyperparameters or, where it is held, from the flat `scale`. `work` is as large."""
     if kind == HELD:
-        return _as_square(scale, q)
-    precision = np.empty((q, q))
-    prior_precision(kind, hyper, precision, np.empty((q, q)))
-    return precision
+        _to_square(scale, precision)
+    else:
+        prior_precision(kind, hyper, precision, work)
 
 
 @kernel
-def _log_prior(kind: int, hyper: Floats, q: int, df: float, scale: float) -> float:
+def _log_prior(kind: int, hyper: Floats, q: int, df: float, log_scale: float) -> float:
     total = 0.0
     for a in range(q if kind == CORRELATED else 1):
-        if abs(hyper[a] - math.log(scale)) > _LOG_SD_REACH:
+        if abs(hyper[a] - log_scale) > _LOG_SD_REACH:
             return -math.inf
-        total += hyper[a] + student(math.exp(hyper[a]) / scale, df)[0]
+        total += hyper[a] - (df + 1) / 2 * math.log(1 + math.exp(2 * (hyper[a] - log_scale)) / df)
     if kind == DECAYING:
         return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < LARGEST_EXPONENT else -math.inf
     if kind == CORRELATED:
@@ -164,9 +162,9 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
     diagonal, the inverse of E on it, and L⁻¹t_u in its last row. Loops over units are innermost, to
     vectorise.
     """
-    kind, df, scale, n_units, scatter, normals, precision, work, factors = given
+    kind, df, log_scale, n_units, scatter, normals, precision, work, factors = given
     q, carried = len(precision), normals.shape[2]
-    total, product = _log_prior(kind, hyper, q, df, scale), 1.0
+    total, product = _log_prior(kind, hyper, q, df, log_scale), 1.0
     if total == -math.inf:
         return total
     total += n_units * prior_precision(kind, hyper, precision, work)
@@ -187,7 +185,7 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
             product *= factors[b, b, u]
             if not 1e-100 < product < 1e100:
                 total, product = total + math.log(product) / 2, 1.0
-    return total + math.log(product) / 2
+    return total + math.log(product) / 2 if carried else total
 
 
 @kernel
@@ -200,6 +198,7 @@ def update_variances(
     hyper: Floats,
     normals: Floats,
     effects: Floats,
+    room: Floats,
     rng: np.random.Generator,
 ) -> float:
     """Draw the hyperparameters with the units integrated out, and carry `effects` (q, U) along.
@@ -207,15 +206,17 @@ def update_variances(
     `normals` (q + 1, q, U) holds each D_u, and below it t_u. The effects keep their standardised position
     within their conditional normal, which is independent of the hyperparameters, so the pair stays a draw
     from the joint conditional. If `normals` holds no units, the draw is given the effects instead. Either
-    move is reversible, and slices along the rows of the flat `brackets` (h, h).
+    move is reversible, and slices along the rows of the flat `brackets` (h, h). `room` holds at least
+    (q + 1)q(U + 4) numbers.
     """
     (q, n_units), carried, size = effects.shape, normals.shape[2], len(hyper)
-    precision, work, scatter = np.empty((q, q)), np.empty((q, q)), np.empty((q, q))
-    factors, origin = np.empty((q + 1, q, carried)), np.empty(size)
+    squares, room = carve(room, (3, q, q))
+    factors, origin = carve(room, (q + 1, q, carried))
+    precision, work, scatter = squares[0], squares[1], squares[2]
     for a in range(q):
         for b in range(q):
             scatter[a, b] = 0.0 if carried else dot(effects[a], effects[b])
-    given = (kind, df, scale, n_units, scatter, normals, precision, work, factors)
+    given = (kind, df, math.log(scale), n_units, scatter, normals, precision, work, factors)
 
     current = initial = _log_density(hyper, given)
     for a in range(q):
@@ -258,7 +259,8 @@ def update_wishart(
 ) -> None:
     """Draw Σ⁻¹ from Wishart(df + U, (scale + Σ_u θ_u θ_u')⁻¹), by Bartlett's decomposition."""
     q, n_units = effects.shape
-    scatter, column, precision = _as_square(scale, q), np.zeros(q), np.zeros((q, q))
+    scatter, column, precision = np.empty((q, q)), np.zeros(q), np.zeros((q, q))
+    _to_square(scale, scatter)
     for a in range(q):
         for b in range(a + 1):
             scatter[a, b] += dot(effects[a], effects[b])

@@ -58,7 +58,8 @@ def test_the_excess_that_a_chain_carries_stays_that_of_its_position():
     (chain,), centre = sampler._chains, sampler._surrogate.residuals
     crossed = problem.residuals(draws.theta[0, -1]) * np.where(centre < 0, 1, -1)
     expected = (crossed * problem.weights / 0.25).ravel()
-    np.testing.assert_allclose(np.sort(chain.excess[chain.side[0]]), np.sort(expected), atol=1e-3)
+    carried = chain.excess[chain.side[0]]
+    np.testing.assert_allclose(np.sort(carried[carried != 0]), np.sort(expected), atol=1e-3)
 
 
 @pytest.mark.parametrize(

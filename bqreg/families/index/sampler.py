@@ -140,7 +140,8 @@ def _log_prior(priors: Priors, components: Components, theta: Floats, hyper: Flo
     for c in range(len(components.kind)):
         units, _, scale, values = component_arrays(components, c, hyper)
         q = components.size[c]
-        precision = current_precision(components.kind[c], q, scale, values)
+        precision = np.empty((q, q))
+        current_precision(components.kind[c], scale, values, precision, np.empty((q, q)))
         for a in range(q):
             for b in range(q):
                 for unit in range(0, len(units), q):

@@ -106,8 +106,10 @@ def _add_components(
             update_wishart(df, scale, hyper, effects, rng)
         elif kind != HELD:
             brackets = components.brackets[components.first[c, 4] :]
-            update_variances(kind, df, scale[0], brackets, 1.0, hyper, normals, effects, rng)
-        precision = current_precision(kind, q, scale, hyper)
+            room = np.empty((q + 1) * q * (n_units + 4))
+            update_variances(kind, df, scale[0], brackets, 1.0, hyper, normals, effects, room, rng)
+        precision = np.empty((q, q))
+        current_precision(kind, scale, hyper, precision, np.empty((q, q)))
         for u in range(n_units):
             for a in range(q):
                 j = units[u * q + a]

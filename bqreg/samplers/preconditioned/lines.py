@@ -9,11 +9,25 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.densities import draw_exponential
+from bqreg.numerics.lanes import (
+    WIDTH,
+    at_least,
+    load,
+    look_up,
+    padded,
+    put,
+    repeat,
+    starts,
+    store,
+    total,
+    whole,
+)
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.layout import Matrix
 from bqreg.samplers.preconditioned.rows import Loss
@@ -23,6 +37,7 @@ from bqreg.samplers.problem import Component
 from bqreg.samplers.variances import MAX_SHRINKS
 
 _NESTED = 0.8  # the share of an earlier line's squared coupling with a term that one group must have
+_DILUTION = 2  # how many times more lanes a line may take, to read them whole
 _BRACKET = 9.0  # standard deviations
 _WIDE_SHARE, _WIDENING = 0.1, 4.0  # some sweeps have wider brackets, for the long tail of a thin group
 
@@ -31,10 +46,12 @@ class Lines(NamedTuple):
     """What a unit step along each line does."""
 
     parameters: Matrix  # (lines, M)
-    rows: Matrix  # (lines, K × n) to the excess
+    start: Ints  # (lines + 1,) where each line's part of the next two begins
+    rows: NDArray[np.uint32]  # among the K × n, in whole lanes
+    speeds: NDArray[np.float32]  # of their excess
+    is_aligned: NDArray[np.bool_]  # whether each of its lanes holds consecutive rows
     slope: Floats  # to the loss without its hinges
     curvature: Floats  # the surrogate's
-    longest: int  # the most rows that one touches
 
 
 def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
@@ -51,13 +68,30 @@ def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
     lines = lines[np.flatnonzero(np.diff(lines.indptr))]
     rows = sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()
     curvature = ((lines @ surrogate.curvature) * lines).sum(axis=1)
-    return Lines(
-        Matrix.of(lines),
-        Matrix.of(rows),
-        lines @ loss.slope,
-        curvature,
-        int(np.diff(rows.indptr).max(initial=0)),
-    )
+    return Lines(Matrix.of(lines), *_in_lanes(rows), lines @ loss.slope, curvature)
+
+
+def _in_lanes(
+    speeds: sparse.csr_array,
+) -> tuple[Ints, NDArray[np.uint32], NDArray[np.float32], NDArray[np.bool_]]:
+    """The fields of `Lines` from `start` to `is_aligned`.
+
+    A line whose rows lie close together takes in those between them, at no speed. Another is filled up with
+    the spare row that follows the last.
+    """
+    first, lengths = speeds.indptr[:-1], np.diff(speeds.indptr)
+    line, (block, lane) = np.repeat(np.arange(len(first)), lengths), np.divmod(speeds.indices, WIDTH)
+    opens = (np.diff(block, prepend=-1) != 0) | (np.diff(line, prepend=-1) != 0)
+    opened = np.concatenate([[0], np.cumsum(opens)])
+    spread = WIDTH * np.diff(opened[speeds.indptr])
+    is_aligned = spread <= _DILUTION * whole(lengths)
+    start = np.concatenate([[0], np.cumsum(np.where(is_aligned, spread, whole(lengths)))])
+    among_blocks = WIDTH * (opened[1:] - 1 - opened[first][line]) + lane
+    where = start[line] + np.where(is_aligned[line], among_blocks, np.arange(len(line)) - first[line])
+    rows, values = np.full(start[-1], speeds.shape[1], np.uint32), padded(np.zeros(start[-1]), np.float32)
+    rows[where - where % WIDTH] = WIDTH * block
+    rows[where], values[where] = speeds.indices, speeds.data
+    return start, rows, values, is_aligned
 
 
 def _where_nested(coupling: sparse.coo_array, component: Component) -> sparse.csr_array:
@@ -73,47 +107,50 @@ def _where_nested(coupling: sparse.coo_array, component: Component) -> sparse.cs
 @kernel
 def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     """Draw along every line in turn."""
-    excess = chain.excess[chain.side[0]]
-    (start, parameter, load), (row_start, row, speed), prior = lines.parameters, lines.rows, chain.prior
-    theta, direction, tempering, own = chain.theta, chain.spare, chain.tempering[0], np.empty(lines.longest)
+    (start, parameter, loading), row_start, row, speeds, is_aligned, slopes, curvature = lines
+    excess, (prior_start, prior_column, prior) = chain.excess[chain.side[0]], chain.prior
+    theta, direction, tempering, own = chain.theta, chain.spare, chain.tempering[0], chain.work
     bracket = _BRACKET * (_WIDENING if rng.random() < _WIDE_SHARE else 1.0)
-    for line in range(len(lines.slope)):
+    for line in range(len(slopes)):
+        first, size, hinges = row_start[line], row_start[line + 1] - row_start[line], repeat(0.0)
+        for i in starts(0, size):
+            before = (
+                load(excess, row[np.uint64(first + i)])
+                if is_aligned[line]
+                else look_up(excess, row, first + i)
+            )
+            store(own, i, before)
+            hinges += at_least(before, 0.0)
+
         entries = range(np.uint64(start[line]), np.uint64(start[line + 1]))
         for t in entries:
-            direction[parameter[t]] = load[t]
-        slope, bend = tempering * lines.slope[line], 0.0
+            direction[parameter[t]] = loading[t]
+        slope, bend = tempering * slopes[line], 0.0
         for t in entries:
             j = parameter[t]
-            for s in range(np.uint64(prior.start[j]), np.uint64(prior.start[j + np.uint64(1)])):
-                slope += load[t] * prior.value[s] * theta[prior.column[s]]
-                bend += load[t] * prior.value[s] * direction[prior.column[s]]
-        first, size, hinges = (
-            np.uint64(row_start[line]),
-            np.uint64(row_start[line + 1] - row_start[line]),
-            0.0,
-        )
-        for i in range(size):
-            own[i] = before = excess[row[first + i]]
-            hinges += before if before > 0 else 0.0
+            for s in range(np.uint64(prior_start[j]), np.uint64(prior_start[j + np.uint64(1)])):
+                slope += loading[t] * prior[s] * theta[prior_column[s]]
+                bend += loading[t] * prior[s] * direction[prior_column[s]]
 
-        ceiling, width = (
-            tempering * hinges + draw_exponential(rng),
-            bracket / math.sqrt(lines.curvature[line] + bend),
-        )
+        ceiling = tempering * total(hinges) + draw_exponential(rng)
+        width = bracket / math.sqrt(curvature[line] + bend)
         low, step = -width * rng.random(), 0.0
         high = low + width
         for _ in range(MAX_SHRINKS):
-            tried, hinges = low + (high - low) * rng.random(), 0.0
-            for i in range(size):
-                after = own[i] + tried * speed[first + i]
-                hinges += after if after > 0 else 0.0
-            if tempering * hinges + tried * (slope + tried * bend / 2) < ceiling:
+            tried, hinges = low + (high - low) * rng.random(), repeat(0.0)
+            for i in starts(0, size):
+                hinges += at_least(load(own, i) + tried * load(speeds, first + i), 0.0)
+            if tempering * total(hinges) + tried * (slope + tried * bend / 2) < ceiling:
                 step = tried
                 break
             low, high = (tried, high) if tried < 0 else (low, tried)
 
-        for i in range(size):
-            excess[row[first + i]] = own[i] + step * speed[first + i]
+        for i in starts(0, size):
+            after = load(own, i) + step * load(speeds, first + i)
+            if is_aligned[line]:
+                store(excess, row[np.uint64(first + i)], after)
+            else:
+                put(excess, row, first + i, after)
         for t in entries:
-            theta[parameter[t]] += step * load[t]
+            theta[parameter[t]] += step * loading[t]
             direction[parameter[t]] = 0.0

@@ -16,23 +16,17 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.adaptation import acceptance, draw_momentum, kick, rotate
 from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import (
-    add_scaled,
-    add_transposed,
-    copy,
-    dot,
-    factor_and_solve,
-    multiply,
-    solve_lower,
-    solve_transposed,
-)
+from bqreg.numerics.dense import copy, dot
+from bqreg.numerics.lanes import padded, whole
 from bqreg.numerics.matrices import inverse_factor
+from bqreg.numerics.strips import Strips, add_transposed, factorise, multiply, solve
 from bqreg.samplers.layout import Matrix, gather, scatter
-from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
+from bqreg.samplers.preconditioned.rows import Loss, Rows, pull_of_hinges, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Problem
 
+VECTORS = 9  # along the directions, that a path works with
 _PROBES = 24
 
 
@@ -42,17 +36,17 @@ class Span(NamedTuple):
     The first m directions are coupled. Each of the others is one parameter that the Gaussian leaves alone.
     """
 
-    directions: Floats  # (m, M)
+    directions: Strips  # (m, M)
     alone: Ints
-    raw: Floats  # (all directions, K × raw columns)
-    extents: Ints  # (all directions, 2) the part of each row of `raw` that is not zero
-    coupling: Floats  # (m, M) W'H
+    raw: Strips  # (all directions, K × raw columns)
+    entries: Ints  # of the rows, that they move
+    coupling: Strips  # (m, M) W'H
     offset: Floats  # the surrogate's gradient is W'Hθ less this
     slope: Floats  # of the loss without its hinges
-    curvature: Floats  # (m, m) W'HW
+    curvature: Strips  # (m, m) W'HW
     alone_curvature: Floats
-    fixed: Floats  # (m, m) `curvature`, plus the precision of the normal prior rows
-    varying: Matrix  # from a chain's `precisions` to the flat lower triangle of the remaining precision
+    fixed: Floats  # the padded `curvature`, flat, plus the precision of the normal prior rows
+    varying: Matrix  # from a chain's `precisions` to the flat upper triangle of the remaining precision
     prior_rows: Matrix
     prior_centre: Floats
 
@@ -61,22 +55,19 @@ def span_of(surrogate: Surrogate, loss: Loss, every: Floats) -> Span:
     """The span of the directions `every`."""
     problem, H, alone = surrogate.problem, surrogate.curvature, np.flatnonzero(~surrogate.is_coupled)
     W = every[:, : every.shape[1] - len(alone)]
-    coupling = np.ascontiguousarray((H @ W).T)
-    raw, normal = (
-        np.ascontiguousarray((loss.raw_map @ every).T),
-        problem.prior.rows[np.isinf(problem.prior.df)] @ W,
-    )
+    coupling, normal = (H @ W).T, problem.prior.rows[np.isinf(problem.prior.df)] @ W
+    curvature = coupling @ W
     return Span(
-        np.ascontiguousarray(W.T),
+        Strips.of(W.T),
         alone,
-        raw,
-        np.column_stack([(raw != 0).argmax(axis=1), raw.shape[1] - (raw[:, ::-1] != 0).argmax(axis=1)]),
-        coupling,
+        Strips.of((loss.raw_map @ every).T),
+        loss.entries_in(np.arange(loss.raw_map.shape[0])),
+        Strips.of(coupling),
         (H @ surrogate.centre + surrogate.gradient) @ every,
         loss.slope @ every,
-        coupling @ W,
+        Strips.of(curvature),
         H.diagonal()[alone],
-        coupling @ W + normal.T @ normal,
+        padded(curvature + normal.T @ normal).ravel(),
         _varying(problem, W),
         Matrix.of(problem.prior.rows),
         np.array(problem.prior.centre),
@@ -92,11 +83,12 @@ def _varying(problem: Problem, W: Floats) -> Matrix:
         flat, q = moved.reshape(len(moved), -1), moved.shape[1]
         used = np.flatnonzero(flat.any(axis=0))
         products, (a, i) = flat[:, used].T @ flat[:, used], np.divmod(used, size)
-        left, right = np.nonzero(products * (i[:, None] >= i))
-        entries.append((products[left, right], first + a[left] * q + a[right], i[left] * size + i[right]))
+        left, right = np.nonzero(products * (i[:, None] <= i))
+        position = i[left] * whole(size) + i[right]
+        entries.append((products[left, right], first + a[left] * q + a[right], position))
         first += q * q
     value, source, position = map(np.concatenate, zip(*entries, strict=True))
-    return Matrix.of(sparse.coo_array((value, (source, position)), (first, size**2)))
+    return Matrix.of(sparse.coo_array((value, (source, position)), (first, size * whole(size))))
 
 
 def speeds_along(surrogate: Surrogate, W: Floats) -> Floats:
@@ -127,40 +119,35 @@ def directions_of(surrogate: Surrogate) -> Floats:
 
 @kernel
 def _gaussian(
-    span: Span, chain: Chain, root: Floats, sds: Floats, position: Floats, gradient: Floats
+    span: Span, chain: Chain, sds: Floats, position: Floats, gradient: Floats, pull: Floats
 ) -> bool:
     """Write the Gaussian's factors, the chain's whitened position, and the surrogate's gradient there.
 
     Return whether rounding has left its precision positive definite.
     """
-    size, theta, pull, rows = (
-        len(root),
-        chain.theta,
-        np.empty(len(chain.theta)),
-        np.empty(len(span.prior_centre)),
-    )
-    gather(chain.prior, 0, theta, pull)
+    size, theta, precisions, root = len(span.directions.extents), chain.theta, chain.precisions, chain.root
+    from_prior, rows = chain.work[: len(theta)], chain.work[len(theta) :][: len(span.prior_centre)]
+    gather(chain.prior, 0, theta, from_prior)
     gather(span.prior_rows, 0, theta, rows)
     for row in range(len(rows)):
-        rows[row] = (rows[row] - span.prior_centre[row]) * chain.precisions[row - len(rows)]
-    scatter(span.prior_rows, 0, rows, pull)
-    multiply(span.directions, pull, position)
+        rows[row] = (rows[row] - span.prior_centre[row]) * precisions[row - len(rows)]
+    scatter(span.prior_rows, 0, rows, from_prior)
+    multiply(span.directions, from_prior, pull)
     multiply(span.coupling, theta, gradient)
-    added = np.empty(size * size)
-    added[:] = 0.0
-    scatter(span.varying, 0, chain.precisions, added)
     for i in range(size):
         gradient[i] -= span.offset[i]
-        position[i] += gradient[i]
-        for j in range(i + 1):
-            root[i, j] = span.fixed[i, j] + added[np.uint64(i * size + j)]
-    is_definite = factor_and_solve(root, position[:size])
-    for i in range(len(sds)):
-        j, curvature = span.alone[i], span.alone_curvature[i]
+        pull[i] += gradient[i]
+    copy(span.fixed, root[0])
+    scatter(span.varying, 0, precisions, root[0])
+    if not factorise(root, size):
+        return False
+    solve(root, size, False, pull, position)
+    for i in range(size, len(span.offset)):
+        j, curvature = span.alone[i - size], span.alone_curvature[i - size]
         sds[i] = 1 / math.sqrt(curvature + chain.prior.value[chain.prior.start[j]])
-        gradient[size + i] = curvature * theta[j] - span.offset[size + i]
-        position[size + i] = (gradient[size + i] + pull[j]) * sds[i]
-    return is_definite
+        gradient[i] = curvature * theta[j] - span.offset[i]
+        position[i] = (gradient[i] + from_prior[j]) * sds[i]
+    return True
 
 
 @kernel
@@ -168,40 +155,42 @@ def follow_path(
     rows: Rows, span: Span, chain: Chain, step: float, steps: int, rng: np.random.Generator
 ) -> float:
     """Propose the end of one path, and return the chance that it had of being accepted."""
-    size, coupled, side, tempering = len(span.offset), len(span.directions), chain.side[0], chain.tempering[0]
+    size, coupled, side = len(span.offset), len(span.directions.extents), chain.side[0]
     raw, pushes, excess, trial = chain.raw[0], chain.raw[1], chain.excess[side], chain.excess[1 - side]
-    root, sds, work = np.empty((coupled, coupled)), np.empty(size - coupled), np.empty((7, size))
-    start, position, momentum, gradient = work[0], work[1], work[2], work[3]
-    move, bend, force = work[4], work[5], work[6]
-    if not _gaussian(span, chain, root, sds, start, gradient):
+    vectors, root, tempering, slope = chain.vectors, chain.root, chain.tempering[0], span.slope
+    start, position, momentum, gradient = vectors[0], vectors[1, :size], vectors[2, :size], vectors[3]
+    move, bend, force, sds, spent = vectors[4], vectors[5], vectors[6], vectors[7], vectors[8]
+    if not _gaussian(span, chain, sds, start, gradient, spent):
         return 0.0
-    copy(start, position)
-    energy, rise = draw_momentum(rng, momentum) + dot(start, start) / 2, 0.0
+    copy(start[:size], position)
+    energy, rise = draw_momentum(rng, momentum) + dot(position, position) / 2, 0.0
     for leap in range(steps + 1):
         rotate(step, leap, steps, position, momentum)
         for j in range(size):
-            move[j] = position[j] - start[j]
-        solve_transposed(root, move[:coupled])
+            spent[j] = position[j] - start[j]
+        solve(root, coupled, True, spent, move)
         multiply(span.curvature, move, bend)
-        for j in range(coupled, size):
-            move[j] *= sds[j - coupled]
-            bend[j] = span.alone_curvature[j - coupled] * move[j]
-        raw[:] = pushes[:] = 0.0
-        for j in range(size):
-            first, stop = span.extents[j]
-            add_scaled(move[j], span.raw[j, first:stop], raw[first:])
-        rise = try_move(rows, raw, excess, trial, step if leap < steps else 0.0, pushes)
+        for j in range(np.uint64(coupled), np.uint64(size)):
+            move[j] = spent[j] * sds[j]
+            bend[j] = span.alone_curvature[j - np.uint64(coupled)] * move[j]
+        raw[:] = 0.0
+        add_transposed(span.raw, move, raw)
+        stop = rows.near if leap < steps else rows.plain.shape[2]
+        rise = try_move(rows, span.entries, raw, excess, trial, stop, chain.work)
         if leap < steps:
+            pull_of_hinges(rows, trial, step, chain.work, pushes)
+            multiply(span.raw, pushes, spent)
             for j in range(size):
-                first, stop = span.extents[j]
-                pushed = tempering * (dot(span.raw[j, first:stop], pushes[first:]) + span.slope[j])
-                force[j] = (gradient[j] + bend[j] - pushed) * (1.0 if j < coupled else sds[j - coupled])
-            solve_lower(root, force[:coupled])
-            kick(step, force, momentum)
-    remainder = tempering * (rise + dot(span.slope, move)) - dot(gradient, move) - dot(bend, move) / 2
-    chance = acceptance(energy, dot(position, position) / 2 + remainder, momentum)
+                spent[j] = gradient[j] + bend[j] - tempering * (spent[j] + slope[j])
+                force[j] = spent[j] * sds[j]
+            solve(root, coupled, False, spent, force)
+            kick(step, force[:size], momentum)
+    remainder = tempering * rise
+    for j in range(size):
+        remainder += (tempering * slope[j] - gradient[j] - bend[j] / 2) * move[j] + position[j] ** 2 / 2
+    chance = acceptance(energy, remainder, momentum)
     if rng.random() < chance:
-        add_transposed(1.0, span.directions, move, chain.theta)
+        add_transposed(span.directions, move, chain.theta)
         for j in range(coupled, size):
             chain.theta[span.alone[j - coupled]] += move[j]
         chain.side[0] = 1 - side

@@ -2,6 +2,9 @@
 
 A row's hinge is zero until the fit passes it, coming from the surrogate's centre. A chain keeps each row's
 `excess`: how far past it the fit lies, times its weight over σ. The hinge is the positive part of that.
+
+Changes of the fit are worked out in double precision, but the excess is kept in single precision. Its
+rounding error is in proportion to its size, and so vanishes at the corner, where alone it would matter.
 """
 
 from typing import NamedTuple
@@ -10,32 +13,53 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bqreg.design import Floats, Ints
+from bqreg.design import RUN, Floats, Ints
 from bqreg.numerics.adaptation import ROUNDING
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.lanes import (
+    add_runs,
+    at_least,
+    load,
+    look_up,
+    look_up_runs,
+    padded,
+    repeat,
+    starts,
+    store,
+    total,
+    whole,
+)
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 
 _FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
-_CHUNK = 1024  # rows whose running sums stay in the first-level cache
-_ONE, _TWO, _THREE = np.arange(1, 4, dtype=np.uint64)
+CHUNK = 512  # rows whose running sums stay in the first-level cache
+_STRIDE = 32  # rows
+_LARGEST = 1e30  # which single precision holds
 
-Positions = NDArray[np.uint32]  # unsigned, which spares the test for negative indices
+Singles = NDArray[np.float32]
 
 
 class Rows(NamedTuple):
-    """The raw columns of `samplers.entries`, with the `near` rows first."""
+    """The raw columns of `samplers.entries`, with the `near` rows first and n padded to whole lanes.
+
+    A row's entries are its plain columns, then its B runs of B-splines, then its Q group entries.
+    """
 
     plain: Floats  # (·, columns, n)
-    first: Positions  # (B, n)
-    values: NDArray[np.float32]  # (B, n, RUN) which is exact enough for changes of the fit
-    group_columns: Positions  # (Q, n)
-    group_values: Floats  # (Q, n)
-    spans: Ints  # (B + Q, 2) the raw columns that each run, and then each group entry, can fall in
-    slopes: Floats  # (K × n,) of the excess in the row's quantile
-    sharpness: NDArray[np.float32]  # (K × n,) of each hinge's corner in the force
+    columns: NDArray[np.uint32]  # (B + Q, n) where each run begins, and each group entry's column
+    runs: Singles  # (B, n, RUN)
+    group_values: Singles  # (Q, n)
+    slopes: Singles  # (K × n,) of the excess in the row's quantile
+    sharpness: Singles  # (K × n,) of each hinge's corner in the force
     width: int
+    dense: int  # how many raw columns come before the groups'
     near: int
+
+    @property
+    def room(self) -> int:
+        """The work space that the kernels need."""
+        return CHUNK + RUN * self.dense
 
 
 class Loss:
@@ -52,117 +76,141 @@ class Loss:
     def __init__(self, surrogate: Surrogate, entries: Entries, speeds: Floats) -> None:
         problem, residuals = surrogate.problem, surrogate.residuals
         is_near = ((np.abs(residuals) < _FORCE_REACH * surrogate.spread) & (problem.weights > 0)).any(axis=0)
-        # Keeping a group's rows together spares the cache when its effect is drawn.
+        # Keeping a group's rows together lets its lines read whole lanes.
         finest = max(entries.group_columns.T, key=np.ptp, default=is_near)
         order = np.lexsort((finest, ~is_near))
-        weights = problem.weights / surrogate.scale[:, None]
+        weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
         scores, slopes = (
             weights * (problem.tau[:, None] - (residuals < 0)),
             np.where(residuals < 0, -weights, weights),
         )
-        spans = [(own.min(), own.max() + entries.values.shape[2]) for own in entries.first]
-        spans += [(own.min(), own.max() + 1) for own in entries.group_columns.T]
+        columns = np.vstack([entries.first, entries.group_columns.T])
+        sharpness = 1 / np.clip(ROUNDING * weights * speeds, 1 / _LARGEST, _LARGEST)
         self.rows = Rows(
-            np.ascontiguousarray(entries.plain[:, order].transpose(0, 2, 1)),
-            np.ascontiguousarray(entries.first[:, order], np.uint32),
-            np.ascontiguousarray(entries.values[:, order], np.float32),
-            np.ascontiguousarray(entries.group_columns[order].T, np.uint32),
-            np.ascontiguousarray(entries.group_values[order].T),
-            np.array(spans, np.int64).reshape(-1, 2),
-            slopes[:, order].ravel(),
-            (1 / np.clip(ROUNDING * weights * speeds, 1e-30, 1e30))[:, order].astype(np.float32).ravel(),
+            padded(entries.plain.take(order, axis=1).transpose(0, 2, 1)),
+            padded(columns.take(order, axis=1), np.uint32),
+            padded(entries.values.take(order, axis=1), np.float32, axis=1),
+            padded(entries.group_values.take(order, axis=0).T, np.float32),
+            padded(slopes.take(order, axis=1), np.float32).ravel(),
+            padded(sharpness.take(order, axis=1), np.float32).ravel(),
             entries.width,
+            len(entries.dense_mixing),
             int(is_near.sum()),
         )
         self.raw_map = sparse.csr_array(sparse.block_diag([entries.mixing] * len(scores)) @ problem.map)
-        self._order = order
+        self._order, plain = order, np.arange(entries.plain.shape[2])
+        lengths = np.where(np.arange(len(columns)) < len(entries.first), RUN, 1)
+        self._spans = np.r_[plain, columns.min(axis=1)], np.r_[plain + 1, columns.max(axis=1) + lengths]
         self.at_centre = float(np.vdot(scores, residuals))
         sparse_rows = entries.sparse_rows()
         sums = scores @ sparse_rows
         for k, score in enumerate(scores):
-            sums[k, : entries.plain.shape[2]] = score @ entries.plain[k % len(entries.plain)]
+            sums[k, plain] = score @ entries.plain[k % len(entries.plain)]
         self.slope = -sums.ravel() @ self.raw_map
         self._effects = sparse_rows[:, len(entries.dense_mixing) :][order]
+        self._effects.resize(whole(len(order)), self._effects.shape[1])
 
     def excess(self, residuals: Floats) -> Floats:
         """(K × n,) where the problem's rows have these `residuals` (K, n)."""
-        return -self.rows.slopes * residuals[:, self._order].ravel()
+        ordered = padded(residuals.take(self._order, axis=1)).ravel()
+        return np.clip(-self.rows.slopes * ordered, -_LARGEST, _LARGEST)
+
+    def entries_in(self, raw_columns: Ints) -> Ints:
+        """(K, 3, 2) at each level, the range of each kind of entry that can fall in these `raw_columns`."""
+        is_moved = np.zeros((self.raw_map.shape[0] // self.rows.width, self.rows.width + 1), int)
+        level, column = np.divmod(raw_columns, self.rows.width)
+        is_moved[level, column + 1] = 1
+        before, (first, stop) = is_moved.cumsum(axis=1), self._spans
+        kinds = np.cumsum([self.rows.plain.shape[1], len(self.rows.runs)])
+        ranges = np.zeros((len(before), 3, 2), np.int64)
+        for k, moved in enumerate(before[:, stop] > before[:, first]):
+            for kind, own in enumerate(map(np.flatnonzero, np.split(moved, kinds))):
+                ranges[k, kind] = (own[0], own[-1] + 1) if len(own) else 0
+        return ranges
 
     def by_effects(self) -> sparse.csr_array:
         """(K × n, M) how the excess depends on the parameters of group effects."""
-        effects, width = self._effects.shape[1], self.rows.width
+        (n, effects), width = self._effects.shape, self.rows.width
         by_level = [
-            sparse.diags_array(slopes)
+            sparse.diags_array(slopes, dtype=float)
             @ self._effects
             @ self.raw_map[(k + 1) * width - effects : (k + 1) * width]
-            for k, slopes in enumerate(self.rows.slopes.reshape(-1, len(self._order)))
+            for k, slopes in enumerate(self.rows.slopes.reshape(-1, n))
         ]
         return sparse.vstack(by_level, format="csr")
 
 
 @kernel
-def try_move(rows: Rows, raw: Floats, excess: Floats, trial: Floats, step: float, gradient: Floats) -> float:
-    """Write to `trial` the excess after a change in the `raw` coefficients, and return the hinges' rise.
+def try_move(
+    rows: Rows, moved: Ints, raw: Floats, excess: Singles, trial: Singles, stop: int, fit: Floats
+) -> float:
+    """Write to `trial` the excess of the first `stop` rows after a change in the `raw` coefficients.
 
-    Given a path's `step` instead of 0, visit only the near rows, and write the `gradient` of their hinges.
-    Their corners are then rounded over `step` / `rows.sharpness`.
+    Return the rise of their hinges. Only the `moved` entries, from `Loss.entries_in`, may have changed.
     """
-    plain, first, values, group_columns, group_values, spans, slopes, sharpness, width, near = rows
-    n, rise, fit, is_moved = plain.shape[2], 0.0, np.empty(_CHUNK), np.empty(len(spans))
-    passed, stop = np.empty(_CHUNK, np.uint64), near if step else n
-    for k in range(len(slopes) // n):
-        beta, sums, level = raw[k * width :], gradient[k * width :], k % len(plain)
-        for entry in range(len(spans)):
-            column = spans[entry, 0]
-            while column < spans[entry, 1] and beta[column] == 0:
-                column += 1
-            is_moved[entry] = column < spans[entry, 1]
-        for start in range(0, stop, _CHUNK):
-            base, flat, size = (
-                np.uint64(start),
-                np.uint64(k * n + start),
-                np.uint64(min(_CHUNK, stop - start)),
-            )
-            for i in range(size):
-                fit[i] = 0.0
-            for j in range(plain.shape[1]):
+    plain, columns, runs, group_values, slopes, _, width, _, _ = rows
+    n, rise = plain.shape[2], repeat(0.0)
+    for i in starts(0, min(CHUNK, stop)):
+        store(fit, i, 0.0)
+    for k in range(len(moved)):
+        beta, level = raw[k * width :], k % len(plain)
+        for first in range(0, stop, CHUNK):
+            size = min(CHUNK, stop - first)
+            for j in range(moved[k, 0, 0], moved[k, 0, 1]):
                 coefficient = beta[j]
-                for i in range(size if coefficient else np.uint64(0)):
-                    fit[i] += coefficient * plain[level, j, base + i]
-            for b in range(len(first)):
-                for i in range(size if is_moved[b] else np.uint64(0)):
-                    at, row = np.uint64(first[b, base + i]), base + i
-                    fit[i] += (
-                        values[b, row, 0] * beta[at]
-                        + values[b, row, 1] * beta[at + _ONE]
-                        + values[b, row, 2] * beta[at + _TWO]
-                        + values[b, row, 3] * beta[at + _THREE]
+                for i in starts(0, size):
+                    store(fit, i, load(fit, i) + coefficient * load(plain, (level, j, first + i)))
+            for b in range(moved[k, 1, 0], moved[k, 1, 1]):
+                for i in starts(0, size):
+                    store(
+                        fit,
+                        i,
+                        load(fit, i) + look_up_runs(beta, columns, (b, first + i), runs, (b, first + i, 0)),
                     )
-            for c in range(len(group_columns)):
-                for i in range(size if is_moved[len(first) + c] else np.uint64(0)):
-                    fit[i] += group_values[c, base + i] * beta[group_columns[c, base + i]]
-            if not step:
-                for i in range(size):
-                    before = excess[flat + i]
-                    trial[flat + i] = after = before + slopes[flat + i] * fit[i]
-                    rise += (after if after > 0 else 0.0) - (before if before > 0 else 0.0)
-                continue
-            for i in range(size):
-                fit[i] = 0.5 + (excess[flat + i] + slopes[flat + i] * fit[i]) * sharpness[flat + i] / step
-            count = np.uint64(0)
-            for i in range(size):
-                passed[count] = i
-                count += np.uint64(fit[i] > 0)
-            for i in passed[:count]:
-                row, slope = base + i, slopes[flat + i] * (fit[i] if fit[i] < 1 else 1.0)
-                for j in range(plain.shape[1]):
-                    sums[j] += slope * plain[level, j, row]
-                for b in range(len(first)):
-                    at = np.uint64(first[b, row])
-                    sums[at] += slope * values[b, row, 0]
-                    sums[at + _ONE] += slope * values[b, row, 1]
-                    sums[at + _TWO] += slope * values[b, row, 2]
-                    sums[at + _THREE] += slope * values[b, row, 3]
-                for c in range(len(group_columns)):
-                    sums[group_columns[c, row]] += slope * group_values[c, row]
-    return rise
+            for c in range(moved[k, 2, 0], moved[k, 2, 1]):
+                for i in starts(0, size):
+                    effects = look_up(beta, columns, (len(runs) + c, first + i))
+                    store(fit, i, load(fit, i) + effects * load(group_values, (c, first + i)))
+            for i in starts(0, size):
+                before = load(excess, k * n + first + i)
+                after = before + load(slopes, k * n + first + i) * load(fit, i)
+                store(trial, k * n + first + i, after)
+                store(fit, i, 0.0)
+                rise += at_least(after, 0.0) - at_least(before, 0.0)
+    return total(rise)
+
+
+@kernel
+def pull_of_hinges(rows: Rows, excess: Singles, step: float, work: Floats, gradient: Floats) -> None:
+    """Write the `gradient` of the near rows' hinges, with corners rounded over `step` / `rows.sharpness`."""
+    plain, columns, runs, group_values, slopes, sharpness, width, dense, near = rows
+    # Runs that overlapped in memory would wait for each other, so each start has `RUN` sums of its own.
+    n, pulls, by_start = plain.shape[2], work, work[CHUNK:][: RUN * dense]
+    gradient[:] = 0.0
+    for k in range(len(slopes) // n):
+        sums, level = gradient[k * width :], k % len(plain)
+        by_start[:] = 0.0
+        for first in range(0, near, CHUNK):
+            size, flat = min(CHUNK, near - first), k * n + first
+            for i in starts(0, size):
+                passed = at_least(0.5 + load(excess, flat + i) * load(sharpness, flat + i) * (1 / step), 0.0)
+                store(pulls, i, load(slopes, flat + i) * (1.0 - at_least(1.0 - passed, 0.0)))
+            for j in range(plain.shape[1]):
+                products = repeat(0.0)
+                for i in starts(0, size):
+                    products += load(pulls, i) * load(plain, (level, j, first + i))
+                sums[j] += total(products)
+            for b in range(len(runs)):
+                for i in starts(0, size):
+                    add_runs(by_start, columns, (b, first + i), runs, (b, first + i, 0), pulls, i)
+            # Neighbouring rows would wait for the same group's sum, so this loop takes long strides.
+            for c in range(len(group_values)):
+                column, value = columns[len(runs) + c, first:], group_values[c, first:]
+                for offset in range(_STRIDE):
+                    i = np.uint64(offset)
+                    while i < np.uint64(size):
+                        sums[column[i]] += pulls[i] * value[i]
+                        i += np.uint64(_STRIDE)
+        for start in range(plain.shape[1], dense - RUN + 1):
+            for j in range(RUN):
+                sums[np.uint64(start + j)] += by_start[np.uint64(RUN * start + j)]

@@ -17,14 +17,29 @@ from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy, dot
 from bqreg.numerics.densities import draw_precision
+from bqreg.numerics.lanes import padded, whole
+from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components, gather
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
-from bqreg.samplers.preconditioned.paths import Span, directions_of, follow_path, span_of, speeds_along
+from bqreg.samplers.preconditioned.paths import (
+    VECTORS,
+    Span,
+    directions_of,
+    follow_path,
+    span_of,
+    speeds_along,
+)
 from bqreg.samplers.preconditioned.rows import Loss, Rows
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.preconditioned.variances import Carrying, carrying_of, move_variances, prior_layout
+from bqreg.samplers.preconditioned.variances import (
+    Carrying,
+    carrying_of,
+    move_variances,
+    prior_layout,
+    room_to_move,
+)
 from bqreg.samplers.problem import WISHART, Draws, Problem
 from bqreg.samplers.sweeps import State, run_sweeps
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, Ascent
@@ -61,7 +76,7 @@ def _draw_extras(extras: Extras, span: Span, chain: Chain, scale: Floats, rng: n
     if extras.shape:
         loss = extras.constant + dot(extras.slope, chain.theta)
         for excess in chain.excess[chain.side[0]]:
-            loss += excess if excess > 0 else 0.0
+            loss += np.float64(excess) if excess > 0 else 0.0
         chain.tempering[0] = rng.standard_gamma(extras.shape) / loss
         scale[0] = extras.scale / chain.tempering[0]
 
@@ -93,7 +108,7 @@ def _sweeps(
         if extras is not None:
             _draw_extras(extras, span, chain, kept.scale[iteration // thin], rng)
         if (iteration + 1) % thin == 0:
-            copy(chain.theta, kept.theta[iteration // thin])
+            copy(chain.theta[: kept.theta.shape[1]], kept.theta[iteration // thin])
             copy(chain.hyper, kept.hyper[iteration // thin])
 
 
@@ -115,28 +130,33 @@ class PreconditionedSampler:
         directions = directions_of(surrogate)
         loss = Loss(surrogate, ascent.bound.structure.products.entries, speeds_along(surrogate, directions))
         prior, components = prior_layout(surrogate)
-        self._tables = (
-            loss.rows,
-            span_of(surrogate, loss, directions),
-            components,
-            carrying_of(surrogate, loss, ascent.hyper_axes),
-            lines_of(surrogate, loss),
-            _extras_of(surrogate, loss, components),
+        span, lines = span_of(surrogate, loss, directions), lines_of(surrogate, loss)
+        carrying = carrying_of(surrogate, loss, ascent.hyper_axes)
+        self._tables = (loss.rows, span, components, carrying, lines, _extras_of(surrogate, loss, components))
+        room = max(
+            loss.rows.room,
+            room_to_move(components),
+            np.diff(lines.start).max(initial=0),
+            whole(problem.n_free) + len(problem.prior.df),
         )
         self._generators, self._chains = run.generators(), []
         for rng in self._generators:
             theta = (ascent.mean + ascent.deviation(rng)) @ surrogate.rotation
+            excess = np.r_[loss.excess(problem.residuals(theta)), 0]  # the last pads the lines
             chain = Chain(
-                theta,
+                padded(theta),
                 ascent.dispersed_hyper(rng),
-                np.tile(loss.excess(problem.residuals(theta)), (2, 1)),
+                padded(np.tile(excess, (2, 1)), np.float32),
                 np.zeros(1, np.int64),
                 np.ones(1),
                 np.ones(components.size @ components.size + len(problem.prior.df)),
                 prior._replace(value=prior.value.copy()),
                 np.log([_FIRST_STEP] * 2),
-                np.empty((2, loss.raw_map.shape[0])),
+                padded(np.zeros((2, loss.raw_map.shape[0]))),
                 np.zeros(problem.n_free),
+                room_to_factor(len(span.directions.extents)),
+                padded(np.zeros((VECTORS, len(span.offset)))),
+                padded(np.zeros(room)),
             )
             self._chains.append(chain)
         if warmup := _WARMUP if run.warmup is None else run.warmup:

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from bqreg.design import Floats, Ints
 from bqreg.samplers.layout import Matrix
 
 
 class Chain(NamedTuple):
-    """A chain's position, what follows from it, and room to work."""
+    """A chain's position, what follows from it, and room to work. Its rows are padded to whole lanes."""
 
     theta: Floats
     hyper: Floats
-    excess: Floats  # (2, K × n), as in `rows`: at the position and at a proposal
+    excess: NDArray[np.float32]  # (2, K × n), as in `rows`: at the position and at a proposal
     side: Ints  # (1,) which of the two is the position's
     tempering: Floats  # (1,) the surrogate's σ over the present one
     precisions: Floats  # each component's Σ⁻¹ in turn, and then the precision of each prior row
@@ -19,3 +22,6 @@ class Chain(NamedTuple):
     tuning: Floats  # (2,) the log step of a path, and its running mean
     raw: Floats  # (2, K × raw columns) a change of those coefficients, and a gradient
     spare: Floats  # (M,) zero between moves
+    root: Floats  # the factor of a path's Gaussian, as `strips` lays it out
+    vectors: Floats  # (`paths.VECTORS`, directions)
+    work: Floats  # enough for any one step

@@ -21,6 +21,7 @@ from bqreg.samplers.variances import DECAY_RATE, LARGEST_EXPONENT, initial_hyper
 
 _DIFFERENCE = 1e-3
 _LARGEST_STEP = 1.0
+_LEAST_CURVATURE = 2.0  # which the bound keeps as a variance nears zero, though the information vanishes
 _SKEW_AT = 2.0  # standard deviations from the mode
 
 Profile = Callable[[Floats], float]
@@ -75,7 +76,7 @@ class Variance:
 
 def factor_of(component: Component) -> Variance:
     """The factor that suits `component`."""
-    kinds = {INDEPENDENT: _HalfT, DECAYING: _Decaying, CORRELATED: _HalfT, WISHART: _Wishart}
+    kinds = {INDEPENDENT: _Independent, DECAYING: _Decaying, CORRELATED: _HalfT, WISHART: _Wishart}
     return kinds[component.kind](component) if component.held is None else Variance(component)
 
 
@@ -100,7 +101,7 @@ class _HalfT(Variance):
         lkj = sum(j * (j * math.log(2) + betaln((j + 1) / 2, (j + 1) / 2)) for j in range(1, d))
         self._constant = count / 2 * gap + entropy + d * each_sd - lkj
         self._dimension, self._knee = d, math.log(df * scale**2 * count / nu)
-        self._unit = np.ones(component.n_hyper)
+        self._unit, self._identity = np.ones(component.n_hyper), np.eye(self.size)
 
     def start(self) -> Floats:
         h = np.zeros(self.component.n_hyper)
@@ -126,8 +127,7 @@ class _HalfT(Variance):
         covariance = np.linalg.inv(precision[-1])
         learnt = slopes[:, None] @ (covariance - covariances)
         information = learnt.reshape(size, -1) @ learnt.transpose(0, 1, 3, 2).reshape(size, -1).T / 2
-        # As a variance nears zero the information vanishes, but the bound keeps a curvature of 2.
-        information += np.diag(np.maximum((2 * adjustment[-1] - ahead - behind) / steps**2, 2))
+        information += np.diag(np.maximum((2 * adjustment[-1] - ahead - behind) / steps**2, _LEAST_CURVATURE))
         return covariance, slopes, (ahead - behind) / (2 * steps), information
 
     def direction(self, h: Floats, means: Floats, covariances: Floats) -> tuple[Floats, float]:
@@ -156,6 +156,30 @@ class _HalfT(Variance):
         below, above = _SKEW_AT / np.sqrt(2 * np.clip(np.nan_to_num(drops, nan=np.inf), 0.5, 50))
         upper = rng.random((count, len(h))) * (below + above) < above
         return h + (np.abs(rng.standard_normal(upper.shape)) * np.where(upper, above, -below)) @ axes
+
+
+class _Independent(_HalfT):
+    """Σ = s²I. Most components are of this kind, and closed forms make their steps several times faster."""
+
+    def prior(self, h: Floats) -> tuple[Floats, float]:
+        normaliser = self.n_units * self.size * (h[0] + math.log(2 * math.pi) / 2)
+        return math.exp(-2 * h[0]) * self._identity, float(self._adjustment(h[None])[0] - normaliser)
+
+    def _slope_and_information(self, h: Floats, covariances: Floats) -> tuple[float, float]:
+        """The bound's derivative but for the part of the units' means, and the information about h."""
+        learnt, power = self._identity - math.exp(-2 * h[0]) * covariances, self.component.df + 1
+        tail = (1 + math.tanh(h[0] - self._knee / 2)) / 2
+        curvature = max(2 * power * tail * (1 - tail), _LEAST_CURVATURE)
+        return 1 - power * tail - np.einsum("uaa->", learnt), 2 * np.vdot(learnt, learnt) + curvature
+
+    def direction(self, h: Floats, means: Floats, covariances: Floats) -> tuple[Floats, float]:
+        slope, information = self._slope_and_information(h, covariances)
+        slope += math.exp(-2 * h[0]) * np.vdot(means, means)
+        step = min(max(slope / information, -_LARGEST_STEP), _LARGEST_STEP)
+        return np.array([step]), float(step * slope) / 2
+
+    def axes(self, h: Floats, covariances: Floats) -> Floats:
+        return np.array([[self._slope_and_information(h, covariances)[1] ** -0.5]])
 
 
 class _Decaying(_HalfT):

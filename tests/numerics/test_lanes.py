@@ -1,0 +1,111 @@
+"""Lanes, strips and work space, against NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bqreg.numerics import strips
+from bqreg.numerics.compiler import kernel
+from bqreg.numerics.lanes import (
+    WIDTH,
+    add_runs,
+    at_least,
+    load,
+    look_up,
+    look_up_runs,
+    padded,
+    put,
+    repeat,
+    starts,
+    store,
+    total,
+)
+from bqreg.numerics.scratch import carve
+
+quick = settings(max_examples=25, derandomize=True, deadline=None)
+
+
+@kernel
+def use_lanes(table, positions, runs, hinges, sums, scattered):
+    everything = repeat(0.0)
+    for i in starts(0, len(positions)):
+        fit = look_up_runs(table, positions, i, runs, (i, 0)) - 2.0 * look_up(table, positions, i)
+        store(hinges, i, at_least(fit, 0.0))
+        everything += fit * load(table, 1)
+        put(scattered, positions, i, look_up(table, positions, i) + 1.0)
+        add_runs(sums, positions, i, runs, (i, 0), table, 2)
+    return total(everything)
+
+
+@quick
+@given(st.integers(0, 999), st.integers(0, 4))
+def test_lanes_match_numpy(seed, count):
+    rng, n = np.random.default_rng(seed), count * WIDTH
+    table, positions = rng.normal(size=12), rng.integers(9, size=n).astype(np.uint32)
+    runs = rng.normal(size=(n, 4)).astype(np.float32)
+    hinges, sums, scattered = np.zeros(n, np.float32), np.zeros(36), np.zeros(9, np.float32)
+    found = use_lanes(table, positions, runs, hinges, sums, scattered)
+    fit = (table[positions[:, None] + np.arange(4)] * runs).sum(axis=1) - 2 * table[positions]
+    expected = np.zeros((9, 4))
+    np.add.at(expected, positions, runs * np.tile(table[2:10], count)[:, None])
+    assert found == pytest.approx(fit @ np.tile(table[1:9], count))
+    assert_allclose(hinges, np.maximum(fit, 0), rtol=1e-6)
+    assert_allclose(sums, expected.ravel())
+    assert_allclose(scattered, np.isin(np.arange(9), positions) * (table[:9] + 1), rtol=1e-6)
+
+
+def test_padding_adds_zeros_and_aligns():
+    values = np.arange(30.0).reshape(3, 10)
+    found = padded(values, np.float32)
+    assert_array_equal(found, np.pad(values, ((0, 0), (0, 6))))
+    assert found.ctypes.data % 64 == 0 and found.dtype == np.float32
+    assert padded(values, axis=0).shape == (8, 10)
+
+
+@quick
+@given(st.integers(0, 999), st.integers(0, 30), st.integers(0, 30))
+def test_products_of_strips_match_numpy(seed, height, width):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(height, width)) * (rng.random((height, width)) < 0.15)
+    x, product, sums = rng.normal(size=width), np.ones(height), padded(np.ones(width))
+    strips.multiply(strips.Strips.of(matrix), padded(x), product)
+    strips.add_transposed(strips.Strips.of(matrix), product, sums)
+    assert_allclose(product, matrix @ x, atol=1e-12)
+    assert_allclose(sums[:width], 1 + matrix.T @ matrix @ x, atol=1e-12)
+
+
+@quick
+@given(st.integers(1, 40))
+def test_a_factor_that_is_made_again_solves_as_numpy_does(size):
+    rng, room = np.random.default_rng(size), strips.room_to_factor(size)
+    for root in rng.normal(size=(2, size, size + 3)):
+        room[0] = padded(np.triu(root @ root.T)).ravel()
+        assert strips.factorise(room, size)
+    lower, x, solved = np.linalg.cholesky(root @ root.T), rng.normal(size=size + 3), np.empty(size)
+    for is_transposed, matrix in enumerate((lower, lower.T)):
+        spent = padded(x)
+        strips.solve(room, size, bool(is_transposed), spent, solved)
+        assert_allclose(matrix @ solved, x[:size], atol=1e-9)
+        assert_array_equal(spent[size : size + 3], x[size:])
+
+
+def test_a_singular_matrix_is_reported():
+    room = strips.room_to_factor(3)
+    room[0] = padded(np.ones((3, 3))).ravel()
+    assert not strips.factorise(room, 3)
+
+
+@kernel
+def mark_room(room, height):
+    block, rest = carve(room, (height, 3))
+    block[height - 1, 0], rest[:] = 1.0, 2.0
+
+
+def test_carved_arrays_follow_each_other_and_stay_within_their_room():
+    room = np.zeros(8)
+    mark_room(room, 2)
+    assert_array_equal(room, [0, 0, 0, 1, 0, 0, 2, 2])
+    with pytest.raises(IndexError, match="too small"):
+        mark_room(room, 3)
