@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.variances import variance_draws
 from bqreg.laplace.calibration.overcounting import Calibration
@@ -84,18 +84,26 @@ def _sample_parts(
     return whole, " and ".join(sorted(used, reverse=True))
 
 
-def _copy_into(whole: Draws, part: Part, own: Draws) -> None:
+def _copy_into(whole: Draws, part: Part, own: Draws, wanted: Ints | None = None) -> None:
+    """Copy a part's draws, or of its parameters only those `wanted`."""
     if own is not whole:
-        whole.theta[..., part.free], whole.scale[..., part.levels] = own.theta, own.scale
-        whole.hyper[..., part.hypers] = own.hyper
+        whole.scale[..., part.levels], whole.hyper[..., part.hypers] = own.scale, own.hyper
+        kept = slice(None) if wanted is None else np.isin(part.free, wanted)
+        whole.flat[:, part.free[kept]] = own.flat[:, kept]
 
 
 def _reported(assembly: Assembly, part: Part, own: Draws, whole: Draws, variances_only: bool) -> Floats:
     """The draws (chains, draws, ·) that the result will diagnose at the levels of `part`."""
-    _copy_into(whole, part, own)
+    n_linear = assembly.design.terms.n_linear
+    _copy_into(
+        whole,
+        part,
+        own,
+        assembly.problem.column_map(np.arange(n_linear), part.levels).indices if own is not whole else None,
+    )
     columns = list(variance_draws(assembly, whole.hyper, part.levels).values())
     if not variances_only:
-        linear = assembly.coefficients(whole.theta, assembly.design.terms.n_linear, part.levels)
+        linear = assembly.coefficients(whole.theta, n_linear, part.levels)
         linear = linear[..., bool(assembly.design.terms.absorbed) :]  # no row determines that intercept
         columns += [linear.reshape(*own.scale.shape[:2], -1), own.scale]
     return np.concatenate(columns, axis=2)

@@ -86,10 +86,11 @@ def values_of(pattern: Pattern, matrix: sparse.sparray) -> Floats:
     return np.bincount(where, entries.data[kept], len(pattern.row)).astype(float)
 
 
-def symmetric(pattern: Pattern, values: Floats) -> sparse.csr_array:
-    """The symmetric matrix whose lower triangle is laid out on the pattern."""
-    lower = sparse.csc_array((values, pattern.row, pattern.start), (len(pattern.run),) * 2)
-    return sparse.csr_array(lower + sparse.tril(lower, -1).T)
+def symmetric(pattern: Pattern, values: Floats, order: Ints) -> sparse.csr_array:
+    """The symmetric matrix whose lower triangle, taken in `order`, is laid out on the pattern."""
+    row, column, below = order[pattern.row], order[pattern.column], pattern.row != pattern.column
+    entries = np.r_[values, values[below]], (np.r_[row, column[below]], np.r_[column, row[below]])
+    return sparse.csr_array(entries, (len(order),) * 2)
 
 
 @kernel

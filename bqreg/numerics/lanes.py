@@ -41,11 +41,17 @@ def padded(values: NDArray[Any], dtype: DTypeLike = float, axis: int = -1) -> ND
 
 
 class _Lanes(types.Type):
-    """The numba type of `WIDTH` doubles in a register."""
+    """The numba type of some doubles in a register."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(f"Lanes({count})")
+        self.count = count
 
 
-_LANES = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+_LANES, _RUN = _Lanes(WIDTH), _Lanes(RUN)
+register_model(_Lanes)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.DoubleType(), kind.count))
+)
 
 
 class _Starts(types.SimpleIteratorType):
@@ -73,12 +79,12 @@ class _Writer:
     def __init__(self, context: Any, builder: Any) -> None:
         self.context, self.builder = context, builder
 
-    def lanes(self, argument: Any) -> Any:
+    def lanes(self, argument: Any, count: int = WIDTH) -> Any:
         """Lanes as they are, and a number in every lane."""
         kind, value = argument
-        if kind == _LANES:
+        if isinstance(kind, _Lanes):
             return value
-        return self.repeated(self.context.cast(self.builder, value, kind, types.float64), WIDTH)
+        return self.repeated(self.context.cast(self.builder, value, kind, types.float64), count)
 
     def integer(self, argument: Any) -> Any:
         return self.context.cast(self.builder, argument[1], argument[0], types.intp)
@@ -104,14 +110,11 @@ class _Writer:
             self.context, self.builder, kind, made, list(map(self.integer, pairs))
         )
 
-    def looked_up(self, table: Any, positions: Any, index: Any, stride: int = 1) -> list[Any]:
+    def looked_up(self, table: Any, positions: Any, index: Any) -> list[Any]:
         """The addresses in `table` of the `WIDTH` unsigned positions from `index` on."""
         first, start = self.address(positions, index), self.address(table, (types.int32, _INDEX(0)))
         found = (self.builder.load(self.builder.gep(first, [_INDEX(lane)])) for lane in range(WIDTH))
-        offsets = (
-            self.builder.mul(self.builder.zext(own, cgutils.intp_t), cgutils.intp_t(stride)) for own in found
-        )
-        return [self.builder.gep(start, [own]) for own in offsets]
+        return [self.builder.gep(start, [self.builder.zext(own, cgutils.intp_t)]) for own in found]
 
     def load(self, address: Any, count: int = WIDTH) -> Any:
         kind = ir.VectorType(address.type.pointee, count)
@@ -171,6 +174,12 @@ def load(writer: _Writer, array: Any, index: Any) -> Any:
     return writer.load(writer.address(array, index))
 
 
+@_operation(_RUN)
+def load_run(writer: _Writer, array: Any, index: Any) -> Any:
+    """Just `RUN` of them. These combine with each other and with numbers."""
+    return writer.load(writer.address(array, index), RUN)
+
+
 @_operation(types.none)
 def store(writer: _Writer, array: Any, index: Any, lanes: Any) -> None:
     """Write `lanes` to `array` from `index` on."""
@@ -208,23 +217,6 @@ def look_up_runs(writer: _Writer, table: Any, positions: Any, index: Any, runs: 
     return writer.pair_sums(writer.pair_sums(*products[:2]), writer.pair_sums(*products[2:]))
 
 
-@_operation(types.none)
-def add_runs(
-    writer: _Writer, table: Any, positions: Any, index: Any, runs: Any, at: Any, factors: Any, where: Any
-) -> None:
-    """Add each of those runs, times the next of `factors` from `where`, to its position's row of `table`.
-
-    That is flat, with rows of `RUN` entries.
-    """
-    builder, first, factor = writer.builder, writer.address(runs, at), writer.address(factors, where)
-    for lane, address in enumerate(writer.looked_up(table, positions, index, RUN)):
-        run = writer.load(builder.gep(first, [_INDEX(RUN * lane)]), RUN)
-        added = builder.fmul(
-            run, writer.repeated(builder.load(builder.gep(factor, [_INDEX(lane)])), RUN), flags=_FLAGS
-        )
-        writer.store(builder.fadd(writer.load(address, RUN), added, flags=_FLAGS), address)
-
-
 @_operation(_LANES)
 def at_least(writer: _Writer, lanes: Any, least: Any) -> Any:
     """Each lane, or `least` where that is greater. NaN stays."""
@@ -245,15 +237,12 @@ def total(writer: _Writer, lanes: Any) -> Any:
 
 def _define(instruction: str, symbol: Any) -> None:
     def typed(left: Any, right: Any) -> Any:
-        others = {left, right} - {_LANES}
-        return (
-            _LANES
-            if _LANES in (left, right) and all(isinstance(own, types.Float) for own in others)
-            else None
-        )
+        kinds = [own for own in {left, right} if not isinstance(own, types.Float)]
+        return kinds[0] if len(kinds) == 1 and isinstance(kinds[0], _Lanes) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = map(_Writer(context, builder).lanes, zip(signature.args, values, strict=True))
+        writer, arguments = _Writer(context, builder), zip(signature.args, values, strict=True)
+        operands = (writer.lanes(own, signature.return_type.count) for own in arguments)
         return getattr(builder, instruction)(*operands, flags=_FLAGS)
 
     type_callable(symbol)(lambda context: typed)

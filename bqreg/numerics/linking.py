@@ -64,6 +64,8 @@ class _Borrowing(lowering.Lower):
     kernel that also makes no array counts nothing at all, which leaves far less to compile.
     """
 
+    context: Any
+
     def lower(self) -> None:
         counting = self.context
         if not (self._is_counted(self.fndesc.restype) or any(map(self._makes_array, self.fndesc.calltypes))):

@@ -1,5 +1,7 @@
 """Products, roots and factors of dense matrices, and sparse ones made of dense blocks."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -52,7 +54,13 @@ def symmetric_power(matrix: Floats, exponent: float) -> Floats:
     return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T
 
 
-def block_diagonal(units: Ints, blocks: Floats, size: int) -> sparse.csr_array:
-    """The (size, size) matrix with `blocks` (U, q, q), or one for all, among the parameters of `units`."""
-    row, column, value = np.broadcast_arrays(units[:, :, None], units[:, None, :], blocks)
-    return sparse.csr_array((value.ravel(), (row.ravel(), column.ravel())), (size, size))
+def block_diagonal(sets: Iterable[tuple[Ints, Floats]], size: int) -> sparse.csr_array:
+    """A (size, size) matrix, from pairs of `units` (U, q) and their blocks (U, q, q) or one block for all."""
+    entries = [[np.empty(0, int)] * 2 + [np.empty(0)]]
+    for units, blocks in sets:
+        entries.append(
+            [own.ravel() for own in np.broadcast_arrays(units[:, :, None], units[:, None, :], blocks)]
+        )
+    row, column, value = map(np.concatenate, zip(*entries, strict=True))
+    kept = value != 0
+    return sparse.csr_array((value[kept], (row[kept], column[kept])), (size, size))

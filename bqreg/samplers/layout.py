@@ -33,7 +33,7 @@ class Matrix(NamedTuple):
     @classmethod
     def of(cls, matrix: sparse.sparray) -> "Matrix":
         """From any of SciPy's formats."""
-        rows = sparse.csr_array(matrix)
+        rows = matrix.tocsr()
         return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data.astype(float))
 
     def in_scipy(self, width: int) -> sparse.csr_array:

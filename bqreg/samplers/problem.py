@@ -8,6 +8,7 @@ entries among the group columns; θ holds the M free parameters. The posterior i
 with ρ_k the check loss. Everything is in working units, where responses and columns are near 1.
 """
 
+import itertools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,7 +23,7 @@ INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
 LASSO, ADAPTIVE, HORSESHOE, SPIKE = range(4)
 
 _SPREAD_DRAWS = 200
-_CHUNK = 256
+_CHUNK = 2**16  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,15 +294,38 @@ def check_loss(residual: Floats, tau: float | Floats) -> Floats:
 def fit_spread(problem: Problem, draws: Draws) -> Floats:
     """The posterior standard deviation (K, n) of each row's quantile."""
     sample = draws.flat[:: max(1, len(draws.flat) // _SPREAD_DRAWS)]
-    deviations = (sample - sample.mean(axis=0)).T
-    spread = np.empty((len(problem.tau), problem.y.shape[1]))
-    for k in range(len(problem.tau)):
-        coefficients = problem.level_map(k) @ deviations
-        for start in range(0, spread.shape[1], _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            fitted = problem.fitted(k, coefficients, rows)
-            spread[k, rows] = np.einsum("is,is->i", fitted, fitted)
-    return np.sqrt(spread / (len(sample) - 1))
+    return spread_along(problem, (sample - sample.mean(axis=0)).T / np.sqrt(len(sample) - 1))
+
+
+def spread_along(problem: Problem, factor: Floats) -> Floats:
+    """The standard deviation (K, n) of each row's quantile, where θ has the covariance factor factor'.
+
+    The factor is turned so that only p of its columns move the dense coefficients. What the others do to a
+    row depends on its groups alone.
+    """
+    (_, n, p), columns, values = problem.X.shape, problem.group_columns.T, problem.group_values.T
+    squares = np.zeros((len(problem.tau), n))
+    for k, own in enumerate(squares):
+        moves = problem.level_map(k) @ factor
+        axes = np.linalg.qr(moves[:p].T)[0]
+        along, step = moves @ axes, max(1, _CHUNK // max(axes.shape[1], 1))
+        for start in range(0, n, step):
+            fitted = problem.fitted(k, along, slice(start, start + step))
+            own[start : start + step] = np.einsum("is,is->i", fitted, fitted)
+        rest = moves - along @ axes.T
+        for a, b in itertools.combinations_with_replacement(range(len(columns)), 2):
+            own += (1 if a == b else 2) * values[a] * values[b] * _inner(rest, columns[a], columns[b])
+    return np.sqrt(np.maximum(squares, 0))
+
+
+def _inner(matrix: Floats, first: Ints, second: Ints) -> Floats:
+    """The inner products of these pairs of rows, of which many are the same."""
+    partner = np.zeros(len(matrix), int)
+    partner[first] = second
+    products, others = np.vecdot(matrix, matrix[partner])[first], np.flatnonzero(partner[first] != second)
+    for rows in np.array_split(others, 1 + len(others) * matrix.shape[1] // _CHUNK):
+        products[rows] = np.vecdot(matrix[first[rows]], matrix[second[rows]])
+    return products
 
 
 def level_covariance(tau: Floats, scale: Floats) -> Floats:

@@ -49,6 +49,18 @@ def covariances(component: Component, hyper: Floats) -> Floats:
     return _power(component.kind, hyper, component.units.shape[1], 1)
 
 
+def mean_covariance(component: Component, hyper: Floats) -> Floats:
+    """The mean of Σ over draws (S, h) of the hyperparameters."""
+    if component.kind in (INDEPENDENT, DECAYING):
+        return np.diag(np.exp(_log_variances(hyper, component.units.shape[1])).mean(axis=0))
+    return covariances(component, hyper).mean(axis=0)
+
+
+def _log_variances(hyper: Floats, q: int) -> Floats:
+    """Those (..., q) of a diagonal Σ."""
+    return 2 * hyper[..., :1] - hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
+
+
 def precisions(kind: int, hyper: Floats, q: int) -> Floats:
     """Σ⁻¹ (..., q, q) for draws (..., h) of the hyperparameters."""
     return _power(kind, hyper, q, -1)
@@ -58,8 +70,7 @@ def _power(kind: int, hyper: Floats, q: int, sign: int) -> Floats:
     """Σ to the power `sign`, which is 1 or -1."""
     matrix = np.zeros((*hyper.shape[:-1], q, q))
     if kind in (INDEPENDENT, DECAYING):
-        decay = hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
-        np.einsum("...aa->...a", matrix)[...] = np.exp(sign * (2 * hyper[..., :1] - decay))
+        np.einsum("...aa->...a", matrix)[...] = np.exp(sign * _log_variances(hyper, q))
         return matrix
     if kind == WISHART:
         rows, columns = np.tril_indices(q)

@@ -10,9 +10,9 @@ from bqreg.numerics import strips
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.lanes import (
     WIDTH,
-    add_runs,
     at_least,
     load,
+    load_run,
     look_up,
     look_up_runs,
     padded,
@@ -35,7 +35,7 @@ def use_lanes(table, positions, runs, hinges, sums, scattered):
         store(hinges, i, at_least(fit, 0.0))
         everything += fit * load(table, 1)
         put(scattered, positions, i, look_up(table, positions, i) + 1.0)
-        add_runs(sums, positions, i, runs, (i, 0), table, 2)
+        store(sums, 1, load_run(sums, 1) + 2.0 * load_run(runs, (i, 0)))
     return total(everything)
 
 
@@ -45,14 +45,12 @@ def test_lanes_match_numpy(seed, count):
     rng, n = np.random.default_rng(seed), count * WIDTH
     table, positions = rng.normal(size=12), rng.integers(9, size=n).astype(np.uint32)
     runs = rng.normal(size=(n, 4)).astype(np.float32)
-    hinges, sums, scattered = np.zeros(n, np.float32), np.zeros(36), np.zeros(9, np.float32)
+    hinges, sums, scattered = np.zeros(n, np.float32), np.zeros(6), np.zeros(9, np.float32)
     found = use_lanes(table, positions, runs, hinges, sums, scattered)
     fit = (table[positions[:, None] + np.arange(4)] * runs).sum(axis=1) - 2 * table[positions]
-    expected = np.zeros((9, 4))
-    np.add.at(expected, positions, runs * np.tile(table[2:10], count)[:, None])
     assert found == pytest.approx(fit @ np.tile(table[1:9], count))
     assert_allclose(hinges, np.maximum(fit, 0), rtol=1e-6)
-    assert_allclose(sums, expected.ravel())
+    assert_allclose(sums, np.pad(2 * runs[::WIDTH].sum(axis=0, dtype=float), 1))
     assert_allclose(scattered, np.isin(np.arange(9), positions) * (table[:9] + 1), rtol=1e-6)
 
 

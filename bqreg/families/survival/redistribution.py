@@ -254,10 +254,8 @@ class Redistribution:
         assert self._ascent is not None
         problem, hypers = self._rows, self._ascent.point.gaussian.hypers
         owns = zip(problem.components, hypers, strict=True)
-        parts = (
-            block_diagonal(component.units, hyper.precision, problem.n_free) for component, hyper in owns
-        )
-        return sum(parts, sandwich.row_precision(problem, self._ascent.mean))
+        pooled = block_diagonal([(own.units, hyper.precision) for own, hyper in owns], problem.n_free)
+        return pooled + sandwich.row_precision(problem, self._ascent.mean)
 
 
 def _at_one_level(spec: Specification) -> Specification:

@@ -17,7 +17,7 @@ from bqreg.laplace.correction.following.conditional import LinearTerms
 from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
 from bqreg.laplace.correction.projection import Projection
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import eigen_factor, inverse_factor
+from bqreg.numerics.matrices import block_diagonal, eigen_factor, inverse_factor
 from bqreg.samplers.problem import Draws, Part, Problem, fit_spread
 
 TWO_STEP = ("slba", "slqr")
@@ -82,15 +82,16 @@ class Correction:
 
     def _prior_matrix(self, power: int) -> sparse.csr_array:
         """A prior counted c times has c times the precision, and its gradient has c² times the variance."""
-        parts = (
-            sandwich.component_precision(self.problem, self.draws, c, weighted=power > 1)
-            * self.overcounts.get(c, 1.0) ** power
-            for c in range(len(self.problem.components))
-        )
+        sets = []
+        for c, component in enumerate(self.problem.components):
+            precision = sandwich.mean_precision(self.problem, self.draws.hyper, c)
+            if power > 1 and component.weights is not None:
+                precision = component.weights[:, None, None] * precision
+            sets.append((component.units, precision * self.overcounts.get(c, 1.0) ** power))
         rows = sandwich.row_precision(self.problem, self.mean)
         if self.problem.shrunk:
             rows = rows + self.problem.shrinkage_precision(self.draws.flat)
-        return sum(parts, rows)
+        return rows + block_diagonal(sets, self.problem.n_free) if sets else rows
 
     @functools.cached_property
     def root(self) -> Floats | None:

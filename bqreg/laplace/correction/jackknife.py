@@ -63,9 +63,9 @@ def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
     A group's observations are dealt out in turn, in a scrambled order of their responses. The folds thus
     depend neither on the seed nor on the order of the rows.
     """
-    scramble = np.random.default_rng(0).permutation(len(y))[np.argsort(np.lexsort((groups, y)))]
-    order = np.lexsort((scramble, groups))
-    ends = np.empty(len(y))
+    scramble, ends = np.empty(len(y), np.int64), np.empty(len(y))
+    scramble[np.lexsort((groups, y))] = np.random.default_rng(0).permutation(len(y))
+    order = np.argsort(groups.astype(np.int64) * len(y) + scramble)
     ends[order] = np.cumsum(copies[order])
 
     def dealt(position: Floats) -> Floats:
@@ -106,7 +106,7 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
     prior = prior.T * problem.prior.precision(mean) @ prior
     ridge = sparse.eye_array(problem.n_free, format="csr")[free] * _RIDGE
     problem = replace(problem, prior=PriorRows(ridge, ridge @ mean, np.full(len(free), np.inf)))
-    whole = Ascent(problem)
+    whole = Ascent(problem, mean)
     full, folds = summary(whole), np.empty((len(kept), members.shape[0] + 1, len(free)))
 
     def fit_fold(fold: int) -> None:

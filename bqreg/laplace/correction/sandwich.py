@@ -11,11 +11,11 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
 from bqreg.numerics.cholesky import Factor, elimination_order
-from bqreg.numerics.matrices import block_diagonal, lower_factor, symmetric_power
-from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.variances import covariances
+from bqreg.numerics.matrices import lower_factor, symmetric_power
+from bqreg.samplers.problem import Problem
+from bqreg.samplers.variances import mean_covariance
 
-_BATCH = 32  # draws, which then stay in the cache from one product to the next
+_LEAST_BATCH, _BATCH_VALUES = 32, 2**16  # draws and numbers, which stay in the cache between products
 _HYPER_DRAWS = 500
 _DENSE_GAIN = 10  # about how many times faster a matrix product treats an entry than a sparse solve does
 
@@ -33,15 +33,7 @@ def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:
         return held
     flat = hyper.reshape(-1, hyper.shape[-1])
     sample = flat[:: max(1, len(flat) // _HYPER_DRAWS), problem.hyper_slices()[c]]
-    return np.linalg.inv(covariances(problem.components[c], sample).mean(axis=0))
-
-
-def component_precision(problem: Problem, draws: Draws, c: int, weighted: bool) -> sparse.csr_array:
-    """Component c's `mean_precision` over all free parameters; if `weighted`, times each unit's weight."""
-    component, precision = problem.components[c], mean_precision(problem, draws.hyper, c)
-    if weighted and component.weights is not None:
-        precision = component.weights[:, None, None] * precision
-    return block_diagonal(component.units, precision, problem.n_free)
+    return np.asarray(np.linalg.inv(mean_covariance(problem.components[c], sample)), float)
 
 
 def sample_root(draws: Floats, sets: list[Ints]) -> Floats:
@@ -88,9 +80,8 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
         rows -= mean
         np.add(mean, mapped(rows) if matrix is None else rows @ matrix, out=rows)
 
-    run.share(
-        correct, [draws[start : start + _BATCH] for start in range(0, len(draws), _BATCH)], "correcting"
-    )
+    batch = max(_LEAST_BATCH, _BATCH_VALUES // size)
+    run.share(correct, [draws[start : start + batch] for start in range(0, len(draws), batch)], "correcting")
 
 
 def effective_df(precision: sparse.csr_array, curvature: sparse.csr_array, parameters: Ints) -> Floats:

@@ -57,13 +57,17 @@ class Lines(NamedTuple):
 def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
     """Lay the lines, from the term with the most groups to that with the fewest."""
     size, precision = surrogate.problem.n_free, surrogate.precision
+    if not surrogate.grouped:
+        nothing = sparse.csr_array((0, size))
+        return Lines(Matrix.of(nothing), *_in_lanes(nothing), np.empty(0), np.empty(0))
     lines = sparse.csr_array((size, size))  # column j is the line of parameter j
     for component in sorted(surrogate.grouped, key=lambda own: -len(own.units)):
         units = component.units
-        own = block_diagonal(units, np.eye(units.shape[1]), size)
-        own -= lines @ _where_nested(sparse.coo_array(lines.T @ precision @ own), component)
+        own = block_diagonal([(units, np.eye(units.shape[1]))], size)
+        if lines.nnz:
+            own -= lines @ _where_nested(sparse.coo_array(lines.T @ precision @ own), component)
         roots = np.linalg.cholesky(unit_blocks(sparse.csr_array(own.T @ precision @ own), units))
-        lines += own @ block_diagonal(units, np.linalg.inv(roots).swapaxes(1, 2), size)
+        lines += own @ block_diagonal([(units, np.linalg.inv(roots).swapaxes(1, 2))], size)
     lines = sparse.csr_array(lines.T)
     lines = lines[np.flatnonzero(np.diff(lines.indptr))]
     rows = sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()

@@ -24,10 +24,9 @@ from bqreg.samplers.layout import Matrix, gather, scatter
 from bqreg.samplers.preconditioned.rows import Loss, Rows, pull_of_hinges, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.problem import Problem
+from bqreg.samplers.problem import Problem, spread_along
 
 VECTORS = 9  # along the directions, that a path works with
-_PROBES = 24
 
 
 class Span(NamedTuple):
@@ -92,11 +91,8 @@ def _varying(problem: Problem, W: Floats) -> Matrix:
 
 
 def speeds_along(surrogate: Surrogate, W: Floats) -> Floats:
-    """About the standard deviation (K, n) of each row's quantile along the directions W."""
-    problem, noise = surrogate.problem, np.random.default_rng(0).standard_normal((W.shape[1], _PROBES))
-    probes = W @ (inverse_factor(W.T @ (surrogate.precision @ W), 1e-12) @ noise)
-    moves = (problem.fitted(k, problem.level_map(k) @ probes) for k in range(len(problem.tau)))
-    return np.array([np.sqrt(np.einsum("ij,ij->i", move, move) / _PROBES) for move in moves])
+    """The standard deviation (K, n) of each row's quantile along the directions W."""
+    return spread_along(surrogate.problem, W @ inverse_factor(W.T @ (surrogate.precision @ W), 1e-12))
 
 
 def directions_of(surrogate: Surrogate) -> Floats:

@@ -17,9 +17,9 @@ from bqreg.design import RUN, Floats, Ints
 from bqreg.numerics.adaptation import ROUNDING
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.lanes import (
-    add_runs,
     at_least,
     load,
+    load_run,
     look_up,
     look_up_runs,
     padded,
@@ -201,8 +201,10 @@ def pull_of_hinges(rows: Rows, excess: Singles, step: float, work: Floats, gradi
                     products += load(pulls, i) * load(plain, (level, j, first + i))
                 sums[j] += total(products)
             for b in range(len(runs)):
-                for i in starts(0, size):
-                    add_runs(by_start, columns, (b, first + i), runs, (b, first + i, 0), pulls, i)
+                for i in range(np.uint64(size)):
+                    row = np.uint64(first) + i
+                    at = RUN * np.int64(columns[b, row])
+                    store(by_start, at, load_run(by_start, at) + pulls[i] * load_run(runs, (b, row, 0)))
             # Neighbouring rows would wait for the same group's sum, so this loop takes long strides.
             for c in range(len(group_values)):
                 column, value = columns[len(runs) + c, first:], group_values[c, first:]

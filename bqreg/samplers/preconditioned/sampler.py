@@ -48,6 +48,7 @@ _WARMUP = 100
 _MAX_THIN = 16
 _ACCEPTANCE = 0.75
 _FIRST_STEP = 0.5
+_SHORT_STEP, _MOST_ROUNDS = 0.9, 4  # shorter steps bring further rounds of the variances' moves
 _LEAST_STEP = 0.01  # below this, a path costs more than many Gibbs sweeps
 
 
@@ -99,8 +100,11 @@ def _sweeps(
 ) -> None:
     """Run iterations `start:stop` of one chain."""
     for iteration in range(start, stop):
-        move_variances(rows, components, carrying, extras, chain, iteration, rng)
-        step, steps = plan_path(math.exp(chain.tuning[0]), rng.random(), rng.random())
+        longest = math.exp(chain.tuning[0])
+        # Where the surrogate is poor, paths are dear and the variances are what mixes slowly.
+        for _ in range(1 + int(_SHORT_STEP / (longest + _SHORT_STEP / _MOST_ROUNDS))):
+            move_variances(rows, components, carrying, extras, chain, iteration, rng)
+        step, steps = plan_path(longest, rng.random(), rng.random())
         chance = follow_path(rows, span, chain, step, steps, rng)
         if adapt:
             tune_step(chain.tuning, chance - _ACCEPTANCE, iteration)
@@ -128,7 +132,7 @@ class PreconditionedSampler:
         self._run, self._surrogate = run, Surrogate.of(ascent)
         surrogate, problem = self._surrogate, self._surrogate.problem
         directions = directions_of(surrogate)
-        loss = Loss(surrogate, ascent.bound.structure.products.entries, speeds_along(surrogate, directions))
+        loss = Loss(surrogate, ascent.bound.structure.rows.entries, speeds_along(surrogate, directions))
         prior, components = prior_layout(surrogate)
         span, lines = span_of(surrogate, loss, directions), lines_of(surrogate, loss)
         carrying = carrying_of(surrogate, loss, ascent.hyper_axes)

@@ -1,5 +1,6 @@
 """The quadratic that stands in for a problem's loss when moves are proposed. It never decides one."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,30 +41,30 @@ class Surrogate:
     def of(cls, ascent: Ascent) -> "Surrogate":
         """From a variational fit. Where its prior allows, a smooth is rotated to make H diagonal on it."""
         bound, point, problem = ascent.bound, ascent.point, ascent.bound.problem
-        rank, pattern = bound.layout.rank, bound.layout.pattern
-        gradient, values = np.zeros(problem.n_free), np.zeros(len(pattern.row))
-        bound.add_likelihood(point.mean, point.variance, True, gradient, values)
+        rank, pattern, size = bound.layout.rank, bound.layout.pattern, problem.n_free
+        rows = bound.likelihood(point.mean, point.gaussian.inverse * bound.structure.multiplicity, True)
         curvature, precision = (
-            symmetric(pattern, own)[rank][:, rank] for own in (values, point.gaussian.values)
+            symmetric(pattern, own, np.argsort(rank)) for own in (rows.target, point.gaussian.values)
         )
 
-        rotation, components = sparse.eye_array(problem.n_free, format="csr"), list(problem.components)
-        is_effect, is_turned = _is_effect(problem), np.zeros(problem.n_free, bool)
-        for c, component in enumerate(components):
+        is_effect, is_turned, components, axes = _is_effect(problem), np.zeros(size, bool), [], []
+        for component, slots in zip(problem.components, bound.slots, strict=True):
             units = component.units
             if component.kind == INDEPENDENT and component.held is None and not is_effect[units].any():
-                axes = np.linalg.eigh(unit_blocks(curvature, units))[1]
-                rotation += block_diagonal(units, axes - np.eye(units.shape[1]), problem.n_free)
-                components[c], is_turned[units] = replace(component, units=units.reshape(-1, 1)), True
-        curvature, precision = (
-            sparse.csr_array(rotation.T @ own @ rotation) for own in (curvature, precision)
-        )
-        is_coupled = ~is_turned | (curvature.diagonal() > _COUPLED * (precision - curvature).diagonal())
+                axes.append((units, np.linalg.eigh(rows.target[slots])[1]))
+                component, is_turned[units] = replace(component, units=units.reshape(-1, 1)), True
+            components.append(component)
+        rotation = block_diagonal([*axes, (np.flatnonzero(~is_turned)[:, None], np.ones(1))], size)
+        if axes:
+            back = rotation.T.tocsr()
+            curvature, precision = (back @ own @ rotation for own in (curvature, precision))
+        from_rows = curvature.diagonal()
+        is_coupled = ~is_turned | (from_rows > _COUPLED * (precision.diagonal() - from_rows))
         return cls(
             replace(problem, map=problem.map @ rotation, components=tuple(components)),
             rotation,
             ascent.mean @ rotation,
-            gradient[rank] @ rotation,
+            rows.gradient[rank] @ rotation,
             _uncoupled(curvature, is_coupled),
             _uncoupled(precision, is_coupled),
             is_coupled,
@@ -72,7 +73,7 @@ class Surrogate:
             np.sqrt(np.maximum(point.variance, 0)),
         )
 
-    @property
+    @functools.cached_property
     def grouped(self) -> list[Component]:
         """The components of group effects."""
         is_effect = _is_effect(self.problem)
@@ -86,8 +87,11 @@ def _is_effect(problem: Problem) -> NDArray[np.bool_]:
 
 
 def _uncoupled(matrix: sparse.csr_array, is_coupled: NDArray[np.bool_]) -> sparse.csr_array:
-    kept = sparse.diags_array(1.0 * is_coupled)
-    return sparse.csr_array(kept @ matrix @ kept + sparse.diags_array(matrix.diagonal() * ~is_coupled))
+    """Drop in place the entries off the diagonal that belong to a parameter which is not coupled."""
+    row, column = np.repeat(np.arange(len(is_coupled)), np.diff(matrix.indptr)), matrix.indices
+    matrix.data *= (row == column) | (is_coupled[row] & is_coupled[column])
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def unit_blocks(matrix: sparse.csr_array, units: Ints) -> Floats:

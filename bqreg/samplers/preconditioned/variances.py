@@ -24,7 +24,7 @@ from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.problem import HELD, WISHART
 from bqreg.samplers.variances import current_precision, update_variances, update_wishart
 
-_BRACKET = 16.0  # standard deviations
+_BRACKET = 28.0  # standard deviations
 _TRUST = 0.5  # the power of the surrogate's marginal that proposals follow, which is often too narrow
 _LONGEST_PERIOD = 8  # iterations between carrying moves, where draws given the effects mix perfectly
 
@@ -44,23 +44,29 @@ class Carrying(NamedTuple):
 
 def carrying_of(surrogate: Surrogate, loss: Loss, axes: list[Floats]) -> Carrying:
     """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
-    H, size = surrogate.curvature, surrogate.problem.n_free
-    blocks, couplings, periods, entries, raw = [], [], [], [], sparse.csr_array(loss.raw_map.T)
-    for component in surrogate.problem.components:
-        units, is_other = component.units, np.ones(size)
-        is_other[units] = 0
+    H, components, owner = (
+        surrogate.curvature,
+        surrogate.problem.components,
+        np.full(surrogate.problem.n_free, -1),
+    )
+    blocks, periods, entries, raw = [], [], [], sparse.csr_array(loss.raw_map.T)
+    for c, component in enumerate(components):
+        units = component.units
+        owner[units] = c
         blocks.append(unit_blocks(H, units))
-        couplings.append(H[units.ravel()] @ sparse.diags_array(is_other))
-        entries.append(loss.entries_in(raw[units.ravel()].indices))
+        entries.append(loss.entries_in(raw.indices[np.repeat(owner == c, np.diff(raw.indptr))]))
         # The share of each unit that its rows determine; the mean square is the efficiency of those draws.
         shares = np.linalg.solve(unit_blocks(surrogate.precision, units), blocks[-1])
         efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
-        periods.append(1 + int(_LONGEST_PERIOD * efficiency**2))
-    units = np.concatenate([component.units.ravel() for component in surrogate.problem.components])
+        periods.append(1 + int(_LONGEST_PERIOD * efficiency**4))
+    units = np.concatenate([component.units.ravel() for component in components])
+    coupling = H[units]
+    coupling.data *= np.repeat(owner[units], np.diff(coupling.indptr)) != owner[coupling.indices]
+    coupling.eliminate_zeros()
     return Carrying(
         np.concatenate([own.ravel() for own in blocks]),
         (surrogate.gradient + H @ surrogate.centre)[units],
-        Matrix.of(sparse.vstack(couplings)),
+        Matrix.of(coupling),
         Matrix.of(raw[units]),
         np.array(entries),
         loss.slope[units],
@@ -72,9 +78,7 @@ def carrying_of(surrogate: Surrogate, loss: Loss, axes: list[Floats]) -> Carryin
 def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
     """The pattern of the components' precision over θ, and the components with their slots in it."""
     parts, size = surrogate.problem.components, surrogate.problem.n_free
-    pattern = sum(
-        (block_diagonal(own.units, np.ones(1), size) for own in parts), sparse.csr_array((size, size))
-    )
+    pattern = block_diagonal([(own.units, np.ones(1)) for own in parts], size)
     pattern.data = np.arange(1.0, pattern.nnz + 1)
     pattern.resize(whole(size), size)
     slots = [unit_blocks(pattern, own.units).ravel().astype(np.int64) - 1 for own in parts]

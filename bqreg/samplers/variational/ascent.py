@@ -14,7 +14,7 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import stop_if_abandoned
 from bqreg.numerics.cholesky import solve_columns, solve_upper
 from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.variances import covariances
+from bqreg.samplers.variances import mean_covariance
 from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point, Structure
 
 MAX_ITERATIONS = 1000
@@ -39,10 +39,10 @@ class Ascent:
         Whether the last `solve` met its tolerance.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, start: Floats | None = None) -> None:
         self.bound = bound = Bound(problem, Structure(problem))
-        mean, data = np.zeros(problem.n_free), np.zeros(len(bound.layout.pattern.row))
-        bound.add_likelihood(mean, np.ones((len(problem.tau), problem.y.shape[1])), False, 0 * mean, data)
+        mean = np.zeros(problem.n_free) if start is None else start[np.argsort(bound.layout.rank)]
+        data = bound.likelihood(mean, np.zeros(len(bound.layout.pattern.row)), False, added=1.0).target
         hypers = [bound.hyper(c, factor.start()) for c, factor in enumerate(bound.factors)]
         self.point = bound.evaluate(mean, Gaussian(bound, data, hypers), False)
         self.values: list[float] = []
@@ -70,7 +70,8 @@ class Ascent:
 
     def climb(self, tight: bool, tolerance: float, iterations: int) -> bool:
         """Take up to `iterations` steps on one of the two bounds; return whether they met the tolerance."""
-        length, hyper_length = 1.0, 1.0
+        # The mean-field curvature is too great, so its steps may be twice as long.
+        length, hyper_length, (longest, growth) = 1.0, 1.0, (1.0, 1.25) if tight else (2.0, 2.0)
         allowance = tolerance * max(1, len(self.point.mean) / 50)
         for _ in range(iterations):
             stop_if_abandoned()
@@ -82,7 +83,7 @@ class Ascent:
                 self.values.append(new.value)
                 if settled and gain < allowance * length:
                     return True
-                length, hyper_length = min(1.0, 1.25 * length), min(1.0, max(2 * hyper_length, 0.1))
+                length, hyper_length = min(longest, growth * length), min(1.0, max(2 * hyper_length, 0.1))
             elif length < _SHORTEST_STEP or (settled and gain > -1e-3 * allowance * length):
                 return settled
             else:
@@ -93,7 +94,8 @@ class Ascent:
     def _step(self, tight: bool, length: float, hyper_length: float) -> tuple[Point, float, float]:
         """A natural-gradient step for q(θ), then one for the variances; with the gain that each promises."""
         bound, point = self.bound, self.point
-        data, hypers = (1 - length) * point.gaussian.data + length * point.target, point.gaussian.hypers
+        share, hypers = min(length, 1.0), point.gaussian.hypers
+        data = (1 - share) * point.gaussian.data + share * point.target
         gaussian = Gaussian(bound, data, hypers)
         move = gaussian.solve(point.gradient)
         mean, moved, promised = point.mean + length * move, [], 0.0
@@ -163,7 +165,7 @@ class Ascent:
             drawn, component = self._draw_hyper(c, len(flat), rng), bound.problem.components[c]
             draws.hyper[..., where] = drawn.reshape(*draws.hyper.shape[:2], -1)
             if component.held is None:
-                mean = covariances(component, drawn[:_VARIANCE_DRAWS]).mean(axis=0)
+                mean = mean_covariance(component, drawn[:_VARIANCE_DRAWS])
                 hypers[c] = replace(hypers[c], precision=np.asarray(np.linalg.inv(mean), float))
         factor = Gaussian(bound, point.gaussian.data, hypers).factor
         step = max(1, _BATCH_VALUES // flat.shape[1])

@@ -8,6 +8,7 @@ only through their closed forms. Parameters are numbered in elimination order.
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +19,7 @@ from bqreg.numerics import cholesky
 from bqreg.numerics.densities import student_log_density, student_precision
 from bqreg.samplers.layout import Layout, lay_out
 from bqreg.samplers.problem import PriorRows, Problem, check_loss
-from bqreg.samplers.variational.products import Products
-from bqreg.samplers.variational.rows import expected_loss
+from bqreg.samplers.variational.rows import RowPass
 from bqreg.samplers.variational.variances import Variance, factor_of
 
 
@@ -80,6 +80,16 @@ class Point:
     variance: Floats
 
 
+class _Rows(NamedTuple):
+    """The rows' share in the fields of a `Point`."""
+
+    value: float
+    gradient: Floats
+    target: Floats
+    rate: Floats
+    variance: Floats
+
+
 class _Linear:
     """A sparse matrix with its transpose, which SciPy would make anew for every product."""
 
@@ -93,7 +103,7 @@ class Structure:
     def __init__(self, problem: Problem) -> None:
         self.layout: Layout = lay_out(problem)
         _, pattern, columns, priors, _ = self.layout
-        self.products = Products(problem, columns)
+        self.rows = RowPass(problem, columns)
 
         def by_level(matrix: sparse.csr_array) -> list[_Linear]:
             size = matrix.shape[0] // len(problem.tau)
@@ -116,7 +126,6 @@ class Bound:
         self.units = [layout.rank[component.units] for component in problem.components]
         slots = np.split(layout.components.slots, layout.components.first[1:, 1])
         self.slots = [flat.reshape(*units.shape, -1) for flat, units in zip(slots, self.units)]
-        self._y, self._weights = (np.array(a, dtype=float, order="C") for a in (problem.y, problem.weights))
         self.shape = problem.scale_shape
 
     def hyper(self, c: int, h: Floats) -> Hyper:
@@ -125,16 +134,8 @@ class Bound:
 
     def evaluate(self, mean: Floats, gaussian: Gaussian, tight: bool) -> Point:
         """The bound, with the latent weights integrated out if `tight` and independent of θ otherwise."""
-        structure = self.structure
-        inverse = gaussian.inverse * structure.multiplicity
-        variance = np.array(
-            [
-                structure.products.variances(k, own.forward @ inverse)
-                for k, own in enumerate(structure.to_values)
-            ]
-        )
-        gradient, target = np.zeros(len(mean)), np.zeros(len(gaussian.factor))
-        value, rate = self.add_likelihood(mean, variance, tight, gradient, target)
+        inverse = gaussian.inverse * self.structure.multiplicity
+        value, gradient, target, rate, variance = self.likelihood(mean, inverse, tight)
         value += self._add_prior_rows(mean, inverse, gradient, target) - gaussian.half_log_det
         for units, slots, hyper in zip(self.units, self.slots, gaussian.hypers, strict=True):
             pull = mean[units] @ hyper.precision
@@ -143,27 +144,28 @@ class Bound:
             value += hyper.constant - float(np.vdot(pull, mean[units]) + spread) / 2
         return Point(mean, gaussian, value, gradient, target, rate, variance)
 
-    def add_likelihood(
-        self, mean: Floats, variance: Floats, tight: bool, gradient: Floats, target: Floats
-    ) -> tuple[float, Floats]:
-        """Add the rows' derivatives; return their part of the bound, and the rates of q(σ)."""
+    def likelihood(self, mean: Floats, inverse: Floats, tight: bool, added: float = 0.0) -> _Rows:
+        """The rows' part of the bound, given the covariances `inverse` times their multiplicity.
+
+        The variance of each row's quantile is what those make it, and what is `added`.
+        """
         problem, structure = self.problem, self.structure
-        value, rate, work = 0.0, np.empty(len(variance)), np.empty((3, variance.shape[1]))
-        for k, tau in enumerate(problem.tau):
-            work[0] = -structure.products.fitted(k, structure.maps[k].forward @ mean)
-            y, weights = self._y[k % len(self._y)], self._weights[k % len(self._weights)]
-            loss = expected_loss(y, weights, tau, tight, problem.scale is not None, work, variance[k])
+        value, rate, variance = 0.0, np.empty(len(problem.tau)), []
+        gradient, target = np.zeros(len(mean)), np.zeros(len(inverse))
+        for k, (level_map, to_values) in enumerate(zip(structure.maps, structure.to_values, strict=True)):
+            loss, own, sums, products = structure.rows(
+                problem, k, level_map.forward @ mean, to_values.forward @ inverse, tight, added
+            )
             if problem.scale is None:
                 rate[k] = loss + problem.scale_prior[1]
                 value -= self.shape[k] * math.log(rate[k])
             else:
                 rate[k] = problem.scale[k] * self.shape[k]
                 value -= loss / problem.scale[k]
-            work[1:] *= self.shape[k] / rate[k]
-            products, sums = structure.products.sums(k, work[2], work[1])
-            target += structure.to_values[k].back @ products
-            gradient += structure.maps[k].back @ sums
-        return float(value), rate
+            target += to_values.back @ products * (self.shape[k] / rate[k])
+            gradient += level_map.back @ sums * (self.shape[k] / rate[k])
+            variance.append(own)
+        return _Rows(float(value), gradient, target, rate, np.array(variance))
 
     def _add_prior_rows(self, mean: Floats, inverse: Floats, gradient: Floats, target: Floats) -> float:
         """Add the prior rows' derivatives, and return their part of the bound."""
