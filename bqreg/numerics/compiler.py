@@ -52,7 +52,10 @@ def kernel(function: Kernel) -> Kernel:
 
 
 def returns_views(function: Kernel) -> Kernel:
-    """Promise that the arrays which a kernel returns lie in its arguments, so that callers compile faster."""
+    """Promise that the arrays which a kernel returns lie in its arguments, so that callers compile faster.
+
+    They hold no reference, so the caller must keep those arguments alive.
+    """
     vars(function)["returns_views"] = True
     return function
 

@@ -105,10 +105,11 @@ class _Writer:
         pairs = [index]
         if isinstance(index_kind, types.BaseTuple):
             pairs = list(zip(index_kind, cgutils.unpack_tuple(self.builder, index_value), strict=True))
-        made = self.context.make_array(kind)(self.context, self.builder, value)
-        return cgutils.get_item_pointer(
-            self.context, self.builder, kind, made, list(map(self.integer, pairs))
-        )
+        model, offset = self.context.data_model_manager[kind], self.integer(pairs[0])
+        for axis in range(1, kind.ndim):
+            size = self.builder.extract_value(value, [model.get_field_position("shape"), axis])
+            offset = self.builder.add(self.builder.mul(offset, size), self.integer(pairs[axis]))
+        return self.builder.gep(model.get(self.builder, value, "data"), [offset])
 
     def looked_up(self, table: Any, positions: Any, index: Any) -> list[Any]:
         """The addresses in `table` of the `WIDTH` unsigned positions from `index` on."""

@@ -7,17 +7,31 @@ It reaches into numba, so `compiler` uses it only with the versions that it was 
 
 import functools
 import gc
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding
-from numba.core import codegen, compiler, lowering, registry, typed_passes, types
+from numba.core import codegen, compiler, registry, typed_passes, types
 from numba.core.compiler_machinery import register_pass
 from numba.extending import lower_builtin, type_callable
+
+from bqreg.numerics.lowering import Lean
 
 _SPEED_LEVEL = 2
 # Unrolling doubles the speed of some short kernels. A sampler gains little, and compiles a fifth slower.
 _MOST_UNROLLED = 10  # functions in a program
+# Kernels have no `with` blocks, inner functions or loops over literals, for which these would search.
+_IDLE_PASSES = (
+    "WithLifting",
+    "InlineClosureLikes",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "InlineOverloads",
+    "NopythonRewrites",
+)
 
 
 class _Part(codegen.JITCodeLibrary):
@@ -26,17 +40,28 @@ class _Part(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def with_callees(self) -> list[Any]:
+        """This library, and all that it calls."""
+        return [self, *_with_callees(self._linking_libraries)]
+
+
+def _with_callees(libraries: list[Any]) -> list[Any]:
+    found = (own.with_callees() if isinstance(own, _Part) else [own] for own in dict.fromkeys(libraries))
+    return list(dict.fromkeys(itertools.chain(*found)))
 
 
 class _Program(codegen.JITCodeLibrary):
     """An outermost kernel, with private copies of its callees."""
 
     _optimize_functions = _Part._optimize_functions
+    _linking_libraries: list[Any]
+
+    def finalize(self) -> None:
+        self._linking_libraries = _with_callees(self._linking_libraries)
+        super().finalize()
 
     def _optimize_final_module(self) -> None:
         # A shared callee would run whichever copy was loaded first. The copies round differently, and one
@@ -48,6 +73,11 @@ class _Program(codegen.JITCodeLibrary):
         size = sum(not function.is_declaration for function in self._final_module.functions)
         tuning.loop_vectorization, tuning.slp_vectorization = True, False
         tuning.loop_unrolling = size <= _MOST_UNROLLED
+        for function in self._final_module.functions:
+            # A sampler's entry point unpacks dozens of arrays, but only once a slice.
+            if size > _MOST_UNROLLED and function.name.startswith("_ZN7cpython"):
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
         # Reference counts stop a loop from vectorising, so a first round inlines and prunes them.
         pruning, builder = self._codegen._module_pass_manager(loop_vectorize=False, opt=0, cost="cheap")
         pruning.run(self._final_module, builder)
@@ -57,64 +87,10 @@ class _Program(codegen.JITCodeLibrary):
         passes.run(self._final_module, builder)
 
 
-class _Borrowing(lowering.Lower):
-    """Array arguments are not reference-counted in a kernel that returns none: its caller keeps them alive.
-
-    Chains share their tables, and would otherwise spend much of their time contending for those counts. A
-    kernel that also makes no array counts nothing at all, which leaves far less to compile.
-    """
-
-    context: Any
-
-    def lower(self) -> None:
-        counting = self.context
-        if not (self._is_counted(self.fndesc.restype) or any(map(self._makes_array, self.fndesc.calltypes))):
-            self.context = counting.subtarget(enable_nrt=False)
-        super().lower()
-        self.context = counting
-
-    def extract_function_arguments(self) -> Any:
-        arguments = super().extract_function_arguments()
-        if not self._is_counted(self.fndesc.restype):
-            self.fnargs = list(map(self._borrowed, self.fndesc.argtypes, arguments))
-        return self.fnargs
-
-    def _is_counted(self, kind: Any) -> bool:
-        return bool(self.context.data_model_manager[kind].contains_nrt_meminfo())
-
-    def _makes_array(self, step: Any) -> bool:
-        signature, operation = self.fndesc.calltypes[step], getattr(step, "op", "")
-        if (
-            signature is None
-            or operation in ("exhaust_iter", "getiter", "iternext")
-            or not self._is_counted(signature.return_type)
-        ):
-            return False
-        if operation == "call":
-            return not hasattr(
-                getattr(self.func_ir.get_definition(step.func), "value", None), "returns_views"
-            )
-        if operation in ("getitem", "static_getitem"):
-            index = (
-                signature.args[1] if isinstance(signature.args[1], types.BaseTuple) else signature.args[1:]
-            )
-            return not all(isinstance(own, types.Integer | types.SliceType) for own in index)
-        return True
-
-    def _borrowed(self, kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.Array):
-            position = self.context.data_model_manager[kind].get_field_position("meminfo")
-            return self.builder.insert_value(value, value.type.elements[position](None), position)
-        for position, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
-            borrowed = self._borrowed(member, self.builder.extract_value(value, position))
-            value = self.builder.insert_value(value, borrowed, position)
-        return value
-
-
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name = "bqreg_lowering"
-    lowering_class = _Borrowing
+    lowering_class = Lean
 
 
 class _Pipeline(compiler.Compiler):
@@ -123,6 +99,7 @@ class _Pipeline(compiler.Compiler):
         manager.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, name)
             for step, name in manager.passes
+            if step.__name__ not in _IDLE_PASSES
         ]
         manager.finalize()
         return [manager]
@@ -141,6 +118,10 @@ class WholeProgram(_Pipeline):
         try:
             return super().compile_extra(func)
         finally:
+            if not gc.get_freeze_count():
+                # This files them with the oldest objects, which are seldom visited.
+                gc.freeze()
+                gc.unfreeze()
             if was_collecting:
                 gc.enable()
 

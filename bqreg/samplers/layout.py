@@ -215,8 +215,8 @@ def prior_residuals(priors: Priors, theta: Floats) -> Floats:
     return residual
 
 
-@returns_views
 @kernel
+@returns_views
 def component_arrays(components: Components, c: int, hyper: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """Flat views of component c's units (U × q), slots (U × q × q), scale, and its part of `hyper`."""
     first, stop = components.first[c], components.first[c + 1]

@@ -191,7 +191,7 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
         for u in range(carried):
             pivot, least = factors[b, b, u], SMALLEST_PIVOT * normals[b, b, u]
             factors[b, b, u] = inverse = 1 / (pivot if pivot > least else least)
-            total += factors[q, b, u] ** 2 * inverse / 2
+            total += factors[q, b, u] * factors[q, b, u] * inverse / 2
         for u in range(carried):
             product *= factors[b, b, u]
             if not 1e-100 < product < 1e100:

@@ -183,7 +183,9 @@ def follow_path(
             kick(step, force[:size], momentum)
     remainder = tempering * rise
     for j in range(size):
-        remainder += (tempering * slope[j] - gradient[j] - bend[j] / 2) * move[j] + position[j] ** 2 / 2
+        remainder += (tempering * slope[j] - gradient[j] - bend[j] / 2) * move[j] + position[j] * position[
+            j
+        ] / 2
     chance = acceptance(energy, remainder, momentum)
     if rng.random() < chance:
         add_transposed(span.directions, move, chain.theta)
