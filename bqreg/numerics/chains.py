@@ -1,12 +1,12 @@
 """Run chains on threads, each with its own random stream, in slices short enough to interrupt."""
 
+import contextlib
 import functools
-import math
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,13 +16,12 @@ import numpy as np
 from bqreg import checks
 from bqreg.numerics.blas import single_threaded_blas
 from bqreg.numerics.progress import Forecast, Progress
+from bqreg.numerics.schedule import SLICE_SECONDS, Advance, Schedule
 
 WARM_UP = "warm-up"  # the stage that the draws are still to follow
-_SLICE_SECONDS = 0.1
 _TIMED = 5  # iterations, before the time that remains is judged
-_ALONE_SECONDS = 0.002  # about what starting threads costs
-
-Advance = Callable[[int, int], object]
+_ALONE_SECONDS = 0.001  # in which the pace of quick chains becomes known
+_BRIEF_SECONDS = 0.006  # below this, starting threads and waking their cores takes what they would save
 
 # Ctrl-C reaches only the main thread; a fit on another thread stops when this event is set.
 abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
@@ -89,47 +88,40 @@ class Run:
         self._advance(chains, iterations, stage, _ALONE_SECONDS)
 
     def _advance(self, chains: Sequence[Advance], iterations: int, stage: str, alone: float) -> None:
-        """The calling thread does the work of the first `alone` seconds, which may be all of it."""
-        done, sizes, interrupted = [0] * len(chains), [1] * len(chains), threading.Event()
-        paces = [0.0] * len(chains)  # seconds an iteration, once a chain is past the slice that may compile
+        """The calling thread works throughout. Others join unless the work is brief.
 
-        def run_slice(chain: int, seconds: float) -> None:
-            stop, began = min(done[chain] + sizes[chain], iterations), time.perf_counter()
-            chains[chain](done[chain], stop)
-            taken = max(time.perf_counter() - began, 1e-6)
-            if done[chain]:
-                paces[chain] = min(paces[chain] or math.inf, taken / (stop - done[chain]))
-            done[chain], sizes[chain] = stop, max(1, int(sizes[chain] * min(seconds / taken, 32)))
+        It has `alone` seconds to show that.
+        """
+        threads, interrupted = min(self.n_jobs, len(chains)), threading.Event()
+        schedule, total = Schedule(chains, iterations, threads), iterations * len(chains)
+        later = (total + self.draws * len(chains) * (stage == WARM_UP)) * self.repeats - total
+        helpers: list[Future[None]] = []
 
         @single_threaded_blas()
-        def work(chain: int) -> None:
+        def assist() -> None:
             abandoned.set(interrupted)
-            while done[chain] < iterations and not interrupted.is_set():
-                run_slice(chain, _SLICE_SECONDS)
+            while not interrupted.is_set() and schedule.run_slice():
+                pass
 
-        deadline = time.perf_counter() + alone
-        while min(done) < iterations and time.perf_counter() < deadline:
-            run_slice(done.index(min(done)), alone / len(chains))
-        if min(done) == iterations:
-            self.progress.report(stage, sum(done), sum(done))
-            return self.progress.close()
-        with single_threaded_blas(), ThreadPoolExecutor(min(self.n_jobs, len(chains))) as pool:
-            try:
-                pending = {pool.submit(work, chain) for chain in range(len(chains))}
-                while pending:
-                    finished, pending = wait(pending, timeout=_SLICE_SECONDS)
-                    stop_if_abandoned()
-                    for future in finished:
-                        future.result()
-                    self.progress.report(stage, sum(done), iterations * len(chains))
-                    # The best pace so far is one that a passing load on the machine cannot spoil.
-                    whole = (iterations + self.draws * (stage == WARM_UP)) * len(chains)
-                    if max(done) > _TIMED:
-                        pace = paces[done.index(max(done))] / min(self.n_jobs, len(chains))
-                        self.forecast.expect((whole * self.repeats - sum(done)) * pace)
-            finally:
-                interrupted.set()
-                self.progress.close()
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.progress.close)
+            deadline = time.perf_counter() + alone
+            while schedule.left:
+                seconds = schedule.pace * schedule.left
+                is_brief = seconds < _BRIEF_SECONDS if seconds else time.perf_counter() < deadline
+                if threads > 1 and not (helpers or is_brief):
+                    stack.enter_context(single_threaded_blas())
+                    pool = stack.enter_context(ThreadPoolExecutor(threads - 1))
+                    stack.callback(interrupted.set)
+                    helpers = [pool.submit(assist) for _ in range(threads - 1)]
+                if not schedule.run_slice():
+                    wait(helpers, SLICE_SECONDS, FIRST_EXCEPTION)
+                stop_if_abandoned()
+                for helper in filter(Future.done, helpers):
+                    helper.result()
+                self.progress.report(stage, total - schedule.left, total)
+                if max(schedule.done) > _TIMED:
+                    self.forecast.expect((later + schedule.left) * schedule.pace / threads)
 
     def share(self, work: Callable[[Any], object], items: Sequence[Any], stage: str) -> None:
         """Call `work` on each of `items`, which the threads divide among them."""

@@ -72,10 +72,16 @@ def mixes_plainly(values: Floats) -> bool:
     if chains * count < DEFAULT_TOTAL:
         return False
     kept = np.ascontiguousarray(values[:, : count - count % 40].transpose(2, 0, 1))
-    centred = kept - kept.mean(axis=(1, 2), keepdims=True)
-    for series in (centred, np.abs(centred)):
-        batches, variance = series.reshape(size, 2 * chains, 20, -1).mean(axis=3), series.var(axis=(1, 2))
-        steady = batches.var(axis=(1, 2)) * (count // 40) <= 3 * variance
-        if not (steady & (batches.mean(axis=2).var(axis=1) <= 0.01 * variance)).all():
+    centred, length = kept.reshape(size, -1), count // 40
+    for _ in range(2):
+        centred = centred - centred[:, :1]  # which leaves a constant exactly zero
+        centred -= centred.mean(axis=1, keepdims=True)
+        batches = centred.reshape(size, -1, length) @ np.full(length, 1 / length)
+        halves = batches.reshape(size, -1, 20) @ np.full(20, 1 / 20)
+        variance, of_batches, of_halves = (
+            np.vecdot(own, own) / own.shape[1] for own in (centred, batches, halves)
+        )
+        if not ((of_batches * length <= 3 * variance) & (of_halves <= 0.01 * variance)).all():
             return False
+        centred = np.abs(centred)
     return True

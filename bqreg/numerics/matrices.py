@@ -54,6 +54,19 @@ def symmetric_power(matrix: Floats, exponent: float) -> Floats:
     return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T
 
 
+def column_means(rows: Floats) -> Floats:
+    """`rows.mean(axis=0)`, which NumPy finds slowly if there are few columns."""
+    return np.ones(len(rows)) @ rows / len(rows)
+
+
+def as_sparse(dense: Floats) -> sparse.csr_array:
+    """A matrix in rows, made without the detour through coordinates that SciPy takes."""
+    row, column = np.nonzero(dense)
+    return sparse.csr_array(
+        (dense[row, column], column, np.searchsorted(row, np.arange(len(dense) + 1))), dense.shape
+    )
+
+
 def block_diagonal(sets: Iterable[tuple[Ints, Floats]], size: int) -> sparse.csr_array:
     """A (size, size) matrix, from pairs of `units` (U, q) and their blocks (U, q, q) or one block for all."""
     entries = [[np.empty(0, int)] * 2 + [np.empty(0)]]

@@ -17,7 +17,7 @@ from bqreg.laplace.correction.following.conditional import LinearTerms
 from bqreg.laplace.correction.following.plan import Following, followers_for, hard_centres, repeats
 from bqreg.laplace.correction.projection import Projection
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import block_diagonal, eigen_factor, inverse_factor
+from bqreg.numerics.matrices import block_diagonal, column_means, eigen_factor, inverse_factor
 from bqreg.samplers.problem import Draws, Part, Problem, fit_spread
 
 TWO_STEP = ("slba", "slqr")
@@ -45,7 +45,7 @@ class Correction:
     def __init__(self, calibration: Calibration, draws: Draws) -> None:
         self.assembly, self.problem, self.draws = calibration.assembly, calibration.assembly.problem, draws
         self.overcounts = calibration.overcounts
-        self.mean, self.scale = draws.flat.mean(axis=0), draws.scale.mean(axis=(0, 1))
+        self.mean, self.scale = column_means(draws.flat), draws.scale.mean(axis=(0, 1))
 
     @functools.cached_property
     def residuals(self) -> Floats:

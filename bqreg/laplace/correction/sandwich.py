@@ -11,7 +11,7 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
 from bqreg.numerics.cholesky import Factor, elimination_order
-from bqreg.numerics.matrices import lower_factor, symmetric_power
+from bqreg.numerics.matrices import column_means, lower_factor, symmetric_power
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.variances import mean_covariance
 
@@ -41,7 +41,7 @@ def sample_root(draws: Floats, sets: list[Ints]) -> Floats:
     root = np.zeros((draws.shape[1],) * 2)
     for columns in sets:
         block = draws[:, columns]
-        root[np.ix_(columns, columns)] = lower_factor((block - block.mean(axis=0)).T)
+        root[np.ix_(columns, columns)] = lower_factor((block - column_means(block)).T)
     return root / np.sqrt(len(draws) - 1)
 
 
@@ -54,7 +54,7 @@ def whiten(deviations: Floats) -> Floats:
 
 def correct_dense(draws: Floats, root: Floats, middle: Floats) -> None:
     """Correct `draws` (S, M) in place, given S = root root'."""
-    mean = draws.mean(axis=0)
+    mean = column_means(draws)
     white = whiten((draws - mean) @ np.linalg.inv(root).T)
     draws[...] = mean + white @ (symmetric_power(root.T @ middle @ root, 0.5) @ root.T)
 
@@ -67,7 +67,7 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
     """
     order = elimination_order(abs(precision) + abs(middle))
     bread, meat = Factor(precision, order), Factor(middle, order)
-    mean, rank, whitener = draws.mean(axis=0), np.argsort(order), bread.lower.T
+    mean, rank, whitener = column_means(draws), np.argsort(order), bread.lower.T
 
     def mapped(rows: Floats) -> Floats:
         return bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T

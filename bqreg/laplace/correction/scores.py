@@ -8,7 +8,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics.densities import normal_density
-from bqreg.numerics.matrices import weighted_gram
+from bqreg.numerics.matrices import as_sparse, weighted_gram
 from bqreg.samplers.problem import Problem, level_covariance
 
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
@@ -45,7 +45,7 @@ def model_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
     _check_size(gram, len(problem.tau))
     if len(problem.tau) == 1:
         return _to_free(problem, gram * scores.correlation.item())
-    return _to_free(problem, sparse.kron(scores.correlation, gram, format="csr"))
+    return _to_free(problem, sparse.csr_array(sparse.kron(scores.correlation, gram)))
 
 
 def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int) -> sparse.csr_array:
@@ -130,8 +130,8 @@ def _check_size(block: sparse.csr_array, n_levels: int) -> None:
     )
 
 
-def _to_free(problem: Problem, matrix: sparse.sparray) -> sparse.csr_array:
-    return sparse.csr_array(problem.map.T @ matrix @ problem.map)
+def _to_free(problem: Problem, matrix: sparse.csr_array) -> sparse.csr_array:
+    return problem.map.T.tocsr() @ matrix @ problem.map
 
 
 def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_array:
@@ -139,7 +139,7 @@ def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_
     left, right = problem.level(k)[0], problem.level(other)[0]
     dense = weighted_gram(left, weights, right)
     if problem.width == left.shape[1]:
-        return sparse.csr_array(dense)
+        return as_sparse(dense)
     groups = _group_columns(problem)
     weighted = groups.T @ sparse.diags_array(weights)
     blocks = [[dense, (weighted @ left).T], [weighted @ right, weighted @ groups]]

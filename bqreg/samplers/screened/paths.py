@@ -19,7 +19,9 @@ from bqreg.numerics.densities import StudentRows, log_prior
 from bqreg.samplers.screened.hinges import BLOCK, Hinges, Singles, hinge_sum
 
 UNIFORMS = 3  # that an iteration takes, beside a normal for each parameter
-_ACCEPTANCE = 0.85
+# Where a path costs little beside the rest of the fit, shorter steps buy better draws almost for free.
+_ACCEPTANCE, _FREE_ACCEPTANCE = 0.85, 0.96
+_CHEAP_PATH = 50_000  # values of the table that it reads, at which the aim lies halfway between the two
 _CACHED_VALUES = 2**15
 # The columns of `Team.scalars`.
 _ENERGY, _STEP, _KICKS, _ROUNDING, _REACH, _RISE, _START, _IS_WITHIN = range(8)
@@ -152,6 +154,8 @@ def iterate(
                 copy(losses[c], team.losses[c])
             if t >= 0:
                 if adapt:
-                    tune_step(team.log_steps[c], chance - _ACCEPTANCE, start + t)
+                    cost = hinges.table.direction.size * (1 + scalars[c, _KICKS]) / _CHEAP_PATH
+                    aim = _ACCEPTANCE + (_FREE_ACCEPTANCE - _ACCEPTANCE) / (1 + cost)
+                    tune_step(team.log_steps[c], chance - aim, start + t)
                 copy(team.u[c], team.kept[c, (start + t) // thin])
                 copy(team.losses[c], team.kept_losses[c, (start + t) // thin])
