@@ -24,7 +24,7 @@ def group_covariance(assembly: Assembly, t: int, hyper: Floats, levels: Ints) ->
     else:
         for j in np.flatnonzero(block.level_map.matrix[levels].any(axis=0)):
             working[:, :, j] = covariances(components[first + j], hyper[..., where[first + j]])
-    return transform @ working @ transform.T
+    return np.tensordot(working, np.einsum("ac,bd->cdab", transform, transform))
 
 
 def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str, Floats]:
@@ -36,7 +36,9 @@ def variance_draws(assembly: Assembly, hyper: Floats, levels: Ints) -> dict[str,
         if not term.is_random:
             continue
         squares = block.level_map.matrix[levels] ** 2
-        covariance = np.einsum("kj,cdjab->abcdk", squares, group_covariance(assembly, t, hyper, levels))
+        covariance = np.tensordot(
+            group_covariance(assembly, t, hyper, levels).transpose(3, 4, 0, 1, 2), squares.T, 1
+        )
         sd = [np.sqrt(covariance[a, a]) for a in range(len(term.columns))]
         for a, name in enumerate(term.columns):
             label = f"sd({name} | {term.factor})"
