@@ -21,7 +21,7 @@ from bqreg.numerics.lanes import padded, whole
 from bqreg.numerics.matrices import inverse_factor
 from bqreg.numerics.strips import Strips, add_transposed, factorise, multiply, solve
 from bqreg.samplers.layout import Matrix, gather, scatter
-from bqreg.samplers.preconditioned.rows import Loss, Rows, pull_of_hinges, try_move
+from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Problem, spread_along
@@ -152,7 +152,7 @@ def follow_path(
 ) -> float:
     """Propose the end of one path, and return the chance that it had of being accepted."""
     size, coupled, side = len(span.offset), len(span.directions.extents), chain.side[0]
-    raw, pushes, excess, trial = chain.raw[0], chain.raw[1], chain.excess[side], chain.excess[1 - side]
+    raw, pushes = chain.raw[0], chain.raw[1]
     vectors, root, tempering, slope = chain.vectors, chain.root, chain.tempering[0], span.slope
     start, position, momentum, gradient = vectors[0], vectors[1, :size], vectors[2, :size], vectors[3]
     move, bend, force, sds, spent = vectors[4], vectors[5], vectors[6], vectors[7], vectors[8]
@@ -171,10 +171,8 @@ def follow_path(
             bend[j] = span.alone_curvature[j - np.uint64(coupled)] * move[j]
         raw[:] = 0.0
         add_transposed(span.raw, move, raw)
-        stop = rows.near if leap < steps else rows.plain.shape[2]
-        rise = try_move(rows, span.entries, raw, excess, trial, stop, chain.work)
+        rise = try_move(rows, span.entries, chain, step if leap < steps else 0.0)
         if leap < steps:
-            pull_of_hinges(rows, trial, step, chain.work, pushes)
             multiply(span.raw, pushes, spent)
             for j in range(size):
                 spent[j] = gradient[j] + bend[j] - tempering * (spent[j] + slope[j])

@@ -30,6 +30,7 @@ from bqreg.numerics.lanes import (
     whole,
 )
 from bqreg.samplers.entries import Entries
+from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 
 _FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
@@ -50,6 +51,7 @@ class Rows(NamedTuple):
     columns: NDArray[np.uint32]  # (B + Q, n) where each run begins, and each group entry's column
     runs: Singles  # (B, n, RUN)
     group_values: Singles  # (Q, n)
+    varies: Ints  # (columns + Q,) 0 where the values are constant, so that the first few serve all rows
     slopes: Singles  # (K × n,) of the excess in the row's quantile
     sharpness: Singles  # (K × n,) of each hinge's corner in the force
     width: int
@@ -91,6 +93,9 @@ class Loss:
             padded(columns.take(order, axis=1), np.uint32),
             padded(entries.values.take(order, axis=1), np.float32, axis=1),
             padded(entries.group_values.take(order, axis=0).T, np.float32),
+            np.r_[np.ptp(entries.plain, axis=1).any(axis=0), np.ptp(entries.group_values, axis=0) > 0].astype(
+                np.int64
+            ),
             padded(slopes.take(order, axis=1), np.float32).ravel(),
             padded(sharpness.take(order, axis=1), np.float32).ravel(),
             entries.width,
@@ -141,78 +146,88 @@ class Loss:
 
 
 @kernel
-def try_move(
-    rows: Rows, moved: Ints, raw: Floats, excess: Singles, trial: Singles, stop: int, fit: Floats
-) -> float:
-    """Write to `trial` the excess of the first `stop` rows after a change in the `raw` coefficients.
-
-    Return the rise of their hinges. Only the `moved` entries, from `Loss.entries_in`, may have changed.
-    """
-    plain, columns, runs, group_values, slopes, _, width, _, _ = rows
-    n, rise = plain.shape[2], repeat(0.0)
-    for i in starts(0, min(CHUNK, stop)):
+def _fit(rows: Rows, moved: Ints, k: int, first: int, size: int, beta: Floats, fit: Floats) -> None:
+    """Write the `fit` of `size` rows from the `first` on, at level k, from their `moved` entries."""
+    plain, columns, runs, group_values, varies = rows[:5]
+    for i in starts(0, size):
         store(fit, i, 0.0)
-    for k in range(len(moved)):
-        beta, level = raw[k * width :], k % len(plain)
-        for first in range(0, stop, CHUNK):
-            size = min(CHUNK, stop - first)
-            for j in range(moved[k, 0, 0], moved[k, 0, 1]):
-                coefficient = beta[j]
-                for i in starts(0, size):
-                    store(fit, i, load(fit, i) + coefficient * load(plain, (level, j, first + i)))
-            for b in range(moved[k, 1, 0], moved[k, 1, 1]):
-                for i in starts(0, size):
-                    store(
-                        fit,
-                        i,
-                        load(fit, i) + look_up_runs(beta, columns, (b, first + i), runs, (b, first + i, 0)),
-                    )
-            for c in range(moved[k, 2, 0], moved[k, 2, 1]):
-                for i in starts(0, size):
-                    effects = look_up(beta, columns, (len(runs) + c, first + i))
-                    store(fit, i, load(fit, i) + effects * load(group_values, (c, first + i)))
-            for i in starts(0, size):
-                before = load(excess, k * n + first + i)
-                after = before + load(slopes, k * n + first + i) * load(fit, i)
-                store(trial, k * n + first + i, after)
-                store(fit, i, 0.0)
-                rise += at_least(after, 0.0) - at_least(before, 0.0)
-    return total(rise)
+    for j in range(moved[0, 0], moved[0, 1]):
+        coefficient, level, at = beta[j], k if len(plain) > 1 else 0, first * varies[j]
+        for i in starts(0, size):
+            store(fit, i, load(fit, i) + coefficient * load(plain, (level, j, at + i)))
+    for b in range(moved[1, 0], moved[1, 1]):
+        for i in starts(0, size):
+            store(fit, i, load(fit, i) + look_up_runs(beta, columns, (b, first + i), runs, (b, first + i, 0)))
+    for c in range(moved[2, 0], moved[2, 1]):
+        at = first * varies[plain.shape[1] + c]
+        for i in starts(0, size):
+            effects = look_up(beta, columns, (len(runs) + c, first + i))
+            store(fit, i, load(fit, i) + effects * load(group_values, (c, at + i)))
 
 
 @kernel
-def pull_of_hinges(rows: Rows, excess: Singles, step: float, work: Floats, gradient: Floats) -> None:
-    """Write the `gradient` of the near rows' hinges, with corners rounded over `step` / `rows.sharpness`."""
-    plain, columns, runs, group_values, slopes, sharpness, width, dense, near = rows
-    # Runs that overlapped in memory would wait for each other, so each start has `RUN` sums of its own.
-    n, pulls, by_start = plain.shape[2], work, work[CHUNK:][: RUN * dense]
-    gradient[:] = 0.0
-    for k in range(len(slopes) // n):
-        sums, level = gradient[k * width :], k % len(plain)
-        by_start[:] = 0.0
-        for first in range(0, near, CHUNK):
-            size, flat = min(CHUNK, near - first), k * n + first
-            for i in starts(0, size):
-                passed = at_least(0.5 + load(excess, flat + i) * load(sharpness, flat + i) * (1 / step), 0.0)
-                store(pulls, i, load(slopes, flat + i) * (1.0 - at_least(1.0 - passed, 0.0)))
-            for j in range(plain.shape[1]):
-                products = repeat(0.0)
+def _add_pulls(
+    rows: Rows, k: int, first: int, size: int, pulls: Floats, sums: Floats, by_start: Floats
+) -> None:
+    """Add the same rows, times their `pulls`, to the `sums` of the raw columns.
+
+    Runs that overlapped in memory would wait for each other, so each start has `RUN` sums in `by_start`.
+    """
+    plain, columns, runs, group_values, varies = rows[:5]
+    for j in range(plain.shape[1]):
+        products, level, at = repeat(0.0), k if len(plain) > 1 else 0, first * varies[j]
+        for i in starts(0, size):
+            products += load(pulls, i) * load(plain, (level, j, at + i))
+        sums[j] += total(products)
+    for b in range(len(runs)):
+        for i in range(np.uint64(size)):
+            row = np.uint64(first) + i
+            at = RUN * np.int64(columns[b, row])
+            store(by_start, at, load_run(by_start, at) + pulls[i] * load_run(runs, (b, row, 0)))
+    # Neighbouring rows would wait for the same group's sum, so this loop takes long strides.
+    for c in range(len(group_values)):
+        column, value = columns[len(runs) + c, first:], group_values[c, first * varies[plain.shape[1] + c] :]
+        for offset in range(_STRIDE):
+            for i in range(np.uint64(offset), np.uint64(size), np.uint64(_STRIDE)):
+                sums[column[i]] += pulls[i] * value[i]
+
+
+@kernel
+def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
+    """Work out the excess after the change `chain.raw[0]`, in which only the `moved` entries take part.
+
+    That is written to the chain's other side, and the hinges' rise is returned. Given a path's `step` instead
+    of 0, only the near rows are visited, and the gradient of their hinges is written to `chain.raw[1]`.
+    """
+    n, side, work, rise = rows.plain.shape[2], chain.side[0], chain.work, repeat(0.0)
+    excess, trial, slopes, stop = (
+        chain.excess[side],
+        chain.excess[1 - side],
+        rows.slopes,
+        rows.near if step else n,
+    )
+    by_start = work[CHUNK:][: RUN * rows.dense]
+    for k in range(len(moved)):
+        beta, sums = chain.raw[0, k * rows.width :], chain.raw[1, k * rows.width :]
+        if step:
+            sums[: rows.width] = by_start[:] = 0.0
+        for first in range(0, stop, CHUNK):
+            size, flat = min(CHUNK, stop - first), k * n + first
+            _fit(rows, moved[k], k, first, size, beta, work)
+            if step:
+                # The corners are rounded over `step` / `sharpness`.
                 for i in starts(0, size):
-                    products += load(pulls, i) * load(plain, (level, j, first + i))
-                sums[j] += total(products)
-            for b in range(len(runs)):
-                for i in range(np.uint64(size)):
-                    row = np.uint64(first) + i
-                    at = RUN * np.int64(columns[b, row])
-                    store(by_start, at, load_run(by_start, at) + pulls[i] * load_run(runs, (b, row, 0)))
-            # Neighbouring rows would wait for the same group's sum, so this loop takes long strides.
-            for c in range(len(group_values)):
-                column, value = columns[len(runs) + c, first:], group_values[c, first:]
-                for offset in range(_STRIDE):
-                    i = np.uint64(offset)
-                    while i < np.uint64(size):
-                        sums[column[i]] += pulls[i] * value[i]
-                        i += np.uint64(_STRIDE)
-        for start in range(plain.shape[1], dense - RUN + 1):
+                    after = load(excess, flat + i) + load(slopes, flat + i) * load(work, i)
+                    passed = at_least(0.5 + after * load(rows.sharpness, flat + i) * (1 / step), 0.0)
+                    store(work, i, load(slopes, flat + i) * (1.0 - at_least(1.0 - passed, 0.0)))
+                _add_pulls(rows, k, first, size, work, sums, by_start)
+            else:
+                for i in starts(0, size):
+                    before = load(excess, flat + i)
+                    after = before + load(slopes, flat + i) * load(work, i)
+                    store(trial, flat + i, after)
+                    rise += at_least(after, 0.0) - at_least(before, 0.0)
+        for start in range(rows.plain.shape[1], rows.dense - RUN + 1 if step else 0):
             for j in range(RUN):
                 sums[np.uint64(start + j)] += by_start[np.uint64(RUN * start + j)]
+    return total(rise)

@@ -136,8 +136,7 @@ def _carry(
                 expected += change * normals[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
                 raw[column[t]] += value[t] * change
-    excess, trial = chain.excess[side], chain.excess[1 - side]
-    rise += try_move(rows, entries[c], raw, excess, trial, rows.plain.shape[2], chain.work)
+    rise += try_move(rows, entries[c], chain, 0.0)
     if chain.tempering[0] * rise - expected - owed < draw_exponential(rng):
         copy(proposed, hyper)
         chain.side[0] = 1 - side

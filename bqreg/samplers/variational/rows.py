@@ -9,6 +9,7 @@ size. The products of two columns lie in one vector, as in `samplers.layout.Colu
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,16 +23,43 @@ from bqreg.samplers.layout import Columns
 from bqreg.samplers.problem import Problem
 
 _FAR = 7.0  # beyond this many standard deviations a row's loss is linear
+_CHUNK = 512  # rows, which stay in the cache from one loop to the next
 _ONE = np.uint64(1)
 
-Positions = NDArray[np.uint32]  # unsigned, which spares the test for negative indices
+
+class _Table(NamedTuple):
+    """One level's rows. The plain columns are cut into runs too, of which the last may end in zeros."""
+
+    runs: Floats  # (n, R, RUN)
+    places: NDArray[
+        np.uint32
+    ]  # (n, ·) where each run begins, each group entry's column, and each pair's place
+    group_values: Floats  # (n, Q)
+
+
+class _Level(NamedTuple):
+    """One level's loss. If it is `relative`, that at θ = 0 is left out, and with it any huge outlier's."""
+
+    y: Floats
+    weights: Floats
+    tau: float
+    tight: bool
+    relative: bool
+
+
+class _ByColumn(NamedTuple):
+    """Values for each raw column, for its products with the dense ones, and for the pairs of group entries.
+
+    In the products, a run meets only the earlier runs, and itself at half weight.
+    """
+
+    alone: Floats
+    products: Floats
+    pairs: Floats
 
 
 class RowPass:
-    """Passes over the rows of `problem`, whose products `columns` lays out.
-
-    The plain columns are cut into runs too. The last may reach beyond them, with zeros.
-    """
+    """Passes over the rows of `problem`, whose products `columns` lays out."""
 
     def __init__(self, problem: Problem, columns: Columns) -> None:
         self.entries = entries = Entries(problem)
@@ -58,23 +86,23 @@ class RowPass:
         A row's variance is the sum of its products times their `factors`, and what is `added`. The last
         derivative is doubled.
         """
-        (_, y, weights), mixing, width = problem.level(k), self._mixing, self.entries.width
+        y, weights = (np.require(own, float, ["C", "W"]) for own in problem.level(k)[1:])
+        mixing, width = self._mixing, self.entries.width
         dense, p = len(mixing) - RUN, mixing.shape[1]
-        # Rows of raw columns against the dense ones; after those come the coefficients, and then the pairs.
         given, found = np.zeros((2, width + RUN, len(mixing)))
         by_column = factors[: self._n_dense].reshape(len(beta), p) @ mixing.T
         square = mixing @ by_column[:p]
         given[: len(mixing)], given[dense:width] = square + square.T, by_column[p:]
         raw, sums = np.zeros((2, width + RUN))
         raw[: len(mixing)], raw[dense:width] = mixing @ beta[:p], beta[p:]
-        paired, variance = np.zeros(len(factors) - self._n_dense), np.empty(len(y))
+        paired, variance = np.zeros(len(factors) - self._n_dense), np.full(len(y), added)
         loss = _pass(
-            (self._runs[k % len(self._runs)], self._places, self._group_values),
-            (np.array(y, float), np.array(weights, float), float(problem.tau[k])),
-            (added, tight, problem.scale is not None),
-            (raw, given, factors[self._n_dense :]),
-            (sums, found, paired),
+            _Table(self._runs[k % len(self._runs)], self._places, self._group_values),
+            _Level(y, weights, float(problem.tau[k]), tight, problem.scale is not None),
+            _ByColumn(raw, given, factors[self._n_dense :]),
+            _ByColumn(sums, found, paired),
             variance,
+            np.empty((2, len(y))),
         )
         mixing, found = mixing[:dense], found[:width] @ mixing
         square = mixing.T @ found[:dense]
@@ -83,55 +111,18 @@ class RowPass:
 
 
 @kernel
-def _expected_loss(
-    y: float, fit: float, variance: float, tau: float, tight: bool, relative: bool
-) -> tuple[float, float, float]:
-    """One row's loss, its score, and its curvature, which is twice the derivative for the variance.
-
-    If `relative`, the loss at θ = 0 is left out, and with it any huge outlier's.
-    """
-    r, v = y - fit, variance if variance > 1e-300 else 1e-300
-    size, slope = abs(r), tau - (r < 0)
-    excess = bend = curvature = 0.0
-    if not tight:
-        root = math.sqrt(r * r + v)
-        excess, curvature = v / (root + size) / 2, 0.5 / root
-        bend = excess / root
-    elif r * r < _FAR * _FAR * v:
-        sd = math.sqrt(v)
-        density, bend = normal_tail(size / sd)
-        excess, curvature = sd * density - size * bend, density / sd
-    loss = slope * r
-    if relative:
-        loss = -slope * fit - (abs(y) if (r < 0) != (y < 0) else 0.0)
-    return loss + excess, slope + (bend if r < 0 else -bend), curvature
-
-
-@kernel
-def _pass(
-    rows: tuple[Floats, Positions, Floats],
-    level: tuple[Floats, Floats, float],
-    options: tuple[float, bool, bool],
-    given: tuple[Floats, Floats, Floats],
-    found: tuple[Floats, Floats, Floats],
-    variance: Floats,
-) -> float:
-    """Return the total loss, write each row's `variance`, and add the derivatives to `found`.
-
-    That and `given` hold values for each raw column, for its products with the dense ones, and for the pairs
-    of group entries. A run meets only the earlier runs, and itself at half weight.
-    """
-    (runs, places, values), (y, weights, tau), (beta, factors, pair_factors) = rows, level, given
-    (sums, products, pair_products), (added, tight, relative), loss = found, options, 0.0
+def _moments(table: _Table, given: _ByColumn, rows: range, fit: Floats, variance: Floats) -> None:
+    """Write the mean of these rows' quantiles, and add their variance."""
+    (runs, places, values), (beta, factors, pair_factors) = table, given
     n_runs, n_groups = np.uint64(runs.shape[1]), np.uint64(values.shape[1])
-    for i in range(len(y)):
-        fit, spread, pair = 0.0, added, n_runs + n_groups
+    for i in rows:
+        mean, spread, pair = 0.0, 0.0, n_runs + n_groups
         for a in range(n_runs):
             run, at = load_run(runs, (i, a, 0)), places[i, a]
             inner = 0.0 * run
             for b in range(a + _ONE):
-                first, half = places[i, b], 0.5 if a == b else 1.0
-                inner += half * (
+                first = places[i, b]
+                inner += (0.5 if a == b else 1.0) * (
                     runs[i, b, 0] * load_run(factors, (first, at))
                     + runs[i, b, 1] * load_run(factors, (first + 1, at))
                     + runs[i, b, 2] * load_run(factors, (first + 2, at))
@@ -139,22 +130,55 @@ def _pass(
                 )
             for c in range(n_groups):
                 inner += values[i, c] * load_run(factors, (places[i, n_runs + c], at))
-            fit, spread = fit + total(run * load_run(beta, at)), spread + total(run * inner)
+            mean, spread = mean + total(run * load_run(beta, at)), spread + total(run * inner)
         for c in range(n_groups):
-            fit += values[i, c] * beta[places[i, n_runs + c]]
+            mean += values[i, c] * beta[places[i, n_runs + c]]
             for d in range(c + _ONE):
                 spread += values[i, c] * values[i, d] * pair_factors[places[i, pair]]
                 pair += _ONE
-        own, score, curvature = _expected_loss(y[i], fit, spread, tau, tight, relative)
-        loss, score, curvature = loss + weights[i] * own, weights[i] * score, weights[i] * curvature
-        variance[i], pair = spread, n_runs + n_groups
+        fit[i], variance[i] = mean, variance[i] + spread
+
+
+@kernel
+def _expected_loss(level: _Level, rows: range, variance: Floats, fit: Floats, curvatures: Floats) -> float:
+    """Return these rows' loss. Write their scores over `fit`, and their curvatures."""
+    (y, weights, tau, tight, relative), everything = level, 0.0
+    for i in rows:
+        r, v = y[i] - fit[i], variance[i] if variance[i] > 1e-300 else 1e-300
+        size, slope = abs(r), tau - (r < 0)
+        excess = bend = curvature = 0.0
+        if not tight:
+            root = math.sqrt(r * r + v)
+            excess, curvature = v / (root + size) / 2, 0.5 / root
+            bend = excess / root
+        elif r * r < _FAR * _FAR * v:
+            sd = math.sqrt(v)
+            density, bend = normal_tail(size / sd)
+            excess, curvature = sd * density - size * bend, density / sd
+        loss = slope * r
+        if relative:
+            loss = -slope * fit[i] - (abs(y[i]) if (r < 0) != (y[i] < 0) else 0.0)
+        everything += weights[i] * (loss + excess)
+        fit[i], curvatures[i] = weights[i] * (slope + (bend if r < 0 else -bend)), weights[i] * curvature
+    return everything
+
+
+@kernel
+def _add_derivatives(
+    table: _Table, rows: range, scores: Floats, curvatures: Floats, found: _ByColumn
+) -> None:
+    """Add these rows' columns times their scores, and their products times their curvatures."""
+    (runs, places, values), (sums, products, pair_products) = table, found
+    n_runs, n_groups = np.uint64(runs.shape[1]), np.uint64(values.shape[1])
+    for i in rows:
+        score, curvature, pair = scores[i], curvatures[i], n_runs + n_groups
         for a in range(n_runs):
             run, at = load_run(runs, (i, a, 0)), places[i, a]
             store(sums, at, load_run(sums, at) + score * run)
             if curvature > 0:
                 for b in range(a + _ONE):
                     weighted = (curvature / 2 if a == b else curvature) * run
-                    for j in range(RUN):
+                    for j in range(np.uint64(RUN)):
                         where = places[i, b] + j, at
                         store(products, where, load_run(products, where) + runs[i, b, j] * weighted)
                 for c in range(n_groups):
@@ -165,4 +189,18 @@ def _pass(
             for d in range(c + _ONE):
                 pair_products[places[i, pair]] += curvature * values[i, c] * values[i, d]
                 pair += _ONE
+
+
+@kernel
+def _pass(
+    table: _Table, level: _Level, given: _ByColumn, found: _ByColumn, variance: Floats, work: Floats
+) -> float:
+    """Return the total loss, add to each row's `variance`, and add the derivatives to `found`."""
+    loss = 0.0
+    for first in range(0, len(variance), _CHUNK):
+        stop = first + _CHUNK if first + _CHUNK < len(variance) else len(variance)
+        rows = range(np.uint64(first), np.uint64(stop))
+        _moments(table, given, rows, work[0], variance)
+        loss += _expected_loss(level, rows, variance, work[0], work[1])
+        _add_derivatives(table, rows, work[0], work[1], found)
     return loss
