@@ -139,6 +139,11 @@ class Terms:
         return [t for t, term in enumerate(self.groups) if term.effects == "absorbed"]
 
     @property
+    def first_reported(self) -> int:
+        """The first column that is reported. No row determines an intercept beside absorbed factors."""
+        return 1 if self.absorbed else 0
+
+    @property
     def bend(self) -> str:
         """Which of "concave" and "convex" are shapes of smooths that differ across levels."""
         shapes = {term.shape for term in self.smooths if term.shared != Shared()}

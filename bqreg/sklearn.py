@@ -22,6 +22,7 @@ from bqreg.api import quantreg
 from bqreg.design import Floats
 from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.formula.data.tables import as_frame
+from bqreg.numerics.matrices import independent_factor
 
 __all__ = ["QuantileRegressor"]
 
@@ -231,10 +232,5 @@ def _aliased(table: pd.DataFrame) -> list[Any]:
     columns = table.select_dtypes(["number", "bool"])
     X = columns.to_numpy(float)
     X = (X - X.mean(axis=0)) * (np.ptp(X, axis=0) > 0)
-    gram, found = X.T @ X, [name for name in table if name not in columns and table[name].nunique() < 2]
-    for j, size in enumerate(np.diag(gram).copy()):
-        if gram[j, j] <= _ALIASED * size:
-            found.append(columns.columns[j])
-        else:
-            gram[j:, j:] -= np.outer(gram[j:, j], gram[j, j:] / gram[j, j])
-    return found
+    constant = [name for name in table if name not in columns and table[name].nunique() < 2]
+    return [*constant, *columns.columns[independent_factor(X.T @ X, _ALIASED).diagonal() == 0]]

@@ -104,6 +104,6 @@ def _reported(assembly: Assembly, part: Part, own: Draws, whole: Draws, variance
     columns = list(variance_draws(assembly, whole.hyper, part.levels).values())
     if not variances_only:
         linear = assembly.coefficients(whole.theta, n_linear, part.levels)
-        linear = linear[..., bool(assembly.design.terms.absorbed) :]  # no row determines that intercept
+        linear = linear[..., assembly.design.terms.first_reported :]
         columns += [linear.reshape(*own.scale.shape[:2], -1), own.scale]
     return np.concatenate(columns, axis=2)

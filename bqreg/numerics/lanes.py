@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, imputils, types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
@@ -54,25 +54,6 @@ register_model(_Lanes)(
 )
 
 
-class _Starts(types.SimpleIteratorType):
-    """The numba type of what `starts` returns: the address of the next start, and the stop."""
-
-
-_STARTS = _Starts("Starts", types.intp)
-_STARTS_FIELDS = [("next", types.EphemeralPointer(types.intp)), ("stop", types.intp)]
-register_model(_Starts)(lambda manager, kind: models.StructModel(manager, kind, _STARTS_FIELDS))
-
-
-@lower_builtin("iternext", _Starts)
-@imputils.iternext_impl(imputils.RefType.UNTRACKED)
-def _next_start(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
-    state = context.make_helper(builder, _STARTS, values[0])
-    start = builder.load(state.next)
-    builder.store(builder.add(start, start.type(WIDTH), flags=("nsw",)), state.next)
-    result.set_valid(builder.icmp_signed("<", start, state.stop))
-    result.yield_(start)
-
-
 class _Writer:
     """Writes the instructions of one operation. An argument is a pair of its numba type and its value."""
 
@@ -99,6 +80,7 @@ class _Writer:
         return self.builder.shuffle_vector(first, first if second is None else second, mask)
 
     def address(self, array: Any, index: Any) -> Any:
+        """That of an entry, whose `index` is a number or a tuple. Negative ones do not count from the end."""
         (kind, value), (index_kind, index_value) = array, index
         if kind.layout != "C":
             raise TypeError("lanes need a C-ordered array")
@@ -150,17 +132,6 @@ def _operation(returns: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
         return functools.update_wrapper(intrinsic(typed), write, ("__module__", "__doc__"), ())
 
     return decorate
-
-
-@_operation(_STARTS)
-def starts(writer: _Writer, first: Any, stop: Any) -> Any:
-    """`range(first, stop, WIDTH)`, whose own loop would take as many instructions as a short body."""
-    state = writer.context.make_helper(writer.builder, _STARTS)
-    state.next, state.stop = (
-        cgutils.alloca_once_value(writer.builder, writer.integer(first)),
-        writer.integer(stop),
-    )
-    return state._getvalue()
 
 
 @_operation(_LANES)
@@ -230,13 +201,14 @@ def total(writer: _Writer, lanes: Any) -> Any:
     """The sum of the lanes."""
     sums = writer.lanes(lanes)
     while (count := sums.type.count) > 1:
-        sums = writer.builder.fadd(
-            *(writer.pick(own, sums) for own in (range(count // 2), range(count // 2, count)))
-        )
+        low, high = writer.pick(range(count // 2), sums), writer.pick(range(count // 2, count), sums)
+        sums = writer.builder.fadd(low, high)
     return writer.builder.extract_element(sums, _INDEX(0))
 
 
 def _define(instruction: str, symbol: Any) -> None:
+    """Make the operator `symbol` stand for an `instruction` on lanes."""
+
     def typed(left: Any, right: Any) -> Any:
         kinds = [own for own in {left, right} if not isinstance(own, types.Float)]
         return kinds[0] if len(kinds) == 1 and isinstance(kinds[0], _Lanes) else None

@@ -73,11 +73,6 @@ class _Program(codegen.JITCodeLibrary):
         size = sum(not function.is_declaration for function in self._final_module.functions)
         tuning.loop_vectorization, tuning.slp_vectorization = True, False
         tuning.loop_unrolling = size <= _MOST_UNROLLED
-        for function in self._final_module.functions:
-            # A sampler's entry point unpacks dozens of arrays, but only once a slice.
-            if size > _MOST_UNROLLED and function.name.startswith("_ZN7cpython"):
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
         # Reference counts stop a loop from vectorising, so a first round inlines and prunes them.
         pruning, builder = self._codegen._module_pass_manager(loop_vectorize=False, opt=0, cost="cheap")
         pruning.run(self._final_module, builder)

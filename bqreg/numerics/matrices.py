@@ -54,6 +54,19 @@ def symmetric_power(matrix: Floats, exponent: float) -> Floats:
     return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T
 
 
+def independent_factor(gram: Floats, share: float) -> Floats:
+    """The Cholesky factor of `gram`, with a zero column for each one that the earlier columns determine.
+
+    Those leave no more than this `share` of its square unexplained.
+    """
+    root = np.zeros_like(gram)
+    for j in range(len(gram)):
+        remainder = gram[j:, j] - root[j:, :j] @ root[j, :j]
+        if remainder[0] > share * gram[j, j]:
+            root[j:, j] = remainder / np.sqrt(remainder[0])
+    return root
+
+
 def column_means(rows: Floats) -> Floats:
     """`rows.mean(axis=0)`, which NumPy finds slowly if there are few columns."""
     return np.ones(len(rows)) @ rows / len(rows)

@@ -11,7 +11,7 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import SMALLEST_PIVOT
-from bqreg.numerics.lanes import WIDTH, load, padded, repeat, starts, store, total, whole
+from bqreg.numerics.lanes import WIDTH, load, padded, repeat, store, total, whole
 
 
 class Strips(NamedTuple):
@@ -35,7 +35,7 @@ def multiply(matrix: Strips, x: Floats, product: Floats) -> None:
     values, extents = matrix
     for i in range(len(extents)):
         sums = repeat(0.0)
-        for j in starts(extents[i, 0], extents[i, 1]):
+        for j in range(extents[i, 0], extents[i, 1], WIDTH):
             sums += load(values, (i, j)) * load(x, j)
         product[i] = total(sums)
 
@@ -46,7 +46,7 @@ def add_transposed(matrix: Strips, x: Floats, sums: Floats) -> None:
     values, extents = matrix
     for i in range(len(extents)):
         weight = x[i]
-        for j in starts(extents[i, 0], extents[i, 1]):
+        for j in range(extents[i, 0], extents[i, 1], WIDTH):
             store(sums, j, load(sums, j) + weight * load(values, (i, j)))
 
 
@@ -62,7 +62,7 @@ def factorise(room: Floats, size: int) -> bool:
     for j in range(size):
         row, first = j * width, j - j % WIDTH
         least = SMALLEST_PIVOT * room[0, row + j]
-        for c in starts(first, width):
+        for c in range(first, width, WIDTH):
             rest = load(room, (0, row + c))
             for h in range(j):
                 rest -= room[0, np.uint64(h * width + j)] * load(room, (0, h * width + c))
@@ -70,7 +70,7 @@ def factorise(room: Floats, size: int) -> bool:
         if not room[0, row + j] > least:
             return False
         room[2, j] = inverse = 1 / math.sqrt(room[0, row + j])
-        for c in starts(first, width):
+        for c in range(first, width, WIDTH):
             store(room, (0, row + c), inverse * load(room, (0, row + c)))
         for h in range(j):
             room[1, np.uint64(row + h)] = room[0, np.uint64(h * width + j)]
@@ -84,5 +84,5 @@ def solve(room: Floats, size: int, is_transposed: bool, x: Floats, solved: Float
     for step in range(size):
         j = size - 1 - step if is_transposed else step
         solved[j] = value = x[j] * room[2, j]
-        for c in starts(0 if is_transposed else j - j % WIDTH, j if is_transposed else width):
+        for c in range(0 if is_transposed else j - j % WIDTH, j if is_transposed else width, WIDTH):
             store(x, c, load(x, c) - value * load(room, (side, j * width + c)))

@@ -40,7 +40,7 @@ class CoefficientResult(Result):
         self._frame, self._fit = frame, _c_ordered(fit)
         self._terms = frame.design.terms
         # Beside absorbed factors the intercept is their average effect, and is reported with the first one's.
-        self._reported = slice(int(bool(self._terms.absorbed)), self._terms.n_linear)
+        self._reported = slice(self._terms.first_reported, self._terms.n_linear)
         self._names = list(self._terms.columns[self._reported])
 
     @property

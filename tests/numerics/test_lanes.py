@@ -18,7 +18,6 @@ from bqreg.numerics.lanes import (
     padded,
     put,
     repeat,
-    starts,
     store,
     total,
 )
@@ -30,7 +29,7 @@ quick = settings(max_examples=25, derandomize=True, deadline=None)
 @kernel
 def use_lanes(table, positions, runs, hinges, sums, scattered):
     everything = repeat(0.0)
-    for i in starts(0, len(positions)):
+    for i in range(0, len(positions), WIDTH):
         fit = look_up_runs(table, positions, i, runs, (i, 0)) - 2.0 * look_up(table, positions, i)
         store(hinges, i, at_least(fit, 0.0))
         everything += fit * load(table, 1)

@@ -247,8 +247,8 @@ class Redistribution:
         else:
             self._ascent.restate(problem)
         self._ascent.solve(_TOLERANCE)
-        mean, sd = self._ascent.mean, np.sqrt(np.maximum(self._ascent.point.variance, 0))
-        return Rough(problem, mean, problem.residuals(mean), sd)
+        mean = self._ascent.mean
+        return Rough(problem, mean, problem.residuals(mean), self._ascent.spread)
 
     def _prior(self) -> sparse.csr_array:
         assert self._ascent is not None

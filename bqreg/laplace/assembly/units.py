@@ -7,6 +7,7 @@ import numpy as np
 
 from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
 from bqreg.errors import DataError, names_in
+from bqreg.numerics.matrices import independent_factor
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
 _CONSTANT = 1e-14  # a column's sd over its mean
@@ -105,13 +106,11 @@ def check_identified(gram: Floats, n_rows: float, names: Sequence[str]) -> None:
             f"There are fewer rows ({n_rows:g}) than unpenalised columns ({len(names)}: {names_in(names)}). "
             "Use fewer columns, or a shrinkage prior such as bqreg.priors.Horseshoe()."
         )
-    root = np.zeros_like(gram)
-    for j, name in enumerate(names):
-        remainder = gram[j:, j] - root[j:, :j] @ root[j, :j]
-        if remainder[0] <= _ALIASED * gram[j, j]:
-            parts = np.abs(np.linalg.solve(root[:j, :j].T, root[j, :j])) if gram[j, j] > 0 else np.zeros(0)
-            others = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max(initial=0)).tolist()]
-            cause = f"a linear combination of {names_in(others)}" if others else "zero"
-            advice = "Remove one of these columns; if they are powers of one variable, centre it first."
-            raise AliasedError(name, f"{name} is aliased: in the rows used it is {cause}.", advice)
-        root[j:, j] = remainder / np.sqrt(remainder[0])
+    root = independent_factor(gram, _ALIASED)
+    if not root.diagonal().all():
+        j = int(np.argmin(root.diagonal() > 0))
+        parts = np.abs(np.linalg.solve(root[:j, :j].T, root[j, :j])) if gram[j, j] > 0 else np.zeros(0)
+        others = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max(initial=0)).tolist()]
+        cause = f"a linear combination of {names_in(others)}" if others else "zero"
+        advice = "Remove one of these columns; if they are powers of one variable, centre it first."
+        raise AliasedError(names[j], f"{names[j]} is aliased: in the rows used it is {cause}.", advice)

@@ -87,7 +87,7 @@ class Pilot:
 
     def _variational(self, part: Part) -> _Found:
         ascent = self.approximation.solve(part.problem, ROUGH_TOLERANCE)
-        return ascent.mean, np.sqrt(np.maximum(ascent.point.variance, 0)), None
+        return ascent.mean, ascent.spread, None
 
     def _gibbs(self, part: Part) -> _Found:
         problem = part.problem

@@ -110,8 +110,7 @@ def adjustment(correction: Correction, run: Run) -> Adjustment | None:
     has_slopes = len(columns) > terms.has_intercept
     if not ((assembly.random_groups or terms.absorbed) and has_slopes) or assembly.problem.signs is not None:
         return None
-    columns = columns[1:] if terms.absorbed else columns
-    problem, free = _beside_groups(correction, columns)
+    problem, free = _beside_groups(correction, columns[terms.first_reported :])
     mean = correction.mean[free]
     unshrunk = assembly.n_fixed_effects if terms.absorbed else 0
     parts = [own for own in problem.split() if jackknife.is_exposed(own.problem, mean[own.free], unshrunk)]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 # Notebooks typeset $...$ anywhere but in elements of these classes.
 NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -46,6 +47,12 @@ def printable(text: object) -> str:
 def width(text: str) -> int:
     """The width of `text` in a terminal."""
     return sum((1 + (unicodedata.east_asian_width(c) in "WF")) * (not unicodedata.combining(c)) for c in text)
+
+
+def aligned(row: Sequence[str], widths: Sequence[int], gap: int) -> str:
+    """A line with the first cell to the left and the others to the right, `gap` spaces apart."""
+    pads = [" " * (size - width(cell)) for cell, size in zip(row, widths, strict=True)]
+    return (" " * gap).join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]).rstrip()
 
 
 def latex(text: str) -> str:

@@ -43,10 +43,7 @@ class Table:
         widths = [max(map(escaping.width, column)) for column in zip(*itertools.chain(*parts), strict=True)]
         total, lines = sum(widths) + 3 * (len(widths) - 1), [self._title] * bool(self._title)
         for rule, part in zip("=--", parts, strict=True):
-            lines.append(rule * total)
-            for row in part:
-                pads = [" " * (size - escaping.width(cell)) for cell, size in zip(row, widths, strict=True)]
-                lines.append("   ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]).rstrip())
+            lines += [rule * total, *(escaping.aligned(row, widths, 3) for row in part)]
         return "\n".join([*lines, "=" * total, *self._notes])
 
     def as_markdown(self) -> str:

@@ -68,11 +68,7 @@ class _Table(SimpleTable):
             return "\n".join([self.title.center(width).rstrip(), "=" * width, *lines])
         gap = min(6, (width - sum(widths)) // max(1, len(widths) - 1))
         widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
-        lines = []
-        for row in self._cells():
-            padding = [" " * (size - escaping.width(cell)) for cell, size in zip(row, widths, strict=True)]
-            cells = [row[0] + padding[0], *(pad + c for pad, c in zip(padding[1:], row[1:], strict=True))]
-            lines.append((" " * gap).join(cells).rstrip())
+        lines = [escaping.aligned(row, widths, gap) for row in self._cells()]
         return "\n".join(["=" * width, *filter(None, [self.title]), lines[0], "-" * width, *lines[1:]])
 
     def as_html(self, **options: Any) -> str:

@@ -23,14 +23,13 @@ from bqreg.numerics.lanes import (
     padded,
     put,
     repeat,
-    starts,
     store,
     total,
     whole,
 )
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.layout import Matrix
-from bqreg.samplers.preconditioned.rows import Loss
+from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.problem import Component
@@ -117,7 +116,7 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     bracket = _BRACKET * (_WIDENING if rng.random() < _WIDE_SHARE else 1.0)
     for line in range(len(slopes)):
         first, size, hinges = row_start[line], row_start[line + 1] - row_start[line], repeat(0.0)
-        for i in starts(0, size):
+        for i in range(0, size, WIDTH):
             before = (
                 load(excess, row[np.uint64(first + i)])
                 if is_aligned[line]
@@ -142,14 +141,14 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
         high = low + width
         for _ in range(MAX_SHRINKS):
             tried, hinges = low + (high - low) * rng.random(), repeat(0.0)
-            for i in starts(0, size):
+            for i in range(0, size, WIDTH):
                 hinges += at_least(load(own, i) + tried * load(speeds, first + i), 0.0)
             if tempering * total(hinges) + tried * (slope + tried * bend / 2) < ceiling:
                 step = tried
                 break
             low, high = (tried, high) if tried < 0 else (low, tried)
 
-        for i in starts(0, size):
+        for i in range(0, size, WIDTH):
             after = load(own, i) + step * load(speeds, first + i)
             if is_aligned[line]:
                 store(excess, row[np.uint64(first + i)], after)

@@ -21,7 +21,8 @@ from bqreg.numerics.lanes import padded, whole
 from bqreg.numerics.matrices import inverse_factor
 from bqreg.numerics.strips import Strips, add_transposed, factorise, multiply, solve
 from bqreg.samplers.layout import Matrix, gather, scatter
-from bqreg.samplers.preconditioned.rows import Loss, Rows, try_move
+from bqreg.samplers.preconditioned.loss import Loss
+from bqreg.samplers.preconditioned.rows import Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Problem, spread_along

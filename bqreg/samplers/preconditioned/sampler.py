@@ -22,6 +22,7 @@ from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components, gather
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
+from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.paths import (
     VECTORS,
     Span,
@@ -30,7 +31,7 @@ from bqreg.samplers.preconditioned.paths import (
     span_of,
     speeds_along,
 )
-from bqreg.samplers.preconditioned.rows import Loss, Rows
+from bqreg.samplers.preconditioned.rows import Rows
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.preconditioned.variances import (

@@ -70,7 +70,7 @@ class Surrogate:
             is_coupled,
             ascent.scale,
             problem.residuals(ascent.mean),
-            np.sqrt(np.maximum(point.variance, 0)),
+            ascent.spread,
         )
 
     @functools.cached_property

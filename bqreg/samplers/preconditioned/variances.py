@@ -18,7 +18,8 @@ from bqreg.numerics.lanes import whole
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.numerics.scratch import carve
 from bqreg.samplers.layout import Components, Matrix, component_arrays
-from bqreg.samplers.preconditioned.rows import CHUNK, Loss, Rows, try_move
+from bqreg.samplers.preconditioned.loss import Loss
+from bqreg.samplers.preconditioned.rows import CHUNK, Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.problem import HELD, WISHART

@@ -121,6 +121,11 @@ class Ascent:
         return self.point.mean[self.bound.layout.rank]
 
     @property
+    def spread(self) -> Floats:
+        """The standard deviation (K, n) of each row's quantile."""
+        return np.sqrt(np.maximum(self.point.variance, 0))
+
+    @property
     def scale(self) -> Floats:
         """σ (K,), as the inverse of the mean of 1/σ."""
         return self.point.rate / self.bound.shape

@@ -37,7 +37,7 @@ class LinearTerms:
     ) -> "LinearTerms | None":
         """From the posterior `mean`, σ, and the sd (K, n) of each row's fit; None if none can follow."""
         problem, terms = assembly.problem, assembly.design.terms
-        columns = np.delete(np.arange(terms.n_linear), assembly.shrunk_columns)[bool(terms.absorbed) :]
+        columns = np.delete(np.arange(terms.n_linear), assembly.shrunk_columns)[terms.first_reported :]
         size = sum(assembly.maps.columns[j].size for j in columns)
         if not 0 < size <= _MOST_PARAMETERS or len(columns) >= len(assembly.design.X):
             return None

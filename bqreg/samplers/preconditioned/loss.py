@@ -1,0 +1,102 @@
+"""The exact loss over σ, as a linear function of θ plus one hinge for each row at each level.
+
+A row's hinge is zero until the fit passes it, coming from the surrogate's centre. A chain keeps each row's
+`excess`: how far past it the fit lies, times its weight over σ. The hinge is the positive part of that.
+
+Changes of the fit are worked out in double precision, but the excess is kept in single precision. Its
+rounding error is in proportion to its size, and so vanishes at the corner, where alone it would matter.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import RUN, Floats, Ints
+from bqreg.numerics.adaptation import ROUNDING
+from bqreg.numerics.lanes import padded, whole
+from bqreg.samplers.entries import Entries
+from bqreg.samplers.preconditioned.rows import Rows
+from bqreg.samplers.preconditioned.surrogate import Surrogate
+
+_FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
+_LARGEST = 1e30  # which single precision holds
+
+
+class Loss:
+    """The tables of a problem's loss over σ, which is `at_centre` + `slope`'(θ - centre) + the hinges.
+
+    `speeds` (K, n) is the standard deviation of each row's quantile along the paths.
+
+    Attributes
+    ----------
+    raw_map
+        (K × raw columns, M) from the parameters.
+    """
+
+    def __init__(self, surrogate: Surrogate, entries: Entries, speeds: Floats) -> None:
+        problem, residuals = surrogate.problem, surrogate.residuals
+        is_near = ((np.abs(residuals) < _FORCE_REACH * surrogate.spread) & (problem.weights > 0)).any(axis=0)
+        # Keeping a group's rows together lets its lines read whole lanes.
+        finest = max(entries.group_columns.T, key=np.ptp, default=is_near)
+        order = np.lexsort((finest, ~is_near))
+        weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
+        scores, slopes = (
+            weights * (problem.tau[:, None] - (residuals < 0)),
+            np.where(residuals < 0, -weights, weights),
+        )
+        columns = np.vstack([entries.first, entries.group_columns.T])
+        sharpness = 1 / np.clip(ROUNDING * weights * speeds, 1 / _LARGEST, _LARGEST)
+        self.rows = Rows(
+            padded(entries.plain.take(order, axis=1).transpose(0, 2, 1)),
+            padded(columns.take(order, axis=1), np.uint32),
+            padded(entries.values.take(order, axis=1), np.float32, axis=1),
+            padded(entries.group_values.take(order, axis=0).T, np.float32),
+            np.r_[np.ptp(entries.plain, axis=1).any(axis=0), np.ptp(entries.group_values, axis=0) > 0].astype(
+                np.int64
+            ),
+            padded(slopes.take(order, axis=1), np.float32).ravel(),
+            padded(sharpness.take(order, axis=1), np.float32).ravel(),
+            entries.width,
+            len(entries.dense_mixing),
+            int(is_near.sum()),
+        )
+        self.raw_map = sparse.csr_array(sparse.block_diag([entries.mixing] * len(scores)) @ problem.map)
+        self._order, plain = order, np.arange(entries.plain.shape[2])
+        lengths = np.where(np.arange(len(columns)) < len(entries.first), RUN, 1)
+        self._spans = np.r_[plain, columns.min(axis=1)], np.r_[plain + 1, columns.max(axis=1) + lengths]
+        self.at_centre = float(np.vdot(scores, residuals))
+        sparse_rows = entries.sparse_rows()
+        sums = scores @ sparse_rows
+        for k, score in enumerate(scores):
+            sums[k, plain] = score @ entries.plain[k % len(entries.plain)]
+        self.slope = -sums.ravel() @ self.raw_map
+        self._effects = sparse_rows[:, len(entries.dense_mixing) :][order]
+        self._effects.resize(whole(len(order)), self._effects.shape[1])
+
+    def excess(self, residuals: Floats) -> Floats:
+        """(K × n,) where the problem's rows have these `residuals` (K, n)."""
+        ordered = padded(residuals.take(self._order, axis=1)).ravel()
+        return np.clip(-self.rows.slopes * ordered, -_LARGEST, _LARGEST)
+
+    def entries_in(self, raw_columns: Ints) -> Ints:
+        """(K, 3, 2) at each level, the range of each kind of entry that can fall in these `raw_columns`."""
+        is_moved = np.zeros((self.raw_map.shape[0] // self.rows.width, self.rows.width + 1), int)
+        level, column = np.divmod(raw_columns, self.rows.width)
+        is_moved[level, column + 1] = 1
+        before, (first, stop) = is_moved.cumsum(axis=1), self._spans
+        kinds = np.cumsum([self.rows.plain.shape[1], len(self.rows.runs)])
+        ranges = np.zeros((len(before), 3, 2), np.int64)
+        for k, moved in enumerate(before[:, stop] > before[:, first]):
+            for kind, own in enumerate(map(np.flatnonzero, np.split(moved, kinds))):
+                ranges[k, kind] = (own[0], own[-1] + 1) if len(own) else 0
+        return ranges
+
+    def by_effects(self) -> sparse.csr_array:
+        """(K × n, M) how the excess depends on the parameters of group effects."""
+        (n, effects), width = self._effects.shape, self.rows.width
+        by_level = [
+            sparse.diags_array(slopes, dtype=float)
+            @ self._effects
+            @ self.raw_map[(k + 1) * width - effects : (k + 1) * width]
+            for k, slopes in enumerate(self.rows.slopes.reshape(-1, n))
+        ]
+        return sparse.vstack(by_level, format="csr")
