@@ -28,6 +28,7 @@ _LOG_SD_REACH = 40.0  # how far a log standard deviation may stray from its prio
 # Minus half the correlations' log determinant, less q. Much beyond this, rounding would swamp the density.
 _MOST_DEPENDENCE = 10.0
 MAX_SHRINKS = 60  # of a slice's bracket
+_BATCH = 1024  # draws of a full Σ, held at once
 
 
 def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
@@ -53,7 +54,8 @@ def mean_covariance(component: Component, hyper: Floats) -> Floats:
     """The mean of Σ over draws (S, h) of the hyperparameters."""
     if component.kind in (INDEPENDENT, DECAYING):
         return np.diag(np.exp(_log_variances(hyper, component.units.shape[1])).mean(axis=0))
-    return covariances(component, hyper).mean(axis=0)
+    batches = np.array_split(hyper, 1 + len(hyper) // _BATCH)
+    return np.sum([covariances(component, own).sum(axis=0) for own in batches], axis=0) / len(hyper)
 
 
 def _log_variances(hyper: Floats, q: int) -> Floats:

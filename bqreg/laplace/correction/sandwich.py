@@ -16,7 +16,6 @@ from bqreg.samplers.problem import Problem
 from bqreg.samplers.variances import mean_covariance
 
 _LEAST_BATCH, _BATCH_VALUES = 32, 2**16  # draws and numbers, which stay in the cache between products
-_HYPER_DRAWS = 500
 _DENSE_GAIN = 10  # about how many times faster a matrix product treats an entry than a sparse solve does
 
 
@@ -31,8 +30,7 @@ def mean_precision(problem: Problem, hyper: Floats, c: int) -> Floats:
     """The inverse of the mean of component c's Σ, over the draws `hyper` of all hyperparameters."""
     if (held := problem.components[c].held) is not None:
         return held
-    flat = hyper.reshape(-1, hyper.shape[-1])
-    sample = flat[:: max(1, len(flat) // _HYPER_DRAWS), problem.hyper_slices()[c]]
+    sample = hyper[..., problem.hyper_slices()[c]].reshape(-1, problem.components[c].n_hyper)
     return np.asarray(np.linalg.inv(mean_covariance(problem.components[c], sample)), float)
 
 
