@@ -54,10 +54,13 @@ class Timed:
 
 
 def median_time(call, repeats=3):
-    """Return the value of `call()` and its median seconds, after an untimed call that loads the kernels."""
+    """Return the value of `call()` and its median seconds, after an untimed call that loads the kernels.
+
+    A quick call is repeated for two seconds, since the machine's speed varies from moment to moment.
+    """
     value = call()
     seconds = []
-    for _ in range(repeats):
+    while len(seconds) < repeats or sum(seconds) < 2:
         began = time.perf_counter()
         value = call()
         seconds.append(time.perf_counter() - began)

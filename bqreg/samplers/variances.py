@@ -52,15 +52,10 @@ def covariances(component: Component, hyper: Floats) -> Floats:
 
 def mean_covariance(component: Component, hyper: Floats) -> Floats:
     """The mean of Σ over draws (S, h) of the hyperparameters."""
-    if component.kind in (INDEPENDENT, DECAYING):
-        return np.diag(np.exp(_log_variances(hyper, component.units.shape[1])).mean(axis=0))
+    if component.kind == INDEPENDENT:
+        return np.exp(2 * hyper).mean() * np.eye(component.units.shape[1])
     batches = np.array_split(hyper, 1 + len(hyper) // _BATCH)
     return np.sum([covariances(component, own).sum(axis=0) for own in batches], axis=0) / len(hyper)
-
-
-def _log_variances(hyper: Floats, q: int) -> Floats:
-    """Those (..., q) of a diagonal Σ."""
-    return 2 * hyper[..., :1] - hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
 
 
 def precisions(kind: int, hyper: Floats, q: int) -> Floats:
@@ -72,7 +67,8 @@ def _power(kind: int, hyper: Floats, q: int, sign: int) -> Floats:
     """Σ to the power `sign`, which is 1 or -1."""
     matrix = np.zeros((*hyper.shape[:-1], q, q))
     if kind in (INDEPENDENT, DECAYING):
-        np.einsum("...aa->...a", matrix)[...] = np.exp(sign * _log_variances(hyper, q))
+        decay = hyper[..., 1:].sum(axis=-1, keepdims=True) * np.arange(1, q + 1)
+        np.einsum("...aa->...a", matrix)[...] = np.exp(sign * (2 * hyper[..., :1] - decay))
         return matrix
     if kind == WISHART:
         rows, columns = np.tril_indices(q)

@@ -52,3 +52,19 @@ def test_roots_match_scipy():
     assert_allclose(inverse @ inverse.T, linalg.inv(matrix))
     assert_allclose(matrices.lower_factor(root), linalg.cholesky(matrix, lower=True))
     assert_allclose(matrices.row_norms(X, root), linalg.norm(X @ root, axis=1))
+
+
+def test_columns_that_earlier_ones_determine_are_left_out_of_the_factor():
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    X = np.column_stack([X[:, :2], X[:, 0] - 2 * X[:, 1], np.zeros(30), X[:, 2]])
+    root = matrices.independent_factor(X.T @ X, 1e-10)
+    assert root.any(axis=0).tolist() == [True, True, False, False, True]
+    assert_allclose(root @ root.T, X.T @ X, atol=1e-9)
+
+
+def test_sparse_matrices_match_scipy():
+    blocks, units = np.arange(8.0).reshape(2, 2, 2), np.array([[0, 1], [2, 3]])
+    expected = linalg.block_diag(*blocks, 0, 5)
+    found = matrices.block_diagonal([(units, blocks), (np.array([[5]]), np.array([[5.0]]))], 6)
+    assert_allclose(found.toarray(), expected)
+    assert_allclose(matrices.as_sparse(expected).toarray(), expected)

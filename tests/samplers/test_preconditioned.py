@@ -14,7 +14,7 @@ from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.preconditioned.sampler import Preconditioned
-from bqreg.samplers.problem import Draws
+from bqreg.samplers.problem import Draws, spread_along
 from bqreg.samplers.variational.ascent import Approximation
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
@@ -51,10 +51,18 @@ def test_banded_entries_make_the_dense_columns(seed, k, other):
     np.testing.assert_allclose(fitted, problem.fitted(0, coefficients), atol=1e-9)
 
 
-def test_the_excess_that_a_chain_carries_stays_that_of_its_position():
-    problem = problem_of("y ~ x + shared(s(z)) + (x | g) + shared((1 | outer))", THREE, weights="w")
+@pytest.mark.parametrize(
+    ("formula", "tau", "rows"),
+    [
+        ("y ~ x + shared(s(z)) + (x | g) + shared((1 | outer))", THREE, 240),
+        ("y ~ x + s(z, k=6) + (1 | g) + (1 | h)", [0.5], 1203),
+    ],
+    ids=["shared", "crossed"],
+)
+def test_the_excess_that_a_chain_carries_stays_that_of_its_position(formula, tau, rows):
+    problem = problem_of(formula, tau, table(rows), weights="w")
     sampler, draws = sampler_of(problem, 500, 1), Draws.empty(problem, 1, 500)
-    sampler.fill(draws, 0, 1)
+    sampler.fill(draws, 0, 8)
     (chain,), centre = sampler._chains, sampler._surrogate.residuals
     crossed = problem.residuals(draws.theta[0, -1]) * np.where(centre < 0, 1, -1)
     expected = (crossed * problem.weights / 0.25).ravel()
@@ -87,6 +95,15 @@ def test_means_and_spreads_agree_with_gibbs(formula, tau, options):
         error = np.hypot(diagnose(first).mcse, diagnose(second).mcse)
         assert (error < 0.12 * theirs.std(axis=(0, 1))).all()
         assert (np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) < 4.5 * error).all()
+
+
+@pytest.mark.parametrize("right", ["x + s(z, k=6)", "0 + (1 | g)", "x + (x | g) + (1 | h) + (1 | pair)"])
+@pytest.mark.parametrize("size", [2, 30])
+def test_the_spread_of_the_fits_is_that_of_the_rows_themselves(right, size):
+    problem = problem_of(f"y ~ {right}", [0.3, 0.6])
+    factor = np.random.default_rng(size).normal(size=(problem.n_free, size))
+    expected = [np.linalg.norm(problem.fitted(k, problem.level_map(k) @ factor), axis=1) for k in range(2)]
+    np.testing.assert_allclose(spread_along(problem, factor), expected, rtol=1e-8)
 
 
 def test_nested_factors_do_not_hold_each_other_in_place():

@@ -27,8 +27,7 @@ def explaining_aliases(frame: Frame) -> Iterator[None]:
 
 def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
     """For each level, the unpenalised columns that neither its flagged `rows` (K, n) nor a prior pin down."""
-    problem, terms = assembly.problem, assembly.design.terms
-    columns = np.setdiff1d(terms.unpenalised, assembly.shrunk_columns)
+    problem, columns = assembly.problem, assembly.unshrunk_columns
     maps = [problem.level_map(k)[columns] for k in range(len(problem.tau))]
     free = np.unique(np.concatenate([level_map.indices for level_map in maps]))
     dense = [level_map[:, free].toarray() for level_map in maps]

@@ -54,6 +54,12 @@ class Assembly:
         return np.concatenate([np.empty(0, np.int64), *(own.columns for own in self.pools)])
 
     @property
+    def unshrunk_columns(self) -> Ints:
+        """The columns that have neither that nor a smooth's penalty."""
+        columns = self.design.terms.unpenalised
+        return np.setdiff1d(columns, self.shrunk_columns) if self.pools else columns
+
+    @property
     def n_unshrunk(self) -> int:
         """The number of linear columns without a shrinkage prior."""
         return self.design.terms.n_linear - len(self.shrunk_columns)

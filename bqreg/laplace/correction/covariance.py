@@ -80,11 +80,17 @@ class Correction:
         """H + P."""
         return self.curvature + self.prior_precision
 
+    @functools.cached_property
+    def mean_precisions(self) -> list[Floats]:
+        """The inverse of each component's mean Σ."""
+        components = range(len(self.problem.components))
+        return [sandwich.mean_precision(self.problem, self.draws.hyper, c) for c in components]
+
     def _prior_matrix(self, power: int) -> sparse.csr_array:
         """A prior counted c times has c times the precision, and its gradient has c² times the variance."""
         sets = []
         for c, component in enumerate(self.problem.components):
-            precision = sandwich.mean_precision(self.problem, self.draws.hyper, c)
+            precision = self.mean_precisions[c]
             if power > 1 and component.weights is not None:
                 precision = component.weights[:, None, None] * precision
             sets.append((component.units, precision * self.overcounts.get(c, 1.0) ** power))

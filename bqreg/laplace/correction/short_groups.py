@@ -11,7 +11,7 @@ from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.correction import jackknife
 from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.correction.restriction import restricted
-from bqreg.laplace.correction.sandwich import mean_precision, whiten
+from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor, lower_factor, symmetric_power
 from bqreg.samplers.problem import Problem
@@ -105,8 +105,7 @@ class AbsorbedAdjustment(Adjustment):
 def adjustment(correction: Correction, run: Run) -> Adjustment | None:
     """The correction that the raw draws need, if any."""
     assembly = correction.assembly
-    columns = np.setdiff1d(assembly.design.terms.unpenalised, assembly.shrunk_columns)
-    terms = assembly.design.terms
+    columns, terms = assembly.unshrunk_columns, assembly.design.terms
     has_slopes = len(columns) > terms.has_intercept
     if not ((assembly.random_groups or terms.absorbed) and has_slopes) or assembly.problem.signs is not None:
         return None
@@ -148,7 +147,7 @@ def _beside_groups(correction: Correction, columns: Ints) -> tuple[Problem, Ints
         replace(
             problem.components[c],
             units=np.searchsorted(free, problem.components[c].units),
-            held=mean_precision(problem, correction.draws.hyper, c) * correction.overcounts.get(c, 1.0),
+            held=correction.mean_precisions[c] * correction.overcounts.get(c, 1.0),
         )
         for block in correction.assembly.groups
         for c in block.components

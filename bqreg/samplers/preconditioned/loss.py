@@ -3,8 +3,8 @@
 A row's hinge is zero until the fit passes it, coming from the surrogate's centre. A chain keeps each row's
 `excess`: how far past it the fit lies, times its weight over σ. The hinge is the positive part of that.
 
-Changes of the fit are worked out in double precision, but the excess is kept in single precision. Its
-rounding error is in proportion to its size, and so vanishes at the corner, where alone it would matter.
+Changes of the fit are worked out in double precision, but the excess is kept in single precision. A row
+that is near its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
 """
 
 import numpy as np

@@ -171,6 +171,9 @@ class Bound:
         """Add the prior rows' derivatives, and return their part of the bound."""
         priors, rows, mixed = self.layout.priors, self.structure.prior_rows, self.structure.prior_to_values
         residual = priors.centre - rows.forward @ mean
+        if not mixed.forward.nnz:
+            gradient += rows.back @ residual
+            return float(-(residual @ residual + priors.fixed @ inverse) / 2)
         square = residual**2 + mixed.forward @ inverse
         precision = student_precision(square, priors.df)
         target += mixed.back @ precision
