@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bqreg.errors import require
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 
 Label = str | int | float | bool

@@ -73,7 +73,8 @@ def _sample_parts(
         reported = functools.partial(_reported, assembly, part, own, whole, variances_only)
         repeats = -(-(len(parts) - number) // at_once)
         used.add(sampler(part, replace(run.branch(number), repeats=repeats), own, reported))
-        _copy_into(whole, part, own)
+        if own is not whole:
+            _copy_into(whole, part, own)
 
     if at_once > 1:
         alone = replace(run, n_jobs=1, progress=Progress(False))
@@ -84,23 +85,17 @@ def _sample_parts(
     return whole, " and ".join(sorted(used, reverse=True))
 
 
-def _copy_into(whole: Draws, part: Part, own: Draws, wanted: Ints | None = None) -> None:
-    """Copy a part's draws, or of its parameters only those `wanted`."""
-    if own is not whole:
-        whole.scale[..., part.levels], whole.hyper[..., part.hypers] = own.scale, own.hyper
-        kept = slice(None) if wanted is None else np.isin(part.free, wanted)
-        whole.flat[:, part.free[kept]] = own.flat[:, kept]
+def _copy_into(whole: Draws, part: Part, own: Draws, kept: Ints | slice = slice(None)) -> None:
+    """Copy a part's σ, its hyperparameters, and those of its parameters that are `kept`."""
+    whole.scale[..., part.levels], whole.hyper[..., part.hypers] = own.scale, own.hyper
+    whole.flat[:, part.free[kept]] = own.flat[:, kept]
 
 
 def _reported(assembly: Assembly, part: Part, own: Draws, whole: Draws, variances_only: bool) -> Floats:
     """The draws (chains, draws, ·) that the result will diagnose at the levels of `part`."""
     n_linear = assembly.design.terms.n_linear
-    _copy_into(
-        whole,
-        part,
-        own,
-        assembly.problem.column_map(np.arange(n_linear), part.levels).indices if own is not whole else None,
-    )
+    if own is not whole:
+        _copy_into(whole, part, own, np.unique(part.problem.column_map(np.arange(n_linear)).indices))
     columns = list(variance_draws(assembly, whole.hyper, part.levels).values())
     if not variances_only:
         linear = assembly.coefficients(whole.theta, n_linear, part.levels)

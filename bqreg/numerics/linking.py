@@ -7,7 +7,6 @@ It reaches into numba, so `compiler` uses it only with the versions that it was 
 
 import functools
 import gc
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -43,14 +42,15 @@ class _Part(codegen.JITCodeLibrary):
     def finalize(self) -> None:
         self._finalized = True
 
-    def with_callees(self) -> list[Any]:
-        """This library, and all that it calls."""
-        return [self, *_with_callees(self._linking_libraries)]
-
 
 def _with_callees(libraries: list[Any]) -> list[Any]:
-    found = (own.with_callees() if isinstance(own, _Part) else [own] for own in dict.fromkeys(libraries))
-    return list(dict.fromkeys(itertools.chain(*found)))
+    """These libraries and all that they call, each once."""
+    found = []
+    for library in dict.fromkeys(libraries):
+        found.append(library)
+        if isinstance(library, _Part):
+            found += _with_callees(library._linking_libraries)
+    return list(dict.fromkeys(found))
 
 
 class _Program(codegen.JITCodeLibrary):

@@ -45,13 +45,10 @@ class Lean(lowering.Lower):
 
     def lower_expr(self, resty: Any, expr: Any) -> Any:
         """A loop over a range compares its index with the stop, where numba would count the steps first."""
-        kind, builder = (
-            self.typeof(expr.value.name) if expr.op in ("getiter", "iternext") else None,
-            self.builder,
-        )
+        kind = self.typeof(expr.value.name) if expr.op in ("getiter", "iternext") else None
         if not isinstance(kind, types.RangeType | types.RangeIteratorType):
             return super().lower_expr(resty, expr)
-        value = self.loadvar(expr.value.name)
+        value, builder = self.loadvar(expr.value.name), self.builder
         if isinstance(kind, types.RangeIteratorType) and expr.op == "getiter":
             return value
         first, stop, step = (builder.extract_value(value, field) for field in range(3))
@@ -90,12 +87,8 @@ class Lean(lowering.Lower):
             return None
         if not all(isinstance(own, types.Integer) for own in kinds):
             return None
-        model, whole, indices, offset = (
-            self.context.data_model_manager[kind],
-            self.loadvar(array.name),
-            self.loadvar(index.name),
-            None,
-        )
+        whole, indices = self.loadvar(array.name), self.loadvar(index.name)
+        model, offset = self.context.data_model_manager[kind], None
         for axis, own in enumerate(kinds):
             at = builder.extract_value(indices, axis) if isinstance(index_kind, types.BaseTuple) else indices
             at = self.context.cast(builder, at, own, types.intp)

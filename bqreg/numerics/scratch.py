@@ -21,10 +21,8 @@ def carve(typing: Any, room: Any, shape: Any) -> Any:
     kinds = room.copy(ndim=len(shape)), room
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole, sizes = (
-            context.make_array(room)(context, builder, values[0]),
-            cgutils.unpack_tuple(builder, values[1]),
-        )
+        whole = context.make_array(room)(context, builder, values[0])
+        sizes = cgutils.unpack_tuple(builder, values[1])
         used = functools.reduce(builder.mul, sizes)
         with cgutils.if_unlikely(builder, builder.icmp_signed(">", used, whole.nitems)):
             context.call_conv.return_user_exc(builder, IndexError, ("a kernel's work space is too small",))

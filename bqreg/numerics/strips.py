@@ -1,6 +1,6 @@
 """Dense linear algebra on whole lanes, for matrices that a chain multiplies and factors at every iteration.
 
-From about ten columns on this is several times faster than `dense`, but every array must be `padded`.
+With some dozens of columns this is about twice as fast as `dense`, but every array must be `padded`.
 """
 
 import math

@@ -18,7 +18,7 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import SMALLEST_PIVOT, add_outer, copy, dot, factor_and_solve, solve_transposed
-from bqreg.numerics.densities import draw_exponential
+from bqreg.numerics.densities import draw_exponential, student
 from bqreg.numerics.scratch import carve
 from bqreg.samplers.problem import CORRELATED, DECAYING, HELD, INDEPENDENT, WISHART, Component
 
@@ -141,7 +141,7 @@ def _log_prior(kind: int, hyper: Floats, q: int, df: float, log_scale: float) ->
     for a in range(q if kind == CORRELATED else 1):
         if abs(hyper[a] - log_scale) > _LOG_SD_REACH:
             return -math.inf
-        total += hyper[a] - (df + 1) / 2 * math.log(1 + math.exp(2 * (hyper[a] - log_scale)) / df)
+        total += hyper[a] + student(math.exp(hyper[a] - log_scale), df)[0]
     if kind == DECAYING:
         return total - DECAY_RATE * hyper[1] if 0 < hyper[1] * q < LARGEST_EXPONENT else -math.inf
     if kind == CORRELATED:

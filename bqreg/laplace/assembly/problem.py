@@ -55,9 +55,8 @@ class Assembly:
 
     @property
     def unshrunk_columns(self) -> Ints:
-        """The columns that have neither that nor a smooth's penalty."""
-        columns = self.design.terms.unpenalised
-        return np.setdiff1d(columns, self.shrunk_columns) if self.pools else columns
+        """The columns that have neither a shrinkage prior nor a smooth's penalty."""
+        return np.setdiff1d(self.design.terms.unpenalised, self.shrunk_columns)
 
     @property
     def n_unshrunk(self) -> int:

@@ -45,7 +45,7 @@ def model_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
     _check_size(gram, len(problem.tau))
     if len(problem.tau) == 1:
         return _to_free(problem, gram * scores.correlation.item())
-    return _to_free(problem, sparse.csr_array(sparse.kron(scores.correlation, gram)))
+    return _to_free(problem, sparse.csr_array(sparse.kron(scores.correlation, gram, format="csr")))
 
 
 def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int) -> sparse.csr_array:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.densities import draw_exponential
 from bqreg.numerics.lanes import (
@@ -47,7 +47,7 @@ class Lines(NamedTuple):
     parameters: Matrix  # (lines, M)
     start: Ints  # (lines + 1,) where each line's part of the next two begins
     rows: NDArray[np.uint32]  # among the K × n, in whole lanes
-    speeds: NDArray[np.float32]  # of their excess
+    speeds: Singles  # of their excess
     is_aligned: NDArray[np.bool_]  # whether each of its lanes holds consecutive rows
     slope: Floats  # to the loss without its hinges
     curvature: Floats  # the surrogate's
@@ -76,7 +76,7 @@ def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
 
 def _in_lanes(
     speeds: sparse.csr_array,
-) -> tuple[Ints, NDArray[np.uint32], NDArray[np.float32], NDArray[np.bool_]]:
+) -> tuple[Ints, NDArray[np.uint32], Singles, NDArray[np.bool_]]:
     """The fields of `Lines` from `start` to `is_aligned`.
 
     A line whose rows lie close together takes in those between them, at no speed. Another is filled up with

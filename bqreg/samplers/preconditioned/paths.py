@@ -182,10 +182,8 @@ def follow_path(
             kick(step, force[:size], momentum)
     remainder = tempering * rise
     for j in range(size):
-        remainder += (tempering * slope[j] - gradient[j] - bend[j] / 2) * move[j] + position[j] * position[
-            j
-        ] / 2
-    chance = acceptance(energy, remainder, momentum)
+        remainder += (tempering * slope[j] - gradient[j] - bend[j] / 2) * move[j]
+    chance = acceptance(energy, dot(position, position) / 2 + remainder, momentum)
     if rng.random() < chance:
         add_transposed(span.directions, move, chain.theta)
         for j in range(coupled, size):

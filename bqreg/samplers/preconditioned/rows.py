@@ -5,15 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bqreg.design import RUN, Floats, Ints
+from bqreg.design import RUN, Floats, Ints, Singles
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.lanes import WIDTH, at_least, load, load_run, look_up, look_up_runs, repeat, store, total
 from bqreg.samplers.preconditioned.state import Chain
 
 CHUNK = 512  # rows whose running sums stay in the first-level cache, at the start of `Chain.work`
 _STRIDE = 32  # rows
-
-Singles = NDArray[np.float32]
 
 
 class Rows(NamedTuple):
@@ -94,12 +92,8 @@ def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
     of 0, only the near rows are visited, and the gradient of their hinges is written to `chain.raw[1]`.
     """
     n, side, work, rise = rows.plain.shape[2], chain.side[0], chain.work, repeat(0.0)
-    excess, trial, slopes, stop = (
-        chain.excess[side],
-        chain.excess[1 - side],
-        rows.slopes,
-        rows.near if step else n,
-    )
+    excess, trial = chain.excess[side], chain.excess[1 - side]
+    slopes, stop = rows.slopes, rows.near if step else n
     by_start = work[CHUNK:][: RUN * rows.dense]
     for k in range(len(moved)):
         beta, sums = chain.raw[0, k * rows.width :], chain.raw[1, k * rows.width :]

@@ -2,10 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats, Ints, Singles
 from bqreg.samplers.layout import Matrix
 
 
@@ -14,7 +11,7 @@ class Chain(NamedTuple):
 
     theta: Floats
     hyper: Floats
-    excess: NDArray[np.float32]  # (2, K × n), as in `loss`: at the position and at a proposal
+    excess: Singles  # (2, K × n), as in `loss`: at the position and at a proposal
     side: Ints  # (1,) which of the two is the position's
     tempering: Floats  # (1,) the surrogate's σ over the present one
     precisions: Floats  # each component's Σ⁻¹ in turn, and then the precision of each prior row

@@ -45,11 +45,8 @@ class Carrying(NamedTuple):
 
 def carrying_of(surrogate: Surrogate, loss: Loss, axes: list[Floats]) -> Carrying:
     """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
-    H, components, owner = (
-        surrogate.curvature,
-        surrogate.problem.components,
-        np.full(surrogate.problem.n_free, -1),
-    )
+    H, components = surrogate.curvature, surrogate.problem.components
+    owner = np.full(surrogate.problem.n_free, -1)
     blocks, periods, entries, raw = [], [], [], sparse.csr_array(loss.raw_map.T)
     for c, component in enumerate(components):
         units = component.units
@@ -105,11 +102,8 @@ def _carry(
 ) -> None:
     """Propose component c's hyperparameters and its `effects` (q, U) together, under the surrogate."""
     units, _, scale, hyper = component_arrays(components, c, chain.hyper)
-    (q, n_units), theta, (first, first_slot, _, _, first_bracket) = (
-        effects.shape,
-        chain.theta,
-        components.first[c],
-    )
+    (q, n_units), theta = effects.shape, chain.theta
+    first, first_slot, _, _, first_bracket = components.first[c]
     curvature, pull, (start, column, value), to_raw, entries, slope, brackets, _ = carrying
     normals, room = carve(room, (q + 1, q, n_units))
     proposed, room = carve(room, hyper.shape)

@@ -12,16 +12,13 @@ zero unless ‖v‖ exceeds its distance, so with rows sorted by distance a bina
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.compiler import kernel
 from bqreg.samplers.screened.centre import Rows
 
 BLOCK = 128  # rows per block: a block's directions stay in the first-level cache between two passes
-
-Singles = NDArray[np.float32]
 
 
 class Table(NamedTuple):

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Singles
 from bqreg.numerics.adaptation import ROUNDING, acceptance, kick, plan_path, rotate, tune_step
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
 from bqreg.numerics.densities import StudentRows, log_prior
-from bqreg.samplers.screened.hinges import BLOCK, Hinges, Singles, hinge_sum
+from bqreg.samplers.screened.hinges import BLOCK, Hinges, hinge_sum
 
 UNIFORMS = 3  # that an iteration takes, beside a normal for each parameter
 # Where a path costs little beside the rest of the fit, shorter steps buy better draws almost for free.

@@ -5,7 +5,6 @@
 
 import functools
 import math
-import statistics
 
 import numpy as np
 from scipy.special import ndtr
@@ -105,7 +104,7 @@ class ScreenedSampler:
             ]
             run.advance(calls, count * thin, WARM_UP if adapt else "sampling")
             if not escaped.any():
-                self._points, self._log_step = every.u, statistics.median(steps[:, 1].tolist())
+                self._points, self._log_step = every.u, float(np.median(steps[:, 1]))
                 return kept, losses
             self._radius *= 3
             self._tabulate()

@@ -71,7 +71,8 @@ class Ascent:
     def climb(self, tight: bool, tolerance: float, iterations: int) -> bool:
         """Take up to `iterations` steps on one of the two bounds; return whether they met the tolerance."""
         # The mean-field curvature is too great, so its steps may be twice as long.
-        length, hyper_length, (longest, growth) = 1.0, 1.0, (1.0, 1.25) if tight else (2.0, 2.0)
+        longest, growth = (1.0, 1.25) if tight else (2.0, 2.0)
+        length, hyper_length = 1.0, 1.0
         allowance = tolerance * max(1, len(self.point.mean) / 50)
         for _ in range(iterations):
             stop_if_abandoned()

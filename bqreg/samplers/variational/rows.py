@@ -31,9 +31,7 @@ class _Table(NamedTuple):
     """One level's rows. The plain columns are cut into runs too, of which the last may end in zeros."""
 
     runs: Floats  # (n, R, RUN)
-    places: NDArray[
-        np.uint32
-    ]  # (n, ·) where each run begins, each group entry's column, and each pair's place
+    places: NDArray[np.uint32]  # (n, ·) each run's start, each group entry's column, each pair's place
     group_values: Floats  # (n, Q)
 
 

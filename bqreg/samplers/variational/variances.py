@@ -101,7 +101,7 @@ class _HalfT(Variance):
         lkj = sum(j * (j * math.log(2) + betaln((j + 1) / 2, (j + 1) / 2)) for j in range(1, d))
         self._constant = count / 2 * gap + entropy + d * each_sd - lkj
         self._dimension, self._knee = d, math.log(df * scale**2 * count / nu)
-        self._unit, self._identity = np.ones(component.n_hyper), np.eye(self.size)
+        self._unit = np.ones(component.n_hyper)
 
     def start(self) -> Floats:
         h = np.zeros(self.component.n_hyper)
@@ -160,6 +160,10 @@ class _HalfT(Variance):
 
 class _Independent(_HalfT):
     """Σ = s²I. Most components are of this kind, and closed forms make their steps several times faster."""
+
+    def __init__(self, component: Component) -> None:
+        super().__init__(component)
+        self._identity = np.eye(self.size)
 
     def prior(self, h: Floats) -> tuple[Floats, float]:
         normaliser = self.n_units * self.size * (h[0] + math.log(2 * math.pi) / 2)
