@@ -13,7 +13,8 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import SMALLEST_PIVOT, add_scaled
+from bqreg.numerics.dense import SMALLEST_PIVOT
+from bqreg.numerics.lanes import WIDTH, load, padded, repeat, store
 
 
 class Pattern(NamedTuple):
@@ -140,21 +141,23 @@ def solve_upper(pattern: Pattern, factor: Floats, x: Floats) -> None:
 
 
 @kernel
-def solve_columns(pattern: Pattern, factor: Floats, x: Floats, forward: bool) -> None:
-    """Overwrite each column of x with L⁻ᵀx, or with (LL')⁻¹x if the `forward` solve is wanted first."""
+def apply_factor(pattern: Pattern, factor: Floats, x: Floats, is_transposed: bool, is_inverse: bool) -> None:
+    """Multiply the `padded` x (M, ·) in place by L, Lᵀ, L⁻¹ or L⁻ᵀ."""
     start, row = pattern.start, pattern.row
-    for j in range(len(x) if forward else 0):
-        pivot = factor[start[j]]
-        for c in range(x.shape[1]):
-            x[j, c] /= pivot
-        for t in range(start[j] + 1, start[j + 1]):
-            add_scaled(-factor[t], x[j], x[row[t]])
-    for j in range(len(x) - 1, -1, -1):
-        for t in range(start[j] + 1, start[j + 1]):
-            add_scaled(-factor[t], x[row[t]], x[j])
-        pivot = factor[start[j]]
-        for c in range(x.shape[1]):
-            x[j, c] /= pivot
+    for step in range(len(x)):
+        j = len(x) - 1 - step if is_transposed == is_inverse else step
+        pivot, below = factor[start[j]], range(np.uint64(start[j] + 1), np.uint64(start[j + 1]))
+        own, weight = (1 / pivot, -1 / pivot) if is_inverse else (pivot, 1.0)
+        for c in range(0, x.shape[1], WIDTH):
+            before, gathered = load(x, (j, c)), repeat(0.0)
+            if is_transposed:
+                for t in below:
+                    gathered += factor[t] * load(x, (row[t], c))
+            else:
+                passed_on = weight * before
+                for t in below:
+                    store(x, (row[t], c), load(x, (row[t], c)) + factor[t] * passed_on)
+            store(x, (j, c), own * before + weight * gathered)
 
 
 @kernel
@@ -199,13 +202,17 @@ class Factor:
         self.pattern = analyse(permuted)
         self.values = values_of(self.pattern, permuted)
         factorise(self.pattern, self.values)
-        self.lower = sparse.csc_array((self.values, self.pattern.row, self.pattern.start), matrix.shape)
+
+    def multiply(self, columns: Floats, *, transposed: bool = False, inverse: bool = False) -> None:
+        """Multiply `padded` columns in place by L, or by its transpose, its inverse or both."""
+        apply_factor(self.pattern, self.values, columns, transposed, inverse)
 
     def solve(self, vectors: Floats) -> Floats:
         """(LL')⁻¹ applied to each row of `vectors`, whose entries are in the factor's order."""
-        solved = np.array(vectors.T, dtype=float, order="C")
-        solve_columns(self.pattern, self.values, solved, True)
-        return solved.T
+        solved = padded(vectors.T)
+        self.multiply(solved, inverse=True)
+        self.multiply(solved, transposed=True, inverse=True)
+        return solved.T[: len(vectors)]
 
     def diagonal_of_solve(self, matrix: sparse.sparray) -> Floats:
         """The diagonal of (LL')⁻¹ @ `matrix`, which is symmetric, within L's pattern and in its order."""

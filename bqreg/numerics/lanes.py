@@ -1,8 +1,11 @@
-"""Arithmetic on eight doubles at once, for kernels whose loops the compiler does not vectorise well.
+"""Arithmetic on eight numbers at once, for kernels whose loops the compiler does not vectorise well.
 
 Those are short loops, and loops that look values up in a table. Lanes add, subtract and multiply with each
 other and with numbers, and LLVM maps them onto whatever vectors the machine has. Nothing checks an index, so
-arrays come from `padded`. They are C-ordered, and may be kept in single precision.
+arrays come from `padded`. They are C-ordered.
+
+Lanes have the precision of the array or number that they come from. As in NumPy, two precisions combine in
+the greater, and a plain number takes that of the lanes beside it.
 """
 
 import functools
@@ -21,7 +24,7 @@ from bqreg.numerics.compiler import fingerprint
 
 WIDTH = 8
 _CACHE_LINE = 64  # bytes
-_INDEX, _DOUBLES = ir.IntType(32), ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
 _FLAGS = ("contract",)  # which lets a product and a sum become one instruction
 
 
@@ -41,31 +44,49 @@ def padded(values: NDArray[Any], dtype: DTypeLike = float, axis: int = -1) -> ND
 
 
 class _Lanes(types.Type):
-    """The numba type of some doubles in a register."""
+    """The numba type of some floats in a register."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__(f"Lanes({count})")
-        self.count = count
+    def __init__(self, dtype: Any, count: int = WIDTH) -> None:
+        super().__init__(f"Lanes({dtype}, {count})")
+        self.dtype, self.count = dtype, count
 
 
-_LANES, _RUN = _Lanes(WIDTH), _Lanes(RUN)
-register_model(_Lanes)(
-    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.DoubleType(), kind.count))
-)
+@register_model(_Lanes)
+def _as_vector(manager: Any, kind: _Lanes) -> Any:
+    return models.PrimitiveModel(
+        manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count)
+    )
+
+
+def _combined(*kinds: Any) -> _Lanes | None:
+    """The type of arithmetic on these types, if they are floats and lanes of one length."""
+    lanes = [kind for kind in kinds if not isinstance(kind, types.Float)]
+    if not all(isinstance(kind, _Lanes) for kind in lanes) or len({kind.count for kind in lanes}) != 1:
+        return None
+    return max(lanes, key=lambda kind: kind.dtype.bitwidth)
 
 
 class _Writer:
-    """Writes the instructions of one operation. An argument is a pair of its numba type and its value."""
+    """Writes the instructions of one operation, whose result has the type `kind`.
 
-    def __init__(self, context: Any, builder: Any) -> None:
-        self.context, self.builder = context, builder
+    An argument is a pair of its numba type and its value.
+    """
 
-    def lanes(self, argument: Any, count: int = WIDTH) -> Any:
-        """Lanes as they are, and a number in every lane."""
-        kind, value = argument
+    def __init__(self, context: Any, builder: Any, kind: Any) -> None:
+        self.context, self.builder, self.kind = context, builder, kind
+
+    def lanes(self, argument: Any) -> Any:
+        """Lanes in the result's precision, or a number in every lane."""
+        (kind, value), dtype = argument, self.kind.dtype
         if isinstance(kind, _Lanes):
-            return value
-        return self.repeated(self.context.cast(self.builder, value, kind, types.float64), count)
+            return self.converted(value, self.context.get_value_type(dtype))
+        return self.repeated(self.context.cast(self.builder, value, kind, dtype), self.kind.count)
+
+    def converted(self, vector: Any, element: Any) -> Any:
+        if vector.type.element == element:
+            return vector
+        change = self.builder.fpext if element == ir.DoubleType() else self.builder.fptrunc
+        return change(vector, ir.VectorType(element, vector.type.count))
 
     def integer(self, argument: Any) -> Any:
         return self.context.cast(self.builder, argument[1], argument[0], types.intp)
@@ -101,14 +122,11 @@ class _Writer:
 
     def load(self, address: Any, count: int = WIDTH) -> Any:
         kind = ir.VectorType(address.type.pointee, count)
-        found = self.builder.load(self.builder.bitcast(address, kind.as_pointer()), align=4)
-        doubles = ir.VectorType(ir.DoubleType(), count)
-        return found if kind == doubles else self.builder.fpext(found, doubles)
+        return self.builder.load(self.builder.bitcast(address, kind.as_pointer()), align=4)
 
     def store(self, vector: Any, address: Any) -> None:
-        kind = ir.VectorType(address.type.pointee, vector.type.count)
-        vector = vector if kind == vector.type else self.builder.fptrunc(vector, kind)
-        self.builder.store(vector, self.builder.bitcast(address, kind.as_pointer()), align=4)
+        vector = self.converted(vector, address.type.pointee)
+        self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=4)
 
     def pair_sums(self, first: Any, second: Any) -> Any:
         """The sums of neighbouring lanes, of two vectors laid end to end."""
@@ -116,17 +134,20 @@ class _Writer:
         return self.builder.fadd(*halves, flags=_FLAGS)
 
 
-def _operation(returns: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Make a function that writes instructions callable in kernels, without its first argument."""
+def _operation(returns: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Make a function that writes instructions callable in kernels, without its first argument.
+
+    `returns` gives the result's type from those of the arguments.
+    """
 
     def decorate(write: Callable[..., Any]) -> Callable[..., Any]:
         def typed(typing: Any, *kinds: Any) -> Any:
             def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
                 arguments = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True)
-                found = write(_Writer(context, builder), *arguments)
+                found = write(_Writer(context, builder, signature.return_type), *arguments)
                 return context.get_dummy_value() if found is None else found
 
-            return returns(types.StarArgTuple.from_types(kinds)), lower
+            return returns(*kinds)(types.StarArgTuple.from_types(kinds)), lower
 
         fingerprint(write)  # so that the kernels which use it compile again when it changes
         return functools.update_wrapper(intrinsic(typed), write, ("__module__", "__doc__"), ())
@@ -134,72 +155,78 @@ def _operation(returns: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
     return decorate
 
 
-@_operation(_LANES)
+@_operation(_Lanes)
 def repeat(writer: _Writer, number: Any) -> Any:
     """`number` in every lane."""
     return writer.lanes(number)
 
 
-@_operation(_LANES)
+@_operation(lambda array, *_: _Lanes(array.dtype))
 def load(writer: _Writer, array: Any, index: Any) -> Any:
     """The entries of `array` from `index` on."""
     return writer.load(writer.address(array, index))
 
 
-@_operation(_RUN)
+@_operation(lambda array, _: _Lanes(array.dtype, RUN))
 def load_run(writer: _Writer, array: Any, index: Any) -> Any:
     """Just `RUN` of them. These combine with each other and with numbers."""
     return writer.load(writer.address(array, index), RUN)
 
 
-@_operation(types.none)
+@_operation(lambda *_: types.none)
 def store(writer: _Writer, array: Any, index: Any, lanes: Any) -> None:
     """Write `lanes` to `array` from `index` on."""
-    writer.store(writer.lanes(lanes), writer.address(array, index))
+    writer.store(lanes[1], writer.address(array, index))
 
 
-@_operation(_LANES)
+@_operation(lambda array, *_: _Lanes(array.dtype))
 def look_up(writer: _Writer, table: Any, positions: Any, index: Any) -> Any:
     """The entries of `table` at the `positions` from `index` on."""
     addresses = writer.looked_up(table, positions, index)
     found = ir.VectorType(addresses[0].type.pointee, WIDTH)(None)
     for lane, address in enumerate(addresses):
         found = writer.builder.insert_element(found, writer.builder.load(address), _INDEX(lane))
-    return found if found.type == _DOUBLES else writer.builder.fpext(found, _DOUBLES)
+    return found
 
 
-@_operation(types.none)
+@_operation(lambda *_: types.none)
 def put(writer: _Writer, table: Any, positions: Any, index: Any, lanes: Any) -> None:
     """Write `lanes` to `table` at those positions."""
-    addresses, lanes = writer.looked_up(table, positions, index), writer.lanes(lanes)
-    kind = ir.VectorType(addresses[0].type.pointee, WIDTH)
-    lanes = lanes if kind == _DOUBLES else writer.builder.fptrunc(lanes, kind)
+    addresses = writer.looked_up(table, positions, index)
+    lanes = writer.converted(lanes[1], addresses[0].type.pointee)
     for lane, address in enumerate(addresses):
         writer.builder.store(writer.builder.extract_element(lanes, _INDEX(lane)), address)
 
 
-@_operation(_LANES)
+@_operation(lambda array, *_: _Lanes(array.dtype))
 def look_up_runs(writer: _Writer, table: Any, positions: Any, index: Any, runs: Any, at: Any) -> Any:
     """For each of those positions, the sum of `RUN` entries of `table` times the next of `runs` from `at`."""
     addresses, first, products = writer.looked_up(table, positions, index), writer.address(runs, at), []
     for lane in range(0, WIDTH, 2):
         entries = writer.pick(range(WIDTH), *(writer.load(own, RUN) for own in addresses[lane : lane + 2]))
         factors = writer.load(writer.builder.gep(first, [_INDEX(RUN * lane)]))
+        factors = writer.converted(factors, entries.type.element)
         products.append(writer.builder.fmul(entries, factors, flags=_FLAGS))
     return writer.pair_sums(writer.pair_sums(*products[:2]), writer.pair_sums(*products[2:]))
 
 
-@_operation(_LANES)
+@_operation(_combined)
 def at_least(writer: _Writer, lanes: Any, least: Any) -> Any:
     """Each lane, or `least` where that is greater. NaN stays."""
     lanes, least = writer.lanes(lanes), writer.lanes(least)
     return writer.builder.select(writer.builder.fcmp_ordered("<", lanes, least), least, lanes)
 
 
-@_operation(types.float64)
+@_operation(lambda lanes: _Lanes(types.float32, lanes.count))
+def single(writer: _Writer, lanes: Any) -> Any:
+    """The lanes, rounded to single precision."""
+    return writer.lanes(lanes)
+
+
+@_operation(lambda lanes: lanes.dtype)
 def total(writer: _Writer, lanes: Any) -> Any:
     """The sum of the lanes."""
-    sums = writer.lanes(lanes)
+    sums = lanes[1]
     while (count := sums.type.count) > 1:
         low, high = writer.pick(range(count // 2), sums), writer.pick(range(count // 2, count), sums)
         sums = writer.builder.fadd(low, high)
@@ -209,16 +236,12 @@ def total(writer: _Writer, lanes: Any) -> Any:
 def _define(instruction: str, symbol: Any) -> None:
     """Make the operator `symbol` stand for an `instruction` on lanes."""
 
-    def typed(left: Any, right: Any) -> Any:
-        kinds = [own for own in {left, right} if not isinstance(own, types.Float)]
-        return kinds[0] if len(kinds) == 1 and isinstance(kinds[0], _Lanes) else None
-
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        writer, arguments = _Writer(context, builder), zip(signature.args, values, strict=True)
-        operands = (writer.lanes(own, signature.return_type.count) for own in arguments)
+        writer = _Writer(context, builder, signature.return_type)
+        operands = map(writer.lanes, zip(signature.args, values, strict=True))
         return getattr(builder, instruction)(*operands, flags=_FLAGS)
 
-    type_callable(symbol)(lambda context: typed)
+    type_callable(symbol)(lambda context: lambda left, right: _combined(left, right))
     for kinds in ((_Lanes, _Lanes), (_Lanes, types.Float), (types.Float, _Lanes)):
         lower_builtin(symbol, *kinds)(lower)
 

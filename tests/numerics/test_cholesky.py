@@ -1,11 +1,14 @@
 """Sparse factors, solves and selected inverses against dense linear algebra."""
 
+import itertools
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
 from bqreg.numerics import cholesky
+from bqreg.numerics.lanes import padded
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
@@ -17,7 +20,10 @@ def test_a_factor_agrees_with_dense_algebra(size, density, seed):
     factor = cholesky.Factor(sparse.csr_array(matrix), order)
     matrix, pattern = matrix[np.ix_(order, order)], factor.pattern
     lower, inverse = np.linalg.cholesky(matrix), np.linalg.inv(matrix)
-    np.testing.assert_allclose(factor.lower.toarray(), lower, atol=1e-10)
+    for transposed, inverted in itertools.product((False, True), repeat=2):
+        columns, expected = padded(np.eye(size)), np.linalg.inv(lower) if inverted else lower
+        factor.multiply(columns, transposed=transposed, inverse=inverted)
+        np.testing.assert_allclose(columns[:, :size], expected.T if transposed else expected, atol=1e-10)
     assert len(pattern.row) == np.count_nonzero(lower)
 
     vectors = rng.normal(size=(3, size))

@@ -18,6 +18,7 @@ from bqreg.numerics.lanes import (
     padded,
     put,
     repeat,
+    single,
     store,
     total,
 )
@@ -51,6 +52,18 @@ def test_lanes_match_numpy(seed, count):
     assert_allclose(hinges, np.maximum(fit, 0), rtol=1e-6)
     assert_allclose(sums, np.pad(2 * runs[::WIDTH].sum(axis=0, dtype=float), 1))
     assert_allclose(scattered, np.isin(np.arange(9), positions) * (table[:9] + 1), rtol=1e-6)
+
+
+@kernel
+def third_in_each_precision(singles, doubles):
+    narrow, wide = load(singles, 0), load(doubles, 0)
+    return total(narrow * (1 / 3)), total(narrow * (wide * (1 / 3))), total(single(wide * (1 / 3)))
+
+
+def test_lanes_keep_their_precision_and_combine_in_the_greater():
+    first = np.eye(WIDTH)[0]
+    rounded = float(np.float32(1 / 3))
+    assert third_in_each_precision(first.astype(np.float32), first) == (rounded, 1 / 3, rounded)
 
 
 def test_padding_adds_zeros_and_aligns():

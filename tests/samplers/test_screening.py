@@ -10,7 +10,6 @@ from scipy import sparse
 
 from bqreg.laplace.correction.two_step import classical_estimate
 from bqreg.numerics.chains import Run
-from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
 from bqreg.samplers.screened.centre import Gaussian, Rows, approximate
 from bqreg.samplers.screened.hinges import BLOCK, hinge_sum, screen
@@ -88,15 +87,3 @@ def test_a_chain_that_leaves_the_table_restarts_on_a_wider_one():
         sampler.fill(draws, 0, 1)
     assert sampler._radius > 1
     assert narrow.theta.std() == pytest.approx(wide.theta.std(), rel=0.15)
-
-
-@quick
-@given(st.integers(0, 999), st.integers(1, 30), st.floats(0, 0.5))
-def test_sparse_factor_matches_dense_algebra(seed, size, density):
-    rng = np.random.default_rng(seed)
-    root = rng.normal(size=(size, size)) * (rng.random((size, size)) < density)
-    matrix = root @ root.T + np.eye(size)
-    order = elimination_order(sparse.csr_array(matrix))
-    factor, permuted = Factor(sparse.csr_array(matrix), order), matrix[np.ix_(order, order)]
-    np.testing.assert_allclose(factor.lower.toarray(), np.linalg.cholesky(permuted), atol=1e-10)
-    np.testing.assert_allclose(factor.solve(np.eye(size)), np.linalg.inv(permuted), atol=1e-10)

@@ -11,12 +11,13 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import Run
 from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.numerics.lanes import padded, whole
 from bqreg.numerics.matrices import column_means, lower_factor, symmetric_power
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.variances import mean_covariance
 
-_LEAST_BATCH, _BATCH_VALUES = 32, 2**16  # draws and numbers, which stay in the cache between products
-_DENSE_GAIN = 10  # about how many times faster a matrix product treats an entry than a sparse solve does
+_LEAST_BATCH, _BATCH_VALUES = 16, 2**17  # draws and numbers, which stay in the cache between products
+_DENSE_GAIN = 5  # about how many times faster a matrix product treats an entry than a sparse solve does
 
 
 def row_precision(problem: Problem, mean: Floats) -> sparse.csr_array:
@@ -65,20 +66,25 @@ def correct_sparse(draws: Floats, precision: sparse.csr_array, middle: sparse.cs
     """
     order = elimination_order(abs(precision) + abs(middle))
     bread, meat = Factor(precision, order), Factor(middle, order)
-    mean, rank, whitener = column_means(draws), np.argsort(order), bread.lower.T
+    mean, rank = column_means(draws), np.argsort(order)
 
     def mapped(rows: Floats) -> Floats:
-        return bread.solve((meat.lower @ (whitener @ rows.T[order])).T).T[rank].T
+        columns = padded(rows.take(order, axis=1).T)
+        bread.multiply(columns, transposed=True)
+        meat.multiply(columns)
+        bread.multiply(columns, inverse=True)
+        bread.multiply(columns, transposed=True, inverse=True)
+        return columns.take(rank, axis=0).T[: len(rows)]
 
     size = len(mean)
-    is_full = size < len(draws) and size**2 < _DENSE_GAIN * (3 * bread.lower.nnz + meat.lower.nnz)
+    is_full = size < len(draws) and size**2 < _DENSE_GAIN * (3 * len(bread.values) + len(meat.values))
     matrix = mapped(np.eye(size)) if is_full else None
 
     def correct(rows: Floats) -> None:
         rows -= mean
         np.add(mean, mapped(rows) if matrix is None else rows @ matrix, out=rows)
 
-    batch = max(_LEAST_BATCH, _BATCH_VALUES // size)
+    batch = max(_LEAST_BATCH, whole(_BATCH_VALUES // size))
     run.share(correct, [draws[start : start + batch] for start in range(0, len(draws), batch)], "correcting")
 
 

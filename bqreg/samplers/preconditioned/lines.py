@@ -112,10 +112,11 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     """Draw along every line in turn."""
     (start, parameter, loading), row_start, row, speeds, is_aligned, slopes, curvature = lines
     excess, (prior_start, prior_column, prior) = chain.excess[chain.side[0]], chain.prior
-    theta, direction, tempering, own = chain.theta, chain.spare, chain.tempering[0], chain.work
+    theta, direction, tempering, zero = chain.theta, chain.spare, chain.tempering[0], repeat(np.float32(0))
+    own = chain.excess[1 - chain.side[0]]
     bracket = _BRACKET * (_WIDENING if rng.random() < _WIDE_SHARE else 1.0)
     for line in range(len(slopes)):
-        first, size, hinges = row_start[line], row_start[line + 1] - row_start[line], repeat(0.0)
+        first, size, hinges = row_start[line], row_start[line + 1] - row_start[line], zero
         for i in range(0, size, WIDTH):
             before = (
                 load(excess, row[np.uint64(first + i)])
@@ -140,7 +141,7 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
         low, step = -width * rng.random(), 0.0
         high = low + width
         for _ in range(MAX_SHRINKS):
-            tried, hinges = low + (high - low) * rng.random(), repeat(0.0)
+            tried, hinges = low + (high - low) * rng.random(), zero
             for i in range(0, size, WIDTH):
                 hinges += at_least(load(own, i) + tried * load(speeds, first + i), 0.0)
             if tempering * total(hinges) + tried * (slope + tried * bend / 2) < ceiling:

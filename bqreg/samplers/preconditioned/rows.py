@@ -7,7 +7,18 @@ from numpy.typing import NDArray
 
 from bqreg.design import RUN, Floats, Ints, Singles
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.lanes import WIDTH, at_least, load, load_run, look_up, look_up_runs, repeat, store, total
+from bqreg.numerics.lanes import (
+    WIDTH,
+    at_least,
+    load,
+    load_run,
+    look_up,
+    look_up_runs,
+    repeat,
+    single,
+    store,
+    total,
+)
 from bqreg.samplers.preconditioned.state import Chain
 
 CHUNK = 512  # rows whose running sums stay in the first-level cache, at the start of `Chain.work`
@@ -41,12 +52,15 @@ class Rows(NamedTuple):
 def _fit(rows: Rows, moved: Ints, k: int, first: int, size: int, beta: Floats, fit: Floats) -> None:
     """Write the `fit` of `size` rows from the `first` on, at level k, from their `moved` entries."""
     plain, columns, runs, group_values, varies = rows[:5]
-    for i in range(0, size, WIDTH):
-        store(fit, i, 0.0)
+    level, constant = k if len(plain) > 1 else 0, 0.0
     for j in range(moved[0, 0], moved[0, 1]):
-        coefficient, level, at = beta[j], k if len(plain) > 1 else 0, first * varies[j]
-        for i in range(0, size, WIDTH):
-            store(fit, i, load(fit, i) + coefficient * load(plain, (level, j, at + i)))
+        constant += 0.0 if varies[j] else beta[j] * plain[level, j, 0]
+    for i in range(0, size, WIDTH):
+        store(fit, i, repeat(constant))
+    for j in range(moved[0, 0], moved[0, 1]):
+        coefficient = beta[j]
+        for i in range(0, size if varies[j] else 0, WIDTH):
+            store(fit, i, load(fit, i) + coefficient * load(plain, (level, j, first + i)))
     for b in range(moved[1, 0], moved[1, 1]):
         for i in range(0, size, WIDTH):
             store(fit, i, load(fit, i) + look_up_runs(beta, columns, (b, first + i), runs, (b, first + i, 0)))
@@ -91,7 +105,7 @@ def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
     That is written to the chain's other side, and the hinges' rise is returned. Given a path's `step` instead
     of 0, only the near rows are visited, and the gradient of their hinges is written to `chain.raw[1]`.
     """
-    n, side, work, rise = rows.plain.shape[2], chain.side[0], chain.work, repeat(0.0)
+    n, side, work, rise = rows.plain.shape[2], chain.side[0], chain.work, 0.0
     excess, trial = chain.excess[side], chain.excess[1 - side]
     slopes, stop = rows.slopes, rows.near if step else n
     by_start = work[CHUNK:][: RUN * rows.dense]
@@ -105,17 +119,19 @@ def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
             if step:
                 # The corners are rounded over `step` / `sharpness`.
                 for i in range(0, size, WIDTH):
-                    after = load(excess, flat + i) + load(slopes, flat + i) * load(work, i)
+                    after = load(excess, flat + i) + load(slopes, flat + i) * single(load(work, i))
                     passed = at_least(0.5 + after * load(rows.sharpness, flat + i) * (1 / step), 0.0)
                     store(work, i, load(slopes, flat + i) * (1.0 - at_least(1.0 - passed, 0.0)))
                 _add_pulls(rows, k, first, size, work, sums, by_start)
             else:
+                rises = repeat(np.float32(0))
                 for i in range(0, size, WIDTH):
                     before = load(excess, flat + i)
-                    after = before + load(slopes, flat + i) * load(work, i)
+                    after = before + load(slopes, flat + i) * single(load(work, i))
                     store(trial, flat + i, after)
-                    rise += at_least(after, 0.0) - at_least(before, 0.0)
+                    rises += at_least(after, 0.0) - at_least(before, 0.0)
+                rise += total(rises)
         for start in range(rows.plain.shape[1], rows.dense - RUN + 1 if step else 0):
             for j in range(RUN):
                 sums[np.uint64(start + j)] += by_start[np.uint64(RUN * start + j)]
-    return total(rise)
+    return rise

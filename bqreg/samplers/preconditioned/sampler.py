@@ -141,7 +141,6 @@ class PreconditionedSampler:
         room = max(
             loss.rows.room,
             room_to_move(components),
-            np.diff(lines.start).max(initial=0),
             whole(problem.n_free) + len(problem.prior.df),
         )
         self._generators, self._chains = run.generators(), []

@@ -12,7 +12,8 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import stop_if_abandoned
-from bqreg.numerics.cholesky import solve_columns, solve_upper
+from bqreg.numerics.cholesky import apply_factor, solve_upper
+from bqreg.numerics.lanes import padded
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.variances import mean_covariance
 from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point, Structure
@@ -23,7 +24,6 @@ ROUGH_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
 _BATCH_VALUES = 2**20
-_VARIANCE_DRAWS = 500
 
 
 class Ascent:
@@ -171,16 +171,17 @@ class Ascent:
             drawn, component = self._draw_hyper(c, len(flat), rng), bound.problem.components[c]
             draws.hyper[..., where] = drawn.reshape(*draws.hyper.shape[:2], -1)
             if component.held is None:
-                mean = mean_covariance(component, drawn[:_VARIANCE_DRAWS])
+                mean = mean_covariance(component, drawn)
                 hypers[c] = replace(hypers[c], precision=np.asarray(np.linalg.inv(mean), float))
         factor = Gaussian(bound, point.gaussian.data, hypers).factor
         step = max(1, _BATCH_VALUES // flat.shape[1])
         rng.standard_normal(out=flat)
         flat -= flat.mean(axis=0)
         for start in range(0, len(flat), step):
-            batch = np.array(flat[start : start + step].T, order="C")
-            solve_columns(bound.layout.pattern, factor, batch, False)
-            flat[start : start + step] = batch[bound.layout.rank].T + self.mean
+            rows = flat[start : start + step]
+            columns = padded(rows.T)
+            apply_factor(bound.layout.pattern, factor, columns, True, True)
+            rows[...] = columns[bound.layout.rank, : len(rows)].T + self.mean
         if bound.problem.scale is None:
             draws.scale[...] = point.rate / rng.standard_gamma(bound.shape, draws.scale.shape)
         else:
