@@ -21,7 +21,7 @@ from bqreg.numerics.schedule import SLICE_SECONDS, Advance, Schedule
 WARM_UP = "warm-up"  # the stage that the draws are still to follow
 _TIMED = 5  # iterations, before the time that remains is judged
 _ALONE_SECONDS = 0.001  # in which the pace of quick chains becomes known
-_BRIEF_SECONDS = 0.006  # below this, starting threads and waking their cores takes what they would save
+_BRIEF_SECONDS = 0.01  # below this, starting threads and waking their cores takes what they would save
 
 # Ctrl-C reaches only the main thread; a fit on another thread stops when this event is set.
 abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
