@@ -1,10 +1,12 @@
-"""The sparse form of the sandwich correction against dense linear algebra."""
+"""The sparse sandwich against dense linear algebra, and the variances that it holds."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
-from bqreg.laplace.correction.sandwich import correct_sparse
+import bqreg
+from bqreg.laplace.correction.sandwich import correct_sparse, mean_precision
 from bqreg.numerics.chains import Run
 
 
@@ -20,3 +22,11 @@ def test_draws_with_the_posterior_covariance_get_the_sandwich_covariance(size, d
     correct_sparse(draws, sparse.csr_array(precision), sparse.csr_array(middle), Run.checked())
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=1e-10)
     np.testing.assert_allclose(np.cov(draws.T, ddof=0), covariance @ middle @ covariance, atol=1e-10)
+
+
+def test_a_variance_is_held_at_its_mean_over_every_draw_of_every_chain():
+    problem = bqreg.quantreg(
+        "y ~ (1 | g)", pd.DataFrame({"y": np.arange(12.0), "g": list("abc") * 4})
+    )._assembly.problem
+    log_sds = np.random.default_rng(0).normal(size=(4, 1000, 1))
+    assert mean_precision(problem, log_sds, 0).item() == pytest.approx(1 / np.mean(np.exp(log_sds) ** 2))

@@ -7,7 +7,7 @@ from scipy import sparse, stats
 
 import bqreg
 from bqreg import priors
-from bqreg.samplers.problem import CORRELATED, DECAYING, WISHART, check_loss
+from bqreg.samplers.problem import CORRELATED, DECAYING, WISHART, Draws, check_loss
 from bqreg.samplers.variational.ascent import Ascent
 from bqreg.samplers.variational.bound import Gaussian
 
@@ -124,7 +124,7 @@ def test_the_bound_matches_its_monte_carlo_value(formula, options):
     for k, tau in enumerate(problem.tau):
         weights = problem.level(k)[2]
         if problem.scale is None:
-            q = stats.invgamma(weights.sum(), scale=ascent.point.rate[k])
+            q = stats.invgamma(weights.sum(), scale=ascent.point.rows.rate[k])
             scale = q.rvs(SIZE, rng)
             total -= np.log(scale) + q.logpdf(scale)
         else:
@@ -172,3 +172,14 @@ def test_the_ascent_ends_at_a_maximum(formula):
             bound.evaluate(point.mean + 1e-4 * rng.normal(size=len(point.mean)), gaussian, True).value
             < point.value
         )
+
+
+def test_draws_have_the_prior_variance_that_all_the_drawn_variances_average(monkeypatch):
+    problem = problem_of("y ~ z + (1 | g)", scale=1e3)
+    ascent, draws = Ascent(problem), Draws.empty(problem, 4, 1000)
+    sds = np.repeat([0.1, 0.7], 2000)
+    monkeypatch.setattr(ascent, "_draw_hyper", lambda *_: np.log(sds)[:, None])
+    ascent.solve()
+    ascent.fill(draws, np.random.default_rng(0))
+    # Under so wide a likelihood the effects keep their prior's spread.
+    assert draws.flat[:, problem.components[0].units].std() == pytest.approx(0.5, rel=0.03)

@@ -92,7 +92,7 @@ class _Passes:
 
     def __init__(self, supported: Supported, source: Source, run: Run) -> None:
         self.source, self.count, self._progress = source, 1, run.progress
-        self._data = supported.reading(source.types)
+        self._data = passes.reading(supported.data, source.types)
         survey = Survey(
             source, supported.layout, supported.required, supported.context, self._data.npartitions
         )

@@ -2,12 +2,13 @@
 
 import functools
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from bqreg.errors import BqregError
+from bqreg.formula.data.tables import tidy
 from bqreg.numerics.progress import Progress
 
 T = TypeVar("T")
@@ -86,3 +87,13 @@ def _on_cluster(client: Any, root: Any, leaves: list[Any], report: Callable[[int
 
 def _tick(_: Any) -> None:
     """Nothing, once a leaf is done."""
+
+
+def reading(data: Any, names: Iterable[str]) -> Any:
+    """The frame with only these columns, so that no others are read; or with all, if it lacks one."""
+    wanted = set(map(tidy, names))
+    found = [label for label in data.columns if tidy(str(label)) in wanted]
+    is_narrower = len({tidy(str(label)) for label in found}) == len(wanted) and 0 < len(found) < len(
+        data.columns
+    )
+    return data[found] if is_narrower else data

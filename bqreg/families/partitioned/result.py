@@ -1,7 +1,7 @@
 """The result of a fit to a Dask frame, which holds none of its rows."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -13,7 +13,7 @@ from bqreg.errors import BqregError, require
 from bqreg.families.partitioned import passes
 from bqreg.fit import Fit
 from bqreg.formula import Frame, Membership
-from bqreg.formula.data.tables import is_partitioned, tidy
+from bqreg.formula.data.tables import is_partitioned
 from bqreg.numerics.progress import Progress
 from bqreg.results.plots.fan import Curves
 from bqreg.results.prediction.scales import Scale
@@ -66,7 +66,7 @@ class PartitionedResult(QuantileResult):
         }
         if not is_partitioned(data):
             return super().predict(data, monotone, **options)
-        data = self._columns(data, self._frame.recipe.variables)
+        data = passes.reading(data, self._frame.recipe.variables)
         predict: Callable[..., Any] = functools.partial(self.predict, monotone=monotone, **options)
         return data.map_partitions(predict, meta=predict(data._meta), enforce_metadata=False)
 
@@ -107,7 +107,7 @@ class PartitionedResult(QuantileResult):
                 "On a Dask frame, by and weights must be names of columns. Add them with assign()."
             )
         recipe = self._frame.recipe
-        data = self._columns(
+        data = passes.reading(
             data, [*recipe.variables, *recipe.response_variables, *filter(None, (by, weights))]
         )
         read = functools.partial(self._count_partition, values, by, weights)
@@ -122,13 +122,6 @@ class PartitionedResult(QuantileResult):
         _: int,
     ) -> Counts:
         return super()._counts(values, part, by, weights, False)
-
-    @staticmethod
-    def _columns(data: Any, names: Sequence[str]) -> Any:
-        """The frame with only these columns, so that no others are read; or all, if it lacks one."""
-        wanted = set(map(tidy, names))
-        found = [label for label in data.columns if tidy(str(label)) in wanted]
-        return data[found] if len(found) == len(wanted) > 0 else data
 
     def _row_facts(self) -> dict[str, str]:
         tally, kind = self._tally, self._fit.weight_type

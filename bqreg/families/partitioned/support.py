@@ -1,7 +1,7 @@
 """Which models a Dask frame can have. All is decided from its column types, before any row is read."""
 
 import ast
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,15 +66,6 @@ class Supported:
         }
         types = {name: None if own.is_categorical else own.type for name, own in columns.items()}
         return Source(types, self._weights, dependent.groups, self._is_sampling, self._may_drop)
-
-    def reading(self, columns: Iterable[str]) -> Any:
-        """The frame with only these columns, so that no others are read."""
-        positions = sorted({position for name in columns for position in self._table.tidied[tidy(name)]})
-        return (
-            self.data
-            if len(positions) == len(self.data.columns)
-            else self.data[list(self.data.columns[positions])]
-        )
 
     def _named(self, role: str, source: Any) -> list[str]:
         if source is not None and not isinstance(source, str):

@@ -92,7 +92,7 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
         """The estimate, and below it each group's influence."""
         ascent.solve(_TOLERANCE)
         own, scores = ascent.bound.problem, np.zeros((members.shape[0], len(free)))
-        below = ndtr(-own.residuals(ascent.mean) / np.sqrt(np.maximum(ascent.point.variance, 1e-300)))
+        below = ndtr(-own.residuals(ascent.mean) / ascent.spread)
         for k, tau in enumerate(own.tau):
             X, _, weights = own.level(k)
             scores += members @ (X * (weights * (tau - below[k]))[:, None]) @ dense_maps[k] / ascent.scale[k]
@@ -128,7 +128,7 @@ def _slack(ascent: Ascent, covariance: Floats, groups: Ints) -> Floats:
     sides.
     """
     problem, slack = ascent.bound.problem, np.zeros((len(covariance),) * 2)
-    sd = np.sqrt(np.maximum(ascent.point.variance, 1e-300))
+    sd = ascent.spread
     for k, standard in enumerate(problem.residuals(ascent.mean) / sd):
         curvature = problem.level(k)[2] * normal_density(np.clip(standard, -40, 40)) / sd[k] / ascent.scale[k]
         total = np.maximum(np.bincount(groups, curvature), 1e-300)

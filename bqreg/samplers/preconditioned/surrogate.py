@@ -41,8 +41,7 @@ class Surrogate:
     def of(cls, ascent: Ascent) -> "Surrogate":
         """From a variational fit. Where its prior allows, a smooth is rotated to make H diagonal on it."""
         bound, point, problem = ascent.bound, ascent.point, ascent.bound.problem
-        rank, pattern, size = bound.layout.rank, bound.layout.pattern, problem.n_free
-        rows = bound.likelihood(point.mean, point.gaussian.inverse * bound.structure.multiplicity, True)
+        rank, pattern, size, rows = bound.layout.rank, bound.layout.pattern, problem.n_free, point.rows
         curvature, precision = (
             symmetric(pattern, own, np.argsort(rank)) for own in (rows.target, point.gaussian.values)
         )

@@ -55,7 +55,7 @@ class Ascent:
             self.bound.hyper(c, hyper.h if factor.component.held is None else factor.start())
             for c, (factor, hyper) in enumerate(zip(self.bound.factors, old.gaussian.hypers, strict=True))
         ]
-        ratio = 1.0 if problem.scale is None else np.mean(old.rate / self.bound.shape / problem.scale)
+        ratio = 1.0 if problem.scale is None else np.mean(old.rows.rate / self.bound.shape / problem.scale)
         gaussian = Gaussian(self.bound, old.gaussian.data * ratio, hypers)
         self.point = self.bound.evaluate(old.mean, gaussian, bool(self.values))
 
@@ -123,13 +123,13 @@ class Ascent:
 
     @property
     def spread(self) -> Floats:
-        """The standard deviation (K, n) of each row's quantile."""
-        return np.sqrt(np.maximum(self.point.variance, 0))
+        """The standard deviation (K, n) of each row's quantile, which is never quite zero."""
+        return np.sqrt(np.maximum(self.point.rows.variance, 1e-300))
 
     @property
     def scale(self) -> Floats:
         """σ (K,), as the inverse of the mean of 1/σ."""
-        return self.point.rate / self.bound.shape
+        return self.point.rows.rate / self.bound.shape
 
     def dispersed_hyper(self, rng: np.random.Generator) -> Floats:
         """Typical values of all the hyperparameters, but for each component's first, which is drawn."""
@@ -183,7 +183,7 @@ class Ascent:
             apply_factor(bound.layout.pattern, factor, columns, True, True)
             rows[...] = columns[bound.layout.rank, : len(rows)].T + self.mean
         if bound.problem.scale is None:
-            draws.scale[...] = point.rate / rng.standard_gamma(bound.shape, draws.scale.shape)
+            draws.scale[...] = point.rows.rate / rng.standard_gamma(bound.shape, draws.scale.shape)
         else:
             draws.scale[...] = bound.problem.scale
 

@@ -63,31 +63,29 @@ class Gaussian:
         return solved
 
 
+class RowTerms(NamedTuple):
+    """The rows' part of the bound, its `gradient` for the mean, and the H that they ask for, `target`.
+
+    q(σ) is inverse gamma with `rate` (K,), and `variance` (K, n) is that of each row's quantile.
+    """
+
+    value: float
+    gradient: Floats
+    target: Floats
+    rate: Floats
+    variance: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A q(θ), its bound less `Bound.constant`, and the bound's derivatives there.
-
-    `gradient` is with respect to the mean, `target` is the H that the rows ask for, and q(σ) is inverse
-    gamma with `rate` (K,). `variance` (K, n) is that of each row's quantile.
-    """
+    """A q(θ), its bound less `Bound.constant`, the bound's derivatives, and the `rows`' part in them."""
 
     mean: Floats
     gaussian: Gaussian
     value: float
     gradient: Floats
     target: Floats
-    rate: Floats
-    variance: Floats
-
-
-class _Rows(NamedTuple):
-    """The rows' share in the fields of a `Point`."""
-
-    value: float
-    gradient: Floats
-    target: Floats
-    rate: Floats
-    variance: Floats
+    rows: RowTerms
 
 
 class _Linear:
@@ -135,16 +133,17 @@ class Bound:
     def evaluate(self, mean: Floats, gaussian: Gaussian, tight: bool) -> Point:
         """The bound, with the latent weights integrated out if `tight` and independent of θ otherwise."""
         inverse = gaussian.inverse * self.structure.multiplicity
-        value, gradient, target, rate, variance = self.likelihood(mean, inverse, tight)
-        value += self._add_prior_rows(mean, inverse, gradient, target) - gaussian.half_log_det
+        rows = self.likelihood(mean, inverse, tight)
+        gradient, target = rows.gradient.copy(), rows.target.copy()
+        value = rows.value + self._add_prior_rows(mean, inverse, gradient, target) - gaussian.half_log_det
         for units, slots, hyper in zip(self.units, self.slots, gaussian.hypers, strict=True):
             pull = mean[units] @ hyper.precision
             gradient[units] -= pull
             spread = np.vdot(gaussian.inverse[slots].sum(axis=0), hyper.precision)
             value += hyper.constant - float(np.vdot(pull, mean[units]) + spread) / 2
-        return Point(mean, gaussian, value, gradient, target, rate, variance)
+        return Point(mean, gaussian, value, gradient, target, rows)
 
-    def likelihood(self, mean: Floats, inverse: Floats, tight: bool, added: float = 0.0) -> _Rows:
+    def likelihood(self, mean: Floats, inverse: Floats, tight: bool, added: float = 0.0) -> RowTerms:
         """The rows' part of the bound, given the covariances `inverse` times their multiplicity.
 
         The variance of each row's quantile is what those make it, and what is `added`.
@@ -165,7 +164,7 @@ class Bound:
             target += to_values.back @ products * (self.shape[k] / rate[k])
             gradient += level_map.back @ sums * (self.shape[k] / rate[k])
             variance.append(own)
-        return _Rows(float(value), gradient, target, rate, np.array(variance))
+        return RowTerms(float(value), gradient, target, rate, np.array(variance))
 
     def _add_prior_rows(self, mean: Floats, inverse: Floats, gradient: Floats, target: Floats) -> float:
         """Add the prior rows' derivatives, and return their part of the bound."""
