@@ -31,6 +31,7 @@ from bqreg.formula import build
 
 # Rows, columns with the intercept, and the draws that give MCMCpack an ESS of a few hundred or more.
 LINEAR_SIZES = [(2_000, 3, 20_000), (10_000, 10, 6_000), (5_000, 50, 3_000)]
+ROUNDS = 3  # in which bqreg and a point estimate take turns, since the machine's speed drifts
 GROUPED = "y ~ x + s(z) + (1 | group)"
 
 
@@ -146,15 +147,18 @@ def point_estimates(arguments):
         cases.append((f"{rows:,} rows, {rows // 50:,} groups, τ = {tau}", problem, tau, 3, [gpboost]))
     table = []
     for name, (formula, data), tau, repeats, peers in cases:
-        ours = median_time(partial(fit, formula, data, tau=tau), repeats)[1]
+        ours = partial(median_time, partial(fit, formula, data, tau=tau), repeats)
         for peer, gives, seconds_of in peers:
             try:
-                seconds = seconds_of(formula, data, tau, repeats)
+                rounds = [(seconds_of(formula, data, tau, repeats), ours()[1]) for _ in range(ROUNDS)]
             except (common.PeerMissing, ImportError) as missing:
                 print(f"Left out: {missing}\n")
                 continue
-            times = {"its seconds": seconds, "bqreg's seconds": ours, "share of its time": ours / seconds}
-            table.append({"problem": name, "peer": peer, "it gives": gives} | times)
+            its, own = np.transpose(rounds)
+            times = {"its seconds": np.median(its), "bqreg's seconds": np.median(own)}
+            least, middle, most = np.quantile(own / its, [0, 0.5, 1])
+            shares = {"share of its time": middle, "range": f"{least:.2f}-{most:.2f}"}
+            table.append({"problem": name, "peer": peer, "it gives": gives} | times | shares)
     print_table(table, "The whole posterior against point estimates")
 
 

@@ -1,5 +1,7 @@
 """The variational lower bound against Monte Carlo averages of log p - log q, with SciPy's densities."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import sparse, stats
 import bqreg
 from bqreg import priors
 from bqreg.samplers.problem import CORRELATED, DECAYING, WISHART, Draws, check_loss
-from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.ascent import Approximation, Ascent
 from bqreg.samplers.variational.bound import Gaussian
 
 SIZE = 20_000
@@ -183,3 +185,16 @@ def test_draws_have_the_prior_variance_that_all_the_drawn_variances_average(monk
     ascent.fill(draws, np.random.default_rng(0))
     # Under so wide a likelihood the effects keep their prior's spread.
     assert draws.flat[:, problem.components[0].units].std() == pytest.approx(0.5, rel=0.03)
+
+
+def test_a_variance_that_a_wide_scale_shrank_to_nothing_returns_under_a_narrow_one():
+    rng, groups = np.random.default_rng(0), np.arange(300) // 3
+    data = pd.DataFrame({"g": groups, "y": 3.0 * (rng.random(100) < 0.3)[groups] + rng.normal(size=300) / 50})
+    problem = bqreg.quantreg("y ~ (1 | g)", data, 0.1)._assembly.problem
+    approximation = Approximation()
+    misses = [
+        np.abs(problem.residuals(approximation.solve(replace(problem, scale=np.array([scale]))).mean)).max()
+        for scale in (3.0, 0.5)
+    ]
+    # At first the raised groups are taken for errors, and then each gets its own effect.
+    assert misses[1] < misses[0] / 10

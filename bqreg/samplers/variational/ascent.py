@@ -23,6 +23,7 @@ TOLERANCE = 2e-3  # what the bound may still gain; 0.002 is an error of 0.06 sta
 ROUGH_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
+_NARROWER = 0.9  # a new σ over the last, below which a better optimum may have appeared
 _BATCH_VALUES = 2**20
 
 
@@ -39,8 +40,10 @@ class Ascent:
         Whether the last `solve` met its tolerance.
     """
 
-    def __init__(self, problem: Problem, start: Floats | None = None) -> None:
-        self.bound = bound = Bound(problem, Structure(problem))
+    def __init__(
+        self, problem: Problem, start: Floats | None = None, structure: Structure | None = None
+    ) -> None:
+        self.bound = bound = Bound(problem, structure or Structure(problem))
         mean = np.zeros(problem.n_free) if start is None else start[np.argsort(bound.layout.rank)]
         data = bound.likelihood(mean, np.zeros(len(bound.layout.pattern.row)), False, added=1.0).target
         hypers = [bound.hyper(c, factor.start()) for c, factor in enumerate(bound.factors)]
@@ -207,13 +210,21 @@ class Approximation:
         self._ascents: dict[tuple[float, ...], Ascent] = {}
 
     def solve(self, problem: Problem, tolerance: float = TOLERANCE) -> Ascent:
-        """Approximate the posterior of one set of levels."""
-        levels = tuple(problem.tau.tolist())
-        if levels in self._ascents:
-            self._ascents[levels].restate(problem)
+        """Approximate the posterior of one set of levels.
+
+        A variance that fell to nothing under a wide σ stays there, even if a narrower one gives the rows
+        enough weight for a far better optimum. So a fresh ascent then competes with the one that is kept.
+        """
+        levels, rivals = tuple(problem.tau.tolist()), []
+        if (kept := self._ascents.get(levels)) is None:
+            kept = Ascent(problem)
         else:
-            self._ascents[levels] = Ascent(problem)
-        self._ascents[levels].solve(tolerance)
+            if problem.scale is not None and (problem.scale < _NARROWER * kept.scale).any():
+                rivals.append(Ascent(problem, structure=kept.bound.structure))
+            kept.restate(problem)
+        for ascent in (kept, *rivals):
+            ascent.solve(tolerance)
+        self._ascents[levels] = max((kept, *rivals), key=lambda ascent: ascent.point.value)
         return self._ascents[levels]
 
     def lower_bound(self) -> Floats:
