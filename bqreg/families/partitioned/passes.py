@@ -91,9 +91,7 @@ def _tick(_: Any) -> None:
 
 def reading(data: Any, names: Iterable[str]) -> Any:
     """The frame with only these columns, so that no others are read; or with all, if it lacks one."""
-    wanted = set(map(tidy, names))
-    found = [label for label in data.columns if tidy(str(label)) in wanted]
-    is_narrower = len({tidy(str(label)) for label in found}) == len(wanted) and 0 < len(found) < len(
-        data.columns
-    )
-    return data[found] if is_narrower else data
+    wanted, labels = set(map(tidy, names)), [tidy(str(label)) for label in data.columns]
+    if not (wanted and wanted < set(labels)):
+        return data
+    return data[[label for label, name in zip(data.columns, labels, strict=True) if name in wanted]]

@@ -127,8 +127,7 @@ def _slack(ascent: Ascent, covariance: Floats, groups: Ints) -> Floats:
     slopes back. `covariance` (·, M) is that of these parameters with all, and multiplies the answer on both
     sides.
     """
-    problem, slack = ascent.bound.problem, np.zeros((len(covariance),) * 2)
-    sd = ascent.spread
+    problem, sd, slack = ascent.bound.problem, ascent.spread, np.zeros((len(covariance),) * 2)
     for k, standard in enumerate(problem.residuals(ascent.mean) / sd):
         curvature = problem.level(k)[2] * normal_density(np.clip(standard, -40, 40)) / sd[k] / ascent.scale[k]
         total = np.maximum(np.bincount(groups, curvature), 1e-300)

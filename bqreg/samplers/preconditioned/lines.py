@@ -113,7 +113,7 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     (start, parameter, loading), row_start, row, speeds, is_aligned, slopes, curvature = lines
     excess, (prior_start, prior_column, prior) = chain.excess[chain.side[0]], chain.prior
     theta, direction, tempering, zero = chain.theta, chain.spare, chain.tempering[0], repeat(np.float32(0))
-    own = chain.excess[1 - chain.side[0]]
+    own = chain.excess[1 - chain.side[0]]  # the proposal's side is free to hold one line's rows
     bracket = _BRACKET * (_WIDENING if rng.random() < _WIDE_SHARE else 1.0)
     for line in range(len(slopes)):
         first, size, hinges = row_start[line], row_start[line + 1] - row_start[line], zero

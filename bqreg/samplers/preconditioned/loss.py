@@ -3,8 +3,8 @@
 A row's hinge is zero until the fit passes it, coming from the surrogate's centre. A chain keeps each row's
 `excess`: how far past it the fit lies, times its weight over σ. The hinge is the positive part of that.
 
-Changes of the fit are worked out in double precision, but the excess is kept in single precision. A row
-that is near its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
+Changes of the fit are worked out in double precision, but the excess and its sums are in single precision. A
+row near its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
 """
 
 import numpy as np
