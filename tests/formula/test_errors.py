@@ -1,9 +1,9 @@
 """Broken formulas, limits, and the cost of the plain case."""
 
-import gc
+import cProfile
+import pstats
 import subprocess
 import sys
-import time
 import tracemalloc
 
 import numpy as np
@@ -131,14 +131,12 @@ def large():
     ],
     ids=range(13),
 )
-def test_limits_refuse_quickly(large, right, message, request):
-    gc.freeze()  # A collection of all that other tests have compiled would count as this one's time.
-    request.addfinalizer(gc.unfreeze)
+def test_limits_refuse_after_little_work(large, right, message):
     build("y ~ C(a % 2)", large[:4])
-    start = time.process_time()
-    with pytest.raises(LimitError, match=message):
+    with cProfile.Profile() as profile, pytest.raises(LimitError, match=message):
         build(f"y ~ {right}", large)
-    assert time.process_time() - start < 1
+    # Counting calls does not depend on the machine's load. This many take about a second.
+    assert pstats.Stats(profile).total_calls < 3_000_000
 
 
 def test_formulas_within_the_limits_work(table):

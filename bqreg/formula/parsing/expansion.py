@@ -4,6 +4,7 @@ formulaic multiplies and nests the terms. Its sums take time quadratic in their 
 exponential in their order, so those two are worked out here.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -29,6 +30,9 @@ class Term:
     shared: Shared | None = None
     scale: float = 1.0
 
+    def __hash__(self) -> int:
+        return hash(self.key)
+
     def __mul__(self, other: "Term") -> "Term":
         return Term(tuple(dict.fromkeys(self.factors + other.factors)), None, self.scale * other.scale)
 
@@ -37,7 +41,7 @@ class Term:
         """The factors' names, joined by colons."""
         return ":".join(factor.name for factor in self.factors) or INTERCEPT
 
-    @property
+    @functools.cached_property
     def key(self) -> frozenset[str]:
         """What `a:b` has in common with `b:a`."""
         return frozenset(factor.text for factor in self.factors)
