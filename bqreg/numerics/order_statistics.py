@@ -1,7 +1,4 @@
-"""Medians, quantiles and equal-tailed intervals, with NumPy's values but several times faster.
-
-NumPy's partition uses vector instructions only for one position at a time, and its quantiles ask for several.
-"""
+"""Equal-tailed intervals of many rows of draws: the values of `numpy.quantile`, several times faster."""
 
 import math
 from statistics import NormalDist
@@ -10,22 +7,6 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
-
-
-def median(values: Floats) -> float:
-    """The median of all the `values`, which hold no NaN."""
-    half = values.size // 2
-    parted = np.partition(values, half, axis=None)
-    return float(parted[half] if values.size % 2 else (parted[:half].max() + parted[half]) / 2)
-
-
-def weighted_quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
-    """Quantiles of `values` (..., n), which hold no NaN and whose rows have `weights` (n,)."""
-    if np.ptp(weights):
-        every = np.broadcast_to(weights, values.shape).ravel()
-        return np.quantile(values.ravel(), levels, method="inverted_cdf", weights=every)
-    ranks = [max(math.ceil(level * values.size) - 1, 0) for level in levels]
-    return np.array([np.partition(values, rank, axis=None)[rank] for rank in ranks])
 
 
 def row_bounds(draws: Floats, alpha: float) -> Floats:

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bqreg.numerics.order_statistics import median, row_bounds, weighted_quantiles
+from bqreg.numerics.order_statistics import row_bounds
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
@@ -22,14 +22,3 @@ def test_a_row_that_is_not_finite_gets_nan():
     draws = np.random.default_rng(0).normal(size=(3, 100))
     draws[0, 5], draws[1, 0] = np.nan, np.inf
     assert np.isnan(row_bounds(draws, 0.1)).tolist() == [[True, True, False]] * 2
-
-
-@settings(derandomize=True, max_examples=100, deadline=None)
-@given(st.integers(1, 60), st.integers(0, 1000))
-def test_medians_and_weighted_quantiles_equal_numpy_on_repeated_rows(size, seed):
-    generator = np.random.default_rng(seed)
-    values, levels = generator.normal(size=(3, size)).round(1), [0, 0.25, 0.5, generator.random(), 1]
-    assert median(values) == np.median(values)
-    for counts in (np.full(size, 2), generator.integers(1, 4, size)):
-        expected = np.quantile(np.repeat(values, counts, axis=1), levels, method="inverted_cdf")
-        assert weighted_quantiles(values, counts * 1.0, levels).tolist() == expected.tolist()

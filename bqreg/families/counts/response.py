@@ -19,6 +19,7 @@ from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot, Rough
 from bqreg.laplace.calibration.scale import match_scores
@@ -27,7 +28,6 @@ from bqreg.laplace.correction.covariance import Correction, RepeatedRows
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
-from bqreg.numerics.order_statistics import weighted_quantiles
 from bqreg.samplers.problem import Draws
 
 # The jitters that remain move an estimate by about 0.5/strata of its standard error.
@@ -78,7 +78,7 @@ class Count(Response):
         def moments(rough: Rough | None) -> tuple[Floats, Floats]:
             if rough is None:
                 levels = zip(rows.problem.y, rows.problem.weights, rows.problem.tau, strict=True)
-                return self._moments(np.array([weighted_quantiles(y, w, [t]) for y, w, t in levels]))
+                return self._moments(np.array([density.weighted_quantiles(y, w, [t]) for y, w, t in levels]))
             # A draw from the posterior overfits less than its mean does.
             sd = 0.0 if rows.problem.is_linear else rough.sd[:, first_rows]
             return self._moments(self._rng.normal(rough.quantiles[:, first_rows], sd))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.laplace.calibration.density import weighted_quantiles
 from bqreg.numerics.densities import student_precision
-from bqreg.numerics.order_statistics import weighted_quantiles
 
 # Below this share of the posterior precision, Monte Carlo error swamps what is left of the data's part.
 _SMALLEST_SHARE = 1 / 3

@@ -8,7 +8,6 @@ import numpy as np
 from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
 from bqreg.errors import DataError, names_in
 from bqreg.numerics.matrices import independent_factor
-from bqreg.numerics.order_statistics import median
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
 _CONSTANT = 1e-14  # a column's sd over its mean
@@ -73,7 +72,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
         )
     X /= sds
     sample = y.ravel()[:: max(1, y.size // _SAMPLE_ROWS)]
-    centre = median(sample) if centred else 0.0
+    centre = float(np.median(sample)) if centred else 0.0
     groups = tuple(
         _group_units(term, rows, share) for term, rows in zip(design.terms.groups, design.groups, strict=True)
     )
@@ -84,7 +83,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
 def typical_size(values: Floats) -> float:
     """The median magnitude of the non-zero values, which neither outliers nor ties disturb; else 0."""
     magnitudes = np.abs(values[values != 0])
-    return median(magnitudes) if magnitudes.size else 0.0
+    return float(np.median(magnitudes)) if magnitudes.size else 0.0
 
 
 def _group_units(term: GroupTerm, rows: Grouped, share: Floats) -> Floats:

@@ -5,7 +5,6 @@ from scipy.special import ndtri
 
 from bqreg.design import Floats
 from bqreg.numerics.densities import normal_density
-from bqreg.numerics.order_statistics import weighted_quantiles
 from bqreg.samplers.problem import Problem
 
 _HALL_SHEATHER = 5.76  # 1.5 × 1.96², for 95% intervals
@@ -16,6 +15,13 @@ _EXCESS = 5  # times the rows that a density would put on the fit
 _FEW_VALUES = 3  # distinct responses around a fit, by Kish's count
 _SAMPLE_ROWS = 2000
 _ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
+
+
+def weighted_quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
+    """Quantiles of `values` (..., n), whose rows have `weights` (n,)."""
+    # Equal weights need no sort.
+    every = np.broadcast_to(weights, values.shape).ravel() if np.ptp(weights) else None
+    return np.quantile(values.ravel(), levels, method="inverted_cdf", weights=every)
 
 
 def half_window(tau: float, n: float) -> float:

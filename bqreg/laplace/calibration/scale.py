@@ -17,7 +17,6 @@ from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
 from bqreg.laplace.calibration.pilot import Pilot, Rough
-from bqreg.numerics.order_statistics import median, weighted_quantiles
 from bqreg.samplers.problem import Problem, check_loss, level_covariance
 
 # Limits on calibrated over estimated σ; ties would give 0, and an empty tail infinity.
@@ -121,9 +120,8 @@ def robust_scale(problem: Problem, pilot: Pilot) -> Floats | None:
     Such rows leave the best fit alone, but through σ they would flatten the whole posterior.
     """
     sample = problem.y[:, :: max(1, problem.y.shape[1] // _SAMPLE_ROWS)]
-    centre = median(sample)
-    centred = problem.y - centre
-    if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - centre):
+    centred = problem.y - np.median(sample)
+    if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - np.median(sample)):
         return None
     full, capped = _mean_losses(problem, centred)
     if not (full > _SUSPECT_INFLATION * capped).any():
@@ -156,7 +154,7 @@ def _mean_losses(problem: Problem, residuals: Floats) -> Floats:
     for k, tau in enumerate(problem.tau):
         residual, weights = residuals[k % len(residuals)], problem.level(k)[2]
         spared = max(min(_CAPPED_SHARE, tau / 2, (1 - tau) / 2), min(_CAPPED_ROWS / weights.sum(), 0.25))
-        high = weighted_quantiles(np.abs(residual), weights, [1 - spared])[0]
+        high = density.weighted_quantiles(np.abs(residual), weights, [1 - spared])[0]
         cap = _OUTLIER_CAP * max(high, typical_size(residual))
         totals = [check_loss(own, tau) @ weights for own in (residual, np.clip(residual, -cap, cap))]
         losses[:, k] = (np.array(totals) + problem.scale_prior[1]) / weights.sum()

@@ -14,7 +14,6 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.numerics.adaptation import Gaussian, backtrack
 from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms, weighted_gram
-from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.screened import smoothed
 
@@ -110,7 +109,7 @@ class _Level:
         sd = row_norms(close, level_factor)
         self._near = (near, np.sqrt(sd * sd + (blur * blur + 1e-300)))
         self._added = smoothed.smooth(weights, residual, *self._near, score, curvature)
-        self.spread = median(sd) if len(sd) else np.inf
+        self.spread = float(np.partition(sd, len(sd) // 2)[len(sd) // 2]) if len(sd) else np.inf
         shape, rate = problem.scale_prior
         self.scale = (
             (loss + self._added + rate) / (weights.sum() + shape)

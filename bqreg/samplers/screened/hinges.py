@@ -76,7 +76,7 @@ def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
 
 def sorted_and_merged(direction: Floats, distance: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
     """Sort by distance and merge identical rows, which discrete data have by the thousand."""
-    order = np.argsort(distance)
+    order = np.argsort(distance, kind="stable")
     direction, distance, weight = direction[order], distance[order], weight[order]
     new = np.ones(len(distance), bool)
     tied = np.flatnonzero(distance[1:] == distance[:-1])

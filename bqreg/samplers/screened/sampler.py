@@ -13,7 +13,6 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.numerics.adaptation import shrunk_covariance
 from bqreg.numerics.chains import WARM_UP, Run
-from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.screened.centre import Rows, approximate
 from bqreg.samplers.screened.hinges import screen
@@ -105,7 +104,7 @@ class ScreenedSampler:
             ]
             run.advance(calls, count * thin, WARM_UP if adapt else "sampling")
             if not escaped.any():
-                self._points, self._log_step = every.u, median(steps[:, 1])
+                self._points, self._log_step = every.u, float(np.median(steps[:, 1]))
                 return kept, losses
             self._radius *= 3
             self._tabulate()

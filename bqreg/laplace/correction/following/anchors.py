@@ -14,8 +14,8 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.columns import Columns
 from bqreg.laplace.assembly.units import typical_size
+from bqreg.laplace.calibration.density import weighted_quantiles
 from bqreg.numerics.matrices import row_norms
-from bqreg.numerics.order_statistics import weighted_quantiles
 
 _ANCHORS_PER_COLUMN = 8
 _CHUNK_VALUES = 2**20
