@@ -9,7 +9,7 @@ from scipy import sparse
 import bqreg
 from benchmarks.common import print_table
 from benchmarks.speed import grouped_problem, linear_problem
-from bqreg.numerics import cholesky
+from bqreg.numerics import cholesky, lanes
 from bqreg.numerics.blas import single_threaded_blas
 from bqreg.samplers import layout
 from bqreg.samplers.screened import centre, hinges
@@ -39,14 +39,14 @@ def peaks():
 def hinge_kernels():
     rows = centre.Rows(problem_of(*linear_problem(5_000, 50)))
     table = hinges.screen(rows, centre.approximate(rows), np.inf).table
-    v, gradient, work = np.full(50, 0.5, np.float32), np.zeros(50), np.zeros(hinges.BLOCK, np.float32)
+    v, gradient = np.full(50, 0.5, np.float32), np.zeros((50, lanes.WIDTH), np.float32)
     for name, reach, rounding, passes in (("force", 2.75, 1.0, 2), ("exact loss", 7.0, 0.0, 1)):
         blocks = int((table.distance[:, 0] <= reach).sum())
-        call = partial(hinges.hinge_sum, table, 0, blocks, v, np.inf, rounding, gradient, work)
+        call = partial(hinges.hinge_sum, table, 0, blocks, v, np.inf, rounding, gradient)
         yield (
             f"Screened {name}, 5,000 × 50",
             "GFLOP/s, single",
-            rate(passes * blocks * 2 * 50 * hinges.BLOCK, call),
+            rate(passes * blocks * 2 * 50 * lanes.BLOCK, call),
         )
 
 

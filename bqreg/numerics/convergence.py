@@ -71,10 +71,10 @@ def mixes_plainly(values: Floats) -> bool:
     chains, count, size = values.shape
     if chains * count < DEFAULT_TOTAL:
         return False
-    kept = np.ascontiguousarray(values[:, : count - count % 40].transpose(2, 0, 1))
+    kept = values[:, : count - count % 40].transpose(2, 0, 1).copy()
     centred, length = kept.reshape(size, -1), count // 40
     for _ in range(2):
-        centred = centred - centred[:, :1]  # which leaves a constant exactly zero
+        centred -= centred[:, :1].copy()  # which leaves a constant exactly zero
         centred -= centred.mean(axis=1, keepdims=True)
         batches = centred.reshape(size, -1, length) @ np.full(length, 1 / length)
         halves = batches.reshape(size, -1, 20) @ np.full(20, 1 / 20)
@@ -83,5 +83,5 @@ def mixes_plainly(values: Floats) -> bool:
         )
         if not ((of_batches * length <= 3 * variance) & (of_halves <= 0.01 * variance)).all():
             return False
-        centred = np.abs(centred)
+        np.abs(centred, out=centred)
     return True

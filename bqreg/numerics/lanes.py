@@ -23,6 +23,7 @@ from bqreg.design import RUN
 from bqreg.numerics.compiler import fingerprint
 
 WIDTH = 8
+BLOCK = 64  # numbers, which fill enough registers that no sum waits for the one before it
 _CACHE_LINE = 64  # bytes
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)  # which lets a product and a sum become one instruction
@@ -128,6 +129,13 @@ class _Writer:
         vector = self.converted(vector, address.type.pointee)
         self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=4)
 
+    def folded(self, sums: Any, length: int) -> Any:
+        """A vector whose halves have been added until it has this `length`."""
+        while (count := sums.type.count) > length:
+            low, high = self.pick(range(count // 2), sums), self.pick(range(count // 2, count), sums)
+            sums = self.builder.fadd(low, high, flags=_FLAGS)
+        return sums
+
     def pair_sums(self, first: Any, second: Any) -> Any:
         """The sums of neighbouring lanes, of two vectors laid end to end."""
         halves = (self.pick(range(odd, 2 * WIDTH, 2), first, second) for odd in (0, 1))
@@ -171,6 +179,12 @@ def load(writer: _Writer, array: Any, index: Any) -> Any:
 def load_run(writer: _Writer, array: Any, index: Any) -> Any:
     """Just `RUN` of them. These combine with each other and with numbers."""
     return writer.load(writer.address(array, index), RUN)
+
+
+@_operation(lambda array, _: _Lanes(array.dtype, BLOCK))
+def load_block(writer: _Writer, array: Any, index: Any) -> Any:
+    """A whole `BLOCK` of them. These too combine with each other and with numbers."""
+    return writer.load(writer.address(array, index), BLOCK)
 
 
 @_operation(lambda *_: types.none)
@@ -223,14 +237,16 @@ def single(writer: _Writer, lanes: Any) -> Any:
     return writer.lanes(lanes)
 
 
+@_operation(lambda lanes: _Lanes(lanes.dtype))
+def fold(writer: _Writer, block: Any) -> Any:
+    """`WIDTH` partial sums of a block."""
+    return writer.folded(block[1], WIDTH)
+
+
 @_operation(lambda lanes: lanes.dtype)
 def total(writer: _Writer, lanes: Any) -> Any:
     """The sum of the lanes."""
-    sums = lanes[1]
-    while (count := sums.type.count) > 1:
-        low, high = writer.pick(range(count // 2), sums), writer.pick(range(count // 2, count), sums)
-        sums = writer.builder.fadd(low, high)
-    return writer.builder.extract_element(sums, _INDEX(0))
+    return writer.builder.extract_element(writer.folded(lanes[1], 1), _INDEX(0))
 
 
 def _define(instruction: str, symbol: Any) -> None:

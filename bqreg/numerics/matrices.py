@@ -8,6 +8,7 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 
 _CHUNK = 8192  # rows
+_CACHED = 2**15  # numbers
 
 
 def row_norms(X: Floats, factor: Floats) -> Floats:
@@ -17,6 +18,15 @@ def row_norms(X: Floats, factor: Floats) -> Floats:
         product = np.matmul(X[start : start + _CHUNK], factor, out=room[: len(X) - start])
         np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
     return np.sqrt(norms, out=norms)
+
+
+def column_norms(X: Floats, weights: Floats) -> Floats:
+    """The root of each column's weighted sum of squares, without holding the squares. It may be infinite."""
+    sums, step = np.zeros(X.shape[1]), 1 + _CACHED // max(X.shape[1], 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, len(X), step):
+            sums += weights[start : start + step] @ np.square(X[start : start + step])
+    return np.sqrt(sums)
 
 
 def weighted_gram(X: Floats, weights: Floats, right: Floats | None = None) -> Floats:
@@ -73,11 +83,16 @@ def column_means(rows: Floats) -> Floats:
 
 
 def as_sparse(dense: Floats) -> sparse.csr_array:
-    """A matrix in rows, made without the detour through coordinates that SciPy takes."""
+    """The matrix in rows."""
     row, column = np.nonzero(dense)
-    return sparse.csr_array(
-        (dense[row, column], column, np.searchsorted(row, np.arange(len(dense) + 1))), dense.shape
-    )
+    return from_entries(dense[row, column], row, column, dense.shape)
+
+
+def from_entries(value: Floats, row: Ints, column: Ints, shape: tuple[int, ...]) -> sparse.csr_array:
+    """A matrix whose entries lie in distinct places. SciPy would make two others on the way."""
+    order = np.argsort(row * np.int64(shape[1]) + column, kind="stable")
+    starts = np.searchsorted(row[order], np.arange(shape[0] + 1))
+    return sparse.csr_array((value[order], column[order], starts), shape)
 
 
 def block_diagonal(sets: Iterable[tuple[Ints, Floats]], size: int) -> sparse.csr_array:

@@ -1,12 +1,38 @@
-"""Equal-tailed intervals of many rows of draws: the values of `numpy.quantile`, several times faster."""
+"""Medians, quantiles and equal-tailed intervals: the values of NumPy's, several times faster."""
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def median(values: Floats) -> float:
+    """The median of all the `values`, of which there is at least one and none is NaN."""
+    low, high = at_ranks(values, [(values.size - 1) // 2, values.size // 2])
+    return float((low + high) / 2)
+
+
+def at_ranks(values: Floats, ranks: Sequence[int]) -> Floats:
+    """The entries that sorting all the `values`, of which none is NaN, would put at these `ranks`."""
+    if not 0 <= min(ranks) <= max(ranks) < values.size:
+        raise IndexError(f"there are only {values.size} values")
+    room = np.array(values, float, order="C").ravel()
+    _select_each(room, np.array(sorted(ranks), np.int64))
+    return room.take(ranks)
+
+
+@kernel
+def _select_each(values: Floats, rising: Ints) -> None:
+    first = 0
+    for rank in rising:
+        if rank >= first:
+            first = _select(values, first, len(values), rank)
 
 
 def row_bounds(draws: Floats, alpha: float) -> Floats:
@@ -54,7 +80,7 @@ def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> 
                 kept = size
                 for s in range(size):
                     tail[s] = sign * row[s]
-            _select(tail, kept, rank + 1)
+            _select(tail, 0, kept, rank + 1)
             below = tail[0]
             for s in range(1, rank + 1):
                 below = max(below, tail[s])
@@ -62,22 +88,29 @@ def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> 
 
 
 @kernel
-def _select(values: Floats, count: int, rank: int) -> None:
-    """Hoare's selection: put the value of `rank` in its place, with none greater before it."""
-    low, high = 0, count - 1
-    while low < high:
-        pivot = values[rank]
-        i, j = low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i += 1
-                j -= 1
-        if j < rank:
-            low = i
-        if rank < i:
-            high = j
+def _select(values: Floats, first: int, stop: int, rank: int) -> int:
+    """Put the value of `rank` in its place within `first:stop`, with none greater before it.
+
+    Return where the values that are not yet in place begin, none of which is smaller. Every value is swapped,
+    since a branch could not be predicted, and the pivots are scattered, since the values may be in order.
+    """
+    scatter = 0.0
+    while True:
+        scatter += _GOLDEN if scatter + _GOLDEN < 1 else _GOLDEN - 1
+        pivot, split = values[first + int(scatter * (stop - first))], np.uint64(first)
+        for i in range(np.uint64(first), np.uint64(stop)):
+            value = values[i]
+            values[i], values[split] = values[split], value
+            split += np.uint64(value < pivot)
+        if rank < np.int64(split):
+            stop = np.int64(split)
+        elif first < np.int64(split):
+            first = np.int64(split)
+        else:
+            for i in range(np.uint64(first), np.uint64(stop)):
+                value = values[i]
+                values[i], values[split] = values[split], value
+                split += np.uint64(not value > pivot)
+            first = np.int64(split)
+            if rank < first:
+                return first

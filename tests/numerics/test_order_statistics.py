@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from bqreg.numerics.order_statistics import row_bounds
+from bqreg.laplace.calibration.density import weighted_quantiles
+from bqreg.numerics.order_statistics import at_ranks, median, row_bounds
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
@@ -22,3 +24,22 @@ def test_a_row_that_is_not_finite_gets_nan():
     draws = np.random.default_rng(0).normal(size=(3, 100))
     draws[0, 5], draws[1, 0] = np.nan, np.inf
     assert np.isnan(row_bounds(draws, 0.1)).tolist() == [[True, True, False]] * 2
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(st.integers(1, 3000), st.lists(st.floats(0, 1), min_size=1, max_size=5), st.integers(0, 1000))
+def test_selection_equals_sorting_for_ranks_in_any_order(size, levels, seed):
+    normal = np.random.default_rng(seed).normal(size=(2, size))
+    ranks = [int(level * (2 * size - 1)) for level in levels]
+    for values in (normal, np.sort(normal), normal.round(), 0 * normal, np.where(normal > 1, np.inf, normal)):
+        before = values.copy()
+        assert_array_equal(at_ranks(values.T, ranks), np.sort(values, axis=None)[ranks])
+        assert median(values[0]) == np.median(values[0])
+        expected = np.quantile(values, levels, method="inverted_cdf")
+        assert_array_equal(weighted_quantiles(values, np.ones(size), levels), expected)
+        assert_array_equal(values, before)
+
+
+def test_a_rank_beyond_the_values_is_refused():
+    with pytest.raises(IndexError, match="only 0 values"):
+        median(np.empty(0))

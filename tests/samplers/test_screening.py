@@ -10,9 +10,10 @@ from scipy import sparse
 
 from bqreg.laplace.correction.two_step import classical_estimate
 from bqreg.numerics.chains import Run
+from bqreg.numerics.lanes import WIDTH
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
 from bqreg.samplers.screened.centre import Gaussian, Rows, approximate
-from bqreg.samplers.screened.hinges import BLOCK, hinge_sum, screen
+from bqreg.samplers.screened.hinges import hinge_sum, screen
 from bqreg.samplers.screened.sampler import ScreenedSampler
 
 quick = settings(max_examples=40, derandomize=True, deadline=None)
@@ -37,14 +38,16 @@ def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau
     u *= rng.uniform(0, 4) / np.linalg.norm(u)
     for k, residual in enumerate(problem.residuals(gaussian.mean + gaussian.factor @ u)):
         v = hinges.projection[k] @ u
-        work = np.empty(BLOCK, np.float32)
-        hinged = hinge_sum(
-            hinges.table, *hinges.first[k : k + 2], np.float32(v), np.linalg.norm(v), 0.0, v, work
-        )
+        blocks, pulls = hinges.first[k : k + 2], np.zeros((len(v), WIDTH), np.float32)
+        hinged = hinge_sum(hinges.table, *blocks, np.float32(v), np.linalg.norm(v), 1e-6, pulls)
         expected = (
             problem.weights[0] @ check_loss(residual, problem.tau[k]) - hinges.loss[k] - hinges.slope[k] @ v
         )
         assert hinged == pytest.approx(expected, rel=1e-5, abs=1e-6)
+        scores = problem.weights[0] * (problem.tau[k] - (residual < 0))
+        gradient = -scores @ X @ problem.level_map(k) @ gaussian.factor
+        found = (hinges.slope[k] + pulls.sum(axis=1)) @ hinges.projection[k]
+        np.testing.assert_allclose(found, gradient, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("n", "tau"), [(3000, 0.1), (3000, 0.98), (40_000, 0.5)])

@@ -10,6 +10,7 @@ from bqreg.design import Floats, Ints, Terms
 from bqreg.errors import BqregError, names_in
 from bqreg.laplace.assembly.levels import LevelMaps
 from bqreg.laplace.assembly.units import Units
+from bqreg.numerics.matrices import from_entries
 from bqreg.samplers.problem import PriorRows
 
 # By default the fitted values are normal around the response's centre, this many of its spreads wide.
@@ -30,7 +31,7 @@ class RowBuilder:
     def rows(self) -> PriorRows:
         """Everything collected, less the rows that the constraints make vanish."""
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
-        rows = sparse.csr_array((value, (row, column)), (self._count, self._map.shape[0])) @ self._map
+        rows = from_entries(value, row, column, (self._count, self._map.shape[0])) @ self._map
         rows.eliminate_zeros()
         live = np.flatnonzero(np.diff(rows.indptr))
         rows = rows if len(live) == self._count else rows[live]

@@ -20,6 +20,8 @@ from bqreg.laplace.assembly.shrinkage import Pool, pool
 from bqreg.laplace.assembly.units import Units, check_identified, measure, typical_size
 from bqreg.laplace.assembly.weights import row_weights
 from bqreg.laplace.specification import Specification
+from bqreg.numerics.matrices import from_entries
+from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Problem
 
 # σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
@@ -168,11 +170,10 @@ def assemble(
 
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder = RowBuilder(terms, maps, units, level_map)
-    weak, gram = _identified_defaults(design, X, weights, priors)
+    unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
+    weak, gram = _identified_defaults(terms, X, weights, priors, unpenalised)
     wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
-    wide *= absorbed.widening(
-        design, X, weights[0], np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
-    )
+    wide *= absorbed.widening(design, X, weights[0], unpenalised)
     builder.add_default(weak, gram, wide)
     for prior, covered in priors.linear:
         if not (shrinkage and prior._kind == "shrinkage"):
@@ -227,11 +228,10 @@ def largest_term(design: Design) -> str:
 
 
 def _identified_defaults(
-    design: Design, X: Floats, weights: Floats, priors: Assignment
+    terms: Terms, X: Floats, weights: Floats, priors: Assignment, unpenalised: Ints
 ) -> tuple[Ints, Floats]:
     """Check the rank at every level; return the default prior's columns and their mean cross-products."""
-    terms = design.terms
-    checked = unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
+    checked = unpenalised
     if len(unpenalised) > len(X):
         checked = np.setdiff1d(unpenalised, priors.covered("fixed"))
     weak = np.setdiff1d(unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"))
@@ -276,12 +276,12 @@ def _map_and_group_columns(
         values.append(rows.values @ units.groups[t])
         if weights is not None:
             values[-1] /= np.sqrt(weights)[rows.codes, None]
-    whole = sparse.csr_array((value, (row, column)), (n_levels * width, starts[-1]))
+    whole = from_entries(value, row, column, (n_levels * width, starts[-1]))
     return whole, starts, np.hstack(columns), np.hstack(values)
 
 
 def _spread(y: Floats) -> float:
     """The standard deviation of the response, less the effect of outliers."""
-    deviation = y - np.median(y)
+    deviation = y - median(y)
     typical = typical_size(deviation) or 1.0
     return max(float(np.std(np.clip(deviation, -_OUTLYING * typical, _OUTLYING * typical))), typical / 10)

@@ -7,7 +7,8 @@ import numpy as np
 
 from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
 from bqreg.errors import DataError, names_in
-from bqreg.numerics.matrices import independent_factor
+from bqreg.numerics.matrices import column_norms, independent_factor
+from bqreg.numerics.order_statistics import median
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
 _CONSTANT = 1e-14  # a column's sd over its mean
@@ -58,7 +59,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
     if centred:
         means[1:n_linear] = (share @ design.X)[1:n_linear]
     X = design.X - means
-    sds[:n_linear] = np.sqrt(np.einsum("i,ij,ij->j", share, X[:, :n_linear], X[:, :n_linear]))
+    sds[:n_linear] = column_norms(X[:, :n_linear], share)
     constant = np.flatnonzero(sds <= _CONSTANT * np.abs(means))
     if constant.size:
         names = [design.terms.columns[j] for j in constant]
@@ -72,7 +73,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
         )
     X /= sds
     sample = y.ravel()[:: max(1, y.size // _SAMPLE_ROWS)]
-    centre = float(np.median(sample)) if centred else 0.0
+    centre = median(sample) if centred else 0.0
     groups = tuple(
         _group_units(term, rows, share) for term, rows in zip(design.terms.groups, design.groups, strict=True)
     )
@@ -83,7 +84,7 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
 def typical_size(values: Floats) -> float:
     """The median magnitude of the non-zero values, which neither outliers nor ties disturb; else 0."""
     magnitudes = np.abs(values[values != 0])
-    return float(np.median(magnitudes)) if magnitudes.size else 0.0
+    return median(magnitudes) if magnitudes.size else 0.0
 
 
 def _group_units(term: GroupTerm, rows: Grouped, share: Floats) -> Floats:

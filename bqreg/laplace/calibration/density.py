@@ -1,10 +1,13 @@
 """The density of the residuals at a quantile, and the test for ties, where there is none."""
 
+import math
+
 import numpy as np
 from scipy.special import ndtri
 
 from bqreg.design import Floats
 from bqreg.numerics.densities import normal_density
+from bqreg.numerics.order_statistics import at_ranks
 from bqreg.samplers.problem import Problem
 
 _HALL_SHEATHER = 5.76  # 1.5 × 1.96², for 95% intervals
@@ -19,8 +22,9 @@ _ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
     """Quantiles of `values` (..., n), whose rows have `weights` (n,)."""
-    # Equal weights need no sort.
-    every = np.broadcast_to(weights, values.shape).ravel() if np.ptp(weights) else None
+    if not np.ptp(weights):
+        return at_ranks(values, [max(math.ceil(values.size * level - 1), 0) for level in levels])
+    every = np.broadcast_to(weights, values.shape).ravel()
     return np.quantile(values.ravel(), levels, method="inverted_cdf", weights=every)
 
 

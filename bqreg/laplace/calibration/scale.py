@@ -17,6 +17,7 @@ from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
 from bqreg.laplace.calibration.pilot import Pilot, Rough
+from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Problem, check_loss, level_covariance
 
 # Limits on calibrated over estimated σ; ties would give 0, and an empty tail infinity.
@@ -120,8 +121,9 @@ def robust_scale(problem: Problem, pilot: Pilot) -> Floats | None:
     Such rows leave the best fit alone, but through σ they would flatten the whole posterior.
     """
     sample = problem.y[:, :: max(1, problem.y.shape[1] // _SAMPLE_ROWS)]
-    centred = problem.y - np.median(sample)
-    if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - np.median(sample)):
+    centre = median(sample)
+    centred = problem.y - centre
+    if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - centre):
         return None
     full, capped = _mean_losses(problem, centred)
     if not (full > _SUSPECT_INFLATION * capped).any():

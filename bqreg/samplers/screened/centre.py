@@ -14,6 +14,7 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.numerics.adaptation import Gaussian, backtrack
 from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms, weighted_gram
+from bqreg.numerics.order_statistics import at_ranks, median
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.screened import smoothed
 
@@ -109,7 +110,7 @@ class _Level:
         sd = row_norms(close, level_factor)
         self._near = (near, np.sqrt(sd * sd + (blur * blur + 1e-300)))
         self._added = smoothed.smooth(weights, residual, *self._near, score, curvature)
-        self.spread = float(np.partition(sd, len(sd) // 2)[len(sd) // 2]) if len(sd) else np.inf
+        self.spread = median(sd) if len(sd) else np.inf
         shape, rate = problem.scale_prior
         self.scale = (
             (loss + self._added + rate) / (weights.sum() + shape)
@@ -139,7 +140,7 @@ def _start(rows: Rows) -> tuple[Floats, Floats, float]:
         weights = problem.weights[:, kept] / chance[kept]
         rough = approximate(Rows(replace(problem.take(kept), weights=weights)))
         root = np.linalg.inv(rough.factor)
-        spread = np.median(row_norms(problem.X[0, kept], rows.maps[0] @ rough.factor))
+        spread = median(row_norms(problem.X[0, kept], rows.maps[0] @ rough.factor))
         return rough.mean, root.T @ root, float(spread / np.sqrt(share) / 2)
     return _least_squares_start(rows)
 
@@ -155,7 +156,7 @@ def _least_squares_start(rows: Rows) -> tuple[Floats, Floats, float]:
         root = inverse_factor(gram + 1e-10 * np.eye(len(gram)), 1e-10)
         fitted = X @ (root @ (weights * y @ X @ root))
         residual = y - fitted
-        shift = np.partition(residual, int(tau * len(y)))[int(tau * len(y))]
+        shift = at_ranks(residual, [int(tau * len(y))])
         size = float(np.abs(residual).mean()) + 1e-6
         scale = size * np.sqrt(tau * (1 - tau)) if problem.scale is None else problem.scale[k]
         curvature = np.sqrt(tau * (1 - tau)) / (2 * size * scale)

@@ -16,9 +16,8 @@ import numpy as np
 from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.lanes import BLOCK, at_least, fold, load, load_block, padded, repeat, store, total
 from bqreg.samplers.screened.centre import Rows
-
-BLOCK = 128  # rows per block: a block's directions stay in the first-level cache between two passes
 
 
 class Table(NamedTuple):
@@ -70,7 +69,7 @@ def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
         np.array(slopes),
         np.array(radii),
         np.cumsum([0, *map(len, distances)]),
-        Table(*map(np.concatenate, (directions, distances, hinge_weights))),
+        Table(*(padded(np.concatenate(own), np.float32) for own in (directions, distances, hinge_weights))),
     )
 
 
@@ -93,56 +92,28 @@ def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> Table:
     table[: len(distance), :d] = direction
     table[: len(distance), d:] = np.minimum([distance, weight], 1e30).T
     table = table.reshape(blocks, BLOCK, d + 2).transpose(0, 2, 1)
-    return Table(*map(np.ascontiguousarray, (table[:, :d], table[:, d], table[:, d + 1])))
+    return Table(table[:, :d], table[:, d], table[:, d + 1])
 
 
 @kernel
 def hinge_sum(
-    table: Table,
-    first: int,
-    stop: int,
-    v: Singles,
-    reach: float,
-    rounding: float,
-    gradient: Floats,
-    work: Singles,
+    table: Table, first: int, stop: int, v: Singles, reach: float, rounding: float, gradient: Singles
 ) -> float:
     """Sum the hinges at v of the blocks `first:stop` that are within `reach`, which is all if reach ≥ ‖v‖.
 
-    If their corners have a `rounding` above zero, their gradient is added to `gradient`. `work` is (BLOCK,).
+    If their corners have a `rounding` above zero, their gradient is added to the lanes of `gradient` (d, ·).
     """
-    direction, distance, weight = table
-    d, zero, result = len(v), np.float32(0), 0.0
-    half, one, sharpness = np.float32(0.5), np.float32(1), np.float32(1 / rounding)
+    (direction, distance, weight), sums = table, repeat(0.0)
     for block in range(first, stop):
         if distance[block, 0] > reach:
             break
-        for i in range(BLOCK):
-            work[i] = -distance[block, i]
-        for j in range(0, d - 3, 4):
-            v0, v1, v2, v3 = v[j], v[j + 1], v[j + 2], v[j + 3]
-            for i in range(BLOCK):
-                work[i] += (
-                    v0 * direction[block, j, i]
-                    + v1 * direction[block, j + 1, i]
-                    + v2 * direction[block, j + 2, i]
-                    + v3 * direction[block, j + 3, i]
-                )
-        for j in range(d - d % 4, d):
-            v0 = v[j]
-            for i in range(BLOCK):
-                work[i] += v0 * direction[block, j, i]
-        total = zero
-        for i in range(BLOCK):
-            total += weight[block, i] * (work[i] if work[i] > zero else zero)
-        result += float(total)
+        excess, weights = 0.0 - load_block(distance, (block, 0)), load_block(weight, (block, 0))
+        for j in range(len(v)):
+            excess += v[j] * load_block(direction, (block, j, 0))
+        sums += fold(weights * at_least(excess, 0.0))
         if rounding:
-            for i in range(BLOCK):
-                share = half + work[i] * sharpness
-                work[i] = weight[block, i] * (zero if share < zero else one if share > one else share)
-            for j in range(d):
-                total = zero
-                for i in range(BLOCK):
-                    total += work[i] * direction[block, j, i]
-                gradient[j] += total
-    return result
+            weights *= 1.0 - at_least(1.0 - at_least(0.5 + excess * (1 / rounding), 0.0), 0.0)
+            for j in range(len(v)):
+                pulls = fold(weights * load_block(direction, (block, j, 0)))
+                store(gradient, (j, 0), load(gradient, (j, 0)) + pulls)
+    return total(sums)

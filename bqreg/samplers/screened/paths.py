@@ -15,14 +15,15 @@ from bqreg.design import Floats, Singles
 from bqreg.numerics.adaptation import ROUNDING, acceptance, kick, plan_path, rotate, tune_step
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
-from bqreg.numerics.densities import StudentRows, log_prior
-from bqreg.samplers.screened.hinges import BLOCK, Hinges, hinge_sum
+from bqreg.numerics.densities import StudentRows, log_prior, normal_tail
+from bqreg.numerics.lanes import BLOCK, WIDTH, load, repeat, store, total
+from bqreg.samplers.screened.hinges import Hinges, hinge_sum
 
 UNIFORMS = 3  # that an iteration takes, beside a normal for each parameter
 # Where a path costs little beside the rest of the fit, shorter steps buy better draws almost for free.
 _ACCEPTANCE, _FREE_ACCEPTANCE = 0.85, 0.96
 _CHEAP_PATH = 50_000  # values of the table that it reads, at which the aim lies halfway between the two
-_CACHED_VALUES = 2**15
+_CACHED_VALUES = 2**12  # half of a small first-level cache
 # The columns of `Team.scalars`.
 _ENERGY, _STEP, _KICKS, _ROUNDING, _REACH, _RISE, _START, _IS_WITHIN = range(8)
 
@@ -59,13 +60,13 @@ class _Trial(NamedTuple):
     scalars: Floats
     v: Singles
     slope: Floats
-    work: Singles
+    pulls: Singles  # (·, d, WIDTH) the hinges' part of the slope
 
 
 @kernel
 def _evaluate(hinges: Hinges, target: Target, heavy: StudentRows | None, trial: _Trial, leap: int) -> None:
     """The rough force of the chains that have a kick number `leap`, or for -1 all exact energies."""
-    u, force, losses, scalars, v, slope, work = trial
+    u, force, losses, scalars, v, slope, pulls = trial
     table, stretch = hinges.table, 1 + _CACHED_VALUES // (BLOCK * v.shape[1])
     for c in range(len(u)):
         copy(target.pull, force[c])
@@ -79,7 +80,8 @@ def _evaluate(hinges: Hinges, target: Target, heavy: StudentRows | None, trial: 
             multiply(hinges.projection[k], u[c], slope[c])
             copy(slope[c], v[c])
             own[_RISE], norm = dot(hinges.slope[k], slope[c]), math.sqrt(dot(slope[c], slope[c]))
-            copy(hinges.slope[k], slope[c])
+            for j in range(v.shape[1]):
+                store(pulls, (c, j, 0), repeat(0.0))
             if norm > hinges.radius[k]:
                 own[_IS_WITHIN] = 0.0
             own[_ROUNDING] = 0.0 if leap < 0 else ROUNDING * own[_STEP]
@@ -89,17 +91,25 @@ def _evaluate(hinges: Hinges, target: Target, heavy: StudentRows | None, trial: 
             stop = min(first + stretch, hinges.first[k + 1])
             for c in range(len(u)):
                 reach, rounding = scalars[c, _REACH], scalars[c, _ROUNDING]
-                scalars[c, _RISE] += hinge_sum(table, first, stop, v[c], reach, rounding, slope[c], work)
+                scalars[c, _RISE] += hinge_sum(table, first, stop, v[c], reach, rounding, pulls[c])
         for c in range(len(u)):
             rise, is_fixed = max(scalars[c, _RISE], -hinges.loss[k]), target.scale[k] > 0
             losses[c, k] = hinges.loss[k] + rise
             if leap >= 0:
+                for j in range(v.shape[1]):
+                    slope[c, j] = hinges.slope[k, j] + total(load(pulls, (c, j, 0)))
                 weight = 1 / target.scale[k] if is_fixed else target.shape[k] / (losses[c, k] + target.rate)
                 add_transposed(-weight, hinges.projection[k], slope[c], force[c])
             elif is_fixed:
                 scalars[c, _ENERGY] += rise / target.scale[k]
             else:
                 scalars[c, _ENERGY] += target.shape[k] * math.log1p(rise / (hinges.loss[k] + target.rate))
+
+
+@kernel
+def _uniform(normal: float) -> float:
+    """A uniform draw, from a standard normal one."""
+    return 2 * normal_tail(abs(normal))[1]
 
 
 @kernel
@@ -113,16 +123,16 @@ def iterate(
     thin: int,
     start: int,
 ) -> None:
-    """Run an iteration for each row of `noise` (chains, iterations, UNIFORMS + M), numbered from `start`.
+    """Run an iteration for each row of `noise`, numbered from `start`.
 
-    `heavy` holds the prior rows that are not normal. A chain's draws do not depend on its team.
+    The noise is standard normal, (chains, iterations, UNIFORMS + M). `heavy` holds the prior rows that are
+    not normal. A chain's draws do not depend on its team.
     """
     (chains, size), (n_levels, d, _) = team.u.shape, hinges.projection.shape
     u, force, momentum = np.empty((chains, size)), np.empty((chains, size)), np.empty((chains, size))
     losses, scalars, slope = np.empty((chains, n_levels)), np.empty((chains, 8)), np.empty((chains, d))
-    trial = _Trial(
-        u, force, losses, scalars, np.empty((chains, d), np.float32), slope, np.empty(BLOCK, np.float32)
-    )
+    v, pulls = np.empty((chains, d), np.float32), np.empty((chains, d, WIDTH), np.float32)
+    trial = _Trial(u, force, losses, scalars, v, slope, pulls)
     # An iteration before the first goes nowhere, and so finds the chains' energies.
     for t in range(0 if start else -1, noise.shape[1]):
         most = 0
@@ -132,7 +142,8 @@ def iterate(
             copy(team.u[c], u[c])
             step, kicks = 0.0, 0
             if t >= 0:
-                step, kicks = plan_path(math.exp(team.log_steps[c, 0]), noise[c, t, 0], noise[c, t, 1])
+                longest = math.exp(team.log_steps[c, 0])
+                step, kicks = plan_path(longest, _uniform(noise[c, t, 0]), _uniform(noise[c, t, 1]))
             copy(noise[c, t, UNIFORMS:], momentum[c])
             scalars[c, _START] = team.energy[c] + dot(momentum[c], momentum[c]) / 2
             scalars[c, _STEP], scalars[c, _KICKS], most = step, kicks, max(most, kicks)
@@ -148,7 +159,7 @@ def iterate(
         for c in range(chains):
             chance = acceptance(scalars[c, _START], scalars[c, _ENERGY], momentum[c])
             # Missing hinges can only lower the energy, so a rejection beyond the table is still exact.
-            if t < 0 or noise[c, t, 2] < chance:
+            if t < 0 or _uniform(noise[c, t, 2]) < chance:
                 team.energy[c], team.escaped[c] = scalars[c, _ENERGY], not scalars[c, _IS_WITHIN]
                 copy(u[c], team.u[c])
                 copy(losses[c], team.losses[c])

@@ -7,12 +7,12 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.numerics.adaptation import shrunk_covariance
 from bqreg.numerics.chains import WARM_UP, Run
+from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.screened.centre import Rows, approximate
 from bqreg.samplers.screened.hinges import screen
@@ -40,13 +40,14 @@ class ScreenedSampler:
         return _MAX_THIN
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        self._problem, self._run, self._stage = problem, run, 0
+        self._problem, self._run = problem, run
+        self._rng, self._generators = run.generator(), run.generators()
         self._rows = Rows(problem)
         self._radius = 1.5 * math.sqrt(problem.X.shape[2]) + 8
         self._gaussian = approximate(self._rows)
         self._log_step, self._reach = math.log(1.5), 2 * _FORCE_REACH
         self._tabulate()
-        self._points = 1.3 * run.generator().standard_normal((run.chains, problem.n_free))
+        self._points = 1.3 * self._rng.standard_normal((run.chains, problem.n_free))
         self._warm_up(_WARMUP if run.warmup is None else run.warmup)
 
     def fill(self, draws: Draws, first: int, thin: int) -> None:
@@ -54,7 +55,7 @@ class ScreenedSampler:
         points, losses = self._advance(draws.theta.shape[1] - first, thin, adapt=False)
         draws.theta[:, first:] = self._gaussian.at(points)
         if self._problem.scale is None:
-            gamma = self._next_run().generator().standard_gamma(self._target.shape, losses.shape)
+            gamma = self._rng.standard_gamma(self._target.shape, losses.shape)
             draws.scale[:, first:] = (losses + self._target.rate) / gamma
         else:
             draws.scale[:, first:] = self._problem.scale
@@ -84,17 +85,13 @@ class ScreenedSampler:
 
     def _advance(self, count: int, thin: int, adapt: bool) -> tuple[Floats, Floats]:
         """Return `count` points and losses per chain, starting again on a wider table if one leaves it."""
-        run = self._next_run()
+        run, generators = self._run, self._generators
         kept = np.empty((run.chains, count, self._problem.n_free))
         losses = np.empty((run.chains, count, len(self._problem.tau)))
         while True:
             state = (self._points.copy(), np.empty_like(losses[:, 0]), np.empty(run.chains))
             steps, escaped = np.full((run.chains, 2), self._log_step), np.zeros(run.chains, bool)
-            every, generators, size = (
-                Team(*state, steps, escaped, kept, losses),
-                run.generators(),
-                -(-run.chains // run.n_jobs),
-            )
+            every, size = Team(*state, steps, escaped, kept, losses), -(-run.chains // run.n_jobs)
             teams = [slice(first, first + size) for first in range(0, run.chains, size)]
             calls = [
                 functools.partial(
@@ -104,7 +101,7 @@ class ScreenedSampler:
             ]
             run.advance(calls, count * thin, WARM_UP if adapt else "sampling")
             if not escaped.any():
-                self._points, self._log_step = every.u, float(np.median(steps[:, 1]))
+                self._points, self._log_step = every.u, median(steps[:, 1])
                 return kept, losses
             self._radius *= 3
             self._tabulate()
@@ -115,12 +112,7 @@ class ScreenedSampler:
         noise = np.empty((len(generators), stop - start, UNIFORMS + self._problem.n_free))
         for rng, own in zip(generators, noise, strict=True):
             rng.standard_normal(out=own)
-        noise[..., :UNIFORMS] = ndtr(noise[..., :UNIFORMS])
         iterate(self._hinges, self._target, self._heavy, team, noise, adapt, thin, start)
-
-    def _next_run(self) -> Run:
-        self._stage += 1
-        return self._run.branch(self._stage)
 
     def _tabulate(self) -> None:
         problem, gaussian = self._problem, self._gaussian
