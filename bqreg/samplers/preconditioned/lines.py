@@ -3,6 +3,10 @@
 A group has one line for each of its effects, and the Gaussian makes them independent. Where one factor is
 nested in another, a line of the outer group takes the inner groups' effects along, as their conditional
 means move. Otherwise the two would hold each other in place.
+
+A slice is taken among the quantiles of a Student-t law that the Gaussian places on the line. Most first tries
+then succeed, and can reach a long tail. With two degrees of freedom, that law's x is w/√(1 - w²) for w
+uniform on (-1, 1), and its density is proportional to (1 - w²)^(3/2).
 """
 
 import math
@@ -14,7 +18,6 @@ from scipy import sparse
 
 from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.densities import draw_exponential
 from bqreg.numerics.lanes import (
     WIDTH,
     at_least,
@@ -37,28 +40,60 @@ from bqreg.samplers.variances import MAX_SHRINKS
 
 _NESTED = 0.8  # the share of an earlier line's squared coupling with a term that one group must have
 _DILUTION = 2  # how many times more lanes a line may take, to read them whole
-_BRACKET = 9.0  # standard deviations
-_WIDE_SHARE, _WIDENING = 0.1, 4.0  # some sweeps have wider brackets, for the long tail of a thin group
+_SCALE = 1.25  # of the Student-t law, in the Gaussian's standard deviations
+
+
+class Speeds(NamedTuple):
+    """The rate at which each line changes the excess, in whole lanes.
+
+    A line whose rows lie close together takes in those between them, at no speed. Another has its rows
+    gathered, and is filled up with the spare row that follows the last.
+    """
+
+    start: Ints  # (lines + 1, 2) of each line's `places` and `gathered` rows
+    values: Singles  # (places, WIDTH)
+    places: NDArray[np.uint32]  # of each lane's first row, among the K × n or among the gathered ones
+    gathered: NDArray[np.uint32]
+
+
+class PriorTerms(NamedTuple):
+    """The prior's slope and curvature along each line, as terms that each take one of its precisions."""
+
+    slopes: Matrix  # (lines, M)
+    bends: Floats  # for each entry of `slopes`
+    slots: NDArray[np.uint32]  # of those entries' precisions, among the values of `Chain.prior`
 
 
 class Lines(NamedTuple):
     """What a unit step along each line does."""
 
     parameters: Matrix  # (lines, M)
-    start: Ints  # (lines + 1,) where each line's part of the next two begins
-    rows: NDArray[np.uint32]  # among the K × n, in whole lanes
-    speeds: Singles  # of their excess
-    is_aligned: NDArray[np.bool_]  # whether each of its lanes holds consecutive rows
+    speeds: Speeds
+    prior: PriorTerms
     slope: Floats  # to the loss without its hinges
+    coupling: Matrix  # (lines, M) the surrogate's slope is this @ θ less the `offset`
+    offset: Floats
     curvature: Floats  # the surrogate's
 
 
-def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
-    """Lay the lines, from the term with the most groups to that with the fewest."""
+def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix) -> Lines:
+    """The lines of a chain whose components' precision has the pattern of `prior`."""
+    lines = _directions(surrogate)
+    coupling = lines @ surrogate.curvature
+    return Lines(
+        Matrix.of(lines),
+        _in_lanes(sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()),
+        _prior_along(lines, prior),
+        lines @ loss.slope,
+        Matrix.of(coupling),
+        coupling @ surrogate.centre + lines @ surrogate.gradient,
+        (coupling * lines).sum(axis=1),
+    )
+
+
+def _directions(surrogate: Surrogate) -> sparse.csr_array:
+    """(lines, M), laid from the term with the most groups to that with the fewest."""
     size, precision = surrogate.problem.n_free, surrogate.precision
-    if not surrogate.grouped:
-        nothing = sparse.csr_array((0, size))
-        return Lines(Matrix.of(nothing), *_in_lanes(nothing), np.empty(0), np.empty(0))
     lines = sparse.csr_array((size, size))  # column j is the line of parameter j
     for component in sorted(surrogate.grouped, key=lambda own: -len(own.units)):
         units = component.units
@@ -68,33 +103,37 @@ def lines_of(surrogate: Surrogate, loss: Loss) -> Lines:
         roots = np.linalg.cholesky(unit_blocks(sparse.csr_array(own.T @ precision @ own), units))
         lines += own @ block_diagonal([(units, np.linalg.inv(roots).swapaxes(1, 2))], size)
     lines = sparse.csr_array(lines.T)
-    lines = lines[np.flatnonzero(np.diff(lines.indptr))]
-    rows = sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()
-    curvature = ((lines @ surrogate.curvature) * lines).sum(axis=1)
-    return Lines(Matrix.of(lines), *_in_lanes(rows), lines @ loss.slope, curvature)
+    return lines[np.flatnonzero(np.diff(lines.indptr))]
 
 
-def _in_lanes(
-    speeds: sparse.csr_array,
-) -> tuple[Ints, NDArray[np.uint32], Singles, NDArray[np.bool_]]:
-    """The fields of `Lines` from `start` to `is_aligned`.
+def _prior_along(lines: sparse.csr_array, prior: Matrix) -> PriorTerms:
+    counts = np.diff(prior.start)[lines.indices]
+    before = np.concatenate([[0], np.cumsum(counts)])
+    slots = np.arange(before[-1]) + np.repeat(prior.start[lines.indices] - before[:-1], counts)
+    slopes = Matrix(before[lines.indptr], prior.column[slots], np.repeat(lines.data, counts))
+    line = np.repeat(np.arange(lines.shape[0]), np.diff(slopes.start))
+    bends = slopes.value * lines[line, slopes.column] if len(line) else slopes.value
+    return PriorTerms(slopes, bends, slots.astype(np.uint32))
 
-    A line whose rows lie close together takes in those between them, at no speed. Another is filled up with
-    the spare row that follows the last.
-    """
+
+def _in_lanes(speeds: sparse.csr_array) -> Speeds:
     first, lengths = speeds.indptr[:-1], np.diff(speeds.indptr)
     line, (block, lane) = np.repeat(np.arange(len(first)), lengths), np.divmod(speeds.indices, WIDTH)
     opens = (np.diff(block, prepend=-1) != 0) | (np.diff(line, prepend=-1) != 0)
     opened = np.concatenate([[0], np.cumsum(opens)])
     spread = WIDTH * np.diff(opened[speeds.indptr])
     is_aligned = spread <= _DILUTION * whole(lengths)
-    start = np.concatenate([[0], np.cumsum(np.where(is_aligned, spread, whole(lengths)))])
-    among_blocks = WIDTH * (opened[1:] - 1 - opened[first][line]) + lane
-    where = start[line] + np.where(is_aligned[line], among_blocks, np.arange(len(line)) - first[line])
-    rows, values = np.full(start[-1], speeds.shape[1], np.uint32), padded(np.zeros(start[-1]), np.float32)
-    rows[where - where % WIDTH] = WIDTH * block
-    rows[where], values[where] = speeds.indices, speeds.data
-    return start, rows, values, is_aligned
+    sizes = np.where(is_aligned, spread, whole(lengths))
+    start = np.cumsum(np.pad([sizes // WIDTH, sizes * ~is_aligned], ((0, 0), (1, 0))), axis=1)
+    among_blocks, is_in_place = WIDTH * (opened[1:] - 1 - opened[first][line]) + lane, is_aligned[line]
+    within = np.where(is_in_place, among_blocks, np.arange(len(line)) - first[line])
+    where = WIDTH * start[0, line] + within
+    values, places = padded(np.zeros((start[0, -1], WIDTH)), np.float32), np.empty(start[0, -1], np.uint32)
+    values.ravel()[where] = speeds.data
+    places[where // WIDTH] = WIDTH * np.where(is_in_place, block, within // WIDTH)
+    gathered = np.full(start[1, -1], speeds.shape[1], np.uint32)
+    gathered[(start[1, line] + within)[~is_in_place]] = speeds.indices[~is_in_place]
+    return Speeds(np.ascontiguousarray(start.T), values, places, gathered)
 
 
 def _where_nested(coupling: sparse.coo_array, component: Component) -> sparse.csr_array:
@@ -108,53 +147,53 @@ def _where_nested(coupling: sparse.coo_array, component: Component) -> sparse.cs
 
 
 @kernel
+def _prior_shape(prior: PriorTerms, line: int, chain: Chain) -> tuple[float, float]:
+    """The slope and the curvature of the prior's energy along a line."""
+    ((start, column, slopes), bends, slots), slope, bend = prior, 0.0, 0.0
+    for t in range(np.uint64(start[line]), np.uint64(start[line + 1])):
+        precision = chain.prior.value[slots[t]]
+        slope, bend = slope + precision * slopes[t] * chain.theta[column[t]], bend + precision * bends[t]
+    return slope, bend
+
+
+@kernel
 def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     """Draw along every line in turn."""
-    (start, parameter, loading), row_start, row, speeds, is_aligned, slopes, curvature = lines
-    excess, (prior_start, prior_column, prior) = chain.excess[chain.side[0]], chain.prior
-    theta, direction, tempering, zero = chain.theta, chain.spare, chain.tempering[0], repeat(np.float32(0))
-    own = chain.excess[1 - chain.side[0]]  # the proposal's side is free to hold one line's rows
-    bracket = _BRACKET * (_WIDENING if rng.random() < _WIDE_SHARE else 1.0)
+    (start, parameter, loading), (bounds, speeds, places, gathered), prior, slopes, coupling = lines[:5]
+    theta, excess, tempering, side = chain.theta, chain.excess, chain.tempering[0], chain.side[0]
     for line in range(len(slopes)):
-        first, size, hinges = row_start[line], row_start[line + 1] - row_start[line], zero
-        for i in range(0, size, WIDTH):
-            before = (
-                load(excess, row[np.uint64(first + i)])
-                if is_aligned[line]
-                else look_up(excess, row, first + i)
-            )
-            store(own, i, before)
-            hinges += at_least(before, 0.0)
+        slope, bend = _prior_shape(prior, line, chain)
+        pull = -lines.offset[line]
+        for t in range(np.uint64(coupling.start[line]), np.uint64(coupling.start[line + 1])):
+            pull += coupling.value[t] * theta[coupling.column[t]]
+        sd = 1 / math.sqrt(tempering * lines.curvature[line] + bend)
+        x = (tempering * pull + slope) * sd / _SCALE
+        slope, root = slope + tempering * slopes[line], math.sqrt(1 + x * x)
 
-        entries = range(np.uint64(start[line]), np.uint64(start[line + 1]))
-        for t in entries:
-            direction[parameter[t]] = loading[t]
-        slope, bend = tempering * slopes[line], 0.0
-        for t in entries:
-            j = parameter[t]
-            for s in range(np.uint64(prior_start[j]), np.uint64(prior_start[j + np.uint64(1)])):
-                slope += loading[t] * prior[s] * theta[prior_column[s]]
-                bend += loading[t] * prior[s] * direction[prior_column[s]]
+        # The proposal's side is free to hold one line's rows.
+        lanes, rows = range(np.uint64(bounds[line, 0]), np.uint64(bounds[line + 1, 0])), bounds[line, 1]
+        count = bounds[line + 1, 1] - rows
+        own = 1 - side if count else side
+        for i in range(0, count, WIDTH):
+            store(excess, (own, i), look_up(excess[side], gathered, rows + i))
 
-        ceiling = tempering * total(hinges) + draw_exponential(rng)
-        width = bracket / math.sqrt(curvature[line] + bend)
-        low, step = -width * rng.random(), 0.0
-        high = low + width
+        height, low, high, step = 1 - rng.random(), -1.0, 1.0, 0.0
         for _ in range(MAX_SHRINKS):
-            tried, hinges = low + (high - low) * rng.random(), zero
-            for i in range(0, size, WIDTH):
-                hinges += at_least(load(own, i) + tried * load(speeds, first + i), 0.0)
-            if tempering * total(hinges) + tried * (slope + tried * bend / 2) < ceiling:
+            w = low + (high - low) * rng.random()
+            cosine, rises = math.sqrt(1 - w * w), repeat(np.float32(0))
+            tried = (w / cosine - x) * sd * _SCALE
+            for b in lanes:
+                before = load(excess, (own, places[b]))
+                rises += at_least(before + tried * load(speeds, (b, 0)), 0.0) - at_least(before, 0.0)
+            rise = tempering * total(rises) + tried * (slope + tried * bend / 2)
+            if rise + math.log(height * (cosine * root) ** 3) < 0:
                 step = tried
                 break
-            low, high = (tried, high) if tried < 0 else (low, tried)
+            low, high = (w, high) if tried < 0 else (low, w)
 
-        for i in range(0, size, WIDTH):
-            after = load(own, i) + step * load(speeds, first + i)
-            if is_aligned[line]:
-                store(excess, row[np.uint64(first + i)], after)
-            else:
-                put(excess, row, first + i, after)
-        for t in entries:
+        for b in lanes:
+            store(excess, (own, places[b]), load(excess, (own, places[b])) + step * load(speeds, (b, 0)))
+        for i in range(0, count, WIDTH):
+            put(excess[side], gathered, rows + i, load(excess, (own, i)))
+        for t in range(np.uint64(start[line]), np.uint64(start[line + 1])):
             theta[parameter[t]] += step * loading[t]
-            direction[parameter[t]] = 0.0

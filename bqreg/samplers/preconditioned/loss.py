@@ -45,9 +45,12 @@ class Loss:
         )
         columns = np.vstack([entries.first, entries.group_columns.T])
         sharpness = 1 / np.clip(ROUNDING * weights * speeds, 1 / _LARGEST, _LARGEST)
-        varies = np.r_[np.ptp(entries.plain, axis=1).any(axis=0), np.ptp(entries.group_values, axis=0) > 0]
+        by_column = padded(entries.plain.take(order, axis=1).transpose(0, 2, 1))
+        varies = np.r_[
+            np.ptp(by_column[..., : len(order)], axis=2).any(axis=0), np.ptp(entries.group_values, axis=0) > 0
+        ]
         self.rows = Rows(
-            padded(entries.plain.take(order, axis=1).transpose(0, 2, 1)),
+            by_column,
             padded(columns.take(order, axis=1), np.uint32),
             padded(entries.values.take(order, axis=1), np.float32, axis=1),
             padded(entries.group_values.take(order, axis=0).T, np.float32),

@@ -135,7 +135,7 @@ class PreconditionedSampler:
         directions = directions_of(surrogate)
         loss = Loss(surrogate, ascent.bound.structure.rows.entries, speeds_along(surrogate, directions))
         prior, components = prior_layout(surrogate)
-        span, lines = span_of(surrogate, loss, directions), lines_of(surrogate, loss)
+        span, lines = span_of(surrogate, loss, directions), lines_of(surrogate, loss, prior)
         carrying = carrying_of(surrogate, loss, ascent.hyper_axes)
         self._tables = (loss.rows, span, components, carrying, lines, _extras_of(surrogate, loss, components))
         room = max(
@@ -157,7 +157,6 @@ class PreconditionedSampler:
                 prior._replace(value=prior.value.copy()),
                 np.log([_FIRST_STEP] * 2),
                 padded(np.zeros((2, loss.raw_map.shape[0]))),
-                np.zeros(problem.n_free),
                 room_to_factor(len(span.directions.extents)),
                 padded(np.zeros((VECTORS, len(span.offset)))),
                 padded(np.zeros(room)),

@@ -18,7 +18,6 @@ class Chain(NamedTuple):
     prior: Matrix  # (M, M) the precision of θ under the components
     tuning: Floats  # (2,) the log step of a path, and its running mean
     raw: Floats  # (2, K × raw columns) a change of those coefficients, and a gradient
-    spare: Floats  # (M,) zero between moves
     root: Floats  # the factor of a path's Gaussian, as `strips` lays it out
     vectors: Floats  # (`paths.VECTORS`, directions)
     work: Floats  # enough for any one step
