@@ -171,8 +171,11 @@ def _effects(assembly: Assembly, t: int, theta: Floats) -> Floats:
     """Group term t's draws, converted where they lie: there may be hundreds of megabytes of them."""
     block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
     effects = theta[:, block.free].reshape(len(theta), block.level_map.size, -1, len(transform))
-    for batch in np.array_split(effects, 1 + len(effects) // _CONVERTED_AT_ONCE):
-        batch[...] = batch * transform if len(transform) == 1 else batch @ transform.T
+    if len(transform) == 1:
+        effects *= transform
+    else:
+        for batch in np.array_split(effects, 1 + len(effects) // _CONVERTED_AT_ONCE):
+            batch[...] = batch @ transform.T
     if (weights := assembly.units.group_weights[t]) is not None:
         effects /= np.sqrt(weights)[:, None]
     return effects

@@ -9,6 +9,7 @@ the greater, and a plain number takes that of the lanes beside it.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -38,7 +39,7 @@ def padded(values: NDArray[Any], dtype: DTypeLike = float, axis: int = -1) -> ND
     """A copy that starts on a cache line, with zeros that fill `axis` up to whole lanes."""
     shape = list(values.shape)
     shape[axis] = whole(shape[axis])
-    room = np.zeros(int(np.prod(shape)) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     copy = room[-room.ctypes.data % _CACHE_LINE :][: len(room) - _CACHE_LINE].view(dtype).reshape(shape)
     copy[tuple(map(slice, values.shape))] = values
     return copy

@@ -28,8 +28,6 @@ from bqreg.results.tables.parameters import (
     wide_table,
 )
 
-_COPIED_BYTES = 2**27  # larger draws of group effects stay in the order that they have
-
 
 class CoefficientResult(Result):
     """Coefficients, variance parameters, group effects and smooths. Tables are copies, safe to change."""
@@ -389,13 +387,14 @@ class CoefficientResult(Result):
 
 
 def _c_ordered(fit: Fit) -> Fit:
-    """Sums round by the order in memory, so a result takes the order that it would have after loading."""
+    """Sums round by the order in memory, so a result takes the order that it would have after loading.
+
+    Gaps between the draws do not change that order, which spares a copy of the many group effects.
+    """
     groups = tuple(
         replace(
             group,
-            effects=np.ascontiguousarray(group.effects)
-            if group.effects.nbytes < _COPIED_BYTES
-            else group.effects,
+            effects=group.effects if group.effects[:1].flags.c_contiguous else group.effects.copy(),
             covariance=np.ascontiguousarray(group.covariance),
         )
         for group in fit.groups

@@ -163,7 +163,7 @@ class Problem:
 
     def level_map(self, k: int) -> sparse.csr_array:
         """The rows of `map` for level k."""
-        return self.map[k * self.width : (k + 1) * self.width]
+        return self.map[k * self.width : (k + 1) * self.width] if len(self.tau) > 1 else self.map
 
     def column_map(self, columns: Ints, levels: Ints | None = None) -> sparse.csr_array:
         """The rows of `map` for these columns, at each of the `levels` in turn; by default at all."""
@@ -179,7 +179,7 @@ class Problem:
         X = self.level(k)[0][rows]
         quantile = X @ coefficients[: X.shape[1]]
         for columns, values in zip(self.group_columns[rows].T, self.group_values[rows].T, strict=True):
-            quantile += (coefficients[columns].T * values).T
+            quantile += (coefficients.take(columns, axis=0).T * values).T
         return quantile
 
     def residuals(self, theta: Floats) -> Floats:

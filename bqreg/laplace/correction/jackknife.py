@@ -69,7 +69,8 @@ def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
     ends[order] = np.cumsum(copies[order])
 
     def dealt(position: Floats) -> Floats:
-        return position // _FOLDS + np.clip(position % _FOLDS - np.arange(_FOLDS)[:, None], 0, 1)
+        rounds = np.floor(position / _FOLDS)
+        return rounds + np.clip(position - _FOLDS * rounds - np.arange(_FOLDS)[:, None], 0, 1)
 
     return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
 
@@ -86,16 +87,17 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
     maps = [problem.level_map(k)[:p] for k in range(len(problem.tau))]
     free = np.unique(np.concatenate([own.indices for own in maps]))
     dense_maps = np.array([own[:, free].toarray() for own in maps])
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    shape = (groups.max() + 1, len(free))
 
     def summary(ascent: Ascent) -> Floats:
         """The estimate, and below it each group's influence."""
         ascent.solve(_TOLERANCE)
-        own, scores = ascent.bound.problem, np.zeros((members.shape[0], len(free)))
+        own, scores = ascent.bound.problem, np.zeros(shape)
         below = ndtr(-own.residuals(ascent.mean) / ascent.spread)
         for k, tau in enumerate(own.tau):
             X, _, weights = own.level(k)
-            scores += members @ (X * (weights * (tau - below[k]))[:, None]) @ dense_maps[k] / ascent.scale[k]
+            members = sparse.csc_array((weights * (tau - below[k]), groups, np.arange(len(groups) + 1)))
+            scores += members @ X @ dense_maps[k] / ascent.scale[k]
         covariance = ascent.covariance_with(free)
         bread = covariance[:, free]
         if is_unshrunk:
@@ -107,7 +109,7 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
     ridge = sparse.eye_array(problem.n_free, format="csr")[free] * _RIDGE
     problem = replace(problem, prior=PriorRows(ridge, ridge @ mean, np.full(len(free), np.inf)))
     whole = Ascent(problem, mean)
-    full, folds = summary(whole), np.empty((len(kept), members.shape[0] + 1, len(free)))
+    full, folds = summary(whole), np.empty((len(kept), shape[0] + 1, len(free)))
 
     def fit_fold(fold: int) -> None:
         ascent = copy.copy(whole)

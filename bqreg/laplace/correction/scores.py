@@ -140,16 +140,17 @@ def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_
     dense = weighted_gram(left, weights, right)
     if problem.width == left.shape[1]:
         return as_sparse(dense)
-    groups = _group_columns(problem)
-    weighted = groups.T @ sparse.diags_array(weights)
-    blocks = [[dense, (weighted @ left).T], [weighted @ right, weighted @ groups]]
-    return sparse.block_array([[sparse.coo_array(block) for block in row] for row in blocks], format="csr")
+    weighted = _group_columns(problem, weights[:, None]).T
+    below, among = weighted @ right, (weighted @ _group_columns(problem)).tocsr()
+    beside = below if len(problem.X) == 1 or k == other else weighted @ left
+    top = as_sparse(np.hstack([dense, beside.T]))
+    return sparse.vstack([top, sparse.hstack([as_sparse(below), among], format="csr")], format="csr")
 
 
-def _group_columns(problem: Problem) -> sparse.csr_array:
+def _group_columns(problem: Problem, weights: Floats | float = 1.0) -> sparse.csr_array:
     (n, entries), p = problem.group_columns.shape, problem.X.shape[2]
-    layout = (problem.group_values.ravel(), problem.group_columns.ravel() - p, np.arange(n + 1) * entries)
-    return sparse.csr_array(layout, (n, problem.width - p))
+    values, columns = (problem.group_values * weights).ravel(), problem.group_columns.ravel() - p
+    return sparse.csr_array((values, columns, np.arange(n + 1) * entries), (n, problem.width - p))
 
 
 def all_columns(problem: Problem, k: int) -> Floats | sparse.csr_array:
