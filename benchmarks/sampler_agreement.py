@@ -1,8 +1,10 @@
-"""The default sampler for smooths and groups against long Gibbs runs, with the same σ and no correction.
+"""The default sampler for smooths and groups against Gibbs, with the same σ and no correction.
 
     python -m benchmarks.sampler_agreement [CASE ...]
 
-Each gap is a difference over its Monte Carlo standard error. The largest of several hundred is about 3.
+Each gap is a difference over its Monte Carlo standard error, as a normal score: the largest of several
+hundred is about 3. The error comes from independent fits, since the chains of one fit share the variances
+that a first stage has held.
 """
 
 import sys
@@ -11,11 +13,13 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bqreg
 from benchmarks.common import print_table
 from bqreg.numerics.diagnostics import diagnose
 
+FITS = 12  # by each sampler
 THREE = [0.25, 0.5, 0.75]
 CASES = {
     "two smooths": ("y ~ s(z) + s(x)", 0.9, {}),
@@ -61,31 +65,42 @@ def parameters(result):
 
 
 def gaps(first, second):
-    """Standardised differences in the means, and in the mean distances from a common centre."""
-    centre, found = second.mean(axis=(0, 1)), []
-    for one, other in ((first, second), (abs(first - centre), abs(second - centre))):
-        error = np.hypot(diagnose(one).mcse, diagnose(other).mcse)
-        found.append((one.mean(axis=(0, 1)) - other.mean(axis=(0, 1))) / np.maximum(error, 1e-12))
+    """Standardised differences in the means, and in the mean distances from a common centre.
+
+    Each argument holds the draws (chains, draws, ·) of several fits.
+    """
+    centre, found = np.mean([fit.mean(axis=(0, 1)) for fit in second], axis=0), []
+    for statistic in (lambda fit: fit, lambda fit: abs(fit - centre)):
+        one, other = (
+            np.array([statistic(fit).mean(axis=(0, 1)) for fit in fits]) for fits in (first, second)
+        )
+        varies = np.maximum(np.ptp(one, axis=0), np.ptp(other, axis=0)) > 1e-12
+        test = stats.ttest_ind(one[:, varies], other[:, varies], equal_var=False)
+        found.append(stats.norm.isf(test.pvalue / 2))
     return found
 
 
 def compare(name):
     formula, tau, options = CASES[name]
     model, draws, rates = bqreg.quantreg(formula, table(), tau=tau, **options), [], []
-    for method, count in (("auto", 4000), ("gibbs", 10_000)):
+    for method, count in (("auto", 1000), ("gibbs", 2500)):
         model.fit(method, draws=10, warmup=2)
         began = time.perf_counter()
-        result = model.fit(method, draws=count, seed=0, cov_type="posterior", progress=False)
-        draws.append(parameters(result))
-        rates.append(diagnose(draws[-1]).ess_bulk.min() / (time.perf_counter() - began))
-        assert result.method == {"auto": "preconditioned"}.get(method, method), result.method
+        results = [
+            model.fit(method, draws=count, seed=seed, cov_type="posterior", progress=False)
+            for seed in range(count, count + FITS)
+        ]
+        seconds = (time.perf_counter() - began) / FITS
+        draws.append([parameters(result) for result in results])
+        rates.append(diagnose(draws[-1][0]).ess_bulk.min() / seconds)
+        assert {result.method for result in results} == {{"auto": "preconditioned"}.get(method, method)}
     means, spreads = gaps(*draws)
     return {
         "case": name,
         "parameters": len(means),
         "largest gap in means": abs(means).max(),
         "in spreads": abs(spreads).max(),
-        "root mean square gap": np.sqrt(np.mean(np.square([means, spreads]))),
+        "root mean square gap": np.sqrt(np.mean(np.square([*means, *spreads]))),
         "ESS/s over Gibbs's": rates[0] / rates[1],
     }
 
