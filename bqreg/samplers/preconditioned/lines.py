@@ -1,8 +1,7 @@
 """Slice sampling of group effects along lines, each of which touches the rows of one group.
 
-A group has one line for each of its effects, and the Gaussian makes them independent. Where one factor is
-nested in another, a line of the outer group takes the inner groups' effects along, as their conditional
-means move. Otherwise the two would hold each other in place.
+A group has one line for each of its effects, and the Gaussian makes them independent. The groups that are
+nested in it follow, as `nesting` describes.
 
 A slice is taken among the quantiles of a Student-t law that the Gaussian places on the line. Most first tries
 then succeed, and can reach a long tail. With two degrees of freedom, that law's x is w/√(1 - w²) for w
@@ -33,12 +32,11 @@ from bqreg.numerics.lanes import (
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.layout import Matrix
 from bqreg.samplers.preconditioned.loss import Loss
+from bqreg.samplers.preconditioned.nesting import PriorTerms, prior_along
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
-from bqreg.samplers.problem import Component
 from bqreg.samplers.variances import MAX_SHRINKS
 
-_NESTED = 0.8  # the share of an earlier line's squared coupling with a term that one group must have
 _DILUTION = 2  # how many times more lanes a line may take, to read them whole
 _SCALE = 1.25  # of the Student-t law, in the Gaussian's standard deviations
 
@@ -56,14 +54,6 @@ class Speeds(NamedTuple):
     gathered: NDArray[np.uint32]
 
 
-class PriorTerms(NamedTuple):
-    """The prior's slope and curvature along each line, as terms that each take one of its precisions."""
-
-    slopes: Matrix  # (lines, M)
-    bends: Floats  # for each entry of `slopes`
-    slots: NDArray[np.uint32]  # of those entries' precisions, among the values of `Chain.prior`
-
-
 class Lines(NamedTuple):
     """What a unit step along each line does."""
 
@@ -76,44 +66,24 @@ class Lines(NamedTuple):
     curvature: Floats  # the surrogate's
 
 
-def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix) -> Lines:
-    """The lines of a chain whose components' precision has the pattern of `prior`."""
-    lines = _directions(surrogate)
+def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix, followers: sparse.csr_array) -> Lines:
+    """The lines of chains whose `prior` has this pattern."""
+    directions = followers + sparse.eye_array(followers.shape[0], format="csr")
+    precision, sets = directions @ surrogate.precision @ directions.T, []
+    for units in (component.units for component in surrogate.grouped):
+        sets.append((units, np.linalg.inv(np.linalg.cholesky(unit_blocks(precision, units)))))
+    lines = block_diagonal(sets, surrogate.problem.n_free) @ directions
+    lines = lines[np.flatnonzero(np.diff(lines.indptr))]
     coupling = lines @ surrogate.curvature
     return Lines(
         Matrix.of(lines),
         _in_lanes(sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()),
-        _prior_along(lines, prior),
+        PriorTerms.of(prior, lines, lines),
         lines @ loss.slope,
         Matrix.of(coupling),
         coupling @ surrogate.centre + lines @ surrogate.gradient,
         (coupling * lines).sum(axis=1),
     )
-
-
-def _directions(surrogate: Surrogate) -> sparse.csr_array:
-    """(lines, M), laid from the term with the most groups to that with the fewest."""
-    size, precision = surrogate.problem.n_free, surrogate.precision
-    lines = sparse.csr_array((size, size))  # column j is the line of parameter j
-    for component in sorted(surrogate.grouped, key=lambda own: -len(own.units)):
-        units = component.units
-        own = block_diagonal([(units, np.eye(units.shape[1]))], size)
-        if lines.nnz:
-            own -= lines @ _where_nested(sparse.coo_array(lines.T @ precision @ own), component)
-        roots = np.linalg.cholesky(unit_blocks(sparse.csr_array(own.T @ precision @ own), units))
-        lines += own @ block_diagonal([(units, np.linalg.inv(roots).swapaxes(1, 2))], size)
-    lines = sparse.csr_array(lines.T)
-    return lines[np.flatnonzero(np.diff(lines.indptr))]
-
-
-def _prior_along(lines: sparse.csr_array, prior: Matrix) -> PriorTerms:
-    counts = np.diff(prior.start)[lines.indices]
-    before = np.concatenate([[0], np.cumsum(counts)])
-    slots = np.arange(before[-1]) + np.repeat(prior.start[lines.indices] - before[:-1], counts)
-    slopes = Matrix(before[lines.indptr], prior.column[slots], np.repeat(lines.data, counts))
-    line = np.repeat(np.arange(lines.shape[0]), np.diff(slopes.start))
-    bends = slopes.value * lines[line, slopes.column] if len(line) else slopes.value
-    return PriorTerms(slopes, bends, slots.astype(np.uint32))
 
 
 def _in_lanes(speeds: sparse.csr_array) -> Speeds:
@@ -136,33 +106,13 @@ def _in_lanes(speeds: sparse.csr_array) -> Speeds:
     return Speeds(np.ascontiguousarray(start.T), values, places, gathered)
 
 
-def _where_nested(coupling: sparse.coo_array, component: Component) -> sparse.csr_array:
-    """The entries of `coupling` (earlier lines, parameters) that tie a line to its one dominant unit."""
-    unit_of, size = np.zeros(coupling.shape[1], np.int64), len(component.units)
-    unit_of[component.units] = np.arange(size)[:, None]
-    pair = np.unique(coupling.row.astype(np.int64) * size + unit_of[coupling.col], return_inverse=True)[1]
-    squares = coupling.data**2
-    kept = np.bincount(pair, squares)[pair] > _NESTED * np.bincount(coupling.row, squares)[coupling.row]
-    return sparse.csr_array((coupling.data[kept], (coupling.row[kept], coupling.col[kept])), coupling.shape)
-
-
-@kernel
-def _prior_shape(prior: PriorTerms, line: int, chain: Chain) -> tuple[float, float]:
-    """The slope and the curvature of the prior's energy along a line."""
-    ((start, column, slopes), bends, slots), slope, bend = prior, 0.0, 0.0
-    for t in range(np.uint64(start[line]), np.uint64(start[line + 1])):
-        precision = chain.prior.value[slots[t]]
-        slope, bend = slope + precision * slopes[t] * chain.theta[column[t]], bend + precision * bends[t]
-    return slope, bend
-
-
 @kernel
 def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     """Draw along every line in turn."""
     (start, parameter, loading), (bounds, speeds, places, gathered), prior, slopes, coupling = lines[:5]
     theta, excess, tempering, side = chain.theta, chain.excess, chain.tempering[0], chain.side[0]
     for line in range(len(slopes)):
-        slope, bend = _prior_shape(prior, line, chain)
+        slope, bend = prior_along(prior, line, chain)
         pull = -lines.offset[line]
         for t in range(np.uint64(coupling.start[line]), np.uint64(coupling.start[line + 1])):
             pull += coupling.value[t] * theta[coupling.column[t]]

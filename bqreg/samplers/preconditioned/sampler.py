@@ -23,6 +23,7 @@ from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components, gather
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
 from bqreg.samplers.preconditioned.loss import Loss
+from bqreg.samplers.preconditioned.nesting import followers_of
 from bqreg.samplers.preconditioned.paths import (
     VECTORS,
     Span,
@@ -135,8 +136,9 @@ class PreconditionedSampler:
         directions = directions_of(surrogate)
         loss = Loss(surrogate, ascent.bound.structure.rows.entries, speeds_along(surrogate, directions))
         prior, components = prior_layout(surrogate)
-        span, lines = span_of(surrogate, loss, directions), lines_of(surrogate, loss, prior)
-        carrying = carrying_of(surrogate, loss, ascent.hyper_axes)
+        span, followers = span_of(surrogate, loss, directions), followers_of(surrogate)
+        lines = lines_of(surrogate, loss, prior, followers)
+        carrying = carrying_of(surrogate, loss, prior, followers, ascent.hyper_axes)
         self._tables = (loss.rows, span, components, carrying, lines, _extras_of(surrogate, loss, components))
         room = max(
             loss.rows.room,

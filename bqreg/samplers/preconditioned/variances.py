@@ -2,7 +2,7 @@
 
 Given its effects a variance is easy to draw, but hardly moves where the prior determines most of them. So it
 is also drawn with the effects integrated out under the surrogate, and they are carried along. The exact loss
-then accepts or refuses the pair.
+then accepts or refuses the pair. Where nested effects follow, their prior joins the surrogate.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from bqreg.numerics.matrices import block_diagonal
 from bqreg.numerics.scratch import carve
 from bqreg.samplers.layout import Components, Matrix, component_arrays
 from bqreg.samplers.preconditioned.loss import Loss
+from bqreg.samplers.preconditioned.nesting import PriorTerms, prior_along
 from bqreg.samplers.preconditioned.rows import CHUNK, Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
@@ -35,7 +36,9 @@ class Carrying(NamedTuple):
 
     curvature: Floats  # by slot
     pull: Floats  # by entry of `units`: its linear term, less `coupling` @ θ
-    coupling: Matrix  # H, without the component's own block
+    coupling: Matrix  # which is blind to a move of the component's own effects
+    followers: Matrix  # by entry of `units`
+    prior: PriorTerms  # of the followers, by slot
     raw: Matrix  # to the raw coefficients
     entries: Ints  # (components, K, 3, 2) of the rows, that each moves
     slope: Floats  # of the loss without its hinges
@@ -43,50 +46,64 @@ class Carrying(NamedTuple):
     period: Ints  # (components,) iterations between carrying moves
 
 
-def carrying_of(surrogate: Surrogate, loss: Loss, axes: list[Floats]) -> Carrying:
+def carrying_of(
+    surrogate: Surrogate, loss: Loss, prior: Matrix, followers: sparse.csr_array, axes: list[Floats]
+) -> Carrying:
     """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
-    H, components = surrogate.curvature, surrogate.problem.components
-    owner = np.full(surrogate.problem.n_free, -1)
-    blocks, periods, entries, raw = [], [], [], sparse.csr_array(loss.raw_map.T)
+    size, components = surrogate.problem.n_free, surrogate.problem.components
+    directions = followers + sparse.eye_array(size, format="csr")
+    rows, raw = directions @ surrogate.curvature, directions @ loss.raw_map.T
+    curvature, precision = rows @ directions.T, directions @ surrogate.precision @ directions.T
+    owner, blocks, periods, entries, pairs = np.full(size, -1), [], [], [], []
     for c, component in enumerate(components):
         units = component.units
         owner[units] = c
-        blocks.append(unit_blocks(H, units))
+        blocks.append(unit_blocks(curvature, units))
+        pairs.append([own.ravel() for own in np.broadcast_arrays(units[:, :, None], units[:, None, :])])
         entries.append(loss.entries_in(raw.indices[np.repeat(owner == c, np.diff(raw.indptr))]))
-        # The share of each unit that its rows determine; the mean square is the efficiency of those draws.
-        shares = np.linalg.solve(unit_blocks(surrogate.precision, units), blocks[-1])
+        # The mean square of the share that a unit's prior does not determine is plain draws' efficiency.
+        shares = np.linalg.solve(unit_blocks(precision, units), _prior_blocks(surrogate, units))
+        shares = np.eye(units.shape[1]) - shares
         efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
         periods.append(1 + int(_LONGEST_PERIOD * efficiency**4))
-    units = np.concatenate([component.units.ravel() for component in components])
-    coupling = H[units]
-    coupling.data *= np.repeat(owner[units], np.diff(coupling.indptr)) != owner[coupling.indices]
-    coupling.eliminate_zeros()
+    units, (first, second) = np.concatenate([own.units.ravel() for own in components]), np.hstack(pairs)
+    curvature.data *= np.repeat(owner, np.diff(curvature.indptr)) == owner[curvature.indices]
+    # Where the followers of two units share rows, each unit takes the other to lie at the centre.
+    between = curvature - block_diagonal(zip((own.units for own in components), blocks), size)
     return Carrying(
         np.concatenate([own.ravel() for own in blocks]),
-        (surrogate.gradient + H @ surrogate.centre)[units],
-        Matrix.of(coupling),
+        (directions @ surrogate.gradient + (rows - between) @ surrogate.centre)[units],
+        Matrix.of((rows - curvature)[units]),
+        Matrix.of(followers[units]),
+        PriorTerms.of(prior, followers[first], followers[second]),
         Matrix.of(raw[units]),
         np.array(entries),
-        loss.slope[units],
+        (directions @ loss.slope)[units],
         _BRACKET * np.concatenate([own.ravel() for own in axes]),
         np.array(periods),
     )
 
 
+def _prior_blocks(surrogate: Surrogate, units: Ints) -> Floats:
+    return unit_blocks(surrogate.precision, units) - unit_blocks(surrogate.curvature, units)
+
+
 def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
-    """The pattern of the components' precision over θ, and the components with their slots in it."""
+    """The components' precision over θ under the Gaussian, and the components with their slots in it."""
     parts, size = surrogate.problem.components, surrogate.problem.n_free
     pattern = block_diagonal([(own.units, np.ones(1)) for own in parts], size)
     pattern.data = np.arange(1.0, pattern.nnz + 1)
     pattern.resize(whole(size), size)
     slots = [unit_blocks(pattern, own.units).ravel().astype(np.int64) - 1 for own in parts]
+    for own, where in zip(parts, slots, strict=True):
+        pattern.data[where] = _prior_blocks(surrogate, own.units).ravel()
     return Matrix.of(pattern), Components.of(parts, np.arange(size), slots)
 
 
 def room_to_move(components: Components) -> int:
     """The work space that `move_variances` needs."""
     q, units = components.size, np.diff(components.first[:, 0])
-    return CHUNK + 3 * int(((q + 1) * (units + 4 * q)).max())
+    return CHUNK + 4 * int(((q + 1) * (units + 4 * q)).max())
 
 
 @kernel
@@ -104,18 +121,20 @@ def _carry(
     units, _, scale, hyper = component_arrays(components, c, chain.hyper)
     (q, n_units), theta = effects.shape, chain.theta
     first, first_slot, _, _, first_bracket = components.first[c]
-    curvature, pull, (start, column, value), to_raw, entries, slope, brackets, _ = carrying
+    curvature, pull, (start, column, value), followers, prior, to_raw, entries, slope, brackets, _ = carrying
     normals, room = carve(room, (q + 1, q, n_units))
+    linear, room = carve(room, (n_units * q,))
     proposed, room = carve(room, hyper.shape)
     for u in range(n_units):
         for a in range(q):
-            at = first + u * q + a
-            linear = pull[at]
+            at, own, from_prior, pushed = first + u * q + a, pull[first + u * q + a], 0.0, 0.0
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                linear -= value[t] * theta[column[t]]
-            normals[q, a, u] = linear
+                own -= value[t] * theta[column[t]]
             for b in range(q):
-                normals[a, b, u] = curvature[first_slot + (u * q + a) * q + b]
+                slot = first_slot + (u * q + a) * q + b
+                pushed, bend = prior_along(prior, slot, chain)
+                normals[a, b, u], from_prior = curvature[slot] + bend, from_prior + bend * effects[b, u]
+            linear[u * q + a], normals[q, a, u] = own, own + from_prior - pushed
     copy(hyper, proposed)
     kind, df, brackets = components.kind[c], components.df[c], brackets[first_bracket:]
     owed = update_variances(kind, df, scale[0], brackets, _TRUST, proposed, normals, effects, room, rng)
@@ -126,18 +145,22 @@ def _carry(
     for u in range(n_units):
         for a in range(q):
             at, change = first + u * q + a, effects[a, u] - theta[units[u * q + a]]
-            rise, expected = rise + slope[at] * change, expected - normals[q, a, u] * change
+            rise, expected = rise + slope[at] * change, expected - linear[u * q + a] * change
             for b in range(q):
-                expected += change * normals[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
+                bend = curvature[first_slot + (u * q + a) * q + b]
+                expected += change * bend * (effects[b, u] + theta[units[u * q + b]]) / 2
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
                 raw[column[t]] += value[t] * change
     rise += try_move(rows, entries[c], chain, 0.0)
     if chain.tempering[0] * rise - expected - owed < draw_exponential(rng):
         copy(proposed, hyper)
-        chain.side[0] = 1 - side
+        chain.side[0], (start, column, value) = 1 - side, followers
         for u in range(n_units):
             for a in range(q):
-                theta[units[u * q + a]] = effects[a, u]
+                at, j = first + u * q + a, units[u * q + a]
+                for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
+                    theta[column[t]] += value[t] * (effects[a, u] - theta[j])
+                theta[j] = effects[a, u]
 
 
 @kernel
