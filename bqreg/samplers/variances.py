@@ -28,6 +28,7 @@ _LOG_SD_REACH = 40.0  # how far a log standard deviation may stray from its prio
 # Minus half the correlations' log determinant, less q. Much beyond this, rounding would swamp the density.
 _MOST_DEPENDENCE = 10.0
 MAX_SHRINKS = 60  # of a slice's bracket
+_FACTORS = 128  # multiplied before a logarithm is taken
 _BATCH = 1024  # draws of a full Σ, held at once
 
 
@@ -164,6 +165,22 @@ def plain_brackets(component: Component) -> Floats:
 
 
 @kernel
+def _sum_of_logs(values: Floats) -> float:
+    """Of positive numbers, from the products of their ratios to the first, wherever those are in range."""
+    total = 0.0
+    for first in range(0, len(values), _FACTORS):
+        own, product = values[first : first + _FACTORS], 1.0
+        for u in range(len(own)):
+            product *= own[u] * (1 / own[0])
+        if 1e-150 < product < 1e150:
+            total += math.log(product) + len(own) * math.log(own[0])
+        else:
+            for u in range(len(own)):
+                total += math.log(own[u])
+    return total
+
+
+@kernel
 def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
     """The hyperparameters' log density, given the `scatter` of some units and with the others integrated out.
 
@@ -173,7 +190,7 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
     """
     kind, df, log_scale, n_units, scatter, normals, precision, work, factors = given
     q, carried = len(precision), normals.shape[2]
-    total, product = _log_prior(kind, hyper, q, df, log_scale), 1.0
+    total = _log_prior(kind, hyper, q, df, log_scale)
     if total == -math.inf:
         return total
     total += n_units * prior_precision(kind, hyper, precision, work)
@@ -190,11 +207,8 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
             pivot, least = factors[b, b, u], SMALLEST_PIVOT * normals[b, b, u]
             factors[b, b, u] = inverse = 1 / (pivot if pivot > least else least)
             total += factors[q, b, u] * factors[q, b, u] * inverse / 2
-        for u in range(carried):
-            product *= factors[b, b, u]
-            if not 1e-100 < product < 1e100:
-                total, product = total + math.log(product) / 2, 1.0
-    return total + math.log(product) / 2 if carried else total
+        total += _sum_of_logs(factors[b, b]) / 2
+    return total
 
 
 @kernel

@@ -7,14 +7,19 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import bqreg
 from bqreg.numerics.chains import Run
+from bqreg.numerics.compiler import kernel
 from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.gibbs.sampler import GibbsSampler
-from bqreg.samplers.preconditioned.sampler import Preconditioned
-from bqreg.samplers.problem import Draws, spread_along
+from bqreg.samplers.preconditioned.augmented import move_augmented
+from bqreg.samplers.preconditioned.nesting import followers_of
+from bqreg.samplers.preconditioned.sampler import Preconditioned, PreconditionedSampler
+from bqreg.samplers.preconditioned.surrogate import Surrogate
+from bqreg.samplers.problem import Draws, check_loss, spread_along
 from bqreg.samplers.variational.ascent import Approximation
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
@@ -25,6 +30,7 @@ def table(rows=240, seed=0):
     rng, number = np.random.default_rng(seed), np.arange(rows)
     data = pd.DataFrame({"x": rng.normal(size=rows), "z": rng.random(rows), "w": rng.integers(1, 4, rows)})
     data = data.assign(g=number // 12, outer=number // 60, pair=number // 2, h=rng.integers(5, size=rows))
+    data["leaky"] = np.minimum(number + 2, rows - 1) // 60  # in which g is nested but for a few rows
     effects = rng.normal(size=rows)[data.g] + 2 * rng.normal(size=rows)[data.outer]
     return data.assign(y=data.x + np.sin(6 * data.z) + effects + rng.standard_t(4, rows))
 
@@ -36,6 +42,22 @@ def problem_of(formula, tau, data=None, **options):
 
 def sampler_of(problem, draws, chains=4):
     return Preconditioned(Approximation())(problem, Run.checked(draws, None, chains, 0, None, False))
+
+
+def augment_every_term(monkeypatch):
+    monkeypatch.setattr(PreconditionedSampler, "_stuck", lambda self: range(len(self._chains[0].carried)))
+
+
+def assert_agrees_with_gibbs(problem):
+    ours, theirs = Draws.empty(problem, 4, 2000), Draws.empty(problem, 4, 2000)
+    sampler_of(problem, 2000).fill(ours, 0, 1)
+    GibbsSampler(problem, Run.checked(2000, 1000, 4, 1, None, False)).fill(theirs, 0, 5)
+    ours, theirs = (np.concatenate([draws.theta, draws.hyper], axis=2) for draws in (ours, theirs))
+    centre = np.median(theirs, axis=(0, 1))
+    for first, second in ((ours, theirs), (np.abs(ours - centre), np.abs(theirs - centre))):
+        error = np.hypot(diagnose(first).mcse, diagnose(second).mcse)
+        assert (error < 0.12 * theirs.std(axis=(0, 1))).all()
+        assert (np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) < 4.5 * error).all()
 
 
 @settings(max_examples=15, derandomize=True, deadline=None)
@@ -56,10 +78,13 @@ def test_banded_entries_make_the_dense_columns(seed, k, other):
     [
         ("y ~ x + shared(s(z)) + (x | g) + shared((1 | outer))", THREE, 240),
         ("y ~ x + s(z, k=6) + (1 | g) + (1 | h)", [0.5], 1203),
+        ("y ~ x + (x | g) + (1 | leaky)", [0.2], 240),
     ],
-    ids=["shared", "crossed"],
+    ids=["shared", "crossed", "augmented"],
 )
-def test_the_excess_that_a_chain_carries_stays_that_of_its_position(formula, tau, rows):
+def test_the_excess_that_a_chain_carries_stays_that_of_its_position(formula, tau, rows, monkeypatch):
+    if "s(z" not in formula:
+        augment_every_term(monkeypatch)
     problem = problem_of(formula, tau, table(rows), weights="w")
     sampler, draws = sampler_of(problem, 500, 1), Draws.empty(problem, 1, 500)
     sampler.fill(draws, 0, 8)
@@ -80,21 +105,56 @@ def test_the_excess_that_a_chain_carries_stays_that_of_its_position(formula, tau
         ("y ~ x + (1 | h)", 0.5, {}),
         ("y ~ x + (x | g) + (1 | h)", 0.75, {}),
         ("y ~ 0 + (1 | outer/g)", 0.5, {}),
+        ("y ~ x + (x | outer/g)", 0.3, {}),
+        ("y ~ x + (1 | g) + (1 | leaky) + (1 | outer:h)", 0.5, {}),
         ("y ~ shared(x) + shared(s(z, k=6)) + shared((1 | outer))", [0.3, 0.7], {}),
     ],
-    ids=["smooths", "weights", "pairs", "far tail", "no variance", "crossed slopes", "nested", "shared"],
+    ids=[
+        *("smooths", "weights", "pairs", "far tail", "no variance", "crossed slopes"),
+        *("nested", "nested slopes", "nearly nested", "shared"),
+    ],
 )
 def test_means_and_spreads_agree_with_gibbs(formula, tau, options):
-    problem = problem_of(formula, tau, **options)
-    ours, theirs = Draws.empty(problem, 4, 2000), Draws.empty(problem, 4, 2000)
-    sampler_of(problem, 2000).fill(ours, 0, 1)
-    GibbsSampler(problem, Run.checked(2000, 1000, 4, 1, None, False)).fill(theirs, 0, 5)
-    ours, theirs = (np.concatenate([draws.theta, draws.hyper], axis=2) for draws in (ours, theirs))
-    centre = np.median(theirs, axis=(0, 1))
-    for first, second in ((ours, theirs), (np.abs(ours - centre), np.abs(theirs - centre))):
-        error = np.hypot(diagnose(first).mcse, diagnose(second).mcse)
-        assert (error < 0.12 * theirs.std(axis=(0, 1))).all()
-        assert (np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) < 4.5 * error).all()
+    assert_agrees_with_gibbs(problem_of(formula, tau, **options))
+
+
+@pytest.mark.parametrize(
+    ("formula", "tau", "scale"),
+    [
+        ("y ~ x + (x | g) + (1 | h)", 0.8, [0.5]),
+        ("y ~ x + (1 | pair) + shared((1 | h))", [0.3, 0.7], [0.75, 1.5]),
+        ("y ~ x + (x | g)", 0.3, None),
+    ],
+    ids=["slopes", "shared", "scale drawn"],
+)
+def test_moves_given_latent_weights_agree_with_gibbs(formula, tau, scale, monkeypatch):
+    augment_every_term(monkeypatch)
+    problem = problem_of(formula, tau, weights="w")
+    assert_agrees_with_gibbs(replace(problem, scale=scale and np.array(scale)))
+
+
+@kernel
+def move_often(augmented, components, chain, effects, room, rng):
+    for _ in range(40):
+        move_augmented(augmented, components, 0, chain, effects, room, rng)
+
+
+def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
+    augment_every_term(monkeypatch)
+    problem = problem_of("y ~ x + (x | g)", 0.3, weights="w")
+    sampler, draws, changes = sampler_of(problem, 10, 1), Draws.empty(problem, 1, 1), []
+    (chain,), (rng,), units = sampler._chains, sampler._generators, problem.components[0].units
+
+    def summary():
+        residuals = problem.residuals(chain.theta[: problem.n_free])
+        return np.r_[np.vdot(check_loss(residuals, 0.3), problem.weights), chain.hyper]
+
+    for _ in range(1000):
+        sampler.fill(draws, 0, 5)
+        before, effects = summary(), chain.theta[units.T].copy()
+        move_often(sampler._extras.augmented, sampler._tables[2], chain, effects, chain.work, rng)
+        changes.append(summary() - before)
+    assert (np.abs(np.mean(changes, axis=0)) < 4 * stats.sem(changes)).all()
 
 
 @pytest.mark.parametrize("right", ["x + s(z, k=6)", "0 + (1 | g)", "x + (x | g) + (1 | h) + (1 | pair)"])
@@ -114,6 +174,36 @@ def test_nested_factors_do_not_hold_each_other_in_place():
     draws = Draws.empty(problem, 4, 500)
     sampler_of(problem, 500).fill(draws, 0, 1)
     assert diagnose(draws.theta).ess_bulk.min() > 400
+
+
+@settings(max_examples=10, derandomize=True, deadline=None)
+@given(st.integers(0, 999), st.sampled_from(["(1 | g)", "(x | g)", "(1 | g) + (1 | outer:h)"]))
+def test_inner_effects_follow_as_their_conditional_means_do(seed, inner):
+    problem = problem_of(f"y ~ x + {inner} + (x | outer)", 0.5, table(seed=seed))
+    surrogate = Surrogate.of(Approximation().solve(problem))
+    outer, precision = problem.components[-1].units.ravel(), surrogate.precision.toarray()
+    nested = np.concatenate([own.units.ravel() for own in problem.components[:-1]])
+    expected = -np.linalg.solve(precision[np.ix_(nested, nested)], precision[np.ix_(nested, outer)]).T
+    np.testing.assert_allclose(followers_of(surrogate).toarray()[np.ix_(outer, nested)], expected, atol=1e-8)
+
+
+def test_a_weak_outer_variance_mixes_beside_strong_inner_effects():
+    data = table(2400).assign(outer=lambda rows: rows.g // 5)
+    data["y"] = 3 * np.random.default_rng(1).normal(size=200)[data.g] + data.x
+    problem = replace(problem_of("y ~ (1 | outer/g)", 0.5, data), scale=np.array([0.2]))
+    draws = Draws.empty(problem, 4, 500)
+    sampler_of(problem, 500).fill(draws, 0, 1)
+    assert diagnose(draws.hyper).ess_bulk.min() > 300
+
+
+def test_a_weak_slope_in_many_short_groups_mixes_in_a_tail():
+    rng, g = np.random.default_rng(0), np.arange(1600) // 4
+    data = pd.DataFrame({"g": g, "x": rng.normal(size=1600)})
+    data["y"] = (2 + 0.2 * data.x) * rng.normal(size=400)[g] + rng.normal(size=1600)
+    problem = replace(problem_of("y ~ x + (x | g)", 0.05, data), scale=np.array([0.1]))
+    draws = Draws.empty(problem, 4, 1000)
+    sampler_of(problem, 1000).fill(draws, 0, 1)
+    assert diagnose(draws.hyper).ess_bulk.min() > 80
 
 
 @pytest.mark.parametrize("left", ["y", "censored(y, lower=-3)", "count(w)"])

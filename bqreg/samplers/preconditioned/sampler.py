@@ -7,20 +7,19 @@ group's lines. The variational Gaussian shapes every proposal, and the exact los
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from bqreg.design import Floats
 from bqreg.numerics.adaptation import plan_path, tune_step
 from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import copy, dot
-from bqreg.numerics.densities import draw_precision
+from bqreg.numerics.dense import copy
 from bqreg.numerics.lanes import padded, whole
 from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
-from bqreg.samplers.layout import Components, gather
+from bqreg.samplers.layout import Components
+from bqreg.samplers.preconditioned.augmented import augmented_of
+from bqreg.samplers.preconditioned.extras import Extras, draw_extras, extras_of
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
 from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.nesting import followers_of
@@ -42,46 +41,17 @@ from bqreg.samplers.preconditioned.variances import (
     prior_layout,
     room_to_move,
 )
-from bqreg.samplers.problem import WISHART, Draws, Problem
+from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.sweeps import State, run_sweeps
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, Ascent
 
 _WARMUP = 100
 _MAX_THIN = 16
 _ACCEPTANCE = 0.75
+_LEAST_CARRIED = 1 / 3  # below this share accepted, latent weights move a variance further than they cost
 _FIRST_STEP = 0.5
 _SHORT_STEP, _MOST_ROUNDS = 0.9, 4  # shorter steps bring further rounds of the variances' moves
 _LEAST_STEP = 0.01  # below this, a path costs more than many Gibbs sweeps
-
-
-class Extras(NamedTuple):
-    """What few models need, so that the others are spared compiling it: Wishart priors, Student-t rows and σ.
-
-    If σ is drawn there is one level, whose loss over the surrogate's σ is `constant` + `slope`'θ + the
-    hinges.
-    """
-
-    prior_df: Floats
-    shape: float  # of σ's inverse gamma, or 0 if σ is fixed
-    constant: float  # with the prior's rate
-    slope: Floats
-    scale: float  # the surrogate's σ
-
-
-@kernel
-def _draw_extras(extras: Extras, span: Span, chain: Chain, scale: Floats, rng: np.random.Generator) -> None:
-    """Draw the prior rows' precisions, and σ, which is also written to `scale`."""
-    fitted = np.empty(len(extras.prior_df))
-    gather(span.prior_rows, 0, chain.theta, fitted)
-    for row in range(len(fitted)):
-        residual = fitted[row] - span.prior_centre[row]
-        chain.precisions[row - len(fitted)] = draw_precision(rng, residual, extras.prior_df[row])
-    if extras.shape:
-        loss = extras.constant + dot(extras.slope, chain.theta)
-        for excess in chain.excess[chain.side[0]]:
-            loss += np.float64(excess) if excess > 0 else 0.0
-        chain.tempering[0] = rng.standard_gamma(extras.shape) / loss
-        scale[0] = extras.scale / chain.tempering[0]
 
 
 @kernel
@@ -112,19 +82,10 @@ def _sweeps(
             tune_step(chain.tuning, chance - _ACCEPTANCE, iteration)
         slice_lines(lines, chain, rng)
         if extras is not None:
-            _draw_extras(extras, span, chain, kept.scale[iteration // thin], rng)
+            draw_extras(extras, span, chain, kept.scale[iteration // thin], rng)
         if (iteration + 1) % thin == 0:
             copy(chain.theta[: kept.theta.shape[1]], kept.theta[iteration // thin])
             copy(chain.hyper, kept.hyper[iteration // thin])
-
-
-def _extras_of(surrogate: Surrogate, loss: Loss, components: Components) -> Extras | None:
-    problem, scale = surrogate.problem, float(surrogate.scale[0])
-    if problem.scale is not None and np.isinf(problem.prior.df).all() and WISHART not in components.kind:
-        return None
-    constant = loss.at_centre - loss.slope @ surrogate.centre + problem.scale_prior[1] / scale
-    shape = float(problem.scale_shape[0]) if problem.scale is None else 0.0
-    return Extras(np.array(problem.prior.df), shape, float(constant), loss.slope, scale)
 
 
 class PreconditionedSampler:
@@ -138,8 +99,10 @@ class PreconditionedSampler:
         prior, components = prior_layout(surrogate)
         span, followers = span_of(surrogate, loss, directions), followers_of(surrogate)
         lines = lines_of(surrogate, loss, prior, followers)
-        carrying = carrying_of(surrogate, loss, prior, followers, ascent.hyper_axes)
-        self._tables = (loss.rows, span, components, carrying, lines, _extras_of(surrogate, loss, components))
+        axes = ascent.hyper_axes
+        carrying = carrying_of(surrogate, loss, prior, followers, axes)
+        self._tables = (loss.rows, span, components, carrying, lines)
+        self._extras = extras_of(surrogate, loss, augmented_of(problem, loss, axes, ()))
         room = max(
             loss.rows.room,
             room_to_move(components),
@@ -158,6 +121,7 @@ class PreconditionedSampler:
                 np.ones(components.size @ components.size + len(problem.prior.df)),
                 prior._replace(value=prior.value.copy()),
                 np.log([_FIRST_STEP] * 2),
+                np.zeros((len(problem.components), 2), np.int64),
                 padded(np.zeros((2, loss.raw_map.shape[0]))),
                 room_to_factor(len(span.directions.extents)),
                 padded(np.zeros((VECTORS, len(span.offset)))),
@@ -165,12 +129,10 @@ class PreconditionedSampler:
             )
             self._chains.append(chain)
         if warmup := _WARMUP if run.warmup is None else run.warmup:
-            self._advance(Draws.empty(problem, run.chains, 1), 0, warmup, adapt=True)
-            log_step = np.median([chain.tuning[1] for chain in self._chains])
-            if log_step < math.log(_LEAST_STEP):
-                raise Unsuited
-            for chain in self._chains:
-                chain.tuning[0] = log_step
+            self._warm_up(warmup)
+            if stuck := self._stuck():
+                self._extras = extras_of(surrogate, loss, augmented_of(problem, loss, axes, stuck))
+                self._warm_up(warmup)
 
     def fill(self, draws: Draws, first: int, thin: int) -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
@@ -183,9 +145,23 @@ class PreconditionedSampler:
             draws.theta[:, first:, turned] @ rotation[turned][:, turned].toarray().T
         )
 
+    def _warm_up(self, iterations: int) -> None:
+        self._advance(Draws.empty(self._surrogate.problem, self._run.chains, 1), 0, iterations, adapt=True)
+        log_step = np.median([chain.tuning[1] for chain in self._chains])
+        if log_step < math.log(_LEAST_STEP):
+            raise Unsuited
+        for chain in self._chains:
+            chain.tuning[0] = log_step
+
+    def _stuck(self) -> list[int]:
+        """The components of group effects whose carrying moves were mostly refused."""
+        refused, accepted = np.sum([chain.carried for chain in self._chains], axis=0).T
+        stuck, surrogate = np.flatnonzero(accepted < _LEAST_CARRIED * (refused + accepted)), self._surrogate
+        return [c for c in stuck.tolist() if surrogate.problem.components[c] in surrogate.grouped]
+
     def _advance(self, draws: Draws, first: int, thin: int, adapt: bool) -> None:
         calls = [
-            functools.partial(_sweeps, *self._tables, chain, rng, adapt)
+            functools.partial(_sweeps, *self._tables, self._extras, chain, rng, adapt)
             for chain, rng in zip(self._chains, self._generators, strict=True)
         ]
         run_sweeps(self._run, calls, draws, first, thin, WARM_UP if adapt else "sampling")

@@ -17,6 +17,7 @@ class Chain(NamedTuple):
     precisions: Floats  # each component's Σ⁻¹ in turn, and then the precision of each prior row
     prior: Matrix  # (M, M) the precision of θ under the components
     tuning: Floats  # (2,) the log step of a path, and its running mean
+    carried: Ints  # (components, 2) how many moves that carry its effects were refused, and accepted
     raw: Floats  # (2, K × raw columns) a change of those coefficients, and a gradient
     root: Floats  # the factor of a path's Gaussian, as `strips` lays it out
     vectors: Floats  # (`paths.VECTORS`, directions)

@@ -18,6 +18,8 @@ from bqreg.numerics.lanes import whole
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.numerics.scratch import carve
 from bqreg.samplers.layout import Components, Matrix, component_arrays
+from bqreg.samplers.preconditioned.augmented import move_augmented
+from bqreg.samplers.preconditioned.extras import Extras
 from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.nesting import PriorTerms, prior_along
 from bqreg.samplers.preconditioned.rows import CHUNK, Rows, try_move
@@ -152,7 +154,9 @@ def _carry(
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
                 raw[column[t]] += value[t] * change
     rise += try_move(rows, entries[c], chain, 0.0)
-    if chain.tempering[0] * rise - expected - owed < draw_exponential(rng):
+    is_accepted = chain.tempering[0] * rise - expected - owed < draw_exponential(rng)
+    chain.carried[c, 1 if is_accepted else 0] += 1
+    if is_accepted:
         copy(proposed, hyper)
         chain.side[0], (start, column, value) = 1 - side, followers
         for u in range(n_units):
@@ -168,12 +172,12 @@ def move_variances(
     rows: Rows,
     components: Components,
     carrying: Carrying,
-    extras: object | None,
+    extras: Extras | None,
     chain: Chain,
     iteration: int,
     rng: np.random.Generator,
 ) -> None:
-    """Update each component's Σ in turn, and the chain's precisions with it. Wishart priors need `extras`."""
+    """Update each component's Σ in turn, and the chain's precisions with it."""
     filled, theta, prior, precisions = 0, chain.theta, chain.prior.value, chain.precisions
     for c in range(len(components.kind)):
         kind, q, df = components.kind[c], components.size[c], components.df[c]
@@ -189,6 +193,8 @@ def move_variances(
         elif kind != HELD:
             brackets, no_units = components.brackets[components.first[c, 4] :], carve(room, (q + 1, q, 0))[0]
             update_variances(kind, df, scale[0], brackets, 1.0, hyper, no_units, effects, room, rng)
+            if extras is not None and extras.augmented.first[c, 0] < extras.augmented.first[c + 1, 0]:
+                move_augmented(extras.augmented, components, c, chain, effects, room, rng)
             if iteration % carrying.period[c] == 0:
                 _carry(rows, components, carrying, c, chain, effects, room, rng)
         current_precision(kind, scale, hyper, squares[0], squares[1])
