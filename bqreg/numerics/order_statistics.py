@@ -91,26 +91,33 @@ def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> 
 def _select(values: Floats, first: int, stop: int, rank: int) -> int:
     """Put the value of `rank` in its place within `first:stop`, with none greater before it.
 
-    Return where the values that are not yet in place begin, none of which is smaller. Every value is swapped,
-    since a branch could not be predicted, and the pivots are scattered, since the values may be in order.
+    Return where the values that are not yet in place begin, none of which is smaller. The pivots are
+    scattered, since the values may be in order.
     """
     scatter = 0.0
     while True:
         scatter += _GOLDEN if scatter + _GOLDEN < 1 else _GOLDEN - 1
-        pivot, split = values[first + int(scatter * (stop - first))], np.uint64(first)
-        for i in range(np.uint64(first), np.uint64(stop)):
-            value = values[i]
-            values[i], values[split] = values[split], value
-            split += np.uint64(value < pivot)
-        if rank < np.int64(split):
-            stop = np.int64(split)
-        elif first < np.int64(split):
-            first = np.int64(split)
+        pivot = values[first + int(scatter * (stop - first))]
+        split = _partition(values, first, stop, pivot, False)
+        if rank < split:
+            stop = split
+        elif first < split:
+            first = split
         else:
-            for i in range(np.uint64(first), np.uint64(stop)):
-                value = values[i]
-                values[i], values[split] = values[split], value
-                split += np.uint64(not value > pivot)
-            first = np.int64(split)
+            first = _partition(values, first, stop, pivot, True)
             if rank < first:
                 return first
+
+
+@kernel
+def _partition(values: Floats, first: int, stop: int, pivot: float, with_ties: bool) -> int:
+    """Bring the values below the `pivot` to the front of `first:stop`, and return where they end.
+
+    Every value is swapped, since a branch could not be predicted.
+    """
+    split = np.uint64(first)
+    for i in range(np.uint64(first), np.uint64(stop)):
+        value = values[i]
+        values[i], values[split] = values[split], value
+        split += np.uint64((value < pivot) | (with_ties & ~(value > pivot)))
+    return int(np.int64(split))

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from bqreg.numerics.chains import Run
@@ -20,7 +22,7 @@ from bqreg.samplers.problem import (
     PriorRows,
     Problem,
 )
-from bqreg.samplers.variances import DECAY_RATE, covariances, precisions, prior_precision
+from bqreg.samplers.variances import DECAY_RATE, _sum_of_logs, covariances, precisions, prior_precision
 from bqreg.samplers.variational.ascent import Approximation
 
 COUNT, Q, GROUPS, ROWS = 150_000, 3, 2, 4
@@ -113,3 +115,10 @@ def test_numpy_and_the_kernel_make_the_same_precision(kind, size):
     hyper, expected = np.random.default_rng(0).random(size), np.empty((Q, Q))
     prior_precision(kind, hyper, expected, np.empty((Q, Q)))
     np.testing.assert_allclose(precisions(kind, hyper, Q), expected, atol=1e-12)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(0, 400), st.floats(-200, 200), st.sampled_from([0.0, 1.0, 10.0, 60.0]))
+def test_a_determinant_is_right_however_far_apart_its_factors_are(count, centre, spread):
+    logs = np.random.default_rng(count).normal(centre, spread, count)
+    assert _sum_of_logs(np.exp(logs)) == pytest.approx(logs.sum(), rel=1e-12, abs=1e-9)
