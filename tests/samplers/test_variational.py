@@ -187,6 +187,16 @@ def test_draws_have_the_prior_variance_that_all_the_drawn_variances_average(monk
     assert draws.flat[:, problem.components[0].units].std() == pytest.approx(0.5, rel=0.03)
 
 
+@pytest.mark.parametrize("method", ["vb", "auto"])
+def test_a_smooth_fits_outlying_clusters_that_a_smoother_start_takes_for_errors(method):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.random(280), np.repeat([6, 6.4, 6.8, 7.2], 5)]
+    median = 40.0 * np.isin(x, [6.4, 7.2])
+    data = pd.DataFrame({"x": x, "y": median + rng.normal(size=300)})
+    result = bqreg.quantreg("y ~ s(x)", data).fit(method, seed=0)
+    np.testing.assert_allclose(result.predict(), median, atol=2)
+
+
 def test_a_variance_that_a_wide_scale_shrank_to_nothing_returns_under_a_narrow_one():
     rng, groups = np.random.default_rng(0), np.arange(300) // 3
     data = pd.DataFrame({"g": groups, "y": 3.0 * (rng.random(100) < 0.3)[groups] + rng.normal(size=300) / 50})

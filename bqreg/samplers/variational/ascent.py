@@ -14,7 +14,7 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import stop_if_abandoned
 from bqreg.numerics.cholesky import apply_factor, solve_upper
 from bqreg.numerics.lanes import padded
-from bqreg.samplers.problem import Draws, Problem
+from bqreg.samplers.problem import INDEPENDENT, Component, Draws, Problem
 from bqreg.samplers.variances import mean_covariance
 from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point, Structure
 
@@ -24,11 +24,14 @@ ROUGH_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
 _NARROWER = 0.9  # a new σ over the last, below which a better optimum may have appeared
+_ROUGHNESS = 4.0  # of a rival start; on real tables, half of this missed most of the better optima
 _BATCH_VALUES = 2**20
 
 
 class Ascent:
     """The approximation to one problem's posterior. `solve` starts from wherever it last stopped.
+
+    At first, the log standard deviations of smooths lie above their priors' scale by the `roughness`.
 
     Attributes
     ----------
@@ -41,12 +44,19 @@ class Ascent:
     """
 
     def __init__(
-        self, problem: Problem, start: Floats | None = None, structure: Structure | None = None
+        self,
+        problem: Problem,
+        start: Floats | None = None,
+        structure: Structure | None = None,
+        roughness: float = 0.0,
     ) -> None:
         self.bound = bound = Bound(problem, structure or Structure(problem))
         mean = np.zeros(problem.n_free) if start is None else start[np.argsort(bound.layout.rank)]
         data = bound.likelihood(mean, np.zeros(len(bound.layout.pattern.row)), False, added=1.0).target
-        hypers = [bound.hyper(c, factor.start()) for c, factor in enumerate(bound.factors)]
+        hypers = [
+            bound.hyper(c, factor.start() + roughness * _is_penalty(factor.component))
+            for c, factor in enumerate(bound.factors)
+        ]
         self.point = bound.evaluate(mean, Gaussian(bound, data, hypers), False)
         self.values: list[float] = []
         self.converged = False
@@ -203,17 +213,24 @@ class Ascent:
         )
 
 
+def _is_penalty(component: Component) -> bool:
+    return component.kind == INDEPENDENT and len(component.units) == 1
+
+
 class Approximation:
     """Ascents for the independent sets of levels of a problem, which are kept as its σ is revised."""
 
     def __init__(self) -> None:
         self._ascents: dict[tuple[float, ...], Ascent] = {}
+        self._roughened: set[tuple[float, ...]] = set()
 
     def solve(self, problem: Problem, tolerance: float = TOLERANCE) -> Ascent:
         """Approximate the posterior of one set of levels.
 
         A variance that fell to nothing under a wide σ stays there, even if a narrower one gives the rows
         enough weight for a far better optimum. So a fresh ascent then competes with the one that is kept.
+        A smooth may likewise take a few outlying rows for errors, where a far rougher one would fit them. So
+        one ascent from rough smooths competes too, as soon as σ is fixed.
         """
         levels, rivals = tuple(problem.tau.tolist()), []
         if (kept := self._ascents.get(levels)) is None:
@@ -222,6 +239,10 @@ class Approximation:
             if problem.scale is not None and (problem.scale < _NARROWER * kept.scale).any():
                 rivals.append(Ascent(problem, structure=kept.bound.structure))
             kept.restate(problem)
+        has_penalty = any(_is_penalty(own) and own.held is None for own in problem.components)
+        if has_penalty and problem.scale is not None and levels not in self._roughened:
+            rivals.append(Ascent(problem, structure=kept.bound.structure, roughness=_ROUGHNESS))
+            self._roughened.add(levels)
         for ascent in (kept, *rivals):
             ascent.solve(tolerance)
         self._ascents[levels] = max((kept, *rivals), key=lambda ascent: ascent.point.value)
