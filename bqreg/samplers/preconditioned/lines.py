@@ -112,7 +112,7 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
     (start, parameter, loading), (bounds, speeds, places, gathered), prior, slopes, coupling = lines[:5]
     theta, excess, tempering, side = chain.theta, chain.excess, chain.tempering[0], chain.side[0]
     for line in range(len(slopes)):
-        slope, bend = prior_along(prior, line, chain)
+        slope, bend = prior_along(prior, line, chain.prior.value, theta)
         pull = -lines.offset[line]
         for t in range(np.uint64(coupling.start[line]), np.uint64(coupling.start[line + 1])):
             pull += coupling.value[t] * theta[coupling.column[t]]
@@ -136,7 +136,8 @@ def slice_lines(lines: Lines, chain: Chain, rng: np.random.Generator) -> None:
                 before = load(excess, (own, places[b]))
                 rises += at_least(before + tried * load(speeds, (b, 0)), 0.0) - at_least(before, 0.0)
             rise = tempering * total(rises) + tried * (slope + tried * bend / 2)
-            if rise + math.log(height * (cosine * root) ** 3) < 0:
+            ratio = cosine * root
+            if rise + math.log(height * ratio * ratio * ratio) < 0:
                 step = tried
                 break
             low, high = (w, high) if tried < 0 else (low, w)

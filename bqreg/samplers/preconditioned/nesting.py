@@ -16,7 +16,6 @@ from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.matrices import from_entries
 from bqreg.samplers.layout import Matrix
-from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 
 _NESTED = 0.8  # the share of a group's squared coupling with a term that one of its groups must have
@@ -65,7 +64,7 @@ def _conditional_moves(precision: sparse.csr_array, inner: Ints, outer: Ints) ->
 
 
 class PriorTerms(NamedTuple):
-    """Products a'Pθ and a'Pb for pairs of directions, as terms that each take one entry of `Chain.prior`."""
+    """Products a'Pθ and a'Pb for pairs of directions, as terms that each take one of P's values."""
 
     slopes: Matrix  # (pairs, M)
     bends: Floats  # for each entry of `slopes`
@@ -84,10 +83,10 @@ class PriorTerms(NamedTuple):
 
 
 @kernel
-def prior_along(terms: PriorTerms, pair: int, chain: Chain) -> tuple[float, float]:
+def prior_along(terms: PriorTerms, pair: int, precisions: Floats, theta: Floats) -> tuple[float, float]:
     """The two products for one pair, which are the slope and the curvature of the prior's energy."""
     ((start, column, slopes), bends, slots), slope, bend = terms, 0.0, 0.0
     for t in range(np.uint64(start[pair]), np.uint64(start[pair + 1])):
-        precision = chain.prior.value[slots[t]]
-        slope, bend = slope + precision * slopes[t] * chain.theta[column[t]], bend + precision * bends[t]
+        precision = precisions[slots[t]]
+        slope, bend = slope + precision * slopes[t] * theta[column[t]], bend + precision * bends[t]
     return slope, bend

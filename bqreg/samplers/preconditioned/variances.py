@@ -134,7 +134,7 @@ def _carry(
                 own -= value[t] * theta[column[t]]
             for b in range(q):
                 slot = first_slot + (u * q + a) * q + b
-                pushed, bend = prior_along(prior, slot, chain)
+                pushed, bend = prior_along(prior, slot, chain.prior.value, theta)
                 normals[a, b, u], from_prior = curvature[slot] + bend, from_prior + bend * effects[b, u]
             linear[u * q + a], normals[q, a, u] = own, own + from_prior - pushed
     copy(hyper, proposed)
