@@ -181,10 +181,18 @@ def _bounded_thin(ensemble: Ensemble, thin: float) -> int:
 
 
 def _climb(ensemble: Ensemble, record: Floats, thin: int) -> Floats:
-    """Anneal from the highest lines of `record`, and return the highest line met."""
-    lines = record[np.argsort(-record[:, -2:].sum(axis=1))[: len(ensemble.states)]]
-    ensemble.place(lines[:, :-2])
+    """Anneal from the highest lines of `record`, and return the highest line met.
+
+    A short run has met fewer high points, so it anneals for longer.
+    """
+
+    def highest(lines: Floats) -> Floats:
+        lines = np.unique(lines, axis=0)
+        return lines[np.resize(np.argsort(-lines[:, -2:].sum(axis=1)), len(ensemble.states))]
+
+    best, length = highest(record), max(15, 120 - ensemble.run.draws // 8)
     ensemble.moves.shares[:] = 1 / len(ensemble.moves.shares)
-    for power in (2.0, 5.0, 20.0):
-        lines = np.vstack([lines, *ensemble.sample(15, thin, "finding the mode", power)])
-    return lines[np.argmax(lines[:, -2:].sum(axis=1))]
+    for power in (3.0, 6.0, 20.0):
+        ensemble.place(best[:, :-2])
+        best = highest(np.vstack([best, *ensemble.sample(length, thin, "finding the mode", power)]))
+    return best[0]
