@@ -29,6 +29,8 @@ TABLES = {
     "AER::CASchools": "read ~ s(income) + s(english) + s(lunch) + s(expenditure)",
     "modeldata::Sacramento": "log(price) ~ s(sqft) + s(latitude) + s(longitude)",
     "mlmRev::Exam": "normexam ~ s(standLRT) + sex + (standLRT | school)",
+    "lme4::Pastes": "strength ~ (1 | batch/cask)",
+    "AER::PSID7682": "log(wage) ~ experience + (weeks | id)",
     "lme4::sleepstudy": "Reaction ~ Days + (Days | Subject)",
 }
 PANEL = "lwage ~ union + married + expersq + C(year) + "

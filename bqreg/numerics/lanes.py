@@ -2,7 +2,7 @@
 
 Those are short loops, and loops that look values up in a table. Lanes add, subtract and multiply with each
 other and with numbers, and LLVM maps them onto whatever vectors the machine has. Nothing checks an index, so
-arrays come from `padded`. They are C-ordered.
+arrays come from `padded`. They are C-ordered. A block is eight sets of lanes.
 
 Lanes have the precision of the array or number that they come from. As in NumPy, two precisions combine in
 the greater, and a plain number takes that of the lanes beside it.

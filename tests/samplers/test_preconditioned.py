@@ -16,7 +16,7 @@ from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.preconditioned.augmented import move_augmented
-from bqreg.samplers.preconditioned.nesting import followers_of
+from bqreg.samplers.preconditioned.nesting import Nesting
 from bqreg.samplers.preconditioned.sampler import Preconditioned, PreconditionedSampler
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Draws, check_loss, spread_along
@@ -184,7 +184,8 @@ def test_inner_effects_follow_as_their_conditional_means_do(seed, inner):
     outer, precision = problem.components[-1].units.ravel(), surrogate.precision.toarray()
     nested = np.concatenate([own.units.ravel() for own in problem.components[:-1]])
     expected = -np.linalg.solve(precision[np.ix_(nested, nested)], precision[np.ix_(nested, outer)]).T
-    np.testing.assert_allclose(followers_of(surrogate).toarray()[np.ix_(outer, nested)], expected, atol=1e-8)
+    followers = Nesting(surrogate).followers.toarray()
+    np.testing.assert_allclose(followers[np.ix_(outer, nested)], expected, atol=1e-8)
 
 
 def test_a_weak_outer_variance_mixes_beside_strong_inner_effects():

@@ -32,7 +32,7 @@ from bqreg.numerics.lanes import (
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.layout import Matrix
 from bqreg.samplers.preconditioned.loss import Loss
-from bqreg.samplers.preconditioned.nesting import PriorTerms, prior_along
+from bqreg.samplers.preconditioned.nesting import Nesting, PriorTerms, prior_along
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.variances import MAX_SHRINKS
@@ -66,13 +66,13 @@ class Lines(NamedTuple):
     curvature: Floats  # the surrogate's
 
 
-def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix, followers: sparse.csr_array) -> Lines:
+def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix, nesting: Nesting) -> Lines:
     """The lines of chains whose `prior` has this pattern."""
-    directions = followers + sparse.eye_array(followers.shape[0], format="csr")
-    precision, sets = directions @ surrogate.precision @ directions.T, []
-    for units in (component.units for component in surrogate.grouped):
-        sets.append((units, np.linalg.inv(np.linalg.cholesky(unit_blocks(precision, units)))))
-    lines = block_diagonal(sets, surrogate.problem.n_free) @ directions
+    sets = [
+        (own.units, np.linalg.inv(np.linalg.cholesky(unit_blocks(nesting.precision, own.units))))
+        for own in surrogate.grouped
+    ]
+    lines = block_diagonal(sets, surrogate.problem.n_free) @ nesting.directions
     lines = lines[np.flatnonzero(np.diff(lines.indptr))]
     coupling = lines @ surrogate.curvature
     return Lines(

@@ -21,8 +21,24 @@ from bqreg.samplers.preconditioned.surrogate import Surrogate
 _NESTED = 0.8  # the share of a group's squared coupling with a term that one of its groups must have
 
 
-def followers_of(surrogate: Surrogate) -> sparse.csr_array:
-    """(M, M) how the effects of terms with more groups move with each parameter."""
+class Nesting:
+    """How a surrogate's effects move together.
+
+    Attributes
+    ----------
+    followers, directions
+        (M, M) how the effects of terms with more groups move with each parameter, without and with itself.
+    precision
+        The Gaussian's, among those directions.
+    """
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self.followers = _followers(surrogate)
+        self.directions = self.followers + sparse.eye_array(surrogate.problem.n_free, format="csr")
+        self.precision = self.directions @ surrogate.precision @ self.directions.T
+
+
+def _followers(surrogate: Surrogate) -> sparse.csr_array:
     size, precision = surrogate.problem.n_free, surrogate.precision
     terms = sorted((own.units for own in surrogate.grouped), key=len, reverse=True)
     unit_of = np.zeros(size, np.int64)  # by its first parameter

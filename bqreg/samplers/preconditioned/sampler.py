@@ -1,4 +1,4 @@
-"""Exact draws for smooths and group effects, without a latent weight for each row.
+"""Exact draws for smooths and group effects, which seldom need a latent weight for each row.
 
 An iteration moves the variances, follows a Hamiltonian path for the dense coefficients, and slices along each
 group's lines. The variational Gaussian shapes every proposal, and the exact loss decides every move.
@@ -22,7 +22,7 @@ from bqreg.samplers.preconditioned.augmented import augmented_of
 from bqreg.samplers.preconditioned.extras import Extras, draw_extras, extras_of
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
 from bqreg.samplers.preconditioned.loss import Loss
-from bqreg.samplers.preconditioned.nesting import followers_of
+from bqreg.samplers.preconditioned.nesting import Nesting
 from bqreg.samplers.preconditioned.paths import (
     VECTORS,
     Span,
@@ -97,10 +97,9 @@ class PreconditionedSampler:
         directions = directions_of(surrogate)
         loss = Loss(surrogate, ascent.bound.structure.rows.entries, speeds_along(surrogate, directions))
         prior, components = prior_layout(surrogate)
-        span, followers = span_of(surrogate, loss, directions), followers_of(surrogate)
-        lines = lines_of(surrogate, loss, prior, followers)
-        axes = ascent.hyper_axes
-        carrying = carrying_of(surrogate, loss, prior, followers, axes)
+        span, nesting, axes = span_of(surrogate, loss, directions), Nesting(surrogate), ascent.hyper_axes
+        lines = lines_of(surrogate, loss, prior, nesting)
+        carrying = carrying_of(surrogate, loss, prior, nesting, axes)
         self._tables = (loss.rows, span, components, carrying, lines)
         self._extras = extras_of(surrogate, loss, augmented_of(problem, loss, axes, ()))
         room = max(

@@ -8,7 +8,6 @@ then accepts or refuses the pair. Where nested effects follow, their prior joins
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
@@ -21,7 +20,7 @@ from bqreg.samplers.layout import Components, Matrix, component_arrays
 from bqreg.samplers.preconditioned.augmented import move_augmented
 from bqreg.samplers.preconditioned.extras import Extras
 from bqreg.samplers.preconditioned.loss import Loss
-from bqreg.samplers.preconditioned.nesting import PriorTerms, prior_along
+from bqreg.samplers.preconditioned.nesting import Nesting, PriorTerms, prior_along
 from bqreg.samplers.preconditioned.rows import CHUNK, Rows, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
@@ -49,13 +48,13 @@ class Carrying(NamedTuple):
 
 
 def carrying_of(
-    surrogate: Surrogate, loss: Loss, prior: Matrix, followers: sparse.csr_array, axes: list[Floats]
+    surrogate: Surrogate, loss: Loss, prior: Matrix, nesting: Nesting, axes: list[Floats]
 ) -> Carrying:
     """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
     size, components = surrogate.problem.n_free, surrogate.problem.components
-    directions = followers + sparse.eye_array(size, format="csr")
+    followers, directions = nesting.followers, nesting.directions
     rows, raw = directions @ surrogate.curvature, directions @ loss.raw_map.T
-    curvature, precision = rows @ directions.T, directions @ surrogate.precision @ directions.T
+    curvature = rows @ directions.T
     owner, blocks, periods, entries, pairs = np.full(size, -1), [], [], [], []
     for c, component in enumerate(components):
         units = component.units
@@ -63,8 +62,8 @@ def carrying_of(
         blocks.append(unit_blocks(curvature, units))
         pairs.append([own.ravel() for own in np.broadcast_arrays(units[:, :, None], units[:, None, :])])
         entries.append(loss.entries_in(raw.indices[np.repeat(owner == c, np.diff(raw.indptr))]))
-        # The mean square of the share that a unit's prior does not determine is plain draws' efficiency.
-        shares = np.linalg.solve(unit_blocks(precision, units), _prior_blocks(surrogate, units))
+        # Draws given the effects are as efficient as the mean square of the share that the prior leaves.
+        shares = np.linalg.solve(unit_blocks(nesting.precision, units), _prior_blocks(surrogate, units))
         shares = np.eye(units.shape[1]) - shares
         efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
         periods.append(1 + int(_LONGEST_PERIOD * efficiency**4))
