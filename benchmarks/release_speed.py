@@ -2,8 +2,7 @@
 
     python -m benchmarks.release_speed OTHER_CHECKOUT [--only PART ...]
 
-Each model runs in a process of its own, and the two checkouts take turns. On real tables the time is the
-median over three seeds.
+Each model runs in a process of its own, and the two checkouts take turns.
 """
 
 import argparse
@@ -94,9 +93,7 @@ def both(other, source, model, other_model=None, is_warm=True, repeats=1):
 
 def tables(other):
     model = "bqreg.quantreg({!r}, data, tau=[0.05, 0.5, 0.95])".format
-    rows = [
-        {"table": name} | both(other, name, model(formula), repeats=3) for name, formula in TABLES.items()
-    ]
+    rows = [{"table": name} | both(other, name, model(formula)) for name, formula in TABLES.items()]
     return [*rows, {"table": "median", "lead (×)": np.median([row["lead (×)"] for row in rows])}]
 
 
