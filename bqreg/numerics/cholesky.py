@@ -221,3 +221,10 @@ class Factor:
         products *= values_of(pattern, matrix)
         both = np.bincount(pattern.row, products) + np.bincount(pattern.column, products)
         return both - products[pattern.start[:-1]]
+
+
+def solve_sparse(matrix: sparse.sparray, columns: Floats) -> Floats:
+    """The inverse of a symmetric positive definite matrix, times `columns` (M, ·)."""
+    order, solved = elimination_order(matrix), np.empty(columns.shape)
+    solved[order] = Factor(matrix, order).solve(columns[order].T).T
+    return solved

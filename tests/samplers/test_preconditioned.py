@@ -74,16 +74,18 @@ def test_banded_entries_make_the_dense_columns(seed, k, other):
 
 
 @pytest.mark.parametrize(
-    ("formula", "tau", "rows"),
+    ("formula", "tau", "rows", "is_augmented"),
     [
-        ("y ~ x + shared(s(z)) + (x | g) + shared((1 | outer))", THREE, 240),
-        ("y ~ x + s(z, k=6) + (1 | g) + (1 | h)", [0.5], 1203),
-        ("y ~ x + (x | g) + (1 | leaky)", [0.2], 240),
+        ("y ~ x + shared(s(z)) + (x | g) + shared((1 | outer))", THREE, 240, False),
+        ("y ~ x + s(z, k=6) + (1 | g) + (1 | h)", [0.5], 1203, False),
+        ("y ~ x + (x | g) + (1 | leaky)", [0.2], 240, True),
     ],
     ids=["shared", "crossed", "augmented"],
 )
-def test_the_excess_that_a_chain_carries_stays_that_of_its_position(formula, tau, rows, monkeypatch):
-    if "s(z" not in formula:
+def test_the_excess_that_a_chain_carries_stays_that_of_its_position(
+    formula, tau, rows, is_augmented, monkeypatch
+):
+    if is_augmented:
         augment_every_term(monkeypatch)
     problem = problem_of(formula, tau, table(rows), weights="w")
     sampler, draws = sampler_of(problem, 500, 1), Draws.empty(problem, 1, 500)

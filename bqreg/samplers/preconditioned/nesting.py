@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.matrices import from_entries
 from bqreg.samplers.layout import Matrix
@@ -72,11 +72,7 @@ def _conditional_moves(precision: sparse.csr_array, inner: Ints, outer: Ints) ->
     block = precision[inner][:, inner].tocoo()
     block.data *= outer[block.row, 0] == outer[block.col, 0]
     block.eliminate_zeros()
-    order, pulls = elimination_order(block), np.empty(outer.shape)
-    for a, parameters in enumerate(outer.T):
-        pulls[:, a] = -precision[inner, parameters]
-    pulls[order] = Factor(block, order).solve(pulls[order].T).T
-    return pulls
+    return solve_sparse(block, -np.column_stack([precision[inner, parameters] for parameters in outer.T]))
 
 
 class PriorTerms(NamedTuple):

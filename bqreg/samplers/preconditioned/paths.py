@@ -14,7 +14,7 @@ from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.adaptation import acceptance, draw_momentum, kick, rotate
-from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy, dot
 from bqreg.numerics.lanes import padded, whole
@@ -108,9 +108,7 @@ def directions_of(surrogate: Surrogate) -> Floats:
         pulls = -surrogate.precision @ W
         for j, members in enumerate(sets, len(dense)):
             pulls[members, j] = 1
-        block = surrogate.precision[effects][:, effects]
-        order = elimination_order(block)
-        W[effects[order]] = Factor(block, order).solve(pulls[effects[order]].T).T
+        W[effects] = solve_sparse(surrogate.precision[effects][:, effects], pulls[effects])
     return W
 
 
