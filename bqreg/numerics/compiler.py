@@ -39,7 +39,7 @@ def kernel(function: Kernel) -> Kernel:
         # Without inlining, a fresh caller would run its callee's own machine code and a cached caller a copy
         # that was optimised again. The two round differently, and one seed would give two sets of draws.
         return cast(Kernel, _compiled(function, forceinline=True))
-    from bqreg.numerics import linking
+    from bqreg.numerics.translation import linking
 
     program = _compiled(function, pipeline_class=linking.WholeProgram)
 

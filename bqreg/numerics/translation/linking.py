@@ -2,9 +2,9 @@
 
 Left to itself, numba optimises each kernel and makes its machine code, and then does both again inside every
 caller. Here a callee is only translated, and the outermost kernel is optimised once. That halves the wait.
-It reaches into numba, so `compiler` uses it only with the versions that it was tested on.
 """
 
+import copy
 import functools
 import gc
 from collections.abc import Callable
@@ -15,9 +15,10 @@ from numba.core import codegen, compiler, registry, typed_passes, types
 from numba.core.compiler_machinery import register_pass
 from numba.extending import lower_builtin, type_callable
 
-from bqreg.numerics.lowering import Lean
+from bqreg.numerics.translation.lowering import Lean
 
 _SPEED_LEVEL = 2
+_CALLED_FROM_OUTSIDE = ("_ZN7cpython", "NRT_")  # how the names of such functions begin
 # Unrolling doubles the speed of some short kernels. A sampler gains little, and compiles a fifth slower.
 _MOST_UNROLLED = 10  # functions in a program
 # Kernels have no `with` blocks, inner functions or loops over literals, for which these would search.
@@ -67,7 +68,7 @@ class _Program(codegen.JITCodeLibrary):
         # A shared callee would run whichever copy was loaded first. The copies round differently, and one
         # seed would give two sets of draws.
         for function in self._final_module.functions:
-            if function.linkage == binding.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
+            if not (function.is_declaration or function.name.startswith(_CALLED_FROM_OUTSIDE)):
                 function.linkage = "internal"
         tuning = binding.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
         size = sum(not function.is_declaration for function in self._final_module.functions)
@@ -88,7 +89,29 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = Lean
 
 
+@functools.cache
+def _remembering(typing: Any) -> Any:
+    """The same typing context, which works out each call's signature only once."""
+    own = copy.copy(typing)
+
+    @functools.cache
+    def known(function: Any, arguments: Any) -> Any:
+        return typing.resolve_function_type(function, arguments, {})
+
+    def resolve(function: Any, arguments: Any, keywords: Any) -> Any:
+        # An operation that goes by its name may be given a slice, which has no hash.
+        if keywords or isinstance(function, str):
+            return typing.resolve_function_type(function, arguments, keywords)
+        return known(function, tuple(arguments))
+
+    own.resolve_function_type = resolve
+    return own
+
+
 class _Pipeline(compiler.Compiler):
+    def __init__(self, typing: Any, *others: Any) -> None:
+        super().__init__(_remembering(typing), *others)
+
     def define_pipelines(self) -> Any:
         (manager,) = super().define_pipelines()
         manager.passes = [

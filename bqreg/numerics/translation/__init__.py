@@ -1,0 +1,4 @@
+"""A shorter way from a kernel to its machine code.
+
+These modules reach into numba, so `compiler` uses them only with the versions that they were tested on.
+"""

@@ -1,0 +1,193 @@
+"""Translate a kernel into fewer instructions than numba would. Compiling takes time in proportion to them."""
+
+import collections
+import functools
+import operator
+from typing import Any
+
+from numba.core import cgutils, ir, lowering, types
+
+from bqreg.numerics.translation import arrays
+from bqreg.numerics.translation.arguments import Borrowing
+from bqreg.numerics.translation.builder import Forwarding, drop_unused_tuples
+
+_LONGEST_INLINED = 1000  # instructions; the optimiser's time grows faster than a function's length
+_HALVES = ("pair_first", "pair_second")
+_NO_NEW_ARRAY = ("exhaust_iter", "getiter", "iternext")
+
+
+class Lean(lowering.Lower):
+    """Array arguments are not reference-counted in a kernel that returns none: its caller keeps them alive.
+
+    Chains share their tables, and would otherwise spend much of their time contending for those counts. A
+    kernel that also makes no array counts nothing at all.
+    """
+
+    context: Any
+
+    def lower(self) -> None:
+        counting, self._returns_views = self.context, hasattr(self.func_ir.func_id.func, "returns_views")
+        self._borrows = self._returns_views or not self._is_counted(self.fndesc.restype)
+        if self._borrows and not any(map(self._makes_array, self.fndesc.calltypes)):
+            self.context = counting.subtarget(enable_nrt=False)
+        self._keep_in_registers()
+        super().lower()
+        self.context = counting
+
+    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
+        if not self._is_counted(self.fndesc.restype):
+            self.context = self.context.subtarget(get_python_api=functools.partial(Borrowing, self.context))
+        super().create_cpython_wrapper(release_gil)
+
+    def setup_function(self, fndesc: Any) -> None:
+        super().setup_function(fndesc)
+        self.builder = Forwarding(self.entry_block)
+        self.call_helper = self.call_conv.init_call_helper(self.builder)
+
+    def post_lower(self) -> None:
+        super().post_lower()
+        drop_unused_tuples(self.function)
+        if sum(len(block.instructions) for block in self.function.blocks) > _LONGEST_INLINED:
+            self.function.attributes.add("noinline")
+
+    def extract_function_arguments(self) -> Any:
+        arguments = super().extract_function_arguments()
+        if self._returns_views or (self._borrows and self.context.enable_nrt):
+            self.fnargs = list(map(self._borrowed, self.fndesc.argtypes, arguments))
+        return self.fnargs
+
+    def delvar(self, name: str) -> None:
+        if self.context.enable_nrt and self._is_counted(self.typeof(name)):
+            super().delvar(name)
+
+    def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
+        """Only a power gains from knowing that an operand is constant."""
+        if op not in (operator.pow, operator.ipow):
+            expr.static_lhs = expr.static_rhs = ir.UNDEFINED
+        return super().lower_binop(resty, expr, op)
+
+    def lower_call(self, resty: Any, expr: Any) -> Any:
+        """Lengths, ranges and slices are put together directly, where numba would go through memory."""
+        function = None if expr.vararg else getattr(self.typeof(expr.func.name), "typing_key", None)
+        if function is len and isinstance(self.typeof(expr.args[0].name), types.Array):
+            return self.builder.extract_value(self._shape(expr.args[0]), 0)
+        if function is range and isinstance(resty, types.RangeType):
+            ends = [self._cast_var(own, resty.dtype) for own in expr.args]
+            zero, one = ends[0].type(0), ends[0].type(1)
+            return cgutils.pack_struct(
+                self.builder, [zero, *ends, one] if len(ends) == 1 else [*ends, one][:3]
+            )
+        if function is slice and len(expr.args) == 2 and resty == types.slice2_type:
+            ends = [
+                cgutils.intp_t(end)
+                if self.typeof(own.name) == types.none
+                else self._cast_var(own, types.intp)
+                for own, end in zip(expr.args, (0, types.intp.maxval), strict=True)
+            ]
+            return cgutils.pack_struct(self.builder, [*ends, cgutils.intp_t(1)])
+        return super().lower_call(resty, expr)
+
+    def lower_expr(self, resty: Any, expr: Any) -> Any:
+        if expr.op in _HALVES and not self._is_counted(resty):
+            return self.builder.extract_value(self.loadvar(expr.value.name), _HALVES.index(expr.op))
+        kind = self.typeof(expr.value.name) if expr.op in ("getattr", "getiter", "iternext") else None
+        if expr.op == "getattr" and expr.attr == "shape" and isinstance(kind, types.Array):
+            return self._shape(expr.value)
+        if expr.op != "getattr" and isinstance(kind, types.RangeType | types.RangeIteratorType):
+            return self._iterate(kind, expr)
+        return super().lower_expr(resty, expr)
+
+    def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
+        if (part := self._part(value, index)) is None:
+            return super().lower_getitem(resty, expr, value, index, signature)
+        found = part.view(signature.return_type) if part.shape else self.builder.load(part.data)
+        self.incref(signature.return_type, found)
+        return self.context.cast(self.builder, found, signature.return_type, resty)
+
+    def lower_setitem(self, target_var: Any, index_var: Any, value_var: Any, signature: Any) -> Any:
+        is_number = isinstance(self.typeof(value_var.name), types.Number | types.Boolean)
+        if not is_number or (part := self._part(target_var, index_var)) is None:
+            return super().lower_setitem(target_var, index_var, value_var, signature)
+        return part.fill(self._cast_var(value_var, self.typeof(target_var.name).dtype))
+
+    def _iterate(self, kind: Any, expr: Any) -> Any:
+        """A loop over a range compares its index with the stop, where numba would count the steps first."""
+        value, builder = self.loadvar(expr.value.name), self.builder
+        if isinstance(kind, types.RangeIteratorType) and expr.op == "getiter":
+            return value
+        first, stop, step = (builder.extract_value(value, field) for field in range(3))
+        if expr.op == "getiter":
+            address = cgutils.alloca_once_value(builder, first)
+            return cgutils.pack_struct(builder, [address, stop, step, address])
+        index = builder.load(first)
+        builder.store(builder.add(index, step, flags=("nsw",)), first)
+        rising, falling = (builder.icmp_signed(order, index, stop) for order in "<>")
+        is_valid = builder.select(builder.icmp_signed(">", step, step.type(0)), rising, falling)
+        return cgutils.pack_struct(builder, [index, is_valid])
+
+    def _part(self, array: Any, index: Any) -> arrays.Part | None:
+        """None, unless the array is plain and the index simple."""
+        kind, index_kind = self.typeof(array.name), self.typeof(index.name)
+        is_tuple = isinstance(index_kind, types.BaseTuple)
+        kinds = [types.unliteral(own) for own in (index_kind if is_tuple else [index_kind])]
+        if self.context.enable_boundscheck or not (
+            arrays.is_plain(kind) and arrays.is_simple(kinds, kind.ndim)
+        ):
+            return None
+        value = self.loadvar(index.name)
+        values = cgutils.unpack_tuple(self.builder, value, len(kinds)) if is_tuple else [value]
+        return arrays.Part(
+            self.context, self.builder, kind, self.loadvar(array.name), list(zip(kinds, values, strict=True))
+        )
+
+    def _shape(self, array: Any) -> Any:
+        return arrays.field(
+            self.context, self.builder, self.typeof(array.name), self.loadvar(array.name), "shape"
+        )
+
+    def _keep_in_registers(self) -> None:
+        """A variable needs no memory if it holds no reference, and is set once and before every use."""
+        set_in, used_in = collections.defaultdict(list), collections.defaultdict(list)
+        lifetime = self.func_ir.variable_lifetime
+        for label, block in self.blocks.items():
+            for assignment in block.find_insts(ir.Assign):
+                set_in[assignment.target.name].append(label)
+            for name in lifetime.usedefs.usemap[label]:
+                used_in[name].append(label)
+        dominators = lifetime.cfg.dominators()
+        for name, (label, *others) in set_in.items():
+            is_first = all(label < use and label in dominators[use] for use in used_in[name])
+            if (
+                is_first
+                and not others
+                and not (self.context.enable_nrt and self._is_counted(self.typeof(name)))
+            ):
+                self._singly_assigned_vars.add(name)
+
+    def _is_counted(self, kind: Any) -> bool:
+        return bool(self.context.data_model_manager[kind].contains_nrt_meminfo())
+
+    def _makes_array(self, step: Any) -> bool:
+        signature, operation = self.fndesc.calltypes[step], getattr(step, "op", "")
+        if signature is None or operation in _NO_NEW_ARRAY or not self._is_counted(signature.return_type):
+            return False
+        if operation == "call":
+            return not hasattr(
+                getattr(self.func_ir.get_definition(step.func), "value", None), "returns_views"
+            )
+        if operation in ("getitem", "static_getitem"):
+            index = (
+                signature.args[1] if isinstance(signature.args[1], types.BaseTuple) else signature.args[1:]
+            )
+            return not all(isinstance(own, types.Integer | types.SliceType) for own in index)
+        return True
+
+    def _borrowed(self, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            position = self.context.data_model_manager[kind].get_field_position("meminfo")
+            return self.builder.insert_value(value, value.type.elements[position](None), position)
+        for position, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            if self._is_counted(member):
+                borrowed = self._borrowed(member, self.builder.extract_value(value, position))
+                value = self.builder.insert_value(value, borrowed, position)
+        return value
