@@ -37,8 +37,8 @@ def peaks():
 
 
 def hinge_kernels():
-    rows = centre.Rows(problem_of(*linear_problem(5_000, 50)))
-    table = hinges.screen(rows, centre.approximate(rows), np.inf).table
+    problem = problem_of(*linear_problem(5_000, 50))
+    table = hinges.screen(problem, centre.approximate(problem), np.inf).table
     v, gradient = np.full(50, 0.5, np.float32), np.zeros((50, lanes.WIDTH), np.float32)
     for name, reach, rounding, passes in (("force", 2.75, 1.0, 2), ("exact loss", 7.0, 0.0, 1)):
         blocks = int((table.distance[:, 0] <= reach).sum())

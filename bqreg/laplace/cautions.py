@@ -70,7 +70,7 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
     own = [
         j for j, tie in enumerate(assembly.maps.columns[: terms.n_linear]) if tie.size > 1 or len(tail) == 1
     ]
-    columns = len(np.setdiff1d(own, assembly.shrunk_columns))
+    columns = len(np.setdiff1d(own, assembly.shrunk_columns, assume_unique=True))
     columns += sum(len(term.labels) for term in terms.groups if term.effects == "dummies")
     return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
 

@@ -89,19 +89,26 @@ def plan_path(longest: float, first: float, second: float) -> tuple[float, int]:
 
 
 @kernel
-def rotate(step: float, leap: int, kicks: int, position: Floats, momentum: Floats) -> None:
+def half_turn(step: float) -> tuple[float, float]:
+    """The cosine and the sine of half a step, which serve a whole path."""
+    return math.cos(step / 2), math.sin(step / 2)
+
+
+@kernel
+def rotate(half: tuple[float, float], leap: int, kicks: int, position: Floats, momentum: Floats) -> None:
     """Follow a planned path up to kick number `leap`, or to its end if that is `kicks`."""
-    angle = step if 0 < leap < kicks or not kicks else step / 2
-    cosine, sine = math.cos(angle), math.sin(angle)
+    cosine, sine = half
+    if 0 < leap < kicks or not kicks:
+        cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
     for j in range(len(position)):
         x, v = position[j], momentum[j]
         position[j], momentum[j] = cosine * x + sine * v, cosine * v - sine * x
 
 
 @kernel
-def kick(step: float, force: Floats, momentum: Floats) -> None:
+def kick(half: tuple[float, float], force: Floats, momentum: Floats) -> None:
     """Apply the impulse that makes a step exact for a constant `force`."""
-    add_scaled(2 * math.sin(step / 2), force, momentum)
+    add_scaled(2 * half[1], force, momentum)
 
 
 @kernel

@@ -7,10 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.numerics.compiler import kernel
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS, diagnose
 
 DEFAULT_TOTAL = 4000  # the number of draws that the diagnostics' thresholds are meant for
 FEWEST_DRAWS = 100  # a chain; with fewer, slow mixing cannot be told from noise
+_BATCHES, _HALF = 40, 20  # in a chain, and in half of one
 
 
 class Sampler(Protocol):
@@ -69,19 +71,32 @@ def converge(sampler: Sampler, draws: Any, reported: Callable[[], Floats], max_t
 def mixes_plainly(values: Floats) -> bool:
     """Whether batch means of the draws, and of their sizes, are so steady that ranking them is needless."""
     chains, count, size = values.shape
-    if chains * count < DEFAULT_TOTAL:
+    if chains * count < DEFAULT_TOTAL or count < _BATCHES:
         return False
-    kept = values[:, : count - count % 40].transpose(2, 0, 1).copy()
-    centred, length = kept.reshape(size, -1), count // 40
-    for _ in range(2):
-        centred -= centred[:, :1].copy()  # which leaves a constant exactly zero
-        centred -= centred.mean(axis=1, keepdims=True)
-        batches = centred.reshape(size, -1, length) @ np.full(length, 1 / length)
-        halves = batches.reshape(size, -1, 20) @ np.full(20, 1 / 20)
-        variance, of_batches, of_halves = (
-            np.vecdot(own, own) / own.shape[1] for own in (centred, batches, halves)
-        )
-        if not ((of_batches * length <= 3 * variance) & (of_halves <= 0.01 * variance)).all():
+    kept = values[:, : count - count % _BATCHES].transpose(2, 0, 1).astype(float, order="C")
+    return _are_steady(kept.reshape(size, chains * _BATCHES, count // _BATCHES))
+
+
+@kernel
+def _are_steady(draws: Floats) -> bool:
+    """The same for draws (·, batches, length), which are used up."""
+    size, batches, length = draws.shape
+    for j in range(2 * size):
+        own, mean = draws[j // 2], 0.0
+        origin = own[0, 0]  # which leaves a constant exactly zero
+        for b in range(batches):
+            for i in range(length):
+                own[b, i] -= origin
+                mean += own[b, i] / (batches * length)
+        squares = of_batches = of_halves = half = 0.0
+        for b in range(batches):
+            batch = 0.0
+            for i in range(length):
+                deviation = own[b, i] - mean
+                batch, squares, own[b, i] = batch + deviation, squares + deviation * deviation, abs(deviation)
+            of_batches, half = of_batches + batch * batch, half + batch
+            if (b + 1) % _HALF == 0:
+                of_halves, half = of_halves + half * half / (_HALF * length), 0.0
+        if not (of_batches <= 3 * squares and of_halves <= 0.01 * squares):
             return False
-        np.abs(centred, out=centred)
     return True

@@ -8,7 +8,6 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 
 _CHUNK = 8192  # rows
-_CACHED = 2**15  # numbers
 
 
 def row_norms(X: Floats, factor: Floats) -> Floats:
@@ -18,15 +17,6 @@ def row_norms(X: Floats, factor: Floats) -> Floats:
         product = np.matmul(X[start : start + _CHUNK], factor, out=room[: len(X) - start])
         np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
     return np.sqrt(norms, out=norms)
-
-
-def column_norms(X: Floats, weights: Floats) -> Floats:
-    """The root of each column's weighted sum of squares, without holding the squares. It may be infinite."""
-    sums, step = np.zeros(X.shape[1]), 1 + _CACHED // max(X.shape[1], 1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for start in range(0, len(X), step):
-            sums += weights[start : start + step] @ np.square(X[start : start + step])
-    return np.sqrt(sums)
 
 
 def weighted_gram(X: Floats, weights: Floats, right: Floats | None = None) -> Floats:
@@ -45,6 +35,11 @@ def lower_factor(factor: Floats) -> Floats:
     """The lower triangular F, with no negative diagonal entry, for which FF' = factor factor'."""
     triangle = np.asarray(np.linalg.qr(factor.T, mode="r")).T
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)
+
+
+def narrow_factor(factor: Floats) -> Floats:
+    """Any F with no more columns than rows for which FF' = factor factor'."""
+    return lower_factor(factor) if factor.shape[1] > len(factor) else factor
 
 
 def inverse_factor(precision: Floats, ridge: float = 0.0) -> Floats:
@@ -85,14 +80,23 @@ def column_means(rows: Floats) -> Floats:
 def as_sparse(dense: Floats) -> sparse.csr_array:
     """The matrix in rows."""
     row, column = np.nonzero(dense)
-    return from_entries(dense[row, column], row, column, dense.shape)
+    return _in_rows(dense[row, column], row, column, dense.shape)
 
 
 def from_entries(value: Floats, row: Ints, column: Ints, shape: tuple[int, ...]) -> sparse.csr_array:
     """A matrix whose entries lie in distinct places. SciPy would make two others on the way."""
     order = np.argsort(row * np.int64(shape[1]) + column, kind="stable")
-    starts = np.searchsorted(row[order], np.arange(shape[0] + 1))
-    return sparse.csr_array((value[order], column[order], starts), shape)
+    return _in_rows(value[order], row[order], column[order], shape)
+
+
+def _in_rows(value: Floats, row: Ints, column: Ints, shape: tuple[int, ...]) -> sparse.csr_array:
+    starts = np.searchsorted(row, np.arange(shape[0] + 1))
+    return sparse.csr_array((value, np.ascontiguousarray(column), starts), shape)
+
+
+def is_identity(matrix: sparse.csr_array) -> bool:
+    """Whether products with the matrix can be left out, as they can for most maps of a single level."""
+    return matrix.shape[0] == matrix.shape[1] == matrix.nnz and bool((matrix.diagonal() == 1).all())
 
 
 def block_diagonal(sets: Iterable[tuple[Ints, Floats]], size: int) -> sparse.csr_array:

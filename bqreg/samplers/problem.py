@@ -16,6 +16,7 @@ from scipy import sparse
 
 from bqreg.design import Band, Floats, Ints
 from bqreg.numerics.densities import StudentRows, student_precision
+from bqreg.numerics.geometry import Geometry
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
 INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
@@ -101,6 +102,8 @@ class Problem:
         A row's factor is then its probability to the power w/σ, with σ fixed.
     bands
         Spline columns of `X` again, in the form that costs four entries a row.
+    geometries
+        Of each of `X`. They pass to every copy of the problem that has the same rows, and are otherwise new.
     """
 
     X: Floats
@@ -117,6 +120,11 @@ class Problem:
     shrunk: tuple[Shrunk, ...] = ()
     signs: Floats | None = None
     bands: tuple[Band, ...] = ()
+    geometries: tuple[Geometry, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.geometries) != len(self.X) or not all(map(Geometry.describes, self.geometries, self.X)):
+            object.__setattr__(self, "geometries", tuple(map(Geometry, self.X)))
 
     @property
     def n_free(self) -> int:
@@ -146,6 +154,10 @@ class Problem:
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, y and the weights at level k."""
         return self.X[k % len(self.X)], self.y[k % len(self.y)], self.weights[k % len(self.weights)]
+
+    def geometry(self, k: int) -> Geometry:
+        """That of level k's X."""
+        return self.geometries[k % len(self.geometries)]
 
     def take(self, rows: Ints) -> "Problem":
         """The problem of these rows, which may repeat."""
@@ -185,7 +197,10 @@ class Problem:
     def residuals(self, theta: Floats) -> Floats:
         """Residuals (K, n) at θ."""
         coefficients = (self.map @ theta).reshape(len(self.tau), -1)
-        return np.array([self.level(k)[1] - self.fitted(k, beta) for k, beta in enumerate(coefficients)])
+        residuals = np.empty((len(coefficients), self.X.shape[1]))
+        for k, beta in enumerate(coefficients):
+            np.subtract(self.level(k)[1], self.fitted(k, beta), out=residuals[k])
+        return residuals
 
     def hyper_slices(self) -> list[slice]:
         """Where each component's hyperparameters lie in a draw of them all."""

@@ -12,7 +12,7 @@ from bqreg.laplace.correction.two_step import classical_estimate
 from bqreg.numerics.chains import Run
 from bqreg.numerics.lanes import WIDTH
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
-from bqreg.samplers.screened.centre import Gaussian, Rows, approximate
+from bqreg.samplers.screened.centre import Gaussian, approximate
 from bqreg.samplers.screened.hinges import hinge_sum, screen
 from bqreg.samplers.screened.sampler import ScreenedSampler
 
@@ -34,7 +34,7 @@ def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau
     X, y = (X.round(), y.round()) if discrete else (X, y)
     problem = linear_problem(X, y, [tau, 0.5], rng.integers(0, 3, n) * 1.0, rng.normal(size=(2 * p, size)))
     gaussian = Gaussian(rng.normal(size=size).round() * seed % 2, 0.02 * rng.normal(size=(size, size)))
-    hinges, u = screen(Rows(problem), gaussian, 4.0), rng.normal(size=size)
+    hinges, u = screen(problem, gaussian, 4.0), rng.normal(size=size)
     u *= rng.uniform(0, 4) / np.linalg.norm(u)
     for k, residual in enumerate(problem.residuals(gaussian.mean + gaussian.factor @ u)):
         v = hinges.projection[k] @ u
@@ -55,7 +55,7 @@ def test_centre_is_within_a_posterior_sd_of_the_mode(n, tau):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(n), rng.normal(size=n), rng.random(n) < 0.05])
     problem = linear_problem(X, X @ [1, 2, 3] + rng.lognormal(size=n), [tau])
-    gaussian = approximate(Rows(problem))
+    gaussian = approximate(problem)
     distance = np.linalg.solve(gaussian.factor, classical_estimate(problem, np.ones(1)) - gaussian.mean)
     assert np.linalg.norm(distance) < 1.5
 
@@ -67,7 +67,7 @@ def test_centre_reaches_a_category_whose_responses_are_far_from_the_rest(distanc
     problem = replace(
         linear_problem(X, rng.normal(size=400) + distance * is_far, [0.5]), scale=np.array([0.4])
     )
-    assert approximate(Rows(problem)).mean[2] == pytest.approx(distance, abs=1.5)
+    assert approximate(problem).mean[2] == pytest.approx(distance, abs=1.5)
 
 
 def test_a_chain_draws_the_same_in_any_team():

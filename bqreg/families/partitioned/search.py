@@ -14,8 +14,8 @@ from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import robust_scale
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import inverse_factor, row_norms, weighted_gram
-from bqreg.samplers.problem import Problem
-from bqreg.samplers.screened.centre import Rows, approximate
+from bqreg.samplers.problem import Part, Problem
+from bqreg.samplers.screened.centre import approximate
 
 _ALWAYS_KEPT = 100_000  # rows a level: a band with fewer is not worth thinning
 _FOLLOWED = 0.99  # of the draws
@@ -105,9 +105,8 @@ def _fit(problem: Problem, start: Band | None = None) -> tuple[Floats, Floats, F
     theta, p = np.empty(problem.n_free), problem.X.shape[2]
     covariances = np.empty((len(problem.tau), p, p))
     for part in problem.split():
-        rows = Rows(part.problem)
-        gaussian = approximate(rows, None if start is None else _start(rows, start, part.levels))
-        theta[part.free], factors = gaussian.mean, rows.maps @ gaussian.factor
+        gaussian = approximate(part.problem, None if start is None else _start(part, start))
+        theta[part.free], factors = gaussian.mean, part.problem.dense_maps() @ gaussian.factor
         covariances[part.levels] = factors @ factors.swapaxes(1, 2)
     scale = problem.scale
     if scale is None:
@@ -117,18 +116,19 @@ def _fit(problem: Problem, start: Band | None = None) -> tuple[Floats, Floats, F
     return (problem.map @ theta).reshape(-1, p), covariances, scale
 
 
-def _start(rows: Rows, band: Band, levels: np.ndarray) -> tuple[Floats, Floats, float]:
+def _start(part: Part, band: Band) -> tuple[Floats, Floats, float]:
     """The band's centres as free parameters, with its precision and the blur that goes with that."""
+    maps, levels = part.problem.dense_maps(), part.levels
     factors = band.factors[levels] / radius(band.centres.shape[1])
-    whitened = np.linalg.solve(factors, rows.maps).reshape(-1, rows.maps.shape[2])
-    theta = np.linalg.lstsq(np.vstack(list(rows.maps)), band.centres[levels].ravel(), rcond=None)[0]
-    return theta, whitened.T @ whitened, float(np.median(row_norms(rows.problem.X[0], factors[0])))
+    whitened = np.linalg.solve(factors, maps).reshape(-1, maps.shape[2])
+    theta = np.linalg.lstsq(np.vstack(list(maps)), band.centres[levels].ravel(), rcond=None)[0]
+    return theta, whitened.T @ whitened, float(np.median(row_norms(part.problem.X[0], factors[0])))
 
 
 def _factors(covariances: Floats, problem: Problem, scale: Floats) -> Floats:
     """The band's factors. Where few rows determine a direction, the posterior has long exponential tails."""
     X, weights = problem.X[0], problem.weights[0]
-    root = inverse_factor(weighted_gram(X, weights), 1e-10)
+    root = inverse_factor(problem.geometry(0).gram(weights), 1e-10)
     tails = root @ root.T @ weighted_gram(X, weights * row_norms(X, root) ** 2) @ root @ root.T
     lengths = scale / np.minimum(problem.tau, 1 - problem.tau)
     total = covariances + lengths[:, None, None] ** 2 * tails

@@ -6,18 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.numerics.matrices import inverse_factor, weighted_gram
+from bqreg.numerics.geometry import Geometry
+from bqreg.numerics.matrices import inverse_factor
 
 RIDGE = 1e-10  # of a diagonal entry, so that cross-products which rounding made singular have a factor
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Rows X (n, p) with likelihood `weights`, each of which stands for `copies` independent observations."""
+    """Rows with likelihood `weights`, each of which stands for `copies` independent observations."""
 
-    X: Floats
+    geometry: Geometry
     weights: Floats
     copies: Floats
+
+    @property
+    def X(self) -> Floats:
+        """The rows."""
+        return self.geometry.X
 
     @functools.cached_property
     def _is_counted(self) -> bool:
@@ -36,16 +42,11 @@ class Columns:
         return self.weights if self._is_counted else self.weights * self.each
 
     @functools.cached_property
-    def lengths(self) -> Floats:
-        """The norm of each row."""
-        return np.sqrt(np.einsum("ij,ij->i", self.X, self.X))
-
-    @functools.cached_property
     def gram(self) -> Floats:
         """The cross-products under `weights`."""
-        return weighted_gram(self.X, self.weights)
+        return self.geometry.gram(self.weights)
 
     @functools.cached_property
     def whitener(self) -> Floats:
         """The F for which X @ F has orthonormal columns under `squares`."""
-        return inverse_factor(self.gram if self._is_counted else weighted_gram(self.X, self.squares), RIDGE)
+        return inverse_factor(self.gram if self._is_counted else self.geometry.gram(self.squares), RIDGE)

@@ -20,6 +20,7 @@ from bqreg.laplace.assembly.shrinkage import Pool, pool
 from bqreg.laplace.assembly.units import Units, check_identified, measure, typical_size
 from bqreg.laplace.assembly.weights import row_weights
 from bqreg.laplace.specification import Specification
+from bqreg.numerics.geometry import Geometry
 from bqreg.numerics.matrices import from_entries
 from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Problem
@@ -58,7 +59,7 @@ class Assembly:
     @property
     def unshrunk_columns(self) -> Ints:
         """The columns that have neither a shrinkage prior nor a smooth's penalty."""
-        return np.setdiff1d(self.design.terms.unpenalised, self.shrunk_columns)
+        return np.setdiff1d(self.design.terms.unpenalised, self.shrunk_columns, assume_unique=True)
 
     @property
     def n_unshrunk(self) -> int:
@@ -85,7 +86,7 @@ class Assembly:
         """Each level's, which are one object where the levels have the same."""
         problem = self.problem
         distinct = max(len(problem.X), len(problem.weights))
-        found = [Columns(X, weights, self.copies) for X, _, weights in map(problem.level, range(distinct))]
+        found = [Columns(problem.geometry(k), problem.level(k)[2], self.copies) for k in range(distinct)]
         return found * (len(problem.tau) // distinct)
 
     def centre_absorbed(self, theta: Floats) -> Ints:
@@ -170,8 +171,8 @@ def assemble(
 
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder = RowBuilder(terms, maps, units, level_map)
-    unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"))
-    weak, gram = _identified_defaults(terms, X, weights, priors, unpenalised)
+    unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"), assume_unique=True)
+    weak, gram = _identified_defaults(terms, geometry := Geometry(X), weights, priors, unpenalised)
     wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
     wide *= absorbed.widening(design, X, weights[0], unpenalised)
     builder.add_default(weak, gram, wide)
@@ -203,6 +204,7 @@ def assemble(
         shrunk=shrunk,
         signs=signs,
         bands=bands,
+        geometries=(geometry,),
     )
     return Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
 
@@ -228,16 +230,18 @@ def largest_term(design: Design) -> str:
 
 
 def _identified_defaults(
-    terms: Terms, X: Floats, weights: Floats, priors: Assignment, unpenalised: Ints
+    terms: Terms, geometry: Geometry, weights: Floats, priors: Assignment, unpenalised: Ints
 ) -> tuple[Ints, Floats]:
     """Check the rank at every level; return the default prior's columns and their mean cross-products."""
-    checked = unpenalised
-    if len(unpenalised) > len(X):
-        checked = np.setdiff1d(unpenalised, priors.covered("fixed"))
-    weak = np.setdiff1d(unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"))
-    mean_gram = np.zeros((X.shape[1], X.shape[1]))
+    (n, p), checked = geometry.X.shape, unpenalised
+    if len(unpenalised) > n:
+        checked = np.setdiff1d(unpenalised, priors.covered("fixed"), assume_unique=True)
+    weak = np.setdiff1d(
+        unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"), assume_unique=True
+    )
+    mean_gram = np.zeros((p, p))
     for own in weights:
-        gram = Columns(X, own, own).gram / own.sum()
+        gram = geometry.gram(own) / own.sum()
         n_rows = int(np.count_nonzero(own))
         check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
         mean_gram += gram / len(weights)

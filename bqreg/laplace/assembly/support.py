@@ -13,6 +13,7 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.columns import RIDGE, Columns
 from bqreg.laplace.assembly.problem import Assembly
+from bqreg.numerics.geometry import Geometry
 from bqreg.numerics.matrices import inverse_factor, row_norms
 from bqreg.samplers.problem import Problem
 
@@ -36,7 +37,7 @@ def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarra
     for same in [levels] if len(problem.weights) == 1 else levels[:, None]:
         columns = assembly.columns[same[0]]
         if len(kept) < columns.X.shape[1]:
-            columns = replace(columns, X=columns.X[:, kept])
+            columns = replace(columns, geometry=Geometry(columns.X[:, kept]))
         root = inverse_factor(columns.gram, RIDGE)
         found = _inflated(columns, root, forms, [sizes[k] for k in same])
         flags[np.ix_(same, kept)] = found
@@ -90,7 +91,7 @@ def _inflated(columns: Columns, root: Floats, forms: Floats, sizes: list[int]) -
     flags = np.zeros((len(sizes), len(forms)), bool)
     # Observations take no more information with them than the sum of their leverages.
     harmless = (1 - 1 / _INFLATION) / max(sizes)
-    if (np.linalg.norm(root, 2) * columns.lengths.max()) ** 2 * each.max() < harmless:
+    if (columns.geometry.stretch(root) * columns.geometry.leverage.max()) ** 2 * each.max() < harmless:
         return flags
     if (row_norms(X, root) ** 2 * each).max() < harmless:
         return flags

@@ -1,5 +1,6 @@
 """Working units: the shifts and scales that put responses and columns near 1, and the way back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from bqreg.design import INTERCEPT, Design, Floats, Grouped, GroupTerm
 from bqreg.errors import DataError, names_in
-from bqreg.numerics.matrices import column_norms, independent_factor
+from bqreg.numerics.compiler import kernel
+from bqreg.numerics.matrices import independent_factor
 from bqreg.numerics.order_statistics import median
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
@@ -58,8 +60,8 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
     means, sds = np.zeros(design.X.shape[1]), np.ones(design.X.shape[1])
     if centred:
         means[1:n_linear] = (share @ design.X)[1:n_linear]
-    X = design.X - means
-    sds[:n_linear] = column_norms(X[:, :n_linear], share)
+    X = np.empty(design.X.shape)
+    _standardise(np.require(design.X, float, ["C", "W"]), share, means, n_linear, sds, X)
     constant = np.flatnonzero(sds <= _CONSTANT * np.abs(means))
     if constant.size:
         names = [design.terms.columns[j] for j in constant]
@@ -71,7 +73,6 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
         raise DataError(
             f"{design.terms.columns[np.isfinite(sds).argmin()]} is too large to square. Rescale it."
         )
-    X /= sds
     sample = y.ravel()[:: max(1, y.size // _SAMPLE_ROWS)]
     centre = median(sample) if centred else 0.0
     groups = tuple(
@@ -79,6 +80,20 @@ def measure(design: Design, y: Floats, weights: Floats, centred: bool) -> tuple[
     )
     scale = typical_size(sample - centre) or typical_size(y - centre) or abs(centre) or 1.0
     return Units(centre, scale, means, sds, groups), X
+
+
+@kernel
+def _standardise(X: Floats, share: Floats, means: Floats, scaled: int, sds: Floats, working: Floats) -> None:
+    """Write the `sds` of the first `scaled` columns about their `means`, and all the `working` columns."""
+    sds[:scaled] = 0.0
+    for i in range(len(X)):
+        for j in range(scaled):
+            sds[j] += share[i] * (X[i, j] - means[j]) * (X[i, j] - means[j])
+    for j in range(scaled):
+        sds[j] = math.sqrt(sds[j])
+    for i in range(len(X)):
+        for j in range(len(sds)):
+            working[i, j] = (X[i, j] - means[j]) / sds[j]
 
 
 def typical_size(values: Floats) -> float:

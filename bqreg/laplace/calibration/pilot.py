@@ -7,10 +7,10 @@ from scipy.special import ndtri
 
 from bqreg.design import Floats
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import lower_factor, row_norms
+from bqreg.numerics.matrices import narrow_factor, row_norms
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Part, Problem, check_loss, fit_spread
-from bqreg.samplers.screened.centre import Rows, approximate
+from bqreg.samplers.screened.centre import approximate
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation
 
 _WARMUP = 100
@@ -103,7 +103,7 @@ class Pilot:
 
 
 def _newton(part: Part) -> _Found:
-    problem, gaussian = part.problem, approximate(Rows(part.problem))
-    factors = [lower_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
+    problem, gaussian = part.problem, approximate(part.problem)
+    factors = [narrow_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
     sd = np.array([row_norms(problem.level(k)[0], root) for k, root in enumerate(factors)])
     return gaussian.mean, sd, None

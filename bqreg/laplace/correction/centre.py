@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.columns import Columns
-from bqreg.numerics.matrices import lower_factor, row_norms, weighted_gram
+from bqreg.numerics.matrices import narrow_factor, row_norms, weighted_gram
 from bqreg.samplers.problem import Part
 
 _NEAR = 4.0  # posterior standard deviations
@@ -51,8 +51,8 @@ class Centre:
         """At each level, the rows whose side of the fit is in doubt, and the posterior sd of their fit."""
         found = []
         for k, (columns, residual) in enumerate(zip(self.columns, self.residuals, strict=True)):
-            factor = lower_factor(self.maps[k] @ self.root)
-            most = np.linalg.norm(factor, 2) * columns.lengths
+            factor = narrow_factor(self.maps[k] @ self.root)
+            most = columns.geometry.stretch(factor) * columns.geometry.leverage
             rows = np.flatnonzero(np.abs(residual) < _NEAR * self._blurred(most, k))
             sd = self._blurred(row_norms(columns.X[rows], factor), k, rows)
             close = np.abs(residual[rows]) < _NEAR * sd

@@ -8,7 +8,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics.densities import normal_density
-from bqreg.numerics.matrices import as_sparse, weighted_gram
+from bqreg.numerics.matrices import as_sparse, is_identity, weighted_gram
 from bqreg.samplers.problem import Problem, level_covariance
 
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
@@ -131,18 +131,19 @@ def _check_size(block: sparse.csr_array, n_levels: int) -> None:
 
 
 def _to_free(problem: Problem, matrix: sparse.csr_array) -> sparse.csr_array:
-    return problem.map.T.tocsr() @ matrix @ problem.map
+    return matrix if is_identity(problem.map) else problem.map.T.tocsr() @ matrix @ problem.map
 
 
 def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_array:
     """Z_k' diag(weights) Z_other."""
     left, right = problem.level(k)[0], problem.level(other)[0]
-    dense = weighted_gram(left, weights, right)
+    is_square = problem.geometry(k) is problem.geometry(other)
+    dense = problem.geometry(k).gram(weights) if is_square else weighted_gram(left, weights, right)
     if problem.width == left.shape[1]:
         return as_sparse(dense)
     weighted = _group_columns(problem, weights[:, None]).T
     below, among = weighted @ right, (weighted @ _group_columns(problem)).tocsr()
-    beside = below if len(problem.X) == 1 or k == other else weighted @ left
+    beside = below if is_square else weighted @ left
     top = as_sparse(np.hstack([dense, beside.T]))
     return sparse.vstack([top, sparse.hstack([as_sparse(below), among], format="csr")], format="csr")
 

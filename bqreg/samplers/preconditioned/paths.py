@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.adaptation import acceptance, draw_momentum, kick, rotate
+from bqreg.numerics.adaptation import acceptance, draw_momentum, half_turn, kick, rotate
 from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy, dot
@@ -159,8 +159,9 @@ def follow_path(
         return 0.0
     copy(start[:size], position)
     energy, rise = draw_momentum(rng, momentum) + dot(position, position) / 2, 0.0
+    half = half_turn(step)
     for leap in range(steps + 1):
-        rotate(step, leap, steps, position, momentum)
+        rotate(half, leap, steps, position, momentum)
         for j in range(size):
             spent[j] = position[j] - start[j]
         solve(root, coupled, True, spent, move)
@@ -177,7 +178,7 @@ def follow_path(
                 spent[j] = gradient[j] + bend[j] - tempering * (spent[j] + slope[j])
                 force[j] = spent[j] * sds[j]
             solve(root, coupled, False, spent, force)
-            kick(step, force[:size], momentum)
+            kick(half, force[:size], momentum)
     remainder = tempering * rise
     for j in range(size):
         remainder += (tempering * slope[j] - gradient[j] - bend[j] / 2) * move[j]

@@ -6,14 +6,13 @@ curvature. The fixed point is the best Gaussian in the variational sense, so it 
 ties, rare dummies and thin tails, where the mode and a kernel density at the mode do not.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.numerics.adaptation import Gaussian, backtrack
-from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms, weighted_gram
+from bqreg.numerics.matrices import inverse_factor, narrow_factor, row_norms
 from bqreg.numerics.order_statistics import at_ranks, median
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.screened import smoothed
@@ -26,41 +25,15 @@ _TRAVELLING = 25.0  # squared standard deviations a parameter, in one step
 _SUFFICIENT_GAIN = 0.1  # of what the gradient promises
 
 
-class Rows:
-    """A linear problem, with what is needed to find its rows near a hyperplane without visiting columns."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.maps = problem.dense_maps()
-        self._roots = [np.linalg.cholesky(X.T @ X + 1e-12 * len(X) * np.eye(X.shape[1])) for X in problem.X]
-        self.leverage = [
-            row_norms(X, np.linalg.inv(R).T) for X, R in zip(problem.X, self._roots, strict=True)
-        ]
-
-    def level(self, k: int) -> tuple[Floats, Floats, Floats]:
-        """X, the weights and the leverage at level k."""
-        X, _, weights = self.problem.level(k)
-        return X, np.require(weights, float, ["C", "W"]), self.leverage[k % len(self.leverage)]
-
-    def stretch(self, k: int, factor: Floats) -> float:
-        """The most that ‖factor'x‖ can be over a row's leverage, at level k."""
-        turned = self._roots[k % len(self._roots)].T @ factor
-        return math.sqrt(np.linalg.eigvalsh(turned.T @ turned)[-1])
-
-    def near(self, k: int, residual: Floats, factor: Floats, radius: float) -> Ints:
-        """Positions that include every row with |residual| < radius · ‖factor'x‖ at level k."""
-        return np.flatnonzero(np.abs(residual) <= self.level(k)[2] * (radius * self.stretch(k, factor)))
-
-
-def approximate(rows: Rows, start: tuple[Floats, Floats, float] | None = None) -> Gaussian:
+def approximate(problem: Problem, start: tuple[Floats, Floats, float] | None = None) -> Gaussian:
     """Fit the Gaussian, from a first mean, precision and blur if these are known."""
-    problem = rows.problem
-    theta, precision, blur = start or _start(rows)
+    maps = problem.dense_maps()
+    theta, precision, blur = start or _start(problem, maps)
     prior = problem.prior.dense()
     residuals = problem.residuals(theta)
     factor, settling = inverse_factor(precision, 1e-13), 0
     for _ in range(_MAX_ITERATIONS):
-        levels = [_Level(rows, k, residual, factor, blur) for k, residual in enumerate(residuals)]
+        levels = [_Level(problem, k, maps[k], residual, factor, blur) for k, residual in enumerate(residuals)]
         pull, prior_curvature = prior.quadratic(theta)
         gradient = pull + sum(level.gradient for level in levels)
         curvature = prior_curvature + sum(level.curvature for level in levels)
@@ -70,7 +43,7 @@ def approximate(rows: Rows, start: tuple[Floats, Floats, float] | None = None) -
         # Beside a sharp wall the full update oscillates, so later rounds take less and less of it.
         factor = factor @ axes / change_taken ** (1.5 / (3 + settling))
         step = factor @ (factor.T @ gradient)
-        moves = np.array([problem.fitted(k, level_map @ step) for k, level_map in enumerate(rows.maps)])
+        moves = np.array([problem.fitted(k, level_map @ step) for k, level_map in enumerate(maps)])
         descent = step @ gradient
         length = _step_length(levels, moves, descent, step @ pull, step @ prior_curvature @ step)
         theta = theta + length * step
@@ -99,13 +72,14 @@ def _step_length(levels: list["_Level"], moves: Floats, descent: float, slope: f
 class _Level:
     """One level's loss over σ, smoothed by the Gaussian and by a further `blur`, around given residuals."""
 
-    def __init__(self, rows: Rows, k: int, residual: Floats, factor: Floats, blur: float) -> None:
-        problem, level_map, (X, weights, leverage) = rows.problem, rows.maps[k], rows.level(k)
-        self._rows, level_factor = (weights, residual, problem.tau[k]), lower_factor(level_map @ factor)
+    def __init__(
+        self, problem: Problem, k: int, level_map: Floats, residual: Floats, factor: Floats, blur: float
+    ) -> None:
+        geometry, weights = problem.geometry(k), np.require(problem.level(k)[2], float, ["C", "W"])
+        self._rows, level_factor = (weights, residual, problem.tau[k]), narrow_factor(level_map @ factor)
+        X, stretch = geometry.X, geometry.stretch(level_factor)
         score, near = np.empty(len(X)), np.empty(len(X), np.int64)
-        near = near[
-            : smoothed.find_near(*self._rows, leverage, rows.stretch(k, level_factor), blur, score, near)
-        ]
+        near = near[: smoothed.find_near(*self._rows, geometry.leverage, stretch, blur, score, near)]
         close, loss, curvature = X.take(near, axis=0), score @ residual, np.empty(len(near))
         sd = row_norms(close, level_factor)
         self._near = (near, np.sqrt(sd * sd + (blur * blur + 1e-300)))
@@ -126,33 +100,33 @@ class _Level:
         return (smoothed.fall(*self._rows, move, length, *self._near) + self._added) / self.scale
 
 
-def _start(rows: Rows) -> tuple[Floats, Floats, float]:
+def _start(problem: Problem, maps: Floats) -> tuple[Floats, Floats, float]:
     """A first mean, precision and blur: from a subsample if there are many rows, else from least squares."""
-    problem = rows.problem
     _, n, p = problem.X.shape
     wanted = int(max(n ** (2 / 3) * np.sqrt(p) / 2, 20 * p / min(problem.tau[0], 1 - problem.tau[-1]), 2000))
     if n > 8 * wanted:
         # Rows of great weight or high leverage, such as those of a rare category, must all stay.
         heaviest = (problem.weights / problem.weights.sum(axis=1, keepdims=True)).max(axis=0)
-        chance = np.minimum(1, wanted / 2 * (np.maximum(heaviest, 1 / n) + rows.leverage[0] ** 2 / p))
+        chance = np.minimum(
+            1, wanted / 2 * (np.maximum(heaviest, 1 / n) + problem.geometry(0).leverage ** 2 / p)
+        )
         kept = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
         share = len(kept) / n
         weights = problem.weights[:, kept] / chance[kept]
-        rough = approximate(Rows(replace(problem.take(kept), weights=weights)))
+        rough = approximate(replace(problem.take(kept), weights=weights))
         root = np.linalg.inv(rough.factor)
-        spread = median(row_norms(problem.X[0, kept], rows.maps[0] @ rough.factor))
+        spread = median(row_norms(problem.X[0, kept], maps[0] @ rough.factor))
         return rough.mean, root.T @ root, float(spread / np.sqrt(share) / 2)
-    return _least_squares_start(rows)
+    return _least_squares_start(problem, maps)
 
 
-def _least_squares_start(rows: Rows) -> tuple[Floats, Floats, float]:
+def _least_squares_start(problem: Problem, maps: Floats) -> tuple[Floats, Floats, float]:
     """Least squares under the prior, moved at each level to its residuals' quantile."""
-    problem = rows.problem
     pull, precision = problem.prior.dense().quadratic(np.zeros(problem.n_free))
     blur = 0.0
-    for k, (level_map, tau) in enumerate(zip(rows.maps, problem.tau, strict=True)):
+    for k, (level_map, tau) in enumerate(zip(maps, problem.tau, strict=True)):
         X, y, weights = problem.level(k)
-        gram, y = weighted_gram(X, weights), np.clip(y, -_OUTLYING, _OUTLYING)
+        gram, y = problem.geometry(k).gram(weights), np.clip(y, -_OUTLYING, _OUTLYING)
         root = inverse_factor(gram + 1e-10 * np.eye(len(gram)), 1e-10)
         fitted = X @ (root @ (weights * y @ X @ root))
         residual = y - fitted

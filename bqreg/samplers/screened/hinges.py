@@ -17,7 +17,7 @@ from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.lanes import BLOCK, at_least, fold, load, load_block, padded, repeat, store, total
-from bqreg.samplers.screened.centre import Rows
+from bqreg.samplers.problem import Problem
 
 
 class Table(NamedTuple):
@@ -43,14 +43,14 @@ class Hinges(NamedTuple):
     table: Table
 
 
-def screen(rows: Rows, gaussian: Gaussian, radius: float) -> Hinges:
+def screen(problem: Problem, gaussian: Gaussian, radius: float) -> Hinges:
     """Tabulate the hinges within `radius` of the Gaussian's mean."""
-    problem, levels = rows.problem, []
+    maps, levels = problem.dense_maps(), []
     for k, residual in enumerate(problem.residuals(gaussian.mean)):
         X, _, weights = problem.level(k)
-        projection, triangle = np.linalg.qr((rows.maps[k] @ gaussian.factor).T)
+        projection, triangle = np.linalg.qr((maps[k] @ gaussian.factor).T)
         score = weights * (problem.tau[k] - (residual < 0))
-        near = rows.near(k, residual, triangle.T, radius)
+        near = problem.geometry(k).near(residual, triangle.T, radius)
         complete = len(near) == len(X)
         z = X[near] @ triangle.T
         norm = np.sqrt(np.einsum("ij,ij->i", z, z))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bqreg.design import Floats, Singles
-from bqreg.numerics.adaptation import ROUNDING, acceptance, kick, plan_path, rotate, tune_step
+from bqreg.numerics.adaptation import ROUNDING, acceptance, half_turn, kick, plan_path, rotate, tune_step
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
 from bqreg.numerics.densities import StudentRows, log_prior, normal_tail
@@ -24,8 +24,9 @@ UNIFORMS = 3  # that an iteration takes, beside a normal for each parameter
 _ACCEPTANCE, _FREE_ACCEPTANCE = 0.85, 0.96
 _CHEAP_PATH = 50_000  # values of the table that it reads, at which the aim lies halfway between the two
 _CACHED_VALUES = 2**12  # half of a small first-level cache
-# The columns of `Team.scalars`.
-_ENERGY, _STEP, _KICKS, _ROUNDING, _REACH, _RISE, _START, _IS_WITHIN = range(8)
+# The columns of `_Trial.scalars`.
+_COLUMNS = 10
+_ENERGY, _STEP, _COSINE, _SINE, _KICKS, _ROUNDING, _REACH, _RISE, _START, _IS_WITHIN = range(_COLUMNS)
 
 
 class Target(NamedTuple):
@@ -130,7 +131,7 @@ def iterate(
     """
     (chains, size), (n_levels, d, _) = team.u.shape, hinges.projection.shape
     u, force, momentum = np.empty((chains, size)), np.empty((chains, size)), np.empty((chains, size))
-    losses, scalars, slope = np.empty((chains, n_levels)), np.empty((chains, 8)), np.empty((chains, d))
+    losses, scalars, slope = np.empty((chains, n_levels)), np.empty((chains, _COLUMNS)), np.empty((chains, d))
     v, pulls = np.empty((chains, d), np.float32), np.empty((chains, d, WIDTH), np.float32)
     trial = _Trial(u, force, losses, scalars, v, slope, pulls)
     # An iteration before the first goes nowhere, and so finds the chains' energies.
@@ -147,15 +148,17 @@ def iterate(
             copy(noise[c, t, UNIFORMS:], momentum[c])
             scalars[c, _START] = team.energy[c] + dot(momentum[c], momentum[c]) / 2
             scalars[c, _STEP], scalars[c, _KICKS], most = step, kicks, max(most, kicks)
+            scalars[c, _COSINE], scalars[c, _SINE] = half_turn(step)
         for leap in range(most + 1):
             for c in range(chains):
                 if leap <= scalars[c, _KICKS]:
-                    rotate(scalars[c, _STEP], leap, int(scalars[c, _KICKS]), u[c], momentum[c])
+                    half = scalars[c, _COSINE], scalars[c, _SINE]
+                    rotate(half, leap, int(scalars[c, _KICKS]), u[c], momentum[c])
             _evaluate(hinges, target, heavy, trial, leap if leap < most else -1)
             for c in range(chains):
                 if leap < scalars[c, _KICKS]:
                     add_scaled(1.0, u[c], force[c])
-                    kick(scalars[c, _STEP], force[c], momentum[c])
+                    kick((scalars[c, _COSINE], scalars[c, _SINE]), force[c], momentum[c])
         for c in range(chains):
             chance = acceptance(scalars[c, _START], scalars[c, _ENERGY], momentum[c])
             # Missing hinges can only lower the energy, so a rejection beyond the table is still exact.

@@ -14,7 +14,7 @@ from bqreg.numerics.adaptation import shrunk_covariance
 from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.screened.centre import Rows, approximate
+from bqreg.samplers.screened.centre import approximate
 from bqreg.samplers.screened.hinges import screen
 from bqreg.samplers.screened.paths import UNIFORMS, Target, Team, iterate
 
@@ -42,9 +42,8 @@ class ScreenedSampler:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
         self._rng, self._generators = run.generator(), run.generators()
-        self._rows = Rows(problem)
         self._radius = 1.5 * math.sqrt(problem.X.shape[2]) + 8
-        self._gaussian = approximate(self._rows)
+        self._gaussian = approximate(problem)
         self._log_step, self._reach = math.log(1.5), 2 * _FORCE_REACH
         self._tabulate()
         self._points = 1.3 * self._rng.standard_normal((run.chains, problem.n_free))
@@ -116,7 +115,7 @@ class ScreenedSampler:
 
     def _tabulate(self) -> None:
         problem, gaussian = self._problem, self._gaussian
-        self._hinges = screen(self._rows, gaussian, self._radius)
+        self._hinges = screen(problem, gaussian, self._radius)
         prior = problem.prior.dense().in_coordinates(gaussian.mean, gaussian.factor)
         pull, precision = prior.select(np.isinf(prior.df)).quadratic(np.zeros(problem.n_free))
         scale = np.zeros(len(problem.tau)) if problem.scale is None else np.array(problem.scale, dtype=float)

@@ -15,7 +15,7 @@ from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.following.plan import Following, followers_for, repeats
 from bqreg.laplace.correction.restriction import restricted
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import inverse_factor, lower_factor, row_norms
+from bqreg.numerics.matrices import inverse_factor, narrow_factor, row_norms
 
 # A linear model needs more, since its σ is not calibrated and its posterior may span less than its error.
 _KINKS = 10
@@ -47,7 +47,7 @@ class LinearTerms:
         for part in smaller.split():
             root, levels = inverse_factor(own[np.ix_(part.free, part.free)], 1e-12), part.levels
             sd = [
-                row_norms(by_level[k].X, lower_factor(m @ root))
+                row_norms(by_level[k].X, narrow_factor(m @ root))
                 for k, m in zip(levels, part.problem.dense_maps())
             ]
             blur = np.sqrt(np.maximum(spread[levels] ** 2 - np.square(sd), 0))
