@@ -44,13 +44,21 @@ class IndexDraws:
 
     @functools.cached_property
     def _few(self) -> tuple[Floats, Floats]:
-        """A few loadings and splines with the mean of all, so that only the curves' bending is averaged."""
+        """A few loadings and splines that have the means of all, and their covariances with the loadings.
+
+        The mean of their curves then errs only in the third order.
+        """
         step = max(1, self.loadings.shape[1] // _MEAN_DRAWS)
-        loadings, splines = (
-            a[..., ::step, :] + (a.mean(axis=-2) - a[..., ::step, :].mean(axis=-2))[..., None, :]
-            for a in (self.loadings, self.splines)
-        )
-        return loadings, splines
+        axes = np.linalg.svd(_centred(self.loadings), full_matrices=False)[0]
+        left, _, right = np.linalg.svd(_centred(axes[:, ::step]), full_matrices=False)
+        every, few = axes[:, None], (left @ right)[:, None]
+
+        def thinned(draws: Floats) -> Floats:
+            kept, share = _centred(draws[:, :, ::step]), few.shape[2] / every.shape[2]
+            lacking = np.sqrt(share) * every.mT @ _centred(draws) - few.mT @ kept
+            return draws.mean(axis=2, keepdims=True) + kept + _centred(few) @ lacking
+
+        return thinned(self.loadings[:, None])[:, 0], thinned(self.splines)
 
     def mean(self, rows: Grouped) -> Floats:
         """The posterior mean (n, K) of the term."""
@@ -77,6 +85,10 @@ class IndexDraws:
         standard = stretch * (index - self.centres[category] @ self.estimates[j])
         codes, ones = np.full(len(index), category), np.ones((self.loadings.shape[1], 1))
         return curve_values(standard[:, None], codes, ones, self.ranges[j], self.splines[j])
+
+
+def _centred(draws: Floats) -> Floats:
+    return draws - draws.mean(axis=-2, keepdims=True)
 
 
 def unit_length(vectors: Floats) -> Floats:
