@@ -11,7 +11,7 @@ from bqreg.numerics.translation import arrays
 from bqreg.numerics.translation.arguments import Borrowing
 from bqreg.numerics.translation.builder import Forwarding, drop_unused_tuples
 
-_LONGEST_INLINED = 1000  # instructions; the optimiser's time grows faster than a function's length
+_LONGEST_INLINED = 400  # instructions; the optimiser's time grows faster than a function's length
 _HALVES = ("pair_first", "pair_second")
 _NO_NEW_ARRAY = ("exhaust_iter", "getiter", "iternext")
 
