@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bqreg.design import Floats
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, dot
+from bqreg.numerics.lanes import at_least
 
 _MAX_HALVINGS = 40
 # A quarter period of the standard normal, π/2, makes successive draws independent. A little more helps
@@ -51,6 +53,12 @@ def shrunk_covariance(
 def backtrack(is_acceptable: Callable[[float], bool]) -> float:
     """The first acceptable length among 1, 1/2, 1/4, ... for a Newton step, or 0 if there is none."""
     return next(filter(is_acceptable, (0.5**halvings for halvings in range(_MAX_HALVINGS))), 0.0)
+
+
+@kernel
+def rounded_slope(excess: Any) -> Any:
+    """The slope of hinges whose corners are rounded over a unit width, for lanes of their `excess`."""
+    return 1.0 - at_least(1.0 - at_least(0.5 + excess, 0.0), 0.0)
 
 
 @kernel

@@ -35,10 +35,12 @@ def whole(count: Any) -> Any:
     return -(-count // WIDTH) * WIDTH
 
 
-def padded(values: NDArray[Any], dtype: DTypeLike = float, axis: int = -1) -> NDArray[Any]:
-    """A copy that starts on a cache line, with zeros that fill `axis` up to whole lanes."""
+def padded(
+    values: NDArray[Any], dtype: DTypeLike = float, axis: int = -1, width: int = WIDTH
+) -> NDArray[Any]:
+    """A copy that starts on a cache line, with zeros that fill `axis` up to a multiple of `width`."""
     shape = list(values.shape)
-    shape[axis] = whole(shape[axis])
+    shape[axis] += -shape[axis] % width
     room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     copy = room[-room.ctypes.data % _CACHE_LINE :][: len(room) - _CACHE_LINE].view(dtype).reshape(shape)
     copy[tuple(map(slice, values.shape))] = values

@@ -10,34 +10,39 @@ row near its corner is thereby misplaced by about 1e-7 standard deviations a mov
 import numpy as np
 from scipy import sparse
 
-from bqreg.design import RUN, Floats, Ints
+from bqreg.design import RUN, Floats, Ints, Singles
 from bqreg.numerics.adaptation import ROUNDING
-from bqreg.numerics.lanes import padded, whole
+from bqreg.numerics.lanes import BLOCK, padded, whole
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.preconditioned.rows import Rows
 from bqreg.samplers.preconditioned.surrogate import Surrogate
+from bqreg.samplers.problem import Problem, spread_along
 
 _FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
+_FEW_AXES = 8  # up to which a table of every row's rates is faster than its entries
 _LARGEST = 1e30  # which single precision holds
 
 
 class Loss:
     """The tables of a problem's loss over σ, which is `at_centre` + `slope`'(θ - centre) + the hinges.
 
-    `speeds` (K, n) is the standard deviation of each row's quantile along the paths.
+    The paths lie along `axes` (M, ·), which are standard under the Gaussian.
 
     Attributes
     ----------
     raw_map
         (K × raw columns, M) from the parameters.
+    rates
+        (·, axes, BLOCK) those of the excess along the axes, if they are few; otherwise empty.
     """
 
-    def __init__(self, surrogate: Surrogate, entries: Entries, speeds: Floats) -> None:
-        problem, residuals = surrogate.problem, surrogate.residuals
-        is_near = ((np.abs(residuals) < _FORCE_REACH * surrogate.spread) & (problem.weights > 0)).any(axis=0)
+    def __init__(self, surrogate: Surrogate, entries: Entries, axes: Floats) -> None:
+        problem, residuals, are_few = surrogate.problem, surrogate.residuals, axes.shape[1] <= _FEW_AXES
+        reach = np.inf if are_few else _FORCE_REACH
+        is_near = ((np.abs(residuals) < reach * surrogate.spread) & (problem.weights > 0)).any(axis=0)
         # Keeping a group's rows together lets its lines read whole lanes.
         finest = max(entries.group_columns.T, key=np.ptp, default=is_near)
-        order = np.lexsort((finest, ~is_near))
+        order, speeds = np.lexsort((finest, ~is_near)), spread_along(problem, axes)
         weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
         scores, slopes = (
             weights * (problem.tau[:, None] - (residuals < 0)),
@@ -56,7 +61,7 @@ class Loss:
             padded(entries.group_values.take(order, axis=0).T, np.float32),
             varies.astype(np.int64),
             padded(slopes.take(order, axis=1), np.float32).ravel(),
-            padded(sharpness.take(order, axis=1), np.float32).ravel(),
+            padded(padded(sharpness.take(order, axis=1)).ravel(), np.float32, width=BLOCK),
             entries.width,
             len(entries.dense_mixing),
             int(is_near.sum()),
@@ -73,6 +78,16 @@ class Loss:
         self.slope = -sums.ravel() @ self.raw_map
         self._effects = sparse_rows[:, len(entries.dense_mixing) :][order]
         self._effects.resize(whole(len(order)), self._effects.shape[1])
+        self.rates = self._rates(problem, axes) if are_few else np.empty((0, 0, BLOCK), np.float32)
+
+    def _rates(self, problem: Problem, axes: Floats) -> Singles:
+        moves = (problem.map @ axes).reshape(len(problem.tau), -1, axes.shape[1])
+        by_axis = [
+            -self.excess(np.array([problem.fitted(k, own[:, j]) for k, own in enumerate(moves)]))
+            for j in range(axes.shape[1])
+        ]
+        blocks = padded(np.array(by_axis), np.float32, width=BLOCK).reshape(len(by_axis), -1, BLOCK)
+        return padded(blocks.swapaxes(0, 1), np.float32)
 
     def excess(self, residuals: Floats) -> Floats:
         """(K × n,) where the problem's rows have these `residuals` (K, n)."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.adaptation import acceptance, draw_momentum, half_turn, kick, rotate
 from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.compiler import kernel
@@ -22,10 +22,10 @@ from bqreg.numerics.matrices import inverse_factor
 from bqreg.numerics.strips import Strips, add_transposed, factorise, multiply, solve
 from bqreg.samplers.layout import Matrix, gather, scatter
 from bqreg.samplers.preconditioned.loss import Loss
-from bqreg.samplers.preconditioned.rows import Rows, try_move
+from bqreg.samplers.preconditioned.rows import Rows, try_directions, try_move
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.problem import Problem, spread_along
+from bqreg.samplers.problem import Problem
 
 VECTORS = 9  # along the directions, that a path works with
 
@@ -38,8 +38,9 @@ class Span(NamedTuple):
 
     directions: Strips  # (m, M)
     alone: Ints
-    raw: Strips  # (all directions, K × raw columns)
+    raw: Strips  # (all directions, K × raw columns), or to the axes of the `rates` if there are any
     entries: Ints  # of the rows, that they move
+    rates: Singles
     coupling: Strips  # (m, M) W'H
     offset: Floats  # the surrogate's gradient is W'Hθ less this
     slope: Floats  # of the loss without its hinges
@@ -51,17 +52,19 @@ class Span(NamedTuple):
     prior_centre: Floats
 
 
-def span_of(surrogate: Surrogate, loss: Loss, every: Floats) -> Span:
-    """The span of the directions `every`."""
+def span_of(surrogate: Surrogate, loss: Loss, every: Floats, whitener: Floats) -> Span:
+    """The span of the directions `every`, from which `whitener` makes the axes of the `loss`."""
     problem, H, alone = surrogate.problem, surrogate.curvature, np.flatnonzero(~surrogate.is_coupled)
     W = every[:, : every.shape[1] - len(alone)]
     coupling, normal = (H @ W).T, problem.prior.rows[np.isinf(problem.prior.df)] @ W
     curvature = coupling @ W
+    raw = np.asarray(np.linalg.inv(whitener), float) if len(loss.rates) else loss.raw_map @ every
     return Span(
         Strips.of(W.T),
         alone,
-        Strips.of((loss.raw_map @ every).T),
+        Strips.of(raw.T),
         loss.entries_in(np.arange(loss.raw_map.shape[0])),
+        loss.rates,
         Strips.of(coupling),
         (H @ surrogate.centre + surrogate.gradient) @ every,
         loss.slope @ every,
@@ -91,9 +94,9 @@ def _varying(problem: Problem, W: Floats) -> Matrix:
     return Matrix.of(sparse.coo_array((value, (source, position)), (first, size * whole(size))))
 
 
-def speeds_along(surrogate: Surrogate, W: Floats) -> Floats:
-    """The standard deviation (K, n) of each row's quantile along the directions W."""
-    return spread_along(surrogate.problem, W @ inverse_factor(W.T @ (surrogate.precision @ W), 1e-12))
+def whitener_of(surrogate: Surrogate, W: Floats) -> Floats:
+    """The F for which the directions WF are standard under the Gaussian."""
+    return inverse_factor(W.T @ (surrogate.precision @ W), 1e-12)
 
 
 def directions_of(surrogate: Surrogate) -> Floats:
@@ -171,7 +174,11 @@ def follow_path(
             bend[j] = span.alone_curvature[j - np.uint64(coupled)] * move[j]
         raw[:] = 0.0
         add_transposed(span.raw, move, raw)
-        rise = try_move(rows, span.entries, chain, step if leap < steps else 0.0)
+        rounding = step if leap < steps else 0.0
+        if len(span.rates):
+            rise = try_directions(span.rates, rows.sharpness, chain, rounding)
+        else:
+            rise = try_move(rows, span.entries, chain, rounding)
         if leap < steps:
             multiply(span.raw, pushes, spent)
             for j in range(size):

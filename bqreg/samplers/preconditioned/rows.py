@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bqreg.design import RUN, Floats, Ints, Singles
+from bqreg.numerics.adaptation import rounded_slope
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.lanes import (
+    BLOCK,
     WIDTH,
     at_least,
+    fold,
     load,
+    load_block,
     load_run,
     look_up,
     look_up_runs,
@@ -120,8 +124,8 @@ def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
                 # The corners are rounded over `step` / `sharpness`.
                 for i in range(0, size, WIDTH):
                     after = load(excess, flat + i) + load(slopes, flat + i) * single(load(work, i))
-                    passed = at_least(0.5 + after * load(rows.sharpness, flat + i) * (1 / step), 0.0)
-                    store(work, i, load(slopes, flat + i) * (1.0 - at_least(1.0 - passed, 0.0)))
+                    passed = rounded_slope(after * load(rows.sharpness, flat + i) * (1 / step))
+                    store(work, i, load(slopes, flat + i) * passed)
                 _add_pulls(rows, k, first, size, work, sums, by_start)
             else:
                 rises = repeat(np.float32(0))
@@ -135,3 +139,30 @@ def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
             for j in range(RUN):
                 sums[np.uint64(start + j)] += by_start[np.uint64(RUN * start + j)]
     return rise
+
+
+@kernel
+def try_directions(rates: Singles, sharpness: Singles, chain: Chain, step: float) -> float:
+    """The same where `chain.raw` is along a few directions, in which the excess has `rates` (·, few, BLOCK).
+
+    Every row is visited.
+    """
+    (change, pushes), work, rises = (chain.raw[0], chain.raw[1]), chain.work, repeat(0.0)
+    excess, trial, few = chain.excess[chain.side[0]], chain.excess[1 - chain.side[0]], rates.shape[1]
+    work[: WIDTH * few] = 0.0
+    for block in range(len(rates)):
+        before = after = load_block(excess, BLOCK * block)
+        for j in range(few):
+            after += change[j] * load_block(rates, (block, j, 0))
+        if step:
+            passed = rounded_slope(after * load_block(sharpness, BLOCK * block) * (1 / step))
+            for j in range(few):
+                store(
+                    work, WIDTH * j, load(work, WIDTH * j) + fold(passed * load_block(rates, (block, j, 0)))
+                )
+        else:
+            store(trial, BLOCK * block, after)
+            rises += fold(at_least(after, 0.0) - at_least(before, 0.0))
+    for j in range(few):
+        pushes[j] = total(load(work, WIDTH * j))
+    return total(rises)

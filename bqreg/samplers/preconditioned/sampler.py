@@ -14,7 +14,7 @@ from bqreg.numerics.adaptation import plan_path, tune_step
 from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy
-from bqreg.numerics.lanes import padded, whole
+from bqreg.numerics.lanes import BLOCK, padded, whole
 from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components
@@ -29,7 +29,7 @@ from bqreg.samplers.preconditioned.paths import (
     directions_of,
     follow_path,
     span_of,
-    speeds_along,
+    whitener_of,
 )
 from bqreg.samplers.preconditioned.rows import Rows
 from bqreg.samplers.preconditioned.state import Chain
@@ -95,9 +95,11 @@ class PreconditionedSampler:
         self._run, self._surrogate = run, Surrogate.of(ascent)
         surrogate, problem = self._surrogate, self._surrogate.problem
         directions = directions_of(surrogate)
-        loss = Loss(surrogate, ascent.bound.structure.rows.entries, speeds_along(surrogate, directions))
+        whitener = whitener_of(surrogate, directions)
+        loss = Loss(surrogate, ascent.bound.structure.rows.entries, directions @ whitener)
         prior, components = prior_layout(surrogate)
-        span, nesting, axes = span_of(surrogate, loss, directions), Nesting(surrogate), ascent.hyper_axes
+        span = span_of(surrogate, loss, directions, whitener)
+        nesting, axes = Nesting(surrogate), ascent.hyper_axes
         lines = lines_of(surrogate, loss, prior, nesting)
         carrying = carrying_of(surrogate, loss, prior, nesting, axes)
         self._tables = (loss.rows, span, components, carrying, lines)
@@ -114,14 +116,14 @@ class PreconditionedSampler:
             chain = Chain(
                 padded(theta),
                 ascent.dispersed_hyper(rng),
-                padded(np.tile(excess, (2, 1)), np.float32),
+                padded(np.tile(excess, (2, 1)), np.float32, width=BLOCK),
                 np.zeros(1, np.int64),
                 np.ones(1),
                 np.ones(components.size @ components.size + len(problem.prior.df)),
                 prior._replace(value=prior.value.copy()),
                 np.log([_FIRST_STEP] * 2),
                 np.zeros((len(problem.components), 2), np.int64),
-                padded(np.zeros((2, loss.raw_map.shape[0]))),
+                padded(np.zeros((2, max(loss.raw_map.shape[0], len(whitener))))),
                 room_to_factor(len(span.directions.extents)),
                 padded(np.zeros((VECTORS, len(span.offset)))),
                 padded(np.zeros(room)),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqreg.design import Floats, Ints, Singles
-from bqreg.numerics.adaptation import Gaussian
+from bqreg.numerics.adaptation import Gaussian, rounded_slope
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.lanes import BLOCK, at_least, fold, load, load_block, padded, repeat, store, total
 from bqreg.samplers.problem import Problem
@@ -112,7 +112,7 @@ def hinge_sum(
             excess += v[j] * load_block(direction, (block, j, 0))
         sums += fold(weights * at_least(excess, 0.0))
         if rounding:
-            weights *= 1.0 - at_least(1.0 - at_least(0.5 + excess * (1 / rounding), 0.0), 0.0)
+            weights *= rounded_slope(excess * (1 / rounding))
             for j in range(len(v)):
                 pulls = fold(weights * load_block(direction, (block, j, 0)))
                 store(gradient, (j, 0), load(gradient, (j, 0)) + pulls)
