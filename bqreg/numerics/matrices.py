@@ -99,12 +99,17 @@ def is_identity(matrix: sparse.csr_array) -> bool:
     return matrix.shape[0] == matrix.shape[1] == matrix.nnz and bool((matrix.diagonal() == 1).all())
 
 
+def pairs_within(units: Ints) -> tuple[Ints, Ints]:
+    """The rows and the columns, both flat, of the blocks (U, q, q) among each of `units` (U, q)."""
+    return units.repeat(units.shape[1]), np.tile(units, units.shape[1]).ravel()
+
+
 def block_diagonal(sets: Iterable[tuple[Ints, Floats]], size: int) -> sparse.csr_array:
     """A (size, size) matrix, from pairs of `units` (U, q) and their blocks (U, q, q) or one block for all."""
     entries = [[np.empty(0, int)] * 2 + [np.empty(0)]]
     for units, blocks in sets:
         entries.append(
-            [own.ravel() for own in np.broadcast_arrays(units[:, :, None], units[:, None, :], blocks)]
+            [*pairs_within(units), np.broadcast_to(blocks, (*units.shape, units.shape[1])).ravel()]
         )
     row, column, value = map(np.concatenate, zip(*entries, strict=True))
     kept = value != 0

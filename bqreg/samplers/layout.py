@@ -17,6 +17,7 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics import cholesky
 from bqreg.numerics.compiler import kernel, returns_views
 from bqreg.numerics.dense import add_scaled
+from bqreg.numerics.matrices import pairs_within
 from bqreg.samplers.problem import HELD, Component, Problem
 from bqreg.samplers.variances import plain_brackets
 
@@ -116,9 +117,9 @@ def lay_out(problem: Problem) -> Layout:
     mixed = _expand(prior.rows, mixed_rows, mixed_rows)
     normal = prior.rows[np.flatnonzero(np.isinf(prior.df))]
     fixed = sparse.coo_array(normal.T @ normal)
-    blocks = [np.broadcast_arrays(c.units[:, :, None], c.units[:, None, :]) for c in problem.components]
-    heads = np.concatenate([data[1], mixed[1], fixed.row, *(a.ravel() for a, _ in blocks)])
-    tails = np.concatenate([data[2], mixed[2], fixed.col, *(b.ravel() for _, b in blocks)])
+    blocks = [pairs_within(c.units) for c in problem.components]
+    heads = np.concatenate([data[1], mixed[1], fixed.row, *(a for a, _ in blocks)])
+    tails = np.concatenate([data[2], mixed[2], fixed.col, *(b for _, b in blocks)])
     graph = sparse.csr_array((np.ones(len(heads)), (heads, tails)), (size, size))
     order = cholesky.elimination_order(graph + graph.T)
     rank = np.argsort(order)
@@ -150,7 +151,7 @@ def lay_out(problem: Problem) -> Layout:
         cholesky.values_of(pattern, sparse.csr_array(fixed)[order][:, order]),
         to_values(mixed_rows[mixed[0]], len(prior.df), *mixed[1:]),
     )
-    components = Components.of(problem.components, rank, [slots(a.ravel(), b.ravel()) for a, b in blocks])
+    components = Components.of(problem.components, rank, [slots(*own) for own in blocks])
     return Layout(rank, pattern, columns, priors, components)
 
 

@@ -8,6 +8,7 @@ entries among the group columns; θ holds the M free parameters. The posterior i
 with ρ_k the check loss. Everything is in working units, where responses and columns are near 1.
 """
 
+import functools
 import itertools
 from dataclasses import dataclass, field, replace
 
@@ -150,6 +151,20 @@ class Problem:
     def scale_shape(self) -> Floats:
         """The shape (K,) of σ's inverse gamma given θ."""
         return self.scale_prior[0] + np.resize(self.weights.sum(axis=1), len(self.tau))
+
+    @functools.cached_property
+    def grouped(self) -> list[Component]:
+        """The components of group effects. The others are smooths'."""
+        columns = np.repeat(np.arange(self.map.shape[0]) % self.width, np.diff(self.map.indptr))
+        is_effect = np.zeros(self.n_free, bool)
+        is_effect[self.map.indices[columns >= self.X.shape[2]]] = True
+        return [component for component in self.components if is_effect[component.units].any()]
+
+    @property
+    def penalties(self) -> list[Component]:
+        """The components of smooths that learn one variance for all their coefficients."""
+        learnt = [own for own in self.components if own.kind == INDEPENDENT and own.held is None]
+        return [own for own in learnt if own not in self.grouped]
 
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, y and the weights at level k."""

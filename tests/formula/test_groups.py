@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bqreg.design import Shared
+from bqreg.errors import IdentificationWarning
 from bqreg.formula import build
 
 
@@ -57,3 +58,15 @@ def test_identifiers_beyond_float_precision_stay_apart(table):
     table["id"] = pd.array(2**60 + table.h, dtype="Int64")
     table.loc[0, "id"] = None
     assert build("y ~ (1 | id)", table).design.terms.groups[0].labels == tuple(2**60 + h for h in range(6))
+
+
+@pytest.mark.filterwarnings("error::bqreg.BqregWarning")
+def test_the_same_effect_for_the_same_groups_under_two_names_gets_a_warning():
+    rows = np.arange(24)
+    data = pd.DataFrame({"y": np.sin(rows), "x": np.cos(rows), "g": rows % 4, "h": rows // 6, "one": 1})
+    data["name"] = np.array(list("dbca"))[data.g]
+    for right, other in (("(1 | g) + (x | name)", "name"), ("(1 | g/one)", "g:one")):
+        with pytest.warns(IdentificationWarning, match=f"g and {other} put the rows in the same groups"):
+            build(f"y ~ {right}", data)
+    for right in ("(1 | g) + (1 | h)", "(1 | g) + (0 + x | name)", "(1 | g) + shared(1 | name)"):
+        assert len(build(f"y ~ {right}", data).design.groups) == 2

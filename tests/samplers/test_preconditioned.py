@@ -224,3 +224,9 @@ def test_effects_that_fit_every_row_are_fitted_all_the_same():
     np.testing.assert_allclose(
         bqreg.quantreg("y ~ (1 | g)", data).fit(seed=0, draws=50).predict(), data.y, atol=1e-3
     )
+
+
+def test_smooths_that_pool_their_variance_are_told_from_group_effects():
+    problem = problem_of("y ~ s(z, k=6) + s(z, by=C(h), k=6) + (1 | g) + (x | outer)", 0.5)
+    assert [len(own.units) for own in problem.penalties] == [1, 5, 5]  # departures have two
+    assert [own.units.shape for own in problem.grouped] == [(20, 1), (4, 2)]

@@ -57,6 +57,8 @@ def assemble(
         indices=tuple(term for term, _ in indices),
         local=local,
     )
+    if scope.learning:
+        scope.notes += groups.confounded(terms.groups, fields["groups"])
     return Design(terms, scope.rows, X, indices=tuple(rows for _, rows in indices), **fields)
 
 

@@ -1,5 +1,6 @@
 """Group terms: a code for each row and its few covariates, never a column for each group."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated
@@ -73,6 +74,20 @@ def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> Iterator[Group
             yield GroupTerm(_name(effects, factor), factor, tuple(columns), labels, grouping.shared)
         else:
             yield from (GroupTerm(_name([c], factor), factor, (c,), labels, grouping.shared) for c in columns)
+
+
+def confounded(terms: tuple[GroupTerm, ...], rows: tuple[Grouped, ...]) -> Iterator[Caution]:
+    """Pairs of terms that give the same random effect to the same groups under two names."""
+    random = [(term, own.codes) for term, own in zip(terms, rows, strict=True) if term.is_random]
+    for (first, codes), (second, others) in itertools.combinations(random, 2):
+        is_alike = first.shared == second.shared and not set(first.columns).isdisjoint(second.columns)
+        if is_alike and len(first.labels) == len(second.labels) == _combine([codes, others], False).max() + 1:
+            message = (
+                f"{first.factor} and {second.factor} put the rows in the same groups, so the data determine "
+                f"only the sum of the variances of {first.name} and {second.name}, and the fit may be slow. "
+                "Keep one of them."
+            )
+            yield Caution("identification", message)
 
 
 def _key(grouping: Grouping) -> str:

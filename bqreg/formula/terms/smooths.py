@@ -201,5 +201,5 @@ def band(own: list[Piece], start: int) -> Band | None:
             return None
         first[:, rows], values[:, rows] = banded[0] + sum(map(len, mixings)), banded[1] * multiplier[:, None]
         mixings.append(banded[2][:, int(smooth.without_line) :])
-    mixing = sparse.block_diag(mixings).toarray()
+    mixing = sparse.block_diag([sparse.coo_array(own) for own in mixings]).toarray()
     return Band(start, start + mixing.shape[1], first, values, mixing)

@@ -42,7 +42,7 @@ def augmented_of(problem: Problem, loss: Loss, axes: list[Floats], chosen: Colle
         rows.append(np.empty((0, 2), np.uint32))
         speeds.append(np.empty((0, q)))
         if c in chosen:
-            entries = loss.by_effects()[:, component.units.ravel()].tocoo()
+            entries = loss.by_effects[:, component.units.ravel()].tocoo()
             moved, position = np.unique(entries.row, return_inverse=True)
             rows[c], speeds[c] = np.empty((len(moved), 2), np.uint32), np.zeros((len(moved), q))
             rows[c][position] = np.column_stack([entries.row, entries.col // q])

@@ -70,14 +70,14 @@ def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix, nesting: Nesting) 
     """The lines of chains whose `prior` has this pattern."""
     sets = [
         (own.units, np.linalg.inv(np.linalg.cholesky(unit_blocks(nesting.precision, own.units))))
-        for own in surrogate.grouped
+        for own in surrogate.problem.grouped
     ]
     lines = block_diagonal(sets, surrogate.problem.n_free) @ nesting.directions
     lines = lines[np.flatnonzero(np.diff(lines.indptr))]
     coupling = lines @ surrogate.curvature
     return Lines(
         Matrix.of(lines),
-        _in_lanes(sparse.csr_array(lines @ loss.by_effects().T).sorted_indices()),
+        _in_lanes(sparse.csr_array(lines @ loss.by_effects.T).sorted_indices()),
         PriorTerms.of(prior, lines, lines),
         lines @ loss.slope,
         Matrix.of(coupling),

@@ -7,6 +7,8 @@ Changes of the fit are worked out in double precision, but the excess and its su
 row near its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
 """
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
@@ -107,6 +109,7 @@ class Loss:
                 ranges[k, kind] = (own[0], own[-1] + 1) if len(own) else 0
         return ranges
 
+    @functools.cached_property
     def by_effects(self) -> sparse.csr_array:
         """(K × n, M) how the excess depends on the parameters of group effects."""
         (n, effects), width = self._effects.shape, self.rows.width

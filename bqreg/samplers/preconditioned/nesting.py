@@ -40,7 +40,7 @@ class Nesting:
 
 def _followers(surrogate: Surrogate) -> sparse.csr_array:
     size, precision = surrogate.problem.n_free, surrogate.precision
-    terms = sorted((own.units for own in surrogate.grouped), key=len, reverse=True)
+    terms = sorted((own.units for own in surrogate.problem.grouped), key=len, reverse=True)
     unit_of = np.zeros(size, np.int64)  # by its first parameter
     for units in terms:
         unit_of[units] = units[:, :1]

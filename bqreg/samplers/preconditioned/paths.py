@@ -101,7 +101,10 @@ def whitener_of(surrogate: Surrogate, W: Floats) -> Floats:
 
 def directions_of(surrogate: Surrogate) -> Floats:
     """(M, ·) the coupled directions, and then one for each parameter that the Gaussian leaves alone."""
-    size, sets = surrogate.problem.n_free, [column for own in surrogate.grouped for column in own.units.T]
+    size, sets = (
+        surrogate.problem.n_free,
+        [column for own in surrogate.problem.grouped for column in own.units.T],
+    )
     effects = np.concatenate([np.empty(0, np.int64), *sets])
     dense = np.setdiff1d(np.flatnonzero(surrogate.is_coupled), effects)
     alone = np.flatnonzero(~surrogate.is_coupled)

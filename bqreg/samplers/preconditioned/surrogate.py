@@ -9,8 +9,8 @@ from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.cholesky import symmetric
-from bqreg.numerics.matrices import block_diagonal
-from bqreg.samplers.problem import INDEPENDENT, Component, Problem
+from bqreg.numerics.matrices import block_diagonal, pairs_within
+from bqreg.samplers.problem import Problem
 from bqreg.samplers.variational.ascent import Ascent
 
 _COUPLED = 0.1  # the least ratio of the rows' precision to the prior's
@@ -46,10 +46,10 @@ class Surrogate:
             symmetric(pattern, own, np.argsort(rank)) for own in (rows.target, point.gaussian.values)
         )
 
-        is_effect, is_turned, components, axes = _is_effect(problem), np.zeros(size, bool), [], []
+        is_turned, components, axes = np.zeros(size, bool), [], []
         for component, slots in zip(problem.components, bound.slots, strict=True):
             units = component.units
-            if component.kind == INDEPENDENT and component.held is None and not is_effect[units].any():
+            if component in problem.penalties:
                 axes.append((units, np.linalg.eigh(rows.target[slots])[1]))
                 component, is_turned[units] = replace(component, units=units.reshape(-1, 1)), True
             components.append(component)
@@ -73,16 +73,10 @@ class Surrogate:
         )
 
     @functools.cached_property
-    def grouped(self) -> list[Component]:
-        """The components of group effects."""
-        is_effect = _is_effect(self.problem)
-        return [component for component in self.problem.components if is_effect[component.units].any()]
-
-
-def _is_effect(problem: Problem) -> NDArray[np.bool_]:
-    flags = np.zeros(problem.n_free, bool)
-    flags[problem.column_map(np.arange(problem.X.shape[2], problem.width)).indices] = True
-    return flags
+    def prior_blocks(self) -> list[Floats]:
+        """The prior's precision (U, q, q) among the parameters of each unit of each component."""
+        prior = self.precision - self.curvature
+        return [unit_blocks(prior, own.units) for own in self.problem.components]
 
 
 def _uncoupled(matrix: sparse.csr_array, is_coupled: NDArray[np.bool_]) -> sparse.csr_array:
@@ -95,5 +89,4 @@ def _uncoupled(matrix: sparse.csr_array, is_coupled: NDArray[np.bool_]) -> spars
 
 def unit_blocks(matrix: sparse.csr_array, units: Ints) -> Floats:
     """The blocks (U, q, q) of `matrix` among the parameters of each of `units`."""
-    row, column = np.broadcast_arrays(units[:, :, None], units[:, None, :])
-    return matrix[row.ravel(), column.ravel()].reshape(row.shape)
+    return matrix[pairs_within(units)].reshape(*units.shape, -1)

@@ -14,7 +14,7 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy
 from bqreg.numerics.densities import draw_exponential
 from bqreg.numerics.lanes import whole
-from bqreg.numerics.matrices import block_diagonal
+from bqreg.numerics.matrices import block_diagonal, pairs_within
 from bqreg.numerics.scratch import carve
 from bqreg.samplers.layout import Components, Matrix, component_arrays
 from bqreg.samplers.preconditioned.augmented import move_augmented
@@ -60,10 +60,10 @@ def carrying_of(
         units = component.units
         owner[units] = c
         blocks.append(unit_blocks(curvature, units))
-        pairs.append([own.ravel() for own in np.broadcast_arrays(units[:, :, None], units[:, None, :])])
+        pairs.append(pairs_within(units))
         entries.append(loss.entries_in(raw.indices[np.repeat(owner == c, np.diff(raw.indptr))]))
         # Draws given the effects are as efficient as the mean square of the share that the prior leaves.
-        shares = np.linalg.solve(unit_blocks(nesting.precision, units), _prior_blocks(surrogate, units))
+        shares = np.linalg.solve(unit_blocks(nesting.precision, units), surrogate.prior_blocks[c])
         shares = np.eye(units.shape[1]) - shares
         efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
         periods.append(1 + int(_LONGEST_PERIOD * efficiency**4))
@@ -85,10 +85,6 @@ def carrying_of(
     )
 
 
-def _prior_blocks(surrogate: Surrogate, units: Ints) -> Floats:
-    return unit_blocks(surrogate.precision, units) - unit_blocks(surrogate.curvature, units)
-
-
 def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
     """The components' precision over θ under the Gaussian, and the components with their slots in it."""
     parts, size = surrogate.problem.components, surrogate.problem.n_free
@@ -96,8 +92,8 @@ def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
     pattern.data = np.arange(1.0, pattern.nnz + 1)
     pattern.resize(whole(size), size)
     slots = [unit_blocks(pattern, own.units).ravel().astype(np.int64) - 1 for own in parts]
-    for own, where in zip(parts, slots, strict=True):
-        pattern.data[where] = _prior_blocks(surrogate, own.units).ravel()
+    for blocks, where in zip(surrogate.prior_blocks, slots, strict=True):
+        pattern.data[where] = blocks.ravel()
     return Matrix.of(pattern), Components.of(parts, np.arange(size), slots)
 
 

@@ -14,7 +14,7 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.chains import stop_if_abandoned
 from bqreg.numerics.cholesky import apply_factor, solve_upper
 from bqreg.numerics.lanes import padded
-from bqreg.samplers.problem import INDEPENDENT, Component, Draws, Problem
+from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.variances import mean_covariance
 from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point, Structure
 
@@ -54,7 +54,7 @@ class Ascent:
         mean = np.zeros(problem.n_free) if start is None else start[np.argsort(bound.layout.rank)]
         data = bound.likelihood(mean, np.zeros(len(bound.layout.pattern.row)), False, added=1.0).target
         hypers = [
-            bound.hyper(c, factor.start() + roughness * _is_penalty(factor.component))
+            bound.hyper(c, factor.start() + roughness * (factor.component in problem.penalties))
             for c, factor in enumerate(bound.factors)
         ]
         self.point = bound.evaluate(mean, Gaussian(bound, data, hypers), False)
@@ -213,10 +213,6 @@ class Ascent:
         )
 
 
-def _is_penalty(component: Component) -> bool:
-    return component.kind == INDEPENDENT and len(component.units) == 1
-
-
 class Approximation:
     """Ascents for the independent sets of levels of a problem, which are kept as its σ is revised."""
 
@@ -239,8 +235,7 @@ class Approximation:
             if problem.scale is not None and (problem.scale < _NARROWER * kept.scale).any():
                 rivals.append(Ascent(problem, structure=kept.bound.structure))
             kept.restate(problem)
-        has_penalty = any(_is_penalty(own) and own.held is None for own in problem.components)
-        if has_penalty and problem.scale is not None and levels not in self._roughened:
+        if problem.scale is not None and levels not in self._roughened and problem.penalties:
             rivals.append(Ascent(problem, structure=kept.bound.structure, roughness=_ROUGHNESS))
             self._roughened.add(levels)
         for ascent in (kept, *rivals):
