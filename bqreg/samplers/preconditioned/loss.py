@@ -21,7 +21,8 @@ from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Problem, spread_along
 
 _FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
-_FEW_AXES = 8  # up to which a table of every row's rates is faster than its entries
+_AXES_PER_LOOK_UP = 4  # how many of a row's rates may stand in for each of its runs and group entries
+_CHUNK = 4096  # rows
 _LARGEST = 1e30  # which single precision holds
 
 
@@ -35,11 +36,13 @@ class Loss:
     raw_map
         (K × raw columns, M) from the parameters.
     rates
-        (·, axes, BLOCK) those of the excess along the axes, if they are few; otherwise empty.
+        (·, axes, BLOCK) those of the excess along the axes, if that is faster than the entries; else empty.
     """
 
     def __init__(self, surrogate: Surrogate, entries: Entries, axes: Floats) -> None:
-        problem, residuals, are_few = surrogate.problem, surrogate.residuals, axes.shape[1] <= _FEW_AXES
+        problem, residuals = surrogate.problem, surrogate.residuals
+        look_ups = len(entries.first) + entries.group_columns.shape[1]
+        are_few = axes.shape[1] <= entries.plain.shape[2] + _AXES_PER_LOOK_UP * look_ups
         reach = np.inf if are_few else _FORCE_REACH
         is_near = ((np.abs(residuals) < reach * surrogate.spread) & (problem.weights > 0)).any(axis=0)
         # Keeping a group's rows together lets its lines read whole lanes.
@@ -83,13 +86,16 @@ class Loss:
         self.rates = self._rates(problem, axes) if are_few else np.empty((0, 0, BLOCK), np.float32)
 
     def _rates(self, problem: Problem, axes: Floats) -> Singles:
-        moves = (problem.map @ axes).reshape(len(problem.tau), -1, axes.shape[1])
-        by_axis = [
-            -self.excess(np.array([problem.fitted(k, own[:, j]) for k, own in enumerate(moves)]))
-            for j in range(axes.shape[1])
-        ]
-        blocks = padded(np.array(by_axis), np.float32, width=BLOCK).reshape(len(by_axis), -1, BLOCK)
-        return padded(blocks.swapaxes(0, 1), np.float32)
+        blocks, n = len(self.rows.sharpness) // BLOCK, len(self._order)
+        rates = padded(np.broadcast_to(np.float32(0), (blocks, axes.shape[1], BLOCK)), np.float32)
+        for k, moves in enumerate(np.split(problem.map @ axes, len(problem.tau))):
+            places = k * whole(n) + np.argsort(self._order)
+            for start in range(0, n, _CHUNK):
+                own = places[rows := slice(start, start + _CHUNK)]
+                rates[own // BLOCK, :, own % BLOCK] = self.rows.slopes[own, None] * problem.fitted(
+                    k, moves, rows
+                )
+        return rates
 
     def excess(self, residuals: Floats) -> Floats:
         """(K × n,) where the problem's rows have these `residuals` (K, n)."""
