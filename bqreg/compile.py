@@ -42,6 +42,7 @@ def _fits(
 def _linear(data: pd.DataFrame) -> Iterator[Any]:
     yield from _fits(data, "y ~ x", "auto", "gibbs", "vb")
     yield from _fits(data, "y ~ x", prior=priors.StudentT(3))
+    yield bqreg.quantreg("y ~ x", data).fit(seed=0)  # a run of full length has its own check of convergence
 
 
 def _smooths_and_groups(data: pd.DataFrame) -> Iterator[Any]:

@@ -212,12 +212,14 @@ print(bqreg.quantreg("foodexp ~ income", bqreg.datasets.load("engel")).fit(seed=
     assert first.stdout == second.stdout
 
 
-def test_the_compile_command_leaves_nothing_for_a_linear_fit_to_compile(capsys):
+def test_the_compile_command_leaves_nothing_for_a_linear_fit_to_compile(tmp_path):
     from bqreg import compile as command
 
-    command.main(["linear"])
-    assert capsys.readouterr().out.startswith("linear: ")
+    empty = {"cwd": PACKAGE.parent, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    filling = run_python("from bqreg import compile; compile.main(['linear'])", **empty)
+    assert filling.stdout.startswith("linear: ")
     fit = "bqreg.quantreg('foodexp ~ income', bqreg.datasets.load('engel'), [0.1, 0.5]).fit(seed=0)"
-    assert "compiling" not in run_python(f"import bqreg; {fit}.get_prediction().summary_frame()").stderr
+    later = run_python(f"import bqreg; {fit}.get_prediction().summary_frame()", **empty)
+    assert "compiling" not in later.stderr
     with pytest.raises(SystemExit):
         command.main(["lineal"])

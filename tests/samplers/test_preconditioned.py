@@ -80,8 +80,9 @@ def test_banded_entries_make_the_dense_columns(seed, k, other):
         ("y ~ x + s(z, k=6) + (1 | g) + (1 | h)", [0.5], 1203, False),
         ("y ~ x + (x | g) + (1 | leaky)", [0.2], 240, True),
         ("y ~ x + I(x + z / 1e4) + shared((1 | g))", [0.3, 0.7], 203, False),
+        ("y ~ (x + z) * C(pair % 55) + (1 | h)", [0.2], 1000, False),
     ],
-    ids=["shared", "crossed", "augmented", "collinear"],
+    ids=["shared", "crossed", "augmented", "collinear", "wide"],
 )
 def test_the_excess_that_a_chain_carries_stays_that_of_its_position(
     formula, tau, rows, is_augmented, monkeypatch

@@ -54,9 +54,8 @@ class Borrowing(pythonapi.PythonAPI):
         self.decref(bits)
         made = self.context.make_helper(self.builder, kind)
         source = self.context.make_helper(self.builder, made._datamodel.get_member_fe_type("bit_generator"))
-        for name, value in zip(
-            _GENERATOR, self._read(address, ir.ArrayType(cgutils.intp_t, len(_GENERATOR))), strict=True
-        ):
+        fields = self._read(address, ir.ArrayType(cgutils.intp_t, len(_GENERATOR)))
+        for name, value in zip(_GENERATOR, fields, strict=True):
             setattr(source, name, value)
         made.bit_generator = source._getvalue()
         return made._getvalue()

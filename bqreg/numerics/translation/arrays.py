@@ -1,6 +1,6 @@
 """Instructions for the entries and the views of a C-ordered array of numbers.
 
-numba's own serve every layout and step, and are ten times as many.
+numba's own serve every layout and step, and so are many more.
 """
 
 import functools

@@ -3,8 +3,8 @@
 A row's hinge is zero until the fit passes it, coming from the surrogate's centre. A chain keeps each row's
 `excess`: how far past it the fit lies, times its weight over σ. The hinge is the positive part of that.
 
-Changes of the fit are worked out in double precision, but the excess and its sums are in single precision. A
-row near its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
+The excess and its sums are in single precision, but terms that may cancel are combined in double. A row near
+its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
 """
 
 import functools
@@ -41,13 +41,8 @@ class Loss:
 
     def __init__(self, surrogate: Surrogate, entries: Entries, axes: Floats) -> None:
         problem, residuals = surrogate.problem, surrogate.residuals
-        look_ups = len(entries.first) + entries.group_columns.shape[1]
-        are_few = axes.shape[1] <= entries.plain.shape[2] + _AXES_PER_LOOK_UP * look_ups
-        reach = np.inf if are_few else _FORCE_REACH
-        is_near = ((np.abs(residuals) < reach * surrogate.spread) & (problem.weights > 0)).any(axis=0)
-        # Keeping a group's rows together lets its lines read whole lanes.
-        finest = max(entries.group_columns.T, key=np.ptp, default=is_near)
-        order, speeds = np.lexsort((finest, ~is_near)), spread_along(problem, axes)
+        are_few, speeds = _are_few(axes, entries), spread_along(problem, axes)
+        order, near = _row_order(surrogate, entries, np.inf if are_few else _FORCE_REACH)
         weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
         scores, slopes = (
             weights * (problem.tau[:, None] - (residuals < 0)),
@@ -69,7 +64,7 @@ class Loss:
             padded(padded(sharpness.take(order, axis=1)).ravel(), np.float32, width=BLOCK),
             entries.width,
             len(entries.dense_mixing),
-            int(is_near.sum()),
+            near,
         )
         self.raw_map = sparse.csr_array(sparse.block_diag([entries.mixing] * len(scores)) @ problem.map)
         self._order, plain = order, np.arange(entries.plain.shape[2])
@@ -91,10 +86,9 @@ class Loss:
         for k, moves in enumerate(np.split(problem.map @ axes, len(problem.tau))):
             places = k * whole(n) + np.argsort(self._order)
             for start in range(0, n, _CHUNK):
-                own = places[rows := slice(start, start + _CHUNK)]
-                rates[own // BLOCK, :, own % BLOCK] = self.rows.slopes[own, None] * problem.fitted(
-                    k, moves, rows
-                )
+                rows = slice(start, start + _CHUNK)
+                block, lane = np.divmod(places[rows], BLOCK)
+                rates[block, :, lane] = self.rows.slopes[places[rows], None] * problem.fitted(k, moves, rows)
         return rates
 
     def excess(self, residuals: Floats) -> Floats:
@@ -126,3 +120,18 @@ class Loss:
             for k, slopes in enumerate(self.rows.slopes.reshape(-1, n))
         ]
         return sparse.vstack(by_level, format="csr")
+
+
+def _are_few(axes: Floats, entries: Entries) -> bool:
+    """Whether every row's rates along the axes take less time than the entries of the rows."""
+    look_ups = len(entries.first) + entries.group_columns.shape[1]
+    return axes.shape[1] <= entries.plain.shape[2] + _AXES_PER_LOOK_UP * look_ups
+
+
+def _row_order(surrogate: Surrogate, entries: Entries, reach: float) -> tuple[Ints, int]:
+    """The rows, with those within `reach` of their corners first, and the number of those."""
+    is_within = np.abs(surrogate.residuals) < reach * surrogate.spread
+    is_near = (is_within & (surrogate.problem.weights > 0)).any(axis=0)
+    # Keeping a group's rows together lets its lines read whole lanes.
+    finest = max(entries.group_columns.T, key=np.ptp, default=is_near)
+    return np.lexsort((finest, ~is_near)), int(is_near.sum())

@@ -145,9 +145,9 @@ def try_move(rows: Rows, moved: Ints, chain: Chain, step: float) -> float:
 def try_directions(rates: Singles, sharpness: Singles, chain: Chain, step: float) -> float:
     """The same where `chain.raw` is along a few directions, in which the excess has `rates` (·, few, BLOCK).
 
-    Every row is visited.
+    Every row is visited. `chain.work` holds a set of lanes for each direction.
     """
-    (change, pushes), work, rises = (chain.raw[0], chain.raw[1]), chain.work, repeat(0.0)
+    change, pushes, work, rises = chain.raw[0], chain.raw[1], chain.work, repeat(0.0)
     excess, trial, few = chain.excess[chain.side[0]], chain.excess[1 - chain.side[0]], rates.shape[1]
     work[: WIDTH * few] = 0.0
     for block in range(len(rates)):

@@ -14,7 +14,7 @@ from bqreg.numerics.adaptation import plan_path, tune_step
 from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy
-from bqreg.numerics.lanes import BLOCK, padded, whole
+from bqreg.numerics.lanes import BLOCK, WIDTH, padded, whole
 from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components
@@ -106,6 +106,7 @@ class PreconditionedSampler:
         self._extras = extras_of(surrogate, loss, augmented_of(problem, loss, axes, ()))
         room = max(
             loss.rows.room,
+            WIDTH * loss.rates.shape[1],
             room_to_move(components),
             whole(problem.n_free) + len(problem.prior.df),
         )
