@@ -151,9 +151,11 @@ def try_directions(rates: Singles, sharpness: Singles, chain: Chain, step: float
     excess, trial, few = chain.excess[chain.side[0]], chain.excess[1 - chain.side[0]], rates.shape[1]
     work[: WIDTH * few] = 0.0
     for block in range(len(rates)):
-        before = after = load_block(excess, BLOCK * block)
-        for j in range(few):
-            after += change[j] * load_block(rates, (block, j, 0))
+        # The changes are summed apart, since each addition to a large excess would round.
+        before, moved = load_block(excess, BLOCK * block), change[0] * load_block(rates, (block, 0, 0))
+        for j in range(1, few):
+            moved += change[j] * load_block(rates, (block, j, 0))
+        after = before + moved
         if step:
             passed = rounded_slope(after * load_block(sharpness, BLOCK * block) * (1 / step))
             for j in range(few):
