@@ -231,3 +231,15 @@ def test_smooths_that_pool_their_variance_are_told_from_group_effects():
     problem = problem_of("y ~ s(z, k=6) + s(z, by=C(h), k=6) + (1 | g) + (x | outer)", 0.5)
     assert [len(own.units) for own in problem.penalties] == [1, 5, 5]  # departures have two
     assert [own.units.shape for own in problem.grouped] == [(20, 1), (4, 2)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outer_variance_keeps_its_carrying_moves_where_the_gaussian_is_rough(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(60)
+    data = pd.DataFrame({"outer": rows // 6, "g": rows // 2})
+    data["y"] = rng.normal(size=10)[data.outer] + 3 * rng.normal(size=30)[data.g] + rng.normal(size=60)
+    problem = replace(problem_of("y ~ (1 | outer/g)", 0.05, data), scale=np.array([0.02]))
+    sampler, draws = sampler_of(problem, 1000), Draws.empty(problem, 4, 1000)
+    sampler.fill(draws, 0, 1)
+    assert min(chain.carried.sum(axis=1).min() for chain in sampler._chains) > 1000 / 9
+    assert diagnose(draws.hyper).ess.min() > 400

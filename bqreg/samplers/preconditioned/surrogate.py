@@ -1,6 +1,5 @@
 """The quadratic that stands in for a problem's loss when moves are proposed. It never decides one."""
 
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +31,7 @@ class Surrogate:
     gradient: Floats
     curvature: sparse.csr_array
     precision: sparse.csr_array
+    priors: list[Floats]  # each component's Σ⁻¹
     is_coupled: NDArray[np.bool_]
     scale: Floats
     residuals: Floats
@@ -57,6 +57,7 @@ class Surrogate:
         if axes:
             back = rotation.T.tocsr()
             curvature, precision = (back @ own @ rotation for own in (curvature, precision))
+        sizes = [component.units.shape[1] for component in components]
         from_rows = curvature.diagonal()
         is_coupled = ~is_turned | (from_rows > _COUPLED * (precision.diagonal() - from_rows))
         return cls(
@@ -66,17 +67,12 @@ class Surrogate:
             rows.gradient[rank] @ rotation,
             _uncoupled(curvature, is_coupled),
             _uncoupled(precision, is_coupled),
+            [hyper.precision[:q, :q] for hyper, q in zip(point.gaussian.hypers, sizes, strict=True)],
             is_coupled,
             ascent.scale,
             problem.residuals(ascent.mean),
             ascent.spread,
         )
-
-    @functools.cached_property
-    def prior_blocks(self) -> list[Floats]:
-        """The prior's precision (U, q, q) among the parameters of each unit of each component."""
-        prior = self.precision - self.curvature
-        return [unit_blocks(prior, own.units) for own in self.problem.components]
 
 
 def _uncoupled(matrix: sparse.csr_array, is_coupled: NDArray[np.bool_]) -> sparse.csr_array:

@@ -63,7 +63,7 @@ def carrying_of(
         pairs.append(pairs_within(units))
         entries.append(loss.entries_in(raw.indices[np.repeat(owner == c, np.diff(raw.indptr))]))
         # Draws given the effects are as efficient as the mean square of the share that the prior leaves.
-        shares = np.linalg.solve(unit_blocks(nesting.precision, units), surrogate.prior_blocks[c])
+        shares = np.linalg.solve(unit_blocks(nesting.precision, units), surrogate.priors[c])
         shares = np.eye(units.shape[1]) - shares
         efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
         periods.append(1 + int(_LONGEST_PERIOD * efficiency**4))
@@ -92,8 +92,8 @@ def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
     pattern.data = np.arange(1.0, pattern.nnz + 1)
     pattern.resize(whole(size), size)
     slots = [unit_blocks(pattern, own.units).ravel().astype(np.int64) - 1 for own in parts]
-    for blocks, where in zip(surrogate.prior_blocks, slots, strict=True):
-        pattern.data[where] = blocks.ravel()
+    for precision, where in zip(surrogate.priors, slots, strict=True):
+        pattern.data[where] = np.resize(precision, len(where))
     return Matrix.of(pattern), Components.of(parts, np.arange(size), slots)
 
 
