@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.matrices import row_norms, weighted_gram
+from bqreg.numerics.matrices import are_equal, row_norms, weighted_gram
 
 _RIDGE = 1e-12  # which gives aliased columns a factor
 
@@ -27,9 +27,7 @@ class Geometry:
 
     def gram(self, weights: Floats) -> Floats:
         """X' diag(weights) X."""
-        if len(weights) and not np.ptp(weights):
-            return self._cross * weights[0]
-        return weighted_gram(self.X, weights)
+        return self._cross * weights[0] if are_equal(weights) else weighted_gram(self.X, weights)
 
     @functools.cached_property
     def leverage(self) -> Floats:
@@ -41,9 +39,13 @@ class Geometry:
         turned = self._root.T @ factor
         return math.sqrt(np.linalg.eigvalsh(turned.T @ turned)[-1])
 
+    def reach(self, factor: Floats) -> Floats:
+        """An upper bound on each row's ‖factor'x‖."""
+        return self.stretch(factor) * self.leverage
+
     def near(self, residual: Floats, factor: Floats, radius: float) -> Ints:
         """Positions that include every row with |residual| < radius · ‖factor'x‖."""
-        return np.flatnonzero(np.abs(residual) <= self.leverage * (radius * self.stretch(factor)))
+        return np.flatnonzero(np.abs(residual) <= self.reach(radius * factor))
 
     @functools.cached_property
     def _cross(self) -> Floats:

@@ -19,10 +19,15 @@ def row_norms(X: Floats, factor: Floats) -> Floats:
     return np.sqrt(norms, out=norms)
 
 
+def are_equal(weights: Floats) -> bool:
+    """Whether there are some, and all are the same."""
+    return len(weights) > 0 and weights[0] == weights[-1] and not np.ptp(weights)
+
+
 def weighted_gram(X: Floats, weights: Floats, right: Floats | None = None) -> Floats:
     """X' diag(weights) X, or X' diag(weights) `right`, without holding the weighted rows."""
     right = X if right is None else right
-    if len(weights) and not np.ptp(weights):
+    if are_equal(weights):
         return X.T @ right * weights[0]
     gram = np.zeros((X.shape[1], right.shape[1]))
     for start in range(0, len(X), _CHUNK):
@@ -92,11 +97,6 @@ def from_entries(value: Floats, row: Ints, column: Ints, shape: tuple[int, ...])
 def _in_rows(value: Floats, row: Ints, column: Ints, shape: tuple[int, ...]) -> sparse.csr_array:
     starts = np.searchsorted(row, np.arange(shape[0] + 1))
     return sparse.csr_array((value, np.ascontiguousarray(column), starts), shape)
-
-
-def is_identity(matrix: sparse.csr_array) -> bool:
-    """Whether products with the matrix can be left out, as they can for most maps of a single level."""
-    return matrix.shape[0] == matrix.shape[1] == matrix.nnz and bool((matrix.diagonal() == 1).all())
 
 
 def pairs_within(units: Ints) -> tuple[Ints, Ints]:

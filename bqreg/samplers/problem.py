@@ -160,7 +160,7 @@ class Problem:
         is_effect[self.map.indices[columns >= self.X.shape[2]]] = True
         return [component for component in self.components if is_effect[component.units].any()]
 
-    @property
+    @functools.cached_property
     def penalties(self) -> list[Component]:
         """The components of smooths that learn one variance for all their coefficients."""
         learnt = [own for own in self.components if own.kind == INDEPENDENT and own.held is None]

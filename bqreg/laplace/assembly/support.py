@@ -91,7 +91,7 @@ def _inflated(columns: Columns, root: Floats, forms: Floats, sizes: list[int]) -
     flags = np.zeros((len(sizes), len(forms)), bool)
     # Observations take no more information with them than the sum of their leverages.
     harmless = (1 - 1 / _INFLATION) / max(sizes)
-    if (columns.geometry.stretch(root) * columns.geometry.leverage.max()) ** 2 * each.max() < harmless:
+    if columns.geometry.reach(root).max() ** 2 * each.max() < harmless:
         return flags
     if (row_norms(X, root) ** 2 * each).max() < harmless:
         return flags

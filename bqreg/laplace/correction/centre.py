@@ -52,8 +52,7 @@ class Centre:
         found = []
         for k, (columns, residual) in enumerate(zip(self.columns, self.residuals, strict=True)):
             factor = narrow_factor(self.maps[k] @ self.root)
-            most = columns.geometry.stretch(factor) * columns.geometry.leverage
-            rows = np.flatnonzero(np.abs(residual) < _NEAR * self._blurred(most, k))
+            rows = np.flatnonzero(np.abs(residual) < _NEAR * self._blurred(columns.geometry.reach(factor), k))
             sd = self._blurred(row_norms(columns.X[rows], factor), k, rows)
             close = np.abs(residual[rows]) < _NEAR * sd
             found.append((rows[close], sd[close]))

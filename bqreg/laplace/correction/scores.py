@@ -8,7 +8,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.numerics.densities import normal_density
-from bqreg.numerics.matrices import as_sparse, is_identity, weighted_gram
+from bqreg.numerics.matrices import as_sparse, weighted_gram
 from bqreg.samplers.problem import Problem, level_covariance
 
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
@@ -131,7 +131,11 @@ def _check_size(block: sparse.csr_array, n_levels: int) -> None:
 
 
 def _to_free(problem: Problem, matrix: sparse.csr_array) -> sparse.csr_array:
-    return matrix if is_identity(problem.map) else problem.map.T.tocsr() @ matrix @ problem.map
+    to_columns = problem.map
+    # Most maps of a single level are the identity, and sparse products are dear beside a small fit.
+    if to_columns.shape == (to_columns.nnz,) * 2 and (to_columns.diagonal() == 1).all():
+        return matrix
+    return to_columns.T.tocsr() @ matrix @ to_columns
 
 
 def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_array:

@@ -41,15 +41,18 @@ class Loss:
 
     def __init__(self, surrogate: Surrogate, entries: Entries, axes: Floats) -> None:
         problem, residuals = surrogate.problem, surrogate.residuals
-        are_few, speeds = _are_few(axes, entries), spread_along(problem, axes)
+        are_few = _are_few(axes, entries)
         order, near = _row_order(surrogate, entries, np.inf if are_few else _FORCE_REACH)
         weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
-        scores, slopes = (
-            weights * (problem.tau[:, None] - (residuals < 0)),
-            np.where(residuals < 0, -weights, weights),
-        )
+        scores = weights * (problem.tau[:, None] - (residuals < 0))
+        slopes = np.where(residuals < 0, -weights, weights)
+        if are_few:
+            self.rates = _rates(problem, axes, slopes, order)
+            speeds = np.sqrt(np.einsum("baj,baj->bj", self.rates, self.rates, dtype=float)).ravel()
+        else:
+            self.rates = np.empty((0, 0, BLOCK), np.float32)
+            speeds = padded((weights * spread_along(problem, axes)).take(order, axis=1)).ravel()
         columns = np.vstack([entries.first, entries.group_columns.T])
-        sharpness = 1 / np.clip(ROUNDING * weights * speeds, 1 / _LARGEST, _LARGEST)
         by_column = padded(entries.plain.take(order, axis=1).transpose(0, 2, 1))
         varies = np.r_[
             np.ptp(by_column[..., : len(order)], axis=2).any(axis=0), np.ptp(entries.group_values, axis=0) > 0
@@ -61,7 +64,7 @@ class Loss:
             padded(entries.group_values.take(order, axis=0).T, np.float32),
             varies.astype(np.int64),
             padded(slopes.take(order, axis=1), np.float32).ravel(),
-            padded(padded(sharpness.take(order, axis=1)).ravel(), np.float32, width=BLOCK),
+            padded(1 / np.clip(ROUNDING * speeds, 1 / _LARGEST, _LARGEST), np.float32, width=BLOCK),
             entries.width,
             len(entries.dense_mixing),
             near,
@@ -78,18 +81,6 @@ class Loss:
         self.slope = -sums.ravel() @ self.raw_map
         self._effects = sparse_rows[:, len(entries.dense_mixing) :][order]
         self._effects.resize(whole(len(order)), self._effects.shape[1])
-        self.rates = self._rates(problem, axes) if are_few else np.empty((0, 0, BLOCK), np.float32)
-
-    def _rates(self, problem: Problem, axes: Floats) -> Singles:
-        blocks, n = len(self.rows.sharpness) // BLOCK, len(self._order)
-        rates = padded(np.broadcast_to(np.float32(0), (blocks, axes.shape[1], BLOCK)), np.float32)
-        for k, moves in enumerate(np.split(problem.map @ axes, len(problem.tau))):
-            places = k * whole(n) + np.argsort(self._order)
-            for start in range(0, n, _CHUNK):
-                rows = slice(start, start + _CHUNK)
-                block, lane = np.divmod(places[rows], BLOCK)
-                rates[block, :, lane] = self.rows.slopes[places[rows], None] * problem.fitted(k, moves, rows)
-        return rates
 
     def excess(self, residuals: Floats) -> Floats:
         """(K × n,) where the problem's rows have these `residuals` (K, n)."""
@@ -126,6 +117,19 @@ def _are_few(axes: Floats, entries: Entries) -> bool:
     """Whether every row's rates along the axes take less time than the entries of the rows."""
     look_ups = len(entries.first) + entries.group_columns.shape[1]
     return axes.shape[1] <= entries.plain.shape[2] + _AXES_PER_LOOK_UP * look_ups
+
+
+def _rates(problem: Problem, axes: Floats, slopes: Singles, order: Ints) -> Singles:
+    """Those of the excess along the `axes`, in blocks of the rows in this `order`."""
+    (levels, n), few = slopes.shape, axes.shape[1]
+    by_row = np.zeros((levels, n + 1, few), np.float32)  # the last is for padding
+    for k, moves in enumerate(np.split(problem.map @ axes, levels)):
+        for start in range(0, n, _CHUNK):
+            rows = slice(start, min(start + _CHUNK, n))
+            by_row[k, rows] = slopes[k, rows, None] * problem.fitted(k, moves, rows)
+    places = (np.r_[order, np.full(whole(n) - n, n)] + (n + 1) * np.arange(levels)[:, None]).ravel()
+    blocks = np.r_[places, np.full(-len(places) % BLOCK, n)].reshape(-1, BLOCK)
+    return padded(by_row.reshape(-1, few).take(blocks, axis=0).swapaxes(1, 2), np.float32)
 
 
 def _row_order(surrogate: Surrogate, entries: Entries, reach: float) -> tuple[Ints, int]:

@@ -101,14 +101,11 @@ def whitener_of(surrogate: Surrogate, W: Floats) -> Floats:
 
 def directions_of(surrogate: Surrogate) -> Floats:
     """(M, ·) the coupled directions, and then one for each parameter that the Gaussian leaves alone."""
-    size, sets = (
-        surrogate.problem.n_free,
-        [column for own in surrogate.problem.grouped for column in own.units.T],
-    )
+    sets = [column for own in surrogate.problem.grouped for column in own.units.T]
     effects = np.concatenate([np.empty(0, np.int64), *sets])
     dense = np.setdiff1d(np.flatnonzero(surrogate.is_coupled), effects)
     alone = np.flatnonzero(~surrogate.is_coupled)
-    W = np.zeros((size, len(dense) + len(sets) + len(alone)))
+    W = np.zeros((surrogate.problem.n_free, len(dense) + len(sets) + len(alone)))
     W[dense, np.arange(len(dense))] = W[alone, np.arange(-len(alone), 0)] = 1
     if sets:
         pulls = -surrogate.precision @ W

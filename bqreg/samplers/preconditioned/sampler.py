@@ -158,10 +158,8 @@ class PreconditionedSampler:
     def _stuck(self) -> list[int]:
         """The components of group effects whose carrying moves were mostly refused."""
         refused, accepted = np.sum([chain.carried for chain in self._chains], axis=0).T
-        stuck, problem = (
-            np.flatnonzero(accepted < _LEAST_CARRIED * (refused + accepted)),
-            self._surrogate.problem,
-        )
+        stuck = np.flatnonzero(accepted < _LEAST_CARRIED * (refused + accepted))
+        problem = self._surrogate.problem
         return [c for c in stuck.tolist() if problem.components[c] in problem.grouped]
 
     def _advance(self, draws: Draws, first: int, thin: int, adapt: bool) -> None:

@@ -10,7 +10,7 @@ from bqreg.errors import DataError
 from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.following.anchors import Anchors
 from bqreg.numerics.chains import Run
-from bqreg.numerics.matrices import eigen_factor, lower_factor, row_norms, weighted_gram
+from bqreg.numerics.matrices import eigen_factor, lower_factor, narrow_factor, row_norms, weighted_gram
 from bqreg.numerics.simplex import Objective, solve
 from bqreg.samplers.screened.hinges import sorted_and_merged
 
@@ -57,9 +57,8 @@ class Follower:
         variances = np.zeros((2, *self._middle.shape))
         for k, tau in enumerate(centre.part.problem.tau):
             columns, level_map, scale = centre.columns[k], centre.maps[k], centre.scale[k]
-            crossed = (
-                tau * (1 - tau) / scale * row_norms(columns.X, lower_factor(level_map @ self._working_root))
-            )
+            sd = row_norms(columns.X, narrow_factor(level_map @ self._working_root))
+            crossed = tau * (1 - tau) / scale * sd
             for variance, share in zip(
                 variances, (1.0, np.sqrt(1 - self._anchors[k].alignment)), strict=True
             ):
@@ -72,7 +71,7 @@ class Follower:
         """(K, n) how large u must be to carry the fit across each row."""
         centre, found = self.centre, np.full(self.centre.residuals.shape, np.inf)
         for k, columns in enumerate(centre.columns):
-            norms = row_norms(columns.X, lower_factor(centre.maps[k] @ self._factor))
+            norms = row_norms(columns.X, narrow_factor(centre.maps[k] @ self._factor))
             live = (norms > 0) & (columns.weights > 0)
             np.divide(np.abs(centre.residuals[k]), norms, out=found[k], where=live)
         return found
