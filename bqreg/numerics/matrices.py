@@ -88,6 +88,12 @@ def as_sparse(dense: Floats) -> sparse.csr_array:
     return _in_rows(dense[row, column], row, column, dense.shape)
 
 
+def placed(block: Floats, rows: Ints, columns: Ints, size: int) -> sparse.csr_array:
+    """The (size, size) matrix that holds `block` in these increasing `rows` and `columns`."""
+    row, column = np.nonzero(block)
+    return _in_rows(block[row, column], rows[row], columns[column], (size, size))
+
+
 def from_entries(value: Floats, row: Ints, column: Ints, shape: tuple[int, ...]) -> sparse.csr_array:
     """A matrix whose entries lie in distinct places. SciPy would make two others on the way."""
     order = np.argsort(row * np.int64(shape[1]) + column, kind="stable")

@@ -10,6 +10,7 @@ its corner is thereby misplaced by about 1e-7 standard deviations a move, in no 
 import functools
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from bqreg.design import RUN, Floats, Ints, Singles
@@ -87,12 +88,10 @@ class Loss:
         ordered = padded(residuals.take(self._order, axis=1)).ravel()
         return np.clip(-self.rows.slopes * ordered, -_LARGEST, _LARGEST)
 
-    def entries_in(self, raw_columns: Ints) -> Ints:
-        """(K, 3, 2) at each level, the range of each kind of entry that can fall in these `raw_columns`."""
-        is_moved = np.zeros((self.raw_map.shape[0] // self.rows.width, self.rows.width + 1), int)
-        level, column = np.divmod(raw_columns, self.rows.width)
-        is_moved[level, column + 1] = 1
-        before, (first, stop) = is_moved.cumsum(axis=1), self._spans
+    def entries_in(self, is_moved: NDArray[np.bool_]) -> Ints:
+        """(K, 3, 2) at each level, the range of each kind of entry that can fall in the moved raw columns."""
+        by_level = is_moved.reshape(-1, self.rows.width)
+        before, (first, stop) = np.c_[np.zeros(len(by_level)), by_level.cumsum(axis=1)], self._spans
         kinds = np.cumsum([self.rows.plain.shape[1], len(self.rows.runs)])
         ranges = np.zeros((len(before), 3, 2), np.int64)
         for k, moved in enumerate(before[:, stop] > before[:, first]):

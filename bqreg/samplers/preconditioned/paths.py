@@ -14,7 +14,6 @@ from scipy import sparse
 
 from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.adaptation import acceptance, draw_momentum, half_turn, kick, rotate
-from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy, dot
 from bqreg.numerics.lanes import padded, whole
@@ -63,7 +62,7 @@ def span_of(surrogate: Surrogate, loss: Loss, every: Floats, whitener: Floats) -
         Strips.of(W.T),
         alone,
         Strips.of(raw.T),
-        loss.entries_in(np.arange(loss.raw_map.shape[0])),
+        loss.entries_in(np.ones(loss.raw_map.shape[0], bool)),
         loss.rates,
         Strips.of(coupling),
         (H @ surrogate.centre + surrogate.gradient) @ every,
@@ -101,17 +100,12 @@ def whitener_of(surrogate: Surrogate, W: Floats) -> Floats:
 
 def directions_of(surrogate: Surrogate) -> Floats:
     """(M, ·) the coupled directions, and then one for each parameter that the Gaussian leaves alone."""
-    sets = [column for own in surrogate.problem.grouped for column in own.units.T]
-    effects = np.concatenate([np.empty(0, np.int64), *sets])
-    dense = np.setdiff1d(np.flatnonzero(surrogate.is_coupled), effects)
-    alone = np.flatnonzero(~surrogate.is_coupled)
-    W = np.zeros((surrogate.problem.n_free, len(dense) + len(sets) + len(alone)))
+    marginal, alone = surrogate.marginal, np.flatnonzero(~surrogate.is_coupled)
+    is_coupled = surrogate.is_coupled[marginal.dense]
+    dense, moves = marginal.dense[is_coupled], np.hstack([marginal.moves[:, is_coupled], marginal.together])
+    W = np.zeros((surrogate.problem.n_free, moves.shape[1] + len(alone)))
     W[dense, np.arange(len(dense))] = W[alone, np.arange(-len(alone), 0)] = 1
-    if sets:
-        pulls = -surrogate.precision @ W
-        for j, members in enumerate(sets, len(dense)):
-            pulls[members, j] = 1
-        W[effects] = solve_sparse(surrogate.precision[effects][:, effects], pulls[effects])
+    W[marginal.effects, : moves.shape[1]] = moves
     return W
 
 

@@ -104,12 +104,8 @@ class PreconditionedSampler:
         carrying = carrying_of(surrogate, loss, prior, nesting, axes)
         self._tables = (loss.rows, span, components, carrying, lines)
         self._extras = extras_of(surrogate, loss, augmented_of(problem, loss, axes, ()))
-        room = max(
-            loss.rows.room,
-            WIDTH * loss.rates.shape[1],
-            room_to_move(components),
-            whole(problem.n_free) + len(problem.prior.df),
-        )
+        room = max(loss.rows.room, WIDTH * loss.rates.shape[1], room_to_move(components))
+        room += whole(problem.n_free) + len(problem.prior.df)
         self._generators, self._chains = run.generators(), []
         for rng in self._generators:
             theta = (ascent.mean + ascent.deviation(rng)) @ surrogate.rotation

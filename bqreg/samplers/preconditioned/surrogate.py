@@ -9,6 +9,7 @@ from scipy import sparse
 from bqreg.design import Floats, Ints
 from bqreg.numerics.cholesky import symmetric
 from bqreg.numerics.matrices import block_diagonal, pairs_within
+from bqreg.samplers.preconditioned.marginal import Marginal
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.variational.ascent import Ascent
 
@@ -31,6 +32,7 @@ class Surrogate:
     gradient: Floats
     curvature: sparse.csr_array
     precision: sparse.csr_array
+    marginal: Marginal
     priors: list[Floats]  # each component's Σ⁻¹
     is_coupled: NDArray[np.bool_]
     scale: Floats
@@ -39,23 +41,25 @@ class Surrogate:
 
     @classmethod
     def of(cls, ascent: Ascent) -> "Surrogate":
-        """From a variational fit. Where its prior allows, a smooth is rotated to make H diagonal on it."""
+        """From a variational fit. Where its prior allows, a smooth is rotated to its `marginal`'s axes."""
         bound, point, problem = ascent.bound, ascent.point, ascent.bound.problem
         rank, pattern, size, rows = bound.layout.rank, bound.layout.pattern, problem.n_free, point.rows
+        priors = point.gaussian.values - point.gaussian.data
         curvature, precision = (
-            symmetric(pattern, own, np.argsort(rank)) for own in (rows.target, point.gaussian.values)
+            symmetric(pattern, own, np.argsort(rank)) for own in (rows.target, point.target + priors)
         )
+        marginal = Marginal.of(problem, curvature, precision)
 
         is_turned, components, axes = np.zeros(size, bool), [], []
-        for component, slots in zip(problem.components, bound.slots, strict=True):
+        for component in problem.components:
             units = component.units
             if component in problem.penalties:
-                axes.append((units, np.linalg.eigh(rows.target[slots])[1]))
+                axes.append((units, marginal.axes(units)))
                 component, is_turned[units] = replace(component, units=units.reshape(-1, 1)), True
             components.append(component)
         rotation = block_diagonal([*axes, (np.flatnonzero(~is_turned)[:, None], np.ones(1))], size)
         if axes:
-            back = rotation.T.tocsr()
+            back, marginal = rotation.T.tocsr(), marginal.turned(rotation)
             curvature, precision = (back @ own @ rotation for own in (curvature, precision))
         sizes = [component.units.shape[1] for component in components]
         from_rows = curvature.diagonal()
@@ -67,6 +71,7 @@ class Surrogate:
             rows.gradient[rank] @ rotation,
             _uncoupled(curvature, is_coupled),
             _uncoupled(precision, is_coupled),
+            marginal,
             [hyper.precision[:q, :q] for hyper, q in zip(point.gaussian.hypers, sizes, strict=True)],
             is_coupled,
             ascent.scale,

@@ -2,21 +2,24 @@
 
 Given its effects a variance is easy to draw, but hardly moves where the prior determines most of them. So it
 is also drawn with the effects integrated out under the surrogate, and they are carried along. The exact loss
-then accepts or refuses the pair. Where nested effects follow, their prior joins the surrogate.
+and prior then accept or refuse the pair. Group effects follow a smooth as in `marginal`, and an outer
+factor as in `nesting`. Their prior joins the surrogate.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
-from bqreg.numerics.dense import copy
+from bqreg.numerics.dense import add_scaled, copy, dot
 from bqreg.numerics.densities import draw_exponential
 from bqreg.numerics.lanes import whole
-from bqreg.numerics.matrices import block_diagonal, pairs_within
+from bqreg.numerics.matrices import block_diagonal, pairs_within, placed
 from bqreg.numerics.scratch import carve
-from bqreg.samplers.layout import Components, Matrix, component_arrays
+from bqreg.samplers.layout import Components, Matrix, component_arrays, scatter
 from bqreg.samplers.preconditioned.augmented import move_augmented
 from bqreg.samplers.preconditioned.extras import Extras
 from bqreg.samplers.preconditioned.loss import Loss
@@ -29,6 +32,8 @@ from bqreg.samplers.variances import current_precision, update_variances, update
 
 _BRACKET = 28.0  # standard deviations
 _TRUST = 0.5  # the power of the surrogate's marginal that proposals follow, which is often too narrow
+# A wiggle that no near row sees has a slope but no curvature, and would promise an endless gain.
+_GREATEST_PULL = 3.0  # standard deviations
 _LONGEST_PERIOD = 8  # iterations between carrying moves, where draws given the effects mix perfectly
 
 
@@ -39,10 +44,10 @@ class Carrying(NamedTuple):
     pull: Floats  # by entry of `units`: its linear term, less `coupling` @ θ
     coupling: Matrix  # which is blind to a move of the component's own effects
     followers: Matrix  # by entry of `units`
-    prior: PriorTerms  # of the followers, by slot
-    raw: Matrix  # to the raw coefficients
+    prior: PriorTerms  # of nested followers, by slot
+    raw: Matrix  # from the parameters to the raw coefficients
     entries: Ints  # (components, K, 3, 2) of the rows, that each moves
-    slope: Floats  # of the loss without its hinges
+    slope: Floats  # (M,) of the loss without its hinges
     brackets: Floats
     period: Ints  # (components,) iterations between carrying moves
 
@@ -52,37 +57,66 @@ def carrying_of(
 ) -> Carrying:
     """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
     size, components = surrogate.problem.n_free, surrogate.problem.components
-    followers, directions = nesting.followers, nesting.directions
-    rows, raw = directions @ surrogate.curvature, directions @ loss.raw_map.T
-    curvature = rows @ directions.T
-    owner, blocks, periods, entries, pairs = np.full(size, -1), [], [], [], []
-    for c, component in enumerate(components):
+    rows, moves = _seen_by_smooths(surrogate)
+    of_groups = nesting.directions @ surrogate.curvature
+    is_effect = np.isin(np.arange(size), surrogate.marginal.effects)
+    of_groups.data *= np.repeat(is_effect, np.diff(of_groups.indptr))
+    rows, curvature = rows + of_groups, rows + of_groups @ nesting.directions.T
+    followers, to_raw = nesting.followers + moves, loss.raw_map.T.tocsr()
+    owner, blocks, periods, entries = np.full(size, -1), [], [], []
+    for c, (component, own_prior) in enumerate(zip(components, surrogate.priors, strict=True)):
         units = component.units
         owner[units] = c
         blocks.append(unit_blocks(curvature, units))
-        pairs.append(pairs_within(units))
-        entries.append(loss.entries_in(raw.indices[np.repeat(owner == c, np.diff(raw.indptr))]))
-        # Draws given the effects are as efficient as the mean square of the share that the prior leaves.
-        shares = np.linalg.solve(unit_blocks(nesting.precision, units), surrogate.priors[c])
-        shares = np.eye(units.shape[1]) - shares
-        efficiency = np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min()
-        periods.append(1 + int(_LONGEST_PERIOD * efficiency**4))
-    units, (first, second) = np.concatenate([own.units.ravel() for own in components]), np.hstack(pairs)
+        entries.append(loss.entries_in(_reached(to_raw, (owner == c) | _reached(followers, owner == c))))
+        precision = unit_blocks(nesting.precision, units) if is_effect[units].any() else blocks[c] + own_prior
+        periods.append(_period(own_prior, precision))
+    units = np.concatenate([own.units.ravel() for own in components])
+    first, second = np.hstack([pairs_within(own.units) for own in components])
     curvature.data *= np.repeat(owner, np.diff(curvature.indptr)) == owner[curvature.indices]
     # Where the followers of two units share rows, each unit takes the other to lie at the centre.
     between = curvature - block_diagonal(zip((own.units for own in components), blocks), size)
     return Carrying(
         np.concatenate([own.ravel() for own in blocks]),
-        (directions @ surrogate.gradient + (rows - between) @ surrogate.centre)[units],
+        (nesting.directions @ surrogate.gradient + (rows - between) @ surrogate.centre)[units],
         Matrix.of((rows - curvature)[units]),
         Matrix.of(followers[units]),
-        PriorTerms.of(prior, followers[first], followers[second]),
-        Matrix.of(raw[units]),
+        PriorTerms.of(prior, nesting.followers[first], nesting.followers[second]),
+        Matrix.of(to_raw),
         np.array(entries),
-        (directions @ loss.slope)[units],
+        loss.slope,
         _BRACKET * np.concatenate([own.ravel() for own in axes]),
         np.array(periods),
     )
+
+
+def _seen_by_smooths(surrogate: Surrogate) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Their rows of the marginal curvature, and of how the effects follow, both (M, M)."""
+    marginal, problem = surrogate.marginal, surrogate.problem
+    smooths = [own.units.ravel() for own in problem.components if own not in problem.grouped]
+    at = np.flatnonzero(np.isin(marginal.dense, np.concatenate([np.empty(0, int), *smooths])))
+    rows, curvature = marginal.dense[at], marginal.curvature[at]
+    curvature *= np.outer(surrogate.is_coupled[rows], surrogate.is_coupled[marginal.dense])
+    least = (surrogate.gradient[rows] / _GREATEST_PULL) ** 2
+    curvature[np.arange(len(at)), at] = np.maximum(marginal.curvature[at, at], least)
+    return (
+        placed(curvature, rows, marginal.dense, problem.n_free),
+        placed(marginal.moves[:, at].T, rows, marginal.effects, problem.n_free),
+    )
+
+
+def _reached(matrix: sparse.csr_array, is_chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which columns have an entry in the chosen rows."""
+    found = np.zeros(matrix.shape[1], bool)
+    found[matrix.indices[np.repeat(is_chosen, np.diff(matrix.indptr))]] = True
+    return found
+
+
+def _period(prior: Floats, precision: Floats) -> int:
+    """The iterations between carrying moves, for units that have this `prior` and `precision` (U, q, q)."""
+    # Draws given the effects are as efficient as the mean square of the share that the prior leaves.
+    shares = np.eye(len(prior)) - np.linalg.solve(precision, prior)
+    return 1 + int(_LONGEST_PERIOD * np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min() ** 4)
 
 
 def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
@@ -98,9 +132,19 @@ def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
 
 
 def room_to_move(components: Components) -> int:
-    """The work space that `move_variances` needs."""
+    """The work space that `move_variances` needs, beside room for θ."""
     q, units = components.size, np.diff(components.first[:, 0])
     return CHUNK + 4 * int(((q + 1) * (units + 4 * q)).max())
+
+
+@kernel
+def _prior_rise(prior: Matrix, theta: Floats, move: Floats) -> float:
+    """How far θ'Pθ/2 rises with the `move`."""
+    (start, column, value), rise = prior, 0.0
+    for j in range(len(move)):
+        for t in range(np.uint64(start[j]), np.uint64(start[j + 1])):
+            rise += move[j] * value[t] * (theta[column[t]] + move[column[t]] / 2)
+    return rise
 
 
 @kernel
@@ -120,46 +164,47 @@ def _carry(
     first, first_slot, _, _, first_bracket = components.first[c]
     curvature, pull, (start, column, value), followers, prior, to_raw, entries, slope, brackets, _ = carrying
     normals, room = carve(room, (q + 1, q, n_units))
-    linear, room = carve(room, (n_units * q,))
     proposed, room = carve(room, hyper.shape)
     for u in range(n_units):
         for a in range(q):
-            at, own, from_prior, pushed = first + u * q + a, pull[first + u * q + a], 0.0, 0.0
+            at, own, pushed = first + u * q + a, pull[first + u * q + a], 0.0
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
                 own -= value[t] * theta[column[t]]
             for b in range(q):
                 slot = first_slot + (u * q + a) * q + b
                 pushed, bend = prior_along(prior, slot, chain.prior.value, theta)
-                normals[a, b, u], from_prior = curvature[slot] + bend, from_prior + bend * effects[b, u]
-            linear[u * q + a], normals[q, a, u] = own, own + from_prior - pushed
+                normals[a, b, u], own = curvature[slot] + bend, own + bend * effects[b, u]
+            normals[q, a, u] = own - pushed
     copy(hyper, proposed)
     kind, df, brackets = components.kind[c], components.df[c], brackets[first_bracket:]
-    owed = update_variances(kind, df, scale[0], brackets, _TRUST, proposed, normals, effects, room, rng)
+    expected = update_variances(kind, df, scale[0], brackets, _TRUST, proposed, normals, effects, room, rng)
 
-    rise, expected, (start, column, value) = 0.0, 0.0, to_raw
-    raw, side = chain.raw[0], chain.side[0]
-    raw[:] = 0.0
+    move, raw, (start, column, value) = room[: len(slope)], chain.raw[0], followers
+    move[:] = raw[:] = 0.0
     for u in range(n_units):
         for a in range(q):
             at, change = first + u * q + a, effects[a, u] - theta[units[u * q + a]]
-            rise, expected = rise + slope[at] * change, expected - linear[u * q + a] * change
+            expected -= normals[q, a, u] * change
             for b in range(q):
-                bend = curvature[first_slot + (u * q + a) * q + b]
-                expected += change * bend * (effects[b, u] + theta[units[u * q + b]]) / 2
+                expected += change * normals[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
             for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                raw[column[t]] += value[t] * change
-    rise += try_move(rows, entries[c], chain, 0.0)
-    is_accepted = chain.tempering[0] * rise - expected - owed < draw_exponential(rng)
+                move[column[t]] += value[t] * change
+    if start[first] < start[first + len(units)]:
+        expected -= _prior_rise(chain.prior, theta, move)
+    for u in range(n_units):
+        for a in range(q):
+            move[units[u * q + a]] = effects[a, u] - theta[units[u * q + a]]
+    scatter(to_raw, 0, move, raw)
+    rise = dot(slope, move) + try_move(rows, entries[c], chain, 0.0)
+    is_accepted = chain.tempering[0] * rise - expected < draw_exponential(rng)
     chain.carried[c, 1 if is_accepted else 0] += 1
     if is_accepted:
         copy(proposed, hyper)
-        chain.side[0], (start, column, value) = 1 - side, followers
+        add_scaled(1.0, move, theta)
+        chain.side[0] = 1 - chain.side[0]
         for u in range(n_units):
             for a in range(q):
-                at, j = first + u * q + a, units[u * q + a]
-                for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                    theta[column[t]] += value[t] * (effects[a, u] - theta[j])
-                theta[j] = effects[a, u]
+                theta[units[u * q + a]] = effects[a, u]  # which the sum would lose if they are tiny
 
 
 @kernel

@@ -1,0 +1,59 @@
+"""The Gaussian over the dense parameters, when the group effects follow them as their conditional means do.
+
+Held still, effects would pin an intercept. They would also pin a smooth whose covariate varies mostly between
+groups, and with it the smooth's variance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bqreg.design import Floats, Ints
+from bqreg.numerics.cholesky import solve_sparse
+from bqreg.samplers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """The `effects` and the `dense` parameters, and how the former follow.
+
+    Attributes
+    ----------
+    curvature
+        (dense, dense) that of the loss and of the effects' prior, at the variational variances.
+    moves
+        (effects, dense) of their conditional means.
+    together
+        (effects, ·) their answer to an equal pull on every group, for each effect of each term.
+    """
+
+    effects: Ints
+    dense: Ints
+    curvature: Floats
+    moves: Floats
+    together: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, curvature: sparse.csr_array, precision: sparse.csr_array) -> "Marginal":
+        """From the `curvature` of the loss, and the `precision`, which is that plus the priors'."""
+        sets = [column for own in problem.grouped for column in own.units.T]
+        member_of = np.full(problem.n_free, -1)
+        for j, members in enumerate(sets):
+            member_of[members] = j
+        effects, dense = np.flatnonzero(member_of >= 0), np.flatnonzero(member_of < 0)
+        rows = curvature[dense].toarray()
+        pulls = np.hstack([-rows[:, effects].T, member_of[effects, None] == np.arange(len(sets))])
+        solved = solve_sparse(precision[effects][:, effects], pulls) if sets else pulls
+        moves, together = np.hsplit(solved, [len(dense)])
+        return cls(effects, dense, rows[:, dense] + rows[:, effects] @ moves, moves, together)
+
+    def axes(self, units: Ints) -> Floats:
+        """(U, q, q) the eigenvectors of the curvature within each of these dense `units`."""
+        at = np.searchsorted(self.dense, units)
+        return np.asarray(np.linalg.eigh(self.curvature[at[:, :, None], at[:, None]])[1], float)
+
+    def turned(self, rotation: sparse.csr_array) -> "Marginal":
+        """In the coordinates that `rotation` (M, M) turns into these. It leaves the effects alone."""
+        turn = rotation[self.dense].toarray()[:, self.dense]
+        return replace(self, curvature=turn.T @ self.curvature @ turn, moves=self.moves @ turn)
