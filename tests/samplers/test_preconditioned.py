@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import sparse, stats
 
 import bqreg
 from bqreg.numerics.chains import Run
@@ -16,7 +16,9 @@ from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.preconditioned.augmented import move_augmented
+from bqreg.samplers.preconditioned.marginal import Marginal
 from bqreg.samplers.preconditioned.nesting import Nesting
+from bqreg.samplers.preconditioned.rows import CHUNK
 from bqreg.samplers.preconditioned.sampler import Preconditioned, PreconditionedSampler
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Draws, check_loss, spread_along
@@ -112,10 +114,13 @@ def test_the_excess_that_a_chain_carries_stays_that_of_its_position(
         ("y ~ x + (x | outer/g)", 0.3, {}),
         ("y ~ x + (1 | g) + (1 | leaky) + (1 | outer:h)", 0.5, {}),
         ("y ~ shared(x) + shared(s(z, k=6)) + shared((1 | outer))", [0.3, 0.7], {}),
+        ("y ~ s(I(g + z), k=8) + s(z, k=6) + (x | g) + (1 | h)", 0.3, {}),
+        ("y ~ s(g, basis='cosine', k=4) + (1 | outer/g)", 0.5, {}),
     ],
     ids=[
         *("smooths", "weights", "pairs", "far tail", "no variance", "crossed slopes"),
         *("nested", "nested slopes", "nearly nested", "shared"),
+        *("smooth between groups", "cosines between nested groups"),
     ],
 )
 def test_means_and_spreads_agree_with_gibbs(formula, tau, options):
@@ -138,9 +143,9 @@ def test_moves_given_latent_weights_agree_with_gibbs(formula, tau, scale, monkey
 
 
 @kernel
-def move_often(augmented, components, chain, effects, room, rng):
+def move_often(extras, components, chain, effects, room, rng):
     for _ in range(40):
-        move_augmented(augmented, components, 0, chain, effects, room, rng)
+        move_augmented(extras.augmented, extras.slope, components, 0, chain, effects, room, rng)
 
 
 def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
@@ -156,7 +161,7 @@ def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
     for _ in range(1000):
         sampler.fill(draws, 0, 5)
         before, effects = summary(), chain.theta[units.T].copy()
-        move_often(sampler._extras.augmented, sampler._tables[2], chain, effects, chain.work, rng)
+        move_often(sampler._extras, sampler._tables[2], chain, effects, chain.work[CHUNK:], rng)
         changes.append(summary() - before)
     assert (np.abs(np.mean(changes, axis=0)) < 4 * stats.sem(changes)).all()
 
@@ -199,6 +204,31 @@ def test_a_weak_outer_variance_mixes_beside_strong_inner_effects():
     draws = Draws.empty(problem, 4, 500)
     sampler_of(problem, 500).fill(draws, 0, 1)
     assert diagnose(draws.hyper).ess_bulk.min() > 300
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_variance_of_a_smooth_mixes_where_its_covariate_varies_only_between_groups(seed):
+    rng, data = np.random.default_rng(seed), table(1200, seed)
+    data["z"] = rng.random(100)[data.g]
+    data["y"] = data.z**2 + 2 * rng.normal(size=100)[data.g] + rng.normal(size=1200)
+    problem = problem_of("y ~ s(z) + (1 | g)", 0.5, data)
+    draws = Draws.empty(problem, 4, 1000)
+    sampler_of(problem, 1000).fill(draws, 0, 1)
+    assert diagnose(draws.hyper).ess.min() > 1000
+
+
+@settings(max_examples=10, derandomize=True, deadline=None)
+@given(st.integers(0, 999), st.sampled_from(["(1 | g)", "(x | g) + (1 | h)", "(1 | outer/g)"]))
+def test_the_marginal_is_the_gaussian_with_its_effects_integrated_out(seed, groups):
+    problem = problem_of(f"y ~ x + s(z, k=7) + {groups}", 0.4, table(seed=seed))
+    curvature = np.cov(np.random.default_rng(seed).normal(size=(problem.n_free, 200)))
+    prior = np.diag(1.0 + np.arange(problem.n_free))
+    marginal = Marginal.of(problem, sparse.csr_array(curvature), sparse.csr_array(curvature + prior))
+    covariance, dense = np.linalg.inv(curvature + prior), np.ix_(marginal.dense, marginal.dense)
+    regression = covariance[np.ix_(marginal.effects, marginal.dense)] @ np.linalg.inv(covariance[dense])
+    assert len(marginal.dense) == problem.X.shape[2]
+    np.testing.assert_allclose(marginal.curvature + prior[dense], np.linalg.inv(covariance[dense]), atol=1e-9)
+    np.testing.assert_allclose(marginal.moves, regression, atol=1e-9)
 
 
 def test_a_weak_slope_in_many_short_groups_mixes_in_a_tail():

@@ -17,10 +17,12 @@ from bqreg.numerics.scratch import carve
 from bqreg.samplers.gibbs.mixture import row_precision
 from bqreg.samplers.layout import Components, component_arrays
 from bqreg.samplers.preconditioned.loss import Loss
+from bqreg.samplers.preconditioned.rows import CHUNK
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.variances import update_variances
 
+_BATCH = CHUNK // 3  # rows
 _BRACKET = 14.0  # standard deviations of the hyperparameters' whole posterior
 
 
@@ -30,7 +32,6 @@ class Augmented(NamedTuple):
     first: Ints  # (components + 1, 2) where each one's part of `rows` and of `speeds` begins
     rows: NDArray[np.uint32]  # (·, 2) among the K × n, and the unit that moves it
     speeds: Floats  # of each row's excess, with each of that unit's effects in turn
-    slope: Floats  # (M,) of the loss without its hinges
     brackets: Floats
 
 
@@ -51,7 +52,6 @@ def augmented_of(problem: Problem, loss: Loss, axes: list[Floats], chosen: Colle
         np.cumsum([(0, 0), *((len(own), own.size) for own in speeds)], axis=0),
         np.concatenate(rows),
         np.concatenate([own.ravel() for own in speeds]),
-        loss.slope,
         _BRACKET * np.concatenate([own.ravel() for own in axes]),
     )
 
@@ -59,6 +59,7 @@ def augmented_of(problem: Problem, loss: Loss, axes: list[Floats], chosen: Colle
 @kernel
 def move_augmented(
     augmented: Augmented,
+    slope: Floats,
     components: Components,
     c: int,
     chain: Chain,
@@ -66,23 +67,35 @@ def move_augmented(
     room: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Draw component c's hyperparameters and its `effects` (q, U) together, given fresh latent weights."""
+    """Draw component c's hyperparameters and its `effects` (q, U) together, given fresh latent weights.
+
+    The `slope` (M,) is that of the loss without its hinges.
+    """
     units, _, scale, hyper = component_arrays(components, c, chain.hyper)
     (q, n_units), excess, half = effects.shape, chain.excess[chain.side[0]], chain.tempering[0] / 2
     first, stop = augmented.first[c], augmented.first[c + 1]
     rows, speeds = augmented.rows[first[0] : stop[0]], augmented.speeds[first[1] : stop[1]]
     normals, room = carve(room, (q + 1, q, n_units))
     normals[:, :, :] = 0.0
-    for i in range(len(rows)):
-        row, u = rows[i, 0], rows[i, 1]
-        omega = row_precision(half, np.float64(excess[row]), rng.standard_normal(), rng.random())
+    batch = carve(chain.work[:CHUNK], (3, _BATCH))[0]
+    omegas, uniforms, excesses = batch[0], batch[1], batch[2]
+    for start in range(0, len(rows), _BATCH):
+        own = rows[start : start + _BATCH]
+        for i in range(len(own)):
+            omegas[i], uniforms[i], excesses[i] = rng.standard_normal(), rng.random(), excess[own[i, 0]]
+        # Apart from the generator, this loop vectorises.
+        for i in range(len(own)):
+            omegas[i] = row_precision(half, excesses[i], omegas[i], uniforms[i])
         for a in range(q):
-            normals[q, a, u] -= speeds[i * q + a] * (omega * excess[row] + half)
+            for i in range(len(own)):
+                normals[q, a, own[i, 1]] -= speeds[(start + i) * q + a] * (omegas[i] * excesses[i] + half)
             for b in range(a + 1):
-                normals[a, b, u] += omega * speeds[i * q + a] * speeds[i * q + b]
+                for i in range(len(own)):
+                    at = (start + i) * q
+                    normals[a, b, own[i, 1]] += omegas[i] * speeds[at + a] * speeds[at + b]
     for a in range(q):
         for u in range(n_units):
-            normals[q, a, u] -= chain.tempering[0] * augmented.slope[units[u * q + a]]
+            normals[q, a, u] -= chain.tempering[0] * slope[units[u * q + a]]
             for b in range(q):
                 normals[q, a, u] += normals[max(a, b), min(a, b), u] * effects[b, u]
 

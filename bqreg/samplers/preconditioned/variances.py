@@ -234,7 +234,7 @@ def move_variances(
             brackets, no_units = components.brackets[components.first[c, 4] :], carve(room, (q + 1, q, 0))[0]
             update_variances(kind, df, scale[0], brackets, 1.0, hyper, no_units, effects, room, rng)
             if extras is not None and extras.augmented.first[c, 0] < extras.augmented.first[c + 1, 0]:
-                move_augmented(extras.augmented, components, c, chain, effects, room, rng)
+                move_augmented(extras.augmented, carrying.slope, components, c, chain, effects, room, rng)
             if iteration % carrying.period[c] == 0:
                 _carry(rows, components, carrying, c, chain, effects, room, rng)
         current_precision(kind, scale, hyper, squares[0], squares[1])
