@@ -179,6 +179,7 @@ def _carry(
     kind, df, brackets = components.kind[c], components.df[c], brackets[first_bracket:]
     expected = update_variances(kind, df, scale[0], brackets, _TRUST, proposed, normals, effects, room, rng)
 
+    # The move is refused as far as the loss rises by more than the proposal expected.
     move, raw, (start, column, value) = room[: len(slope)], chain.raw[0], followers
     move[:] = raw[:] = 0.0
     for u in range(n_units):
