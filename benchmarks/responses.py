@@ -107,7 +107,7 @@ def censored(replications):
 def censored_groups(replications, groups=60, size=10):
     """Group effects and errors with sd 1, fitted before and after censoring a third of the rows."""
     rng, g, found = np.random.default_rng(0), np.repeat(np.arange(groups), size), []
-    for _ in range(max(2, replications // 10)):
+    for _ in range(replications):
         data = pd.DataFrame({"g": g, "x": rng.normal(size=len(g))})
         median = 0.75 + data["x"] + rng.normal(size=groups)[g]
         data["latent"] = median + rng.normal(size=len(g))
