@@ -46,6 +46,12 @@ def sampler_of(problem, draws, chains=4):
     return Preconditioned(Approximation())(problem, Run.checked(draws, None, chains, 0, None, False))
 
 
+def unthinned(problem, count):
+    draws = Draws.empty(problem, 4, count)
+    sampler_of(problem, count).fill(draws, 0, 1)
+    return draws
+
+
 def augment_every_term(monkeypatch):
     monkeypatch.setattr(PreconditionedSampler, "_stuck", lambda self: range(len(self._chains[0].carried)))
 
@@ -180,9 +186,7 @@ def test_nested_factors_do_not_hold_each_other_in_place():
     data["y"] = 30 * np.random.default_rng(1).normal(size=100)[data.g] + data.x
     problem = replace(problem_of("y ~ (1 | outer/g)", 0.5, data), scale=np.array([0.02]))
     problem = replace(problem, components=tuple(replace(own, held=np.eye(1)) for own in problem.components))
-    draws = Draws.empty(problem, 4, 500)
-    sampler_of(problem, 500).fill(draws, 0, 1)
-    assert diagnose(draws.theta).ess_bulk.min() > 400
+    assert diagnose(unthinned(problem, 500).theta).ess_bulk.min() > 400
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)
@@ -201,9 +205,7 @@ def test_a_weak_outer_variance_mixes_beside_strong_inner_effects():
     data = table(2400).assign(outer=lambda rows: rows.g // 5)
     data["y"] = 3 * np.random.default_rng(1).normal(size=200)[data.g] + data.x
     problem = replace(problem_of("y ~ (1 | outer/g)", 0.5, data), scale=np.array([0.2]))
-    draws = Draws.empty(problem, 4, 500)
-    sampler_of(problem, 500).fill(draws, 0, 1)
-    assert diagnose(draws.hyper).ess_bulk.min() > 300
+    assert diagnose(unthinned(problem, 500).hyper).ess_bulk.min() > 300
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -212,9 +214,7 @@ def test_the_variance_of_a_smooth_mixes_where_its_covariate_varies_only_between_
     data["z"] = rng.random(100)[data.g]
     data["y"] = data.z**2 + 2 * rng.normal(size=100)[data.g] + rng.normal(size=1200)
     problem = problem_of("y ~ s(z) + (1 | g)", 0.5, data)
-    draws = Draws.empty(problem, 4, 1000)
-    sampler_of(problem, 1000).fill(draws, 0, 1)
-    assert diagnose(draws.hyper).ess.min() > 1000
+    assert diagnose(unthinned(problem, 1000).hyper).ess.min() > 1000
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)
@@ -236,9 +236,7 @@ def test_a_weak_slope_in_many_short_groups_mixes_in_a_tail():
     data = pd.DataFrame({"g": g, "x": rng.normal(size=1600)})
     data["y"] = (2 + 0.2 * data.x) * rng.normal(size=400)[g] + rng.normal(size=1600)
     problem = replace(problem_of("y ~ x + (x | g)", 0.05, data), scale=np.array([0.1]))
-    draws = Draws.empty(problem, 4, 1000)
-    sampler_of(problem, 1000).fill(draws, 0, 1)
-    assert diagnose(draws.hyper).ess_bulk.min() > 80
+    assert diagnose(unthinned(problem, 1000).hyper).ess_bulk.min() > 80
 
 
 @pytest.mark.parametrize("left", ["y", "censored(y, lower=-3)", "count(w)"])

@@ -1,7 +1,7 @@
 """Compile a kernel together with the kernels that it calls, as one program.
 
 Left to itself, numba optimises each kernel and makes its machine code, and then does both again inside every
-caller. Here a callee is only translated, and the outermost kernel is optimised once. That saves most of the wait.
+caller. Here a callee is only translated, and the outermost kernel is optimised once. That is far quicker.
 """
 
 import copy

@@ -19,6 +19,7 @@ from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components
 from bqreg.samplers.preconditioned.augmented import augmented_of
+from bqreg.samplers.preconditioned.carrying import Carrying, carrying_of, prior_layout
 from bqreg.samplers.preconditioned.extras import Extras, draw_extras, extras_of
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
 from bqreg.samplers.preconditioned.loss import Loss
@@ -34,13 +35,7 @@ from bqreg.samplers.preconditioned.paths import (
 from bqreg.samplers.preconditioned.rows import Rows
 from bqreg.samplers.preconditioned.state import Chain
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.preconditioned.variances import (
-    Carrying,
-    carrying_of,
-    move_variances,
-    prior_layout,
-    room_to_move,
-)
+from bqreg.samplers.preconditioned.variances import move_variances, room_to_move
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.sweeps import State, run_sweeps
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, Ascent
