@@ -149,9 +149,9 @@ def test_moves_given_latent_weights_agree_with_gibbs(formula, tau, scale, monkey
 
 
 @kernel
-def move_often(extras, components, chain, effects, room, rng):
+def move_often(augmented, slope, components, chain, effects, room, rng):
     for _ in range(40):
-        move_augmented(extras.augmented, extras.slope, components, 0, chain, effects, room, rng)
+        move_augmented(augmented, slope, components, 0, chain, effects, room, rng)
 
 
 def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
@@ -159,6 +159,7 @@ def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
     problem = problem_of("y ~ x + (x | g)", 0.3, weights="w")
     sampler, draws, changes = sampler_of(problem, 10, 1), Draws.empty(problem, 1, 1), []
     (chain,), (rng,), units = sampler._chains, sampler._generators, problem.components[0].units
+    augmented, (components, carrying) = sampler._extras.augmented, sampler._tables[2:4]
 
     def summary():
         residuals = problem.residuals(chain.theta[: problem.n_free])
@@ -167,7 +168,7 @@ def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
     for _ in range(1000):
         sampler.fill(draws, 0, 5)
         before, effects = summary(), chain.theta[units.T].copy()
-        move_often(sampler._extras, sampler._tables[2], chain, effects, chain.work[CHUNK:], rng)
+        move_often(augmented, carrying.slope, components, chain, effects, chain.work[CHUNK:], rng)
         changes.append(summary() - before)
     assert (np.abs(np.mean(changes, axis=0)) < 4 * stats.sem(changes)).all()
 

@@ -20,14 +20,13 @@ from bqreg.samplers.problem import WISHART
 class Extras(NamedTuple):
     """For Wishart priors, Student-t rows, a σ that is drawn, and variances whose moves are `augmented`.
 
-    If σ is drawn there is one level, whose loss over the surrogate's σ is `constant` + `slope`'θ + the
+    If σ is drawn there is one level, whose loss over the surrogate's σ is `constant` + `Loss.slope`'θ + the
     hinges.
     """
 
     prior_df: Floats
     shape: float  # of σ's inverse gamma, or 0 if σ is fixed
     constant: float  # with the prior's rate
-    slope: Floats
     scale: float  # the surrogate's σ
     augmented: Augmented
 
@@ -41,11 +40,13 @@ def extras_of(surrogate: Surrogate, loss: Loss, augmented: Augmented) -> Extras 
         return None
     constant = loss.at_centre - loss.slope @ surrogate.centre + problem.scale_prior[1] / scale
     shape = float(problem.scale_shape[0]) if problem.scale is None else 0.0
-    return Extras(np.array(problem.prior.df), shape, float(constant), loss.slope, scale, augmented)
+    return Extras(np.array(problem.prior.df), shape, float(constant), scale, augmented)
 
 
 @kernel
-def draw_extras(extras: Extras, span: Span, chain: Chain, scale: Floats, rng: np.random.Generator) -> None:
+def draw_extras(
+    extras: Extras, span: Span, slope: Floats, chain: Chain, scale: Floats, rng: np.random.Generator
+) -> None:
     """Draw the prior rows' precisions, and σ, which is also written to `scale`."""
     fitted = np.empty(len(extras.prior_df))
     gather(span.prior_rows, 0, chain.theta, fitted)
@@ -53,7 +54,7 @@ def draw_extras(extras: Extras, span: Span, chain: Chain, scale: Floats, rng: np
         residual = fitted[row] - span.prior_centre[row]
         chain.precisions[row - len(fitted)] = draw_precision(rng, residual, extras.prior_df[row])
     if extras.shape:
-        loss = extras.constant + dot(extras.slope, chain.theta)
+        loss = extras.constant + dot(slope, chain.theta)
         for excess in chain.excess[chain.side[0]]:
             loss += np.float64(excess) if excess > 0 else 0.0
         chain.tempering[0] = rng.standard_gamma(extras.shape) / loss

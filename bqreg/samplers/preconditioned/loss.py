@@ -121,14 +121,14 @@ def _are_few(axes: Floats, entries: Entries) -> bool:
 def _rates(problem: Problem, axes: Floats, slopes: Singles, order: Ints) -> Singles:
     """Those of the excess along the `axes`, in blocks of the rows in this `order`."""
     (levels, n), few = slopes.shape, axes.shape[1]
-    by_row = np.zeros((levels, n + 1, few), np.float32)  # the last is for padding
+    rates: Singles = np.empty((levels, n, few), np.float32)
     for k, moves in enumerate(np.split(problem.map @ axes, levels)):
         for start in range(0, n, _CHUNK):
-            rows = slice(start, min(start + _CHUNK, n))
-            by_row[k, rows] = slopes[k, rows, None] * problem.fitted(k, moves, rows)
-    places = (np.r_[order, np.full(whole(n) - n, n)] + (n + 1) * np.arange(levels)[:, None]).ravel()
-    blocks = np.r_[places, np.full(-len(places) % BLOCK, n)].reshape(-1, BLOCK)
-    return padded(by_row.reshape(-1, few).take(blocks, axis=0).swapaxes(1, 2), np.float32)
+            rows = slice(start, start + _CHUNK)
+            rates[k, rows] = slopes[k, rows, None] * problem.fitted(k, moves, rows)
+    rates = padded(rates.take(order, axis=1), np.float32, axis=1).reshape(-1, few)
+    rates = padded(rates, np.float32, axis=0, width=BLOCK).reshape(-1, BLOCK, few)
+    return padded(rates.swapaxes(1, 2), np.float32)
 
 
 def _row_order(surrogate: Surrogate, entries: Entries, reach: float) -> tuple[Ints, int]:

@@ -77,7 +77,7 @@ def _sweeps(
             tune_step(chain.tuning, chance - _ACCEPTANCE, iteration)
         slice_lines(lines, chain, rng)
         if extras is not None:
-            draw_extras(extras, span, chain, kept.scale[iteration // thin], rng)
+            draw_extras(extras, span, carrying.slope, chain, kept.scale[iteration // thin], rng)
         if (iteration + 1) % thin == 0:
             copy(chain.theta[: kept.theta.shape[1]], kept.theta[iteration // thin])
             copy(chain.hyper, kept.hyper[iteration // thin])
