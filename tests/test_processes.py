@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import bqreg
+from bqreg.numerics.chains import Run
 
 PACKAGE = Path(bqreg.__file__).parent
 TABLES = """
@@ -60,10 +61,10 @@ def test_fits_in_two_threads_give_the_draws_of_fits_in_turn():
 
 
 def test_a_model_goes_to_a_spawned_process_and_its_result_comes_back():
-    model = engel_model()
+    model, seed = engel_model(), Run.checked(seed=0).seed  # this carries --seed-shift to the other process
     here = model.fit(seed=0)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        there = pool.submit(model.fit, seed=0).result()
+        there = pool.submit(model.fit, seed=seed).result()
     pd.testing.assert_frame_equal(there.draws, here.draws, check_exact=True)
     assert str(there.summary()) == str(here.summary())
 

@@ -3,6 +3,7 @@
 import threading
 import time
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +13,14 @@ from bqreg.numerics.chains import Run
 
 def run_on(n_jobs):
     return Run.checked(10, 0, 1, 0, n_jobs, False)
+
+
+def test_only_the_seed_shift_option_moves_a_seed_from_its_numpy_stream(request):
+    run = Run.checked(seed=5)
+    first = run.generator().random()
+    assert (first != np.random.default_rng(5).random()) == bool(request.config.getoption("seed_shift"))
+    assert first == Run.checked(10, 0, 1, 5).generator().random()
+    assert first == Run.checked(seed=run.seed).generator().random()
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
