@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
-STUDIES ?= $(filter-out __init__ common sriram_models speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py))))
+STUDIES ?= $(filter-out __init__ common sriram_models speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py)))) invariances
 
 .PHONY: demo test test-oldest lint docs vignettes studies speed
 
