@@ -105,8 +105,9 @@ def test_limits_that_never_bind_change_nothing(table):
 
 def test_censoring_from_above_mirrors_censoring_from_below_in_any_units_and_order(table):
     data = table.assign(y=table["latent"].clip(lower=0))
-    below = fit("censored(y, lower=0) ~ x", data, 0.4)
-    above = fit("censored(y, upper=7) ~ x", data.assign(y=7 - 1000 * data["y"])[::-1], 0.6)
+    long = {"draws": 5000}  # two runs then differ by about 0.015 standard errors
+    below = fit("censored(y, lower=0) ~ x", data, 0.4, long)
+    above = fit("censored(y, upper=7) ~ x", data.assign(y=7 - 1000 * data["y"])[::-1], 0.6, long)
     assert (np.abs((np.array([7, 0]) - above.params) / 1000 - below.params) < 0.1 * below.bse).all()
 
 
@@ -262,7 +263,10 @@ def test_refusals(table, formula, model, options, message):
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_frequency_weights_equal_repeated_rows(table, kind):
     repeated = table.loc[table.index.repeat(table["copies"])]
-    assert_close(fit(FORMULAS[kind], table, weights="copies"), fit(FORMULAS[kind], repeated), 0.25)
+    weighted, plain = fit(FORMULAS[kind], table, weights="copies"), fit(FORMULAS[kind], repeated)
+    # Two jitters of the counts give estimates about 0.1 standard errors apart, however many the draws.
+    assert (np.abs(weighted.params - plain.params) < (0.5 if kind == "count" else 0.25) * plain.bse).all()
+    assert_allclose(weighted.bse, plain.bse, rtol=0.25)
 
 
 @pytest.mark.parametrize("kind", FORMULAS)

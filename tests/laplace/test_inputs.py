@@ -12,6 +12,7 @@ from scipy import stats
 
 import bqreg
 from bqreg import priors
+from tests.monte_carlo import LIMIT, prediction_error
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +53,9 @@ def test_units_do_not_matter_to_smooths_or_group_slopes(data):
     other, _ = fit(
         "y ~ s(z) + x + (x | g)", data.assign(y=data["y"] * 1e9, x=data["x"] / 1e4 + 7, z=data["z"] * 1e6)
     )
-    np.testing.assert_allclose(other.fittedvalues / 1e9, plain.fittedvalues, atol=0.05)
+    error = np.hypot(prediction_error(other) / 1e9, prediction_error(plain))
+    np.testing.assert_array_less(error, 0.05)
+    np.testing.assert_array_less(np.abs(other.fittedvalues / 1e9 - plain.fittedvalues), LIMIT * error)
     assert other.group_sd["g"]["x"] / 1e13 == pytest.approx(plain.group_sd["g"]["x"], rel=0.2)
 
 

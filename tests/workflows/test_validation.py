@@ -99,7 +99,7 @@ def test_frequency_weights_score_like_repeated_rows_and_sampling_weights_have_no
     pd.testing.assert_frame_equal(weighted.summary(), repeated.summary(), rtol=0.01)
     small, large = (
         cross_validate("y ~ x", data, weights=data["w"] * unit, weight_type="sampling", seed=0).summary()
-        for unit in (0.01, 100)
+        for unit in (1 / 64, 64)  # powers of two round nothing, so the fits share their draws
     )
     pd.testing.assert_frame_equal(small, large, rtol=0.01)
 

@@ -65,7 +65,11 @@ def test_opposite_directions_and_levels_are_one_hyperplane_with_one_error():
 
 def test_units_change_nothing_but_units():
     data, units, shift = rows(3, 500), np.array([1e-9, 1e12]), np.array([5e-8, -3e13])
-    plain, scaled = (fit("cbind(y1, y2) ~ 1", table, directions=8) for table in (data, data * units + shift))
+    # With these draws a vertex differs between runs by up to 0.005 in standard deviation.
+    plain, scaled = (
+        fit("cbind(y1, y2) ~ 1", table, directions=8, fitting={"draws": 3000})
+        for table in (data, data * units + shift)
+    )
     np.testing.assert_allclose((scaled.contour() - shift) / units, plain.contour(), atol=0.03)
     assert scaled.area() == pytest.approx(1e3 * plain.area(), rel=0.02)
 
@@ -113,9 +117,11 @@ def test_the_corrected_local_targets(term):
 
 
 def test_local_fits_do_not_depend_on_the_units_of_x():
-    data = rows(4, 1000)
-    first = fit("cbind(y1, y2) ~ local(x, at=[1, -1], degree=1)", data)
-    second = fit("cbind(y1, y2) ~ local(x, at=[4e6, 6e6], degree=1)", data.assign(x=5e6 + 1e6 * data.x))
+    data, long = rows(4, 1000), {"draws": 1500}  # two runs then differ by about 0.03 standard errors
+    first = fit("cbind(y1, y2) ~ local(x, at=[1, -1], degree=1)", data, fitting=long)
+    second = fit(
+        "cbind(y1, y2) ~ local(x, at=[4e6, 6e6], degree=1)", data.assign(x=5e6 + 1e6 * data.x), fitting=long
+    )
     assert first.bandwidth == pytest.approx(3 * data.x.std() * 1000**-0.2) == second.bandwidth / 1e6
     factor = np.tile([1, 1, 1e6, 1e6], 4)
     assert (np.abs(second.params.to_numpy() * factor - first.params) < 0.25 * first.bse).all()

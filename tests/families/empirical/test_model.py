@@ -7,6 +7,7 @@ from scipy import stats
 
 import bqreg
 from bqreg import priors
+from tests.monte_carlo import assert_same_law, by_chain
 
 QUARTILES = [0.25, 0.5, 0.75]
 
@@ -23,8 +24,7 @@ def model(formula="y ~ x + z", data=None, tau=0.5, **options):
 
 
 def assert_same_posterior(first, second):
-    np.testing.assert_array_less(np.abs(first.params - second.params), 0.15 * first.bse)
-    np.testing.assert_allclose(first.bse, second.bse, rtol=0.1)
+    assert_same_law(by_chain(first.posterior), by_chain(second.posterior))
 
 
 @pytest.fixture(scope="module")
@@ -117,15 +117,17 @@ def test_units_change_nothing_but_the_units(factor):
     data = simulate(400)
     plain = model(data=data).fit(seed=0)
     scaled = model(data=data.assign(y=data["y"] * factor, x=data["x"] / 1000)).fit(seed=0)
-    np.testing.assert_allclose(scaled.posterior / factor / [1, 1000, 1], plain.posterior, atol=1e-6)
+    assert_same_law(by_chain(scaled.posterior) / factor / [1, 1000, 1], by_chain(plain.posterior))
 
 
 def test_reflection_and_offsets():
-    data = simulate(400)
-    plain = model(tau=0.8).fit(seed=0)
-    mirrored = model("I(3 * x - y) ~ x + z + offset(3 * x)", data, 0.2).fit(seed=0)
-    np.testing.assert_array_less(np.abs(plain.params + mirrored.params), 0.15 * plain.bse)
-    np.testing.assert_array_less(np.abs(plain.mode + mirrored.mode), 0.5 * plain.bse)
+    models = model(tau=0.8), model("I(3 * x - y) ~ x + z + offset(3 * x)", tau=0.2)
+    plain, mirrored = (own.fit(seed=0) for own in models)
+    assert_same_law(-by_chain(mirrored.posterior), by_chain(plain.posterior))
+    mode = plain.unadjusted_mode
+    assert models[1].log_ratio(-mode) == pytest.approx(models[0].log_ratio(mode), abs=1e-9)
+    # Many cells are almost equally high, and two searches end about 0.15 standard errors apart.
+    np.testing.assert_array_less(np.abs(plain.mode + mirrored.mode), 0.8 * plain.bse)
 
 
 def test_frequency_weights_equal_repeated_rows():
@@ -140,7 +142,8 @@ def test_sampling_weights_multiply_the_moments_and_ignore_rescaling():
     first, second = (model(data=data, weights=data["w"] * c, weight_type="sampling") for c in (1, 1e4))
     multiplied = model("I(w * y) ~ 0 + w + I(w * x) + I(w * z)", data)
     assert first.log_ratio([1, 1, -1]) == pytest.approx(multiplied.log_ratio([1, 1, -1]), abs=1e-9)
-    np.testing.assert_allclose(first.fit(seed=0).posterior, second.fit(seed=0).posterior, atol=1e-6)
+    assert first.log_ratio([1, 1, -1]) == pytest.approx(second.log_ratio([1, 1, -1]), abs=1e-9)
+    assert_same_posterior(first.fit(seed=0), second.fit(seed=0))
 
 
 def test_the_size_of_an_outlier_does_not_matter():

@@ -166,11 +166,16 @@ def test_saving_pickling_and_plots(result, tmp_path):
 
 
 @quiet
-def test_units_signs_and_threads():
-    data, options = simulate(200), {"seed": 0, "draws": 300}
-    base = bqreg.quantreg("plain ~ si(x1, x2)", data).fit(n_jobs=1, **options)
-    again = bqreg.quantreg("plain ~ si(x1, x2)", data).fit(n_jobs=2, **options)
-    pd.testing.assert_frame_equal(base.index_draws, again.index_draws)
+def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
+    model = bqreg.quantreg("plain ~ si(x1, x2)", simulate(200))
+    one, two = (model.fit(seed=0, draws=50, n_jobs=n_jobs) for n_jobs in (1, 2))
+    pd.testing.assert_frame_equal(one.index_draws, two.index_draws)
+
+
+@quiet
+def test_units_and_signs_change_nothing_else():
+    data, options = simulate(200), {"seed": 0, "draws": 1000}
+    base = bqreg.quantreg("plain ~ si(x1, x2)", data).fit(**options)
     moved = data.assign(x1=1e4 - 1e-3 * data.x1, plain=1e9 * data.plain)
     other = bqreg.quantreg("plain ~ si(x1, x2)", moved).fit(**options)
     ratio = base.index_params.x2 / base.index_params.x1

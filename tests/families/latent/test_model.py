@@ -9,8 +9,10 @@ from scipy import stats
 
 import bqreg
 from bqreg import BqregError, BqregWarning, priors
+from tests.monte_carlo import LIMIT, assert_same_law, by_chain, standard_error
 
 QUICK = {"draws": 300, "chains": 2, "seed": 0}
+LONG = {"draws": 1000, "chains": 2, "seed": 0}
 TINY = {"draws": 20, "warmup": 20, "chains": 2, "seed": 0}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains may not")
 
@@ -29,6 +31,29 @@ def effects(data):
 
 def error(estimate, truth):
     return np.sqrt(np.mean((estimate - truth) ** 2))
+
+
+def frontier_estimates(result, data, sign=1):
+    """The slope of z, the noise, the latent quantiles and the predictions, each above its Monte Carlo error.
+
+    `sign` is that of the inefficiency in the response.
+    """
+    fit, X = result._fit, np.column_stack([np.ones(len(data)), data["z"]])
+    quantiles = result._frames.covariates @ fit.quantiles(fit.tau).transpose(0, 2, 1)
+    pairs = [
+        (result.params["z"], fit.coefficients[..., 1]),
+        (result.noise_sd, fit.noise),
+        (result.latent_quantiles(), quantiles.reshape(*fit.noise.shape, *quantiles.shape[1:])),
+        (result.predict(), fit.coefficients @ X.T + sign * fit.effects[..., data["g"]]),
+    ]
+    return [np.array([estimate, standard_error(draws)]) for estimate, draws in pairs]
+
+
+def assert_agree(first, second, largest_error):
+    """Two estimates, each above its error, differ by chance alone, and by errors small enough to tell."""
+    combined = np.hypot(first[1], second[1])
+    np.testing.assert_array_less(combined, largest_error)
+    np.testing.assert_array_less(np.abs(first[0] - second[0]), LIMIT * combined)
 
 
 def test_a_frontier_recovers_exponential_inefficiency_nearly_as_an_oracle_does():
@@ -107,17 +132,20 @@ def test_the_defaults_converge_on_a_small_unbalanced_panel():
         )
 
 
-def test_neither_levels_nor_threads_nor_direction_change_the_draws():
+def test_neither_levels_nor_threads_change_the_draws():
     data = panel(groups=40)
     first = bqreg.frontier("y ~ z", data, firm="g", tau=[0.5, 0.25]).fit(**TINY, n_jobs=1)
     second = bqreg.frontier("y ~ z", data, firm="g", tau=np.arange(1, 20) / 20).fit(**TINY, n_jobs=2)
     pd.testing.assert_frame_equal(first.efficiency, second.efficiency)
     pd.testing.assert_frame_equal(first.latent_params, second.latent_params[[0.25, 0.5]])
 
+
+def test_a_production_frontier_mirrors_a_cost_frontier():
+    data = panel(groups=40)
     cost = bqreg.frontier("y ~ z", data, firm="g").fit(**QUICK)
     output = bqreg.frontier("I(-y) ~ z", data, firm="g", kind="production").fit(**QUICK)
-    assert (abs(cost.params + output.params) < 0.3 * cost.bse).all()
-    assert output.predict().to_numpy() == pytest.approx(-cost.predict(), abs=0.1)
+    assert_same_law(-by_chain(output.posterior), by_chain(cost.posterior), precision=0.2)
+    assert_agree(-frontier_estimates(output, data, -1)[3], frontier_estimates(cost, data)[3], 0.05)
 
 
 @pytest.mark.parametrize("method", ["auto", "gibbs"])
@@ -126,12 +154,14 @@ def test_units_change_only_the_units(unit, method):
     data = panel(groups=60)
     other = data.assign(y=(data["y"] + 1e3) * unit, z=data["z"] * 1e5 + 1e7, x=data["x"] * 1e-6 + 1e-3)
     plain, scaled = (
-        bqreg.frontier("y ~ z", d, firm="g", inefficiency="~ x").fit(method, **QUICK) for d in (data, other)
+        frontier_estimates(bqreg.frontier("y ~ z", d, firm="g", inefficiency="~ x").fit(method, **LONG), d)
+        for d in (data, other)
     )
-    assert scaled.params["z"] * 1e5 / unit == pytest.approx(plain.params["z"], abs=0.3 * plain.bse["z"])
-    assert scaled.noise_sd / unit == pytest.approx(plain.noise_sd, rel=0.02)
-    assert scaled.latent_quantiles().to_numpy() / unit == pytest.approx(plain.latent_quantiles(), abs=0.15)
-    assert (scaled.predict() / unit - 1e3).to_numpy() == pytest.approx(plain.predict(), abs=0.08)
+    slope, noise, quantiles, predictions = (pair / unit for pair in scaled)
+    assert_agree(slope * 1e5, plain[0], 0.004)
+    assert_agree(noise, plain[1], 0.004)
+    assert_agree(quantiles, plain[2], 0.12)
+    assert_agree(predictions - [[1e3], [0]], plain[3], 0.025)
 
 
 @pytest.mark.parametrize("method", ["auto", "gibbs"])

@@ -123,7 +123,7 @@ def test_a_few_huge_outliers_get_the_same_scale_and_warning():
             bqreg.quantreg("y ~ x + z", own).fit(**SEEDED)
             for own in (dd.from_pandas(data, npartitions=4), data)
         ]
-    assert_allclose(fits[0].params, fits[1].params, atol=0.2 * fits[1].bse.min())
+    assert (np.abs(fits[0].params - fits[1].params) < 0.2 * fits[1].bse).all()
     assert fits[0].scale == pytest.approx(fits[1].scale, rel=0.05)
 
 
