@@ -7,11 +7,12 @@ from scipy import stats
 
 from bqreg.families.empirical.sampling import sampler as empirical
 from bqreg.families.empirical.sampling.ensemble import Ensemble
-from bqreg.families.empirical.sampling.moves import AUTOREGRESSION, DIFFERENCE, MIXTURE
+from bqreg.families.empirical.sampling.moves import AUTOREGRESSION, DIFFERENCE, MIXTURE, propose
 from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.numerics.chains import Run
 from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.diagnostics import diagnose
+from tests.monte_carlo import LEVEL, LIMIT
 
 
 def judge(theta):
@@ -33,8 +34,8 @@ def problem_of(X, y, tau, prior_sd=100.0, df=np.inf):
     return MomentProblem(X, y, np.ones(n), np.ones(n), np.array(tau), maps, StudentRows(*prior))
 
 
-def assert_matches(theta, points, mass):
-    """Compare first and second moments with those of weighted `points`."""
+def moment_errors(theta, points, mass, independent=False):
+    """How many standard errors the first and second moments lie from those of weighted `points`."""
     mass = mass / mass.sum()
     mean = mass @ points
     sd = np.sqrt(mass @ (points - mean) ** 2)
@@ -43,9 +44,17 @@ def assert_matches(theta, points, mass):
         z = (values - mean) / sd
         return np.concatenate([z, z**2, z[..., :1] * z[..., -1:]], axis=-1)
 
-    drawn = features(theta)
-    errors = (drawn.mean(axis=(0, 1)) - mass @ features(points)) / diagnose(drawn).mcse
-    assert np.abs(errors).max() < 4
+    drawn, expected = features(theta), mass @ features(points)
+    # A run that happens to miss a long tail has both a low mean and a low estimate of its error, so the
+    # error is at least that of as many independent draws from the exact law.
+    error = np.sqrt(mass @ (features(points) - expected) ** 2 / theta[..., 0].size)
+    if not independent:
+        error = np.maximum(error, diagnose(drawn).mcse)
+    return np.abs(drawn.mean(axis=(0, 1)) - expected) / error
+
+
+def assert_matches(theta, points, mass):
+    assert moment_errors(theta, points, mass).max() < LIMIT
     assert judge(theta)[0] > 1000
 
 
@@ -115,13 +124,28 @@ def on_a_poor_approximation():
     return ensemble
 
 
+def errors_after_moving_exact_draws(ensemble, steps, count=10_000):
+    """Start a short chain at each of `count` draws from the posterior, and judge the points where they end.
+
+    An exact move leaves those independent draws from the posterior, however slowly it mixes. One long chain
+    would not do: a mixture fitted to 400 draws often misses the upper level's tail, and its proposals alone
+    then take thousands of steps to enter or leave it.
+    """
+    _, points, mass = two_levels()
+    starts = ensemble.rng.choice(points, (count // 4, 4), p=mass / mass.sum())
+    ends = np.empty_like(starts)
+    for start, end in zip(starts, ends):
+        ensemble.place(ensemble.gaussian.whiten(start))
+        end[:] = ensemble.thetas(ensemble.sample(1, steps, ""))[:, 0]
+    # Standing still would keep the posterior too.
+    assert (stats.spearmanr(starts.reshape(-1, 2), ends.reshape(-1, 2)).statistic.diagonal(2) < 0.7).all()
+    return moment_errors(ends, points, mass, independent=True)
+
+
 def test_the_poor_approximation_alone_misses_the_posterior():
     ensemble = on_a_poor_approximation()
     ensemble._correct = False
-    theta = ensemble.thetas(ensemble.sample(2000, 40, ""))
-    assert judge(theta)[0] > 1000
-    with pytest.raises(AssertionError):
-        assert_matches(theta, *two_levels()[1:])
+    assert errors_after_moving_exact_draws(ensemble, 40).max() > LIMIT
 
 
 @pytest.mark.parametrize(
@@ -129,10 +153,31 @@ def test_the_poor_approximation_alone_misses_the_posterior():
     [(AUTOREGRESSION, True), (AUTOREGRESSION, False), (DIFFERENCE, True), (MIXTURE, True), (MIXTURE, False)],
 )
 def test_each_kind_of_move_is_exact_by_itself_on_a_poor_approximation(kind, independent):
-    ensemble, (_, points, mass) = on_a_poor_approximation(), two_levels()
+    ensemble = on_a_poor_approximation()
     chosen = (ensemble.moves.kinds == kind) & ((ensemble.moves.sizes == 1) == independent)
     ensemble.moves.shares[:] = chosen / chosen.sum()
-    assert_matches(ensemble.thetas(ensemble.sample(2000, 40 if independent else 120, "")), points, mass)
+    assert errors_after_moving_exact_draws(ensemble, 40 if independent else 120).max() < LIMIT
+
+
+def test_independent_proposals_follow_the_mixture_whose_density_is_in_their_hastings_factor():
+    ensemble = on_a_poor_approximation()
+    moves, mixture = ensemble.moves, ensemble.moves.mixture
+    (move,) = np.flatnonzero((moves.kinds == MIXTURE) & (moves.sizes == 1))
+    point, proposals, work = np.array([0.3, -0.5]), np.empty((40_000, 2)), np.empty(2)
+    factors = [propose(ensemble.rng, moves, move, point, proposal, work) for proposal in proposals]
+    laws = [
+        stats.multivariate_t(mean, root @ root.T, df=6) for mean, root in zip(mixture.means, mixture.roots)
+    ]
+
+    def log_density(u):
+        return np.log(mixture.weights @ [law.pdf(u) for law in laws])
+
+    np.testing.assert_allclose(factors, log_density(point) - log_density(proposals), atol=1e-9)
+    # The density at a draw responds to each component's spread, which the coordinates hardly do.
+    counts = ensemble.rng.multinomial(len(proposals), mixture.weights)
+    reference = np.vstack([law.rvs(count, ensemble.rng) for law, count in zip(laws, counts)])
+    for feature in (log_density, lambda u: u[:, 0], lambda u: u[:, 1]):
+        assert stats.ks_2samp(feature(proposals), feature(reference)).pvalue > LEVEL
 
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
