@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from bqreg.numerics.chains import Run
 from bqreg.numerics.densities import StudentRows, draw_precision, log_prior, normal_tail, student_log_density
+from tests.monte_carlo import LEVEL
 
 RNG = np.random.default_rng(0)
 PRIOR = StudentRows(RNG.normal(size=(4, 3)), RNG.normal(size=4), np.array([1.0, np.inf, 4.0, np.inf]))
@@ -31,9 +33,9 @@ def test_a_change_of_coordinates_keeps_the_density():
 
 
 def test_precisions_drawn_given_student_variables_follow_the_mixing_law():
-    rng = np.random.default_rng(1)
-    drawn = [draw_precision(rng, z, 3.0) for z in rng.standard_t(3, 3000)]
-    assert stats.kstest(drawn, stats.gamma(1.5, scale=1 / 1.5).cdf).pvalue > 1e-3
+    rng = Run.checked(seed=1).generator()
+    drawn = [draw_precision(rng, z, 3.0) for z in rng.standard_t(3, 6000)]
+    assert stats.kstest(drawn, stats.gamma(1.5, scale=1 / 1.5).cdf).pvalue > LEVEL
     assert draw_precision(rng, 2.0, np.inf) == 1
 
 

@@ -24,6 +24,7 @@ from bqreg.samplers.problem import (
 )
 from bqreg.samplers.variances import DECAY_RATE, _sum_of_logs, covariances, precisions, prior_precision
 from bqreg.samplers.variational.ascent import Approximation
+from tests.monte_carlo import LIMIT
 
 COUNT, Q, GROUPS, ROWS = 150_000, 3, 2, 4
 MATRIX = np.array([[2.0, 0.8, 0.0], [0.8, 1.5, -0.5], [0.0, -0.5, 1.0]])
@@ -107,7 +108,7 @@ def test_posterior_moments_match_importance_sampling(method, name):
     found = features(draws.theta, sampled, draws.scale)
     error = np.hypot(diagnose(found).mcse, reference_error)
     assert error.max() < 0.02
-    assert (np.abs(found.mean(axis=(0, 1)) - expected) < 4 * error + 1e-9).all()
+    assert (np.abs(found.mean(axis=(0, 1)) - expected) < LIMIT * error + 1e-9).all()
 
 
 @pytest.mark.parametrize(("kind", "size"), [(INDEPENDENT, 1), (DECAYING, 2), (CORRELATED, 6), (WISHART, 6)])

@@ -11,6 +11,7 @@ from bqreg.laplace.response import Response
 from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.screened.sampler import ScreenedSampler
+from tests.monte_carlo import LIMIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 METHODS = ["auto", "gibbs"]
@@ -32,8 +33,8 @@ def moments(result):
 
 def assert_matches(result, mean, sd):
     found, error, variance, variance_error = moments(result)
-    assert (np.abs(found - mean) < 4 * error + 0.005 * np.asarray(sd)).all()
-    assert (np.abs(variance - np.square(sd)) < 4 * variance_error + 0.01 * np.square(sd)).all()
+    assert (np.abs(found - mean) < LIMIT * error + 0.005 * np.asarray(sd)).all()
+    assert (np.abs(variance - np.square(sd)) < LIMIT * variance_error + 0.01 * np.square(sd)).all()
 
 
 def quadrature(data, tau, result, scale=None, log_prior=lambda a, b: 0.0):
@@ -127,8 +128,8 @@ def test_samplers_agree_on_a_joint_model_with_most_rows_screened_out():
         "y ~ x + shared(z) + g", data, [0.2, 0.6], prior={"x": priors.Differences(0.02, df=3)}
     )
     first, second = (moments(model.fit(method, seed=0)) for method in METHODS)
-    assert (np.abs(first[0] - second[0]) < 4 * np.hypot(first[1], second[1])).all()
-    assert (np.abs(first[2] - second[2]) < 4 * np.hypot(first[3], second[3])).all()
+    assert (np.abs(first[0] - second[0]) < LIMIT * np.hypot(first[1], second[1])).all()
+    assert (np.abs(first[2] - second[2]) < LIMIT * np.hypot(first[3], second[3])).all()
 
 
 def test_a_stuck_screened_chain_falls_back_to_gibbs(monkeypatch):

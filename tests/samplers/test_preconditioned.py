@@ -23,6 +23,7 @@ from bqreg.samplers.preconditioned.sampler import Preconditioned, Preconditioned
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Draws, check_loss, spread_along
 from bqreg.samplers.variational.ascent import Approximation
+from tests.monte_carlo import LIMIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 THREE = [0.25, 0.5, 0.75]
@@ -65,7 +66,7 @@ def assert_agrees_with_gibbs(problem):
     for first, second in ((ours, theirs), (np.abs(ours - centre), np.abs(theirs - centre))):
         error = np.hypot(diagnose(first).mcse, diagnose(second).mcse)
         assert (error < 0.12 * theirs.std(axis=(0, 1))).all()
-        assert (np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) < 4.5 * error).all()
+        assert (np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) < LIMIT * error).all()
 
 
 @settings(max_examples=15, derandomize=True, deadline=None)
@@ -170,7 +171,7 @@ def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
         before, effects = summary(), chain.theta[units.T].copy()
         move_often(augmented, carrying.slope, components, chain, effects, chain.work[CHUNK:], rng)
         changes.append(summary() - before)
-    assert (np.abs(np.mean(changes, axis=0)) < 4 * stats.sem(changes)).all()
+    assert (np.abs(np.mean(changes, axis=0)) < LIMIT * stats.sem(changes)).all()
 
 
 @pytest.mark.parametrize("right", ["x + s(z, k=6)", "0 + (1 | g)", "x + (x | g) + (1 | h) + (1 | pair)"])
@@ -206,7 +207,7 @@ def test_a_weak_outer_variance_mixes_beside_strong_inner_effects():
     data = table(2400).assign(outer=lambda rows: rows.g // 5)
     data["y"] = 3 * np.random.default_rng(1).normal(size=200)[data.g] + data.x
     problem = replace(problem_of("y ~ (1 | outer/g)", 0.5, data), scale=np.array([0.2]))
-    assert diagnose(unthinned(problem, 500).hyper).ess_bulk.min() > 300
+    assert diagnose(unthinned(problem, 1500).hyper).ess_bulk.min() > 900
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -215,7 +216,7 @@ def test_the_variance_of_a_smooth_mixes_where_its_covariate_varies_only_between_
     data["z"] = rng.random(100)[data.g]
     data["y"] = data.z**2 + 2 * rng.normal(size=100)[data.g] + rng.normal(size=1200)
     problem = problem_of("y ~ s(z) + (1 | g)", 0.5, data)
-    assert diagnose(unthinned(problem, 1000).hyper).ess.min() > 1000
+    assert diagnose(unthinned(problem, 3000).hyper).ess.min() > 3000
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)
@@ -237,7 +238,7 @@ def test_a_weak_slope_in_many_short_groups_mixes_in_a_tail():
     data = pd.DataFrame({"g": g, "x": rng.normal(size=1600)})
     data["y"] = (2 + 0.2 * data.x) * rng.normal(size=400)[g] + rng.normal(size=1600)
     problem = replace(problem_of("y ~ x + (x | g)", 0.05, data), scale=np.array([0.1]))
-    assert diagnose(unthinned(problem, 1000).hyper).ess_bulk.min() > 80
+    assert diagnose(unthinned(problem, 3000).hyper).ess_bulk.min() > 240
 
 
 @pytest.mark.parametrize("left", ["y", "censored(y, lower=-3)", "count(w)"])

@@ -15,6 +15,7 @@ from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
 from bqreg.samplers.screened.centre import Gaussian, approximate
 from bqreg.samplers.screened.hinges import hinge_sum, screen
 from bqreg.samplers.screened.sampler import ScreenedSampler
+from tests.monte_carlo import assert_same_law
 
 quick = settings(max_examples=40, derandomize=True, deadline=None)
 
@@ -82,11 +83,11 @@ def test_a_chain_draws_the_same_in_any_team():
 def test_a_chain_that_leaves_the_table_restarts_on_a_wider_one():
     rng, n = np.random.default_rng(0), 5000
     problem = linear_problem(np.ones((n, 1)), rng.normal(size=n), [0.5])
-    wide, narrow = Draws.empty(problem, 2, 300), Draws.empty(problem, 2, 300)
+    wide, narrow = Draws.empty(problem, 2, 3000), Draws.empty(problem, 2, 3000)
     for draws, radius in [(wide, 1000.0), (narrow, 0.05)]:
-        sampler = ScreenedSampler(problem, Run.checked(300, None, 2, 0, 1, False))
+        sampler = ScreenedSampler(problem, Run.checked(3000, None, 2, 0, 1, False))
         sampler._radius = radius
         sampler._tabulate()
         sampler.fill(draws, 0, 1)
     assert sampler._radius > 1
-    assert narrow.theta.std() == pytest.approx(wide.theta.std(), rel=0.15)
+    assert_same_law(narrow.theta, wide.theta)

@@ -18,6 +18,7 @@ from bqreg.samplers.problem import (
     Shrunk,
     check_loss,
 )
+from tests.monte_carlo import LIMIT
 
 SIZE, SCALE, TAU = 300_000, 0.4, np.array([0.3, 0.7])
 
@@ -76,5 +77,5 @@ def test_the_posterior_matches_importance_sampling(law, learnt, joint):
     sampler.fill(draws, 0, 2)
     found = features(draws.theta, draws.hyper)
     error = np.sqrt(diagnose(found).mcse ** 2 + variance)
-    assert (np.abs(found.mean(axis=(0, 1)) - exact) <= 4 * error + 1e-9).all()
+    assert (np.abs(found.mean(axis=(0, 1)) - exact) <= LIMIT * error + 1e-9).all()
     assert error[:-1].max() < 0.015

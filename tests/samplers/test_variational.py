@@ -9,9 +9,11 @@ from scipy import sparse, stats
 
 import bqreg
 from bqreg import priors
+from bqreg.numerics.chains import Run
 from bqreg.samplers.problem import CORRELATED, DECAYING, WISHART, Draws, check_loss
 from bqreg.samplers.variational.ascent import Approximation, Ascent
 from bqreg.samplers.variational.bound import Gaussian
+from tests.monte_carlo import LIMIT
 
 SIZE = 20_000
 
@@ -94,7 +96,7 @@ def component_terms(component, factor, hyper, theta, rng):
 def assert_mean(samples, value):
     error = samples.std() / np.sqrt(len(samples))
     assert error < 0.05
-    assert samples.mean() == pytest.approx(value, abs=4 * error)
+    assert samples.mean() == pytest.approx(value, abs=LIMIT * error)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,7 @@ def assert_mean(samples, value):
     ],
 )
 def test_the_bound_matches_its_monte_carlo_value(formula, options):
-    problem, rng = problem_of(formula, **options), np.random.default_rng(1)
+    problem, rng = problem_of(formula, **options), Run.checked(seed=1).generator()
     ascent = Ascent(problem)
     ascent.solve()
     q = gaussian_of(ascent)
@@ -140,7 +142,7 @@ def test_the_bound_matches_its_monte_carlo_value(formula, options):
 
 
 def test_coordinate_ascent_has_the_bound_of_the_normal_mixture():
-    problem, rng = problem_of("y ~ x + z", scale=0.4), np.random.default_rng(2)
+    problem, rng = problem_of("y ~ x + z", scale=0.4), Run.checked(seed=2).generator()
     ascent = Ascent(problem)
     assert ascent.climb(False, 1e-8, 1000)
     q, (tau,), (scale,) = gaussian_of(ascent), problem.tau, problem.scale
@@ -182,7 +184,7 @@ def test_draws_have_the_prior_variance_that_all_the_drawn_variances_average(monk
     sds = np.repeat([0.1, 0.7], 2000)
     monkeypatch.setattr(ascent, "_draw_hyper", lambda *_: np.log(sds)[:, None])
     ascent.solve()
-    ascent.fill(draws, np.random.default_rng(0))
+    ascent.fill(draws, Run.checked().generator())
     # Under so wide a likelihood the effects keep their prior's spread.
     assert draws.flat[:, problem.components[0].units].std() == pytest.approx(0.5, rel=0.03)
 

@@ -10,6 +10,7 @@ from bqreg.numerics.diagnostics import diagnose
 from bqreg.samplers.gibbs.mixture import positive_latent
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
+from tests.monte_carlo import LEVEL, LIMIT
 
 
 def chance_of_one(q, tau):
@@ -25,9 +26,9 @@ def test_latent_draws_follow_the_density_that_integrates_to_the_likelihood(q, ta
     mixing = power * (1 - tau) * (1 - e) ** (power - 2) * (power * (tau - e) + (1 - tau) * e)
     mass = integrate.cumulative_trapezoid(mixing * np.exp(-power * check_loss(z - q, tau)), z, initial=0)
     assert mass[-1] / power == pytest.approx(chance_of_one(q, tau) ** power, rel=1e-4)
-    rng = np.random.default_rng(0)
-    drawn = [positive_latent(q, tau, power, rng) for _ in range(3000)]
-    assert stats.kstest(drawn, lambda x: np.interp(x, z, mass / mass[-1])).pvalue > 1e-3
+    rng = Run.checked().generator()
+    drawn = [positive_latent(q, tau, power, rng) for _ in range(6000)]
+    assert stats.kstest(drawn, lambda x: np.interp(x, z, mass / mass[-1])).pvalue > LEVEL
 
 
 def test_derivatives_are_those_of_the_log_probability():
@@ -62,4 +63,4 @@ def test_the_posterior_matches_quadrature_with_weights_and_an_offset(sampler, ta
     draws = Draws.empty(problem, 4, 4000)
     sampler(problem, Run.checked(4000, None, 4, 0, 1, False)).fill(draws, 0, 2)
     moments = np.concatenate([draws.theta, draws.theta**2], axis=2)
-    assert (np.abs(moments.mean(axis=(0, 1)) - exact) < 4 * diagnose(moments).mcse).all()
+    assert (np.abs(moments.mean(axis=(0, 1)) - exact) < LIMIT * diagnose(moments).mcse).all()

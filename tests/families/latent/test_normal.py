@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from bqreg.families.latent.sampling import normal
+from bqreg.numerics.chains import Run
+from tests.monte_carlo import LEVEL
 
 
 @settings(derandomize=True, deadline=None)
@@ -31,12 +33,12 @@ def test_density_and_mills_ratio_keep_ten_digits(z, far):
     ],
 )
 def test_truncated_draws_follow_the_exact_law(lower, upper):
-    rng = np.random.default_rng(0)
-    draws = [normal.truncated(rng, float(lower), float(upper)) for _ in range(4000)]
-    assert stats.kstest(draws, stats.truncnorm(lower, upper).cdf).pvalue > 1e-3
+    rng = Run.checked().generator()
+    draws = [normal.truncated(rng, float(lower), float(upper)) for _ in range(8000)]
+    assert stats.kstest(draws, stats.truncnorm(lower, upper).cdf).pvalue > LEVEL
 
 
 def test_a_million_deviations_out_the_excess_is_exponential():
-    rng = np.random.default_rng(0)
-    excess = np.array([normal.truncated(rng, 1e6, np.inf) for _ in range(4000)]) - 1e6
-    assert stats.kstest(excess * 1e6, "expon").pvalue > 1e-3
+    rng = Run.checked().generator()
+    excess = np.array([normal.truncated(rng, 1e6, np.inf) for _ in range(8000)]) - 1e6
+    assert stats.kstest(excess * 1e6, "expon").pvalue > LEVEL

@@ -14,6 +14,7 @@ from bqreg.families.latent.sampling.sampler import LatentSampler, prepare
 from bqreg.numerics.chains import Run
 from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.diagnostics import diagnose
+from tests.monte_carlo import LEVEL, LIMIT
 
 SIZES = {"gaussian": [1, 2, 3, 6] * 3, "link": [1] * 12, "probit": [1, 2, 3, 6] * 3}
 CASES = [(kind, positive) for kind in SIZES for positive in (False, True)]
@@ -48,7 +49,7 @@ class Point:
     """The posterior at one point, and the law there on a fine grid, built from its definition alone."""
 
     def __init__(self, problem, fineness=1):
-        self.problem, self.rng = problem, np.random.default_rng(0)
+        self.problem, self.rng = problem, Run.checked().generator()
         self.panel, self.law, self.start = prepare(problem, fineness)
         self.mass = np.empty(len(self.law.mass))
         self.grid = np.empty((len(self.law.width) + 1, problem.covariates.shape[1]))
@@ -128,14 +129,15 @@ def test_the_posterior_matches_quadrature_over_the_effects(kind, positive, absor
 @pytest.mark.parametrize("kind, positive", CASES)
 def test_effects_are_drawn_from_their_conditional_law(kind, positive):
     point = Point(make(kind, positive), 4 if kind == "probit" else 1)
-    theta, draws = point.near(2), np.empty((3000, 12))
+    theta, draws = point.near(2), np.empty((5000, 12))
     for row in draws:
         point(theta, row)
     for group in range(12):
         values, weights = point.joint(theta, group)
         levels = np.interp(draws[:, group], values, np.cumsum(weights) / weights.sum())
         # A binary panel's draws lie on nodes, which carry up to 5% each.
-        assert stats.kstest(levels, "uniform").statistic < (0.065 if kind == "probit" else 0.04)
+        allowed = stats.kstwo.isf(LEVEL, len(levels)) + 0.025 * (kind == "probit")
+        assert stats.kstest(levels, "uniform").statistic < allowed
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)
@@ -172,7 +174,7 @@ def agree(chains, values, log_weights):
     assert 1 / np.sum(weights**2) > 500
     expected = weights @ values
     error = np.sqrt(weights**2 @ (values - expected) ** 2 + diagnose(chains).mcse ** 2)
-    assert (np.abs(chains.mean(axis=(0, 1)) - expected) < 4 * error).all()
+    assert (np.abs(chains.mean(axis=(0, 1)) - expected) < LIMIT * error).all()
 
 
 def test_the_chains_agree_with_importance_sampling():
@@ -180,8 +182,10 @@ def test_the_chains_agree_with_importance_sampling():
     draws = LatentSampler(problem, Run.checked(2500, None, 4, 0, 1, False)).sample(1)
     point = Point(problem)
     size = np.r_[0.4, 0.17, 0.22, 0.8, np.ones(len(point.start) - 4)]
-    normal = np.random.default_rng(3).standard_t(
-        np.r_[np.full(4, 5), np.full(len(size) - 4, 30)], (15000, len(size))
+    normal = (
+        Run.checked(seed=3)
+        .generator()
+        .standard_t(np.r_[np.full(4, 5), np.full(len(size) - 4, 30)], (25000, len(size)))
     )
     values, log_weights = [], []
     for theta in point.start + size * normal:
@@ -202,7 +206,9 @@ def test_the_papers_scheme_agrees_with_importance_sampling(positive):
     chains = np.dstack([draws.coefficients, draws.effects, draws.grid[..., 0], np.log(draws.noise)])
 
     flat = chains.reshape(-1, 8)
-    proposal = stats.multivariate_t(flat.mean(axis=0), np.cov(flat.T), df=3, seed=0)
+    proposal = stats.multivariate_t(
+        flat.mean(axis=0), np.cov(flat.T), df=3, seed=Run.checked(seed=3).generator()
+    )
     values = proposal.rvs(100_000)
     gamma, effects, beta, log_noise = (
         values[:, :1],
