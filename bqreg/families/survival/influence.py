@@ -4,8 +4,9 @@ A row moves the fit in each cell of the grid, which moves the weights at all hig
 at the levels asked for. One pass from the top of the grid down gives each row's whole influence.
 """
 
-import collections
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,58 @@ from bqreg.laplace.correction import scores
 from bqreg.laplace.correction.covariance import RepeatedRows
 from bqreg.laplace.correction.dependence import Dependence
 from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import Draws
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """What each row adds to a score through the weights, (n, D), and the model's variance of the whole."""
+
+    indirect: Floats
+    variance: Floats
+
+
+def influence(
+    grid: Redistribution, levels: list[float], slopes: Callable[[int], Floats], size: int
+) -> Influence:
+    """For a score that sums, over the `levels`, `slopes` (n, size) times τ less each row's share below.
+
+    That difference is a martingale in the level. It falls by (1 - τ)/(1 - u) if the row's event comes at the
+    level u, where its hazard is 1/(1 - u). So if the quantiles are right and the rows independent, the
+    variance is a sum over the rows at risk in each cell, whether or not any has its event there.
+    """
+    copies, censored, upper = grid.assembly.copies, grid.censored, max(levels)
+    # `above` sums 1 - τ times the slopes, over the levels and the cells' fits that the pass has met.
+    (indirect, above), variance = np.zeros((2, len(copies), size)), np.zeros((size, size))
+    in_cell: list[tuple[float, Floats]] = []
+    for cell in range(grid.cells_below(upper), -1, -1):
+        asked = [(tau, slopes(k)) for k, tau in enumerate(levels) if grid.cells_below(tau) == cell]
+        followed = grid.followed(cell) / copies
+        stops = [*asked, *in_cell, (grid.start(cell), np.zeros((1, size)))]
+        for tau, own in sorted(stops, key=lambda pair: -pair[0]):
+            variance += weighted_gram(above, followed) * (1 / (1 - upper) - 1 / (1 - tau))
+            above += (1 - tau) * own
+            upper = tau
+        if cell:
+            level = grid.cells[cell - 1]
+            by_crossing = -grid.odds(cell - 1) * above[censored]
+            by_crossing -= sum((1 - tau) * grid.odds_left(tau) * own[censored] for tau, own in asked)
+            by_score = _through_fit(grid, cell - 1, by_crossing)
+            scored = level.fit.problem.weights[0] * (level.tau - (level.fit.residuals[0] < 0))
+            indirect += np.bincount(grid.source, scored)[:, None] * by_score
+            in_cell = [(level.tau, grid.weights(level)[:, None] * by_score)]
+    return Influence(indirect, variance)
+
+
+def _through_fit(grid: Redistribution, cell: int, by_crossing: Floats) -> Floats:
+    """Turn a derivative by each censored row's crossing in a cell into one by each row's score there."""
+    level, precision = grid.cells[cell], grid.precision(cell)
+    problem, order = level.fit.problem, elimination_order(precision)
+    by_fit = grid.crossing(level)[:, None] * by_crossing
+    gradient = problem.map.T @ (scores.all_columns(problem.take(grid.censored), 0).T @ by_fit)
+    moves = Factor(precision, order).solve(gradient[order].T)[:, np.argsort(order)]
+    return grid.assembly.problem.fitted(0, problem.map @ moves.T) / level.scale
 
 
 class SurvivalCorrection(RepeatedRows):
@@ -33,46 +85,35 @@ class SurvivalCorrection(RepeatedRows):
         self._grid = grid
 
     def _row_curvature(self) -> Floats:
-        return super()._row_curvature() * self._grid.is_event
+        return super()._row_curvature() * self._grid.kinks(self.residuals, self._spread)
 
     def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:
         if dependence is not None:
             return super().score_variance(cov_type, dependence)
         rows = self.totals(None)
-        return self.projection.replaced(
-            self.independent_variance(cov_type), (rows.T / self._original.copies) @ rows
-        )
+        short = (rows.T / self._original.copies) @ rows
+        if cov_type != "robust":
+            # The rows show a formula's misfit, but too little variance where none lies beyond the fit.
+            short = self.projection.at_least(short, self._influence.variance)
+        return self.projection.replaced(self.independent_variance(cov_type), short)
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
-        """It depends on the censoring, so it is always measured from the rows."""
-        return scores.empirical_variance(*self.observed, self.assembly.n_unshrunk)
+        """J, if the rows are independent and the weights known."""
+        problem, rows = self.observed
+        if cov_type == "robust":
+            return scores.empirical_variance(problem, rows, self.assembly.n_unshrunk)
+        followed = np.array([self._grid.mean_followed(tau) for tau in problem.tau.tolist()])
+        return scores.model_variance(problem, replace(rows, size=rows.size * np.sqrt(followed)))
+
+    @property
+    def indirect_scores(self) -> Floats:
+        return self._influence.indirect
 
     @functools.cached_property
-    def indirect_scores(self) -> Floats:
-        grid, (original, rows), projection = self._grid, self.observed, self.projection
-        censored, n = grid.censored, len(original.X[0])
-        only_censored, found = original.take(censored), np.zeros((n, projection.size))
-        # By the last cell under it, each level, with the short score's change per unit of its censored rows'
-        # shares.
-        users: dict[int, list[tuple[float, Floats]]] = collections.defaultdict(list)
-        for k, tau in enumerate(original.tau.tolist()):
-            pull = rows.size[k, censored, None] * projection.rows(only_censored, k) / self.scale[k]
-            users[grid.cells_below(tau) - 1].append((tau, -pull))
-        by_integral = np.zeros((len(censored), projection.size))
-        for cell in range(max(users), -1, -1):
-            level, next_ones = grid.cells[cell], users.pop(cell)
-            by_integral += sum((1 - tau) * change for tau, change in next_ones)
-            by_crossing = grid.odds(cell) * by_integral
-            by_crossing += sum((1 - tau) * grid.odds_left(tau) * change for tau, change in next_ones)
-            by_fit = level.density(grid.gaps(level.fit)[censored], censored)[:, None] * by_crossing
+    def _influence(self) -> Influence:
+        (original, rows), projection = self.observed, self.projection
 
-            own, precision = level.fit.problem, level.precision(grid.is_event)
-            order = elimination_order(precision)
-            gradient = own.map.T @ (scores.all_columns(own.take(censored), 0).T @ by_fit)
-            moves = Factor(precision, order).solve(gradient[order].T)[:, np.argsort(order)]
-            by_score = grid.assembly.problem.fitted(0, own.map @ moves.T) / level.scale
-            weights, is_below = own.weights[0], level.fit.residuals[0] < 0
-            found += np.bincount(grid.source, weights * (level.tau - is_below))[:, None] * by_score
-            pull = np.bincount(grid.source, weights)[censored, None] * by_score[censored]
-            users[cell - 1].append((level.tau, -pull))
-        return found
+        def slopes(k: int) -> Floats:
+            return rows.size[k, :, None] * projection.rows(original, k) / self.scale[k]
+
+        return influence(self._grid, original.tau.tolist(), slopes, projection.size)

@@ -2,8 +2,8 @@
 
 A row that is censored at c, where its own distribution function is u, has its time below the τ-quantile with
 probability (τ - u)/(1 - u). That is 1 - τ times the integral, over the odds of the levels up to τ, of whether
-the quantile lies above c. That share of the row's weight goes far below the fit, and the rest far above it,
-so that only events make kinks in the loss. The integral is taken cell by cell, from a variational fit in the
+the quantile lies above c. That share of the row's weight goes below the fit, and the rest far above it,
+so that events make the kinks near the fit. The integral is taken cell by cell, from a variational fit in the
 middle of each. The part of a cell that is left over takes the last of those fits, extrapolated.
 """
 
@@ -68,11 +68,6 @@ class Level:
         """The kernel of a density at the fit, for the `residuals` of some of the rows."""
         return scores.normal_kernel(residuals, _BANDWIDTH * self.fit.sd[0, rows])
 
-    def precision(self, is_event: np.ndarray) -> sparse.csr_array:
-        """H + P."""
-        rows = is_event * self.fit.problem.weights * self.density(self.fit.residuals[0]) / self.scale
-        return scores.total_curvature(self.fit.problem, rows) + self.prior
-
 
 class Redistribution:
     """The model's quantiles at all levels, fitted as far up as they are asked for.
@@ -104,16 +99,23 @@ class Redistribution:
         """The rows' responses at a level, in the working units of another assembly of the same design.
 
         Censored rows lie no further off than they must, since a draw that passes all events stops at them.
+        A row outlived its censoring time, so its lower part lies there, or else a posterior sd below the fit.
         """
         fit, own = level.fit, self.assembly
         y = fit.problem.y[0]
         if own.problem.is_linear:
             y = np.where(self.is_event, y, fit.quantiles[0] + self._sides * _CLEAR * fit.sd[0])
+            censored = self.censored
+            y[censored] = np.clip(self._times[censored], y[censored], (fit.quantiles - fit.sd)[0, censored])
         return (y * own.units.scale + own.units.centre - assembly.units.centre) / assembly.units.scale
 
     def cells_below(self, tau: float) -> int:
         """The number of cells that end below a level."""
         return max(int(np.searchsorted(self._edges, tau - 1e-9)) - 1, 0)
+
+    def start(self, cell: int) -> float:
+        """The level at which a cell begins."""
+        return float(self._edges[cell])
 
     def odds(self, cell: int) -> float:
         """The width of a cell, on the scale of odds."""
@@ -126,6 +128,56 @@ class Redistribution:
     def gaps(self, fit: Rough) -> Floats:
         """How far the time of each of the design's rows lies above its quantile."""
         return self._times - fit.quantiles[0, : len(self._times)]
+
+    def followed(self, cell: int) -> Floats:
+        """Whether each of the design's rows is at risk in a cell, over its chance to live so long.
+
+        The mean of that ratio is the chance to have escaped censoring. A cell without a fit takes the last.
+        """
+        if not self.cells:
+            return np.ones(len(self._times))
+        level = self.cells[min(cell, len(self.cells) - 1)]
+        gaps, n = self.gaps(level.fit), len(self._times)
+        # A fit clings to events, whose side is then in doubt. Where only the prior holds it, the same doubt
+        # would keep a censored row at risk for ever.
+        at_risk = np.where(self.is_event[:n], ndtr(gaps / np.maximum(level.fit.sd[0, :n], 1e-150)), gaps > 0)
+        return at_risk / (1 - level.tau)
+
+    def mean_followed(self, tau: float) -> Floats:
+        """The mean of `followed` over the odds of the levels up to this one."""
+        below = self.cells_below(tau)
+        total = sum(self.odds(cell) * self.followed(cell) for cell in range(below))
+        return (total + self.odds_left(tau) * self.followed(below)) * (1 - tau) / tau
+
+    def kinks(self, residuals: Floats, sd: Floats) -> Floats:
+        """How far each repeated row counts in the curvature of a fit with these `residuals` and `sd`.
+
+        A made-up response counts only as far as the posterior reaches it. It is then all that holds the fit,
+        as in a group that is past its last event.
+        """
+        return np.where(self.is_event, 1.0, 2 * ndtr(-np.abs(residuals) / np.maximum(sd, 1e-150)))
+
+    def weights(self, level: Level) -> Floats:
+        """The weight that each of the design's rows has in a fit."""
+        return np.asarray(np.bincount(self.source, level.fit.problem.weights[0]), float)
+
+    def crossing(self, level: Level) -> Floats:
+        """How fast the chance that each censored row is crossed rises with its quantile in a fit."""
+        return level.density(self.gaps(level.fit)[self.censored], self.censored)
+
+    def precision(self, cell: int) -> sparse.csr_array:
+        """H + P in a cell, where H includes the weight that censored rows shift as the fit passes them.
+
+        That shift pulls the fit back, and with few events near it is far stiffer than they are. If it acted
+        only on the next cell, each would overshoot the last, and errors would grow geometrically. This is the
+        implicit midpoint rule.
+        """
+        level, censored = self.cells[cell], self.censored
+        fit = level.fit
+        rows = fit.problem.weights * self.kinks(fit.residuals, fit.sd) * level.density(fit.residuals[0])
+        shifted = (1 - level.tau) * self.odds_left(level.tau) * self.weights(level)[censored]
+        rows[0, censored] += shifted * self.crossing(level)
+        return scores.total_curvature(fit.problem, rows / level.scale) + level.prior
 
     def _crossed(self, fit: Rough, rise: Floats | float) -> Floats:
         """The probability that each censored row's quantile, raised by `rise`, lies above its time."""
