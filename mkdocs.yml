@@ -102,6 +102,7 @@ nav:
       - methods/latent-quantiles.md
   - Evidence:
       - evidence/coverage.md
+      - evidence/stability.md
       - evidence/models.md
       - evidence/speed.md
       - evidence/studies.md

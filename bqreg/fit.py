@@ -22,9 +22,39 @@ SCALE_RULES: dict[ScaleRule, str] = {
 }
 
 
+# Whether a stated prior met the likelihood "after" its correction, or "within" the uncorrected posterior.
+PriorUse = Literal["none", "after", "within"]
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How one level's intervals were made.
+
+    Attributes
+    ----------
+    sampler, abandoned
+        The sampler that made the draws, and any that were tried before it.
+    intervals, reason
+        The method, and why it was chosen.
+    distinct_draws
+        How many of the draws do not merely repeat another.
+    bias_correction, corrected_term
+        The most standard errors by which a slope was moved, and that slope.
+    """
+
+    sampler: str
+    intervals: str
+    reason: str
+    distinct_draws: int
+    abandoned: tuple[str, ...] = ()
+    bias_correction: float = 0.0
+    corrected_term: str = ""
+    prior: PriorUse = "none"
+
+
 def estimate_of(draws: Floats, estimate: Floats | None) -> Floats:
     """The `estimate` that a fit stores, or else the mean of its `draws`."""
-    return draws.mean(axis=0) if estimate is None else estimate
+    return draws.mean(axis=0, dtype=float) if estimate is None else estimate
 
 
 def about_estimate(draws: Floats, estimate: Floats | None) -> Floats:
@@ -37,13 +67,14 @@ class GroupDraws:
     """Corrected draws of one group term, whose effects at level k are `level_map[k] @ effects`.
 
     `covariance` is that of the population that each of the m sets of effects comes from.
-    `raw_effects` go with `Fit.raw_coefficients`.
+    `raw_effects` go with `Fit.raw_coefficients`. `estimate` is set where it is not the mean of `effects`.
     """
 
     effects: Annotated[Floats, "S m G q"]
     level_map: Annotated[Floats, "K m"]
     covariance: Annotated[Floats, "chains draws m q q"]
     raw_effects: Annotated[Floats, "R m G q"] | None = None
+    estimate: Annotated[Floats, "m G q"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +113,8 @@ class Fit:
         The clusters, strata or lags that the correction allowed for, in words.
     dependence_df
         The degrees of freedom of the score's variance, if rows are dependent.
+    inference
+        A record for each level; none if the file that held the fit did not say.
     """
 
     tau: Annotated[Floats, "K"]
@@ -104,6 +137,7 @@ class Fit:
     estimate: Annotated[Floats, "K p"] | None = None
     dependence: str = ""
     dependence_df: Annotated[Floats, "K"] | None = None
+    inference: tuple[Inference, ...] = ()
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape

@@ -4,11 +4,11 @@ import functools
 
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.correction.covariance import TWO_STEP
 from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.model import AssembledModel
+from bqreg.laplace.options import TWO_STEP, Options
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
@@ -30,12 +30,12 @@ class LaplaceModel(AssembledModel[QuantileResult]):
     def _assembly(self) -> Assembly:  # type: ignore[override]
         return self._response.assemble(self._spec) if self._dummies else self._fitted
 
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> QuantileResult:
-        dependence = dependent.read(self._spec, cov_type)
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> QuantileResult:
+        dependence = dependent.read(self._spec, options.cov_type)
         # The intervals of a wide factor's dummies allow for clusters, but for no other dependence.
-        is_sparse = cov_type not in TWO_STEP and isinstance(dependence, Clusters | None)
+        is_sparse = options.cov_type not in TWO_STEP and isinstance(dependence, Clusters | None)
         dummies = self._dummies if is_sparse else None
         spec, assembly = (dummies.spec, self._fitted) if dummies else (self._spec, self._assembly)
         response = self._response(spec, assembly)
-        fit, _ = pipeline.estimate(response, method, run, cov_type, dependence, dummies)
+        fit, _ = pipeline.estimate(response, options, run, dependence, dummies)
         return response.finish(self._spec.frame, fit)

@@ -1,14 +1,13 @@
 """Signs, in a fit's rows, that its intervals are not to be trusted."""
 
-from collections.abc import Collection
-
 import numpy as np
 
 from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.support import hardly_bounded, small_categories
-from bqreg.laplace.calibration.density import is_coarse, rests_on_ties
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.plan import Plan
 
 _TAIL_ROWS_PER_COLUMN = 3
 _TAIL_ROWS = 5
@@ -17,6 +16,12 @@ UNSETTLED = Caution(
     "convergence",
     "Variational Bayes stopped before its lower bound had settled, so the estimates may be off. Use "
     'method="auto".',
+)
+PRIOR_UNDERWEIGHTED = Caution(
+    "specification",
+    "The prior was weighed against the rows as if they were independent, so it has too little weight. The "
+    "data alone do not determine the model, or the draws are too few for so large a prior. Drop the terms "
+    "that rest on the prior alone, or use more draws.",
 )
 
 
@@ -75,31 +80,26 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
     return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
 
 
-def ties(
-    assembly: Assembly, residuals: Floats, scale: Floats, advice: str, followed: Collection[int] = ()
-) -> list[Caution]:
-    """Levels that rest on a mass of equal residuals, and whose draws have not `followed` the loss."""
-    problem = assembly.problem
+def ties(expansion: Expansion, plan: Plan, advice: str) -> list[Caution]:
+    """Levels that rest on equal responses. Resampling allows for them, unless other terms blur them."""
+    assembly, tau = expansion.assembly, expansion.problem.tau
+    if plan.resampler is None or not expansion.problem.is_linear:
+        return ignored_ties(assembly, expansion.is_tied, advice)
+    message = (
+        f"Many responses lie exactly on the fit at tau={names_in(tau[plan.resampler.is_on_ties])} (ties, or "
+        "a perfect fit), so the intervals there move in steps and may have next to no width. They hold for "
+        f"the response as it was recorded, and cannot show an effect that is smaller than its steps. {advice}"
+    )
+    found = ignored_ties(assembly, expansion.is_tied & ~plan.resampled, advice)
+    return found + [Caution("ties", message)] * bool(plan.resampler.is_on_ties.any())
+
+
+def ignored_ties(assembly: Assembly, is_tied: np.ndarray, advice: str) -> list[Caution]:
+    """The levels (K,) whose intervals take no account of their ties."""
     if assembly.design.terms.n_linear >= len(assembly.design.X):  # the fit may pass through every row
         return []
-    others = [k for k in range(len(problem.tau)) if k not in followed]
-    tied = [
-        problem.tau[k]
-        for k in others
-        if rests_on_ties(problem, k, residuals[k], scale[k]) or is_coarse(problem, k, residuals[k])
-    ]
     message = (
-        f"Many responses lie exactly on the fit at tau={names_in(tied)}, or on steps beside it (ties, or a "
-        f"perfect fit), so the intervals there may be too narrow. {advice}"
+        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[is_tied])}, or on "
+        f"steps beside it (ties, or a perfect fit), so the intervals there may be too narrow. {advice}"
     )
-    return [Caution("ties", message)] if tied else []
-
-
-def stuck(assembly: Assembly, levels: np.ndarray, advice: str) -> list[Caution]:
-    """The `levels` (K,) at which perturbing the score leaves every coefficient where it is."""
-    message = (
-        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[levels])} (ties, or a "
-        "perfect fit), so the intervals there have next to no width. They hold for the response as it was "
-        f"recorded, and cannot show an effect that is smaller than its steps. {advice}"
-    )
-    return [Caution("ties", message)] if levels.any() else []
+    return [Caution("ties", message)] if is_tied.any() else []

@@ -12,6 +12,7 @@ import numpy as np
 from bqreg.design import Design, Floats, Grouped, GroupTerm, LinearTerm, SmoothTerm
 from bqreg.fit import Fit
 from bqreg.laplace.assembly.absorbed import within
+from bqreg.laplace.correction.resampling.estimates import keep_inside
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.matrices import symmetric_power, weighted_gram
 
@@ -66,11 +67,9 @@ class Dummies:
 
         assert fit.raw_coefficients is not None and own.raw_effects is not None
         draws, estimate = widened(fit.coefficients, effects), fit.estimate
-        if estimate is not None:
-            # With ties, the posterior mean can lie just outside an interval that has no width.
-            estimate = widened(estimate, uncorrected.mean(axis=0)).clip(
-                *np.quantile(draws, [0.025, 0.975], axis=0)
-            )
+        if estimate is not None and own.estimate is not None:
+            estimate = widened(estimate, own.estimate)
+            keep_inside(draws, estimate, fit.posterior.shape[3] + effects.shape[2])
         return replace(
             fit,
             posterior=widened(fit.posterior, uncorrected),

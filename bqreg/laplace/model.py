@@ -10,6 +10,7 @@ from bqreg import checks, errors
 from bqreg.laplace.assembly import levels
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.dependent_rows import DependentRows
+from bqreg.laplace.options import Options
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.blas import single_threaded_blas
 from bqreg.numerics.chains import Run
@@ -39,6 +40,8 @@ class Model(ABC, Generic[R]):
         strata: Any = None,
         time: Any = None,
         lags: int | None = None,
+        intervals: str = "auto",
+        bias_correction: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> R:
@@ -69,6 +72,11 @@ class Model(ABC, Generic[R]):
             What orders the rows of each series for `cov_type="hac"`, which it implies; by default, the table.
         lags
             How many rows apart "hac" still counts dependence; by default it is chosen from the data.
+        intervals
+            "sandwich" or "resampling" at every level. "auto" resamples where few rows lie near the fit or
+            responses are tied. `result.inference` records the choice.
+        bias_correction
+            Whether a jackknife corrects the slopes beside the effects of short groups, where they need it.
         n_jobs
             Threads; by default one per core.
         progress
@@ -77,14 +85,15 @@ class Model(ABC, Generic[R]):
         checks.choice("method", method, self._methods)
         dependent = DependentRows(groups, strata, time, lags)
         cov_type = dependent.cov_type(cov_type, self._cov_types, self._has_absorbed)
+        options = Options(method, cov_type, intervals, bias_correction)
         run = Run.checked(draws, warmup, chains, seed, n_jobs, progress)
         with single_threaded_blas(), checks.out_of_memory("The fit", "Use fewer levels, terms or draws."):
-            result = self._fit(method, run, cov_type, dependent)
+            result = self._fit(options, run, dependent)
         errors.warn_together(result.cautions)
         return result
 
     @abstractmethod
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> R:
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> R:
         """Fit with checked arguments."""
 
 

@@ -1,7 +1,7 @@
 """The one way in which a Laplace model is fitted: assemble, calibrate, sample, correct."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,34 +9,62 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, Caution
 from bqreg.fit import Fit, GroupDraws
-from bqreg.laplace import cautions, resolution
+from bqreg.laplace import cautions, records, resolution
 from bqreg.laplace.assembly.problem import Assembly, largest_term
 from bqreg.laplace.assembly.shrinkage import inclusion
 from bqreg.laplace.assembly.variances import group_covariance, variance_draws
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
-from bqreg.laplace.correction import short_groups
-from bqreg.laplace.correction.covariance import TWO_STEP, Correction
+from bqreg.laplace.correction import plan, thresholds
 from bqreg.laplace.correction.dependence import Dependence
-from bqreg.laplace.correction.following import estimates
-from bqreg.laplace.correction.shapes import Shapes
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.prior_update import StatedPrior
+from bqreg.laplace.correction.steps import Correction
 from bqreg.laplace.dummies import Dummies
+from bqreg.laplace.options import TWO_STEP, Options, is_as_published
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import Variational
 from bqreg.numerics.chains import Run
-from bqreg.samplers.choose import first_to_converge
+from bqreg.samplers.choose import Tried, first_to_converge
 from bqreg.samplers.problem import Draws
 
 _RAW_DRAWS = 50  # kept uncorrected, to count the exceedances of fitted rows
 _CONVERTED_AT_ONCE = 100  # draws of group effects
 
 
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The raw `draws` of a `response`, the `samplers` tried at each level, and the loss's `expansion`."""
+
+    response: Response
+    calibration: Calibration
+    expansion: Expansion
+    draws: Draws
+    samplers: list[Tried]
+    cautions: list[Caution]
+    lower_bound: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """A model that has been sampled, and whose `correction` is ready to apply.
+
+    The `posterior` is the papers'. The draws to correct are those of `source`, which is the same unless it
+    left a stated prior out, for the correction to add.
+    """
+
+    posterior: Sampled
+    source: Sampled
+    correction: Correction
+    dependence: Dependence | None
+    raw: Floats
+
+
 def estimate(
     response: Response,
-    method: str,
+    options: Options,
     run: Run,
-    cov_type: str,
     dependence: Dependence | None,
     dummies: Dummies | None = None,
 ) -> tuple[Fit, Correction]:
@@ -44,116 +72,152 @@ def estimate(
 
     With `dummies`, the response is that of their narrower model, and the fit that of the whole.
     """
-    spec, pilot = response.spec, Pilot(run.branch(2))
-    _check_options(response.assembly, method, run, cov_type)
+    planned = prepare(response, options, run, dependence)
+    raw_dummies = (
+        _effects(planned.correction.assembly, -1, planned.source.draws.flat.copy()) if dummies else None
+    )
+    planned.correction.apply(run.branch(1))
+    fit = conclude(planned)
+    if dummies is not None and raw_dummies is not None:
+        fit = dummies.restored(fit, raw_dummies)
+    return fit, planned.correction
+
+
+def prepare(response: Response, options: Options, run: Run, dependence: Dependence | None) -> Planned:
+    """Sample the model, and plan its correction."""
+    alone = (
+        sample(response.without_prior(), options, run)
+        if adds_prior(response.assembly, options, run)
+        else None
+    )
+    return planned(sample(response, options, run), alone, options, run, dependence)
+
+
+def adds_prior(assembly: Assembly, options: Options, run: Run) -> bool:
+    """Whether a stated prior is to meet the corrected likelihood, which needs a fit to the data alone."""
+    if assembly.stated is None or assembly.default is None or is_as_published(options.cov_type):
+        return False
+    tied = StatedPrior.of(assembly.changed(prior=assembly.stated).problem).most_rows
+    return tied * thresholds.DRAWS_PER_PRIOR_ROW <= run.chains * run.draws
+
+
+def sample(response: Response, options: Options, run: Run) -> Sampled:
+    """Calibrate σ and draw from the posterior."""
+    _check_options(response.assembly, options, run)
     check_draws_fit(response.assembly, run)
+    method, pilot = options.method, Pilot(run)
     if method != "vb" and "vb" in response.methods and not response.assembly.pools:
         run.forecast.advice = 'method="vb" gives a close approximation in a small share of that time.'
-
     rows = response.rows(run.branch(3))
-    calibration = response.calibrate(rows, pilot) if spec.scale is None else Calibration(rows, "given")
+    calibration = (
+        response.calibrate(rows, pilot) if response.spec.scale is None else Calibration(rows, "given")
+    )
 
     variational = Variational(pilot.approximation)
     sampler = variational if method == "vb" else first_to_converge(response.samplers(pilot), method)
-    correction, name = response.sample(calibration, sampler, run.branch(0))
-    if again := narrowed(calibration, pilot, correction.residuals, correction.scale):
-        calibration, (correction, name) = again, response.sample(again, sampler, run.branch(4))
+    expansion, draws, tried = response.sample(calibration, pilot, sampler, run.branch(0))
+    if again := narrowed(calibration, pilot, expansion.residuals, expansion.scale):
+        calibration, (expansion, draws, tried) = again, response.sample(again, pilot, sampler, run.branch(4))
 
-    assembly, draws = correction.assembly, correction.draws
-    terms, units = assembly.design.terms, assembly.units
-    posterior, edf = assembly.coefficients(draws.theta, terms.n_linear), correction.edf()
-    raw = draws.flat[np.linspace(0, len(draws.flat) - 1, _RAW_DRAWS).astype(int)]
-    raw_dummies = _effects(assembly, -1, draws.flat.copy()) if dummies else np.empty(0)
-    dependence = dependence and dependence.settled(correction.observed_scores)
-    coefficients, centre, doubts = _correct(
-        response, correction, posterior, cov_type, dependence, run.branch(1)
-    )
-    if dependence is not None:
-        doubts += dependence.cautions()
-    elif terms.smooths and not any(doubt.kind == "ties" for doubt in doubts):
-        doubts += resolution.too_coarse(spec.frame, correction, edf)
+    doubts = [*calibration.cautions, *response.cautions(expansion)]
     if not all(variational.settled):
         doubts.append(cautions.UNSETTLED)
+    bound, assembly = None, expansion.assembly
+    if method == "vb":
+        n_terms = np.resize(assembly.problem.weights.sum(axis=1), len(response.spec.tau)).sum()
+        bound = pilot.approximation.lower_bound() - n_terms * math.log(assembly.units.scale)
+    return Sampled(response, calibration, expansion, draws, tried, doubts, bound)
 
-    stated = 1.0 if calibration.rule == "unit" else spec.scale
-    fit = Fit(
+
+def planned(
+    posterior: Sampled, alone: Sampled | None, options: Options, run: Run, dependence: Dependence | None
+) -> Planned:
+    """Plan the correction of the fit to the data `alone` if they determine it, or else of the other."""
+    if alone is not None and any(doubt.kind == "identification" for doubt in alone.cautions):
+        alone = None
+    source, flat = alone or posterior, posterior.draws.flat
+    expansion, recipe = source.expansion, source.response.spec.frame.recipe
+    dependence = dependence and dependence.settled(expansion.observed_scores)
+    chosen = plan.choose(expansion, options, dependence, run.share)
+    correction = Correction(
+        expansion, chosen, source.draws, recipe, expansion.assembly.stated if alone else None
+    )
+    raw = flat[np.linspace(0, len(flat) - 1, _RAW_DRAWS).astype(int)]
+    return Planned(posterior, source, correction, dependence, raw)
+
+
+def conclude(planned: Planned) -> Fit:
+    """The fit in the data's units, once its correction has been applied."""
+    sampled, correction, dependence = planned.posterior, planned.correction, planned.dependence
+    spec, assembly, draws, rule = (
+        sampled.response.spec,
+        correction.assembly,
+        sampled.draws,
+        sampled.calibration.rule,
+    )
+    terms, posterior, edf = assembly.design.terms, correction.posterior, correction.bread.edf()
+    if sampled is not planned.source:
+        posterior = assembly.coefficients(draws.theta, terms.n_linear)
+    coefficients, centre = correction.coefficients()
+    stated = 1.0 if rule == "unit" else spec.scale
+    return Fit(
         tau=spec.tau,
         scalar_tau=spec.scalar_tau,
         likelihood="laplace",
-        method=name,
-        cov_type=cov_type,
+        method=" and ".join(sorted({own[-1] for own in sampled.samplers}, reverse=True)),
+        cov_type=correction.plan.cov_type,
         dependence=dependence.describe() if dependence else "",
-        dependence_df=correction.df,
+        dependence_df=correction.plan.df,
         weight_type=spec.weight_type,
         posterior=posterior,
         coefficients=coefficients,
         estimate=centre,
-        scale=draws.scale * units.scale if stated is None else np.zeros_like(draws.scale) + stated,
-        scale_rule=calibration.rule,
-        raw_coefficients=assembly.coefficients(raw, len(terms.columns)) if terms.groups else None,
-        groups=tuple(_group_draws(assembly, t, draws, raw) for t in range(len(terms.groups))),
+        scale=draws.scale * assembly.units.scale if stated is None else np.zeros_like(draws.scale) + stated,
+        scale_rule=rule,
+        raw_coefficients=assembly.coefficients(planned.raw, len(terms.columns)) if terms.groups else None,
+        groups=tuple(_group_draws(planned, t) for t in range(len(terms.groups))),
         variances=variance_draws(assembly, draws.hyper, np.arange(len(spec.tau))),
         edf=edf,
-        cautions=(*spec.cautions, *calibration.cautions, *doubts),
+        lower_bound=sampled.lower_bound,
+        cautions=(*spec.cautions, *sampled.cautions, *_doubts(planned, edf)),
         inclusion=inclusion(assembly.pools, terms, posterior),
+        inference=records.describe(correction, planned.source.samplers),
     )
-    if method == "vb":
-        n_terms = np.resize(assembly.problem.weights.sum(axis=1), len(spec.tau)).sum()
-        fit = replace(fit, lower_bound=pilot.approximation.lower_bound() - n_terms * math.log(units.scale))
-    return dummies.restored(fit, raw_dummies) if dummies else fit, correction
 
 
-def _correct(
-    response: Response,
-    correction: Correction,
-    posterior: Floats,
-    cov_type: str,
-    dependence: Dependence | None,
-    run: Run,
-) -> tuple[Floats, Floats | None, list[Caution]]:
-    """Correct the draws in place. Return them as coefficients, with `Fit.estimate` and the doubts."""
-    assembly, flat = correction.assembly, correction.draws.flat
-    adjustment = None if cov_type == "posterior" else short_groups.adjustment(correction, run)
-    correction.apply(cov_type, dependence, run)
-    doubts = response.cautions(correction)
-    if correction.following is not None:
-        raw = posterior.reshape(-1, *posterior.shape[2:])
-        coefficients, centre, stuck = estimates.coefficients(
-            assembly, correction.following, raw, flat, correction.is_skewed
-        )
-        return coefficients, centre, doubts + cautions.stuck(assembly, stuck, response.ties_advice)
-    centre, width = correction.mean.copy(), len(assembly.design.terms.columns)
-    if adjustment is not None:
-        adjustment.apply(flat, run.branch(1).generator())
-        centre[adjustment.bias.free] += adjustment.bias.shift
-    if shapes := Shapes(assembly, response.spec.frame.recipe):
-        doubts += shapes.cautions(flat)
-        shapes.project(flat, centre, correction.precision)
-    if assembly.design.terms.absorbed:
-        intercepts = assembly.centre_absorbed(flat)
-        centre[intercepts] = flat[:, intercepts].mean(axis=0)
-    coefficients = assembly.coefficients(flat, width)
-    doubts += adjustment.cautions(assembly, coefficients) if adjustment else []
-    is_off_centre = correction.is_off_centre or bool(shapes)
-    return coefficients, assembly.coefficients(centre, width) if is_off_centre else None, doubts
+def _doubts(planned: Planned, edf: dict[str, Floats]) -> list[Caution]:
+    """The cautions that depend on the correction."""
+    correction, response, dependence = planned.correction, planned.source.response, planned.dependence
+    chosen, expansion = correction.plan, correction.expansion
+    doubts = cautions.ties(expansion, chosen, response.ties_advice)
+    if dependence is None and expansion.assembly.design.terms.smooths and not doubts:
+        doubts += resolution.too_coarse(response.spec.frame, expansion, edf)
+    doubts += correction.cautions + (chosen.adjustment.cautions() if chosen.adjustment else [])
+    if dependence is not None:
+        doubts += dependence.cautions()
+        if records.prior_use(correction) == "within":
+            doubts.append(cautions.PRIOR_UNDERWEIGHTED)
+    return doubts
 
 
-def _check_options(assembly: Assembly, method: str, run: Run, cov_type: str) -> None:
-    if cov_type in TWO_STEP and not assembly.problem.is_linear:
+def _check_options(assembly: Assembly, options: Options, run: Run) -> None:
+    if options.cov_type in TWO_STEP and not assembly.problem.is_linear:
         raise BqregError(
-            f'cov_type={cov_type!r} is for linear terms with fixed priors. Use "sandwich" for this model.'
+            f'cov_type={options.cov_type!r} is for linear terms with fixed priors. Use "sandwich" for this '
+            "model."
         )
-    if method == "vb" and assembly.pools:
+    if options.method == "vb" and assembly.pools:
         name = type(assembly.pools[0].prior).__name__
         raise BqregError(f'method="vb" cannot take the prior {name}. Use method="auto".')
-    if method == "vb" and run.warmup:
+    if options.method == "vb" and run.warmup:
         raise BqregError('method="vb" has no warm-up. Leave out warmup=.')
 
 
 def check_draws_fit(assembly: Assembly, run: Run) -> None:
     """Refuse a run whose draws would not fit in memory."""
     problem = assembly.problem
-    per_draw = 1.2 * problem.n_free + 5 * len(problem.tau) * problem.X.shape[2]
+    per_draw = (1.2 + (assembly.default is not None)) * problem.n_free
+    per_draw += 5 * len(problem.tau) * problem.X.shape[2]
     checks.memory(
         8 * run.chains * run.draws * per_draw,
         f"Storing {run.chains} × {run.draws:,} draws of {problem.n_free:,} parameters",
@@ -161,10 +225,13 @@ def check_draws_fit(assembly: Assembly, run: Run) -> None:
     )
 
 
-def _group_draws(assembly: Assembly, t: int, draws: Draws, raw: Floats) -> GroupDraws:
-    covariance = group_covariance(assembly, t, draws.hyper, np.arange(len(assembly.problem.tau)))
-    level_map = assembly.groups[t].level_map.matrix
-    return GroupDraws(_effects(assembly, t, draws.flat), level_map, covariance, _effects(assembly, t, raw))
+def _group_draws(planned: Planned, t: int) -> GroupDraws:
+    assembly, hyper = planned.correction.assembly, planned.posterior.draws.hyper
+    covariance = group_covariance(assembly, t, hyper, np.arange(len(assembly.problem.tau)))
+    effects, raw = (_effects(assembly, t, own) for own in (planned.source.draws.flat, planned.raw))
+    correction = planned.correction
+    centre = _effects(assembly, t, correction.centre[None].copy())[0] if correction.is_off_centre else None
+    return GroupDraws(effects, assembly.groups[t].level_map.matrix, covariance, raw, centre)
 
 
 def _effects(assembly: Assembly, t: int, theta: Floats) -> Floats:

@@ -13,17 +13,17 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution, names_in
 from bqreg.formula import Frame
-from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.expansion import Expansion
 from bqreg.numerics.matrices import weighted_gram
 
 _CELLS_PER_FUNCTION = (2, 8)  # a fine grid sees wiggles that a coarse one averages away
 _SIGNIFICANT = 4.5  # standard errors; the statistic is skewed
 
 
-def too_coarse(frame: Frame, correction: Correction, edf: dict[str, Floats]) -> list[Caution]:
+def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> list[Caution]:
     """The smooths that leave a significant pattern, which also outweighs their own sampling error."""
-    design, found = correction.assembly.design, {}
-    scores = correction.observed_scores
+    design, found = expansion.assembly.design, {}
+    scores = expansion.observed_scores
     for term in (term for term in design.terms.smooths if term.name in frame.smooth_pieces):
         smooth, rows, x, multiplier = frame.smooth_pieces[term.name]
         sizes = [margin.k for margin in smooth.curve.margins]
@@ -45,7 +45,7 @@ def too_coarse(frame: Frame, correction: Correction, edf: dict[str, Floats]) -> 
         is_flattened = np.sum(explained**2, axis=1) > noise * (
             1 + _SIGNIFICANT * math.sqrt(2 / leverage.sum())
         )
-        name, tau, larger = term.pool or term.name, correction.problem.tau, [2 * k for k in sizes]
+        name, tau, larger = term.pool or term.name, expansion.problem.tau, [2 * k for k in sizes]
         if is_short.any():
             message = (
                 f"At tau={names_in(tau[is_short])}, the residuals vary with {', '.join(smooth.variables)} on "

@@ -1,7 +1,8 @@
 """What a kind of response supplies to the pipeline."""
 
+import copy
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from bqreg.errors import Caution
 from bqreg.fit import Fit
@@ -11,16 +12,18 @@ from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.calibration import scale
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
-from bqreg.laplace.correction.covariance import COV_TYPES, Correction
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.pilot_fit import PilotFit
+from bqreg.laplace.options import COV_TYPES
 from bqreg.laplace.sampling import sample
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.results.quantile import QuantileResult
-from bqreg.samplers.choose import Candidate, PartSampler
+from bqreg.samplers.choose import Candidate, PartSampler, Tried
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.preconditioned.sampler import Preconditioned
 from bqreg.samplers.problem import Draws
-from bqreg.samplers.screened.sampler import ScreenedSampler
+from bqreg.samplers.screened.sampler import Screened
 
 
 class Response:
@@ -42,6 +45,12 @@ class Response:
         """Check the model, and build its problem."""
         return assemble(spec, shrinkage=True)
 
+    def without_prior(self) -> Self:
+        """The same response, before any step, with the default prior in place of the one that was stated."""
+        alone = copy.copy(self)
+        alone.assembly = self.assembly.changed(prior=self.assembly.default)
+        return alone
+
     def rows(self, run: Run) -> Assembly:
         """The responses and weights whose check loss the samplers are to see."""
         return self.assembly
@@ -52,24 +61,26 @@ class Response:
 
     def samplers(self, pilot: Pilot) -> Sequence[Candidate]:
         """The exact samplers, in the order to try them."""
-        return ScreenedSampler, Preconditioned(pilot.approximation), GibbsSampler
+        return Screened(pilot.gaussian), Preconditioned(pilot.approximation), GibbsSampler
 
-    def sample(self, calibration: Calibration, sampler: PartSampler, run: Run) -> tuple[Correction, str]:
-        """Return the raw draws with the scores that will correct them, and the sampler's name."""
-        draws, name = sample(calibration, sampler, run)
+    def sample(
+        self, calibration: Calibration, pilot: Pilot, sampler: PartSampler, run: Run
+    ) -> tuple[Expansion, Draws, list[Tried]]:
+        """Return the loss around a pilot fit, the raw draws, and the samplers tried at each level."""
+        fit = PilotFit.of(calibration, pilot, run)
+        draws, tried = sample(calibration, sampler, run)
         if calibration.assembly.design.terms.absorbed:
             calibration.assembly.centre_absorbed(draws.flat)
-        return self.scores(calibration, draws), name
+            calibration.assembly.centre_absorbed(fit.mean[None])
+        return self.expand(calibration, fit), draws, tried
 
-    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
-        """The rows' scores and curvature at the draws."""
-        return Correction(calibration, draws)
+    def expand(self, calibration: Calibration, fit: PilotFit) -> Expansion:
+        """The rows' scores and curvature at the pilot fit."""
+        return Expansion(calibration, fit)
 
-    def cautions(self, correction: Correction) -> list[Caution]:
-        """Reasons to doubt the fit."""
-        rows, followed = correction.assembly, correction.following.levels if correction.following else []
-        tied = cautions.ties(rows, correction.residuals, correction.scale, self.ties_advice, followed)
-        return cautions.few_rows(rows, correction.scale) + tied
+    def cautions(self, expansion: Expansion) -> list[Caution]:
+        """Reasons to doubt the fit, however it is corrected."""
+        return cautions.few_rows(expansion.assembly, expansion.scale)
 
     def finish(self, frame: Frame, fit: Fit) -> QuantileResult:
         """The result."""

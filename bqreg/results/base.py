@@ -15,6 +15,7 @@ from bqreg.errors import Caution, require
 from bqreg.formula import Frame
 from bqreg.numerics.convergence import mixes_plainly
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
+from bqreg.results.tables import inference
 from bqreg.results.tables.parameters import Parameters, two_sided
 from bqreg.results.tables.report import Report
 from bqreg.storage import files
@@ -82,8 +83,25 @@ class Result(abc.ABC):
         return self._fit.cov_type
 
     @property
+    def inference(self) -> pd.DataFrame:
+        """How the intervals were made, with a row for each level.
+
+        The columns are the `sampler`; the method of the `intervals`, and the `reason` for it; the
+        `bias_correction`, as the most standard errors by which it moved a slope; and the number of
+        `distinct_draws`. A file from a release that kept no record says "not recorded".
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> engel = bqreg.datasets.load("engel")
+        >>> bqreg.quantreg("foodexp ~ income", engel, 0.9).fit(seed=0).inference.loc[0.9, "intervals"]
+        'resampling'
+        """
+        return inference.table(self._fit.inference, self._fit.tau)
+
+    @property
     def params(self) -> pd.Series | pd.DataFrame:
-        """Estimates (posterior means) of the unpenalised coefficients: by term, or terms × levels."""
+        """Estimates of the unpenalised coefficients: by term, or terms × levels."""
         return self._blocks[0].wide(self._blocks[0].estimate)
 
     @property
@@ -128,7 +146,10 @@ class Result(abc.ABC):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `posterior`. `tidy()` has every parameter's."""
+        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `posterior`. `tidy()` has every parameter's.
+
+        The effective sample sizes are those of `draws` where these have fewer, as after resampling.
+        """
         return self._blocks[0].diagnostics_table()
 
     @property
@@ -157,6 +178,7 @@ class Result(abc.ABC):
         from bqreg.results.tables.rendering import render
 
         report = self._report(checks.probability("alpha", alpha))
+        inference.add_to(report, self._fit.inference, self._fit.tau)
         report.notes.extend(f"Warning: {caution.message}" for caution in self.cautions)
         return render(report)
 
@@ -216,6 +238,11 @@ class Result(abc.ABC):
     def _blocks(self) -> tuple[Parameters, ...]:
         return tuple(self._parameters())
 
+    @property
+    def _distinct_draws(self) -> int | None:
+        """The fewest distinct draws that a level has, if that was recorded."""
+        return min((own.distinct_draws for own in self._fit.inference), default=None)
+
     def _with_level(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give a long table its column `tau`, so that the tables of different fits stack."""
         if "tau" not in table and self._single_level() is not None:
@@ -227,6 +254,7 @@ class Result(abc.ABC):
         tau = self._fit.tau
         require(np.array_equal(checks.levels(tau), tau), "tau")
         require(len(tau) == 1 or not self._fit.scalar_tau, "tau")
+        require(len(self._fit.inference) in (0, len(tau)), "the record of inference")
         require(self._frame.design.y is not None, "the response")
 
     def _state(self) -> dict[str, Any]:

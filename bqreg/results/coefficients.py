@@ -304,6 +304,7 @@ class CoefficientResult(Result):
             self._linear_draws,
             self._single_level(),
             centre,
+            self._distinct_draws,
         )
 
     @functools.cached_property

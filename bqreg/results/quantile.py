@@ -218,10 +218,6 @@ class QuantileResult(CounterfactualResult):
         report = Report("Bayesian quantile regression", facts | about_rows)
         if shapes := [f"{term.name} is {term.shape}" for term in self._terms.smooths if term.shape]:
             report.notes.append(f"In every draw, {'; '.join(shapes)}.")
-        elif fit.estimate is not None and not self._terms.absorbed:
-            report.notes.append(
-                "Where few rows lie near the fit, or they are tied, intervals follow the loss."
-            )
         table, size = self._linear.table(alpha), len(self._names)
         shown = np.ones(size, bool)
         for name, span in self._spans.items():

@@ -9,8 +9,9 @@ from bqreg.numerics.chains import Run
 from bqreg.numerics.convergence import Sampler, converge
 from bqreg.samplers.problem import Draws, Part, Problem
 
-# Fills a part's draws, given the function that reports those to diagnose, and returns the sampler's name.
-PartSampler = Callable[[Part, Run, Draws, Callable[[], Floats]], str]
+Tried = tuple[str, ...]  # the names of some samplers, of which the last made the draws
+# Fills a part's draws, given the function that reports those to diagnose.
+PartSampler = Callable[[Part, Run, Draws, Callable[[], Floats]], Tried]
 
 
 class Unsuited(Exception):
@@ -34,15 +35,16 @@ class Candidate(Protocol):
 def first_to_converge(candidates: Sequence[Candidate], method: str) -> PartSampler:
     """Try in turn the `candidates` that support a part, or only the one that `method` names."""
 
-    def sample(part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
-        name = ""
+    def sample(part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> Tried:
+        tried, used = [], 0
         for position, candidate in enumerate(candidates):
             if method in ("auto", candidate.name) and candidate.supports(part.problem):
+                tried.append(candidate.name)
                 with contextlib.suppress(Unsuited):
-                    sampler, name = candidate(part.problem, run.branch(position)), candidate.name
+                    sampler, used = candidate(part.problem, run.branch(position)), len(tried)
                     if converge(sampler, draws, reported, candidate.max_thin(part.problem, run)):
                         break
-        assert name, "the last candidate supports every problem"
-        return name
+        assert used, "the last candidate supports every problem"
+        return tuple(tried[:used])
 
     return sample

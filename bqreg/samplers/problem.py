@@ -230,11 +230,16 @@ class Problem:
 
     def split(self) -> list["Part"]:
         """The sets of levels that share no parameter and no prior, each as a problem of its own."""
-        n_levels = len(self.tau)
+        whole = (np.arange(size) for size in (len(self.tau), self.n_free, self.n_hyper))
+        return self._several_parts or [Part(self, *whole)]
+
+    @functools.cached_property
+    def _several_parts(self) -> list["Part"]:
+        """Empty if there is just one, which would hold the problem itself and keep it from being freed."""
         hypers = np.arange(self.n_hyper)
-        level_set, free_set = self._connected_sets() if n_levels > 1 else (np.zeros(1), np.zeros(0))
+        level_set, free_set = self._connected_sets() if len(self.tau) > 1 else (np.zeros(1), np.zeros(0))
         if not level_set.any():
-            return [Part(self, np.arange(n_levels), np.arange(self.n_free), hypers)]
+            return []
         row_set = free_set[self.prior.rows.indices[self.prior.rows.indptr[:-1]]]
         parts = []
         for label in np.unique(level_set):
@@ -314,6 +319,11 @@ class Draws:
     def flat(self) -> Floats:
         """A (chains × draws, M) view of `theta`."""
         return self.theta.reshape(-1, self.theta.shape[2])
+
+    def place(self, part: Part, draws: "Draws", kept: Ints | slice = slice(None)) -> None:
+        """Copy in a part's σ, its hyperparameters, and those of its parameters that are `kept`."""
+        self.scale[..., part.levels], self.hyper[..., part.hypers] = draws.scale, draws.hyper
+        self.flat[:, part.free[kept]] = draws.flat[:, kept]
 
 
 def check_loss(residual: Floats, tau: float | Floats) -> Floats:

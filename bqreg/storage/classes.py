@@ -34,6 +34,7 @@ LOCATIONS = {
     "IndexDraws": "bqreg.families.index.predictor.IndexDraws",
     "IndexResult": "bqreg.families.index.result.IndexResult",
     "IndexTerm": "bqreg.design.IndexTerm",
+    "Inference": "bqreg.fit.Inference",
     "LatentFit": "bqreg.families.latent.fit.LatentFit",
     "LatentResult": "bqreg.families.latent.result.LatentResult",
     "Layout": "bqreg.formula.terms.layout.Layout",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import bqreg
 from bqreg import priors
@@ -39,14 +39,19 @@ def test_joint_covariance_is_the_sandwich(data, cov_type):
     result = bqreg.quantreg("y ~ x + z", data, TAU).fit(seed=0, cov_type=cov_type, groups=groups)
     X, scale = design(data), result.scale.to_numpy()
     bread = result.posterior.cov().to_numpy() * np.kron(np.eye(3), np.ones((3, 3)))
-    psi = (TAU - (data["y"].to_numpy()[:, None] < X @ result.params.to_numpy())) / scale
+    fitted = X @ result.posterior.to_numpy().reshape(-1, 3, 3)[::10].transpose(0, 2, 1)
+    below = np.mean(data["y"].to_numpy()[:, None] < fitted, axis=0)
+    psi, doubt = (TAU - below) / scale, np.sqrt(below * (1 - below)) / scale
+    sides = linalg.block_diag(*((X.T * own**2) @ X for own in doubt.T))
     scores = (psi[:, :, None] * X[:, None, :]).reshape(len(X), -1)
     sums = pd.DataFrame(scores).groupby(data["g"]).sum().to_numpy()
     model = np.kron((np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU)) / np.outer(scale, scale), X.T @ X)
     beyond = pd.DataFrame((psi > 0) == (TAU > 0.5)).groupby(data["g"]).sum()
     widening = stats.t.ppf(0.975, beyond.sum() ** 2 / (beyond**2).sum() - 1) / stats.norm.ppf(0.975)
-    sums = sums * np.repeat(widening, 3) * np.sqrt(len(sums) / (len(sums) - 1))
-    meat = {"robust": scores.T @ scores, "cluster": sums.T @ sums}.get(cov_type, model)
+    clustered = (sums.T @ sums * len(sums) / (len(sums) - 1) + sides) * np.outer(
+        *[np.repeat(widening, 3)] * 2
+    )
+    meat = {"robust": scores.T @ scores + sides, "cluster": clustered}.get(cov_type, model)
     assert_close(result.cov_params(), bread @ meat @ bread, 0.02)
     np.testing.assert_allclose(result.draws.mean(), result.posterior.mean(), atol=1e-5)
 

@@ -85,7 +85,7 @@ def test_other_responses_are_corrected_outwards(response):
 def test_every_observation_is_left_out_of_one_fold_and_groups_are_dealt_evenly(seed, weighted):
     rng = np.random.default_rng(seed)
     groups, copies = rng.integers(0, 8, 60), rng.integers(1, 9, 60) * 1.0 if weighted else np.ones(60)
-    left_out = (1 - fold_shares(groups, rng.normal(size=60), copies)) * copies
+    left_out = (1 - fold_shares(groups, *rng.normal(size=(2, 60)), copies)) * copies
     np.testing.assert_allclose(left_out.sum(axis=0), copies)
     assert np.ptp([np.bincount(groups, fold) for fold in left_out], axis=0).max() <= 1 + 1e-9
 
@@ -97,3 +97,28 @@ def test_levels_that_a_tight_prior_ties_stay_tied():
     result = model.fit(**QUICK)
     assert np.ptp(result.params.loc["x"]) < 0.005
     assert 1 < result.params.loc["x", 0.5] < 1 + Z / 2
+
+
+@pytest.mark.parametrize("terms", ["x + (1 | g)", "x | g"])
+def test_effects_follow_the_slopes_so_that_predictions_do_not_suffer(terms):
+    """A covariate that varies mostly between groups would carry each fit far off as its slope changed."""
+    data = panel(300, 12)
+    data["x"] += 10 * np.random.default_rng(1).normal(size=300)[data["g"]]
+    fitted, held_out = data[::2], data[1::2]
+    model = bqreg.quantreg(f"y ~ {terms}", fitted, 0.9)
+    default, raw = (model.fit(cov_type=own, **QUICK) for own in (None, "posterior"))
+    assert default.inference["bias_correction"].item() > 0
+    assert default.score(held_out) < 1.04 * raw.score(held_out)
+    assert np.mean(default.resid < 0) == pytest.approx(np.mean(raw.resid < 0), abs=0.02)
+
+
+def test_a_trend_in_a_covariate_changes_no_error_beside_the_effects_of_years():
+    data = panel(60, 12).assign(year=lambda d: d.index % 12)
+    fits = [
+        bqreg.quantreg("y ~ x | g + year", data.assign(x=data["x"] + trend * data["year"]), 0.9).fit(
+            "vb", seed=0
+        )
+        for trend in (0, 5)
+    ]
+    assert fits[0].inference["bias_correction"].item() > 0
+    assert fits[1].bse["x"] == pytest.approx(fits[0].bse["x"], rel=0.1)

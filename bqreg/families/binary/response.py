@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bqreg.design import Floats
-from bqreg.errors import BqregError, Caution, LimitError
+from bqreg.errors import BqregError, Caution, DataError, LimitError
 from bqreg.families.binary import sampler
 from bqreg.families.binary.result import BinaryResult
 from bqreg.families.binary.separation import check_overlap
@@ -17,11 +17,13 @@ from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once, has_shared_priors
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.correction import scores
-from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.response import Response
+from bqreg.laplace.sampling import sample
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
-from bqreg.samplers.choose import Candidate
+from bqreg.samplers.choose import Candidate, PartSampler, Tried
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Problem
 
@@ -47,7 +49,13 @@ class Binary(Response):
         if spec.scale is not None:
             raise BqregError("A binary response cannot take scale=: its latent scale is fixed at 1.")
         assembly = super().assemble(replace(spec, scale=np.ones(len(spec.tau))))
-        check_overlap(assembly, assign(spec.prior, assembly.design.terms).covered("fixed", "shrinkage"))
+        priors = assign(spec.prior, assembly.design.terms)
+        check_overlap(assembly, priors.covered("fixed", "shrinkage"))
+        try:
+            if assembly.default is not None:
+                check_overlap(assembly, priors.covered("shrinkage"))
+        except DataError:  # only the prior keeps some coefficient finite
+            return replace(assembly, default=None)
         return assembly
 
     def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
@@ -61,10 +69,20 @@ class Binary(Response):
     def samplers(self, pilot: Pilot) -> Sequence[Candidate]:
         return sampler.IndependenceSampler, _LatentGibbs
 
-    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
-        return BinaryCorrection(calibration, draws)
+    def sample(
+        self, calibration: Calibration, pilot: Pilot, sampler: PartSampler, run: Run
+    ) -> tuple[Expansion, Draws, list[Tried]]:
+        """The likelihood is smooth and leaves nothing to choose, so its own draws serve as the pilot fit."""
+        draws, tried = sample(calibration, sampler, run)
+        if calibration.assembly.design.terms.absorbed:
+            calibration.assembly.centre_absorbed(draws.flat)
+        return (
+            BinaryExpansion(calibration, PilotFit.of_draws(calibration.assembly.problem, draws)),
+            draws,
+            tried,
+        )
 
-    def cautions(self, correction: Correction) -> list[Caution]:
+    def cautions(self, expansion: Expansion) -> list[Caution]:
         problem, columns = self.assembly.problem, self.assembly.n_unshrunk
         rarer = min(problem.weights[0] @ (problem.signs == sign) for sign in (-1, 1))
         message = (
@@ -85,12 +103,14 @@ def _checked_size(problem: Problem) -> Problem:
     return problem
 
 
-class BinaryCorrection(Correction):
+class BinaryExpansion(Expansion):
     """The sandwich of the binary likelihood.
 
     Its link differs by level and can be right at one at most, so the score's variance is always measured
     from the rows.
     """
+
+    may_be_tied = False
 
     @functools.cached_property
     def _powers(self) -> Floats:
@@ -100,14 +120,17 @@ class BinaryCorrection(Correction):
     def row_scores(self) -> scores.RowScores:
         """Each row's score."""
         score = sampler.scores(self.problem, self.residuals) * self._powers
-        return scores.RowScores(score, np.eye(len(score)), self.problem.weights, self.assembly.copies)
+        certain = np.zeros(score.shape)
+        return scores.RowScores(score, certain, certain, self.assembly.copies)
 
     @functools.cached_property
     def curvature(self) -> sparse.csr_array:
         """H, averaged over the posterior, since a row's curvature jumps where its quantile changes sign."""
-        problem, sample = self.problem, self.draws.flat[:: max(1, len(self.draws.flat) // _CURVATURE_DRAWS)]
-        rows = sum(sampler.derivatives(*sampler.margins(problem, problem.residuals(t)))[1] for t in sample)
-        return scores.total_curvature(self.problem, self._powers * rows / len(sample))
+        problem, draws = self.problem, self.pilot.sample
+        assert draws is not None
+        draws = draws[:: max(1, len(draws) // _CURVATURE_DRAWS)]
+        rows = sum(sampler.derivatives(*sampler.margins(problem, problem.residuals(t)))[1] for t in draws)
+        return scores.total_curvature(self.problem, self._powers * rows / len(draws))
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
         return super().independent_variance("robust")

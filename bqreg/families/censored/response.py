@@ -26,13 +26,12 @@ from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import robust_scale
-from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.response import Response
 from bqreg.numerics.chains import Run
+from bqreg.numerics.sequences import uniform_pairs
 from bqreg.samplers.problem import Problem
 
-# The multiples of each fill (0, 1) evenly, and independently of the other's.
-_GOLDEN, _SILVER = 0.6180339887498949, 0.41421356237309515
 _SURELY = 2.0  # standard deviations
 _MOST_STEPS, _CHAIN_STEPS = 40, 24
 _ROWS, _ROWS_PER_COLUMN = 10, 3
@@ -59,8 +58,8 @@ class Censored(Response):
         self._doubts = _unidentified(assembly, depth, side) if side.any() else []
         return assembly.changed(y=y, weights=weights)
 
-    def cautions(self, correction: Correction) -> list[Caution]:
-        return misread_limits(self.spec.frame) + self._doubts + super().cautions(correction)
+    def cautions(self, expansion: Expansion) -> list[Caution]:
+        return misread_limits(self.spec.frame) + self._doubts + super().cautions(expansion)
 
 
 def _settle(problem: Problem, limits: Floats, side: Floats, n_columns: int, pilot: Pilot) -> list[Floats]:
@@ -71,11 +70,9 @@ def _settle(problem: Problem, limits: Floats, side: Floats, n_columns: int, pilo
     base, tau, X = problem.weights[0], problem.tau[:, None], problem.X[0]
     is_steady, inside = not Pilot.is_random(problem), np.ones((len(tau), len(side)))
     # Evenly spread normal scores, dealt out in an order that does not depend on that of the rows.
-    rank = np.argsort(np.lexsort((problem.y[0], X @ (side @ X), side))) + 1
-    beyond = (
-        side * np.where(side < 0, tau, 1 - tau) * np.sqrt(2 / np.pi) * ndtri(0.5 + rank * _GOLDEN % 1 / 2)
-    )
-    noise, spread = ndtri(rank * _SILVER % 1), typical_size(problem.y[0] - np.median(problem.y[0])) or 1.0
+    first, second = uniform_pairs(problem.y[0], X @ (side @ X), side)
+    beyond = side * np.where(side < 0, tau, 1 - tau) * np.sqrt(2 / np.pi) * ndtri(0.5 + first / 2)
+    noise, spread = ndtri(second), typical_size(problem.y[0] - np.median(problem.y[0])) or 1.0
     sparsity = np.full(tau.shape, 2 * spread)
     mean, sd = np.zeros((2, *inside.shape))
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
@@ -24,11 +25,12 @@ from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot, Rough
 from bqreg.laplace.calibration.scale import match_scores
 from bqreg.laplace.correction import scores
-from bqreg.laplace.correction.covariance import Correction, RepeatedRows
+from bqreg.laplace.correction.expansion import Expansion, RepeatedRows
+from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
-from bqreg.samplers.problem import Draws
+from bqreg.numerics.sequences import uniform_pairs
 
 # The jitters that remain move an estimate by about 0.5/strata of its standard error.
 _STRATA = 8
@@ -55,7 +57,10 @@ class Count(Response):
 
     def rows(self, run: Run) -> Assembly:
         original, problem, design = self.assembly, self.assembly.problem, self.assembly.design
-        self._counts, self._rng = design.outcome, run.generator()
+        self._counts, mixed = design.outcome, problem.X[0] @ np.sqrt(np.arange(2, problem.X.shape[2] + 2))
+        jitter, self._noise = uniform_pairs(
+            *problem.group_columns.T, mixed.astype(np.float32), design.outcome
+        )
         # A row that stands for many needs finer strata, since its one jitter serves them all.
         strata = np.ceil(_STRATA * np.sqrt(np.maximum(original.copies, 1))).astype(np.int64)
         per_row = 8 * (3 * problem.X.shape[2] + 8 * len(problem.tau))
@@ -64,7 +69,7 @@ class Count(Response):
         position = np.arange(len(source)) - (np.cumsum(strata) - strata)[source]
         rate = np.average(design.outcome > 0, weights=problem.weights[0])
         start, width = _strata(design.outcome[source], position, strata[source], problem.tau[:, None], rate)
-        above = start + width * self._rng.random(len(strata))[source]
+        above = start + width * jitter[source]
         y = np.log(np.maximum(above, np.exp(_FLOOR))) - np.broadcast_to(original.shift, len(strata))[source]
         repeated = replace(
             problem.take(source), y=y / original.units.scale, weights=problem.weights[:, source] * width
@@ -81,16 +86,16 @@ class Count(Response):
                 return self._moments(np.array([density.weighted_quantiles(y, w, [t]) for y, w, t in levels]))
             # A draw from the posterior overfits less than its mean does.
             sd = 0.0 if rows.problem.is_linear else rough.sd[:, first_rows]
-            return self._moments(self._rng.normal(rough.quantiles[:, first_rows], sd))
+            return self._moments(rough.quantiles[:, first_rows] + sd * ndtri(self._noise))
 
         return match_scores(rows, pilot, moments)
 
-    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
-        return CountCorrection(calibration, draws, self.assembly, self.source)
+    def expand(self, calibration: Calibration, fit: PilotFit) -> Expansion:
+        return CountExpansion(calibration, fit, self.assembly, self.source)
 
-    def cautions(self, correction: Correction) -> list[Caution]:
+    def cautions(self, expansion: Expansion) -> list[Caution]:
         """Too few positive counts, or columns that only zeros bear on."""
-        assembly, found = self.assembly, cautions.few_rows(self.assembly, correction.scale)
+        assembly, found = self.assembly, cautions.few_rows(self.assembly, expansion.scale)
         positive = assembly.problem.weights[0] @ (self._counts > 0)
         if positive < _POSITIVE_PER_COLUMN * assembly.n_unshrunk and not self._counts.all():
             message = (
@@ -140,12 +145,14 @@ def _strata(y: Floats, position: Ints, strata: Ints, tau: Floats, rate: float) -
     return start, np.where(y == 0, edge(position + 1) - edge(position), 1 / strata)
 
 
-class CountCorrection(RepeatedRows):
+class CountExpansion(RepeatedRows):
     """The sandwich with each row's jitters summed.
 
     Averaging lowers the score's variance by an amount that depends on the unknown probabilities of the
     counts, so that variance is always measured from the rows.
     """
+
+    may_be_tied = False
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
         original, (problem, rows) = self._original, self.observed
@@ -156,6 +163,7 @@ class CountCorrection(RepeatedRows):
         X = np.delete(X[:, : original.design.terms.n_linear], original.shrunk_columns, axis=1)
         leverage = np.einsum("ij,ij->i", X @ np.linalg.pinv((X.T * weights) @ X, hermitian=True), X)
         leverage = np.clip(leverage * weights / original.copies, 0, 1)
-        typical = (summed / original.copies) @ summed.T / (weights**2 / original.copies).sum()
-        absorbed = replace(rows, correlation=typical, size=(weights * np.sqrt(leverage))[None])
-        return scores.empirical_variance(problem, rows, 0) + scores.model_variance(problem, absorbed)
+        typical = (summed / original.copies) @ summed.T + np.diag(rows.sd**2 @ (1 / original.copies))
+        typical /= (weights**2 / original.copies).sum()
+        absorbed = scores.model_variance(problem, typical, (weights * np.sqrt(leverage))[None], rows.copies)
+        return scores.empirical_variance(problem, rows, 0) + absorbed

@@ -1,8 +1,9 @@
 """Directional quantiles of several responses, and kernel-local quantiles of one or several."""
 
 import functools
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,22 +14,24 @@ from bqreg.errors import BqregError, Caution, DataError, FormulaError
 from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
 from bqreg.families.directional.geometry.shape import Shape, robust_shape
 from bqreg.families.directional.local import LocalResult
-from bqreg.families.directional.parts import Fitted, Part, join
+from bqreg.families.directional.parts import Part, join
 from bqreg.families.directional.priors import plan_prior, simulate
 from bqreg.families.directional.regressions import RegressionsResult
 from bqreg.families.directional.result import DirectionalResult
 from bqreg.families.directional.slices import plan_slices
-from bqreg.fit import estimate_of
+from bqreg.fit import Inference, estimate_of
 from bqreg.laplace.assembly.units import check_identified, typical_size
-from bqreg.laplace.correction.covariance import COV_TYPES
 from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
+from bqreg.laplace.options import COV_TYPES, Options
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.numerics.parallel import run_many
 from bqreg.numerics.progress import Progress
 from bqreg.results.tables.parameters import product_index
+
+T = TypeVar("T")
 
 
 class DirectionalModel(Model[RegressionsResult]):
@@ -94,8 +97,8 @@ class DirectionalModel(Model[RegressionsResult]):
         columns = product_index(self._regressions.axes(tau, [*terms.columns, *terms.response[:-1]]))
         return pd.DataFrame(values.reshape(run.draws, -1), pd.RangeIndex(run.draws, name="draw"), columns)
 
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> RegressionsResult:
-        spec, regressions = self._spec, self._regressions
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> RegressionsResult:
+        spec, regressions, cov_type = self._spec, self._regressions, options.cov_type
         if not isinstance(dependence := dependent.read(spec, cov_type), Clusters | None):
             raise BqregError("cbind() and local() take one column of clusters, and no strata.")
         clusters = None if dependence is None else dependence.cells
@@ -106,12 +109,15 @@ class DirectionalModel(Model[RegressionsResult]):
         joined = len(parts) > 1 and cov_type != "posterior"
         self._check_size(len(parts), run.chains * run.draws, joined)
         inner = replace(run.branch(1), n_jobs=max(1, run.n_jobs // len(parts)), progress=Progress(False))
-        work = functools.partial(_fit_part, method, inner, cov_type, clusters)
-        fitted = run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
 
-        fits = [one.fit for one in fitted]
+        def on_each(step: Callable[[Part, Options, Run, Ints | None], T]) -> list[T]:
+            work = functools.partial(_on_part, step, options, inner, clusters)
+            return run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
+
         if joined:
-            fits = join(parts, fitted, clusters, self._prior.earlier, run.branch(2))
+            fits = join(parts, on_each(Part.begin), clusters, self._prior.earlier, run.branch(2))
+        else:
+            fits = on_each(Part.fit)
         estimates = [estimate_of(one.coefficients, one.estimate) for one in fits]
         # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
         doubts: dict[str, Caution] = {}
@@ -131,10 +137,11 @@ class DirectionalModel(Model[RegressionsResult]):
             jitter=self._jitter,
             posterior=self._stack([one.posterior for one in fits], 3),
             coefficients=self._stack([one.coefficients for one in fits], 2),
-            estimate=self._stack(estimates, 1) if any(one.followed for one in fitted) else None,
+            estimate=self._stack(estimates, 1) if any(one.estimate is not None for one in fits) else None,
             scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
             cautions=(*self._cautions, *doubts.values()),
             scale_rules=tuple(dict.fromkeys(one.scale_rule for one in fits if one.scale_rule)),
+            inference=tuple(map(_merged, zip(*(one.inference for one in fits)))),
         )
         return (DirectionalResult if len(self._root) > 1 else LocalResult)(spec.frame, fit)
 
@@ -166,8 +173,34 @@ class DirectionalModel(Model[RegressionsResult]):
             )
 
 
-def _fit_part(method: str, run: Run, cov_type: str, clusters: Ints | None, part: Part) -> Fitted:
-    return part.fit(method, run.branch(part.position, part.direction), cov_type, clusters)
+def _on_part(
+    step: Callable[[Part, Options, Run, Ints | None], T],
+    options: Options,
+    run: Run,
+    clusters: Ints | None,
+    part: Part,
+) -> T:
+    return step(part, options, run.branch(part.position, part.direction), clusters)
+
+
+def _merged(records: tuple[Inference, ...]) -> Inference:
+    """One level's record, from those of all its regressions."""
+
+    def listed(words: Iterable[str]) -> str:
+        return " and ".join(sorted(set(words), reverse=True))
+
+    reasons = [own.reason for own in records]
+    counted = [
+        f"{reason} in {reasons.count(reason)} of {len(reasons)} regressions"
+        for reason in sorted(set(reasons))
+    ]
+    return replace(
+        max(records, key=lambda own: own.prior == "within"),
+        sampler=listed(own.sampler for own in records),
+        intervals=listed(own.intervals for own in records),
+        reason="; ".join(counted) if len(counted) > 1 else reasons[0],
+        abandoned=tuple(dict.fromkeys(name for own in records for name in own.abandoned)),
+    )
 
 
 def _check_terms(design: Design, directions: Any) -> None:

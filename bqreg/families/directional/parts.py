@@ -13,8 +13,9 @@ from bqreg.fit import Fit
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.correction.dependence import Clusters
-from bqreg.laplace.correction.following import estimates
-from bqreg.laplace.correction.following.plan import Following, repeats
+from bqreg.laplace.correction.prior_update import StatedPrior
+from bqreg.laplace.correction.resampling.resampler import repeats
+from bqreg.laplace.options import Options
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
@@ -26,29 +27,30 @@ class _Projection(Response):
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """One regression's fit, and what joining it to the others needs, over its M free parameters.
+    """One regression before it is joined to the others, over its M free parameters.
 
     Attributes
     ----------
-    deviations
-        The sandwich's draws about the posterior mean; `to_coefficients` (M, K q) turns them into the fit's.
-    followed
-        If any level follows the loss: the assembly, its `Following`, and the raw draws (S, K, q).
+    fit
+        The fit on its own; or if it is to be resampled, which needs its rows, the plan for that.
+    centre, deviations
+        The sandwich's draws before they meet any stated `prior`. `to_coefficients` (M, K q) turns a change in
+        them into one in the fit's.
     below, bread
         Whether each row is below each level's fit, (K, n), and (K, q, M) such that row i's influence is
         its weight times the sum over levels of (τ - below) x_i' bread.
-    covariance, prior_precision
-        S and P of the sandwich, (M, M).
+    from_prior
+        S P S, the part of the sandwich (M, M) that is due to the sampler's prior.
     """
 
-    fit: Fit
+    fit: Fit | pipeline.Planned
+    centre: Floats
     deviations: Floats
-    followed: tuple[Assembly, Following, Floats] | None
+    prior: StatedPrior | None
     to_coefficients: Floats
     below: np.ndarray
     bread: Floats
-    covariance: Floats
-    prior_precision: Floats
+    from_prior: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,51 +95,80 @@ class Part:
         if self.prior.intercepts is not None:
             coefficients[..., 0] += self.prior.intercepts
 
-    def fit(self, method: str, run: Run, cov_type: str, clusters: Ints | None) -> Fitted:
-        """Sample and correct."""
+    def _prepare(
+        self, options: Options, run: Run, clusters: Ints | None
+    ) -> tuple[pipeline.Planned, slice | Ints]:
         assembly, rows = self.assemble()
-        problem, units, design = assembly.problem, assembly.units, self.spec.frame.design
         if clusters is not None and not np.ptp(clusters := clusters[rows]):
             raise DataError(f"{self.place}all rows are in one cluster. Widen the bandwidth.")
-        response, dependence = (
-            _Projection(self.spec, assembly),
-            None if clusters is None else Clusters(clusters),
-        )
-        fit, correction = pipeline.estimate(response, method, run, cov_type, dependence)
-        draws, precision, covariance = (
-            correction.draws,
-            correction.prior_precision.toarray(),
-            correction.covariance,
-        )
-        below = np.zeros((len(problem.tau), len(design.X)), bool)
-        below[:, rows] = correction.residuals < 0
-        following, raw = correction.following, fit.posterior.reshape(fit.coefficients.shape).copy()
+        dependence = None if clusters is None else Clusters(clusters)
+        return pipeline.prepare(_Projection(self.spec, assembly), options, run, dependence), rows
+
+    def _conclude(self, planned: pipeline.Planned) -> Fit:
+        fit = pipeline.conclude(planned)
         for coefficients in (fit.posterior, fit.coefficients, fit.estimate):
             if coefficients is not None:
                 self.restore(coefficients)
+        return fit
 
+    def fit(self, options: Options, run: Run, clusters: Ints | None) -> Fit:
+        """Sample and correct, with no regard to other regressions."""
+        planned = self._prepare(options, run, clusters)[0]
+        planned.correction.apply(run.branch(1))
+        return self._conclude(planned)
+
+    def begin(self, options: Options, run: Run, clusters: Ints | None) -> Fitted:
+        """Sample, and find what `join` needs."""
+        planned, rows = self._prepare(options, run, clusters)
+        correction, design = planned.correction, self.spec.frame.design
+        assembly, expansion, covariance = (
+            correction.assembly,
+            correction.expansion,
+            correction.bread.covariance,
+        )
+        problem, units = assembly.problem, assembly.units
+        below = np.zeros((len(problem.tau), len(design.X)), bool)
+        below[:, rows] = expansion.residuals < 0
         linear = replace(assembly, units=replace(units, centre=0.0))
         to_coefficients = linear.coefficients(np.eye(problem.n_free), problem.width)
         weights = self.regressions.weights(design, self.position)
         rescaling = 1.0 if weights is None else problem.weights.sum() / weights.sum()
-        factors = rescaling / (units.scale * correction.scale)
+        factors = rescaling / (units.scale * expansion.scale)
         bread = factors[:, None, None] * to_coefficients.transpose(1, 2, 0) @ covariance
-        to_coefficients = to_coefficients.reshape(problem.n_free, -1)
-        deviations = draws.flat - correction.mean if following is None else following.deviations
-        followed = None if following is None else (assembly, following, raw)
-        return Fitted(fit, deviations, followed, to_coefficients, below, bread, covariance, precision)
+        shared = (
+            to_coefficients.reshape(problem.n_free, -1),
+            below,
+            bread,
+            covariance @ (expansion.row_precision @ covariance),
+        )
+        if (resampler := correction.plan.resampler) is not None:
+            deviations = resampler.deviations(correction.distinct_draws, run.branch(1).generator())
+            return Fitted(planned, correction.centre, deviations, correction.prior, *shared)
+        correction.spread(run.branch(1))
+        centre = correction.draws.flat.mean(axis=0)
+        return Fitted(
+            self._conclude(planned), centre, correction.draws.flat - centre, correction.prior, *shared
+        )
 
-    def refit(self, fitted: Fitted, deviations: Floats, order: Ints, run: Run) -> Fit:
-        """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,)."""
-        fit = fitted.fit
-        if fitted.followed is None:
-            moved = (deviations @ fitted.to_coefficients)[order].reshape(fit.coefficients.shape)
-            return replace(fit, coefficients=fit.coefficients.mean(axis=0) + moved)
-        theta = fitted.followed[1].draws(deviations, run)[order]
-        draws, estimate, _ = estimates.coefficients(*fitted.followed, theta, False)
-        self.restore(draws)
-        self.restore(estimate)
-        return replace(fit, coefficients=draws, estimate=estimate)
+    def finish(self, fitted: Fitted, deviations: Floats, order: Ints, errors: Floats | None, run: Run) -> Fit:
+        """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,).
+
+        `errors` (S, K q) are those of an earlier fit that is the prior.
+        """
+        errors = None if errors is None else errors @ _right_inverse(fitted.to_coefficients)
+        if isinstance(fit := fitted.fit, pipeline.Planned):
+            fit.correction.resample(deviations, order, run)
+            fit.correction.finish(run, errors)
+            fit = self._conclude(fit)
+        else:
+            theta = fitted.centre + deviations[order]
+            if fitted.prior is not None:
+                fitted.prior.update(theta, fitted.centre.copy(), run.generator(), errors)
+            moved = ((theta - fitted.centre) @ fitted.to_coefficients).reshape(fit.coefficients.shape)
+            fit = replace(fit, coefficients=fit.coefficients.mean(axis=0) + moved)
+        return replace(
+            fit, inference=tuple(replace(own, distinct_draws=len(deviations)) for own in fit.inference)
+        )
 
 
 def _rotated_terms(terms: Terms) -> Terms:
@@ -187,25 +218,22 @@ def join(
     counted = design.weights is not None and spec.weight_type == "frequency"
     copies = design.weights if counted and design.weights is not None else np.ones(len(design.X))
     joint = joint_sandwich(influence, len(parts) * size, copies, clusters)
-    pulls = [one.prior_precision @ one.covariance for one in fitted]
-    if earlier is None:
-        for b, (one, pull) in enumerate(zip(fitted, pulls, strict=True)):
-            joint[b * size : (b + 1) * size, b * size : (b + 1) * size] += one.covariance @ pull
-    else:
-        errors = earlier - earlier.mean(axis=0)
-        inherited = np.hstack(
-            [
-                errors[:, :, part.position, part.direction].reshape(len(errors), -1)
-                @ (_right_inverse(one.to_coefficients) @ pull)
-                for part, one, pull in zip(parts, fitted, pulls, strict=True)
-            ]
-        )
-        joint += inherited.T @ inherited / (len(errors) - 1)
-    count, distinct = len(fitted[0].fit.coefficients), min(len(one.deviations) for one in fitted)
-    deviations = np.array([one.deviations[:distinct] for one in fitted])
+    for b, one in enumerate(fitted):
+        joint[b * size : (b + 1) * size, b * size : (b + 1) * size] += one.from_prior
+    count, distinct = run.chains * run.draws, min(len(one.deviations) for one in fitted)
+    # Every so many of a chain's draws are less alike than its first few.
+    deviations = np.array(
+        [one.deviations[np.arange(distinct) * len(one.deviations) // distinct] for one in fitted]
+    )
     coupled = couple(deviations - deviations.mean(axis=1, keepdims=True), joint)
-    order = repeats(distinct, count, run.generator())
-    return [part.refit(one, own, order, run) for part, one, own in zip(parts, fitted, coupled, strict=True)]
+    order, fits = repeats(distinct, count, rng := run.generator()), []
+    taken = rng.permutation(max(count, 0 if earlier is None else len(earlier)))[:count]
+    for part, one, own in zip(parts, fitted, coupled, strict=True):
+        errors = None
+        if earlier is not None:
+            errors = earlier[taken % len(earlier), :, part.position, part.direction].reshape(count, -1)
+        fits.append(part.finish(one, own, order, errors, run.branch(part.position, part.direction)))
+    return fits
 
 
 def _right_inverse(matrix: Floats) -> Floats:

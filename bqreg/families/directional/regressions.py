@@ -135,7 +135,9 @@ class RegressionsResult(Result):
         raw = raw.reshape(*raw.shape[:2], *map(len, axes.values()))
         changed = None if fit.cov_type == "posterior" else corrected
         centre = None if fit.estimate is None else fit.regressions.to_paper(fit.estimate, width)
-        blocks = [Parameters("coefficients", axes, raw, changed, self._scalar_level, centre)]
+        blocks = [
+            Parameters("coefficients", axes, raw, changed, self._scalar_level, centre, self._distinct_draws)
+        ]
         if (fit.scale != fit.scale[0, 0]).any():
             scale = fit.scale.reshape(*raw.shape[:2], *map(len, per_regression.values()))
             blocks.append(Parameters("scale", per_regression, scale))
@@ -164,7 +166,7 @@ class RegressionsResult(Result):
             "Method": fit.method,
             "Covariance type": fit.cov_type,
             "Chains x draws": " x ".join(map(str, fit.posterior.shape[:2])),
-            "Smallest ESS": f"{min(block.diagnostics.ess.min() for block in self._blocks):.0f}",
+            "Smallest ESS": f"{min(block.shown_diagnostics.ess.min() for block in self._blocks):.0f}",
             "Largest R-hat": f"{max(block.diagnostics.r_hat.max() for block in self._blocks):.3f}",
         }
         if fit.scale_rules:

@@ -11,6 +11,7 @@ from bqreg.families.empirical.sampling.target import MAX_LEVELS
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.assignment import assign
 from bqreg.laplace.assembly.problem import Assembly, largest_term
+from bqreg.laplace.calibration.density import is_coarse, rests_on_ties
 from bqreg.laplace.specification import Specification
 from bqreg.samplers.problem import check_loss
 
@@ -120,7 +121,11 @@ def cautions_for(
     losses = check_loss(residuals, tau[:, None])
     scale = np.minimum(losses, np.quantile(losses, 0.95, axis=1, keepdims=True)).mean(axis=1) + 1e-9
     advice = "The empirical likelihood assumes that no responses are tied: jitter them."
-    if tied := cautions.ties(assembly, residuals, scale, advice):
+    is_tied = [
+        rests_on_ties(laplace, k, own, scale[k]) or is_coarse(laplace, k, own)
+        for k, own in enumerate(residuals)
+    ]
+    if tied := cautions.ignored_ties(assembly, np.array(is_tied), advice):
         return doubts + tied
     if test is not None and test.pvalue < _REJECTED:
         message = (

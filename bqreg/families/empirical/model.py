@@ -15,12 +15,13 @@ from bqreg.families.empirical.result import EmpiricalFit, EmpiricalResult, Ratio
 from bqreg.families.empirical.sampling import sampler as empirical
 from bqreg.families.empirical.sampling.dual import log_ratio
 from bqreg.families.empirical.sampling.target import MomentProblem
-from bqreg.fit import Fit
+from bqreg.fit import Fit, Inference
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import AssembledModel
+from bqreg.laplace.options import Options
 from bqreg.laplace.pipeline import check_draws_fit
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
@@ -74,8 +75,8 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
             )
         return log_ratio(self._residuals(values.T), problem.instruments, problem.counts, tau)
 
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> EmpiricalResult:
-        spec, assembly, problem = self._spec, self._assembly, self._problem
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> EmpiricalResult:
+        spec, assembly, problem, cov_type = self._spec, self._assembly, self._problem, options.cov_type
         check_draws_fit(assembly, run)
         (n, p), K = problem.X.shape, len(spec.tau)
         checks.memory(
@@ -116,6 +117,7 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
             posterior=self._coefficients(sample.theta),
             coefficients=self._coefficients(theta),
             cautions=tuple(doubts),
+            inference=(Inference("metropolis", cov_type, "empirical likelihood", len(theta)),) * K,
         )
         mode = self._coefficients(sample.mode)
         extras = EmpiricalFit(self._adjust_intercepts(mode), mode, sample.log_ratio, test, notes)

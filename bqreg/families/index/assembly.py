@@ -72,7 +72,10 @@ class IndexAssembly:
         linear = replace(
             problem, X=X, map=level_map, prior=prior, group_columns=problem.group_columns + added
         )
-        return replace(assembly, problem=linear)
+        if (stated := assembly.stated) is not None:
+            wider = sparse.hstack([stated.rows, sparse.csr_array((len(stated.df), len(roots)))], format="csr")
+            stated = replace(stated, rows=wider)
+        return replace(assembly, problem=linear, stated=stated)
 
 
 def curve_names(term: IndexTerm) -> list[str]:

@@ -15,18 +15,18 @@ from bqreg.families.index.sampler import Index, IndexSampler
 from bqreg.laplace import pipeline
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
-from bqreg.laplace.correction.covariance import COV_TYPES, Correction
+from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import AssembledModel
+from bqreg.laplace.options import COV_TYPES, Options
 from bqreg.laplace.response import Response
-from bqreg.laplace.sampling import sample
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.numerics.convergence import converge
-from bqreg.samplers.choose import PartSampler
+from bqreg.samplers.choose import PartSampler, Tried
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Part
-from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation
+from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE
 
 _SWEEP_COST = 4  # of a sweep with its moves, in plain sweeps
 _VAGUE_ANGLE = 0.3  # radians of posterior standard deviation, beyond which the model is far from linear
@@ -34,30 +34,27 @@ _RIVAL_MARGIN = 2.0  # of log likelihood
 
 
 class _Linearised(Response):
-    """An observed response, with the predictor sampled in full and then linearised in the angles."""
+    """An observed response, sampled in full, and linearised in the angles for its correction."""
 
     def __init__(self, spec: Specification, assembled: IndexAssembly) -> None:
         super().__init__(spec, assembled.assembly)
-        self._assembled, self._approximation = assembled, Approximation()
+        self._assembled = assembled
 
-    def sample(self, calibration: Calibration, sampler: PartSampler, run: Run) -> tuple[Correction, str]:
-        """The draws hold the angles' departures from `centre`; `raw_angles` holds them as they were drawn."""
-        assembled, angles = self._assembled, np.s_[calibration.assembly.problem.n_free :]
-
-        def around(theta: Floats) -> Calibration:
-            return replace(calibration, assembly=assembled.linearised(calibration.assembly, theta))
-
+    def sample(
+        self, calibration: Calibration, pilot: Pilot, sampler: PartSampler, run: Run
+    ) -> tuple[Expansion, Draws, list[Tried]]:
+        """Angles are measured from the directions that the search found. `raw_angles` keeps their draws."""
+        assembled, self._pilot = self._assembled, Pilot(run)
         start = np.zeros(assembled.every[-1].angles[-1] + 1)
-        start[: angles.start] = Pilot(run).fit(calibration.assembly.problem).theta
-        draws, name = sample(around(start), self._sample_part, run)
+        start[: calibration.assembly.problem.n_free] = pilot.fit(calibration.assembly.problem).theta
+        around = replace(calibration, assembly=assembled.linearised(calibration.assembly, start))
+        expansion, draws, tried = super().sample(around, self._pilot, self._sample_part, run)
         self.raw_angles = [np.stack([draws.theta[..., i.angles] for i in term]) for term in assembled.indices]
-        self.centre = draws.flat.mean(axis=0)
-        draws.theta[..., angles] -= self.centre[angles]
-        return Correction(around(self.centre), draws), name
+        return expansion, draws, tried
 
-    def _sample_part(self, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> str:
+    def _sample_part(self, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> Tried:
         own = [index.within(part) for index in self._assembled.every if index.levels[0] in part.levels]
-        ascent = self._approximation.solve(part.problem, ROUGH_TOLERANCE)
+        ascent = self._pilot.approximation.solve(part.problem, ROUGH_TOLERANCE)
 
         def with_indices() -> Floats:
             loadings = [index.basis.loadings(draws.theta[..., index.angles]) for index in own]
@@ -65,7 +62,7 @@ class _Linearised(Response):
 
         max_thin = max(1, GibbsSampler.max_thin(part.problem, run) // _SWEEP_COST)
         converge(IndexSampler(ascent, own, self._assembled.n_tangents, run), draws, with_indices, max_thin)
-        return "gibbs and metropolis"
+        return ("gibbs and metropolis",)
 
 
 class IndexModel(AssembledModel[IndexResult]):
@@ -81,8 +78,8 @@ class IndexModel(AssembledModel[IndexResult]):
         self._spec, self._assembled = spec, assemble_indices(spec)
         self._assembly = self._assembled.assembly
 
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> IndexResult:
-        if method == "vb":
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> IndexResult:
+        if options.method == "vb":
             raise BqregError(
                 'method="vb" cannot estimate the index of si(). Use method="auto", or fix the index '
                 "yourself, as in s(I(0.6 * x1 + 0.8 * x2))."
@@ -91,21 +88,24 @@ class IndexModel(AssembledModel[IndexResult]):
         size = 8 * (run.chains + 4) * problem.X.size
         checks.memory(size, "A design for each chain and level", "Use fewer chains or levels, or a lower k.")
         response = _Linearised(spec, self._assembled)
-        fit, correction = pipeline.estimate(response, method, run, cov_type, dependent.read(spec, cov_type))
+        fit, correction = pipeline.estimate(response, options, run, dependent.read(spec, options.cov_type))
         theta = correction.draws.flat
-        theta[:, problem.n_free :] += response.centre[problem.n_free :]
         width, raw = spec.frame.design.X.shape[1], fit.raw_coefficients
         fit = replace(
             fit,
             coefficients=fit.coefficients[..., :width].copy(),
             estimate=None if fit.estimate is None else fit.estimate[:, :width].copy(),
             raw_coefficients=None if raw is None else raw[..., :width].copy(),
-            cautions=(*fit.cautions, *self._cautions(theta, correction.scale)),
+            cautions=(*fit.cautions, *self._cautions(theta, correction.expansion.scale)),
         )
         terms = zip(self._assembled.indices, response.raw_angles, strict=True)
-        return IndexResult(spec.frame, fit, tuple(self._draws(term, own, theta) for term, own in terms))
+        return IndexResult(
+            spec.frame,
+            fit,
+            tuple(self._draws(term, own, theta, correction.expansion.mean) for term, own in terms),
+        )
 
-    def _draws(self, term: tuple[Index, ...], raw_angles: Floats, theta: Floats) -> IndexDraws:
+    def _draws(self, term: tuple[Index, ...], raw_angles: Floats, theta: Floats, pilot: Floats) -> IndexDraws:
         source = np.empty(len(self._spec.tau), np.int64)
         for j, index in enumerate(term):
             source[index.levels] = j
@@ -119,6 +119,7 @@ class IndexModel(AssembledModel[IndexResult]):
             ),
             loadings=np.array([index.basis.loadings(theta[:, index.angles]) for index in term]),
             splines=np.array([scale * theta[:, i.curves].swapaxes(0, 1) @ i.basis.mixing for i in term]),
+            pilot=np.array([index.basis.loadings(pilot[index.angles]) for index in term]),
         )
 
     def _cautions(self, theta: Floats, scale: Floats) -> list[Caution]:

@@ -22,7 +22,7 @@ class IndexDraws:
     Level k uses direction j = `source[k]`. Row x of category c then has the standardised index
     (x - `centres[c]`) @ `loadings[j, s]`, and its curve is the cubic spline with even knots over
     `ranges[j, c]` and the B-spline coefficients `splines[j, c, s]`. `posterior` holds
-    the loadings before the correction.
+    the loadings before the correction, and `pilot` those of the pilot fit, if the file that held them said.
     """
 
     source: Annotated[Ints, "K"]
@@ -31,11 +31,16 @@ class IndexDraws:
     posterior: Annotated[Floats, "m chains draws d"]
     loadings: Annotated[Floats, "m S d"]
     splines: Annotated[Floats, "m C S k"]
+    pilot: Annotated[Floats, "m d"] | None = None
 
     @functools.cached_property
     def signs(self) -> Floats:
-        """(m,) what makes the first coefficient of each estimated index positive."""
-        return np.where(unit_length(self.loadings)[..., 0].mean(axis=1) < 0, -1.0, 1.0)
+        """(m,) what makes the first coefficient of each index positive.
+
+        The pilot fit decides, since where that coefficient is near zero the seed would turn the index round.
+        """
+        first = unit_length(self.loadings)[..., 0].mean(axis=1) if self.pilot is None else self.pilot[:, 0]
+        return np.where(first < 0, -1.0, 1.0)
 
     @functools.cached_property
     def estimates(self) -> Floats:

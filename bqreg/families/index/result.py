@@ -182,7 +182,9 @@ class IndexResult(QuantileResult):
 
         raw = np.concatenate([by_level(index, index.posterior) for index in self._indices], axis=-1)
         corrected = np.concatenate([by_level(index, index.loadings) for index in self._indices], axis=-1)
-        return Parameters("index", self._level_axis | {"term": names}, raw, corrected)
+        return Parameters(
+            "index", self._level_axis | {"term": names}, raw, corrected, distinct=self._distinct_draws
+        )
 
     def _check(self) -> None:
         super()._check()

@@ -11,6 +11,7 @@ from bqreg.design import Floats, Ints
 from bqreg.errors import Caution
 from bqreg.families.latent import distribution
 from bqreg.families.latent.sampling.problem import effect_positions
+from bqreg.fit import Inference
 from bqreg.formula import Frame
 
 
@@ -68,6 +69,7 @@ class LatentFit:
     grid: Annotated[Floats, "chains draws knots c"]
     effects: Annotated[Floats, "chains kept G"]
     cautions: tuple[Caution, ...] = ()
+    inference: tuple[Inference, ...] = ()
 
     @property
     def effect_draws(self) -> Ints:

@@ -17,9 +17,11 @@ from bqreg.families.latent.sampling.problem import LatentDraws, effect_draws
 from bqreg.families.latent.sampling.pseudo import PseudoSampler
 from bqreg.families.latent.sampling.sampler import LatentSampler
 from bqreg.families.latent.units import constrains, standardise
+from bqreg.fit import Inference
 from bqreg.formula import caller_context
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
+from bqreg.laplace.options import Options
 from bqreg.numerics.chains import Run
 from bqreg.numerics.convergence import thin_until_converged
 
@@ -199,8 +201,8 @@ class LatentModel(Model[R]):
                 "formulas, and so cannot honour a prior on it. Drop that prior, or use the default."
             )
 
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> R:
-        power = float(len(self._tau)) if method == "gibbs" and self._power is None else self._power
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> R:
+        power = float(len(self._tau)) if options.method == "gibbs" and self._power is None else self._power
         count, columns = self._problem.covariates.shape
         kept = effect_draws(run, count) if power is None else run.draws
         values = kept * count + run.draws * (self._problem.X.shape[1] + 50 + (30 + len(self._tau)) * columns)
@@ -228,6 +230,8 @@ class LatentModel(Model[R]):
 
     def _conclude(self, draws: LatentDraws, power: float | None) -> R:
         cautions = latent_cautions.cautions(self._problem, draws, self._kind, power, len(self._tau))
+        name, reason = ("hmc", "a true likelihood") if power is None else ("gibbs", "the paper's scheme")
+        record = Inference(name, "posterior", reason, draws.noise.size)
         fit = LatentFit(
             tau=self._tau,
             scalar_tau=self._scalar_tau,
@@ -236,6 +240,7 @@ class LatentModel(Model[R]):
             kind=self._kind,
             likelihood_power=power,
             cautions=cautions,
+            inference=(record,) * len(self._tau),
             **vars(self._units.restore(draws)),
         )
         return self._result(self._frames.outcome, self._frames.latent, self._frames.grouping, fit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from bqreg.errors import DataError, FormulaError
 from bqreg.families.partitioned import passes, search
 from bqreg.families.partitioned.band import Band
 from bqreg.families.partitioned.reduction import Reduction
-from bqreg.families.partitioned.response import LeftTheBand, Reduced, ReducedCorrection, clusters_of
+from bqreg.families.partitioned.response import LeftTheBand, Reduced, clusters_of, working_coefficients
 from bqreg.families.partitioned.result import PartitionedResult, Tally
 from bqreg.families.partitioned.scan import Scan, Scanner
 from bqreg.families.partitioned.source import Source
@@ -24,11 +25,14 @@ from bqreg.laplace.assembly.units import AliasedError, Units
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
+from bqreg.laplace.options import Options
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import weighted_gram
 
-_MOST_PASSES = 12
+_MOST_PASSES = 12  # for each fit, of which a stated prior needs two
+
+T = TypeVar("T")
 
 
 class PartitionedModel(Model[PartitionedResult]):
@@ -42,49 +46,64 @@ class PartitionedModel(Model[PartitionedResult]):
     def __init__(self, supported: Supported, specify: Callable[[Frame], Specification]) -> None:
         self._supported, self._specify = supported, specify
 
-    def _fit(self, method: str, run: Run, cov_type: str, dependent: DependentRows) -> PartitionedResult:
+    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> PartitionedResult:
         table = _Passes(self._supported, self._supported.source(dependent), run)
         spec = self._specify(table.frame)
         template, multiples = table.assemble(spec)
-        band = search.from_sample(template, multiples, Pilot(run.branch(5)))
-        spec, template = replace(spec, frame=spec.frame.without_rows()), _without_rows(template)
+        templates = [template]
+        if pipeline.adds_prior(template, options, run):
+            templates.append(template.changed(prior=template.default))
+        bands = [search.from_sample(own, multiples, Pilot(run)) for own in templates]
+        spec, templates = replace(spec, frame=spec.frame.without_rows()), list(map(_without_rows, templates))
+        del template
         table.forget_sample()
-        may_widen = True
-        while True:
-            reduction = Reduction(template, band, table.scan(template.units, band), table.source.is_sampling)
-            try:
-                if band.share < 1:
-                    band = search.after_scan(reduction)
-                else:
-                    result, followed = self._result(spec, reduction, table, run, cov_type)
-                    wider = (
-                        search.after_following(reduction, followed) if may_widen and len(followed) else None
-                    )
-                    if wider is None:
-                        return result
-                    band, may_widen = wider, False
-            except LeftTheBand as left:
-                band = search.after_draws(reduction, left.coefficients, left.scale)
-            del reduction  # before the next pass fills the memory again
 
-    def _result(
-        self, spec: Specification, reduction: Reduction, table: "_Passes", run: Run, cov_type: str
-    ) -> tuple[PartitionedResult, Floats]:
-        """The result, and its working coefficients (S, K, p) if they followed the loss."""
-        groups = table.source.groups
-        clusters = None if groups is None else clusters_of(reduction, groups)
-        if clusters is not None and clusters.count < 2:
-            raise DataError(f"{groups} has only one cluster, and clustered intervals need many.")
-        fit, correction = pipeline.estimate(Reduced(spec, reduction), "auto", run, cov_type, clusters)
-        assert isinstance(correction, ReducedCorrection)
-        used, weight, _ = reduction.scan.totals.tolist()
-        rows, weight = (
-            sum(count for count, _ in table.fingerprints),
-            None if table.source.weights is None else weight,
-        )
-        tally = Tally(rows, int(used), weight, len(table.fingerprints), table.count, correction.share_below())
-        followed = np.empty(0) if correction.following is None else correction.working_coefficients()
-        return PartitionedResult(spec.frame, fit, tally), followed
+        def sample(reduction: Reduction) -> tuple[pipeline.Sampled, Floats | None]:
+            return pipeline.sample(Reduced(spec, reduction), options, run), None
+
+        # The data alone may put the fit far from the posterior, so each has a band of its own.
+        posterior = table.settle(templates[0], bands[0], sample) if len(templates) > 1 else None
+
+        def finish(reduction: Reduction) -> tuple[PartitionedResult, Floats | None]:
+            return _result(Reduced(spec, reduction), reduction, posterior, table, options, run)
+
+        return table.settle(templates[-1], bands[-1], finish)
+
+
+def _result(
+    response: Reduced,
+    reduction: Reduction,
+    posterior: pipeline.Sampled | None,
+    table: "_Passes",
+    options: Options,
+    run: Run,
+) -> tuple[PartitionedResult, Floats | None]:
+    """The result, and its working coefficients (S, K, p) if they rest on the loss beyond the raw draws.
+
+    If the `posterior` has been sampled already, the `response` is that of the data alone.
+    """
+    groups = table.source.groups
+    clusters = None if groups is None else clusters_of(reduction, groups)
+    if clusters is not None and clusters.count < 2:
+        raise DataError(f"{groups} has only one cluster, and clustered intervals need many.")
+    sampled = pipeline.sample(response, options, run)
+    planned = pipeline.planned(posterior or sampled, posterior and sampled, options, run, clusters)
+    correction, reached = planned.correction, None
+    correction.spread(run.branch(1))
+    if (resampled := correction.plan.resampled).any():
+        reached = working_coefficients(reduction.assembly.problem, sampled.draws)
+        reached = np.where(resampled[:, None], reached, reduction.band.centres)
+    correction.finish(run.branch(1))
+    used, weight, _ = reduction.scan.totals.tolist()
+    tally = Tally(
+        sum(count for count, _ in table.fingerprints),
+        int(used),
+        None if table.source.weights is None else weight,
+        len(table.fingerprints),
+        table.count,
+        reduction.share_below(correction.centre),
+    )
+    return PartitionedResult(response.spec.frame, pipeline.conclude(planned), tally), reached
 
 
 class _Passes:
@@ -128,13 +147,36 @@ class _Passes:
         with explaining_aliases(spec.frame):
             return _assembled(spec, design, kept.count / kept.chance), kept.count / kept.chance
 
+    def settle(
+        self, template: Assembly, band: Band, fit: Callable[[Reduction], tuple[T, Floats | None]]
+    ) -> T:
+        """Scan until a band holds the draws of a `fit`, which also returns any that it resampled."""
+        may_widen = True
+        for _ in range(_MOST_PASSES):
+            reduction = Reduction(template, band, self.scan(template.units, band), self.source.is_sampling)
+            try:
+                if band.share < 1:
+                    band = search.after_scan(reduction)
+                else:
+                    found, resampled = fit(reduction)
+                    wider = (
+                        search.after_resampling(reduction, resampled)
+                        if may_widen and resampled is not None
+                        else None
+                    )
+                    if wider is None:
+                        return found
+                    band, may_widen = wider, False
+            except LeftTheBand as left:
+                band = search.after_draws(reduction, left.coefficients, left.scale)
+            del reduction  # before the next pass fills the memory again
+        raise DataError(
+            f"The fit has not settled after {self.count} passes. Check for heavy ties or extreme values, "
+            f"or fit a sample in memory: data.sample(frac=0.01).compute()."
+        )
+
     def scan(self, units: Units, band: Band) -> Scan:
         """One more pass."""
-        if self.count >= _MOST_PASSES:
-            raise DataError(
-                f"The fit has not settled after {self.count} passes. Check for heavy ties or extreme values, "
-                f"or fit a sample in memory: data.sample(frac=0.01).compute()."
-            )
         self.count += 1
         scanner = Scanner(self.source, self._recipe, units, band, self.fingerprints, self.count)
         return passes.reduce(self._data, scanner.read, Scan.merge, self._progress, f"pass {self.count}")

@@ -62,6 +62,14 @@ class Reduction:
         weights = self.assembly.problem.weights[0]
         return np.where(np.arange(len(weights)) < self.sure, weights, 0)
 
+    def share_below(self, theta: Floats) -> Floats:
+        """(K,) the weighted share of the table's rows at or below a fit, which is exact within the band."""
+        problem, sure = self.assembly.problem, self.sure_weights
+        far = np.array([self.unsure_sums(k)[:, -1] for k in range(len(problem.tau))])
+        below = (problem.residuals(theta) <= 0) @ problem.weights[0]
+        below += far[:, 0] - (self.residuals < 0) @ (problem.weights[0] - sure)
+        return below / (sure.sum() + far.sum(axis=1))
+
     def exact(self, problem: Problem) -> Problem:
         """A `problem` with other rows, whose loss within the band is exactly the whole table's."""
         kept, sure, levels = self.scan.kept, self.sure_weights, []

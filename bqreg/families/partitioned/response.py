@@ -13,16 +13,18 @@ from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.correction import scores
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.covariance import Correction
 from bqreg.laplace.correction.dependence import Clusters, Dependence
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import sample
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import weighted_gram
-from bqreg.samplers.choose import Candidate, PartSampler
-from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.screened.sampler import ScreenedSampler
+from bqreg.samplers.choose import Candidate, PartSampler, Tried
+from bqreg.samplers.parts import for_each_part
+from bqreg.samplers.problem import Draws, Problem, level_covariance
+from bqreg.samplers.screened.sampler import Screened
 
 
 class LeftTheBand(Exception):
@@ -45,38 +47,50 @@ class Reduced(Response):
 
     def samplers(self, pilot: Pilot) -> Sequence[Candidate]:
         """Gibbs would hardly move beside rows that weigh millions."""
-        return (ScreenedSampler,)
+        return (Screened(pilot.gaussian),)
 
-    def sample(self, calibration: Calibration, sampler: PartSampler, run: Run) -> tuple[Correction, str]:
-        reduction, assembly = self._reduction, calibration.assembly
-        exact = replace(assembly, problem=reduction.exact(assembly.problem))
-        draws, name = sample(replace(calibration, assembly=exact), sampler, run)
-        correction = ReducedCorrection(calibration, draws, reduction)
-        coefficients = correction.working_coefficients()
+    def sample(
+        self, calibration: Calibration, pilot: Pilot, sampler: PartSampler, run: Run
+    ) -> tuple[Expansion, Draws, list[Tried]]:
+        reduction, rows = self._reduction, calibration.assembly.problem
+        exact = reduction.exact(rows)
+        draws, tried = sample(
+            replace(calibration, assembly=replace(calibration.assembly, problem=exact)), sampler, run
+        )
+        coefficients = working_coefficients(rows, draws)
         if not (reduction.band.distances(coefficients) < 1).all():
             raise LeftTheBand(coefficients, draws.scale.mean(axis=(0, 1)))
-        return correction, name
+        gaussians = for_each_part(exact, lambda part: pilot.gaussian(part.problem), run)
+        fit = replace(
+            PilotFit.of_gaussians(rows, gaussians), scale=PilotFit.of_gaussians(exact, gaussians).scale
+        )
+        return ReducedExpansion(calibration, fit, reduction), draws, tried
+
+
+def working_coefficients(problem: Problem, draws: Draws) -> Floats:
+    """The draws (S, K, p)."""
+    return np.asarray(draws.flat @ problem.map.T).reshape(len(draws.flat), len(problem.tau), -1)
 
 
 def clusters_of(reduction: Reduction, name: str) -> Clusters:
-    """The clusters of the rows of `ReducedCorrection.observed`."""
+    """The clusters of the rows of `ReducedExpansion.observed`."""
     kept, cells, sure = reduction.scan.kept, reduction.scan.cells, reduction.sure
     codes = np.unique(np.append(kept.cluster[:sure], cells.cluster), return_inverse=True)[1]
     return Clusters(codes, name, np.append(kept.count[:sure], cells.sums[:, -1]))
 
 
-class ReducedCorrection(Correction):
+class ReducedExpansion(Expansion):
     """The sandwich, with the sums of a scan in place of the sample that would only estimate them."""
 
-    def __init__(self, calibration: Calibration, draws: Draws, reduction: Reduction) -> None:
-        super().__init__(calibration, draws)
+    def __init__(self, calibration: Calibration, pilot: PilotFit, reduction: Reduction) -> None:
+        super().__init__(calibration, pilot)
         self._reduction = reduction
 
     def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:
         if dependence is None or dependence.cells is None:
             return self.independent_variance(cov_type)
         gram = self.assembly.columns[0].gram
-        return scores.cluster_variance(*self.observed, dependence.cells, len(gram), gram)
+        return scores.cluster_variance(*self.observed, dependence.cells, len(gram), gram) + self.side_variance
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
         if cov_type != "robust":
@@ -88,10 +102,12 @@ class ReducedCorrection(Correction):
 
     @functools.cached_property
     def _model_variance(self) -> sparse.csr_array:
-        far = sum(
-            np.kron(self.row_scores.correlation, gram) for gram in self._reduction.scan.squares.values()
+        problem, correlation = self._sure_rows, level_covariance(self.problem.tau, self.scale)
+        near = scores.model_variance(
+            problem, correlation, problem.weights, self.assembly.copies[: self._reduction.sure]
         )
-        return scores.model_variance(*self._sure) + self._over_parameters(far)
+        squares = self._reduction.scan.squares.values()
+        return near + self._over_parameters(sum(np.kron(correlation, gram) for gram in squares))
 
     def _over_parameters(self, far: np.ndarray | int) -> sparse.csr_array:
         level_map = self.problem.map
@@ -99,14 +115,13 @@ class ReducedCorrection(Correction):
         return sparse.csr_array(level_map.T @ whole @ level_map)
 
     @property
+    def _sure_rows(self) -> Problem:
+        rows, problem = slice(self._reduction.sure), self.problem
+        return replace(problem, X=problem.X[:, rows], y=problem.y[:, rows], weights=problem.weights[:, rows])
+
+    @property
     def _sure(self) -> tuple[Problem, scores.RowScores]:
-        rows, own, problem = slice(self._reduction.sure), self.row_scores, self.problem
-        problem = replace(
-            problem, X=problem.X[:, rows], y=problem.y[:, rows], weights=problem.weights[:, rows]
-        )
-        return problem, replace(
-            own, score=own.score[:, rows], size=own.size[:, rows], copies=own.copies[rows]
-        )
+        return self._sure_rows, self.row_scores.take(slice(self._reduction.sure))
 
     @property
     def observed(self) -> tuple[Problem, scores.RowScores]:
@@ -117,7 +132,8 @@ class ReducedCorrection(Correction):
         X, y = np.vstack([problem.X[0], means[:, :-1]]), np.append(problem.y[0], means[:, -1])
         problem = replace(problem, X=X[None], y=y[None], weights=np.append(problem.weights[0], weights)[None])
         copies = np.append(own.copies, cells.sums[:, -1])
-        return problem, replace(own, score=np.hstack([own.score, score]), size=problem.weights, copies=copies)
+        sd, below = np.hstack([own.sd, 0 * score]), np.hstack([own.below, ~cells.above.T])
+        return problem, scores.RowScores(np.hstack([own.score, score]), sd, below, copies)
 
     def amended(self, centre: Centre) -> Centre:
         reduction, columns = self._reduction, centre.columns[0]
@@ -135,19 +151,3 @@ class ReducedCorrection(Correction):
                 - weighted_gram(X[sample], columns.squares[sample] * (is_beyond - tail))
             )
         return replace(centre, missed_scores=np.array(missed_scores), missed_beyond=np.array(missed_beyond))
-
-    def working_coefficients(self) -> Floats:
-        """The draws (S, K, p). If some levels followed the loss, the others are given their centres."""
-        flat, centres = self.draws.flat, self._reduction.band.centres
-        coefficients = (flat @ self.problem.map.T).reshape(len(flat), *centres.shape)
-        if self.following is None:
-            return np.asarray(coefficients)
-        return np.where(
-            np.isin(np.arange(len(centres)), self.following.levels)[:, None], coefficients, centres
-        )
-
-    def share_below(self) -> Floats:
-        """(K,) the weighted share of the table's rows at or below the posterior mean."""
-        sure = self._reduction.sure_weights
-        far = np.array([self._reduction.unsure_sums(k)[:, -1] for k in range(len(self.scale))])
-        return ((self.residuals <= 0) @ sure + far[:, 0]) / (sure.sum() + far.sum(axis=1))

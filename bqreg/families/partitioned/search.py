@@ -18,7 +18,7 @@ from bqreg.samplers.problem import Part, Problem
 from bqreg.samplers.screened.centre import approximate
 
 _ALWAYS_KEPT = 100_000  # rows a level: a band with fewer is not worth thinning
-_FOLLOWED = 0.99  # of the draws
+_HELD = 0.99  # of the draws
 _WIDER = 1.5  # than what the last draws needed
 
 
@@ -69,7 +69,7 @@ def after_draws(reduction: Reduction, coefficients: Floats, scale: Floats) -> Ba
     )
 
 
-def after_following(reduction: Reduction, coefficients: Floats) -> Band | None:
+def after_resampling(reduction: Reduction, coefficients: Floats) -> Band | None:
     """A band that also holds corrected draws (S, K, p), unless the last one did, or it would be far larger.
 
     The few draws that lie furthest out decide no interval, and are left aside.
@@ -79,7 +79,7 @@ def after_following(reduction: Reduction, coefficients: Floats) -> Band | None:
     factors = old.factors.copy()
     for k, own in enumerate(moves):
         lengths = np.linalg.norm(own, axis=0)
-        own = own[:, lengths <= np.quantile(lengths, _FOLLOWED)]
+        own = own[:, lengths <= np.quantile(lengths, _HELD)]
         if (outside := own[:, np.linalg.norm(own, axis=0) >= 1]).size:
             root = np.linalg.cholesky(np.eye(len(own)) + len(own) * outside @ outside.T / outside.shape[1])
             factors[k] = (

@@ -16,11 +16,12 @@ from bqreg.families.survival.redistribution import Redistribution
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import scores
-from bqreg.laplace.correction.covariance import RepeatedRows
 from bqreg.laplace.correction.dependence import Dependence
+from bqreg.laplace.correction.expansion import RepeatedRows
+from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.numerics.cholesky import Factor, elimination_order
 from bqreg.numerics.matrices import weighted_gram
-from bqreg.samplers.problem import Draws
+from bqreg.samplers.problem import level_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,25 +74,36 @@ def _through_fit(grid: Redistribution, cell: int, by_crossing: Floats) -> Floats
     return grid.assembly.problem.fitted(0, problem.map @ moves.T) / level.scale
 
 
-class SurvivalCorrection(RepeatedRows):
+class SurvivalExpansion(RepeatedRows):
     """The sandwich, with each censored row's two parts summed and its influence on the weights added."""
 
     is_skewed = True
 
     def __init__(
-        self, calibration: Calibration, draws: Draws, original: Assembly, grid: Redistribution
+        self,
+        calibration: Calibration,
+        pilot: PilotFit,
+        original: Assembly,
+        grid: Redistribution,
+        is_reached: np.ndarray,
     ) -> None:
-        super().__init__(calibration, draws, original, grid.source)
-        self._grid = grid
+        super().__init__(calibration, pilot, original, grid.source)
+        self._grid, self.may_be_tied, self.is_actual = grid, is_reached, grid.is_event
+
+    @functools.cached_property
+    def row_scores(self) -> scores.RowScores:
+        """A made-up response is the same in every sample, so its side adds nothing to the variance."""
+        found = super().row_scores
+        return replace(found, sd=found.sd * self.is_actual)
 
     def _row_curvature(self) -> Floats:
-        return super()._row_curvature() * self._grid.kinks(self.residuals, self._spread)
+        return super()._row_curvature() * self._grid.kinks(self.residuals, self.pilot.spread)
 
     def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:
         if dependence is not None:
             return super().score_variance(cov_type, dependence)
         rows = self.totals(None)
-        short = (rows.T / self._original.copies) @ rows
+        short = (rows.T / self._original.copies) @ rows + self.projection.variance(self.side_variance)
         if cov_type != "robust":
             # The rows show a formula's misfit, but too little variance where none lies beyond the fit.
             short = self.projection.at_least(short, self._influence.variance)
@@ -103,7 +115,13 @@ class SurvivalCorrection(RepeatedRows):
         if cov_type == "robust":
             return scores.empirical_variance(problem, rows, self.assembly.n_unshrunk)
         followed = np.array([self._grid.mean_followed(tau) for tau in problem.tau.tolist()])
-        return scores.model_variance(problem, replace(rows, size=rows.size * np.sqrt(followed)))
+        correlation = level_covariance(problem.tau, self.scale)
+        return scores.model_variance(problem, correlation, self._weights * np.sqrt(followed), rows.copies)
+
+    @functools.cached_property
+    def _weights(self) -> Floats:
+        """(K, n) those of the design's rows, which are less beyond the follow-up."""
+        return self._summed(self.problem.weights)
 
     @property
     def indirect_scores(self) -> Floats:
@@ -111,9 +129,9 @@ class SurvivalCorrection(RepeatedRows):
 
     @functools.cached_property
     def _influence(self) -> Influence:
-        (original, rows), projection = self.observed, self.projection
+        original, projection = self._original.problem, self.projection
 
         def slopes(k: int) -> Floats:
-            return rows.size[k, :, None] * projection.rows(original, k) / self.scale[k]
+            return self._weights[k, :, None] * projection.rows(original, k) / self.scale[k]
 
         return influence(self._grid, original.tau.tolist(), slopes, projection.size)

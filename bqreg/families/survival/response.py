@@ -9,7 +9,7 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.families.survival import reach
-from bqreg.families.survival.influence import SurvivalCorrection
+from bqreg.families.survival.influence import SurvivalExpansion
 from bqreg.families.survival.redistribution import Level, Redistribution
 from bqreg.families.survival.result import SurvivalResult
 from bqreg.fit import Fit
@@ -18,11 +18,12 @@ from bqreg.laplace import cautions
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
 from bqreg.laplace.calibration.pilot import Pilot
-from bqreg.laplace.correction.covariance import Correction
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
-from bqreg.samplers.problem import Draws, level_covariance
+from bqreg.samplers.problem import level_covariance
 
 _LEAST_EVENTS, _EVENTS_PER_COLUMN = 5, 2  # above the fit
 _EXTRAPOLATED = 0.05  # of the rows
@@ -67,31 +68,25 @@ class Survival(Response):
             Calibration(rows.changed(scale=scale), "events"), covariance, np.diag(covariance)
         )
 
-    def scores(self, calibration: Calibration, draws: Draws) -> Correction:
-        if self._grid is None:
-            return super().scores(calibration, draws)
-        return SurvivalCorrection(calibration, draws, self.assembly, self._grid)
+    @property
+    def _is_reached(self) -> np.ndarray:
+        return np.array([not len(level.unreached) for level in self._levels])
 
-    def cautions(self, correction: Correction) -> list[Caution]:
+    def expand(self, calibration: Calibration, fit: PilotFit) -> Expansion:
         if self._grid is None:
-            return super().cautions(correction)
-        rows, is_reached = correction.assembly, np.array([not len(level.unreached) for level in self._levels])
-        spared = [
-            *(correction.following.levels if correction.following else ()),
-            *np.flatnonzero(~is_reached),
-        ]
-        # The pieces of censored rows share a few made-up responses, which are no ties.
-        residuals = np.where(
-            self._grid.is_event, correction.residuals, np.copysign(np.inf, correction.residuals)
-        )
-        tied = cautions.ties(rows, residuals, correction.scale, self.ties_advice, spared)
-        few = cautions.few_rows(self.assembly, correction.scale) or self._few_events(correction, is_reached)
-        return self._beyond_follow_up() + self._extrapolated(correction) + few + tied
+            return super().expand(calibration, fit)
+        return SurvivalExpansion(calibration, fit, self.assembly, self._grid, self._is_reached)
 
-    def _few_events(self, correction: Correction, is_reached: np.ndarray) -> list[Caution]:
+    def cautions(self, expansion: Expansion) -> list[Caution]:
+        if self._grid is None:
+            return super().cautions(expansion)
+        few = cautions.few_rows(self.assembly, expansion.scale) or self._few_events(expansion)
+        return self._beyond_follow_up() + self._extrapolated(expansion) + few
+
+    def _few_events(self, expansion: Expansion) -> list[Caution]:
         assert self._grid is not None
-        above = (correction.residuals > 0) @ (self._grid.is_event * correction.assembly.copies)
-        few = is_reached & (above < max(_LEAST_EVENTS, _EVENTS_PER_COLUMN * self.assembly.n_unshrunk))
+        above = (expansion.residuals > 0) @ (self._grid.is_event * expansion.assembly.copies)
+        few = self._is_reached & (above < max(_LEAST_EVENTS, _EVENTS_PER_COLUMN * self.assembly.n_unshrunk))
         if not few.any():
             return []
         message = (
@@ -100,13 +95,13 @@ class Survival(Response):
         )
         return [Caution("few_rows", message)]
 
-    def _extrapolated(self, correction: Correction) -> list[Caution]:
+    def _extrapolated(self, expansion: Expansion) -> list[Caution]:
         """Past the longest time, a smooth or a group effect rests on its prior."""
         assert self._grid is not None
         rows, design = self.assembly, self.assembly.design
         if rows.problem.is_linear:
             return []
-        quantiles = (rows.problem.y - rows.problem.residuals(correction.mean)) * rows.units.scale + rows.shift
+        quantiles = (rows.problem.y - rows.problem.residuals(expansion.mean)) * rows.units.scale + rows.shift
         is_known = [~reach.depends_on(design.X, self._directions(level)) for level in self._levels]
         shares = np.average((quantiles > design.outcome.max()) & is_known, axis=1, weights=design.weights)
         message = (

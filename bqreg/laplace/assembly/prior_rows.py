@@ -1,6 +1,7 @@
 """The caller's priors on unpenalised coefficients, as rows of standardised linear forms."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +29,22 @@ class RowBuilder:
         self._centres: list[Floats] = [np.empty(0)]
         self._dfs: list[Floats] = [np.empty(0)]
 
+    def __bool__(self) -> bool:
+        return self._count > 0
+
+    def copy(self) -> Self:
+        """A builder that starts with the same rows."""
+        other = copy.copy(self)
+        other._entries, other._centres, other._dfs = self._entries[:], self._centres[:], self._dfs[:]
+        return other
+
+    def extend(self, other: "RowBuilder") -> None:
+        """Add the rows of another builder for the same model."""
+        self._entries += [(self._count + row, column, value) for row, column, value in other._entries]
+        self._centres += other._centres
+        self._dfs += other._dfs
+        self._count += other._count
+
     def rows(self) -> PriorRows:
         """Everything collected, less the rows that the constraints make vanish."""
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
@@ -37,12 +54,13 @@ class RowBuilder:
         rows = rows if len(live) == self._count else rows[live]
         return PriorRows(rows, np.concatenate(self._centres)[live], np.concatenate(self._dfs)[live])
 
-    def add_default(self, columns: Ints, gram: Floats, width: float) -> None:
-        """The weak default on `columns`, with mean cross-products `gram`; recoding them leaves it alone."""
-        forms = np.zeros((len(columns), len(self._units.sds)))
+    def add_default(self, columns: Ints, gram: Floats, width: float) -> Self:
+        """The weak default on `columns`, given all the mean cross-products; recoding leaves it alone."""
+        forms, gram = np.zeros((len(columns), len(self._units.sds))), gram[np.ix_(columns, columns)]
         forms[:, columns] = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram))).T / width
         for k in range(self._n_levels):
             self._append([(k, forms)], np.zeros(len(forms)), np.inf)
+        return self
 
     def add_cap(self, columns: Ints, sd: float) -> None:
         """Independent normal factors with the working `sd` on `columns`, on top of their own prior."""

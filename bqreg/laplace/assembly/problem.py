@@ -23,7 +23,7 @@ from bqreg.laplace.specification import Specification
 from bqreg.numerics.geometry import Geometry
 from bqreg.numerics.matrices import from_entries
 from bqreg.numerics.order_statistics import median
-from bqreg.samplers.problem import Problem
+from bqreg.samplers.problem import PriorRows, Problem
 
 # σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
 _SMALLEST_SCALE = 1e-9
@@ -39,6 +39,9 @@ class Assembly:
 
     `copies` (n,) is the number of independent observations that each row stands for. A `regularised` model
     rests on its priors for coefficients: it has shrinkage priors, or no more rows than columns.
+
+    The problem's prior rows include any that the caller `stated`. If the rows determine the model without
+    those, `default` is the prior that it would then have.
     """
 
     design: Design
@@ -50,6 +53,8 @@ class Assembly:
     groups: tuple[Block, ...]
     pools: tuple[Pool, ...] = ()
     regularised: bool = False
+    stated: PriorRows | None = None
+    default: PriorRows | None = None
 
     @property
     def shrunk_columns(self) -> Ints:
@@ -89,18 +94,14 @@ class Assembly:
         found = [Columns(problem.geometry(k), problem.level(k)[2], self.copies) for k in range(distinct)]
         return found * (len(problem.tau) // distinct)
 
-    def centre_absorbed(self, theta: Floats) -> Ints:
-        """Make each absorbed factor's effects average zero in the draws `theta` (S, M), in place.
-
-        Return the positions of the intercepts, which take up those averages.
-        """
+    def centre_absorbed(self, theta: Floats) -> None:
+        """Move each absorbed factor's average effect to the intercept, in the draws `theta` (S, M)."""
         intercepts = self.problem.column_map(np.zeros(1, np.int64)).indices
         for t in self.design.terms.absorbed:
             by_level = theta[:, self.groups[t].free].reshape(len(theta), len(intercepts), -1)
             means = by_level.mean(axis=2)
             by_level -= means[..., None]
             theta[:, intercepts] += means
-        return intercepts
 
     def changed(self, **fields: Any) -> "Assembly":
         """The same assembly, with other values for some `fields` of its problem."""
@@ -170,18 +171,22 @@ def assemble(
         raise DataError(f"{terms.response[0]} has values over 1e100 times its typical size. Transform it.")
 
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
-    builder = RowBuilder(terms, maps, units, level_map)
+    builder, stated = RowBuilder(terms, maps, units, level_map), RowBuilder(terms, maps, units, level_map)
     unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"), assume_unique=True)
     weak, gram = _identified_defaults(terms, geometry := Geometry(X), weights, priors, unpenalised)
     wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
     wide *= absorbed.widening(design, X, weights[0], unpenalised)
-    builder.add_default(weak, gram, wide)
     for prior, covered in priors.linear:
         if not (shrinkage and prior._kind == "shrinkage"):
-            prior._add_rows(builder, covered)
+            prior._add_rows(stated, covered)
         elif signs is not None and getattr(prior, "_law", None) != "spike and slab":
             # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
             builder.add_cap(covered, 4 * _BINARY_SPREAD)
+    default = None
+    if stated and len(unpenalised) < len(X):
+        unstated = np.union1d(weak, priors.covered("fixed", "other"))
+        default = builder.copy().add_default(unstated, gram, wide).rows()
+    builder.add_default(weak, gram, wide).extend(stated)
     crowded = bool(priors.covered("fixed", "shrinkage").size) and terms.n_linear >= len(X)
     spread = 1.0
     if terms.smooths or terms.groups or crowded or priors.covered("shrinkage").size:
@@ -206,7 +211,10 @@ def assemble(
         bands=bands,
         geometries=(geometry,),
     )
-    return Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
+    assembly = Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
+    return (
+        replace(assembly, stated=stated.rows(), default=None if crowded else default) if stated else assembly
+    )
 
 
 def _check_absorbed(terms: Terms, maps: LevelMaps, priors: Assignment) -> None:
@@ -232,7 +240,7 @@ def largest_term(design: Design) -> str:
 def _identified_defaults(
     terms: Terms, geometry: Geometry, weights: Floats, priors: Assignment, unpenalised: Ints
 ) -> tuple[Ints, Floats]:
-    """Check the rank at every level; return the default prior's columns and their mean cross-products."""
+    """Check the rank at every level; return the default prior's columns, and all mean cross-products."""
     (n, p), checked = geometry.X.shape, unpenalised
     if len(unpenalised) > n:
         checked = np.setdiff1d(unpenalised, priors.covered("fixed"), assume_unique=True)
@@ -245,7 +253,7 @@ def _identified_defaults(
         n_rows = int(np.count_nonzero(own))
         check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
         mean_gram += gram / len(weights)
-    return weak, mean_gram[np.ix_(weak, weak)]
+    return weak, mean_gram
 
 
 def _map_and_group_columns(

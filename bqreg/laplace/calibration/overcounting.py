@@ -1,5 +1,6 @@
 """A term that several levels share has its rows counted once a level. These factors measure how often."""
 
+import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,19 @@ class Calibration:
     rule: ScaleRule
     cautions: tuple[Caution, ...] = ()
     overcounts: dict[int, float] = field(default_factory=dict)
+
+    @functools.cached_property
+    def tempered(self) -> Assembly:
+        """The model with σ raised until it counts each row once for the shared components."""
+        assert self.assembly.problem.scale is not None
+        return self.assembly.changed(scale=self.assembly.problem.scale * max(self.overcounts.values()))
+
+    def holding(self, precisions: list[Floats]) -> Assembly:
+        """The model with those components held at their `precisions`, counted as often as the rows are."""
+        components = list(self.assembly.problem.components)
+        for c, overcount in self.overcounts.items():
+            components[c] = replace(components[c], held=overcount * precisions[c])
+        return self.assembly.changed(components=tuple(components))
 
 
 def has_shared_priors(assembly: Assembly) -> bool:

@@ -1,11 +1,13 @@
 """Rough, cheap fits, from which σ and the weights of a response are worked out."""
 
+import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from bqreg.design import Floats
+from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import narrow_factor, row_norms
 from bqreg.samplers.gibbs.sampler import GibbsSampler
@@ -17,7 +19,8 @@ _WARMUP = 100
 _SETTLING = 4  # draws dropped while a chain adjusts to new responses
 _DRAWS = 16
 _THIN = 3
-_NODES = ndtri((np.arange(5) + 0.5) / 5)
+_QUINTILES = ndtri((np.arange(5) + 0.5) / 5)
+NORMAL_NODES = _QUINTILES / _QUINTILES.std()  # equally likely values that stand for a standard normal
 
 _Found = tuple[Floats, Floats, Floats | None]  # a part's mean, the sd of its rows' quantiles, and any draws
 
@@ -45,7 +48,7 @@ class Rough:
         """Residuals (K, 5, n) that span each row's posterior, and so overfit less than its mean does."""
         if self.draws is not None:
             return np.stack([self.problem.residuals(theta) for theta in self.draws], axis=1)
-        return self.residuals[:, None] + self.sd[:, None] * (_NODES / _NODES.std())[:, None]
+        return self.residuals[:, None] + self.sd[:, None] * NORMAL_NODES[:, None]
 
     @property
     def scale(self) -> Floats:
@@ -58,14 +61,15 @@ class Rough:
 class Pilot:
     """Fits of one model to changing responses, weights and σ, each of which starts from the last.
 
-    They are Gaussian approximations, which depend on no seed, unless the model has shrinkage priors or a
-    binary response. Those need stretches of a Gibbs chain.
+    They are Gaussian approximations, unless the model has shrinkage priors or a binary response. Those need
+    stretches of a Gibbs chain, which has a seed of its own, so that no fit depends on the caller's.
     """
 
     def __init__(self, run: Run) -> None:
         self.approximation = Approximation()
-        self._run = replace(run, chains=1, warmup=_WARMUP)
+        self._run = replace(run, chains=1, warmup=_WARMUP, seed=np.random.SeedSequence(0))
         self._chains: dict[tuple[float, ...], GibbsSampler] = {}
+        self._gaussians: weakref.WeakKeyDictionary[Problem, Gaussian] = weakref.WeakKeyDictionary()
 
     @staticmethod
     def is_random(problem: Problem) -> bool:
@@ -76,9 +80,13 @@ class Pilot:
         """Fit each independent set of levels."""
         theta, sd = np.empty(problem.n_free), np.empty((len(problem.tau), problem.y.shape[1]))
         fit_part = (
-            self._gibbs if self.is_random(problem) else _newton if problem.is_linear else self._variational
+            self._gibbs
+            if self.is_random(problem)
+            else self._newton
+            if problem.is_linear
+            else self._variational
         )
-        draws = np.empty((len(_NODES), problem.n_free)) if self.is_random(problem) else None
+        draws = np.empty((len(NORMAL_NODES), problem.n_free)) if self.is_random(problem) else None
         for part in problem.split():
             theta[part.free], sd[part.levels], drawn = fit_part(part)
             if draws is not None:
@@ -89,21 +97,35 @@ class Pilot:
         ascent = self.approximation.solve(part.problem, ROUGH_TOLERANCE)
         return ascent.mean, ascent.spread, None
 
-    def _gibbs(self, part: Part) -> _Found:
-        problem = part.problem
+    def gaussian(self, problem: Problem) -> Gaussian:
+        """The approximation to one set of levels of a linear problem, which is kept for its sampler."""
+        if problem not in self._gaussians:
+            self._gaussians[problem] = approximate(problem)
+        return self._gaussians[problem]
+
+    def _newton(self, part: Part) -> _Found:
+        problem, gaussian = part.problem, self.gaussian(part.problem)
+        factors = [narrow_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
+        sd = np.array([row_norms(problem.level(k)[0], root) for k, root in enumerate(factors)])
+        return gaussian.mean, sd, None
+
+    def chain(self, problem: Problem, count: int) -> Draws:
+        """`count` Gibbs draws of every set of levels."""
+        whole = Draws.empty(problem, 1, count)
+        for part in problem.split():
+            whole.place(part, self._stretch(part.problem, count, 1))
+        return whole
+
+    def _stretch(self, problem: Problem, count: int, thin: int) -> Draws:
         key = (*problem.tau, *(() if problem.scale is None else problem.scale))
         if key not in self._chains:
             self._chains[key] = GibbsSampler(problem, self._run.branch(len(self._chains)))
         self._chains[key].observe(problem.y, problem.weights)
-        draws = Draws.empty(problem, 1, _SETTLING + _DRAWS)
-        self._chains[key].fill(draws, 0, _THIN)
-        draws = replace(draws, theta=draws.theta[:, _SETTLING:])
-        spaced = np.array([own[-1] for own in np.array_split(draws.flat, len(_NODES))])
-        return draws.flat.mean(axis=0), fit_spread(problem, draws), spaced
+        draws = Draws.empty(problem, 1, _SETTLING + count)
+        self._chains[key].fill(draws, 0, thin)
+        return Draws(*(own[:, _SETTLING:] for own in (draws.theta, draws.scale, draws.hyper)))
 
-
-def _newton(part: Part) -> _Found:
-    problem, gaussian = part.problem, approximate(part.problem)
-    factors = [narrow_factor(problem.level_map(k) @ gaussian.factor) for k in range(len(problem.tau))]
-    sd = np.array([row_norms(problem.level(k)[0], root) for k, root in enumerate(factors)])
-    return gaussian.mean, sd, None
+    def _gibbs(self, part: Part) -> _Found:
+        draws = self._stretch(part.problem, _DRAWS, _THIN)
+        spaced = np.array([own[-1] for own in np.array_split(draws.flat, len(NORMAL_NODES))])
+        return draws.flat.mean(axis=0), fit_spread(part.problem, draws), spaced

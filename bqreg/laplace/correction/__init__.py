@@ -1,1 +1,1 @@
-"""Corrections that give posterior draws the sampling covariance of the estimate."""
+"""Make the draws' spread honest: `plan` chooses how from a pilot fit, and `steps` applies that choice."""

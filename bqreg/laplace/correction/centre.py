@@ -1,13 +1,14 @@
-"""A linear problem around its posterior mean: which rows lie near the fit, and which beyond it."""
+"""A linear problem around its pilot fit: which rows lie near the fit, and which beyond it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.columns import Columns
+from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.numerics.matrices import narrow_factor, row_norms, weighted_gram
 from bqreg.samplers.problem import Part
 
@@ -19,8 +20,9 @@ _SAMPLE_ROWS = 20_000
 class Centre:
     """One independent set of levels, whose posterior has the `mean` (M,) and the covariance `root` root'.
 
-    `scale` is σ (K,), and `residuals` (K, n) are those at the mean. Where other terms are held fixed, `blur`
-    (K, n) is the posterior sd of their part of the fit, and `responses` (·, n) still has that part in it.
+    `scale` is σ (K,), `residuals` (K, n) are those at the mean, and `spread` (K, n) is the sd of each row's
+    fit. Where other terms are held fixed, `blur` (K, n) is their part of that sd, and `responses` (·, n)
+    still has their part of the fit in it.
     Where some rows are only a sample, the `missed_scores` (K, p) and `missed_beyond` (K, p, p) are what it
     lacks of the total score, and of the cross-products of the rows beyond the fit.
     """
@@ -31,10 +33,28 @@ class Centre:
     root: Floats
     scale: Floats
     residuals: Floats
+    spread: Floats
     responses: Floats
     blur: Floats | None = None
     missed_scores: Floats | None = None
     missed_beyond: Floats | None = None
+
+    @classmethod
+    def of(
+        cls, part: Part, columns: list[Columns], pilot: PilotFit, mean: Floats, root: Floats, y: Floats
+    ) -> "Centre":
+        """A part of the model whose levels have these `columns`."""
+        first, last = part.levels[[0, -1]].tolist()
+        levels = slice(first, last + 1) if last - first < len(part.levels) else part.levels
+        own, rows = [columns[k] for k in part.levels], (pilot.residuals[levels], pilot.spread[levels])
+        return cls(part, own, mean, root, pilot.scale[levels], *rows, y)
+
+    def beside_others(self) -> "Centre":
+        """The same, where whatever `spread` the `root` does not explain comes from other terms."""
+        levels = zip(self.columns, self.maps, strict=True)
+        own = np.array([row_norms(columns.X, narrow_factor(m @ self.root)) for columns, m in levels])
+        spread = np.maximum(self.spread, own)
+        return replace(self, spread=spread, blur=np.sqrt(spread**2 - own**2))
 
     @property
     def block(self) -> tuple[Ints, ...]:
@@ -49,20 +69,14 @@ class Centre:
     @functools.cached_property
     def near(self) -> list[tuple[Ints, Floats]]:
         """At each level, the rows whose side of the fit is in doubt, and the posterior sd of their fit."""
-        found = []
-        for k, (columns, residual) in enumerate(zip(self.columns, self.residuals, strict=True)):
-            factor = narrow_factor(self.maps[k] @ self.root)
-            rows = np.flatnonzero(np.abs(residual) < _NEAR * self._blurred(columns.geometry.reach(factor), k))
-            sd = self._blurred(row_norms(columns.X[rows], factor), k, rows)
-            close = np.abs(residual[rows]) < _NEAR * sd
-            found.append((rows[close], sd[close]))
-        return found
+        close = (np.flatnonzero(np.abs(r) < _NEAR * sd) for r, sd in zip(self.residuals, self.spread))
+        return [(rows, sd[rows]) for rows, sd in zip(close, self.spread, strict=True)]
 
-    def _blurred(self, sd: Floats, k: int, rows: Ints | slice = slice(None)) -> Floats:
+    def _blurred(self, sd: Floats, k: int, rows: Ints) -> Floats:
         return sd if self.blur is None else np.hypot(sd, self.blur[k, rows])
 
-    def kinks(self, middle: Floats) -> float:
-        """The effective number of kinks in the loss that its curvature rests on, for the worst parameter.
+    def effective_rows(self, middle: Floats) -> float:
+        """The effective number of rows that the loss's curvature rests on, for the worst parameter.
 
         This is Kish's count of the rows' shares in that curvature, in which equal responses count as one.
         The rows are those that the posterior reaches, and so does the sandwich with this `middle` (M, M).

@@ -7,14 +7,17 @@ from how far the effects are shrunk. The change in the slopes is extrapolated ba
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from bqreg.design import Floats, Ints
-from bqreg.numerics.chains import Run
+from bqreg.laplace.correction import thresholds
+from bqreg.laplace.correction.restriction import restricted
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import PriorRows, Problem
@@ -24,23 +27,29 @@ _FOLDS = 5
 _RIDGE = 1e-3  # in working units; it holds what only the prior determined
 _TOLERANCE = 2e-4  # of the variational fits, whose errors the extrapolation multiplies
 _LONGEST = 12.0  # extrapolation, in units of the change that the folds show
-# Where the errors' spread trebles across the rows, the bias is about an eighth of `exposure` standard errors.
-_EXPOSED = 2.0
-_MEDIAN_SHIFT = 0.25  # in standard deviations: how far skewness may put the median from the mean
+
+# Calls a function on each of some items, perhaps on several threads, in a stage that has this name.
+Share = Callable[[Callable[[Any], object], Sequence[Any], str], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Bias:
-    """What to add to the `free` parameters, and each group's influence (G, free) `before` and `after`."""
+    """What to add to the `free` parameters, and each group's influence (G, free) `before` and `after`.
+
+    All the problem's parameters follow a small change in these by `moves` (M, free), and `refitted` (M,) is
+    what they gain from the `shift` itself.
+    """
 
     free: Ints
     shift: Floats
     before: Floats
     after: Floats
+    moves: Floats
+    refitted: Floats
 
 
-def is_exposed(problem: Problem, mean: Floats, unshrunk: int) -> bool:
-    """Whether the effects, whose variances `problem` holds, are so many that the bias could matter.
+def exposure(problem: Problem, mean: Floats, unshrunk: int) -> float:
+    """A number that grows as the bias can, in standard errors, with the effects whose variances are held.
 
     Each of those that are `unshrunk` counts in full.
     """
@@ -53,19 +62,26 @@ def is_exposed(problem: Problem, mean: Floats, unshrunk: int) -> bool:
         shares[component.units] = own @ component.held * own
         effects += ((problem.map != 0) @ shares).reshape(len(effects), -1).sum(axis=1)
     beyond = np.minimum(problem.tau, 1 - problem.tau) * problem.weights.sum(axis=1)
-    exposure = effects * np.maximum(np.abs(ndtri(problem.tau)), _MEDIAN_SHIFT) / np.sqrt(beyond)
-    return bool(exposure.max() > _EXPOSED)
+    z = np.maximum(np.abs(ndtri(problem.tau)), thresholds.MEDIAN_SHIFT)
+    return float(np.max(effects * z / np.sqrt(beyond)))
 
 
-def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
+def fold_shares(groups: Ints, y: Floats, fitted: Floats, copies: Floats) -> Floats:
     """(folds, n) the share of each row that each fold keeps.
 
-    A group's observations are dealt out in turn, in a scrambled order of their responses. The folds thus
-    depend neither on the seed nor on the order of the rows.
+    A group's observations are dealt out in turn, in a scrambled order of their responses, and where those are
+    equal of their `fitted` values. Equal rows stay together, as the copies of a weighted row do. The folds
+    thus depend on no seed, and neither on the order of the rows nor on the groups' labels.
     """
-    scramble, ends = np.empty(len(y), np.int64), np.empty(len(y))
-    scramble[np.lexsort((groups, y))] = np.random.default_rng(0).permutation(len(y))
-    order = np.argsort(groups.astype(np.int64) * len(y) + scramble)
+    keys = np.array([groups, fitted.astype(np.float32), y])
+    order, rank = np.lexsort(keys), np.empty(len(y), np.int64)
+    rank[order] = np.cumsum(np.diff(keys[:, order], prepend=keys[:, order[:1]]).any(axis=0))
+    scramble, first = (
+        np.random.default_rng(0).permutation(rank.max() + 1)[rank],
+        np.full(groups.max() + 1, len(y)),
+    )
+    np.minimum.at(first, groups, scramble)
+    order, ends = np.argsort(first[groups] * len(y) + scramble), np.empty(len(y))
     ends[order] = np.cumsum(copies[order])
 
     def dealt(position: Floats) -> Floats:
@@ -75,34 +91,44 @@ def fold_shares(groups: Ints, y: Floats, copies: Floats) -> Floats:
     return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
 
 
-def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk: bool, run: Run) -> Bias:
+def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk: bool, share: Share) -> Bias:
     """The correction of the dense columns, for folds that have `kept` (folds, n) of each row.
 
     The problem has σ and its variances fixed, no components but those of group effects, and the posterior
     `mean`. The folds would take the pull of its prior rows for bias, so they are fitted without them. As much
     of the correction then applies as the rows, rather than the prior, determine. If the `groups` have effects
     that are not shrunk, their influence allows for `_slack`.
+
+    The bias is the same however many groups there are, while the folds' noise falls with their number. So
+    with few groups the shift is shrunk. The influences stay those of the whole shift, so that the intervals
+    allow for what is left of the bias.
     """
     p = problem.X.shape[2]
     maps = [problem.level_map(k)[:p] for k in range(len(problem.tau))]
     free = np.unique(np.concatenate([own.indices for own in maps]))
     dense_maps = np.array([own[:, free].toarray() for own in maps])
-    shape = (groups.max() + 1, len(free))
+    shape, owners = (groups.max() + 1, len(free)), _owners(problem, groups)
 
     def summary(ascent: Ascent) -> Floats:
-        """The estimate, and below it each group's influence."""
+        """The estimate, and below it each group's influence.
+
+        A group moves the slopes through every parameter that its rows touch, and its own effects' prior.
+        """
         ascent.solve(_TOLERANCE)
-        own, scores = ascent.bound.problem, np.zeros(shape)
+        own, covariance, pull = ascent.bound.problem, ascent.covariance_with(free), np.zeros(problem.n_free)
+        for component in own.components:
+            assert component.held is not None
+            pull[component.units] = -ascent.mean[component.units] @ component.held
+        influence = owners @ (covariance * pull).T
         below = ndtr(-own.residuals(ascent.mean) / ascent.spread)
         for k, tau in enumerate(own.tau):
-            X, _, weights = own.level(k)
-            members = sparse.csc_array((weights * (tau - below[k]), groups, np.arange(len(groups) + 1)))
-            scores += members @ X @ dense_maps[k] / ascent.scale[k]
-        covariance = ascent.covariance_with(free)
-        bread = covariance[:, free]
+            score = own.level(k)[2] * (tau - below[k]) / ascent.scale[k]
+            members = sparse.csc_array((score, groups, np.arange(len(groups) + 1)))
+            influence += members @ own.fitted(k, own.level_map(k) @ covariance.T)
         if is_unshrunk:
-            bread = np.linalg.solve(bread - _slack(ascent, covariance, groups), bread).T @ bread
-        return np.vstack([ascent.mean[free], scores @ bread])
+            bread = covariance[:, free]
+            influence = influence @ np.linalg.solve(bread - _slack(ascent, covariance, groups), bread)
+        return np.vstack([ascent.mean[free], influence])
 
     prior = problem.prior.rows[:, free].toarray()
     prior = prior.T * problem.prior.precision(mean) @ prior
@@ -116,10 +142,44 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
         ascent.restate(replace(problem, weights=problem.weights * kept[fold]))
         folds[fold] = summary(ascent)
 
-    run.share(fit_fold, range(len(kept)), "jackknife")
+    share(fit_fold, range(len(kept)), "jackknife")
     change = _extrapolation(whole) * (full - folds.mean(axis=0)) @ _slopes_only(problem, dense_maps).T
-    share = np.linalg.inv(np.eye(len(free)) + prior @ whole.covariance_with(free)[:, free])
-    return Bias(free, change[0] @ share, full[1:] @ share, (full[1:] + change[1:]) @ share)
+    covariance = whole.covariance_with(free)
+    applied = np.linalg.inv(np.eye(len(free)) + prior @ covariance[:, free])
+    shift = change[0] @ applied / (1 + thresholds.GROUPS_AT_NOISE / shape[0])
+    moves = np.asarray(np.linalg.solve(covariance[:, free], covariance), float).T
+    return Bias(
+        free,
+        shift,
+        full[1:] @ applied,
+        (full[1:] + change[1:]) @ applied,
+        moves,
+        _refitted(problem, whole.mean, free, shift, moves),
+    )
+
+
+def _refitted(problem: Problem, mean: Floats, free: Ints, shift: Floats, moves: Floats) -> Floats:
+    """How all parameters (M,) change when those that are `free` are held at their `mean` plus the `shift`."""
+    start = mean + moves @ shift
+    effects, places = restricted(problem, start, np.empty(0, np.int64), groups=True)
+    components = [replace(own, units=np.searchsorted(places, own.units)) for own in problem.components]
+    ascent = Ascent(replace(effects, components=tuple(components)), start[places])
+    ascent.solve(_TOLERANCE)
+    start[places] = ascent.mean
+    return start - mean
+
+
+def _owners(problem: Problem, groups: Ints) -> sparse.csr_array:
+    """(G, M) ones for the effects whose rows all lie in one of the `groups`."""
+    columns, owner = problem.group_columns, np.full(problem.width, -1)
+    owner[columns] = groups[:, None]
+    owner[columns[owner[columns] != groups[:, None]]] = -1
+    mapped, by_parameter = problem.map.tocoo(), np.full(problem.n_free, -1)
+    by_parameter[mapped.col] = owner[mapped.row % problem.width]
+    owned = np.flatnonzero(by_parameter >= 0)
+    return sparse.csr_array(
+        (np.ones(len(owned)), (by_parameter[owned], owned)), (groups.max() + 1, problem.n_free)
+    )
 
 
 def _slack(ascent: Ascent, covariance: Floats, groups: Ints) -> Floats:

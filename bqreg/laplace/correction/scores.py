@@ -1,64 +1,107 @@
 """The two matrices of a sandwich, over the free parameters: the score's variance and the curvature."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtr
 
 from bqreg import checks
 from bqreg.design import Floats, Ints
+from bqreg.laplace.correction.pilot_fit import FAR, PilotFit
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import as_sparse, weighted_gram
-from bqreg.samplers.problem import Problem, level_covariance
+from bqreg.samplers.problem import Problem
 
 _MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
 
 
 @dataclass(frozen=True, eq=False)
 class RowScores:
-    """Each row's part in the log likelihood at the posterior mean.
+    """Each row's part in the log likelihood, averaged over the pilot's posterior.
 
-    `score` (K, n) is the derivative with respect to the row's quantile. Under the model its
-    covariance between levels k and l is `correlation[k, l]` × `size[k]` × `size[l]`, where `size` is
-    (1 or K, n). A row stands for `copies` (n,) independent observations, each with its share of the score.
+    `score` (K, n) is the derivative with respect to the row's quantile. It jumps as the fit passes the row,
+    which lies `below` the fit with some probability, so it has a posterior `sd`. A row stands for `copies`
+    (n,) independent observations, each with its share of the score.
     """
 
     score: Floats
-    correlation: Floats
-    size: Floats
+    sd: Floats
+    below: Floats
     copies: Floats
 
+    def take(self, rows: Ints | slice) -> "RowScores":
+        """The scores of some rows."""
+        return RowScores(self.score[:, rows], self.sd[:, rows], self.below[:, rows], self.copies[rows])
 
-def laplace_scores(problem: Problem, residuals: Floats, scale: Floats, copies: Floats) -> RowScores:
-    """The scores of the Laplace likelihood, given residuals (K, n) and σ (K,)."""
-    tau = problem.tau
-    score = problem.weights * (tau[:, None] - (residuals < 0)) / scale[:, None]
-    return RowScores(score, level_covariance(tau, scale), problem.weights, copies)
+    def side_covariance(self, k: int, other: int) -> Floats:
+        """The posterior covariance (n,) of each row's scores at two levels, whose fits do not cross."""
+        first, second = self.below[k], self.below[other]
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        return self.sd[k] * self.sd[other] * np.sqrt(low * (1 - high) / np.maximum(high * (1 - low), 1e-300))
 
 
-def model_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
-    """The variance of the total score if the quantiles are right and the rows independent."""
-    size = scores.size / np.sqrt(np.where(scores.copies > 0, scores.copies, 1))
+def laplace_scores(problem: Problem, pilot: PilotFit, copies: Floats) -> RowScores:
+    """The scores of the Laplace likelihood.
+
+    The sign of a residual near zero is an accident of where the fit stopped, and a mass of tied rows would
+    lie all on one side. The probability of lying below the fit has neither fault.
+    """
+    below, near = (pilot.residuals < 0).astype(float), np.abs(pilot.residuals) < FAR * pilot.spread
+    below[near] = ndtr(-pilot.residuals[near] / pilot.spread[near])
+    size = problem.weights / pilot.scale[:, None]
+    return RowScores(
+        size * (problem.tau[:, None] - below), size * np.sqrt(below * (1 - below)), below, copies
+    )
+
+
+def model_variance(problem: Problem, correlation: Floats, size: Floats, copies: Floats) -> sparse.csr_array:
+    """The variance of the total score of independent rows, under a model for their scores.
+
+    A row's scores at levels k and l have the covariance `correlation[k, l]` × `size[k]` × `size[l]`, over its
+    `copies`. `size` is (1 or K, n).
+    """
+    size = size / np.sqrt(np.where(copies > 0, copies, 1))
     if len(size) > 1 or len(problem.X) > 1:
-        return _between_levels(problem, np.broadcast_to(size, scores.score.shape), scores.correlation)
+        return _between_levels(
+            problem, lambda k, j: size[k % len(size)] * size[j % len(size)] * correlation[k, j]
+        )
     gram = _cross(problem, 0, 0, size[0] ** 2)
     _check_size(gram, len(problem.tau))
     if len(problem.tau) == 1:
-        return _to_free(problem, gram * scores.correlation.item())
-    return _to_free(problem, sparse.csr_array(sparse.kron(scores.correlation, gram, format="csr")))
+        return _to_free(problem, gram * correlation.item())
+    return _to_free(problem, sparse.csr_array(sparse.kron(correlation, gram, format="csr")))
 
 
 def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int) -> sparse.csr_array:
-    """The sum of the outer products of the rows' scores, with the usual factor n/(n - p)."""
-    n, n_levels = scores.copies.sum(), len(problem.tau)
-    score = scores.score / np.sqrt(np.where(scores.copies > 0, scores.copies, 1))
-    return _between_levels(problem, score, np.full((n_levels, n_levels), n / max(n - n_coefficients, 1)))
+    """The sum of the expected outer products of the rows' scores, with the usual factor n/(n - p)."""
+    n, near = scores.copies.sum(), np.flatnonzero(scores.sd.any(axis=0))
+    factors, close = (
+        n / max(n - n_coefficients, 1) / np.where(scores.copies > 0, scores.copies, 1),
+        scores.take(near),
+    )
+
+    def products(k: int, other: int) -> Floats:
+        found = scores.score[k] * scores.score[other]
+        found[near] += close.side_covariance(k, other)
+        return found * factors
+
+    return _between_levels(problem, products)
+
+
+def side_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
+    """The part of that sum which comes from doubt about the side of the fit on which each row lies."""
+    if not len(near := np.flatnonzero(scores.sd.any(axis=0))):
+        return sparse.csr_array((problem.n_free,) * 2)
+    close = scores.take(near)
+    return _between_levels(problem.take(near), lambda k, j: close.side_covariance(k, j) / close.copies)
 
 
 def cluster_variance(
     problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int, gram: Floats | None = None
 ) -> sparse.csr_array:
-    """The same with the `cluster_sums`, times G/(G - 1)."""
+    """The sum of the outer products of the `cluster_sums`, times G/(G - 1)."""
     count = len(np.unique(clusters[scores.copies > 0]))
     sums = cluster_sums(problem, scores, clusters, n_coefficients, gram)
     entries = min(problem.n_free**2, float(np.sum(np.diff(sums.indptr).astype(float) ** 2)))
@@ -113,12 +156,13 @@ def total_curvature(problem: Problem, row_curvature: Floats) -> sparse.csr_array
     return _to_free(problem, sparse.block_diag(blocks, format="csr"))
 
 
-def _between_levels(problem: Problem, values: Floats, factors: Floats) -> sparse.csr_array:
-    n_levels = len(values)
+def _between_levels(problem: Problem, weights: Callable[[int, int], Floats]) -> sparse.csr_array:
+    """The rows' outer products, with these `weights` (n,) for each pair of levels."""
+    n_levels = len(problem.tau)
     blocks = np.empty((n_levels, n_levels), object)
     for k in range(n_levels):
         for other in range(k + 1):
-            blocks[k, other] = _cross(problem, k, other, values[k] * values[other] * factors[k, other])
+            blocks[k, other] = _cross(problem, k, other, weights(k, other))
             blocks[other, k] = blocks[k, other].T
         _check_size(blocks[0, 0], n_levels)
     return _to_free(problem, sparse.block_array(blocks, format="csr"))

@@ -8,12 +8,9 @@ from scipy import sparse
 
 from bqreg.design import Floats
 from bqreg.errors import DataError
+from bqreg.laplace.correction import prior_update
 from bqreg.laplace.correction.sandwich import whiten
-from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.problem import PriorRows, Problem
-
-_MIXTURE_SWEEPS = 40
-_BATCH_VALUES = 2**22
 
 
 def classical_estimate(problem: Problem, scale: Floats) -> Floats:
@@ -42,20 +39,8 @@ def second_step(
     centre: Floats, root: Floats, prior: PriorRows, count: int, rng: np.random.Generator
 ) -> Floats:
     """Draw (count, M) from N(centre, root root') × prior."""
-    whitened = prior.dense().in_coordinates(centre, root)
-    normal, size = np.isinf(prior.df), len(centre)
-    pull, precision = whitened.select(normal).quadratic(np.zeros(size))
-    precision += np.eye(size)
-    noise = rng.standard_normal((count, size))
-    u = np.linalg.solve(precision, pull) + whiten(noise - noise.mean(axis=0)) @ inverse_factor(precision).T
-    if not normal.all():
-        # Each draw is the end of its own short Gibbs chain on the Student-t rows' precisions.
-        rows, target, df = whitened.select(~normal)
-        for batch in np.array_split(u, max(1, count * size * max(size, len(df)) // _BATCH_VALUES)):
-            for _ in range(_MIXTURE_SWEEPS):
-                weights = rng.chisquare(df + 1, (len(batch), len(df))) / (df + (batch @ rows.T - target) ** 2)
-                joint = precision + (rows.T * weights[:, None, :]) @ rows
-                shaken = np.linalg.cholesky(joint) @ rng.standard_normal((len(batch), size, 1))
-                linear = (pull + (weights * target) @ rows)[..., None] + shaken
-                batch[...] = np.linalg.solve(joint, linear)[..., 0]
-    return centre + u @ root.T
+    white, whitened = rng.standard_normal((count, len(centre))), prior.dense().in_coordinates(centre, root)
+    moved, _ = prior_update.posterior(
+        whiten(white - white.mean(axis=0)), np.zeros(len(centre)), whitened, rng
+    )
+    return centre + moved @ root.T

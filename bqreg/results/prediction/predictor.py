@@ -31,12 +31,13 @@ class Predictor:
         return estimate_of(self.fit.coefficients, self.fit.estimate)
 
     @functools.cached_property
-    def _effects(self) -> list[Floats]:
-        return [_by_level(group, group.effects.mean(axis=0, dtype=float)) for group in self.fit.groups]
+    def effects(self) -> list[Floats]:
+        """The estimates (G + 1, K, q) of each term's effects, of which the last are an unseen group's."""
+        return [_by_level(group, estimate_of(group.effects, group.estimate)) for group in self.fit.groups]
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
         """The posterior mean (n, K), or the value at one raw `draw` of the coefficients and effects."""
-        coefficients, by_term = self.coefficients, self._effects
+        coefficients, by_term = self.coefficients, self.effects
         if draw is not None and self.fit.raw_coefficients is not None:
             coefficients = self.fit.raw_coefficients[draw]
             by_term = [

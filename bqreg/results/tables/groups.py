@@ -80,8 +80,12 @@ class Groups:
         return {} if self._fit.scalar_tau else {"tau": self._fit.tau}
 
     def intervals(self, factor: str, column: str, level: int, alpha: float) -> Floats:
-        """The mean, lower and upper bound (G, 3) of one effect, from a few groups' draws at a time."""
-        table = np.empty((len(self.labels(factor)), 3))
+        """The estimate and the bounds (G, 3) of one effect, from a few groups' draws at a time."""
+        table = np.zeros((len(self.labels(factor)), 3))
+        for position, term in (own for own in self._members(factor) if column in own[1].columns):
+            table[:, 0] += self._predictor.effects[position][:-1, level, term.columns.index(column)]
+            if term is self._with_intercept:
+                table[:, 0] += self._predictor.coefficients[level, 0]
         step = max(1, _BATCH_VALUES // len(self._fit.coefficients))
         for start in range(0, len(table), step):
             draws = np.zeros((len(self._fit.coefficients), len(table[start : start + step])))
@@ -92,7 +96,7 @@ class Groups:
                     draws += group.level_map[level, source] * effects.astype(float)
                 if term is self._with_intercept and column in term.columns:
                     draws += self._fit.coefficients[:, level, :1]
-            table[start : start + step] = np.column_stack([draws.mean(axis=0), *bounds(draws, alpha)])
+            table[start : start + step, 1:] = bounds(draws, alpha).T
         return table
 
     def effects(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class Parameters:
     tables have a row for each combination. `raw` is the sampler's output, (chains, draws, *axes), and
     `corrected` holds as many values after a covariance correction, if there is one. `level` names
     the one level of parameters that have no `tau` axis. `centre` holds the estimates, where they are not the
-    mean of the draws.
+    mean of the draws. `distinct` is the number of corrected draws that are not repeats, if it is known.
     """
 
     name: str
@@ -94,6 +94,7 @@ class Parameters:
     corrected: Floats | None = None
     level: float | None = None
     centre: Floats | None = None
+    distinct: int | None = None
 
     @functools.cached_property
     def index(self) -> pd.Index:
@@ -124,6 +125,17 @@ class Parameters:
         """Convergence diagnostics of the raw draws."""
         return diagnose(self.chains)
 
+    @functools.cached_property
+    def shown_diagnostics(self) -> Diagnostics:
+        """The same, with no more effective draws than the intervals rest on."""
+        raw = self.diagnostics
+        if self.corrected is None or self.distinct is None:
+            return raw
+        used = diagnose(self.draws.reshape(self.chains.shape))
+        most = self.distinct if self.distinct < len(self.draws) else np.inf
+        bulk, tail = (np.fmin(used.ess_bulk, most), np.fmin(used.ess_tail, most))
+        return replace(raw, ess_bulk=np.minimum(raw.ess_bulk, bulk), ess_tail=np.minimum(raw.ess_tail, tail))
+
     def label(self, position: int) -> str:
         """Name one parameter in prose, such as "x (tau = 0.9)"."""
         place = np.unravel_index(position, [len(labels) for labels in self.axes.values()])
@@ -148,8 +160,10 @@ class Parameters:
 
     def diagnostics_table(self) -> pd.DataFrame:
         """The columns `ess_bulk`, `ess_tail`, `r_hat` and `mcse`."""
-        return pd.DataFrame(vars(self.diagnostics), index=self.index, copy=True)
+        return pd.DataFrame(vars(self.shown_diagnostics), index=self.index, copy=True)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `estimate_table`, with the diagnostics beside it."""
-        return estimate_table(self.draws, self.estimate, self.index, alpha).assign(**vars(self.diagnostics))
+        return estimate_table(self.draws, self.estimate, self.index, alpha).assign(
+            **vars(self.shown_diagnostics)
+        )

@@ -5,12 +5,14 @@
 
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.numerics.adaptation import shrunk_covariance
+from bqreg.numerics.adaptation import Gaussian, shrunk_covariance
 from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Draws, Problem
@@ -26,7 +28,7 @@ _MAX_PARAMETERS = 2000  # beyond this the dense metric costs more than a sparse 
 
 
 class ScreenedSampler:
-    """Chains for a linear problem, warmed up on construction."""
+    """Chains for a linear problem, warmed up on construction from a Gaussian `start`."""
 
     name = "screened"
     _target: Target
@@ -39,11 +41,11 @@ class ScreenedSampler:
     def max_thin(problem: Problem, run: Run) -> int:
         return _MAX_THIN
 
-    def __init__(self, problem: Problem, run: Run) -> None:
+    def __init__(self, problem: Problem, run: Run, start: Gaussian | None = None) -> None:
         self._problem, self._run = problem, run
         self._rng, self._generators = run.generator(), run.generators()
         self._radius = 1.5 * math.sqrt(problem.X.shape[2]) + 8
-        self._gaussian = approximate(problem)
+        self._gaussian = approximate(problem) if start is None else start
         self._log_step, self._reach = math.log(1.5), 2 * _FORCE_REACH
         self._tabulate()
         self._points = 1.3 * self._rng.standard_normal((run.chains, problem.n_free))
@@ -123,3 +125,16 @@ class ScreenedSampler:
         self._target = Target(
             scale, problem.scale_shape, float(problem.scale_prior[1]), precision, pull, self._reach
         )
+
+
+@dataclass
+class Screened:
+    """The sampler as a candidate, which starts from a Gaussian that its caller may already have."""
+
+    start: Callable[[Problem], Gaussian]
+    name: str = ScreenedSampler.name
+    supports = staticmethod(ScreenedSampler.supports)
+    max_thin = staticmethod(ScreenedSampler.max_thin)
+
+    def __call__(self, problem: Problem, run: Run) -> ScreenedSampler:
+        return ScreenedSampler(problem, run, self.start(problem))

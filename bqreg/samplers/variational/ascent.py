@@ -6,6 +6,7 @@ integrated out, which can only raise the bound, and damped Newton steps finish t
 if the bound does not fall.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +41,7 @@ class Ascent:
     values
         The bound, less its constant, after each iteration of the last `solve`.
     converged
-        Whether the last `solve` met its tolerance.
+        Whether the last `solve` met its `tolerance`.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Ascent:
         ]
         self.point = bound.evaluate(mean, Gaussian(bound, data, hypers), False)
         self.values: list[float] = []
-        self.converged = False
+        self.converged, self.tolerance = False, np.inf
 
     def restate(self, problem: Problem) -> None:
         """Turn to a problem that differs only in its responses, weights, σ and held variances."""
@@ -79,7 +80,7 @@ class Ascent:
             self.climb(False, 1 + 1e-3 * self.bound.shape.sum(), _MEAN_FIELD_ITERATIONS)
             self.point = self.bound.evaluate(self.point.mean, self.point.gaussian, True)
             self.values.append(self.point.value)
-        self.converged = self.climb(True, tolerance, MAX_ITERATIONS)
+        self.converged, self.tolerance = self.climb(True, tolerance, MAX_ITERATIONS), tolerance
 
     def climb(self, tight: bool, tolerance: float, iterations: int) -> bool:
         """Take up to `iterations` steps on one of the two bounds; return whether they met the tolerance."""
@@ -229,7 +230,10 @@ class Approximation:
         one ascent from rough smooths competes too, as soon as σ is fixed.
         """
         levels, rivals = tuple(problem.tau.tolist()), []
-        if (kept := self._ascents.get(levels)) is None:
+        kept = self._ascents.get(levels)
+        if kept is not None and kept.bound.problem is problem and tolerance >= kept.tolerance:
+            return kept
+        if kept is None:
             kept = Ascent(problem)
         else:
             if problem.scale is not None and (problem.scale < _NARROWER * kept.scale).any():
@@ -242,6 +246,13 @@ class Approximation:
             ascent.solve(tolerance)
         self._ascents[levels] = max((kept, *rivals), key=lambda ascent: ascent.point.value)
         return self._ascents[levels]
+
+    def fork(self) -> "Approximation":
+        """A copy that can turn to other problems, and leave this one where it is."""
+        other = Approximation()
+        other._ascents = {levels: copy.copy(ascent) for levels, ascent in self._ascents.items()}
+        other._roughened = set(self._roughened)
+        return other
 
     def lower_bound(self) -> Floats:
         """The bound at each iteration of the last ascents. A part that has finished keeps its last value."""

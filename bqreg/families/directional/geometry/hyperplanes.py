@@ -15,7 +15,7 @@ from bqreg.design import Design, Floats, Terms
 from bqreg.errors import Caution
 from bqreg.families.directional.geometry.directions import Rotations, complement
 from bqreg.families.directional.geometry.kernels import Slices
-from bqreg.fit import ScaleRule
+from bqreg.fit import Inference, ScaleRule
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +140,8 @@ class DirectionalFit:
         Draws of the Laplace scale.
     estimate
         The estimates, where they are not the mean of `coefficients`.
+    inference
+        A record for each level, over all its regressions.
     """
 
     tau: Annotated[Floats, "K"]
@@ -156,3 +158,4 @@ class DirectionalFit:
     cautions: tuple[Caution, ...] = ()
     scale_rules: tuple[ScaleRule, ...] = ()
     estimate: Annotated[Floats, "K A D q"] | None = None
+    inference: tuple[Inference, ...] = ()

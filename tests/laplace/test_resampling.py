@@ -1,4 +1,4 @@
-"""Intervals that follow the loss: against order statistics, a linear programme, and their own coverage."""
+"""Resampled intervals: against order statistics, a linear programme, and their own coverage."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from scipy import optimize, stats
 import bqreg
 from bqreg import priors
 from bqreg.laplace import pipeline
-from bqreg.laplace.correction.following import follower
+from bqreg.laplace.correction.resampling import minimiser
+from bqreg.laplace.options import Options
 from bqreg.laplace.response import Response
 from bqreg.numerics.chains import Run
 
@@ -46,19 +47,20 @@ def test_an_intercept_has_the_interval_of_order_statistics(law, cell, seed):
 
 @pytest.mark.parametrize("first_hinges", [10_000, 20])
 def test_each_draw_solves_the_perturbed_linear_programme(monkeypatch, first_hinges):
-    monkeypatch.setattr(follower, "_FIRST_HINGES", first_hinges)
+    monkeypatch.setattr(minimiser, "_FIRST_HINGES", first_hinges)
     rng, n = np.random.default_rng(0), 200
     data = pd.DataFrame({"x": rng.normal(size=n), "z": rng.random(n), "w": rng.integers(1, 4, n)})
     data["y"] = data["x"] + rng.standard_t(3, n)
     model = bqreg.quantreg("y ~ shared(x) + z", data, [0.3, 0.6], weights="w", prior=priors.Flat())
     response = Response(model._spec, model._assembly)
-    correction = pipeline.estimate(response, "auto", Run.checked(chains=4), "sandwich", None)[1]
-    problem, deviations = correction.problem, correction.following.deviations[:5]
+    correction = pipeline.estimate(response, Options(), Run.checked(chains=4), None)[1]
+    resampler, problem = correction.plan.resampler, correction.expansion.problem
+    solver, deviations = resampler.minimisers[0], resampler.deviations(100, rng)[:5]
     design = np.vstack([problem.X[0] @ level_map for level_map in problem.dense_maps()])
-    weights = (problem.weights / correction.scale[:, None]).ravel()
+    weights = (problem.weights / correction.expansion.scale[:, None]).ravel()
     limits = weights[:, None] * (np.repeat(problem.tau, n)[:, None] - [1, 0])
-    gradients = correction.following.followers[0]._skewed(deviations @ np.linalg.inv(correction.covariance))
-    for gradient, found in zip(gradients, correction.following.draws(deviations, Run.checked())):
+    gradients = solver._skewed(deviations @ np.linalg.inv(solver.centre.root @ solver.centre.root.T))
+    for gradient, found in zip(gradients, solver.minima(deviations, Run.checked())):
         dual = optimize.linprog(-np.tile(problem.y[0], 2), A_eq=design.T, b_eq=-gradient, bounds=limits)
         np.testing.assert_allclose(found, -dual.eqlin.marginals, atol=1e-7)
 
@@ -121,7 +123,6 @@ def test_the_estimate_is_the_posterior_mean_whatever_the_outermost_draws_do():
     estimate = result.posterior["Intercept"].mean()
     assert result.draws["Intercept"].mean() > 1e6
     assert 1 < estimate < 3
-    assert "follow the loss" in result.summary().as_text()
     reported = [result.params, result.predict(), result.contrast("Intercept")["mean"], result.tidy()["mean"]]
     np.testing.assert_allclose([own.iloc[0] for own in reported], estimate)
 
@@ -130,7 +131,7 @@ def test_a_prior_bounds_what_the_data_cannot():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": rng.normal(size=400), "rare": 1.0 * (np.arange(400) < 2)})
     result = bqreg.quantreg("y ~ rare", data, 0.9, prior={"rare": priors.Normal(0.5, 0.02)}).fit(seed=0)
-    assert result._fit.estimate is not None
+    assert result.inference.loc[0.9, "intervals"] == "resampling"
     np.testing.assert_allclose(result.conf_int().loc["rare"], [0.461, 0.539], atol=0.008)
     assert not messages(result, "few_rows")
 
@@ -143,7 +144,7 @@ def test_frequency_weights_are_repeated_rows():
     np.testing.assert_allclose(weighted.bse, repeated.bse, rtol=0.08)
 
 
-def test_levels_that_follow_the_loss_stay_joint_with_those_that_do_not():
+def test_resampled_levels_stay_joint_with_the_others():
     rng, n = np.random.default_rng(0), 6000
     model = bqreg.quantreg("y ~ x", {"x": rng.random(n), "y": rng.normal(size=n)}, [0.6, 0.99])
     draws = model.fit(seed=0, draws=2000).draws

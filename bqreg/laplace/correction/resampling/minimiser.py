@@ -7,8 +7,9 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.errors import DataError
+from bqreg.laplace.calibration.pilot import NORMAL_NODES
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.following.anchors import Anchors
+from bqreg.laplace.correction.resampling.anchors import Anchors
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor, lower_factor, narrow_factor, row_norms, weighted_gram
 from bqreg.numerics.simplex import Objective, solve
@@ -17,14 +18,16 @@ from bqreg.samplers.screened.hinges import sorted_and_merged
 _FIRST_HINGES = 10_000
 _SCOUTS = 32
 _STILL = 1e-7  # in u: minima this close together are one point
+_ROUNDING = 1e-8  # in working units
 _FLOOR = 0.25  # of the working model's covariance, since the sandwich may collapse at ties
 
 
-class Follower:
+class Minimiser:
     """The loss around a `centre`, in coordinates u in which the perturbed minima are about standard normal.
 
     `middle` (M, M) is the variance of the log posterior's gradient. Student-t priors keep the precision that
-    they have at the centre.
+    they have at the centre. Other terms, held at their means, cling to rows. So each row's loss is then
+    averaged over their posterior, by splitting its hinge into a few.
     """
 
     def __init__(self, centre: Centre, anchors: list[Anchors], middle: Floats) -> None:
@@ -51,7 +54,8 @@ class Follower:
         """The noise (M, M) that rows add to the score by changing sides as the fit moves by one sd.
 
         The second leaves out the moves along a row's own direction, whose noise is what makes an interval
-        from order statistics exact.
+        from order statistics exact. It also discounts rows of high leverage, which the fit passes by design
+        rather than by chance.
         """
         centre = self.centre
         variances = np.zeros((2, *self._middle.shape))
@@ -59,21 +63,28 @@ class Follower:
             columns, level_map, scale = centre.columns[k], centre.maps[k], centre.scale[k]
             sd = row_norms(columns.X, narrow_factor(level_map @ self._working_root))
             crossed = tau * (1 - tau) / scale * sd
-            for variance, share in zip(
-                variances, (1.0, np.sqrt(1 - self._anchors[k].alignment)), strict=True
-            ):
+            if centre.blur is not None:
+                crossed *= sd / np.maximum(np.hypot(sd, centre.blur[k]), 1e-300)
+            by_chance = np.sqrt(1 - self._anchors[k].alignment) * (1 - self._anchors[k].leverage) ** 4
+            for variance, share in zip(variances, (1.0, by_chance), strict=True):
                 gram = weighted_gram(columns.X, columns.squares * crossed * share)
                 variance += level_map.T @ gram @ level_map / scale**2
         return variances[0], variances[1]
 
     @functools.cached_property
+    def _heights(self) -> Floats:
+        """(K, pieces, n) how far each row's hinges lie above the fit."""
+        residuals, blur = self.centre.residuals[:, None], self.centre.blur
+        return residuals if blur is None else residuals + blur[:, None] * NORMAL_NODES[:, None]
+
+    @functools.cached_property
     def _distances(self) -> Floats:
-        """(K, n) how large u must be to carry the fit across each row."""
-        centre, found = self.centre, np.full(self.centre.residuals.shape, np.inf)
+        """(K, pieces, n) how large u must be to carry the fit across each of them."""
+        centre, found = self.centre, np.full(self._heights.shape, np.inf)
         for k, columns in enumerate(centre.columns):
             norms = row_norms(columns.X, narrow_factor(centre.maps[k] @ self._factor))
             live = (norms > 0) & (columns.weights > 0)
-            np.divide(np.abs(centre.residuals[k]), norms, out=found[k], where=live)
+            np.divide(np.abs(self._heights[k]), norms, out=found[k], where=live)
         return found
 
     @property
@@ -83,7 +94,7 @@ class Follower:
 
     @functools.cached_property
     def _within_reach(self) -> int:
-        """The number of rows that a typical minimum might cross."""
+        """The number of hinges that a typical minimum might cross."""
         return int(np.count_nonzero(self._distances < math.sqrt(len(self._factor)) + 1))
 
     @functools.cached_property
@@ -91,6 +102,19 @@ class Follower:
         """The minimum without any perturbation, (M,)."""
         point = self._solve(np.zeros((1, len(self._factor))), Run.checked(n_jobs=1, progress=False))[0]
         return self.centre.mean + self._factor @ point
+
+    @functools.cached_property
+    def tied_weight(self) -> Floats:
+        """(K,) the weight of the rows on the mode's fit beyond one for each column, in sds of their score."""
+        centre, found = self.centre, []
+        for k, (columns, tau) in enumerate(zip(centre.columns, centre.part.problem.tau, strict=True)):
+            residuals = centre.residuals[k] - columns.X @ (centre.maps[k] @ (self.mode - centre.mean))
+            on_fit = np.flatnonzero(np.abs(residuals) < _ROUNDING)
+            spare = max(1 - columns.X.shape[1] / max(columns.copies[on_fit].sum(), 1), 0)
+            found.append(
+                spare * columns.weights[on_fit].sum() / math.sqrt(tau * (1 - tau) * columns.squares.sum())
+            )
+        return np.array(found)
 
     def minima(self, deviations: Floats, run: Run) -> Floats:
         """The minima (R, M) under the perturbations for which the sandwich moves θ by `deviations` (R, M).
@@ -134,7 +158,7 @@ class Follower:
         """The gradient of minus the log posterior at the centre."""
         centre, slope = self.centre, -self._pull
         for k, tau in enumerate(centre.part.problem.tau):
-            score = centre.columns[k].weights * (tau - (centre.residuals[k] < 0))
+            score = centre.columns[k].weights * (tau - (self._heights[k] < 0).mean(axis=0))
             total = score @ centre.columns[k].X + (
                 0 if centre.missed_scores is None else centre.missed_scores[k]
             )
@@ -175,14 +199,14 @@ class Follower:
         return list(map(Anchors.ladder, self._anchors, self.centre.residuals, self.centre.scale, effects))
 
     def _tabulate(self, count: int) -> tuple[Objective, float]:
-        """The objective with the `count` nearest rows and every rung, and how far out it is exact."""
+        """The objective with the `count` nearest hinges and every rung, and how far out it is exact."""
         centre, distances = self.centre, self._distances
         radius = float(np.partition(distances.ravel(), count)[count]) if count < distances.size else math.inf
         pieces = []
-        for k, (columns, residual) in enumerate(zip(centre.columns, centre.residuals, strict=True)):
-            rows = np.flatnonzero(distances[k] < radius)
-            signed = columns.X[rows] * np.where(residual[rows] < 0, -1, 1)[:, None]
-            own = (signed, np.abs(residual[rows]), columns.weights[rows])
+        for k, (columns, above) in enumerate(zip(centre.columns, self._heights, strict=True)):
+            piece, rows = np.nonzero(distances[k] < radius)
+            signed = columns.X[rows] * np.where(above[piece, rows] < 0, -1, 1)[:, None]
+            own = (signed, np.abs(above[piece, rows]), columns.weights[rows] / len(above))
             for X, heights, weights in (own, self._ladders[k]):
                 z = X @ (centre.maps[k] @ self._factor)
                 norms = np.maximum(np.linalg.norm(z, axis=1), 1e-150)

@@ -1,11 +1,11 @@
-"""Normal perturbations of the score, joint across levels, for a fit in which some levels follow the loss."""
+"""Normal perturbations of the score, joint across levels, for a fit in which some levels are resampled."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from bqreg.design import Floats
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.following.follower import Follower
+from bqreg.laplace.correction.resampling.minimiser import Minimiser
 from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.matrices import symmetric_power
 
@@ -15,12 +15,12 @@ _BETWEEN_LEVELS = 1.25
 
 
 def sandwich_deviations(
-    centres: list[Centre], followers: list[Follower], middle: Floats, count: int, rng: np.random.Generator
+    centres: list[Centre], minimisers: list[Minimiser], middle: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
     """How far the sandwich moves θ, (`count`, M), under perturbations with the variance `middle` (M, M).
 
-    Following the loss adds the noise of the rows that change sides, which is independent from level to level.
-    So where it is followed, the perturbations are smaller by that much, and more alike across levels.
+    Resampling adds the noise of the rows that change sides, which is independent from level to level.
+    So at those levels the perturbations are smaller by that much, and more alike across levels.
     """
     whitener, bread, apart = np.zeros((3, *middle.shape))
     for centre in centres:
@@ -28,9 +28,9 @@ def sandwich_deviations(
         own = centre.root.T @ middle[block] @ centre.root
         whitener[block] = symmetric_power(own, -0.5) @ centre.root.T
         bread[block] = centre.root @ symmetric_power(own, 0.5)
-    for follower in followers:
-        block = follower.centre.block
-        every, across = (whitener[block] @ own @ whitener[block].T for own in follower.crossing_variances())
+    for minimiser in minimisers:
+        block = minimiser.centre.block
+        every, across = (whitener[block] @ own @ whitener[block].T for own in minimiser.crossing_variances())
         identity = np.eye(len(every))
         bread[block] = bread[block] @ symmetric_power(identity + across, -0.5)
         apart[block] = identity - np.linalg.inv(identity + _BETWEEN_LEVELS * every)

@@ -15,30 +15,44 @@ from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.columns import Columns
 from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.density import weighted_quantiles
-from bqreg.numerics.matrices import row_norms
+from bqreg.numerics.matrices import row_norms, weighted_gram
 
 _ANCHORS_PER_COLUMN = 8
 _CHUNK_VALUES = 2**20
 _NEIGHBOUR = 0.5  # of an anchor's own leverage, that a row's entry in the hat matrix must reach
 _CHANCE = 0.025
+_CAUTION = 2.0  # times the growth that a trend in the spread shows, since at a far row it is an extrapolation
+_SPREAD_STEPS, _OUTLYING = 4, 5.0
 # How far each rung lies past the outermost response, in units of that response's distance from the fit, of
-# how far short it may fall, or of a typical residual, whichever is largest; and its weight, in rows for each
-# column.
+# how far short it may fall, or of a typical residual there, whichever is largest; and its weight, in rows for
+# each column.
 _RUNGS = np.array([0.25, 1, 2, 4, 8, 16, 64, 1e4])
 _RUNG_WEIGHTS = np.array([0.15, 0.3, 0.55, 2, 4, 12, 50, 1e6])
 
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    """Rows taken in proportion to their leverage, so that a rare category has as many as a common one."""
+    """Rows taken in proportion to their leverage, so that a rare category has as many as a common one.
+
+    Only the responses that are `actual`, in all rows or (n,) in each, show how the errors spread.
+    """
 
     columns: Columns
+    actual: bool | np.ndarray
+
+    @functools.cached_property
+    def _squared_norms(self) -> Floats:
+        return row_norms(self.columns.X, self.columns.whitener) ** 2
+
+    @functools.cached_property
+    def leverage(self) -> Floats:
+        """(n,) that of one observation in each row."""
+        return np.minimum(self._squared_norms * self.columns.each**2, 1)
 
     @functools.cached_property
     def _chosen(self) -> tuple[Ints, Floats]:
         """Their positions, and the leverage that each stands for."""
-        X, whitener = self.columns.X, self.columns.whitener
-        leverage = row_norms(X, whitener) ** 2
+        X, leverage = self.columns.X, self._squared_norms
         # This order keeps a category together, and depends neither on that of the data nor on rounding.
         ties = X @ np.sqrt(np.arange(2, X.shape[1] + 2))
         order = np.lexsort((ties, leverage.astype(np.float32), _rarest_category(X, self.columns.weights)))
@@ -73,11 +87,11 @@ class Anchors:
 
         It is 1 if every category has a coefficient to itself, and falls as covariates are added.
         """
-        X, whitener, (rows, shares) = self.columns.X, self.columns.whitener, self._chosen
-        leverage, alignment = row_norms(X[rows], whitener) ** 2, np.ones(len(X))
+        norms, (rows, shares) = self._squared_norms, self._chosen
+        leverage, alignment = norms[rows], np.ones(len(norms))
         for chunk, hat in self._hat():
             squared = hat**2 * leverage
-            total = row_norms(X[chunk], whitener) ** 2 * (squared @ shares)
+            total = norms[chunk] * (squared @ shares)
             np.divide(squared**2 @ shares, total, out=alignment[chunk], where=total > 0)
         return np.minimum(alignment, 1)
 
@@ -97,14 +111,33 @@ class Anchors:
         # The outermost of a handful of responses may be as far inside as these quantiles of all residuals.
         inner = _CHANCE ** (1 / np.maximum(neighbours, 1))
         short = weighted_quantiles(residual, weights, [*inner, *(1 - inner)]).reshape(2, -1) * [[-1], [1]]
-        unit = np.maximum(
-            np.maximum(outermost, short), max(typical_size(residual[weights > 0]), least)
-        ).ravel()
+        unit = np.maximum(np.maximum(outermost, short), self._typical_sizes(residual, least)).ravel()
         return (
             np.tile(np.vstack([X, -X]), (len(_RUNGS), 1)),
             (outermost.ravel() + np.outer(_RUNGS, unit)).ravel(),
             np.outer(_RUNG_WEIGHTS, np.tile(self.weights * np.maximum(effects, 1), 2)).ravel(),
         )
+
+    def _typical_sizes(self, residual: Floats, least: float) -> Floats:
+        """(A,) the size of a typical residual at each anchor, and no less than that of all rows or `least`.
+
+        A far row draws the fit through itself and has no neighbours, so only the trend in the others shows
+        how noisy it is. Linear quantiles have a linear spread. It is fitted as in a gamma regression, where
+        each row has about the same say however wide it is, unless its leverage has shrunk its residual.
+        """
+        columns, sizes, leverage = self.columns, np.abs(residual), self.leverage
+        X, whitener, overall = (
+            columns.X,
+            columns.whitener,
+            max(typical_size(residual[columns.weights > 0]), least),
+        )
+        spread = overall * np.sqrt(1 + leverage / np.average(leverage, weights=columns.weights))
+        for _ in range(_SPREAD_STEPS):
+            weights = columns.weights * self.actual * ((1 - leverage) / spread) ** 2
+            totals = weights * np.minimum(sizes, _OUTLYING * spread) @ X @ whitener
+            trend = whitener @ np.linalg.lstsq(whitener.T @ weighted_gram(X, weights) @ whitener, totals)[0]
+            spread = np.maximum(X @ trend, overall)
+        return overall + _CAUTION * (spread[self._chosen[0]] - overall)
 
 
 def _rarest_category(X: Floats, weights: Floats) -> Ints:

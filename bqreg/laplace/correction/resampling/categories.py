@@ -1,0 +1,137 @@
+"""Resample unpenalised effects, one category at a time.
+
+A category has few rows and its fit clings to one of them, so the sandwich overstates their density. With the
+other terms held, the minimum of its perturbed loss needs no search: it is another quantile of its residuals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri, stdtrit
+
+from bqreg.design import Floats, Ints
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.scores import all_columns
+
+# Past its outermost rows, a quantile moves by this many mean absolute errors for each sd of the score, about
+# as it would under exponential tails.
+_TAIL_SLOPE, _SDS_BEYOND = 1.5, 4.0
+_OUTLYING = 20.0  # typical errors
+_LEAST_DF = 3
+_AT_ONCE = 64  # categories
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The group `term` whose effects are resampled, and any `clusters` of the design's rows."""
+
+    expansion: Expansion
+    term: int
+    clusters: Ints | None
+
+    @classmethod
+    def of(cls, expansion: Expansion, clusters: Ints | None) -> "Factor":
+        """The finest factor. Its effects cling to the rows, so another's residuals look too dense."""
+        sizes = [0 if term.is_random else len(term.labels) for term in expansion.assembly.design.terms.groups]
+        return cls(expansion, int(np.argmax(sizes)), clusters)
+
+    @property
+    def name(self) -> str:
+        """The term's."""
+        return self.expansion.assembly.design.terms.groups[self.term].name
+
+    def apply(self, draws: Floats) -> None:
+        """Change the sandwich's `draws` (S, M) in place."""
+        expansion, t, mean = self.expansion, self.term, self.expansion.mean
+        assembly, problem, design = expansion.assembly, expansion.problem, expansion.assembly.design
+        # The rows without an effect make one more category, which the intercept serves.
+        count, per_unit = len(design.terms.groups[t].labels), 1 / assembly.units.groups[t].item()
+        codes = np.where(design.groups[t].values[:, 0] != 0, design.groups[t].codes, count)
+        for k, tau in enumerate(problem.tau):
+            weights, first = problem.level(k)[2], assembly.groups[t].free.start + k * count
+            shares = sparse.csr_array(
+                (weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes))))
+            )
+            forms = sparse.csr_array(shares @ all_columns(problem, k)) @ problem.level_map(k)
+            sd = self._score_sd(k, codes)
+            quantiles = _Quantiles(codes, expansion.residuals[k], weights, assembly.copies, tau, sd)
+            effects = draws[:, first : first + count]
+            for start in range(0, count, _AT_ONCE):
+                own = np.arange(start, min(start + _AT_ONCE, count))
+                effects[:, own] += per_unit * quantiles.change(own, _deviations(forms[own], draws, mean)).T
+            if forms.shape[0] > count and design.terms.has_intercept:
+                change = quantiles.change(np.array([count]), _deviations(forms[[count]], draws, mean)).T
+                draws[:, problem.level_map(k)[[0]].indices] += change
+                effects -= per_unit * change
+
+    def _score_sd(self, k: int, codes: Ints) -> Floats:
+        """The sd of each category's total score times σ: that of independent rows, and what clusters add."""
+        expansion, tau = self.expansion, self.expansion.problem.tau[k]
+        weights, copies = expansion.problem.level(k)[2], expansion.assembly.copies
+        independent = tau * (1 - tau) * np.bincount(codes, weights**2 / copies)
+        if self.clusters is None:
+            return np.sqrt(independent)
+        score, sd = (
+            own[k] * expansion.scale[k] for own in (expansion.row_scores.score, expansion.row_scores.sd)
+        )
+        cells, within = np.unique(codes * (self.clusters.max() + 1) + self.clusters, return_inverse=True)
+        owners, sums = cells // (self.clusters.max() + 1), np.bincount(within, score)
+        count = np.bincount(owners)
+        measured = np.bincount(owners, sums**2) * count / np.maximum(count - 1, 1)
+        measured += np.bincount(codes, sd**2 / copies)
+        # A few clusters measure that addition poorly, as for Student's t.
+        widening = stdtrit(np.maximum(count - 1, _LEAST_DF), 0.975) / ndtri(0.975)
+        return np.sqrt(independent + np.maximum(measured - independent, 0) * widening**2)
+
+
+def _deviations(forms: sparse.csr_array, draws: Floats, mean: Floats) -> Floats:
+    """(forms, S) how far each draw moves each of the `forms`."""
+    used = np.unique(forms.indices)
+    return forms[:, used] @ (draws[:, used] - mean[used]).T
+
+
+def _spreads(codes: Ints, residual: Floats) -> Floats:
+    """Each category's mean absolute error, with one row's worth of the typical category's."""
+    spare, sizes = np.bincount(codes) - 1, np.abs(residual)
+    typical = np.median((np.bincount(codes, sizes) / np.maximum(spare, 1))[spare > 0]) if spare.any() else 1.0
+    return (np.bincount(codes, np.minimum(sizes, _OUTLYING * typical)) + typical) / (spare + 1)
+
+
+class _Quantiles:
+    """The quantile functions of all categories' residuals, laid end to end along one axis of weight.
+
+    A row of several `copies` is a flat step. `sd` is that of each category's score, on the same axis.
+    """
+
+    def __init__(
+        self, codes: Ints, residual: Floats, weights: Floats, copies: Floats, tau: float, sd: Floats
+    ) -> None:
+        order, totals, last = (
+            np.lexsort((residual, codes)),
+            np.bincount(codes, weights),
+            np.cumsum(np.bincount(codes)),
+        )
+        margin, reach = _SDS_BEYOND * sd, _SDS_BEYOND * _TAIL_SLOPE * _spreads(codes, residual)
+        self._sd, self._ends = sd, np.cumsum(totals + 2 * margin + 1)
+        self._starts = self._ends - totals - 2 * margin
+        self._centres = self._starts + margin + tau * totals
+        residual, weights, half = (
+            residual[order],
+            weights[order],
+            (weights / np.maximum(copies, 1))[order] / 2,
+        )
+        reached = np.cumsum(weights) + (self._starts + margin - (np.cumsum(totals) - totals))[codes[order]]
+        places = np.concatenate([reached - weights + half, reached - half, self._starts, self._ends])
+        values = [residual, residual, residual[last - np.bincount(codes)] - reach, residual[last - 1] + reach]
+        self._places, self._values = np.sort(places), np.concatenate(values)[np.argsort(places)]
+
+    def change(self, categories: Ints, deviations: Floats) -> Floats:
+        """What to add to the sandwich's `deviations` (categories, S), whose ranks pick the quantiles."""
+        scores, count = np.empty(deviations.shape), deviations.shape[1]
+        np.put_along_axis(
+            scores, np.argsort(deviations, axis=1), ndtri((np.arange(count) + 0.5) / count), axis=1
+        )
+        places = self._centres[categories, None] + self._sd[categories, None] * scores
+        places = np.clip(places, self._starts[categories, None], self._ends[categories, None])
+        return np.interp(places, self._places, self._values) - deviations

@@ -1,0 +1,118 @@
+"""Apply a plan to the draws, one step after another."""
+
+from dataclasses import replace
+
+from bqreg.design import Floats, Ints
+from bqreg.errors import Caution
+from bqreg.formula.recipe import Recipe
+from bqreg.laplace.correction import sandwich, two_step
+from bqreg.laplace.correction.bread import Bread
+from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.plan import Plan
+from bqreg.laplace.correction.prior_update import StatedPrior
+from bqreg.laplace.correction.resampling import estimates
+from bqreg.laplace.correction.resampling.resampler import repeats
+from bqreg.laplace.correction.shapes import Shapes
+from bqreg.laplace.options import TWO_STEP
+from bqreg.numerics.chains import Run
+from bqreg.numerics.matrices import eigen_factor
+from bqreg.samplers.problem import Draws, PriorRows
+
+
+class Correction:
+    """The `draws` of θ, which the steps change in place, and the `centre` that serves as their estimate.
+
+    A `prior` that the sampler left out is combined with them at the end.
+    """
+
+    def __init__(
+        self, expansion: Expansion, plan: Plan, draws: Draws, recipe: Recipe, prior: PriorRows | None = None
+    ) -> None:
+        self.expansion, self.plan, self.draws = expansion, plan, draws
+        self.prior = None if prior is None else StatedPrior.of(replace(expansion.problem, prior=prior))
+        self.assembly, self.bread = expansion.assembly, Bread(expansion, draws)
+        self.centre, self._shapes = self.bread.mean.copy(), Shapes(self.assembly, recipe)
+        self.cautions: list[Caution] = []
+        self.posterior = self.assembly.coefficients(draws.theta, self.assembly.design.terms.n_linear)
+
+    @property
+    def distinct_draws(self) -> int:
+        """How many draws of the linear terms do not merely repeat another."""
+        count = len(self.draws.flat)
+        if self.plan.resampler is None:
+            return count
+        return self.plan.resampler.distinct(count, 0 if self.prior is None else self.prior.most_rows)
+
+    @property
+    def is_off_centre(self) -> bool:
+        """Whether the mean of the corrected draws is not the estimate."""
+        return bool(self.plan.resampler or self.plan.factor or self._shapes)
+
+    def apply(self, run: Run) -> None:
+        """Take every step of the plan."""
+        self.spread(run)
+        self.finish(run)
+
+    def spread(self, run: Run) -> None:
+        """Give the draws the spread that the data call for."""
+        resampler, rng = self.plan.resampler, run.generator()
+        if resampler is None or not self.expansion.problem.is_linear:
+            self._apply_cov_type(run)
+        if resampler is not None:
+            deviations = resampler.deviations(self.distinct_draws, rng)
+            self.resample(deviations, repeats(len(deviations), len(self.draws.flat), rng), run)
+
+    def resample(self, deviations: Floats, order: Ints, run: Run) -> None:
+        """Find a minimum for each of the sandwich's `deviations`, and make draws of them in this `order`."""
+        assert self.plan.resampler is not None
+        self.plan.resampler.apply(self.draws.flat, self.centre, deviations, order, run.branch(0))
+
+    def finish(self, run: Run, errors: Floats | None = None) -> None:
+        """Take the steps that follow. `errors` are as in `StatedPrior.update`."""
+        plan, flat = self.plan, self.draws.flat
+        if plan.factor is not None:
+            plan.factor.apply(flat)
+        if plan.adjustment is not None:
+            plan.adjustment.apply(flat, self.centre, run.branch(1).generator())
+        if self.prior is not None:
+            self.prior.update(flat, self.centre, run.branch(2).generator(), errors)
+        if self._shapes:
+            self.cautions += self._shapes.cautions(flat)
+            self._shapes.project(flat, self.centre, self.bread.precision)
+        if self.assembly.design.terms.absorbed:
+            self.assembly.centre_absorbed(flat)
+            self.assembly.centre_absorbed(self.centre[None])
+
+    def _apply_cov_type(self, run: Run) -> None:
+        """Give all the draws the covariance that the `cov_type` asks for."""
+        plan, bread, flat, problem = self.plan, self.bread, self.draws.flat, self.expansion.problem
+        if plan.variance is None:
+            return
+        if plan.cov_type in TWO_STEP:
+            is_classical = plan.cov_type == "slqr"
+            centre = (
+                two_step.classical_estimate(problem, self.expansion.scale) if is_classical else bread.mean
+            )
+            root = bread.covariance @ eigen_factor(plan.variance.toarray())
+            flat[...] = two_step.second_step(centre, root, problem.prior, len(flat), run.generator())
+            return
+        middle = plan.variance + bread.prior_variance
+        if bread.root is None:
+            sandwich.correct_sparse(flat, bread.precision, middle, run)
+        else:
+            sandwich.correct_dense(flat, bread.root, middle.toarray())
+        if (plan.widening > 1).any():
+            flat -= bread.mean
+            flat *= plan.widening
+            flat += bread.mean
+
+    def coefficients(self) -> tuple[Floats, Floats | None]:
+        """After `apply`, the draws (S, K, p) in the data's units, and `Fit.estimate`."""
+        assembly, plan = self.assembly, self.plan
+        width = len(assembly.design.terms.columns)
+        draws, estimate = (assembly.coefficients(own, width) for own in (self.draws.flat, self.centre))
+        if plan.resampler is not None:
+            for values in (draws, estimate) if assembly.problem.is_linear else ():
+                estimates.round_off(assembly, values, plan.resampled)
+            estimates.keep_inside(draws, estimate, assembly.design.terms.n_linear)
+        return draws, estimate if self.is_off_centre else None

@@ -1,0 +1,36 @@
+"""The thresholds by which a correction is chosen. None of them is ever compared with a draw."""
+
+# A linear model is resampled if the curvature of some parameter rests on fewer rows than this, since the
+# sandwich's standard errors are then noisy by a fifth or more.
+EFFECTIVE_ROWS = 30
+# Beside smooths, group effects or shrinkage priors fewer are enough: σ is calibrated there, so the posterior
+# spans about as much as the estimate's error, and the other terms smooth the loss.
+EFFECTIVE_ROWS_BESIDE_OTHERS = 10
+
+# A fit is said to rest on ties if the rows on it weigh more than this many sds of their score. They can then
+# balance the whole range of a 95% interval.
+TIED_WEIGHT = 4.0
+
+# Resampling is not chosen if one minimum takes more operations than this, or about a hundredth of a second.
+MOST_WORK = 3e7
+# Nor is it chosen for more linear parameters than this beside other terms, over all levels.
+MOST_PARAMETERS_BESIDE_OTHERS = 300
+# Beyond this, no dense matrix over all the parameters is formed.
+MOST_DENSE_PARAMETERS = 3000
+
+# Half of the draws are separate minima, which the others repeat. A quarter are if one minimum takes more
+# operations than this, since the minima then take most of the fit's time. They are no fewer than the least.
+LITTLE_WORK, LEAST_DISTINCT = 1e4, 1000
+
+# With fewer draws a parameter, noise in their covariance would inflate the sandwich, so H + P stands in.
+DRAWS_PER_PARAMETER = 30
+# With fewer draws for each row of a prior, that noise would make Bayes' rule overconfident.
+DRAWS_PER_PRIOR_ROW = 10
+
+# The jackknife runs above this `jackknife.exposure`. Where the errors' spread trebles across the rows, the
+# bias is about an eighth of the exposure, in standard errors. Below a quarter, its removal mostly adds noise.
+EXPOSURE = 2.0
+# In standard deviations, how far skewness may put the median from the mean, which exposes the median too.
+MEDIAN_SHIFT = 0.25
+# With this many short groups, the bias is about as large as the jackknife's noise, and half of it is removed.
+GROUPS_AT_NOISE = 15

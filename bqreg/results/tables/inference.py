@@ -1,0 +1,73 @@
+"""How the intervals were made, as a table and in a summary's words."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bqreg.design import Floats
+from bqreg.errors import names_in
+from bqreg.fit import Inference
+from bqreg.results.tables.report import Report
+
+_UNKNOWN = "not recorded"
+_PRIOR_NOTES = {
+    "after": "The stated prior was combined with the corrected likelihood by Bayes' rule.",
+    "within": (
+        "The stated prior was weighed against the uncorrected likelihood, because the data alone do not "
+        "determine the model, or the draws are too few for so large a prior."
+    ),
+}
+
+
+def table(records: Sequence[Inference], tau: Floats) -> pd.DataFrame:
+    """A row for each level."""
+    rows: list[tuple[object, ...]] = [
+        (_sampler(own), own.intervals, own.reason, own.bias_correction, own.distinct_draws) for own in records
+    ]
+    return pd.DataFrame(
+        rows or [(_UNKNOWN, _UNKNOWN, _UNKNOWN, np.nan, np.nan)] * len(tau),
+        pd.Index(tau.tolist(), name="tau"),
+        ["sampler", "intervals", "reason", "bias_correction", "distinct_draws"],
+    )
+
+
+def _sampler(record: Inference) -> str:
+    return record.sampler + f" (fall-back from {', '.join(record.abandoned)})" * bool(record.abandoned)
+
+
+def add_to(report: Report, records: Sequence[Inference], tau: Floats) -> None:
+    """Name the methods among the facts, and say in the notes what was done at which level."""
+    methods = list(dict.fromkeys(word for own in records for word in own.intervals.split(" and ")))
+    report.facts["Intervals"] = " and ".join(methods) or _UNKNOWN
+    if any(own.bias_correction for own in records):
+        report.facts["Bias correction"] = "jackknife"
+    if set(methods) & {"sandwich", "resampling"}:
+        for text, where in _by_text((f"{own.intervals} ({own.reason})" for own in records), tau):
+            report.notes.append(f"Intervals{where}: {text}.")
+    for level, own in zip(tau.tolist(), records):
+        if own.bias_correction:
+            report.notes.append(
+                f"Bias correction at tau={level:g}: the jackknife for short groups moved "
+                f"{own.corrected_term} by {own.bias_correction:.2g} standard errors, and no slope by more."
+            )
+    fall_backs = (
+        own.abandoned and f"{own.sampler}, because {own.abandoned[-1]} did not mix" for own in records
+    )
+    for text, where in _by_text((own or "" for own in fall_backs), tau):
+        report.notes.append(f"The sampler{where} fell back to {text}.")
+    report.notes.extend(
+        note for use, note in _PRIOR_NOTES.items() if any(own.prior == use for own in records)
+    )
+
+
+def _by_text(texts: Iterable[str], tau: Floats) -> list[tuple[str, str]]:
+    """Each text that some levels have, with a phrase that names them."""
+    levels: dict[str, list[float]] = {}
+    for level, text in zip(tau.tolist(), texts):
+        levels.setdefault(text, []).append(level)
+    return [
+        (text, " at every level" if 1 < len(own) == len(tau) else f" at tau={names_in(own, len(own))}")
+        for text, own in levels.items()
+        if text
+    ]
