@@ -158,3 +158,11 @@ def test_a_slope_whose_spread_grows_along_a_skewed_covariate_is_covered():
         lower, upper = model.fit(**QUICK).conf_int().loc["x"]
         covered += lower <= 1 + stats.norm.ppf(0.9) <= upper
     assert covered >= stats.binom.ppf(1e-4, sets, 0.94)
+
+
+@pytest.mark.parametrize(("mean", "warns"), [(5, True), (200, False)])
+def test_a_smooth_warns_of_steps_that_its_band_cannot_hold(mean, warns):
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    result = bqreg.quantreg("y ~ s(x)", {"x": x, "y": rng.poisson(mean * np.exp(np.sin(6 * x)))}).fit(**QUICK)
+    assert any(caution.kind == "ties" for caution in result.cautions) == warns

@@ -75,3 +75,17 @@ def is_coarse(problem: Problem, k: int, residual: Floats) -> bool:
     near = in_window(residual[sample], weights, problem.tau[k])
     totals = np.bincount(np.unique(y[near], return_inverse=True)[1], weights[near])
     return bool(totals.sum() ** 2 < _FEW_VALUES * (totals**2).sum() and near.sum() > _EXCESS * _FEW_VALUES)
+
+
+def step_over_spread(problem: Problem, k: int, residual: Floats, spread: Floats) -> float:
+    """The typical gap between the tied responses around level k's fit, in units of its sd `spread` (n,)."""
+    sample = slice(None, None, max(1, len(residual) // _SAMPLE_ROWS))
+    y, weights = (values[sample] for values in problem.level(k)[1:])
+    near = (
+        in_window(residual[sample], weights, problem.tau[k]) & np.isfinite(residual[sample]) & (weights > 0)
+    )
+    distinct = np.unique(y[np.isfinite(residual[sample])])
+    if len(distinct) < 2 or not are_tied(y[near], weights[near]):
+        return 0.0
+    gaps = np.gradient(distinct)[np.searchsorted(distinct, y[near])]
+    return float(weighted_quantiles(gaps / np.maximum(spread[sample][near], 1e-150), weights[near], [0.5])[0])

@@ -114,10 +114,14 @@ class Expansion:
 
     @functools.cached_property
     def is_tied(self) -> np.ndarray:
-        """(K,) whether that is so, or the responses around the fit take just a few values."""
+        """(K,) whether that is so, or the responses around the fit take few values, or too few for a smooth."""
         found = self.is_on_ties.copy()
         for k in np.flatnonzero(self.may_be_tied & ~found).tolist():
-            found[k] = density.is_coarse(self.problem, k, self._actual_residuals(k))
+            rows = (self.problem, k, self._actual_residuals(k))
+            found[k] = density.is_coarse(*rows) or (
+                bool(self.assembly.smooths)
+                and density.step_over_spread(*rows, self.pilot.spread[k]) > thresholds.STEP_OF_A_SMOOTH
+            )
         return found
 
     def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:

@@ -10,6 +10,9 @@ EFFECTIVE_ROWS_BESIDE_OTHERS = 10
 # A fit is said to rest on ties if the rows on it weigh more than this many sds of their score. They can then
 # balance the whole range of a 95% interval.
 TIED_WEIGHT = 4.0
+# The quantile of a discrete response is a staircase, which a smooth misses by up to half a step. Its band
+# covers about 93% where a step is this many of the fit's sds, and soon much less.
+STEP_OF_A_SMOOTH = 1.75
 
 # Resampling is not chosen if one minimum takes more operations than this, or about a hundredth of a second.
 MOST_WORK = 3e7
