@@ -100,7 +100,8 @@ class Correction:
         if bread.root is None:
             sandwich.correct_sparse(flat, bread.precision, middle, run)
         else:
-            sandwich.correct_dense(flat, bread.root, middle.toarray())
+            dense = middle.toarray()
+            sandwich.correct_dense(flat, bread.root, dense if plan.df is None else bread.steadied(dense))
         if (plan.widening > 1).any():
             flat -= bread.mean
             flat *= plan.widening

@@ -8,6 +8,7 @@ from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.resampling.minimiser import Minimiser
 from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.matrices import symmetric_power
+from bqreg.numerics.sequences import sobol
 
 # Times the rows that cross as the fit moves by one sd: 0.8 for the noise that they add, and 0.45 because the
 # posterior mean, which averages over that noise, differs less between levels than the minimum does.
@@ -42,8 +43,10 @@ def sandwich_deviations(
 
 
 def _even_normals(count: int, size: int, rng: np.random.Generator) -> Floats:
-    """Standard normal draws in opposite pairs, evenly spread along each axis and uncorrelated."""
-    half = -(-count // 2)
-    scores = np.tile(ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half)), (size, 1))
-    scores = rng.permuted(scores, axis=1).T * rng.choice([-1.0, 1.0], (half, size))
-    return whiten(np.vstack([scores, -scores]))[:count]
+    """Uncorrelated standard normal draws from a randomised Sobol sequence.
+
+    In few dimensions their quantiles err far less than those of independent draws, which matters most where
+    the minima have a long tail.
+    """
+    normal = ndtri(sobol(count, size, rng))
+    return whiten(normal - normal.mean(axis=0))
