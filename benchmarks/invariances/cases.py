@@ -20,8 +20,9 @@ _PREDICTED_ROWS = 3
 class Estimates:
     """The estimates and 95% intervals of one fit, and its plan for the intervals.
 
-    `table` has the columns `mean`, `lower`, `upper` and `ess`. Its index is (component, term, place), where
-    the place gives the level, and the direction or the row if there is one.
+    `table` has the columns `mean`, `lower`, `upper`, `ess` and `tail`, which is the larger of the distances
+    between the ends of the 90% and the 98% interval. Its index is (component, term, place), where the place
+    gives the level, and the direction or the row if there is one.
     """
 
     table: pd.DataFrame
@@ -88,15 +89,23 @@ class Case:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bqreg.BqregWarning)
             result = self.result(seed, draws)
-            tidy = result.tidy()
-            tidy["ess"] = tidy[["ess_bulk", "ess_tail"]].min(axis=1)
-            table = _parameters(tidy)
-            if self._predicts:
-                table = pd.concat([table, self._fitted_quantiles(result).assign(ess=tidy["ess"].min())])
+            table, narrow, wide = (self._table(result, alpha) for alpha in (0.05, 0.1, 0.02))
+        table["tail"] = np.abs(
+            wide[["lower", "upper"]].to_numpy() - narrow[["lower", "upper"]].to_numpy()
+        ).max(axis=1)
         plan = result.inference[PLAN]
         # Draws that repeat each other add nothing, however well the chains mixed.
         table["ess"] = table["ess"].clip(upper=plan["distinct_draws"].min())
-        return Estimates(table.set_index(["component", "term", "place"])[[*VALUES, "ess"]], plan)
+        return Estimates(table.set_index(["component", "term", "place"])[[*VALUES, "ess", "tail"]], plan)
+
+    def _table(self, result, alpha):
+        tidy = result.tidy(alpha)
+        tidy["ess"] = tidy[["ess_bulk", "ess_tail"]].min(axis=1)
+        if not self._predicts:
+            return _parameters(tidy)
+        return pd.concat(
+            [_parameters(tidy), self._fitted_quantiles(result, alpha).assign(ess=tidy["ess"].min())]
+        )
 
     @property
     def _predicts(self):
@@ -104,10 +113,10 @@ class Case:
         family = self.family
         return family.formula.startswith("y ~") and not family.is_latent and not family.has("local")
 
-    def _fitted_quantiles(self, result):
+    def _fitted_quantiles(self, result, alpha):
         """The fitted quantiles are the same in every coding, and they show smooths and group effects."""
         rows = self.table[~self.table.index.duplicated()].loc[list(self.predicted_rows)]
-        table = result.get_prediction(rows, monotone=False).summary_frame().reset_index()
+        table = result.get_prediction(rows, monotone=False).summary_frame(alpha).reset_index()
         return table.assign(component=FITTED, term="y", place=_places(table, ["tau", "row"]))
 
 

@@ -8,9 +8,11 @@ from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.support import hardly_bounded, small_categories
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.plan import Plan
+from bqreg.laplace.correction.stated_prior import Update
 
 _TAIL_ROWS_PER_COLUMN = 3
 _TAIL_ROWS = 5
+_CONFLICT = 4.0  # standard errors
 
 UNSETTLED = Caution(
     "convergence",
@@ -78,6 +80,16 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
     columns = len(np.setdiff1d(own, assembly.shrunk_columns, assume_unique=True))
     columns += sum(len(term.labels) for term in terms.groups if term.effects == "dummies")
     return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
+
+
+def prior_conflict(updates: list[Update]) -> list[Caution]:
+    """A normal prior that the data contradict."""
+    worst = max((update.conflict for update in updates), default=0.0)
+    message = (
+        f"The prior and the data disagree by {worst:.0f} standard errors, so the estimates may lie where "
+        "neither puts them. Check the prior's units, widen it, or use StudentT."
+    )
+    return [Caution("specification", message)] if worst > _CONFLICT else []
 
 
 def ties(expansion: Expansion, plan: Plan, advice: str) -> list[Caution]:

@@ -4,6 +4,7 @@ Its effects get a prior as weak as the default of linear terms, so the posterior
 result then gets them back as the coefficients of the factor's columns.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ import numpy as np
 from bqreg.design import Design, Floats, Grouped, GroupTerm, LinearTerm, SmoothTerm
 from bqreg.fit import Fit
 from bqreg.laplace.assembly.absorbed import within
+from bqreg.laplace.assembly.assignment import assign
 from bqreg.laplace.correction.resampling.estimates import keep_inside
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.matrices import symmetric_power, weighted_gram
@@ -34,7 +36,7 @@ class Dummies:
         """The model's widest term, if it is wide, is made of dummies and is plainly identified."""
         design, terms = spec.frame.design, spec.frame.design.terms
         term = max(terms.linear, key=lambda own: own.stop - own.start, default=None)
-        if term is None or term.stop - term.start < _MANY or spec.prior or spec.constraints:
+        if term is None or term.stop - term.start < _MANY or spec.constraints or _needs_columns(spec, term):
             return None
         if terms.absorbed or any(
             own.shared for kind in (terms.linear, terms.smooths, terms.groups) for own in kind
@@ -78,6 +80,16 @@ class Dummies:
             raw_coefficients=widened(fit.raw_coefficients, own.raw_effects) if groups else None,
             groups=tuple(groups),
         )
+
+
+def _needs_columns(spec: Specification, term: LinearTerm) -> bool:
+    """Whether the prior bears on the term, or is of a kind that may reach it."""
+    if not isinstance(spec.prior, Mapping):
+        return spec.prior is not None
+    covered = assign(spec.prior, spec.frame.design.terms).linear
+    return any(
+        prior._kind == "shrinkage" or term.start <= j < term.stop for prior, own in covered for j in own
+    )
 
 
 def _as_groups(design: Design, term: LinearTerm, rows: Grouped) -> Design:

@@ -28,6 +28,7 @@ class Options:
         checks.flag("bias_correction", self.bias_correction)
         if self.intervals != "auto" and is_as_published(self.cov_type):
             raise BqregError(
-                f"intervals={self.intervals!r} chooses how a Laplace fit is corrected, and cannot go with "
-                f"cov_type={self.cov_type!r}, which makes its own intervals. Leave out intervals=."
+                f"intervals={self.intervals!r} chooses how bqreg corrects a Laplace fit. The empirical "
+                'likelihood, a latent model, and cov_type="posterior", "slba" or "slqr" each makes its own '
+                "intervals. Leave out intervals=."
             )

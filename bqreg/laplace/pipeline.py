@@ -1,14 +1,14 @@
 """The one way in which a Laplace model is fitted: assemble, calibrate, sample, correct."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, Caution
-from bqreg.fit import Fit, GroupDraws
+from bqreg.fit import Fit, GroupDraws, Inference
 from bqreg.laplace import cautions, records, resolution
 from bqreg.laplace.assembly.problem import Assembly, largest_term
 from bqreg.laplace.assembly.shrinkage import inclusion
@@ -19,7 +19,7 @@ from bqreg.laplace.calibration.scale import narrowed
 from bqreg.laplace.correction import plan, thresholds
 from bqreg.laplace.correction.dependence import Dependence
 from bqreg.laplace.correction.expansion import Expansion
-from bqreg.laplace.correction.prior_update import StatedPrior
+from bqreg.laplace.correction.stated_prior import StatedPrior, holding
 from bqreg.laplace.correction.steps import Correction
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.options import TWO_STEP, Options, is_as_published
@@ -59,6 +59,7 @@ class Planned:
     correction: Correction
     dependence: Dependence | None
     raw: Floats
+    inference: tuple[Inference, ...]
 
 
 def estimate(
@@ -74,22 +75,34 @@ def estimate(
     """
     planned = prepare(response, options, run, dependence)
     raw_dummies = (
-        _effects(planned.correction.assembly, -1, planned.source.draws.flat.copy()) if dummies else None
+        _effects(response.assembly, -1, planned.posterior.draws.flat.copy()) if dummies else np.empty(0)
     )
     planned.correction.apply(run.branch(1))
+    planned = _refitted(planned, options, run)
     fit = conclude(planned)
-    if dummies is not None and raw_dummies is not None:
-        fit = dummies.restored(fit, raw_dummies)
-    return fit, planned.correction
+    return dummies.restored(fit, raw_dummies) if dummies else fit, planned.correction
+
+
+def _refitted(planned: Planned, options: Options, run: Run) -> Planned:
+    """Where a prior has pulled the fit far, refit the other terms with its rows held where it left them."""
+    first, response = planned.correction, planned.source.response
+    stated, default = response.assembly.stated, response.assembly.default
+    covers_all = first.assembly.stated_errors is not None and first.assembly.problem.is_linear
+    if stated is None or default is None or first.pull <= thresholds.PULL_OF_A_PRIOR or covers_all:
+        return planned
+    source = sample(response.under(holding(first.updates, stated, default)), options, run.branch(5))
+    chosen = plan.choose(source.expansion, options, planned.dependence, run.share)
+    correction = Correction(
+        source.expansion, chosen, source.draws, response.spec.frame.recipe, held=first.updates
+    )
+    correction.apply(run.branch(6))
+    return replace(planned, source=source, correction=correction)
 
 
 def prepare(response: Response, options: Options, run: Run, dependence: Dependence | None) -> Planned:
     """Sample the model, and plan its correction."""
-    alone = (
-        sample(response.without_prior(), options, run)
-        if adds_prior(response.assembly, options, run)
-        else None
-    )
+    is_added = adds_prior(response.assembly, options, run)
+    alone = sample(response.under(response.assembly.default), options, run) if is_added else None
     return planned(sample(response, options, run), alone, options, run, dependence)
 
 
@@ -97,7 +110,7 @@ def adds_prior(assembly: Assembly, options: Options, run: Run) -> bool:
     """Whether a stated prior is to meet the corrected likelihood, which needs a fit to the data alone."""
     if assembly.stated is None or assembly.default is None or is_as_published(options.cov_type):
         return False
-    tied = StatedPrior.of(assembly.changed(prior=assembly.stated).problem).most_rows
+    tied = StatedPrior.of(assembly).most_rows
     return tied * thresholds.DRAWS_PER_PRIOR_ROW <= run.chains * run.draws
 
 
@@ -139,11 +152,15 @@ def planned(
     expansion, recipe = source.expansion, source.response.spec.frame.recipe
     dependence = dependence and dependence.settled(expansion.observed_scores)
     chosen = plan.choose(expansion, options, dependence, run.share)
-    correction = Correction(
-        expansion, chosen, source.draws, recipe, expansion.assembly.stated if alone else None
-    )
+    prior = None
+    if alone is not None:
+        df = np.inf if chosen.df is None else float(chosen.df.min())
+        prior = StatedPrior.of(expansion.assembly, expansion.curvature_df, df)
+    correction = Correction(expansion, chosen, source.draws, recipe, prior)
     raw = flat[np.linspace(0, len(flat) - 1, _RAW_DRAWS).astype(int)]
-    return Planned(posterior, source, correction, dependence, raw)
+    return Planned(
+        posterior, source, correction, dependence, raw, records.describe(correction, source.samplers)
+    )
 
 
 def conclude(planned: Planned) -> Fit:
@@ -181,7 +198,7 @@ def conclude(planned: Planned) -> Fit:
         lower_bound=sampled.lower_bound,
         cautions=(*spec.cautions, *sampled.cautions, *_doubts(planned, edf)),
         inclusion=inclusion(assembly.pools, terms, posterior),
-        inference=records.describe(correction, planned.source.samplers),
+        inference=planned.inference,
     )
 
 
@@ -192,10 +209,11 @@ def _doubts(planned: Planned, edf: dict[str, Floats]) -> list[Caution]:
     doubts = cautions.ties(expansion, chosen, response.ties_advice)
     if dependence is None and expansion.assembly.design.terms.smooths and not doubts:
         doubts += resolution.too_coarse(response.spec.frame, expansion, edf)
+    doubts += cautions.prior_conflict(correction.updates)
     doubts += correction.cautions + (chosen.adjustment.cautions() if chosen.adjustment else [])
     if dependence is not None:
         doubts += dependence.cautions()
-        if records.prior_use(correction) == "within":
+        if planned.inference[0].prior == "within":
             doubts.append(cautions.PRIOR_UNDERWEIGHTED)
     return doubts
 

@@ -19,7 +19,7 @@ def describe(correction: Correction, samplers: list[Tried]) -> tuple[Inference, 
             abandoned=tried[:-1],
             bias_correction=float(f"{size:.3g}"),
             corrected_term=term,
-            prior=prior_use(correction),
+            prior=_prior_use(correction),
         )
         for tried, intervals, reason, (term, size) in zip(
             samplers, plan.intervals, plan.reasons, biases, strict=True
@@ -27,7 +27,7 @@ def describe(correction: Correction, samplers: list[Tried]) -> tuple[Inference, 
     )
 
 
-def prior_use(correction: Correction) -> PriorUse:
+def _prior_use(correction: Correction) -> PriorUse:
     """How the correction treats a prior that the caller stated."""
     if correction.assembly.stated is None or is_as_published(correction.plan.cov_type):
         return "none"

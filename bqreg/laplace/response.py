@@ -22,7 +22,7 @@ from bqreg.results.quantile import QuantileResult
 from bqreg.samplers.choose import Candidate, PartSampler, Tried
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.preconditioned.sampler import Preconditioned
-from bqreg.samplers.problem import Draws
+from bqreg.samplers.problem import Draws, PriorRows
 from bqreg.samplers.screened.sampler import Screened
 
 
@@ -45,11 +45,11 @@ class Response:
         """Check the model, and build its problem."""
         return assemble(spec, shrinkage=True)
 
-    def without_prior(self) -> Self:
-        """The same response, before any step, with the default prior in place of the one that was stated."""
-        alone = copy.copy(self)
-        alone.assembly = self.assembly.changed(prior=self.assembly.default)
-        return alone
+    def under(self, prior: PriorRows | None) -> Self:
+        """The same response under other prior rows. Its steps start afresh."""
+        other = copy.copy(self)
+        other.assembly = self.assembly.changed(prior=prior)
+        return other
 
     def rows(self, run: Run) -> Assembly:
         """The responses and weights whose check loss the samplers are to see."""

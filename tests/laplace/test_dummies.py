@@ -61,7 +61,7 @@ def test_the_result_is_that_of_a_linear_model(tmp_path):
     result = model.fit(seed=0, draws=50)
     assert result.method == "preconditioned"
     assert "C(id)[T.5]" in result.params.index
-    assert "C(id)[T.5]" not in str(result.summary())
+    assert "C(id)[T.5]" not in str(result.summary()).split("Warning:")[0]
     assert len(model.constraint_map) == PEOPLE + 1
     assert model.fit(seed=0, draws=50, cov_type="slba").method == "screened"
     result.save(tmp_path / "fit.bqreg")

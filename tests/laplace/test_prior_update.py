@@ -10,7 +10,8 @@ from scipy import stats
 
 import bqreg
 from bqreg import priors
-from bqreg.laplace.correction.prior_update import StatedPrior
+from bqreg.laplace.correction.stated_prior import Block, StatedPrior
+from bqreg.numerics.chains import Run
 from bqreg.numerics.densities import StudentRows
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
@@ -43,6 +44,12 @@ def assert_combines(found, *pairs):
     np.testing.assert_allclose(found[1], sd, rtol=0.15)
 
 
+def update(draws, centre, rows, target, df):
+    free = np.arange(len(centre))
+    block = Block(free, np.arange(len(rows)), StudentRows(rows, target, np.full(len(rows), df)), 0 * free)
+    StatedPrior([block]).update(draws, centre, Run.checked())
+
+
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.integers(0, 10**6), st.integers(1, 7), st.sampled_from([1e-6, 1.0, 1e6]))
 def test_normal_draws_get_the_exact_posterior(seed, n_rows, tightness):
@@ -52,9 +59,7 @@ def test_normal_draws_get_the_exact_posterior(seed, n_rows, tightness):
     centre, root = draws.mean(axis=0), np.linalg.inv(np.linalg.cholesky(np.cov(draws.T)))
     inverse = np.linalg.pinv(np.vstack([root, rows]))
     mean = inverse @ np.append(root @ centre, target)
-    StatedPrior([(np.arange(4), StudentRows(rows, target, np.full(n_rows, np.inf)))]).update(
-        draws, centre, rng
-    )
+    update(draws, centre, rows, target, np.inf)
     np.testing.assert_allclose([centre, draws.mean(axis=0)], [mean, mean], atol=1e-6)
     sd = np.linalg.norm(inverse, axis=1)
     np.testing.assert_allclose(
@@ -62,20 +67,16 @@ def test_normal_draws_get_the_exact_posterior(seed, n_rows, tightness):
     )
 
 
-@pytest.mark.parametrize("distance", [1.0, 4.0])
-def test_a_student_prior_gives_the_posterior_of_quadrature(distance):
-    rng, grid = np.random.default_rng(0), np.linspace(-10, 10, 20_001)
-    draws, centre = (
-        stats.norm.ppf(rng.permutation(20_000) / 20_000 + 2.5e-5, distance)[:, None],
-        np.array([distance]),
-    )
-    StatedPrior([(np.arange(1), StudentRows(np.full((1, 1), 2.0), np.zeros(1), np.full(1, 3.0)))]).update(
-        draws, centre, rng
-    )
-    mass = stats.norm.pdf(grid, distance) * stats.t.pdf(2 * grid, 3)
-    exact = np.interp([0.025, 0.5, 0.975], np.cumsum(mass) / mass.sum(), grid)
-    np.testing.assert_allclose(np.quantile(draws, [0.025, 0.5, 0.975]), exact, atol=0.15)
-    assert centre.item() == pytest.approx(np.average(grid, weights=mass), abs=0.06)
+@pytest.mark.parametrize(("distance", "scale"), [(1.0, 0.5), (4.0, 0.5), (5.0, 0.05), (5.0, 0.01)])
+def test_a_student_prior_gives_the_posterior_of_quadrature_even_with_two_modes(distance, scale):
+    ranks, grid = np.random.default_rng(0).permutation(20_000), np.linspace(-10, 10, 200_001)
+    draws, centre = stats.norm.ppf((ranks + 0.5) / len(ranks), distance)[:, None], np.array([distance])
+    update(draws, centre, np.full((1, 1), 1 / scale), np.zeros(1), 3.0)
+    mass = stats.norm.pdf(grid, distance) * stats.t.pdf(grid / scale, 3)
+    reached = np.interp(np.sort(draws[:, 0]), grid, np.cumsum(mass) / mass.sum())
+    # Each of the 500 chains settles in one mode, so a mode's share has an error of 0.022.
+    assert np.abs(reached - np.linspace(0, 1, len(draws))).max() < 0.11
+    assert centre.item() == pytest.approx(draws.mean(), abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -159,3 +160,41 @@ def test_a_prior_that_alone_bounds_a_coefficient_stays_in_the_posterior_and_says
     assert result.params["treat"] == pytest.approx(result.posterior["treat"].mean())
     assert result.conf_int().loc["treat", "lower"] > 0
     assert any("as if they were independent" in caution.message for caution in result.cautions)
+
+
+@pytest.mark.parametrize("terms", ["u + z", "u + s(z)", "u + z + (1 | clinic)"])
+def test_a_tight_prior_far_from_the_data_gives_the_model_with_an_offset_and_a_warning(terms):
+    data = trial(0).eval("y = y + 3 * u + z")
+    held = bqreg.quantreg(f"y ~ {terms}", data, 0.9, prior={"u": priors.Normal(0, 1e-4)}).fit(seed=0)
+    without = bqreg.quantreg(f"y ~ {terms[4:]}", data, 0.9).fit(seed=0)
+    assert np.mean(held.resid < 0) == pytest.approx(0.9, abs=0.015)
+    assert (np.abs(held.params.drop("u") - without.params) < 0.3 * without.bse).all()
+    np.testing.assert_allclose(held.bse.drop("u"), without.bse, rtol=0.25)
+    assert any("The prior and the data disagree" in caution.message for caution in held.cautions)
+
+
+@pytest.mark.parametrize("kind", ["earlier", "differences"])
+def test_a_prior_over_many_levels_does_not_exploit_the_noise_of_few_clusters(kind):
+    levels, covered, quick = np.arange(2, 9) / 10, [], {"draws": 250, "groups": "clinic", "n_jobs": 1}
+    for seed in range(20):
+        prior = priors.Differences(0.005)
+        if kind == "earlier":
+            prior = bqreg.quantreg("y ~ treat + u + z", trial(100 + seed, 20, 40), levels).fit(
+                seed=0, **quick
+            )
+        result = bqreg.quantreg("y ~ treat + u + z", trial(seed, 20, 40), levels, prior=prior).fit(
+            seed=0, **quick
+        )
+        bounds = result.conf_int().drop("Intercept", level="term").to_numpy().reshape(-1, 3, 2)
+        covered.append((bounds[..., 0] < [0.3, 0, 0]) & (bounds[..., 1] > [0.3, 0, 0]))
+    assert np.mean(covered) > 0.85
+
+
+def test_a_vague_prior_on_one_slope_leaves_the_method_for_a_wide_factor_alone():
+    data = trial(0, 70, 20)
+    vague, none = (
+        bqreg.quantreg("y ~ u + C(clinic)", data, 0.8, prior=prior).fit("vb", seed=0)
+        for prior in ({"u": priors.Normal(0, 1000)}, None)
+    )
+    pd.testing.assert_frame_equal(vague.inference, none.inference)
+    np.testing.assert_allclose(vague.conf_int(), none.conf_int(), atol=1e-3)

@@ -114,10 +114,7 @@ class DirectionalModel(Model[RegressionsResult]):
             work = functools.partial(_on_part, step, options, inner, clusters)
             return run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
 
-        if joined:
-            fits = join(parts, on_each(Part.begin), clusters, self._prior.earlier, run.branch(2))
-        else:
-            fits = on_each(Part.fit)
+        fits = join(parts, on_each(Part.begin), clusters, run.branch(2)) if joined else on_each(Part.fit)
         estimates = [estimate_of(one.coefficients, one.estimate) for one in fits]
         # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
         doubts: dict[str, Caution] = {}

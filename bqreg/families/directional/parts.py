@@ -10,11 +10,11 @@ from bqreg.families.directional.coupling import couple, joint_sandwich
 from bqreg.families.directional.geometry.hyperplanes import Regressions, coefficient_names
 from bqreg.families.directional.priors import DirectionalPrior
 from bqreg.fit import Fit
-from bqreg.laplace import pipeline
+from bqreg.laplace import cautions, pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.correction.dependence import Clusters
-from bqreg.laplace.correction.prior_update import StatedPrior
 from bqreg.laplace.correction.resampling.resampler import repeats
+from bqreg.laplace.correction.stated_prior import StatedPrior
 from bqreg.laplace.options import Options
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
@@ -150,20 +150,18 @@ class Part:
             self._conclude(planned), centre, correction.draws.flat - centre, correction.prior, *shared
         )
 
-    def finish(self, fitted: Fitted, deviations: Floats, order: Ints, errors: Floats | None, run: Run) -> Fit:
-        """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,).
-
-        `errors` (S, K q) are those of an earlier fit that is the prior.
-        """
-        errors = None if errors is None else errors @ _right_inverse(fitted.to_coefficients)
+    def finish(self, fitted: Fitted, deviations: Floats, order: Ints, shared: Run) -> Fit:
+        """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,)."""
+        run = shared.branch(1, self.position, self.direction)
         if isinstance(fit := fitted.fit, pipeline.Planned):
             fit.correction.resample(deviations, order, run)
-            fit.correction.finish(run, errors)
+            fit.correction.finish(run, shared)
             fit = self._conclude(fit)
         else:
             theta = fitted.centre + deviations[order]
             if fitted.prior is not None:
-                fitted.prior.update(theta, fitted.centre.copy(), run.generator(), errors)
+                updates = fitted.prior.update(theta, fitted.centre.copy(), run, shared)
+                fit = replace(fit, cautions=(*fit.cautions, *cautions.prior_conflict(updates)))
             moved = ((theta - fitted.centre) @ fitted.to_coefficients).reshape(fit.coefficients.shape)
             fit = replace(fit, coefficients=fit.coefficients.mean(axis=0) + moved)
         return replace(
@@ -192,13 +190,11 @@ def _rotated_terms(terms: Terms) -> Terms:
     return Terms((", ".join(terms.response),), "plain", tuple(names), tuple(linear))
 
 
-def join(
-    parts: list[Part], fitted: list[Fitted], clusters: Ints | None, earlier: Floats | None, run: Run
-) -> list[Fit]:
+def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, run: Run) -> list[Fit]:
     """The fits of the regressions, whose draws have the correlations of their joint sandwich.
 
-    The errors of an `earlier` fit (S, K, A, D, q) that served as the prior are correlated too. Any other
-    prior is independent from one regression to the next.
+    The errors of an earlier fit that serves as the prior are correlated too. Any other prior is independent
+    from one regression to the next.
     """
     spec, regressions = parts[0].spec, parts[0].regressions
     design, size = spec.frame.design, fitted[0].deviations.shape[1]
@@ -226,17 +222,5 @@ def join(
         [one.deviations[np.arange(distinct) * len(one.deviations) // distinct] for one in fitted]
     )
     coupled = couple(deviations - deviations.mean(axis=1, keepdims=True), joint)
-    order, fits = repeats(distinct, count, rng := run.generator()), []
-    taken = rng.permutation(max(count, 0 if earlier is None else len(earlier)))[:count]
-    for part, one, own in zip(parts, fitted, coupled, strict=True):
-        errors = None
-        if earlier is not None:
-            errors = earlier[taken % len(earlier), :, part.position, part.direction].reshape(count, -1)
-        fits.append(part.finish(one, own, order, errors, run.branch(part.position, part.direction)))
-    return fits
-
-
-def _right_inverse(matrix: Floats) -> Floats:
-    lengths = np.linalg.norm(matrix, axis=0)
-    lengths[lengths == 0] = 1
-    return np.linalg.pinv(matrix / lengths) / lengths[:, None]
+    order = repeats(distinct, count, run.generator())
+    return [part.finish(one, own, order, run) for part, one, own in zip(parts, fitted, coupled, strict=True)]

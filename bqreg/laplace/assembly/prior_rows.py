@@ -19,9 +19,17 @@ DEFAULT_WIDTH = 100.0
 
 
 class RowBuilder:
-    """Collects prior rows over the free parameters of `level_map`, which is (K × width, M)."""
+    """Collects prior rows over the free parameters of `level_map`, which is (K × width, M).
 
-    def __init__(self, terms: Terms, maps: LevelMaps, units: Units, level_map: sparse.csr_array) -> None:
+    If levels are kept `apart`, a joint prior gives each its margin, and `errors` (S, rows) holds its draws.
+    """
+
+    errors: Floats | None = None
+
+    def __init__(
+        self, terms: Terms, maps: LevelMaps, units: Units, level_map: sparse.csr_array, apart: bool = False
+    ) -> None:
+        self._apart = apart
         self._terms, self._maps, self._units, self._map = terms, maps, units, level_map
         self._n_levels = len((maps.columns + maps.groups)[0].matrix)
         self._width, self._count = level_map.shape[0] // self._n_levels, 0
@@ -37,13 +45,6 @@ class RowBuilder:
         other = copy.copy(self)
         other._entries, other._centres, other._dfs = self._entries[:], self._centres[:], self._dfs[:]
         return other
-
-    def extend(self, other: "RowBuilder") -> None:
-        """Add the rows of another builder for the same model."""
-        self._entries += [(self._count + row, column, value) for row, column, value in other._entries]
-        self._centres += other._centres
-        self._dfs += other._dfs
-        self._count += other._count
 
     def rows(self) -> PriorRows:
         """Everything collected, less the rows that the constraints make vanish."""
@@ -117,6 +118,10 @@ class RowBuilder:
                 "across levels that this model lets vary."
             )
         whitener = (axes / np.sqrt(values)).T / sd
+        if self._apart:
+            correlation = (axes * values) @ axes.T * (level[:, None] == level)
+            whitener = np.linalg.inv(np.linalg.cholesky(correlation)) * (level[:, None] == level) / sd
+            self.errors = (draws - draws.mean(axis=0)) @ whitener.T
         forms = np.zeros((self._n_levels, len(column), self._terms.n_linear))
         forms[level, :, column] = whitener.T
         self._add_forms(list(enumerate(forms)), whitener @ draws.mean(axis=0), np.inf)

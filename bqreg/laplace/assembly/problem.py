@@ -1,6 +1,7 @@
 """From a design, levels and priors to the sampler's `Problem`."""
 
 import functools
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,8 +41,9 @@ class Assembly:
     `copies` (n,) is the number of independent observations that each row stands for. A `regularised` model
     rests on its priors for coefficients: it has shrinkage priors, or no more rows than columns.
 
-    The problem's prior rows include any that the caller `stated`. If the rows determine the model without
-    those, `default` is the prior that it would then have.
+    The problem's prior rows include any that the caller `stated`, which are also kept with the levels apart,
+    beside the `RowBuilder`'s errors. If the rows determine the model without them, `default` is the prior
+    that it would then have.
     """
 
     design: Design
@@ -54,6 +56,7 @@ class Assembly:
     pools: tuple[Pool, ...] = ()
     regularised: bool = False
     stated: PriorRows | None = None
+    stated_errors: Floats | None = None
     default: PriorRows | None = None
 
     @property
@@ -171,22 +174,23 @@ def assemble(
         raise DataError(f"{terms.response[0]} has values over 1e100 times its typical size. Transform it.")
 
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
-    builder, stated = RowBuilder(terms, maps, units, level_map), RowBuilder(terms, maps, units, level_map)
+    builder, stated = (RowBuilder(terms, maps, units, level_map, apart) for apart in (False, True))
     unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"), assume_unique=True)
     weak, gram = _identified_defaults(terms, geometry := Geometry(X), weights, priors, unpenalised)
     wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
     wide *= absorbed.widening(design, X, weights[0], unpenalised)
+    fixed = [own for own in priors.linear if not (shrinkage and own[0]._kind == "shrinkage")]
     for prior, covered in priors.linear:
-        if not (shrinkage and prior._kind == "shrinkage"):
-            prior._add_rows(stated, covered)
-        elif signs is not None and getattr(prior, "_law", None) != "spike and slab":
+        is_shrunk = shrinkage and prior._kind == "shrinkage"
+        if is_shrunk and signs is not None and getattr(prior, "_law", None) != "spike and slab":
             # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
             builder.add_cap(covered, 4 * _BINARY_SPREAD)
     default = None
-    if stated and len(unpenalised) < len(X):
-        unstated = np.union1d(weak, priors.covered("fixed", "other"))
-        default = builder.copy().add_default(unstated, gram, wide).rows()
-    builder.add_default(weak, gram, wide).extend(stated)
+    if fixed and len(unpenalised) < len(X):
+        default = builder.copy().add_default(np.union1d(weak, priors.covered("fixed")), gram, wide).rows()
+    builder.add_default(weak, gram, wide)
+    for (prior, covered), own in itertools.product(fixed, (builder, stated)):
+        prior._add_rows(own, covered)
     crowded = bool(priors.covered("fixed", "shrinkage").size) and terms.n_linear >= len(X)
     spread = 1.0
     if terms.smooths or terms.groups or crowded or priors.covered("shrinkage").size:
@@ -213,7 +217,11 @@ def assemble(
     )
     assembly = Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
     return (
-        replace(assembly, stated=stated.rows(), default=None if crowded else default) if stated else assembly
+        replace(
+            assembly, stated=stated.rows(), stated_errors=stated.errors, default=None if crowded else default
+        )
+        if stated
+        else assembly
     )
 
 

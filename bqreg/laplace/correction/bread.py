@@ -58,7 +58,7 @@ class Bread:
     def steadied(self, middle: Floats) -> Floats:
         """The M that gives, between the draws' covariances, the sandwich of `middle` between the pilot's.
 
-        Dependent rows can make the score's variance hundreds of times larger in one direction than in another,
+        Dependent rows can make the score's variance hundreds of times larger in one direction than in others,
         and chance correlations among the draws would carry some of it across. The draws then set only the
         overall size of S.
         """

@@ -114,7 +114,7 @@ class Expansion:
 
     @functools.cached_property
     def is_tied(self) -> np.ndarray:
-        """(K,) whether that is so, or the responses around the fit take few values, or too few for a smooth."""
+        """(K,) whether that is so, or the responses near the fit take few values, or too few for a smooth."""
         found = self.is_on_ties.copy()
         for k in np.flatnonzero(self.may_be_tied & ~found).tolist():
             rows = (self.problem, k, self._actual_residuals(k))
@@ -123,6 +123,13 @@ class Expansion:
                 and density.step_over_spread(*rows, self.pilot.spread[k]) > thresholds.STEP_OF_A_SMOOTH
             )
         return found
+
+    @property
+    def curvature_df(self) -> float:
+        """About how many degrees of freedom the curvature has, as a variance would, at the worst level."""
+        below = self.row_scores.below
+        near = (below * (1 - below)) @ self.assembly.copies
+        return max(float(near.min()), 1.0) if near.any() else float(self.assembly.copies.sum())
 
     def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:
         """J, joint across levels."""

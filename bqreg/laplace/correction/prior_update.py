@@ -1,105 +1,27 @@
 """Bayes' rule for a prior and a likelihood that is known through draws.
 
-The draws are those of the data alone, after their correction. Each moves to the mode of a normal likelihood
-centred on it, times a prior whose centre has been perturbed (Papandreou and Yuille 2010). For normal draws
-the result is exactly the posterior, and a vague prior leaves draws of any shape as they are.
+Each draw moves to the mode of a normal likelihood centred on it, times the prior with its centre perturbed.
+For normal draws the result is exactly the posterior, and a vague prior leaves draws of any shape as they are.
 """
-
-import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from bqreg.design import Floats, Ints
+from bqreg.design import Floats
 from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.matrices import column_means
-from bqreg.samplers.problem import Problem
 
-_FENCE = 2.0  # widths of the 95% interval beyond its ends, where a normal draw is 10 sds out
-_RANK = 1e-14
 _CHAINS, _WARMUP = 500, 30
+_GRID = 64  # points for the log of a precision
 _BATCH_VALUES = 2**22
-
-
-@dataclass(frozen=True, eq=False)
-class StatedPrior:
-    """A prior in `parts`, each with the positions of its parameters.
-
-    Levels that no prior ties are updated apart, as they would be if each were fitted alone. Taken together,
-    their separate priors would count once a level against what their estimates have in common.
-    """
-
-    parts: list[tuple[Ints, StudentRows]]
-
-    @classmethod
-    def of(cls, problem: Problem) -> "StatedPrior":
-        """The prior rows of a problem."""
-        return cls(
-            [(own.free, own.problem.prior.dense()) for own in problem.split() if len(own.problem.prior.df)]
-        )
-
-    @property
-    def most_rows(self) -> int:
-        """The most rows that a part has."""
-        return max((len(rows.df) for _, rows in self.parts), default=0)
-
-    def update(
-        self, draws: Floats, centre: Floats, rng: np.random.Generator, errors: Floats | None = None
-    ) -> None:
-        """Combine the prior with `draws` (S, M) and their `centre` (M,), in place.
-
-        `errors` (S, M), if given, are draws from the prior, about any centre.
-        """
-        for free, prior in self.parts:
-            _update(draws, centre, free, prior, rng, None if errors is None else errors[:, free])
-
-
-def _update(
-    draws: Floats,
-    centre: Floats,
-    free: Ints,
-    prior: StudentRows,
-    rng: np.random.Generator,
-    errors: Floats | None,
-) -> None:
-    used = prior.rows.any(axis=0)
-    rows, count = prior.rows[:, used], len(draws)
-    _draw_in(draws, centre, free, (draws[:, free[used]] - centre[free[used]]) @ rows.T)
-    values = draws[:, free[used]] @ rows.T
-    mean = column_means(values)
-    white, sizes, axes = np.linalg.svd((values - mean) / math.sqrt(count - 1), full_matrices=False)
-    kept = sizes > _RANK * max(sizes[0], 1.0)
-    white, sizes, axes = white[:, kept] * math.sqrt(count - 1), sizes[kept], axes[kept]
-    start = axes @ (rows @ centre[free[used]] - mean) / sizes
-    noise = None if errors is None else errors[:, used] @ rows.T
-    moved, end = posterior(
-        white, start, StudentRows(axes.T * sizes, prior.centre - mean, prior.df), rng, noise
-    )
-    for own in np.array_split(free, 1 + count * len(free) // _BATCH_VALUES):
-        loadings = white.T @ (draws[:, own] - centre[own]) / (count - 1)
-        draws[:, own] += (moved - white) @ loadings
-        centre[own] += (end - start) @ loadings
-
-
-def _draw_in(draws: Floats, centre: Floats, free: Ints, values: Floats) -> None:
-    """Move towards the centre the few draws that an outlier has carried far off in the `values` (S, ·).
-
-    They decide no interval, but through their variance they would make the data seem to say nothing.
-    """
-    low, high = np.quantile(values, [0.025, 0.975], axis=0)
-    fence = np.maximum(np.abs(low), np.abs(high)) + _FENCE * (high - low)
-    excess = (np.abs(values) / np.maximum(fence, 1e-300)).max(axis=1)
-    far = np.ix_(np.flatnonzero(excess > 1), free)
-    draws[far] = centre[free] + (draws[far] - centre[free]) / excess[far[0]]
 
 
 def posterior(
     white: Floats, start: Floats, prior: StudentRows, rng: np.random.Generator, noise: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Posterior draws and their centre, from uncorrelated standard draws `white` (S, k) about `start` (k,).
+    """Posterior draws and their centre, from centred draws `white` (S, k) of a standard normal likelihood.
 
-    `noise` (S, rows) perturbs the prior. It is standard, and by default normal.
+    `start` (k,) is their estimate. `noise` (S, rows) perturbs the prior, and is by default normal.
     """
     (count, size), (rows, target, df) = white.shape, prior
     if not len(df):
@@ -107,7 +29,8 @@ def posterior(
     noise = rng.standard_normal((count, len(df))) if noise is None else noise
     noise = noise - column_means(noise)
     if count >= 4 * (size + len(df)):
-        noise = whiten(noise - white @ (white.T @ noise) / (count - 1))
+        basis = np.linalg.qr(white)[0]
+        noise = whiten(noise - basis @ (basis.T @ noise))
     if np.isinf(df).all():
         points = np.vstack([start + target @ rows, white + (target + noise) @ rows])
         # A singular value decomposition keeps a vague row's digits beside those of a very tight one.
@@ -132,6 +55,8 @@ def _by_gibbs(
         taken[: len(own)] = own
         squares = (state @ rows[heavy].T - target[heavy]) ** 2
         weights[:, heavy] = rng.chisquare(df[heavy] + 1, squares.shape) / (df[heavy] + squares)
+        if sweep < 0:
+            _jump(weights, int(np.flatnonzero(heavy)[sweep % heavy.sum()]), prior, rng)
         pull = (weights * target) @ rows
         shaken = white[taken] + pull + (np.sqrt(weights) * noise[taken]) @ rows
         precision = np.eye(size) + (rows.T * weights[:, None, :]) @ rows
@@ -141,3 +66,23 @@ def _by_gibbs(
         moved[own] = state[: len(own)]
         end += centres[: len(own)].sum(axis=0) / count
     return moved, end
+
+
+def _jump(weights: Floats, row: int, prior: StudentRows, rng: np.random.Generator) -> None:
+    """Draw one row's precision in each chain's `weights` (chains, rows), with the parameters integrated out.
+
+    A narrow prior far from the data has a mode at each, between which Gibbs sampling alone does not pass.
+    """
+    (rows, target, df), weights[:, row] = prior, 0.0
+    precision = np.eye(rows.shape[1]) + (rows.T * weights[:, None, :]) @ rows
+    solved = np.linalg.solve(precision, np.broadcast_to(rows[row, :, None], (*precision.shape[:2], 1)))[
+        ..., 0
+    ]
+    gap, variance = target[row] - np.vecdot(solved, (weights * target) @ rows), solved @ rows[row]
+    places = (np.arange(_GRID) + rng.random((len(gap), 1))) / _GRID
+    lowest, highest = -np.log(1 + gap**2 + variance)[:, None] - 8, np.log(1 + 20 / df[row])
+    logs = lowest + (highest - lowest) * places
+    total = variance[:, None] + np.exp(-logs)
+    density = df[row] * (logs - np.exp(logs)) - np.log(total) - gap[:, None] ** 2 / total
+    chosen = np.argmax(density / 2 + rng.gumbel(size=logs.shape), axis=1)
+    weights[:, row] = np.exp(logs[np.arange(len(gap)), chosen])

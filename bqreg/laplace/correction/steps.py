@@ -1,35 +1,45 @@
 """Apply a plan to the draws, one step after another."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+
+import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution
 from bqreg.formula.recipe import Recipe
+from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.correction import sandwich, two_step
 from bqreg.laplace.correction.bread import Bread
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.plan import Plan
-from bqreg.laplace.correction.prior_update import StatedPrior
 from bqreg.laplace.correction.resampling import estimates
 from bqreg.laplace.correction.resampling.resampler import repeats
 from bqreg.laplace.correction.shapes import Shapes
+from bqreg.laplace.correction.stated_prior import StatedPrior, Update
 from bqreg.laplace.options import TWO_STEP
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor
-from bqreg.samplers.problem import Draws, PriorRows
+from bqreg.samplers.problem import Draws
 
 
 class Correction:
     """The `draws` of θ, which the steps change in place, and the `centre` that serves as their estimate.
 
-    A `prior` that the sampler left out is combined with them at the end.
+    A `prior` that the sampler left out is combined with them, which leaves its `updates`. If the sampler held
+    that prior's rows where an earlier correction's updates left them, those are `held`.
     """
 
     def __init__(
-        self, expansion: Expansion, plan: Plan, draws: Draws, recipe: Recipe, prior: PriorRows | None = None
+        self,
+        expansion: Expansion,
+        plan: Plan,
+        draws: Draws,
+        recipe: Recipe,
+        prior: StatedPrior | None = None,
+        held: Sequence[Update] = (),
     ) -> None:
-        self.expansion, self.plan, self.draws = expansion, plan, draws
-        self.prior = None if prior is None else StatedPrior.of(replace(expansion.problem, prior=prior))
+        self.expansion, self.plan, self.draws, self.prior = expansion, plan, draws, prior
+        self.updates, self.pull, self._held = list(held), 0.0, held
         self.assembly, self.bread = expansion.assembly, Bread(expansion, draws)
         self.centre, self._shapes = self.bread.mean.copy(), Shapes(self.assembly, recipe)
         self.cautions: list[Caution] = []
@@ -67,21 +77,33 @@ class Correction:
         assert self.plan.resampler is not None
         self.plan.resampler.apply(self.draws.flat, self.centre, deviations, order, run.branch(0))
 
-    def finish(self, run: Run, errors: Floats | None = None) -> None:
-        """Take the steps that follow. `errors` are as in `StatedPrior.update`."""
+    def finish(self, run: Run, shuffle: Run | None = None) -> None:
+        """Take the steps that follow. `shuffle` is as in `StatedPrior.update`."""
         plan, flat = self.plan, self.draws.flat
         if plan.factor is not None:
             plan.factor.apply(flat)
         if plan.adjustment is not None:
             plan.adjustment.apply(flat, self.centre, run.branch(1).generator())
         if self.prior is not None:
-            self.prior.update(flat, self.centre, run.branch(2).generator(), errors)
+            before = self.centre.copy()
+            self.updates = self.prior.update(flat, self.centre, run.branch(2), shuffle)
+            self.pull = self._pull(before)
+        for update in self._held:
+            update.add_doubt(flat)
         if self._shapes:
             self.cautions += self._shapes.cautions(flat)
             self._shapes.project(flat, self.centre, self.bread.precision)
         if self.assembly.design.terms.absorbed:
             self.assembly.centre_absorbed(flat)
             self.assembly.centre_absorbed(self.centre[None])
+
+    def _pull(self, before: Floats) -> float:
+        """How far the centre has moved the rows' fits apart, in typical residuals, at the worst level."""
+        problem, sizes = self.expansion.problem, []
+        for k, (old, new) in enumerate(zip(problem.residuals(before), problem.residuals(self.centre))):
+            variance = np.cov(new - old, aweights=problem.level(k)[2], ddof=0)
+            sizes.append(float(np.sqrt(variance)) / max(typical_size(old), 1e-300))
+        return max(sizes)
 
     def _apply_cov_type(self, run: Run) -> None:
         """Give all the draws the covariance that the `cov_type` asks for."""

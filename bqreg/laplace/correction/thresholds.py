@@ -1,4 +1,4 @@
-"""The thresholds by which a correction is chosen. None of them is ever compared with a draw."""
+"""The thresholds by which a correction is chosen. None that the plan uses is compared with a draw."""
 
 # A linear model is resampled if the curvature of some parameter rests on fewer rows than this, since the
 # sandwich's standard errors are then noisy by a fifth or more.
@@ -29,6 +29,9 @@ LITTLE_WORK, LEAST_DISTINCT = 1e4, 1000
 DRAWS_PER_PARAMETER = 30
 # With fewer draws for each row of a prior, that noise would make Bayes' rule overconfident.
 DRAWS_PER_PRIOR_ROW = 10
+# Other terms follow a prior's pull linearly, unless it moves the fit by more than this share of a typical
+# residual. They are then refitted, since the share of rows below the fit would drift by over half a percent.
+PULL_OF_A_PRIOR = 0.25
 
 # The jackknife runs above this `jackknife.exposure`. Where the errors' spread trebles across the rows, the
 # bias is about an eighth of the exposure, in standard errors. Below a quarter, its removal mostly adds noise.

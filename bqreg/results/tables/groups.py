@@ -85,7 +85,10 @@ class Groups:
         for position, term in (own for own in self._members(factor) if column in own[1].columns):
             table[:, 0] += self._predictor.effects[position][:-1, level, term.columns.index(column)]
             if term is self._with_intercept:
-                table[:, 0] += self._predictor.coefficients[level, 0]
+                # Files that hold no estimate of the effects centre them and the intercept on their draws.
+                has_estimate = self._fit.groups[position].estimate is not None
+                draws = self._fit.coefficients[:, level, 0]
+                table[:, 0] += self._predictor.coefficients[level, 0] if has_estimate else draws.mean()
         step = max(1, _BATCH_VALUES // len(self._fit.coefficients))
         for start in range(0, len(table), step):
             draws = np.zeros((len(self._fit.coefficients), len(table[start : start + step])))

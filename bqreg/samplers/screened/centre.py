@@ -52,7 +52,7 @@ def approximate(problem: Problem, start: tuple[Floats, Floats, float] | None = N
         is_travelling = descent > _TRAVELLING * len(theta)
         if not is_travelling and (settling or blur <= 0.7 * min(level.spread for level in levels)):
             settling += 1
-            if settling > _SETTLING or (descent < 0.02 and change.min() > 0.8 and change.max() < 1.25):
+            if settling > _SETTLING or (descent < 0.02 and change.min() > 0.9 and change.max() < 1.25):
                 break
         travelled = np.sqrt(np.vdot(moves, moves) / moves.size)
         blur = float(np.clip(travelled / 2, blur / 6, blur * 0.8))

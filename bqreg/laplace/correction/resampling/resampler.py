@@ -134,11 +134,11 @@ class Resampler:
 
 
 def _smoothing(moves: Floats, raw: Floats, root: Floats) -> Floats:
-    """What to add to the minima, which lie `moves` (S, M) from the mode, where ties hold them too close to it.
+    """What to add to the minima, which lie `moves` (S, M) from the mode, if ties hold them too close to it.
 
-    An interval would have no width, or some, as a few minima more or less left the tied value. So those near
-    the mode get enough of the spread of the `raw` draws to make up a least variance in every direction. That
-    spread has about the factor `root`. Minima further off are whole steps away, and stay exact.
+    An interval would have no width, or some, as a few minima more or less left the tied value. So those
+    near the mode get enough of the spread of the `raw` draws to make up a least variance in every direction.
+    That spread has about the factor `root`. Minima further off are whole steps away, and stay exact.
     """
     whitener, size = np.linalg.inv(root).T, len(root)
     white, radius = moves @ whitener, math.sqrt(size) + 2
