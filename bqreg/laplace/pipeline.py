@@ -1,65 +1,32 @@
 """The one way in which a Laplace model is fitted: assemble, calibrate, sample, correct."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bqreg import checks
-from bqreg.design import Floats
-from bqreg.errors import BqregError, Caution
-from bqreg.fit import Fit, GroupDraws, Inference
-from bqreg.laplace import cautions, records, resolution
+from bqreg.errors import BqregError
+from bqreg.fit import Fit
+from bqreg.laplace import cautions, records
 from bqreg.laplace.assembly.problem import Assembly, largest_term
-from bqreg.laplace.assembly.shrinkage import inclusion
-from bqreg.laplace.assembly.variances import group_covariance, variance_draws
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
+from bqreg.laplace.conclusion import conclude, converted_effects
 from bqreg.laplace.correction import plan, thresholds
 from bqreg.laplace.correction.dependence import Dependence
-from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.stated_prior import StatedPrior, holding
 from bqreg.laplace.correction.steps import Correction
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.options import TWO_STEP, Options, is_as_published
 from bqreg.laplace.response import Response
 from bqreg.laplace.sampling import Variational
+from bqreg.laplace.stages import Planned, Sampled
 from bqreg.numerics.chains import Run
-from bqreg.samplers.choose import Tried, first_to_converge
-from bqreg.samplers.problem import Draws
+from bqreg.samplers.choose import first_to_converge
 
 _RAW_DRAWS = 50  # kept uncorrected, to count the exceedances of fitted rows
-_CONVERTED_AT_ONCE = 100  # draws of group effects
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    """The raw `draws` of a `response`, the `samplers` tried at each level, and the loss's `expansion`."""
-
-    response: Response
-    calibration: Calibration
-    expansion: Expansion
-    draws: Draws
-    samplers: list[Tried]
-    cautions: list[Caution]
-    lower_bound: Floats | None
-
-
-@dataclass(frozen=True, eq=False)
-class Planned:
-    """A model that has been sampled, and whose `correction` is ready to apply.
-
-    The `posterior` is the papers'. The draws to correct are those of `source`, which is the same unless it
-    left a stated prior out, for the correction to add.
-    """
-
-    posterior: Sampled
-    source: Sampled
-    correction: Correction
-    dependence: Dependence | None
-    raw: Floats
-    inference: tuple[Inference, ...]
 
 
 def estimate(
@@ -75,7 +42,9 @@ def estimate(
     """
     planned = prepare(response, options, run, dependence)
     raw_dummies = (
-        _effects(response.assembly, -1, planned.posterior.draws.flat.copy()) if dummies else np.empty(0)
+        converted_effects(response.assembly, -1, planned.posterior.draws.flat.copy())
+        if dummies
+        else np.empty(0)
     )
     planned.correction.apply(run.branch(1))
     planned = _refitted(planned, options, run)
@@ -103,7 +72,7 @@ def prepare(response: Response, options: Options, run: Run, dependence: Dependen
     """Sample the model, and plan its correction."""
     is_added = adds_prior(response.assembly, options, run)
     alone = sample(response.under(response.assembly.default), options, run) if is_added else None
-    return planned(sample(response, options, run), alone, options, run, dependence)
+    return plan_correction(sample(response, options, run), alone, options, run, dependence)
 
 
 def adds_prior(assembly: Assembly, options: Options, run: Run) -> bool:
@@ -142,7 +111,7 @@ def sample(response: Response, options: Options, run: Run) -> Sampled:
     return Sampled(response, calibration, expansion, draws, tried, doubts, bound)
 
 
-def planned(
+def plan_correction(
     posterior: Sampled, alone: Sampled | None, options: Options, run: Run, dependence: Dependence | None
 ) -> Planned:
     """Plan the correction of the fit to the data `alone` if they determine it, or else of the other."""
@@ -161,61 +130,6 @@ def planned(
     return Planned(
         posterior, source, correction, dependence, raw, records.describe(correction, source.samplers)
     )
-
-
-def conclude(planned: Planned) -> Fit:
-    """The fit in the data's units, once its correction has been applied."""
-    sampled, correction, dependence = planned.posterior, planned.correction, planned.dependence
-    spec, assembly, draws, rule = (
-        sampled.response.spec,
-        correction.assembly,
-        sampled.draws,
-        sampled.calibration.rule,
-    )
-    terms, posterior, edf = assembly.design.terms, correction.posterior, correction.bread.edf()
-    if sampled is not planned.source:
-        posterior = assembly.coefficients(draws.theta, terms.n_linear)
-    coefficients, centre = correction.coefficients()
-    stated = 1.0 if rule == "unit" else spec.scale
-    return Fit(
-        tau=spec.tau,
-        scalar_tau=spec.scalar_tau,
-        likelihood="laplace",
-        method=" and ".join(sorted({own[-1] for own in sampled.samplers}, reverse=True)),
-        cov_type=correction.plan.cov_type,
-        dependence=dependence.describe() if dependence else "",
-        dependence_df=correction.plan.df,
-        weight_type=spec.weight_type,
-        posterior=posterior,
-        coefficients=coefficients,
-        estimate=centre,
-        scale=draws.scale * assembly.units.scale if stated is None else np.zeros_like(draws.scale) + stated,
-        scale_rule=rule,
-        raw_coefficients=assembly.coefficients(planned.raw, len(terms.columns)) if terms.groups else None,
-        groups=tuple(_group_draws(planned, t) for t in range(len(terms.groups))),
-        variances=variance_draws(assembly, draws.hyper, np.arange(len(spec.tau))),
-        edf=edf,
-        lower_bound=sampled.lower_bound,
-        cautions=(*spec.cautions, *sampled.cautions, *_doubts(planned, edf)),
-        inclusion=inclusion(assembly.pools, terms, posterior),
-        inference=planned.inference,
-    )
-
-
-def _doubts(planned: Planned, edf: dict[str, Floats]) -> list[Caution]:
-    """The cautions that depend on the correction."""
-    correction, response, dependence = planned.correction, planned.source.response, planned.dependence
-    chosen, expansion = correction.plan, correction.expansion
-    doubts = cautions.ties(expansion, chosen, response.ties_advice)
-    if dependence is None and expansion.assembly.design.terms.smooths and not doubts:
-        doubts += resolution.too_coarse(response.spec.frame, expansion, edf)
-    doubts += cautions.prior_conflict(correction.updates)
-    doubts += correction.cautions + (chosen.adjustment.cautions() if chosen.adjustment else [])
-    if dependence is not None:
-        doubts += dependence.cautions()
-        if planned.inference[0].prior == "within":
-            doubts.append(cautions.PRIOR_UNDERWEIGHTED)
-    return doubts
 
 
 def _check_options(assembly: Assembly, options: Options, run: Run) -> None:
@@ -241,26 +155,3 @@ def check_draws_fit(assembly: Assembly, run: Run) -> None:
         f"Storing {run.chains} × {run.draws:,} draws of {problem.n_free:,} parameters",
         f"{largest_term(assembly.design)} Use fewer draws or levels, or share terms across levels.",
     )
-
-
-def _group_draws(planned: Planned, t: int) -> GroupDraws:
-    assembly, hyper = planned.correction.assembly, planned.posterior.draws.hyper
-    covariance = group_covariance(assembly, t, hyper, np.arange(len(assembly.problem.tau)))
-    effects, raw = (_effects(assembly, t, own) for own in (planned.source.draws.flat, planned.raw))
-    correction = planned.correction
-    centre = _effects(assembly, t, correction.centre[None].copy())[0] if correction.is_off_centre else None
-    return GroupDraws(effects, assembly.groups[t].level_map.matrix, covariance, raw, centre)
-
-
-def _effects(assembly: Assembly, t: int, theta: Floats) -> Floats:
-    """Group term t's draws, converted where they lie: there may be hundreds of megabytes of them."""
-    block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
-    effects = theta[:, block.free].reshape(len(theta), block.level_map.size, -1, len(transform))
-    if len(transform) == 1:
-        effects *= transform
-    else:
-        for batch in np.array_split(effects, 1 + len(effects) // _CONVERTED_AT_ONCE):
-            batch[...] = batch @ transform.T
-    if (weights := assembly.units.group_weights[t]) is not None:
-        effects /= np.sqrt(weights)[:, None]
-    return effects

@@ -12,12 +12,14 @@ from bqreg.families.directional.priors import DirectionalPrior
 from bqreg.fit import Fit
 from bqreg.laplace import cautions, pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
+from bqreg.laplace.conclusion import conclude
 from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.correction.resampling.resampler import repeats
 from bqreg.laplace.correction.stated_prior import StatedPrior
 from bqreg.laplace.options import Options
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
+from bqreg.laplace.stages import Planned
 from bqreg.numerics.chains import Run
 
 
@@ -43,7 +45,7 @@ class Fitted:
         S P S, the part of the sandwich (M, M) that is due to the sampler's prior.
     """
 
-    fit: Fit | pipeline.Planned
+    fit: Fit | Planned
     centre: Floats
     deviations: Floats
     prior: StatedPrior | None
@@ -95,17 +97,13 @@ class Part:
         if self.prior.intercepts is not None:
             coefficients[..., 0] += self.prior.intercepts
 
-    def _prepare(
-        self, options: Options, run: Run, clusters: Ints | None
-    ) -> tuple[pipeline.Planned, slice | Ints]:
+    def _model(self, clusters: Ints | None) -> tuple[Response, Clusters | None, slice | Ints]:
         assembly, rows = self.assemble()
         if clusters is not None and not np.ptp(clusters := clusters[rows]):
             raise DataError(f"{self.place}all rows are in one cluster. Widen the bandwidth.")
-        dependence = None if clusters is None else Clusters(clusters)
-        return pipeline.prepare(_Projection(self.spec, assembly), options, run, dependence), rows
+        return _Projection(self.spec, assembly), None if clusters is None else Clusters(clusters), rows
 
-    def _conclude(self, planned: pipeline.Planned) -> Fit:
-        fit = pipeline.conclude(planned)
+    def _restored(self, fit: Fit) -> Fit:
         for coefficients in (fit.posterior, fit.coefficients, fit.estimate):
             if coefficients is not None:
                 self.restore(coefficients)
@@ -113,19 +111,16 @@ class Part:
 
     def fit(self, options: Options, run: Run, clusters: Ints | None) -> Fit:
         """Sample and correct, with no regard to other regressions."""
-        planned = self._prepare(options, run, clusters)[0]
-        planned.correction.apply(run.branch(1))
-        return self._conclude(planned)
+        response, dependence, _ = self._model(clusters)
+        return self._restored(pipeline.estimate(response, options, run, dependence)[0])
 
     def begin(self, options: Options, run: Run, clusters: Ints | None) -> Fitted:
         """Sample, and find what `join` needs."""
-        planned, rows = self._prepare(options, run, clusters)
+        response, dependence, rows = self._model(clusters)
+        planned = pipeline.prepare(response, options, run, dependence)
         correction, design = planned.correction, self.spec.frame.design
-        assembly, expansion, covariance = (
-            correction.assembly,
-            correction.expansion,
-            correction.bread.covariance,
-        )
+        assembly, expansion = correction.assembly, correction.expansion
+        covariance = correction.bread.covariance
         problem, units = assembly.problem, assembly.units
         below = np.zeros((len(problem.tau), len(design.X)), bool)
         below[:, rows] = expansion.residuals < 0
@@ -147,16 +142,20 @@ class Part:
         correction.spread(run.branch(1))
         centre = correction.draws.flat.mean(axis=0)
         return Fitted(
-            self._conclude(planned), centre, correction.draws.flat - centre, correction.prior, *shared
+            self._restored(conclude(planned)),
+            centre,
+            correction.draws.flat - centre,
+            correction.prior,
+            *shared,
         )
 
     def finish(self, fitted: Fitted, deviations: Floats, order: Ints, shared: Run) -> Fit:
         """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,)."""
         run = shared.branch(1, self.position, self.direction)
-        if isinstance(fit := fitted.fit, pipeline.Planned):
+        if isinstance(fit := fitted.fit, Planned):
             fit.correction.resample(deviations, order, run)
             fit.correction.finish(run, shared)
-            fit = self._conclude(fit)
+            fit = self._restored(conclude(fit))
         else:
             theta = fitted.centre + deviations[order]
             if fitted.prior is not None:

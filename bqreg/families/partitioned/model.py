@@ -23,10 +23,12 @@ from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import AliasedError, Units
 from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.conclusion import conclude
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
 from bqreg.laplace.options import Options
 from bqreg.laplace.specification import Specification
+from bqreg.laplace.stages import Sampled
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import weighted_gram
 
@@ -58,7 +60,7 @@ class PartitionedModel(Model[PartitionedResult]):
         del template
         table.forget_sample()
 
-        def sample(reduction: Reduction) -> tuple[pipeline.Sampled, Floats | None]:
+        def sample(reduction: Reduction) -> tuple[Sampled, Floats | None]:
             return pipeline.sample(Reduced(spec, reduction), options, run), None
 
         # The data alone may put the fit far from the posterior, so each has a band of its own.
@@ -73,7 +75,7 @@ class PartitionedModel(Model[PartitionedResult]):
 def _result(
     response: Reduced,
     reduction: Reduction,
-    posterior: pipeline.Sampled | None,
+    posterior: Sampled | None,
     table: "_Passes",
     options: Options,
     run: Run,
@@ -87,7 +89,7 @@ def _result(
     if clusters is not None and clusters.count < 2:
         raise DataError(f"{groups} has only one cluster, and clustered intervals need many.")
     sampled = pipeline.sample(response, options, run)
-    planned = pipeline.planned(posterior or sampled, posterior and sampled, options, run, clusters)
+    planned = pipeline.plan_correction(posterior or sampled, posterior and sampled, options, run, clusters)
     correction, reached = planned.correction, None
     correction.spread(run.branch(1))
     if (resampled := correction.plan.resampled).any():
@@ -103,7 +105,7 @@ def _result(
         table.count,
         reduction.share_below(correction.centre),
     )
-    return PartitionedResult(response.spec.frame, pipeline.conclude(planned), tally), reached
+    return PartitionedResult(response.spec.frame, conclude(planned), tally), reached
 
 
 class _Passes:

@@ -49,7 +49,8 @@ def add_to(report: Report, records: Sequence[Inference], tau: Floats) -> None:
         if own.bias_correction:
             report.notes.append(
                 f"Bias correction at tau={level:g}: the jackknife for short groups moved "
-                f"{own.corrected_term} by {own.bias_correction:.2g} standard errors, and no slope by more."
+                f"{own.corrected_term} by {own.bias_correction:.2g} standard errors, and no slope by more"
+                + (", before the prior was added." if own.prior == "after" else ".")
             )
     fall_backs = (
         own.abandoned and f"{own.sampler}, because {own.abandoned[-1]} did not mix" for own in records
