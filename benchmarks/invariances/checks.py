@@ -81,7 +81,7 @@ def _in_first_units(fit, unit, shift):
         is_location = component == FITTED or (component, term) == ("coefficients", "Intercept")
         shifts.append(shift if is_location else 0.0)
     values = fit.table[VALUES].sub(shifts, axis=0).mul(factors, axis=0)
-    return replace(fit, table=values.assign(ess=fit.table["ess"]))
+    return replace(fit, table=values.assign(ess=fit.table["ess"], tail=fit.table["tail"] * factors))
 
 
 def reference_category(baseline):
