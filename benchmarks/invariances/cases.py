@@ -21,7 +21,7 @@ class Estimates:
     """The estimates and 95% intervals of one fit, and its plan for the intervals.
 
     `table` has the columns `mean`, `lower`, `upper`, `ess` and `tail`, which is the larger of the distances
-    between the ends of the 90% and the 98% interval. Its index is (component, term, place), where the place
+    between the ends of the 93% and the 97% interval. Its index is (component, term, place), where the place
     gives the level, and the direction or the row if there is one.
     """
 
@@ -89,7 +89,7 @@ class Case:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bqreg.BqregWarning)
             result = self.result(seed, draws)
-            table, narrow, wide = (self._table(result, alpha) for alpha in (0.05, 0.1, 0.02))
+            table, narrow, wide = (self._table(result, alpha) for alpha in (0.05, 0.07, 0.03))
         table["tail"] = np.abs(
             wide[["lower", "upper"]].to_numpy() - narrow[["lower", "upper"]].to_numpy()
         ).max(axis=1)

@@ -55,22 +55,19 @@ class Bread:
             return np.linalg.inv(self.precision.toarray())
         return self.root @ self.root.T
 
-    def steadied(self, middle: Floats) -> Floats:
-        """The M that gives, between the draws' covariances, the sandwich of `middle` between the pilot's.
+    @functools.cached_property
+    def steady_covariance(self) -> Floats:
+        """S with the pilot's shape and the draws' overall size, if the draws would otherwise supply both.
 
         Dependent rows can make the score's variance hundreds of times larger in one direction than in others,
-        and chance correlations among the draws would carry some of it across. The draws then set only the
-        overall size of S.
+        and chance correlations among the draws would carry some of it across.
         """
-        expansion, root = self._expansion, self.root
-        if root is None or expansion.pilot.roots is None:
-            return middle
-        change = np.zeros(middle.shape)
-        for part, pilot in zip(expansion.problem.split(), expansion.pilot.roots, strict=True):
-            block = np.ix_(part.free, part.free)
-            ratio = np.linalg.solve(root[block] @ root[block].T, pilot @ pilot.T)
-            change[block] = ratio * len(ratio) / np.trace(ratio)
-        return change @ middle @ change.T
+        expansion, found = self._expansion, self.covariance.copy()
+        if self.root is not None and expansion.pilot.roots is not None:
+            for part, root in zip(expansion.problem.split(), expansion.pilot.roots, strict=True):
+                block, own = np.ix_(part.free, part.free), root @ root.T
+                found[block] = own * len(own) / np.trace(np.linalg.solve(found[block], own))
+        return found
 
     def edf(self) -> dict[str, Floats]:
         """Effective degrees of freedom (K,) of each smooth."""

@@ -123,7 +123,10 @@ class Correction:
             sandwich.correct_sparse(flat, bread.precision, middle, run)
         else:
             dense = middle.toarray()
-            sandwich.correct_dense(flat, bread.root, dense if plan.df is None else bread.steadied(dense))
+            if plan.df is not None:
+                change = np.linalg.solve(bread.covariance, bread.steady_covariance)
+                dense = change @ dense @ change.T
+            sandwich.correct_dense(flat, bread.root, dense)
         if (plan.widening > 1).any():
             flat -= bread.mean
             flat *= plan.widening

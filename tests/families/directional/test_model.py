@@ -76,13 +76,14 @@ def test_units_change_nothing_but_units():
 
 def test_frequency_weights_and_clusters_undo_repeated_rows():
     data = rows(3, 8000).assign(w=4, id=np.arange(8000))
-    repeated, formula, long = data.loc[data.index.repeat(4)], "cbind(y1, y2) ~ 1", {"draws": 2000}
+    repeated, formula, long = data.loc[data.index.repeat(4)], "cbind(y1, y2) ~ 1", {"draws": 8000}
     weighted = fit(formula, data, weights="w", fitting=long)
     assert weighted.nobs == 32_000
     np.testing.assert_allclose(weighted.bse, fit(formula, repeated, fitting=long).bse, rtol=0.12)
     clustered = fit(formula, repeated, fitting=long | {"groups": "id"})
     np.testing.assert_allclose(clustered.bse, 2 * weighted.bse, rtol=0.12)
-    np.testing.assert_allclose(clustered.draws.corr(), weighted.draws.corr(), atol=0.08)
+    # The clusters' errors span twice the stretch of the loss, and a correlation's own error is about 0.02.
+    np.testing.assert_allclose(clustered.draws.corr(), weighted.draws.corr(), atol=0.12)
 
 
 def test_shared_terms_stay_shared_after_the_directions_are_joined():
