@@ -116,10 +116,15 @@ _CATEGORIES: dict[Kind, type[BqregWarning]] = {
 
 @dataclass(frozen=True)
 class Caution:
-    """A reason for care: its `kind`, and a `message` that says what was found and what to do."""
+    """A reason for care: its `kind`, and a `message` that says what was found and what to do.
+
+    If it concerns only some `levels`, or only some coefficients (`terms`), it lists them.
+    """
 
     kind: Kind
     message: str
+    levels: tuple[float, ...] = ()
+    terms: tuple[str, ...] = ()
 
     @property
     def category(self) -> type[BqregWarning]:

@@ -113,6 +113,9 @@ class Fit:
         The clusters, strata or lags that the correction allowed for, in words.
     dependence_df
         The degrees of freedom of the score's variance, if rows are dependent.
+    coefficient_df
+        The same for each linear coefficient. Its draws are normal theory's, widened by the ratio of Student's
+        t to the normal at 95%.
     inference
         A record for each level; none if the file that held the fit did not say.
     """
@@ -138,6 +141,7 @@ class Fit:
     dependence: str = ""
     dependence_df: Annotated[Floats, "K"] | None = None
     inference: tuple[Inference, ...] = ()
+    coefficient_df: Annotated[Floats, "K linear"] | None = None
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape

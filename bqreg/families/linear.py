@@ -2,9 +2,9 @@
 
 import functools
 
+from bqreg.dependence import Clusters
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.model import AssembledModel

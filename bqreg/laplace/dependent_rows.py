@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
+from bqreg.dependence import Clusters, Dependence, Serial, Stratified, TwoWay
 from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame
-from bqreg.laplace.correction.dependence import Clusters, Dependence, Serial, Stratified, TwoWay
 from bqreg.laplace.specification import Specification
 
 _USED_BY = {"groups": ("cluster", "hac"), "strata": ("cluster",), "time": ("hac",), "lags": ("hac",)}
@@ -68,13 +68,14 @@ class DependentRows:
         if clusters is None:
             is_counted = spec.weight_type == "frequency"
             copies = spec.frame.design.row_weights if is_counted else np.ones(len(strata))
-            return Stratified(None, strata, np.maximum(copies, 1), named)
+            copies = np.maximum(copies, 1)
+            return Stratified(None, strata, copies, named, np.bincount(strata, copies))
         # Surveys often number the clusters afresh in each stratum.
         cells = _crossed(strata, clusters)
         first = np.unique(cells, return_index=True)[1]
         if len(first) < 2:
             raise DataError("groups has only one cluster, and clustered intervals need many.")
-        return Stratified(cells, strata[first], np.ones(len(first)), named)
+        return Stratified(cells, strata[first], np.ones(len(first)), named, np.bincount(strata[first]) * 1.0)
 
     def _serial(self, frame: Frame, series: Ints) -> Serial:
         lags = None if self.lags is None else checks.integer("lags", self.lags, 0)

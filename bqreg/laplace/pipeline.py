@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqreg import checks
+from bqreg.dependence import Dependence
 from bqreg.errors import BqregError
 from bqreg.fit import Fit
 from bqreg.laplace import cautions, records
@@ -15,7 +16,6 @@ from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import narrowed
 from bqreg.laplace.conclusion import conclude, converted_effects
 from bqreg.laplace.correction import plan, thresholds
-from bqreg.laplace.correction.dependence import Dependence
 from bqreg.laplace.correction.stated_prior import StatedPrior, holding
 from bqreg.laplace.correction.steps import Correction
 from bqreg.laplace.dummies import Dummies

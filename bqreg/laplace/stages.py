@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from bqreg.dependence import Dependence
 from bqreg.design import Floats
 from bqreg.errors import Caution
 from bqreg.fit import Inference
 from bqreg.laplace.calibration.overcounting import Calibration
-from bqreg.laplace.correction.dependence import Dependence
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.steps import Correction
 from bqreg.laplace.response import Response

@@ -16,7 +16,7 @@ from bqreg.results.effects import population as whole
 from bqreg.results.effects.samples import Sample, common_units, weights_in
 from bqreg.results.marginal_effects import MarginalResult
 from bqreg.results.predictive import membership
-from bqreg.results.tables.parameters import estimate_table
+from bqreg.results.tables.effects import effect_table
 
 _WIDEST_GAP = 0.1 + 1e-9  # between the levels of a grid, and beyond its ends
 
@@ -104,8 +104,8 @@ class CounterfactualResult(MarginalResult):
             scale.values(np.vstack([own.quantiles, own.draws(noise)]))
             for own, noise in zip(both, np.hsplit(sampling, 2))
         )
-        return estimate_table(
-            (changed - base)[1:], (changed - base)[0], pd.Index(asked.tolist(), name="tau"), alpha
+        return effect_table(
+            self, (changed - base)[1:], (changed - base)[0], pd.Index(asked.tolist(), name="tau"), alpha
         )
 
     def _note_grid(self, levels: Floats) -> None:

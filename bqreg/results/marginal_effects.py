@@ -21,7 +21,8 @@ from bqreg.results.effects.variables import Variable, variable
 from bqreg.results.plots import figures
 from bqreg.results.prediction.scales import Scale
 from bqreg.results.predictive import membership
-from bqreg.results.tables.parameters import estimate_table, product_index
+from bqreg.results.tables.effects import effect_table
+from bqreg.results.tables.parameters import product_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +82,7 @@ class MarginalResult(AssessedResult):
         index = product_index(
             {name: own for name, own in axes.items() if name != "tau" or not self._fit.scalar_tau}
         )
-        return estimate_table(draws.reshape(len(draws), -1), estimate.ravel(), index, alpha)
+        return effect_table(self, draws.reshape(len(draws), -1), estimate.ravel(), index, alpha)
 
     def plot_marginal_effects(
         self,

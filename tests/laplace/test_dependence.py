@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import bqreg
+from bqreg.dependence import Serial, Stratified
 from bqreg.errors import BqregError, DataError, FewRowsWarning
-from bqreg.laplace.correction.dependence import Serial, Stratified
 
 PEERS = Path(__file__).parents[1] / "fixtures" / "peers"
 SHORT = {"seed": 0, "draws": 500, "chains": 2}
@@ -50,7 +50,9 @@ def test_serial_variance_is_newey_and_wests_double_sum(lengths, lags):
 
 def test_stratified_variance_adds_up_each_stratums():
     scores, strata = np.random.default_rng(0).normal(size=(9, 2)), np.repeat([0, 1], [4, 5])
-    found = Stratified(None, strata, np.ones(9), ("a", "b")).variance(lambda _: scores + strata[:, None])
+    found = Stratified(None, strata, np.ones(9), ("a", "b"), np.bincount(strata) * 1.0).variance(
+        lambda _: scores + strata[:, None]
+    )
     assert_allclose(found, 4 * np.cov(scores[:4].T) + 5 * np.cov(scores[4:].T))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks
+from bqreg.dependence import Clusters
 from bqreg.design import INTERCEPT, Design, Floats, Ints
 from bqreg.errors import BqregError, Caution, DataError, FormulaError
 from bqreg.families.directional.geometry.hyperplanes import DirectionalFit, Regressions, coefficient_names
@@ -21,7 +22,6 @@ from bqreg.families.directional.result import DirectionalResult
 from bqreg.families.directional.slices import plan_slices
 from bqreg.fit import Inference, estimate_of
 from bqreg.laplace.assembly.units import check_identified, typical_size
-from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
 from bqreg.laplace.options import COV_TYPES, Options

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bqreg.dependence import Clusters
 from bqreg.design import Design, Floats, Ints, LinearTerm, Terms
 from bqreg.errors import BqregError, DataError
 from bqreg.families.directional.coupling import couple, joint_sandwich
@@ -13,7 +14,6 @@ from bqreg.fit import Fit
 from bqreg.laplace import cautions, pipeline
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.conclusion import conclude
-from bqreg.laplace.correction.dependence import Clusters
 from bqreg.laplace.correction.resampling.resampler import repeats
 from bqreg.laplace.correction.stated_prior import StatedPrior
 from bqreg.laplace.options import Options

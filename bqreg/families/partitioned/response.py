@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from bqreg.dependence import Clusters, Dependence
 from bqreg.design import Floats
 from bqreg.families.partitioned.reduction import Reduction
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.correction import scores
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.dependence import Clusters, Dependence
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.response import Response

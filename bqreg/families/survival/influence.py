@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from bqreg.dependence import Dependence
 from bqreg.design import Floats
 from bqreg.families.survival.redistribution import Redistribution
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import scores
-from bqreg.laplace.correction.dependence import Dependence
 from bqreg.laplace.correction.expansion import RepeatedRows
 from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.numerics.cholesky import Factor, elimination_order

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 from scipy import sparse
 
+from bqreg.dependence import Clusters, Dependence, TwoWay
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, thresholds
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.dependence import Clusters, Dependence, TwoWay
 from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.correction.projection import Projection
 from bqreg.numerics.matrices import block_diagonal

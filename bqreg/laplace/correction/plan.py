@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
+from bqreg.dependence import Dependence
 from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.laplace.correction import short_groups, thresholds
 from bqreg.laplace.correction.centre import Centre
-from bqreg.laplace.correction.dependence import Dependence
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.resampling import categories, resampler
 from bqreg.laplace.correction.resampling.resampler import Resampler

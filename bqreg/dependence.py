@@ -115,35 +115,43 @@ class Stratified(Dependence):
     """Units that are sampled with replacement within `strata`, whose `labels` these are.
 
     The units are the `cells`, or else the rows, each of which stands for several `copies`. Both `strata` and
-    `copies` have an entry for each unit.
+    `copies` have an entry for each unit. `sizes` counts each stratum's units in the whole survey, where some
+    may hold no row of a subpopulation.
     """
 
     cells: Ints | None
     strata: Ints
     copies: Floats
     labels: tuple[str, ...]
+    sizes: Floats
 
     @property
-    def _sizes(self) -> Floats:
-        return np.bincount(self.strata, self.copies).astype(float)
+    def _present(self) -> Floats:
+        return np.bincount(self.strata, self.copies, len(self.sizes)).astype(float)
 
     def variance(self, totals: Totals) -> Floats:
         """A unit that is alone in its stratum is measured from the mean of all units, which is zero."""
-        sums, sizes = totals(self.cells), self._sizes
-        members = sparse.csr_array((np.ones(len(sums)), (self.strata, np.arange(len(sums)))))
+        sums, sizes = totals(self.cells), self.sizes
+        members = sparse.csr_array(
+            (np.ones(len(sums)), (self.strata, np.arange(len(sums)))), (len(sizes), len(sums))
+        )
         means = members @ sums * np.where(sizes > 1, 1 / sizes, 0)[:, None]
-        factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1e-9), 1)[self.strata] / self.copies
+        factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1e-9), 1)
         centred = sums - means[self.strata] * self.copies[:, None]
-        return (centred.T * factors) @ centred
+        of_empty_units = (means.T * factors * (sizes - self._present)) @ means
+        return (centred.T * factors[self.strata] / self.copies) @ centred + of_empty_units
 
     @property
     def _spare(self) -> float:
-        return max(float(self._sizes.sum() - np.count_nonzero(self._sizes > 1)), 1.0)
+        """Units less strata, where a stratum counts by the share of its units that hold rows."""
+        present = self._present
+        return max(float(present.sum() - (present / self.sizes)[self.sizes > 1].sum()), 1.0)
 
     def df(self, score: Floats) -> Floats:
         if self.cells is None:
             return np.full(len(score), self._spare)
-        return np.maximum(Clusters(self.cells).df(score) * min(self._spare / (len(self.strata) - 1), 1), 1)
+        share = min(self._spare / max(len(self.strata) - 1, 1), 1)
+        return np.maximum(Clusters(self.cells).df(score) * share, 1)
 
     def describe(self) -> str:
         units = "rows" if self.cells is None else f"{len(self.strata):,} clusters"
@@ -151,7 +159,7 @@ class Stratified(Dependence):
 
     def cautions(self) -> list[Caution]:
         found = _few_clusters(int(self._spare), "degrees of freedom (units less strata)", "")
-        if (lonely := np.flatnonzero(self._sizes <= 1)).size:
+        if (lonely := np.flatnonzero(self.sizes <= 1)).size:
             more = f" and {lonely.size - 1:,} more each have" if lonely.size > 1 else " has"
             message = (
                 f"The stratum {self.labels[lonely[0]]}{more} only one "
@@ -167,18 +175,21 @@ class Stratified(Dependence):
 class Serial(Dependence):
     """Independent series, in which rows up to `lags` apart count with Newey and West's falling weights.
 
-    `order` lists the rows by series and then by time, and `lengths` are those of the series.
+    `order` lists the rows by series and then by time, and `lengths` are those of the series. With `cells`,
+    which number the periods of a panel, the one series is that of the periods' totals (Driscoll and Kraay).
     """
 
     order: Ints
     lengths: Ints
     lags: int | None
-    cells = None
+    cells: Ints | None = None
 
     def settled(self, score: Floats) -> "Serial":
         """The window that is best for tests grows as the root of the rows times the scores' mean lag."""
         if self.lags is not None:
             return self
+        if self.cells is not None:
+            score = np.array([np.bincount(self.cells, own) for own in score], float)
         n, lag = len(self.order), max(_USUAL_LAG, *(self._mean_lag(own[self.order]) for own in score))
         return replace(self, lags=int(min(_WINDOW * math.sqrt(n * lag / _USUAL_LAG), n / 2)))
 
@@ -199,7 +210,7 @@ class Serial(Dependence):
         """The weights are the shares of all windows of `lags` + 1 rows that hold both of two rows."""
         assert self.lags is not None
         window, lengths = self.lags + 1, self.lengths
-        running = np.cumsum(np.pad(totals(None)[self.order], ((1, 0), (0, 0))), axis=0)
+        running = np.cumsum(np.pad(totals(self.cells)[self.order], ((1, 0), (0, 0))), axis=0)
         firsts, widths = np.cumsum(lengths) - lengths, np.minimum(window, lengths)
         counts = lengths + widths - 1
         series = np.repeat(np.arange(len(lengths)), counts)
@@ -228,6 +239,8 @@ class Serial(Dependence):
         return np.full(len(score), self._stretches)
 
     def describe(self) -> str:
+        if self.cells is not None:
+            return f"{self.lags:,} lags over {len(self.order):,} periods"
         within = f" within {len(self.lengths):,} series" if len(self.lengths) > 1 else ""
         return f"{self.lags:,} lags{within}"
 
