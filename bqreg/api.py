@@ -1,7 +1,7 @@
 """The functions that turn a formula and a table into a model."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from bqreg.families.censored.response import Censored
 from bqreg.families.counts.response import Count
 from bqreg.families.linear import LaplaceModel
 from bqreg.families.survival.response import Survival
-from bqreg.formula import Frame, build, caller_context
+from bqreg.formula import Frame, as_text, build, caller_context
 from bqreg.formula.data.tables import is_partitioned
+from bqreg.formula.evaluation.binding import named_in
 from bqreg.laplace.assembly.earlier import as_prior
 from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.model import Model
@@ -45,6 +46,7 @@ def quantreg(
     constraints: Mapping[str, Any] | None = None,
     weights: Any = None,
     weight_type: str | None = None,
+    subset: Any = None,
     directions: Any = None,
     jitter: Any = None,
     missing: str = "drop",
@@ -75,7 +77,11 @@ def quantreg(
         A column name or an array.
     weight_type
         "frequency" weights count repeated rows; "sampling" weights matter only relative to each other.
-        The default is "frequency", with a warning if the weights are not whole numbers.
+        The default is "sampling" in a fit with `strata`. Otherwise it is "frequency", with a warning if the
+        weights are not whole numbers.
+    subset
+        The subpopulation to fit: a condition such as `"age >= 65"`, or a mask. Unlike rows that are dropped
+        beforehand, the other rows stay in the sampling design, as a survey's standard errors require.
     directions
         With `cbind`, a number of directions or an array of them.
     jitter
@@ -96,7 +102,6 @@ def quantreg(
     """
     levels = checks.levels(tau)
     checks.choice("likelihood", likelihood, ("laplace", "empirical"))
-    kind_of_weights = "frequency" if weight_type is None else weight_type
     scalar_tau = checks.is_scalar(tau)
     order = np.argsort(np.array([tau] if scalar_tau else list(tau), dtype=float))
     context = caller_context() if context is None else context
@@ -104,19 +109,45 @@ def quantreg(
         _scale(scale, levels, order),
         None if constraints is None else _constraints(constraints, levels, order),
     )
-    specify = functools.partial(_specification, levels, scalar_tau, prior, scale, constraints, weight_type)
-    options: dict[str, Any] = {"weights": weights, "weight_type": kind_of_weights, "missing": missing}
+    specify = functools.partial(_specification, levels, scalar_tau, prior, scale, constraints)
+    options: dict[str, Any] = {"weights": weights, "subset": subset, "missing": missing}
     if is_partitioned(data):
         from bqreg.families.partitioned.model import PartitionedModel
         from bqreg.families.partitioned.support import Supported
 
-        checks.choice("weight_type", kind_of_weights, ("frequency", "sampling"))
+        options["weight_type"] = checks.choice(
+            "weight_type", _or_counts(weight_type), ("frequency", "sampling")
+        )
         options |= {"likelihood": likelihood, "prior": prior, "directions": directions, "jitter": jitter}
-        return PartitionedModel(Supported(formula, data, context, RESPONSES, options), specify)
-    frame = build(formula, data, context=context, responses=RESPONSES, **options)
-    spec = specify(frame)
+        supported = Supported(formula, data, context, RESPONSES, options)
+        return PartitionedModel(supported, functools.partial(specify, weight_type))
+    family = functools.partial(_family, likelihood=likelihood, directions=directions, jitter=jitter)
+    model = _model(family, specify, formula, data, weight_type, context=context, **options)
+    if weights is not None and weight_type is None:
+        table = model._spec.frame._table
+        options["context"] = named_in([as_text(formula), subset], table, context)
+        model._as_survey = functools.partial(
+            _model, family, specify, formula, table.frame, "sampling", **options
+        )
+    return model
+
+
+def _model(
+    family: Callable[[Specification], Model[Any]],
+    specify: Callable[[str | None, Frame], Specification],
+    formula: Any,
+    data: Any,
+    weight_type: str | None,
+    **options: Any,
+) -> Model[Any]:
+    frame = build(formula, data, weight_type=_or_counts(weight_type), responses=RESPONSES, **options)
+    spec = specify(weight_type, frame)
     with explaining_aliases(frame), checks.out_of_memory("The model", "Use fewer levels or terms."):
-        return _family(spec, likelihood, directions, jitter)
+        return family(spec)
+
+
+def _or_counts(weight_type: str | None) -> str:
+    return "frequency" if weight_type is None else weight_type
 
 
 def _specification(
@@ -135,7 +166,7 @@ def _specification(
         frame.recipe.by_term(prior) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
         scale,
         None if constraints is None else frame.recipe.by_term(constraints),
-        weight_type or "frequency",
+        _or_counts(weight_type),
         tuple(checks.whole_weights(frame.design.weights) if weight_type is None else ()),
     )
 

@@ -3,9 +3,9 @@
 import functools
 
 from bqreg.dependence import Clusters
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.dummies import Dummies
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.options import TWO_STEP, Options
@@ -30,8 +30,8 @@ class LaplaceModel(AssembledModel[QuantileResult]):
     def _assembly(self) -> Assembly:  # type: ignore[override]
         return self._response.assemble(self._spec) if self._dummies else self._fitted
 
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> QuantileResult:
-        dependence = dependent.read(self._spec, options.cov_type)
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> QuantileResult:
+        dependence = sampling.dependence(self._spec.frame.design.rows)
         # The intervals of a wide factor's dummies allow for clusters, but for no other dependence.
         is_sparse = options.cov_type not in TWO_STEP and isinstance(dependence, Clusters | None)
         dummies = self._dummies if is_sparse else None

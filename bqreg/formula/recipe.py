@@ -22,6 +22,7 @@ from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.guard import Allowance, Guard
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.formula.terms import aliasing, responses, smooths
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.layout import Layout, Membership, lay_out
@@ -184,7 +185,8 @@ class Frame:
 
     `weightless` counts the complete rows that were left out because their weight is zero, and `singletons`
     those that were alone in a level of an absorbed factor. `bands` holds the spline columns of training rows
-    in the form that samplers use, and is not saved.
+    in the form that samplers use, and is not saved. The frame of a model has the `sampling` design of its
+    whole table, unless it comes from a file that did not record one.
     """
 
     recipe: Recipe
@@ -194,6 +196,7 @@ class Frame:
     weightless: int = 0
     bands: tuple[Band, ...] = ()
     singletons: int = 0
+    sampling: SamplingDesign | None = None
 
     def __repr__(self) -> str:
         return f"Frame({self.recipe.formula!r}, {len(self.design.rows):,} of {len(self.index):,} rows)"
@@ -243,16 +246,6 @@ class Frame:
         if column.kind == "text":
             issue(text.check_labels(labels, source if isinstance(source, str) else role))
         return codes, tuple(labels)
-
-    def ranks(self, source: Any, role: str) -> Ints:
-        """Return such a column as codes that rise with its values, which must have an order."""
-        column = self._vector(source, role)
-        if column.is_categorical and not column.values.cat.ordered:
-            raise DataError(
-                f"{role} must be numbers, dates or ordered categories, but holds text such as "
-                f"{column.values.iloc[0]!r}. Convert it, perhaps with pandas.to_datetime."
-            )
-        return categorise(column)[0]
 
     @functools.cached_property
     def smooth_pieces(self) -> dict[str, smooths.Piece]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bqreg.design import Design, IndexTerm, Label, LocalTerm
+from bqreg.design import Design, IndexTerm, Ints, Label, LocalTerm
 from bqreg.errors import BqregError, StorageError, require, warn
 from bqreg.formula.data.columns import Column, normalise
 from bqreg.formula.data.tables import Table
@@ -16,6 +16,8 @@ from bqreg.formula.evaluation.guard import Allowance
 from bqreg.formula.formulaic_compat import Part
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.recipe import Frame, Recipe
+from bqreg.formula.sampling.design import Kind, SamplingDesign
+from bqreg.formula.sampling.variables import Variable
 from bqreg.formula.terms.groups import Groups
 from bqreg.formula.terms.layout import Membership
 from bqreg.formula.terms.linear import Levels
@@ -35,6 +37,16 @@ _REMEMBERED: dict[str, Any] = {
     "index si(": IndexTerm,
     "slices local(": LocalTerm,
 }
+# What is saved of a sampling design.
+_SAMPLING: dict[str, Any] = {
+    "weight_type": Literal["frequency", "sampling"],
+    "kind": Kind,
+    "variables": list[tuple[Literal["weights", "groups", "strata", "time"], Any, str, bool]],
+    "lags": int | None,
+    "subset": str,
+    "outside": Annotated[Ints, "n"],
+    "surveyed": dict[str, float],
+}
 
 
 def describe(frame: Frame) -> dict[str, Any]:
@@ -45,13 +57,37 @@ def describe(frame: Frame) -> dict[str, Any]:
         "context": context.describe(frame.recipe.context),
         "design": frame.design,
         "index": indexes.describe(frame.index),
-        "columns": [
-            [name, {"kind": column.kind, "values": indexes.describe(pd.Index(column.values.array))}]
-            for name, column in columns.items()
-        ],
+        "columns": [[name, _describe_column(column)] for name, column in columns.items()],
         "weightless": frame.weightless,
         "singletons": frame.singletons,
+        "sampling": frame.sampling and _describe_sampling(frame.sampling),
     }
+
+
+def _describe_column(column: Column) -> dict[str, Any]:
+    return {"kind": column.kind, "values": indexes.describe(pd.Index(column.values.array))}
+
+
+def _describe_sampling(design: SamplingDesign) -> dict[str, Any]:
+    variables = [
+        (own.role, _describe_column(own.column), own.name, own.is_required) for own in design.variables
+    ]
+    return {name: getattr(design, name) for name in _SAMPLING} | {"variables": variables}
+
+
+def _restore_sampling(stored: dict[str, Any], design: Design, table: Table, longest: int) -> SamplingDesign:
+    what = "the sampling design"
+    require(is_plain(stored) and all(matches(stored[n], hint, {}) for n, hint in _SAMPLING.items()), what)
+    variables = tuple(
+        Variable(role, _column(column["kind"], column["values"], len(table), longest), name, is_required)
+        for role, column, name, is_required in stored["variables"]
+    )
+    fields: dict[str, Any] = {name: stored[name] for name in _SAMPLING} | {"variables": variables}
+    found = SamplingDesign(table.index, **fields)
+    require(np.isin(found.outside, np.delete(np.arange(len(table)), design.rows)).all(), what)
+    require(all(own.column.values.dtype == float for own in found.of("weights")), what)
+    require(np.array_equal(found.weights[design.rows], design.row_weights) and (found.lags or 0) >= 0, what)
+    return found
 
 
 def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], trusted: bool) -> Frame:
@@ -82,9 +118,11 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
         if Expression.of_code(old.text).label:
             found = f"The release that fitted {old.name} applied & or | before the comparison, unlike R."
             warn("specification", f"{found} So do this result's predictions: fit it again.")
-    return Frame(
-        recipe, replace(design, terms=recipe.terms), table, tuple(table.columns), weightless, (), singletons
+    sampling = (
+        _restore_sampling(stored["sampling"], design, table, longest) if stored.get("sampling") else None
     )
+    design = replace(design, terms=recipe.terms)
+    return Frame(recipe, design, table, tuple(table.columns), weightless, (), singletons, sampling)
 
 
 def _column(kind: str, stored: dict[str, Any], rows: int, longest: int) -> Column:

@@ -10,7 +10,6 @@ from bqreg import checks
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import DataError, issue
 from bqreg.formula import formulaic_compat
-from bqreg.formula.data.columns import to_numbers
 from bqreg.formula.data.tables import Table, as_frame
 from bqreg.formula.evaluation import binding
 from bqreg.formula.evaluation.binding import Uses
@@ -18,6 +17,9 @@ from bqreg.formula.evaluation.context import Context
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.recipe import Frame, Recipe
+from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.subset import read_subset
+from bqreg.formula.sampling.variables import Variable
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.by import by_effects
 from bqreg.formula.terms.layout import Layout, lay_out
@@ -30,6 +32,7 @@ def build(
     *,
     weights: Any = None,
     weight_type: str = "frequency",
+    subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     require: Iterable[str] = (),
@@ -44,6 +47,8 @@ def build(
     weights, weight_type
         A column name or one number per row. Rows of zero weight are left out. Knots and scalings count
         "frequency" weights as repeated rows, and ignore "sampling" weights.
+    subset
+        A condition or a mask. The other rows are left out, but stay in the frame's sampling design.
     missing
         "drop" leaves out rows with missing values, and "raise" refuses them.
     context
@@ -77,17 +82,21 @@ def build(
     uses = {e.text: binding.bind(formula, e, table, context, e in limits) for e in parts.expressions()}
     if not len(table):
         raise DataError("The data have no rows.")
-    frequencies = None if weights is None else read_weights(table, weights)
+    sampling = _sampling(table, weights, weight_type, subset, context)
+    frequencies = None if weights is None else sampling.of("weights")[0].column.values.to_numpy()
     for name in extra:
         if name not in table:
             raise DataError(f"{name!r} is not a column of the data.{table.hint(name)}")
     gaps = binding.incomplete(table, [*(name for use in uses.values() for name in use.required), *extra])
     if frequencies is not None and not isinstance(weights, str) and np.isnan(frequencies).any():
         gaps["weights"] = gaps.get("weights", False) | np.isnan(frequencies)
+    is_inside = np.ones(len(table), bool)
+    is_inside[sampling.outside] = False
 
     def attempt(complete: Ints) -> Frame:
+        complete = complete[is_inside[complete]]
         rows = complete if frequencies is None else complete[frequencies[complete] > 0]
-        _check_rows(table, gaps, missing, len(complete), len(rows))
+        _check_rows(table, is_inside, gaps, missing, len(complete), len(rows))
         kept = None if frequencies is None else frequencies[rows]
         counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
         scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
@@ -97,10 +106,23 @@ def build(
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
         design = replace(design, weights=None if frequencies is None else frequencies[scope.rows])
         weightless, singletons = len(complete) - len(rows), len(rows) - len(scope.rows)
-        return Frame(recipe, design, table, used, weightless, tuple(scope.bands), singletons)
+        return Frame(recipe, design, table, used, weightless, tuple(scope.bands), singletons, sampling)
 
     with checks.out_of_memory("The design", "Use fewer terms, categories or rows."):
         return binding.on_complete_rows(table, gaps, attempt)
+
+
+def _sampling(
+    table: Table, weights: Any, weight_type: str, subset: Any, context: Mapping[str, Any]
+) -> SamplingDesign:
+    variables = () if weights is None else (Variable.read(table, weights, "weights"),)
+    design = SamplingDesign(table.index, weight_type, variables=variables)
+    if subset is None:
+        return design
+    outside = np.flatnonzero(~read_subset(table, subset, context))
+    return replace(
+        design, subset=" ".join(subset.split()) if isinstance(subset, str) else "", outside=outside
+    )
 
 
 def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) -> tuple[Recipe, Design]:
@@ -118,7 +140,10 @@ def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) ->
     return Recipe(formula, design.terms, layout, uses, types, scope.memory, fixed, context), design
 
 
-def _check_rows(table: Table, gaps: dict[str, Any], missing: str, complete: int, left: int) -> None:
+def _check_rows(
+    table: Table, is_inside: np.ndarray, gaps: dict[str, Any], missing: str, complete: int, left: int
+) -> None:
+    gaps = {name: flags & is_inside for name, flags in gaps.items() if (flags & is_inside).any()}
     if missing == "raise" and gaps:
         name, flags = next(iter(gaps.items()))
         raise DataError(
@@ -128,21 +153,8 @@ def _check_rows(table: Table, gaps: dict[str, Any], missing: str, complete: int,
     if not left:
         counts = ", ".join(f"{name!r} in {flags.sum():,}" for name, flags in list(gaps.items())[:8])
         cause = "their weights are all zero" if complete else f"values are missing for {counts}"
-        raise DataError(f"No rows are left of the {len(table):,} in the data: {cause}.")
-
-
-def read_weights(table: Table, source: Any) -> Floats:
-    """Each row's weight, from a column name or an array; NaN where it is missing."""
-    name = source if isinstance(source, str) else "weights"
-    column = table.vector(source, "weights")
-    if column.kind in ("date", "duration"):
-        raise DataError(f"The weights must be numbers, but {name!r} is a {column.kind}.")
-    values = to_numbers(column, name)
-    for flags, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
-        if flags.any():
-            row = table.row(int(flags.argmax()))
-            raise DataError(f"The weights must be finite and not negative, but {name!r} is {fault} in {row}.")
-    return values
+        where = "data" if is_inside.all() else "subset"
+        raise DataError(f"No rows are left of the {is_inside.sum():,} in the {where}: {cause}.")
 
 
 def _as_counts(weights: Floats) -> Floats | None:

@@ -1,20 +1,31 @@
-"""The arguments of `fit` that say how rows depend on each other, checked and read from the table."""
+"""The arguments of `fit` that say how rows depend on each other, checked and added to a sampling design."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.dependence import Clusters, Dependence, Serial, Stratified, TwoWay
 from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame
-from bqreg.laplace.specification import Specification
+from bqreg.formula.data.columns import normalise
+from bqreg.formula.data.tables import Table
+from bqreg.formula.sampling.design import SERIAL, Kind, SamplingDesign
+from bqreg.formula.sampling.variables import Variable, crossed, read_all
 
-_USED_BY = {"groups": ("cluster", "hac"), "strata": ("cluster",), "time": ("hac",), "lags": ("hac",)}
+DEPENDENT: tuple[Kind, ...] = ("cluster", *SERIAL)
+_USED_BY = {"groups": DEPENDENT, "strata": ("cluster",), "time": SERIAL, "lags": SERIAL}
+
+
+@dataclass(frozen=True, eq=False)
+class StrataOfPart:
+    """A value of `strata=` for a table that is only a part of a survey, with the `sizes` of the whole."""
+
+    given: Any
+    sizes: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,85 +46,71 @@ class DependentRows:
         checks.choice("For this model, cov_type", value, options)
         if value == "cluster" and not (given or has_absorbed):
             raise BqregError('cov_type="cluster" needs groups=: a column name, or one label per row.')
+        if value == "driscoll-kraay" and self.time is None:
+            raise BqregError('cov_type="driscoll-kraay" needs time=: the period of each row.')
         for name in given:
             if value not in _USED_BY[name]:
-                users = " or ".join(f'"{own}"' for own in _USED_BY[name])
+                users = " or ".join(f'"{own}"' for own in _USED_BY[name][:2])
                 raise BqregError(f"{name}= is used only by cov_type={users}, but cov_type is {value!r}.")
         return str(value)
 
-    def read(self, spec: Specification, cov_type: str) -> Dependence | None:
-        """The dependence among the rows of a model. Its first absorbed factor stands in for `groups`."""
-        if cov_type not in ("cluster", "hac"):
-            return None
-        frame = spec.frame
-        ways = [_clusters(frame, source) for source in _sources(self.groups, len(frame.index))]
-        if self.groups is None and (absorbed := frame.design.terms.absorbed):
-            ways = [
-                Clusters(frame.design.groups[absorbed[0]].codes, frame.design.terms.groups[absorbed[0]].name)
-            ]
-        if len(ways) > 1 and (cov_type == "hac" or self.strata is not None):
-            raise BqregError(f"With {'time' if cov_type == 'hac' else 'strata'}=, groups must be one column.")
-        if cov_type == "hac":
-            return self._serial(frame, ways[0].cells if ways else np.zeros(len(frame.design.rows), np.int64))
-        if self.strata is not None:
-            return self._stratified(spec, ways[0].cells if ways else None)
-        for way in ways:
-            if way.count < 2:
-                raise DataError(f"{way.name} has only one cluster, and clustered intervals need many.")
-        return ways[0] if len(ways) == 1 else TwoWay(ways[0], ways[1], _crossed(ways[0].cells, ways[1].cells))
-
-    def _stratified(self, spec: Specification, clusters: Ints | None) -> Stratified:
-        strata, labels = spec.frame.codes(self.strata, "strata")
-        named = tuple(map(repr, labels))
-        if clusters is None:
-            is_counted = spec.weight_type == "frequency"
-            copies = spec.frame.design.row_weights if is_counted else np.ones(len(strata))
-            copies = np.maximum(copies, 1)
-            return Stratified(None, strata, copies, named, np.bincount(strata, copies))
-        # Surveys often number the clusters afresh in each stratum.
-        cells = _crossed(strata, clusters)
-        first = np.unique(cells, return_index=True)[1]
-        if len(first) < 2:
-            raise DataError("groups has only one cluster, and clustered intervals need many.")
-        return Stratified(cells, strata[first], np.ones(len(first)), named, np.bincount(strata[first]) * 1.0)
-
-    def _serial(self, frame: Frame, series: Ints) -> Serial:
-        lags = None if self.lags is None else checks.integer("lags", self.lags, 0)
-        if lags is not None and lags >= len(series):
-            raise BqregError(f"lags is {lags:,}, but there are only {len(series):,} rows.")
-        times = np.arange(len(series)) if self.time is None else frame.ranks(self.time, "time")
-        order = np.lexsort((times, series))
-        if (repeated := np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(series[order]) == 0))).size:
-            rows = frame.index[frame.design.rows[order[repeated[0] : repeated[0] + 2]]].tolist()
-            raise DataError(
-                f"The same time is repeated within one series, as in the rows {rows[0]!r} and {rows[1]!r}. "
-                "For a panel, name the column that tells its series apart as groups=."
-            )
-        lengths = np.bincount(series)
-        return Serial(order, lengths[lengths > 0], lags)
-
-
-def _sources(groups: Any, rows: int) -> list[Any]:
-    """Each column that `groups` gives, where a list may hold either a label for each row or whole columns."""
-    if isinstance(groups, pd.DataFrame):
-        sources = [column for _, column in groups.items()]
-    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
-        sources = list(groups.T)
-    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(rows, 10):
-        sources = list(groups) if all(isinstance(own, str) or np.ndim(own) for own in groups) else [groups]
-    else:
-        sources = [] if groups is None else [groups]
-    if len(sources) > 2:
-        raise BqregError(
-            f"groups takes one column or two, or a label for each row, but has {len(sources)} entries."
+    def added_to(self, design: SamplingDesign, table: Table, cov_type: str) -> SamplingDesign:
+        """The `design` of a `table`, with the dependence that a `cov_type` takes from these arguments."""
+        if cov_type not in DEPENDENT:
+            return design
+        strata = self.strata if isinstance(self.strata, StrataOfPart) else StrataOfPart(self.strata, {})
+        variables = (
+            *design.variables,
+            *(read_all(table, self.groups, "groups") if cov_type != "driscoll-kraay" else ()),
+            *read_all(table, strata.given, "strata"),
+            *([] if self.time is None else [Variable.read(table, self.time, "time")]),
         )
-    return sources
+        lags = None if self.lags is None else checks.integer("lags", self.lags, 0)
+        return replace(design, kind=cov_type, variables=variables, lags=lags, surveyed=strata.sizes)
+
+    def read(self, frame: Frame, cov_type: str) -> SamplingDesign:
+        """The design of a model's table. Its first absorbed factor stands in for `groups`."""
+        design = self.added_to(frame.sampling or SamplingDesign(frame.index), frame._table, cov_type)
+        if design.kind == "independent":
+            return design
+        if self.groups is None and frame.design.terms.absorbed and design.kind != "driscoll-kraay":
+            design = design.with_variables("groups", (absorbed_factor(frame),))
+        design.require_complete(frame.design.rows, "which the model uses")
+        if design.of("strata"):
+            design.require_complete(design.outside, "which is outside the subset but part of the survey")
+        (_check_times if design.kind in SERIAL else _check_clusters)(design, frame.design.rows)
+        return design
 
 
-def _clusters(frame: Frame, source: Any) -> Clusters:
-    name = source if isinstance(source, str) else getattr(source, "name", None)
-    return Clusters(frame.codes(source, "groups")[0], name if isinstance(name, str) and name else "groups")
+def absorbed_factor(frame: Frame) -> Variable:
+    """The first absorbed factor, as clusters."""
+    first = frame.design.terms.absorbed[0]
+    name, codes = frame.design.terms.groups[first].name, np.full(len(frame.index), np.nan)
+    if name in frame._table:
+        return Variable("groups", frame._table[name], name)
+    codes[frame.design.rows] = frame.design.groups[first].codes
+    return Variable("groups", normalise(pd.Series(codes), name), name)
 
 
-def _crossed(first: Ints, second: Ints) -> Ints:
-    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+def _check_clusters(design: SamplingDesign, rows: Ints) -> None:
+    for own in design.of("groups"):
+        if not crossed([*design.of("strata"), own], rows).any():
+            raise DataError(
+                f"{own.name or 'groups'} has only one cluster, and clustered intervals need many."
+            )
+
+
+def _check_times(design: SamplingDesign, rows: Ints) -> None:
+    cells = crossed(design.of("groups", "time"), rows) if design.of("time") else np.arange(len(rows))
+    count, noun = int(cells.max()) + 1, "rows" if design.kind == "hac" else "periods"
+    if design.kind == "hac" and count < len(rows):
+        pair = design.index[rows[cells == np.argmax(np.bincount(cells) > 1)][:2]].tolist()
+        raise DataError(
+            f"The same time is repeated within one series, as in the rows {pair[0]!r} and {pair[1]!r}. For a "
+            "panel, name the column that tells its series apart as groups=, or, if they share shocks, pass "
+            'cov_type="driscoll-kraay".'
+        )
+    if count < 2:
+        raise DataError(f"The rows have only one time, and cov_type={design.kind!r} needs many.")
+    if design.lags is not None and design.lags >= count:
+        raise BqregError(f"lags is {design.lags:,}, but there are only {count:,} {noun}.")

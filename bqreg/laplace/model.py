@@ -1,12 +1,15 @@
 """The `fit` that every model offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks, errors
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace.assembly import levels
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.dependent_rows import DependentRows
@@ -26,6 +29,9 @@ class Model(ABC, Generic[R]):
     _methods: tuple[str, ...] = ("auto",)
     _cov_types: tuple[str, ...] = ("posterior",)
     _has_absorbed = False
+    _spec: Specification
+    # The same model under sampling weights, if it has weights whose type was not stated.
+    _as_survey: "Callable[[], Model[R]] | None" = None
 
     def fit(
         self,
@@ -61,17 +67,19 @@ class Model(ABC, Generic[R]):
         seed
             The same seed gives the same draws, whatever `n_jobs` is.
         cov_type
-            How intervals are corrected: "sandwich", "robust", "cluster", "hac", "slba", "slqr" or
-            "posterior"; for the empirical likelihood, "posterior" or "unshrunk".
+            How intervals are corrected: "sandwich", "robust", "cluster", "hac", "driscoll-kraay", "slba",
+            "slqr" or "posterior"; for the empirical likelihood, "posterior" or "unshrunk".
         groups
             Clusters for `cov_type="cluster"`, which it implies: a column name or an array, or a list of two
             for two-way clusters. With "hac", the series of a panel. By default, the first absorbed factor.
         strata
-            The strata of a survey, within which `groups`, or else the rows, were sampled.
+            The strata of a survey, within which `groups`, or else the rows, were sampled: one column, or a
+            list of them. They make the weights sampling weights, unless `weight_type` was given.
         time
             What orders the rows of each series for `cov_type="hac"`, which it implies; by default, the table.
+            With "driscoll-kraay", the period of each row of a panel whose series share shocks.
         lags
-            How many rows apart "hac" still counts dependence; by default it is chosen from the data.
+            How many rows or periods apart dependence still counts; by default it is chosen from the data.
         intervals
             "sandwich" or "resampling" at every level. "auto" resamples where few rows lie near the fit or
             responses are tied. `result.inference` records the choice.
@@ -88,19 +96,25 @@ class Model(ABC, Generic[R]):
         options = Options(method, cov_type, intervals, bias_correction)
         run = Run.checked(draws, warmup, chains, seed, n_jobs, progress)
         with single_threaded_blas(), checks.out_of_memory("The fit", "Use fewer levels, terms or draws."):
-            result = self._fit(options, run, dependent)
+            model = self._as_survey() if self._as_survey and strata is not None else self
+            sampling = model._sampling(dependent, cov_type)
+            result = model._fit(options, run, sampling)
+        result._frame = replace(result._frame, sampling=sampling)
         errors.warn_together(result.cautions)
         return result
 
+    def _sampling(self, dependent: DependentRows, cov_type: str) -> SamplingDesign:
+        """Hook: the sampling design of one fit."""
+        return dependent.read(self._spec.frame, cov_type)
+
     @abstractmethod
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> R:
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> R:
         """Fit with checked arguments."""
 
 
 class AssembledModel(Model[R]):
     """A model of one response, whose coefficients at all levels follow from one set of free parameters."""
 
-    _spec: Specification
     _assembly: Assembly
 
     @property

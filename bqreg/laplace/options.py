@@ -6,7 +6,7 @@ from bqreg import checks
 from bqreg.errors import BqregError
 
 TWO_STEP = ("slba", "slqr")
-COV_TYPES = ("sandwich", "robust", "cluster", "hac", *TWO_STEP, "posterior")
+COV_TYPES = ("sandwich", "robust", "cluster", "hac", "driscoll-kraay", *TWO_STEP, "posterior")
 
 
 def is_as_published(cov_type: str) -> bool:

@@ -11,6 +11,7 @@ from bqreg import checks
 from bqreg.design import Design, Floats
 from bqreg.errors import DataError, issue, warn
 from bqreg.formula import Frame
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.results.prediction import scoring
 from bqreg.results.prediction.scoring import Counts
 from bqreg.results.predictive import PredictiveResult, membership
@@ -38,10 +39,10 @@ class AssessedResult(PredictiveResult):
         ----------
         data
             A table with the outcome and the covariates; incomplete rows are left out. By default, the
-            rows fitted, with their weights. A row of an unseen group is set against the quantiles of
+            rows fitted. A row of an unseen group is set against the quantiles of
             `predict(marginal=True)`.
         weights
-            A column name or an array of weights for the rows.
+            A column name or an array of weights for the rows; by default, the fit's column.
         population
             Leave out the group effects.
         """
@@ -59,6 +60,8 @@ class AssessedResult(PredictiveResult):
         population: bool = False,
     ) -> pd.DataFrame:
         """Count the outcomes above their predicted quantile, against the number expected.
+
+        If the fit has clusters, strata or times, a table needs their columns, and `d` allows for them.
 
         Parameters
         ----------
@@ -89,7 +92,7 @@ class AssessedResult(PredictiveResult):
         0.75  100      25.0
         """
         kind = checks.choice("weight_type", weight_type or self._fit.weight_type, ("frequency", "sampling"))
-        counts = _of_some_rows(self._counts(self._counted_above, data, by, weights, population))
+        counts = _of_some_rows(self._counts(self._counted_above, data, by, weights, population, True))
         axes: dict[str, Any] = {"tau": self._fit.tau}
         if by is not None:
             name = by if isinstance(by, str) else getattr(by, "name", None)
@@ -106,13 +109,24 @@ class AssessedResult(PredictiveResult):
         return table
 
     def _counts(
-        self, values: Callable[[Design], Floats], data: Any, by: Any, weights: Any, population: bool
+        self,
+        values: Callable[[Design], Floats],
+        data: Any,
+        by: Any,
+        weights: Any,
+        population: bool,
+        with_dependence: bool = False,
     ) -> Counts:
-        """Hook: the sums of the rows' `values` (n, K), in each subset."""
-        frame, row_weights = self._scored_rows(data, weights, population)
-        codes, labels = (np.zeros(len(row_weights), np.int64), (0,)) if by is None else frame.codes(by, "by")
+        """Hook: the sums of the rows' `values` (n, K) in each subset, and if asked their dependence."""
+        frame, sampling = self._scored_rows(data, weights, population)
+        rows = frame.design.rows
+        codes, labels = (np.zeros(len(rows), np.int64), (0,)) if by is None else frame.codes(by, "by")
         found = values(frame.design) if len(codes) else np.empty((0, len(self._fit.tau)))
-        return Counts.of(found, codes, list(labels), row_weights)
+        counts = Counts.of(found, codes, list(labels), sampling.weights[rows])
+        if not with_dependence:
+            return counts
+        sampling = self._sampling.dependent(frame._table, sampling)
+        return counts.under(sampling, rows, found, codes, 1 - self._fit.tau)
 
     def _losses(self, design: Design) -> Floats:
         return scoring.outcomes(design).losses(self._scored_quantiles(design), self._fit.tau)
@@ -150,22 +164,15 @@ class AssessedResult(PredictiveResult):
             return bool(design.groups)
         return bool(np.isin(_row_keys(design), _row_keys(self._frame.design)).all())
 
-    def _scored_rows(self, data: Any, weights: Any, population: bool) -> tuple[Frame, Floats]:
+    def _scored_rows(self, data: Any, weights: Any, population: bool) -> tuple[Frame, SamplingDesign]:
         frame = self._rows(data, membership(population), response=True)
-        values = frame.design.row_weights
+        design, sampling = frame.design, self._sampling.weighted(frame._table, weights)
         if weights is not None:
-            try:
-                values = np.asarray(given := frame.column(weights, "weights"), dtype=float)
-            except DataError:
-                raise
-            except (TypeError, ValueError):
-                raise DataError(f"weights must be numbers, not values such as {given[0]!r}.") from None
-            for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
-                label = frame.index[frame.design.rows[row]]
-                raise DataError(
-                    f"weights must be finite and not negative, but row {label} has {values[row]}."
-                )
-        return frame, values
+            sampling.require_complete(design.rows, "which is to be scored", ["weights"])
+        if design.event is not None and sampling.of("weights") and sampling.weights[design.rows].any():
+            own = sampling.weights[design.rows]  # the censoring is estimated under them too
+            frame = replace(frame, design=replace(design, weights=np.maximum(own, 1e-12 * own.max())))
+        return frame, sampling
 
 
 def _of_some_rows(counts: Counts) -> Counts:

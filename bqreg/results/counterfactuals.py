@@ -13,7 +13,7 @@ from bqreg.formula import as_frame
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor
 from bqreg.results.effects import population as whole
-from bqreg.results.effects.samples import Sample, common_units, weights_in
+from bqreg.results.effects.samples import Sample, common_units
 from bqreg.results.marginal_effects import MarginalResult
 from bqreg.results.predictive import membership
 from bqreg.results.tables.effects import effect_table
@@ -47,13 +47,13 @@ class CounterfactualResult(MarginalResult):
         change, baseline
             Each is a table, or a dict of new values for columns of the rows fitted: one for all, one for each
             row, or a function of the table. By default the baseline is the rows fitted, as they are.
-            If the fit has weights, a table needs their column.
+            A table needs the columns of the fit's weights, clusters, strata and time.
         tau
             The levels of the population's quantiles.
         alpha
             The intervals have probability 1 - `alpha`.
         groups
-            A column of clusters, if the rows were sampled in those.
+            A column of clusters in which the rows were sampled; by default, the fit's.
         population, original_scale
             As in `predict`.
         seed
@@ -81,32 +81,39 @@ class CounterfactualResult(MarginalResult):
         asked, scale = checks.levels(tau), self._scale(original_scale)
         levels = 1 - asked if scale.is_reversed else asked
         self._note_grid(levels)
-        samples = [self._sample(own, population) for own in (change, baseline)]
-        if groups is None:
-            units = list(common_units(samples[0], samples[1], self._frame.recipe.response_variables))
-        else:
-            units = [self._clusters(own, sample, groups) for own, sample in zip((change, baseline), samples)]
-        is_counted = groups is None and self._fit.weight_type == "frequency"
+        samples = [self._sample(own, population, groups) for own in (change, baseline)]
         both = [
-            whole.Population(
-                self._predictor, own.design, own.weights, levels, own.weights if is_counted else 1.0
-            )
-            for own in samples
+            whole.Population(self._predictor, own.design, own.sampling.weights, levels) for own in samples
         ]
-        influences = [pd.DataFrame(own.influences).groupby(unit).sum() for own, unit in zip(both, units)]
-        joint = pd.concat(influences, axis=1).fillna(0).to_numpy()
         size = min(whole.DRAWS, len(self._fit.coefficients))
-        sampling = (
-            Run.checked(seed=seed).generator().standard_normal((size, joint.shape[1]))
-            @ eigen_factor(joint.T @ joint).T
-        )
+        root = self._sampling_root(samples, [own.influences for own in both])
+        noise = Run.checked(seed=seed).generator().standard_normal((size, len(root))) @ root.T
+        limits = whole.outcome_range(self._frame.design, self._fit.tau)
         changed, base = (
-            scale.values(np.vstack([own.quantiles, own.draws(noise)]))
-            for own, noise in zip(both, np.hsplit(sampling, 2))
+            scale.values(np.clip(np.vstack([own.quantiles, own.draws(added)]), *limits))
+            for own, added in zip(both, np.hsplit(noise, 2))
         )
         return effect_table(
             self, (changed - base)[1:], (changed - base)[0], pd.Index(asked.tolist(), name="tau"), alpha
         )
+
+    def _sampling_root(self, samples: list[Sample], influences: list[Floats]) -> Floats:
+        """A factor of the covariance of the two populations' errors from the sampling of their rows."""
+        from scipy.special import ndtri, stdtrit
+
+        first, second = samples
+        sampling = first.sampling.followed_by(second.sampling)
+        units = np.arange(len(sampling.index))
+        if not (sampling.kind == "cluster" and sampling.of("groups")):
+            units = np.concatenate(common_units(first, second, self._frame.recipe.response_variables))
+        _, rows, unit = np.unique(units, True, True)
+        totals = np.zeros((len(rows), 2, influences[0].shape[1]))
+        for side, (own, values) in enumerate(zip(np.split(unit, [len(influences[0])]), influences)):
+            totals[own, side] = values
+        covariance, df = sampling.take(rows).variance(np.arange(len(rows)), totals.reshape(len(rows), -1))
+        if np.isnan(df).any():  # one row or one cluster, which is taken as given
+            return np.zeros(covariance.shape)
+        return eigen_factor(covariance) * stdtrit(df.min(), 0.975) / ndtri(0.975)
 
     def _note_grid(self, levels: Floats) -> None:
         tau = self._fit.tau
@@ -122,7 +129,7 @@ class CounterfactualResult(MarginalResult):
                 f"finer and wider one, such as tau=np.arange(1, 50) / 50.",
             )
 
-    def _sample(self, given: Any, population: bool) -> Sample:
+    def _sample(self, given: Any, population: bool, groups: str | None) -> Sample:
         """The rows of a table, or those fitted with some changes."""
         is_table, fitted = not isinstance(given, Mapping | None), self._frame.design
         rows = as_frame(given) if is_table else self._fitted_rows(given or {})
@@ -138,23 +145,25 @@ class CounterfactualResult(MarginalResult):
             raise DataError(
                 "Some rows' quantiles lie beyond the follow-up, so the population's are not known."
             )
-        if not is_table:
-            if lost := len(rows) - len(design.rows):
-                raise DataError(f"The new values leave {lost:,} rows without a value for every term.")
-            return Sample(self._frame.data, fitted.rows, design, fitted.row_weights)
-        if (weights := weights_in(frame, self._frame)) is None:
+        if not is_table and (lost := len(rows) - len(design.rows)):
+            raise DataError(f"The new values leave {lost:,} rows without a value for every term.")
+        table, positions = (frame._table, design.rows) if is_table else (self._frame._table, fitted.rows)
+        if not self._sampling.has_weights(table):
+            (weights,) = self._sampling.design.of("weights")
             raise DataError(
-                "The fit has weights, so a table must have them too. Give quantreg the name of a column of "
-                "weights, and keep that column in the table."
+                "The fit has weights, so a table must have them too. "
+                + (
+                    f"Add the column {weights.name!r}."
+                    if weights.name
+                    else "Give quantreg the name of a column of weights, and keep that column in the table."
+                )
             )
-        if not (is_kept := weights > 0).all():
-            return self._sample(rows.iloc[design.rows[is_kept]], population)
-        return Sample(rows, design.rows, design, weights)
-
-    def _clusters(self, given: Any, sample: Sample, groups: str) -> np.ndarray:
-        if isinstance(given, Mapping | None):
-            return self._frame.column(groups, "groups")
-        return self._frame.recipe.apply(sample.table, groups="none").column(groups, "groups")
+        sampling = self._sampling.weighted(table)
+        if not (is_kept := sampling.weights[positions] > 0).all():
+            return self._sample(rows.iloc[positions[is_kept]], population, groups)
+        sampling = self._sampling.dependent(table, sampling, groups)
+        sampling.require_complete(positions, "which is in the population")
+        return Sample(rows if is_table else self._frame.data, positions, design, sampling.take(positions))
 
     def _fitted_rows(self, changes: Mapping[str, Any]) -> pd.DataFrame:
         """The columns that the model used, on the rows fitted, with some of them changed."""

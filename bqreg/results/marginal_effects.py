@@ -15,7 +15,6 @@ from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame, Membership
 from bqreg.results.assessment import AssessedResult
 from bqreg.results.effects.averages import Change
-from bqreg.results.effects.samples import weights_in
 from bqreg.results.effects.slopes import step
 from bqreg.results.effects.variables import Variable, variable
 from bqreg.results.plots import figures
@@ -38,6 +37,7 @@ class MarginalResult(AssessedResult):
         data: Any = None,
         at: Mapping[str, Any] | None = None,
         by: Any = None,
+        weights: Any = None,
         alpha: float = 0.05,
         population: bool = False,
         original_scale: bool = False,
@@ -52,13 +52,15 @@ class MarginalResult(AssessedResult):
         variables
             One or more columns; by default, all on the right side but those that only name groups.
         data
-            The rows to average over; by default, the rows fitted. They are weighted if they have the fit's
-            column of weights.
+            The rows to average over; by default, the rows fitted. If the fit has weights, a table needs
+            their column.
         at
             A dict of values at which to hold some columns in every row. A list gives an answer for each
             value.
         by
             A column name, a list of them, or an array, whose subsets are averaged separately.
+        weights
+            A column name or an array, in place of the fit's weights.
         alpha
             The intervals have probability 1 - `alpha`.
         population, original_scale
@@ -78,7 +80,7 @@ class MarginalResult(AssessedResult):
         >>> result.marginal_effects(original_scale=True)["mean"].round(1).to_dict()
         {'income': 0.6}
         """
-        axes, estimate, draws = self._effects(variables, data, at, by, population, original_scale)
+        axes, estimate, draws = self._effects(variables, data, at, by, weights, population, original_scale)
         index = product_index(
             {name: own for name, own in axes.items() if name != "tau" or not self._fit.scalar_tau}
         )
@@ -91,13 +93,14 @@ class MarginalResult(AssessedResult):
         data: Any = None,
         at: Mapping[str, Any] | None = None,
         by: Any = None,
+        weights: Any = None,
         alpha: float = 0.05,
         population: bool = False,
         original_scale: bool = False,
         ax: "Axes | None" = None,
     ) -> Any:
         """Plot `marginal_effects` against τ, with a panel for each, or all on the one `ax`."""
-        axes, estimate, draws = self._effects(variables, data, at, by, population, original_scale)
+        axes, estimate, draws = self._effects(variables, data, at, by, weights, population, original_scale)
         tau, paths = np.asarray(axes.pop("tau")), {}
         for i, labels in enumerate(itertools.product(*axes.values())):
             name = ", ".join([labels[0], *(f"{axis} = {own}" for axis, own in list(zip(axes, labels))[1:])])
@@ -108,7 +111,7 @@ class MarginalResult(AssessedResult):
         return figures.coefficients(paths, tau, alpha, ax, "marginal effect")
 
     def _effects(
-        self, names: Any, data: Any, at: Any, by: Any, population: bool, original_scale: bool
+        self, names: Any, data: Any, at: Any, by: Any, weights: Any, population: bool, original_scale: bool
     ) -> tuple[dict[str, Any], Floats, Floats]:
         """The axes' labels, the estimates on those axes, and the draws before them."""
         recipe, frame = self._frame.recipe, self._rows(data, membership(population))
@@ -122,8 +125,8 @@ class MarginalResult(AssessedResult):
         grid, (splits, subsets) = _grid(at, recipe.variables), _subsets(frame, by)
         used = tuple(name for name in recipe.variables if name in frame._table)
         rows = Frame(recipe, frame.design, frame._table, used).data.iloc[frame.design.rows]
-        weights = None if data is None else weights_in(frame, self._frame)
-        weights, scale = frame.design.row_weights if weights is None else weights, self._scale(original_scale)
+        weights = self._sampling.weighted(frame._table, weights).weights[frame.design.rows]
+        scale = self._scale(original_scale)
         scale.note_levels(self._fit.tau)
 
         found: dict[str, list[Floats]] = {}

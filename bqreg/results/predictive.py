@@ -21,6 +21,7 @@ from bqreg.results.prediction.bands import Prediction, by_level, on_index
 from bqreg.results.prediction.distribution import CHUNK_VALUES, Mixture
 from bqreg.results.prediction.marginal import MarginalPredictor, as_new_groups, shift_from_rows
 from bqreg.results.prediction.scales import Scale
+from bqreg.results.sampled_rows import Sampling
 
 
 class PredictiveResult(CoefficientResult):
@@ -108,8 +109,10 @@ class PredictiveResult(CoefficientResult):
             under the lower, their `share`, and the `largest` amount by which it does.
         """
         self._need_levels("crossing")
-        design = self._rows(data, membership(population)).design
-        overlap, weights = self._overlap(design), design.row_weights
+        frame = self._rows(data, membership(population))
+        overlap, weights = self._overlap(frame.design), frame.design.row_weights
+        if self._sampling.has_weights(frame._table):
+            weights = self._sampling.weighted(frame._table).weights[frame.design.rows]
         pairs = pd.MultiIndex.from_arrays([self._fit.tau[:-1], self._fit.tau[1:]], names=["tau", "next_tau"])
         share = weights @ (overlap > 0) / weights.sum() if weights.any() else np.nan
         table = {"rows": (overlap > 0).sum(axis=0), "share": share, "largest": overlap.max(axis=0, initial=0)}
@@ -256,6 +259,10 @@ class PredictiveResult(CoefficientResult):
         mean = self._predictor.mean(design)
         overlap = -np.diff(mean, axis=1)
         return np.where(overlap > 1e-13 * np.abs(mean[:, 1:]), overlap, 0.0)
+
+    @functools.cached_property
+    def _sampling(self) -> Sampling:
+        return Sampling(self._frame, self._fit)
 
     def _rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
         """Replay the formula on `data`, or return the rows fitted."""

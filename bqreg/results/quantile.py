@@ -239,13 +239,20 @@ class QuantileResult(CounterfactualResult):
     def _row_facts(self) -> dict[str, str]:
         """Hook: what the summary says of the rows."""
         frame, design, fit = self._frame, self._frame.design, self._fit
-        causes = {"for zero weight": frame.weightless, "as singletons": frame.singletons}
+        sampling = self._sampling.design
+        causes = {
+            "outside the subset": len(sampling.outside),
+            "for zero weight": frame.weightless,
+            "as singletons": frame.singletons,
+        }
         why = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
         dropped = len(frame.index) - len(design.rows)
         facts = {"Rows": f"{len(design.rows)} used, {dropped} dropped" + f" ({why})" * bool(why)}
         if design.weights is not None:
             total = f", summing to {count(self.nobs)}" if fit.weight_type == "frequency" else ""
             facts["Weights"] = fit.weight_type + total
+        if sampling.subset:
+            facts["Subset"] = sampling.subset
         absorbed = [self._terms.groups[t].factor for t in self._terms.absorbed]
         for name, factors in {"Groups": self._groups.random, "Absorbed": absorbed}.items():
             if factors:

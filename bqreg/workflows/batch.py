@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import inspect
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,14 +15,18 @@ from bqreg.design import Ints
 from bqreg.errors import BqregError, suggest
 from bqreg.formula import as_text, caller_context
 from bqreg.formula.data import text
-from bqreg.formula.data.tables import Table, tidy
+from bqreg.formula.data.tables import Table
+from bqreg.formula.evaluation.binding import named_in
+from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.subset import read_subset
+from bqreg.formula.sampling.variables import Variable, sources
+from bqreg.laplace.dependent_rows import DependentRows, StrataOfPart
 from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
 from bqreg.numerics.parallel import run_many, with_warnings
 
-_ROW_OPTIONS = ("weights", "groups", "strata", "time")
+_ROW_OPTIONS = ("weights", "groups", "strata", "time", "subset")
 _MESSAGES_SHOWN = 5
-_NAME = re.compile(r"\b\w+\b(?!\s*=[^=])")  # but not a keyword, such as df in bs(x, df=6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +47,32 @@ class Job:
             raise BqregError(f"{name!r} is not an option of quantreg or of fit.{suggest(name, known)}")
         checks.levels(tau)
         visible = caller_context() if options.get("context") is None else options["context"]
-        named = {name: visible[name] for name in _NAME.findall(tidy(formula)) if name in visible}
-        # A variable that merely shares its name with a column is not needed, and may not pickle.
-        context = {name: value for name, value in named.items() if name not in table or callable(value)}
-        by_row = {
-            name: table.vector(options[name], name).values
-            for name in _ROW_OPTIONS
-            if not _is_named(options.get(name), table.frame)
-        }
-        arrays = {name: values.array for name, values in by_row.items()}
-        return cls(formula, table.frame, tau, {**options, **arrays, "context": context})
+        if options.get("subset") is not None:  # a condition such as x > mean(x) is about the whole table
+            options = {**options, "subset": read_subset(table, options["subset"], visible)}
+        by_row = {name: _by_row(table, options[name], name) for name in _ROW_OPTIONS if name in options}
+        context = named_in([formula], table, visible)
+        return cls(formula, table.frame, tau, {**options, **by_row, "context": context})
+
+    @property
+    def weight_type(self) -> str:
+        """As stated, or else as `fit` will take it."""
+        return self.options.get("weight_type") or (
+            "frequency" if self.options.get("strata") is None else "sampling"
+        )
+
+    @functools.cached_property
+    def _stratum_sizes(self) -> Mapping[str, float]:
+        table, given = Table(self.data), self.options.get("weights")
+        weights = () if given is None else (Variable.read(table, given, "weights"),)
+        design = SamplingDesign(table.index, self.weight_type, variables=weights)
+        dependent = DependentRows(self.options.get("groups"), self.options["strata"])
+        return dependent.added_to(design, table, "cluster").stratum_sizes
 
     def take(self, rows: Ints, **options: Any) -> "Job":
-        """The job on the rows at these positions, with further `options`."""
-        by_row = {
-            name: pd.Series(self.options[name].take(rows), self.data.index[rows])
-            for name in _ROW_OPTIONS
-            if not _is_named(self.options.get(name), self.data)
-        }
+        """The job on the rows at these positions, with further `options`. They stay part of any survey."""
+        by_row = {name: _taken(self.options[name], rows) for name in _ROW_OPTIONS if name in self.options}
+        if by_row.get("strata") is not None:
+            by_row["strata"] = StrataOfPart(by_row["strata"], self._stratum_sizes)
         return replace(self, data=self.data.iloc[rows], options=self.options | by_row | options)
 
     def model(self) -> Model[Any]:
@@ -76,11 +87,19 @@ class Job:
         return {name: self.options[name] for name in _keywords(function) & self.options.keys()}
 
 
-def _is_named(option: Any, data: pd.DataFrame) -> bool:
-    """Whether an option is left out or names its columns, so that it serves any subset of the rows."""
-    if isinstance(option, list | tuple):
-        return len(option) <= 2 and all(isinstance(own, str) and own in data for own in option)
-    return isinstance(option, str | None)
+def _by_row(table: Table, option: Any, role: str) -> Any:
+    """An option as a column's name, a Series on the table's index, or a list of those."""
+    if isinstance(option, str | None):
+        return option
+    if role in ("groups", "strata") and (several := sources(option, len(table)))[0] is not option:
+        return [_by_row(table, own, "labels") for own in several]
+    return pd.Series(table.vector(option, role).values.array, table.index, name=getattr(option, "name", None))
+
+
+def _taken(option: Any, rows: Ints) -> Any:
+    if isinstance(option, list):
+        return [_taken(own, rows) for own in option]
+    return option.iloc[rows] if isinstance(option, pd.Series) else option
 
 
 @functools.cache

@@ -46,6 +46,7 @@ def fit_by(
         Whether to show a bar; by default it appears after two seconds, on a terminal or in a notebook.
     **options
         Any other argument of `quantreg` or of `fit`, such as `prior`, `weights`, `method` or `draws`.
+        With `strata`, each group is fitted as a subpopulation of the whole survey.
 
     Returns
     -------
@@ -65,7 +66,10 @@ def fit_by(
     columns = _column_names(table, by)
     groups = _groups(table, by, columns, options.get("missing", "drop"))
     # A grouping column is constant within its group, so `.` must not pick it up.
-    in_use = " ".join(value for value in (formula, *options.values()) if isinstance(value, str))
+    given = (
+        own for value in options.values() for own in (value if isinstance(value, list | tuple) else [value])
+    )
+    in_use = " ".join(value for value in (formula, *given) if isinstance(value, str))
     unused = [name for name in columns if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", in_use)]
     job = Job.checked(formula, Table(table.frame.drop(columns=unused, errors="ignore")), tau, options)
     jobs = {label: job.take(rows, **fit_settings(run, label, len(groups))) for label, rows in groups.items()}

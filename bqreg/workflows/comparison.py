@@ -1,6 +1,6 @@
 """Rank models by their loss on the same held-out rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import as_frame
 from bqreg.formula.data.tables import Table
+from bqreg.formula.sampling.design import DEPENDENCE, SamplingDesign
+from bqreg.formula.sampling.variables import crossed
 from bqreg.results.assessment import AssessedResult
 from bqreg.results.prediction.scoring import share
 from bqreg.workflows.held_out import HeldOut, Scores
@@ -29,11 +31,13 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
         Results of `cross_validate` on one table with the same folds, or fitted results. Give them one
         after another, in a list, or in a dict from name to model.
     data
-        For fitted results, the rows to score, which none of them should have seen.
+        For fitted results, the rows to score, which none of them should have seen. They need the columns of
+        the fits' weights, clusters, strata and time.
     tau
         The level or levels to compare at; by default all, which the models must then share.
     groups
-        With `data`, a column name or an array by which to cluster the standard errors.
+        With `data`, a column name or an array by which to cluster the standard errors; by default, the
+        fits' own clusters.
 
     Returns
     -------
@@ -64,7 +68,7 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
         chosen = [checks.level_position(float(level), model.tau) for level in levels]
         losses[name] = model.scores.losses[:, chosen].mean(axis=1)
         table[name] = _interval(model, chosen, levels, rows)
-    average = next(iter(held.values())).average
+    average = _richest(held).average
     ranked = sorted(held, key=lambda name: average(losses[name], rows)[0])
     return pd.DataFrame(
         [
@@ -111,18 +115,10 @@ def _held_out(models: Any, data: Any, groups: Any) -> dict[Any, HeldOut]:
         )
     else:
         table = Table(as_frame(data))
-        clusters = None if groups is None else label_rows(table, groups, "groups")[0]
-        weights = np.ones(len(table)) if clusters is None else (clusters >= 0).astype(float)
+        sampling = _design_of(table, listed, groups)
+        weights = sampling.weights if sampling.of("weights") else None
         held = [
-            HeldOut(
-                model.formula,
-                model._fit.tau,
-                table.index,
-                Scores.of(model, table.frame),
-                weights,
-                "frequency",
-                clusters,
-            )
+            HeldOut(model.formula, model._fit.tau, sampling, Scores.of(model, table.frame, weights))
             for model in listed
         ]
     names = list(models) if isinstance(models, Mapping) else [model.formula for model in held]
@@ -131,11 +127,49 @@ def _held_out(models: Any, data: Any, groups: Any) -> dict[Any, HeldOut]:
     return dict(zip(names, held))
 
 
+def _design_of(table: Table, results: Sequence[AssessedResult], groups: Any) -> SamplingDesign:
+    """The table's design, with the weights and the dependence of those results that have any."""
+    each = [own._sampling for own in results]
+    weighted = [own.weighted(table) for own in each if own.design.of("weights")] or [each[0].weighted(table)]
+    if any(not _have_same_weights(weighted[0], own, slice(None)) for own in weighted):
+        raise BqregError(
+            "The results have different weights, so their losses do not compare. Give them the same."
+        )
+    if groups is not None:
+        label_rows(table, groups, "groups")  # warns of the rows that have none
+    dependent = [own.dependent(table, weighted[0], groups) for own in each]
+    dependent = [own for own in dependent if own.kind != "independent"] or dependent
+    richest = max(dependent, key=lambda own: len(own.variables))
+    if not all(_is_part_of(own, richest) for own in dependent):
+        raise BqregError(
+            "The results have different clusters or times. Pass groups= for the standard errors, or fit them "
+            "with the same."
+        )
+    return richest
+
+
+def _have_same_weights(first: SamplingDesign, second: SamplingDesign, rows: Any) -> bool:
+    same_type = first.weight_type == second.weight_type or not first.of("weights")
+    return same_type and np.array_equal(first.weights[rows], second.weights[rows])
+
+
+def _is_part_of(part: SamplingDesign, whole: SamplingDesign) -> bool:
+    """Whether each variable of one design's dependence divides the rows as one of the other's does."""
+    rows = np.arange(len(whole.index))
+    known = [crossed([own], rows) for own in whole.of(*DEPENDENCE)]
+    return all(any(np.array_equal(crossed([own], rows), o) for o in known) for own in part.of(*DEPENDENCE))
+
+
 def _common_levels(held: dict[Any, HeldOut]) -> Floats:
     levels = {name: model.tau.tolist() for name, model in held.items()}
     if len(set(map(tuple, levels.values()))) > 1:
         raise BqregError(f"The models have different levels, {levels}: pass those they share as tau=.")
     return next(iter(held.values())).tau
+
+
+def _richest(held: dict[Any, HeldOut]) -> HeldOut:
+    """The model whose design says most. One with absorbed factors has clusters that the others may lack."""
+    return max(held.values(), key=lambda own: len(own.sampling.of(*DEPENDENCE)))
 
 
 def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
@@ -146,9 +180,11 @@ def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
         if not same:
             raise BqregError(f"{first_name!r} and {name!r} have different {what}. {advice}")
 
-    for name, model in others:
+    for name, model in held.items():
         require(first.index.equals(model.index), name, "rows", "Cross-validate them on the same table.")
-        same = np.array_equal(first.folds, model.folds) and np.array_equal(first.clusters, model.clusters)  # type: ignore[arg-type]
+    for name, model in held.items():
+        same = np.array_equal(first.folds, model.folds)  # type: ignore[arg-type]
+        same &= _is_part_of(model.sampling, _richest(held).sampling)
         require(same, name, "folds", "Cross-validate them with the same folds, groups, time and seed.")
     scored = np.array([model.scored for model in held.values()])
     rows = np.asarray(scored.all(axis=0))
@@ -157,8 +193,9 @@ def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
     for name, model in others:
         same = np.allclose(first.scores.outcome[rows], model.scores.outcome[rows], rtol=1e-12, atol=0)
         require(same, name, "responses", "Losses on different scales, such as y and log(y), do not compare.")
-        same = np.array_equal(first.weights[rows], model.weights[rows])
-        require(same and first.weight_type == model.weight_type, name, "weights", "Give them the same.")
+        require(
+            _have_same_weights(first.sampling, model.sampling, rows), name, "weights", "Give them the same."
+        )
     if partly := int(scored.any(axis=0).sum() - rows.sum()):
         errors.warn(
             "data",

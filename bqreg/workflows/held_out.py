@@ -1,12 +1,14 @@
 """Predictions of rows that a fit has not seen, and their averages with standard errors."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bqreg.design import Design, Floats, Ints
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.results.prediction.scoring import outcomes
 
 
@@ -23,11 +25,15 @@ class Scores:
     above: Floats
 
     @classmethod
-    def of(cls, result: Any, data: pd.DataFrame) -> "Scores":
-        """Score the complete rows of `data` with a single-response result."""
+    def of(cls, result: Any, data: pd.DataFrame, weights: Floats | None = None) -> "Scores":
+        """Score the complete rows of `data` with a single-response result. Censoring needs any `weights`."""
         design = result._rows(data, response=True).design
         complete = cls.against(design, result._scored_quantiles(design), result._fit.tau)
-        return cls.gathered(len(data), [(design.rows, complete)])
+        found = cls.gathered(len(data), [(design.rows, complete)])
+        if weights is None or design.event is None:
+            return found
+        found.outcome[weights == 0] = np.nan
+        return found.pooled(replace(design, weights=weights[design.rows]), result._fit.tau)
 
     @classmethod
     def against(cls, design: Design, quantiles: Floats, tau: Floats) -> "Scores":
@@ -60,36 +66,36 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """One model's `scores` on the rows `index`, with each row's weight, cluster and fold."""
+    """One model's `scores` on the rows of a `sampling` design, with each row's fold."""
 
     formula: str
     tau: Floats
-    index: pd.Index
+    sampling: SamplingDesign
     scores: Scores
-    weights: Floats
-    weight_type: str
-    clusters: Ints | None = None
     folds: Ints | None = None
 
     @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        return self.sampling.index
+
+    @property
+    def weights(self) -> Floats:
+        """The rows' weights."""
+        return self.sampling.weights
+
+    @functools.cached_property
     def scored(self) -> np.ndarray:
         """Flags (n,) of the rows that count."""
-        return ~np.isnan(self.scores.outcome) & (self.weights > 0)
+        lacks_unit = np.any([own.is_missing for own in self.sampling.of("groups")], axis=0)
+        return ~np.isnan(self.scores.outcome) & (self.weights > 0) & ~lacks_unit
 
     def average(self, values: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
         """The weighted mean of numbers or flags (n,) over the flagged `rows`, and its standard error.
 
-        The error is that of a sum over independent units: clusters, rows, or the copies of a row that a
-        frequency weight stands for. It is NaN when there is only one.
+        The error is NaN when the rows make only one independent unit.
         """
         weights, values = self.weights[rows], values[rows]
         mean = float(np.average(values, weights=weights))
-        deviations = weights * (values - mean)
-        if self.clusters is not None:
-            totals = np.bincount(np.unique(self.clusters[rows], return_inverse=True)[1], deviations)
-            units, squares = float(len(totals)), totals @ totals
-        elif self.weight_type == "frequency":
-            units, squares = weights.sum(), deviations @ (values - mean)
-        else:
-            units, squares = len(values), deviations @ deviations
-        return mean, float(np.sqrt(squares * units / (units - 1)) / weights.sum()) if units > 1 else np.nan
+        variance = self.sampling.variance(np.flatnonzero(rows), (weights * (values - mean))[:, None])[0]
+        return mean, float(np.sqrt(variance.item()) / weights.sum())

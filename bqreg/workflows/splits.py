@@ -11,8 +11,10 @@ from bqreg import checks, errors
 from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import categorise
+from bqreg.formula.data.columns import Column, categorise
 from bqreg.formula.data.tables import Table
+from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.variables import crossed
 
 
 def label_rows(table: Table, source: Any, role: str, missing: str = "drop") -> tuple[Ints, list[Any]]:
@@ -20,9 +22,14 @@ def label_rows(table: Table, source: Any, role: str, missing: str = "drop") -> t
     if not len(table):
         raise DataError("The data have no rows.")
     column, name = table.vector(source, role), source if isinstance(source, str) else role
-    codes, labels = categorise(column)
+    codes, labels = _labels(table, column, name, missing)
     if column.kind == "text":
         errors.issue(text.check_labels(labels, name))
+    return codes, labels
+
+
+def _labels(table: Table, column: Column, name: str, missing: str) -> tuple[Ints, list[Any]]:
+    codes, labels = categorise(column)
     if (absent := codes < 0).any():
         where = (
             f"{name!r} is missing in {table.row(int(absent.argmax()))}, and in {absent.sum():,} rows in all"
@@ -45,14 +52,18 @@ def rows_by_code(codes: Ints) -> list[Ints]:
 class Folds:
     """Each row's fold in `codes`, which index `labels` and are -1 for a row that takes no part.
 
-    Rows that share one of the `clusters` have dependent losses. When the folds run `forward`, each is
-    predicted from the earlier ones, so the first is only learnt from.
+    When the folds run forward in time, each is predicted from the earlier ones, so the first is only learnt
+    from. Rows then have dependent losses if they share one of the `batches` of times.
     """
 
     codes: Ints
     labels: list[Any]
-    clusters: Ints | None = None
-    forward: bool = False
+    batches: Ints | None = None
+
+    @property
+    def forward(self) -> bool:
+        """Whether the folds run forward in time."""
+        return self.batches is not None
 
     def splits(self) -> dict[Any, tuple[Ints, Ints]]:
         """The positions of the training rows and of the held-out rows, by fold."""
@@ -64,44 +75,61 @@ class Folds:
 
 
 def make_folds(
-    table: Table, folds: Any, groups: Any, time: Any, generator: np.random.Generator, missing: str
+    table: Table,
+    sampling: SamplingDesign,
+    folds: Any,
+    time: Any,
+    generator: np.random.Generator,
+    missing: str,
 ) -> Folds:
-    """Deal rows or whole groups into folds at random, cut time into periods, or take the caller's labels."""
-    counted = isinstance(folds, numbers.Number | None)
+    """Deal rows or whole groups into folds at random, cut time into periods, or take the caller's labels.
+
+    Each stratum is spread evenly over the folds. Rows outside the subset, or without a group, take no part.
+    """
+    counted, groups, strata = (
+        isinstance(folds, numbers.Number | None),
+        sampling.of("groups"),
+        sampling.of("strata"),
+    )
+    takes_part = np.ones(len(table), bool)
+    takes_part[sampling.outside] = False
     if time is not None:
-        if groups is not None or not counted:
-            raise BqregError("time= sets the folds by itself: give a number of folds, and no groups=.")
-        return _forward(table, checks.integer("folds", folds, 1), time, missing)
-    clusters = None if groups is None else label_rows(table, groups, "groups", missing)[0]
+        if groups or strata or not counted:
+            raise BqregError(
+                "time= sets the folds by itself: give a number of folds, and no groups= or strata=."
+            )
+        return _forward(table, checks.integer("folds", folds, 1), time, takes_part, missing)
+    for own in groups:
+        takes_part &= _labels(table, own.column, own.name or "groups", missing)[0] >= 0
     if not counted:
-        return _given(table, folds, clusters, missing)
-    count = checks.integer("folds", folds, 2)
-    units, noun = (np.arange(len(table)), "rows") if clusters is None else (clusters, "groups")
-    n_units = int(units.max(initial=-1)) + 1
-    if count > n_units:
-        raise DataError(f"{count} folds need at least {count} {noun}, but the data have {n_units}.")
-    dealt = generator.permutation(n_units) % count
-    return Folds(np.where(units < 0, -1, dealt[units]), list(range(1, count + 1)), clusters)
+        codes, labels = label_rows(table, folds, "folds", missing)
+        if len(labels) < 2:
+            raise DataError(f"folds has the one label {labels[0]!r}, which leaves no rows to learn from.")
+        return Folds(np.where(takes_part, codes, -1), labels)
+    count, rows = checks.integer("folds", folds, 2), np.flatnonzero(takes_part)
+    units = crossed([*strata, groups[0]], rows) if groups else np.arange(len(rows))
+    first, noun = np.unique(units, return_index=True)[1], "groups" if groups else "rows"
+    if count > len(first):
+        raise DataError(f"{count} folds need at least {count} {noun}, but the data have {len(first)}.")
+    places = np.argsort(np.lexsort((generator.permutation(len(first)), crossed(strata, rows[first]))))
+    codes = np.full(len(table), -1)
+    codes[rows] = places[units] % count
+    return Folds(codes, list(range(1, count + 1)))
 
 
-def _given(table: Table, folds: Any, clusters: Ints | None, missing: str) -> Folds:
-    codes, labels = label_rows(table, folds, "folds", missing)
-    if len(labels) < 2:
-        raise DataError(f"folds has the one label {labels[0]!r}, which leaves no rows to learn from.")
-    return Folds(codes if clusters is None else np.where(clusters < 0, -1, codes), labels, clusters)
-
-
-def _forward(table: Table, count: int, time: Any, missing: str) -> Folds:
+def _forward(table: Table, count: int, time: Any, takes_part: np.ndarray, missing: str) -> Folds:
     column = table.vector(time, "time")
     if column.kind == "text" or (column.kind == "category" and not column.values.cat.ordered):
         raise DataError(
             "time must be numbers, dates or an ordered category, since text would be put in alphabetical "
             "order. Convert it with pandas.to_datetime or pandas.to_numeric."
         )
-    ranks, times = label_rows(table, time, "time", missing)
+    ranks = np.where(takes_part, label_rows(table, time, "time", missing)[0], -1)
+    times = np.unique(ranks[ranks >= 0])
+    ranks = np.where(ranks < 0, -1, np.searchsorted(times, ranks))
     if count >= len(times):
         raise DataError(f"{count} forward folds need {count + 1} distinct times, but there are {len(times)}.")
     # Losses at neighbouring times are dependent, so standard errors use batches of √T times.
     batches = ranks // int(np.sqrt(len(times)))
     periods = np.where(ranks < 0, -1, ranks * (count + 1) // len(times))
-    return Folds(periods, list(range(count + 1)), batches, forward=True)
+    return Folds(periods, list(range(count + 1)), batches)

@@ -1,15 +1,18 @@
 """Cross-validation: at random, by whole groups, or forward in time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks, errors
-from bqreg.design import Design
 from bqreg.errors import BqregError, DataError
-from bqreg.formula import as_frame, build
+from bqreg.formula import Frame, as_frame, build
 from bqreg.formula.data.tables import Table
+from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.variables import Variable
+from bqreg.laplace.dependent_rows import DependentRows, absorbed_factor
 from bqreg.numerics.parallel import with_warnings
 from bqreg.results.prediction.scoring import share
 from bqreg.workflows.batch import Batch, Job, fit_settings, run_batch, run_settings
@@ -44,6 +47,7 @@ def cross_validate(
         The number of folds; or a column name or an array that gives each row's fold.
     groups
         A column name or an array. Each group is held out whole, and standard errors are clustered by it.
+        Of two columns, the first is held out whole.
     time
         A column name or an array. The distinct times are cut into `folds` + 1 periods, and each period
         but the first is predicted from those before it.
@@ -53,7 +57,9 @@ def cross_validate(
     n_jobs, progress
         As in `fit_by`.
     **options
-        Any other argument of `quantreg` or of `fit`. `weights` also weight the scores.
+        Any other argument of `quantreg` or of `fit`. `weights` also weight the scores. Each of the
+        `strata` is spread over the folds, and standard errors allow for them. Only rows in the `subset` take
+        part.
 
     Returns
     -------
@@ -69,13 +75,11 @@ def cross_validate(
     (235, ['loss', 'se', 'share_below'])
     """
     table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
-    clustered = {"groups": groups} if options.get("cov_type") == "cluster" else {}
-    job = Job.checked(formula, table, tau, options | clustered)
-    weight_type, missing = options.get("weight_type") or "frequency", options.get("missing", "drop")
-    design, weights = _whole_design(job, weight_type, missing), np.zeros(len(table))
-    weights[design.rows] = design.row_weights
+    job = Job.checked(formula, table, tau, options | {"groups": groups})
+    missing, frame = options.get("missing", "drop"), _whole_frame(job)
+    design, sampling = frame.design, _stated_design(job, frame)
     generator = np.random.default_rng(0) if seed is None else run.generator()
-    split = make_folds(table, folds, groups, time, generator, missing)
+    split = make_folds(table, sampling, folds, time, generator, missing)
     splits = split.splits()
     for t in design.terms.absorbed:
         name, folds_by_level = (
@@ -87,8 +91,14 @@ def cross_validate(
                 f"Each level of {name} is held out whole, so its absorbed effect is never known. Write (1 | "
                 f"{name})."
             )
+    # Dependence changes only the intervals, unless a prior is weighed against the rows.
+    is_weighed = options.get("prior") is not None and options.get("likelihood", "laplace") == "laplace"
+    is_used = options.get("cov_type", "cluster" if is_weighed else None) == "cluster"
+    fixed: dict[str, Any] = {} if is_used else {"groups": None, "strata": None}
+    if options.get("strata") is not None:
+        fixed["weight_type"] = job.weight_type
     tasks = {
-        label: (job.take(training, **fit_settings(run, label, len(splits))), job.data.iloc[held])
+        label: (job.take(training, **fixed, **fit_settings(run, label, len(splits))), job.data.iloc[held])
         for label, (training, held) in splits.items()
     }
     batch = run_batch(_score_fold, tasks, "fold", n_jobs, run)
@@ -96,17 +106,11 @@ def cross_validate(
     parts = [(splits[label][1][known], scores) for label, (known, scores) in batch.values.items()]
     unseen = np.sort(np.concatenate([splits[label][1][~known] for label, (known, _) in batch.values.items()]))
     scores = Scores.gathered(len(table), parts).pooled(design, checks.levels(tau))
+    scores.outcome[np.delete(np.arange(len(table)), design.rows)] = np.nan
     held_out = HeldOut(
-        job.formula,
-        checks.levels(tau),
-        table.index,
-        scores,
-        weights,
-        weight_type,
-        split.clusters,
-        split.codes,
+        job.formula, checks.levels(tau), _of_losses(sampling, frame, split), scores, split.codes
     )
-    if (unseen := unseen[weights[unseen] > 0]).size:
+    if (unseen := np.intersect1d(unseen, design.rows)).size:
         rows = f"{unseen.size:,} of the held-out rows, starting with {table.row(int(unseen[0]))},"
         message = (
             f"{rows} could not be scored: the training rows of their fold lack their category. "
@@ -120,15 +124,38 @@ def cross_validate(
     return CrossValidation(held_out, checks.is_scalar(tau), split, batch)
 
 
-def _whole_design(job: Job, weight_type: str, missing: str) -> Design:
-    """The design of all the rows. Faults of the whole table surface here, before any fit."""
-    given: dict[str, Any] = {name: job.options.get(name) for name in ("weights", "context")}
-    design = with_warnings(
-        lambda: build(job.formula, job.data, weight_type=weight_type, missing=missing, **given).design
-    )[0]
-    if design.terms.response_kind == "cbind" or design.terms.local is not None:
+def _whole_frame(job: Job) -> Frame:
+    """The frame of all the rows. Faults of the whole table surface here, before any fit."""
+    given = {
+        name: job.options[name] for name in ("weights", "subset", "missing", "context") if name in job.options
+    }
+    frame = with_warnings(lambda: build(job.formula, job.data, weight_type=job.weight_type, **given))[0]
+    if frame.design.terms.response_kind == "cbind" or frame.design.terms.local is not None:
         raise BqregError("cross_validate scores one response: it cannot take cbind() or local().")
-    return design
+    return frame
+
+
+def _stated_design(job: Job, frame: Frame) -> SamplingDesign:
+    assert frame.sampling is not None
+    groups, strata = job.options["groups"], job.options.get("strata")
+    if groups is None and strata is None:
+        return frame.sampling
+    found = DependentRows(groups, strata).added_to(frame.sampling, frame._table, "cluster")
+    found.require_complete(
+        np.union1d(frame.design.rows, found.outside), "which is part of the survey", ["strata"]
+    )
+    return found
+
+
+def _of_losses(stated: SamplingDesign, frame: Frame, split: Folds) -> SamplingDesign:
+    """The design, clustered by batches of times, or else as a fit is by its first absorbed factor."""
+    if split.batches is not None:
+        clusters = Variable.read(frame._table, split.batches, "groups")
+    elif frame.design.terms.absorbed and not stated.of("groups"):
+        clusters = absorbed_factor(frame)
+    else:
+        return stated
+    return replace(stated.with_variables("groups", (clusters,)), kind="cluster")
 
 
 def _score_fold(task: tuple[Job, pd.DataFrame]) -> tuple[np.ndarray, Scores]:

@@ -41,7 +41,7 @@ class Binary(Response):
     """The sign of a latent Laplace response whose scale is fixed at 1."""
 
     methods = ("auto", "gibbs")
-    cov_types = ("sandwich", "robust", "cluster", "hac", "posterior")
+    cov_types = ("sandwich", "robust", "cluster", "hac", "driscoll-kraay", "posterior")
     result = BinaryResult
 
     @classmethod

@@ -21,8 +21,8 @@ from bqreg.families.directional.regressions import RegressionsResult
 from bqreg.families.directional.result import DirectionalResult
 from bqreg.families.directional.slices import plan_slices
 from bqreg.fit import Inference, estimate_of
+from bqreg.formula.sampling.design import SERIAL, SamplingDesign
 from bqreg.laplace.assembly.units import check_identified, typical_size
-from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
 from bqreg.laplace.options import COV_TYPES, Options
 from bqreg.laplace.specification import Specification
@@ -41,7 +41,7 @@ class DirectionalModel(Model[RegressionsResult]):
     """
 
     _methods = ("auto", "gibbs")
-    _cov_types = ("robust", *(name for name in COV_TYPES if name not in ("robust", "hac")))
+    _cov_types = ("robust", *(name for name in COV_TYPES if name not in ("robust", *SERIAL)))
 
     def __init__(self, spec: Specification, directions: Any = None, jitter: Any = None) -> None:
         design = spec.frame.design
@@ -97,9 +97,9 @@ class DirectionalModel(Model[RegressionsResult]):
         columns = product_index(self._regressions.axes(tau, [*terms.columns, *terms.response[:-1]]))
         return pd.DataFrame(values.reshape(run.draws, -1), pd.RangeIndex(run.draws, name="draw"), columns)
 
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> RegressionsResult:
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> RegressionsResult:
         spec, regressions, cov_type = self._spec, self._regressions, options.cov_type
-        if not isinstance(dependence := dependent.read(spec, cov_type), Clusters | None):
+        if not isinstance(dependence := sampling.dependence(spec.frame.design.rows), Clusters | None):
             raise BqregError("cbind() and local() take one column of clusters, and no strata.")
         clusters = None if dependence is None else dependence.cells
         if self._jitter.any():

@@ -16,10 +16,10 @@ from bqreg.families.empirical.sampling import sampler as empirical
 from bqreg.families.empirical.sampling.dual import log_ratio
 from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.fit import Fit, Inference
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.pilot import Pilot
-from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.options import Options
 from bqreg.laplace.pipeline import check_draws_fit
@@ -75,7 +75,7 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
             )
         return log_ratio(self._residuals(values.T), problem.instruments, problem.counts, tau)
 
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> EmpiricalResult:
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> EmpiricalResult:
         spec, assembly, problem, cov_type = self._spec, self._assembly, self._problem, options.cov_type
         check_draws_fit(assembly, run)
         (n, p), K = problem.X.shape, len(spec.tau)

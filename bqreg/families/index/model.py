@@ -12,11 +12,11 @@ from bqreg.families.index.assembly import IndexAssembly, assemble_indices
 from bqreg.families.index.predictor import IndexDraws, unit_length
 from bqreg.families.index.result import IndexResult
 from bqreg.families.index.sampler import Index, IndexSampler
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace import pipeline
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.correction.expansion import Expansion
-from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.options import COV_TYPES, Options
 from bqreg.laplace.response import Response
@@ -78,7 +78,7 @@ class IndexModel(AssembledModel[IndexResult]):
         self._spec, self._assembled = spec, assemble_indices(spec)
         self._assembly = self._assembled.assembly
 
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> IndexResult:
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> IndexResult:
         if options.method == "vb":
             raise BqregError(
                 'method="vb" cannot estimate the index of si(). Use method="auto", or fix the index '
@@ -88,7 +88,9 @@ class IndexModel(AssembledModel[IndexResult]):
         size = 8 * (run.chains + 4) * problem.X.size
         checks.memory(size, "A design for each chain and level", "Use fewer chains or levels, or a lower k.")
         response = _Linearised(spec, self._assembled)
-        fit, correction = pipeline.estimate(response, options, run, dependent.read(spec, options.cov_type))
+        fit, correction = pipeline.estimate(
+            response, options, run, sampling.dependence(spec.frame.design.rows)
+        )
         theta = correction.draws.flat
         width, raw = spec.frame.design.X.shape[1], fit.raw_coefficients
         fit = replace(

@@ -19,6 +19,7 @@ from bqreg.families.latent.sampling.sampler import LatentSampler
 from bqreg.families.latent.units import constrains, standardise
 from bqreg.fit import Inference
 from bqreg.formula import caller_context
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.laplace.model import Model
 from bqreg.laplace.options import Options
@@ -201,7 +202,10 @@ class LatentModel(Model[R]):
                 "formulas, and so cannot honour a prior on it. Drop that prior, or use the default."
             )
 
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> R:
+    def _sampling(self, dependent: DependentRows, cov_type: str) -> SamplingDesign:
+        return dependent.read(self._frames.outcome, cov_type)
+
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> R:
         power = float(len(self._tau)) if options.method == "gibbs" and self._power is None else self._power
         count, columns = self._problem.covariates.shape
         kept = effect_draws(run, count) if power is None else run.draws

@@ -18,6 +18,7 @@ from bqreg.families.partitioned.source import Source
 from bqreg.families.partitioned.support import Supported
 from bqreg.families.partitioned.survey import Sample, Survey
 from bqreg.formula import Frame, build
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.assembly.problem import Assembly, assemble
@@ -48,8 +49,11 @@ class PartitionedModel(Model[PartitionedResult]):
     def __init__(self, supported: Supported, specify: Callable[[Frame], Specification]) -> None:
         self._supported, self._specify = supported, specify
 
-    def _fit(self, options: Options, run: Run, dependent: DependentRows) -> PartitionedResult:
-        table = _Passes(self._supported, self._supported.source(dependent), run)
+    def _sampling(self, dependent: DependentRows, cov_type: str) -> SamplingDesign:
+        return self._supported.sampling(dependent, cov_type)
+
+    def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> PartitionedResult:
+        table = _Passes(self._supported, self._supported.source(sampling), run)
         spec = self._specify(table.frame)
         template, multiples = table.assemble(spec)
         templates = [template]

@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from bqreg.design import Design, Floats
+from bqreg.design import Design, Floats, Label
 from bqreg.errors import BqregError, require
 from bqreg.families.partitioned import passes
 from bqreg.fit import Fit
 from bqreg.formula import Frame, Membership
-from bqreg.formula.data.tables import is_partitioned
+from bqreg.formula.data.tables import Table, is_partitioned
+from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.variables import Variable, read_weights
 from bqreg.numerics.progress import Progress
 from bqreg.results.plots.fan import Curves
 from bqreg.results.prediction.scales import Scale
@@ -98,30 +100,55 @@ class PartitionedResult(QuantileResult):
         return super()._scale(is_original)
 
     def _counts(
-        self, values: Callable[[Design], Floats], data: Any, by: Any, weights: Any, population: bool
+        self,
+        values: Callable[[Design], Floats],
+        data: Any,
+        by: Any,
+        weights: Any,
+        population: bool,
+        with_dependence: bool = False,
     ) -> Counts:
         if not is_partitioned(data):
-            return super()._counts(values, data, by, weights, population)
+            return super()._counts(values, data, by, weights, population, with_dependence)
         if not all(isinstance(own, str | None) for own in (by, weights)):
             raise BqregError(
                 "On a Dask frame, by and weights must be names of columns. Add them with assign()."
             )
-        recipe = self._frame.recipe
+        recipe, columns = self._frame.recipe, Table(data._meta_nonempty)
+        sampling = self._sampling.weighted(columns, weights)
+        sampling = self._sampling.dependent(columns, sampling) if with_dependence else sampling
+        named = [own.name for own in sampling.variables]
         data = passes.reading(
-            data, [*recipe.variables, *recipe.response_variables, *filter(None, (by, weights))]
+            data, [*recipe.variables, *recipe.response_variables, *filter(None, [by, *named])]
         )
-        read = functools.partial(self._count_partition, values, by, weights)
-        return passes.reduce(data, read, Counts.merged, Progress(None), "scoring")
+        read = functools.partial(self._count_partition, values, by, sampling, weights is not None)
+        counts = passes.reduce(data, read, Counts.merged, Progress(None), "scoring")
+        return _by_subset(counts, 1 - self._fit.tau) if sampling.of("groups") and counts.weight else counts
 
     def _count_partition(
         self,
         values: Callable[[Design], Floats],
         by: str | None,
-        weights: str | None,
+        sampling: SamplingDesign,
+        are_weights_given: bool,
         part: pd.DataFrame,
         _: int,
     ) -> Counts:
-        return super()._counts(values, part, by, weights, False)
+        """With clusters, the sums are those of each cluster's rows in each subset."""
+        frame = self._rows(part, response=True)
+        rows, weights = frame.design.rows, frame.design.row_weights
+        for own in sampling.of("weights"):
+            if are_weights_given:
+                frame.column(own.name, "weights")  # refuses missing ones
+            weights = np.nan_to_num(read_weights(frame._table, own.name))[rows]
+        codes, labels = (np.zeros(len(rows), np.int64), (0,)) if by is None else frame.codes(by, "by")
+        cells: list[Any] = list(labels)
+        for own in sampling.of("groups"):
+            clusters, names = frame.codes(own.name, "groups")
+            pairs, codes = np.unique(codes * len(names) + clusters, return_inverse=True)
+            cells = [(labels[pair // len(names)], str(names[pair % len(names)])) for pair in pairs]
+        found = values(frame.design) if len(rows) else np.empty((0, len(self._fit.tau)))
+        return Counts.of(found, codes, cells, weights)
 
     def _row_facts(self) -> dict[str, str]:
         tally, kind = self._tally, self._fit.weight_type
@@ -141,6 +168,24 @@ class PartitionedResult(QuantileResult):
             self._tally.below.shape == self._fit.tau.shape and self._fit.scale is not None,
             "the tally of rows",
         )
+
+
+def _by_subset(cells: Counts, expected: Floats) -> Counts:
+    """The counts of each subset, from those of its clusters, which serve as its weighted rows."""
+    subsets, clusters = zip(*cast("list[tuple[Label, str]]", cells.labels), strict=True)
+    codes, labels = pd.factorize(pd.Index(subsets, dtype=object))
+    sums = np.zeros((*cells.sums.shape[:2], len(labels)))
+    np.add.at(sums.T, codes, cells.sums.T)
+    table = Table(pd.DataFrame({"weights": cells.sums[1, 0], "groups": clusters}))
+    variables = tuple(Variable.read(table, role, role) for role in ("weights", "groups"))
+    means = (cells.sums[3] / np.maximum(cells.sums[1], 1e-300)).T
+    return replace(cells, labels=list(labels), sums=sums).under(
+        SamplingDesign(table.index, "sampling", "cluster", variables),
+        np.arange(len(codes)),
+        means,
+        codes,
+        expected,
+    )
 
 
 def _no_rows(what: str, advice: str) -> BqregError:

@@ -11,7 +11,7 @@ from bqreg.design import Floats
 from bqreg.errors import DataError
 from bqreg.formula.data.columns import Column, ColumnType, to_numbers
 from bqreg.formula.data.tables import Table
-from bqreg.formula.training import read_weights
+from bqreg.formula.sampling.variables import read_weights
 
 Hashes = NDArray[np.uint64]
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bqreg import checks
 from bqreg.errors import BqregError, DataError, FormulaError
@@ -14,6 +15,8 @@ from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import binding, names
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import called, method
+from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.variables import Variable
 from bqreg.formula.terms.layout import Layout, lay_out
 from bqreg.laplace.dependent_rows import DependentRows
 from bqreg.priors import Prior
@@ -57,15 +60,21 @@ class Supported:
             if name in context and (name not in table or callable(context[name]))
         }
 
-    def source(self, dependent: DependentRows) -> Source:
-        """The columns of one fit."""
+    def sampling(self, dependent: DependentRows, cov_type: str) -> SamplingDesign:
+        """The design of one fit, which names its columns but holds none of their rows."""
         if dependent.strata is not None or isinstance(dependent.groups, list | tuple):
             raise BqregError(f"On a Dask frame, groups is one column and there are no strata. {_IN_MEMORY}")
-        columns = {
-            name: self._table[name] for name in [*self._columns, *self._named("groups", dependent.groups)]
-        }
+        self._named("groups", dependent.groups)
+        table, kind = Table(self.data._meta), "sampling" if self._is_sampling else "frequency"
+        weights = () if self._weights is None else (Variable.read(table, self._weights, "weights"),)
+        return dependent.added_to(SamplingDesign(pd.RangeIndex(0), kind, variables=weights), table, cov_type)
+
+    def source(self, sampling: SamplingDesign) -> Source:
+        """The columns of one fit."""
+        groups = [own.name for own in sampling.of("groups")]
+        columns = {name: self._table[name] for name in [*self._columns, *groups]}
         types = {name: None if own.is_categorical else own.type for name, own in columns.items()}
-        return Source(types, self._weights, dependent.groups, self._is_sampling, self._may_drop)
+        return Source(types, self._weights, groups[0] if groups else None, self._is_sampling, self._may_drop)
 
     def _named(self, role: str, source: Any) -> list[str]:
         if source is not None and not isinstance(source, str):
@@ -84,6 +93,8 @@ def _check_options(options: dict[str, Any]) -> None:
         raise _refusal("The empirical likelihood", 'Use likelihood="laplace".')
     for name in (name for name in ("directions", "jitter") if options[name] is not None):
         raise _refusal(f"A model with {name}=", "Leave it out.")
+    if options["subset"] is not None:
+        raise _refusal("A model with subset=", "Filter the frame instead, as in data[data.age >= 65].")
     prior = options["prior"]
     for own in prior.values() if isinstance(prior, Mapping) else [prior]:
         if isinstance(own, Prior) and "shrinkage" in (own._kind, getattr(own._on_values, "_kind", "")):

@@ -33,7 +33,7 @@ _MOST_CELLS = 100  # for an estimate of the memory
 class Survival(Response):
     """Each censored row is split between both sides of the fit. With none, it is a plain response."""
 
-    cov_types = ("sandwich", "robust", "cluster", "hac", "posterior")
+    cov_types = ("sandwich", "robust", "cluster", "hac", "driscoll-kraay", "posterior")
     ties_advice = "If the times are rounded, spread each over the interval that it stands for."
     _grid: Redistribution | None = None
 

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError, FormulaError, suggest
 from bqreg.formula.bases.transforms import Basis
 from bqreg.formula.data.columns import Column
-from bqreg.formula.data.tables import Table
+from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import names
 from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.factors import Factor, Value
@@ -24,6 +25,7 @@ from bqreg.formula.parsing.source import error_at
 
 T = TypeVar("T")
 
+_NAME = re.compile(r"\b\w+\b(?!\s*=[^=])")  # but not a keyword, such as df in bs(x, df=6)
 _PLAIN_NODES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.keyword)
 _SYMBOLS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
 
@@ -127,6 +129,15 @@ def capture(scope: Scope, expressions: Iterable[Expression]) -> dict[str, Any]:
                 is_container = isinstance(context[name], np.ndarray | pd.Series | list | dict | set)
                 kept[name] = copy.copy(context[name]) if is_container else context[name]
     return kept
+
+
+def named_in(texts: Iterable[Any], table: Table, context: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's objects that some texts name, for a model that is built later or elsewhere.
+
+    A variable that merely shares its name with a column is not needed, and may not pickle.
+    """
+    words = (word for own in texts if isinstance(own, str) for word in _NAME.findall(tidy(own)))
+    return {w: context[w] for w in words if w in context and (w not in table.tidied or callable(context[w]))}
 
 
 def incomplete(table: Table, columns: Iterable[str]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The rows that make up a population, their weights, and which of them two populations have in common."""
+"""The rows that make up a population, and which of them two populations have in common."""
 
 from dataclasses import dataclass
 
@@ -6,19 +6,18 @@ import numpy as np
 import pandas as pd
 
 from bqreg import errors
-from bqreg.design import Design, Floats
-from bqreg.formula import Frame
-from bqreg.formula.training import read_weights
+from bqreg.design import Design
+from bqreg.formula.sampling.design import SamplingDesign
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A `table`, the `positions` in it of the rows of a `design`, and their `weights`."""
+    """A `table`, the `positions` in it of the rows of a `design`, and the `sampling` design of those rows."""
 
     table: pd.DataFrame
     positions: np.ndarray
     design: Design
-    weights: Floats
+    sampling: SamplingDesign
 
     @property
     def keys(self) -> pd.MultiIndex:
@@ -27,19 +26,6 @@ class Sample:
         return pd.MultiIndex.from_arrays(
             [labels, labels.groupby(labels, dropna=False, sort=False).cumcount()]
         )
-
-
-def weights_in(frame: Frame, fitted: Frame) -> Floats | None:
-    """The weights of a frame's rows, if it has the column that gave the `fitted` rows theirs."""
-    if fitted.design.weights is None:
-        return frame.design.row_weights
-    for name in reversed(fitted._used):
-        own = fitted._table[name].take(fitted.design.rows)
-        if own.kind in ("number", "bool") and np.array_equal(own.values, fitted.design.weights):
-            if name not in frame._table:
-                return None
-            return np.nan_to_num(read_weights(frame._table, name)[frame.design.rows])
-    return None
 
 
 def common_units(first: Sample, second: Sample, responses: list[str]) -> tuple[np.ndarray, np.ndarray]:

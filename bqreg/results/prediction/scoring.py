@@ -1,13 +1,15 @@
 """How well quantiles fit outcomes, from arrays. Shapes are (n,) by row and (n, K) by row and level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Label
 from bqreg.errors import Caution
+from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.results.prediction.censoring import Censoring
 
 
@@ -50,7 +52,8 @@ class Counts:
     The `sums` (6, K, subsets) are over the rows that have a value: of 1, the weights, their squares and the
     weighted values; and then of the variance that censoring adds to shares above, under the weights and under
     their squares. `weight` is that of all the rows, and `cautions` are those on weights that are taken for
-    counts.
+    counts. If rows are dependent, `dependent` (2, K, subsets) holds the variance of the weighted values' sum
+    and its degrees of freedom.
     """
 
     labels: list[Label]
@@ -58,6 +61,7 @@ class Counts:
     weight: float
     is_unweighted: bool
     cautions: list[Caution]
+    dependent: Floats | None = None
 
     @classmethod
     def of(cls, values: Floats, codes: Ints, labels: list[Label], weights: Floats) -> "Counts":
@@ -89,6 +93,26 @@ class Counts:
             labels, sums, sum(own.weight for own in parts), all(own.is_unweighted for own in parts), cautions
         )
 
+    def under(
+        self, sampling: SamplingDesign, rows: Ints, values: Floats, codes: Ints, expected: Floats
+    ) -> "Counts":
+        """The same, given the design of the `rows` that had these `values` and `codes`.
+
+        Values that are all alike show no dependence, so they are measured from those `expected`.
+        """
+        if sampling.kind == "independent":
+            return self
+        weights, found = sampling.weights[rows], np.full((2, *self.sums.shape[1:]), np.nan)
+        sampling.require_complete(rows[weights > 0], "which is to be counted")
+        means = self.sums[3] / np.maximum(self.sums[1], 1e-300)
+        centres = np.where(_is_mixed(means), means, expected[:, None])
+        for subset, own in pd.Series(codes).groupby(codes).indices.items():
+            if len(own := own[weights[own] > 0]):
+                errors = np.nan_to_num(values[own] - centres[:, subset]) * weights[own, None]
+                covariance, df = sampling.variance(rows[own], errors)
+                found[:, :, subset] = covariance.diagonal(), df
+        return replace(self, dependent=found)
+
     @property
     def means(self) -> Floats:
         """(K,) the weighted mean of the values, over all subsets."""
@@ -100,20 +124,27 @@ class Counts:
         Sampling weights are scaled to sum to each subset's number of rows, and their squares take the place
         of that number in the variance.
         """
-        rows, n, squares, observed, added, added_squares = self.sums
-        variance = (tau * (1 - tau))[:, None] * n + added
-        if sampling:
-            unit = rows / np.where(n > 0, n, 1.0)
-            n, observed, variance = (
-                rows,
-                observed * unit,
-                ((tau * (1 - tau))[:, None] * squares + added_squares) * unit**2,
-            )
-        expected = (1 - tau)[:, None] * n
-        with np.errstate(invalid="ignore"):
-            return {
-                "n": n,
-                "observed": observed,
-                "expected": expected,
-                "d": (observed - expected) / np.sqrt(variance),
-            }
+        rows, total, squares, observed, added, added_squares = self.sums
+        n, size, added = (rows, squares, added_squares) if sampling else (total, total, added)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares, unit = observed / total, n / np.where(total > 0, total, 1.0)
+            variance = (tau * (1 - tau))[:, None] * size + added
+            d = (observed - (1 - tau)[:, None] * total) / np.sqrt(variance)
+            if self.dependent is not None:
+                independent = np.where(_is_mixed(shares), shares * (1 - shares) * size + added, variance)
+                d = _deflated(d, self.dependent[0] / independent, self.dependent[1])
+        return {"n": n, "observed": observed * unit, "expected": (1 - tau)[:, None] * n, "d": d}
+
+
+def _is_mixed(shares: Floats) -> np.ndarray:
+    return (shares > 1e-9) & (shares < 1 - 1e-9)
+
+
+def _deflated(d: Floats, design_effect: Floats, df: Floats) -> Floats:
+    """The normal score of `d` under a design effect with `df` degrees of freedom; never further from zero.
+
+    A subset that is one cluster has no design effect: `d` is then about that cluster.
+    """
+    from scipy.special import ndtri, stdtr
+
+    return np.sign(d) * np.fmin(np.abs(d), -ndtri(stdtr(df, -np.abs(d) / np.sqrt(design_effect))))

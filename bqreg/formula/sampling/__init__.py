@@ -1,0 +1,1 @@
+"""How the rows of a table were sampled, and which of them a model is about."""

@@ -1,0 +1,138 @@
+"""The fit's sampling design, carried over to the rows that a method is given."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqreg import errors
+from bqreg.design import Ints
+from bqreg.errors import DataError
+from bqreg.formula import Frame
+from bqreg.formula.data.columns import Column
+from bqreg.formula.data.tables import Table
+from bqreg.formula.sampling.design import DEPENDENCE, SamplingDesign
+from bqreg.formula.sampling.variables import Variable, are_equal
+
+
+class Sampling:
+    """The `design` of a result's `frame`, whose `fit` says what an older file would not."""
+
+    def __init__(self, frame: Frame, fit: Any) -> None:
+        self._frame = frame
+        self._is_unrecorded = frame.sampling is None and fit.cov_type in ("cluster", "hac")
+        self.design = frame.sampling or _from_weights(frame, fit.weight_type)
+
+    def weighted(self, table: Table, weights: Any = None) -> SamplingDesign:
+        """The design of a table as far as its weights: those given, or else those of the fit's column."""
+        design = SamplingDesign(table.index, self.design.weight_type)
+        if weights is not None:
+            return replace(design, variables=(self._read(table, weights, "weights"),))
+        if not (fitted := self.design.of("weights")):
+            return design
+        if (found := self._find(table, fitted[0])) is not None:
+            return replace(design, variables=(found,))
+        if len(table) > 1:
+            if fitted[0].is_required and design.weight_type == "sampling":
+                raise _lacking(table, fitted[0], "Add it, with 1 in every row if they are to count equally.")
+            errors.warn(
+                "data",
+                f"The fit has weights, but {_why_not(fitted[0])}, so each row counts once. Pass weights=, "
+                "or give quantreg the name of a column of weights and keep that column in the table.",
+            )
+        return design
+
+    def has_weights(self, table: Table) -> bool:
+        """Whether the table's rows have whatever weights the fit needs."""
+        return all(self._find(table, own) is not None for own in self.design.of("weights"))
+
+    def dependent(self, table: Table, design: SamplingDesign, groups: Any = None) -> SamplingDesign:
+        """A table's `weighted` design, with the fit's dependence or with other `groups`."""
+        fitted, given = self.design, list(design.variables)
+        wanted = fitted.of(*DEPENDENCE) if groups is None else fitted.of("strata")
+        if groups is not None:
+            given.append(self._read(table, groups, "groups"))
+        elif self._is_unrecorded:
+            errors.warn(
+                "data",
+                "This result was saved without its clusters or times, so its rows are taken as independent "
+                "here. Fit it again.",
+            )
+        for own in wanted:
+            if (found := self._find(table, own)) is not None:
+                given.append(found)
+            elif own.is_required:
+                raise _lacking(table, own, "Add it, since the errors depend on it.")
+            else:
+                errors.warn(
+                    "data",
+                    f"The fit has {own.role}, but {_why_not(own)}, so they are taken as independent. Give "
+                    f"fit the name of a column as {own.role}=, and keep that column in the table.",
+                )
+                return design if groups is None else replace(design, kind="cluster", variables=tuple(given))
+        kind = fitted.kind if groups is None else "cluster"
+        return replace(
+            design, kind=kind, variables=tuple(given), lags=fitted.lags, surveyed=fitted.stratum_sizes
+        )
+
+    def _read(self, table: Table, source: Any, role: str) -> Variable:
+        """A saved result keeps the columns of its design apart from those of its formula."""
+        if table is self._frame._table and isinstance(source, str) and source not in table:
+            for own in self.design.variables:
+                if own.name == source:
+                    return replace(own, role=role)
+        return Variable.read(table, source, role)
+
+    def _find(self, table: Table, variable: Variable) -> Variable | None:
+        """One of the design's variables, from the table's column or from the same rows of the fit's table."""
+        if table is self._frame._table:
+            return variable
+        if variable.name in table:
+            return Variable.read(Table(table.frame), variable.name, variable.role)
+        positions = None if variable.is_required else self._positions(table)
+        if positions is None or (found := variable.take(positions)).is_missing.all():
+            return None
+        return found
+
+    def _positions(self, table: Table) -> Ints | None:
+        """Where a table's rows lie in the fit's, if their labels and their outcomes or all else agree."""
+        fitted, recipe = self._frame._table, self._frame.recipe
+        if table.index.equals(fitted.index):
+            positions = np.arange(len(table))
+        elif fitted.index.is_unique and fitted.index.nlevels == table.index.nlevels:
+            positions = fitted.index.get_indexer(table.index)
+        else:
+            return None
+        has_response = all(name in table for name in recipe.response_variables)
+        names = recipe.response_variables if has_response else [n for n in recipe.variables if n in table]
+        if (positions < 0).any() or not names:
+            return None
+        return positions if all(are_equal(table[n], fitted[n].take(positions)) for n in names) else None
+
+
+def _from_weights(frame: Frame, weight_type: str) -> SamplingDesign:
+    """What an older file shows of its design: the weights, and perhaps the column that held them."""
+    design, rows = SamplingDesign(frame.index, weight_type), frame.design.rows
+    if frame.design.weights is None:
+        return design
+    for name in reversed(frame._used):
+        own = frame._table[name].take(rows)
+        if own.kind in ("number", "bool") and np.array_equal(own.values, frame.design.weights):
+            return replace(
+                design, variables=(replace(Variable.read(frame._table, name, "weights"), is_required=False),)
+            )
+    values = np.full(len(frame.index), np.nan)
+    values[rows] = frame.design.weights
+    return replace(design, variables=(Variable("weights", Column("number", pd.Series(values))),))
+
+
+def _why_not(variable: Variable) -> str:
+    return f"these rows have no column {variable.name!r}" if variable.name else "these rows come without any"
+
+
+def _lacking(table: Table, variable: Variable, advice: str) -> DataError:
+    hint = errors.suggest(variable.name, table.positions)
+    return DataError(
+        f"The fit has {variable.label}, but these rows have no column {variable.name!r}.{hint} {advice}"
+    )
