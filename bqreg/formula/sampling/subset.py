@@ -45,6 +45,9 @@ def _evaluated(expression: Expression, written: str, table: Table, context: Mapp
             return of(tree.left, tree.right).max(axis=0)
         case ast.BoolOp():
             return of(*tree.values).min(axis=0) if isinstance(tree.op, ast.And) else of(*tree.values).max(0)
+        case ast.Compare(ops=[_, _, *_]):
+            sides = zip([tree.left, *tree.comparators], tree.ops, tree.comparators)
+            return of(*(ast.Compare(left, [op], [right]) for left, op, right in sides)).min(axis=0)
         case ast.UnaryOp(op=ast.Not() | ast.Invert()):
             return 1 - of(tree.operand)[0]
         case ast.Call(args=[operand]) if called(tree) == "!":
