@@ -137,7 +137,9 @@ class Part:
             covariance @ (expansion.row_precision @ covariance),
         )
         if (resampler := correction.plan.resampler) is not None:
-            deviations = resampler.deviations(correction.distinct_draws, run.branch(1).generator())
+            rng = run.branch(1).generator()
+            # In their own order, the Sobol points of two regressions would be functions of each other.
+            deviations = rng.permutation(resampler.deviations(correction.distinct_draws, rng))
             return Fitted(planned, correction.centre, deviations, correction.prior, *shared)
         correction.spread(run.branch(1))
         centre = correction.draws.flat.mean(axis=0)
