@@ -1,9 +1,11 @@
 """Signs, in a fit's rows, that its intervals are not to be trusted."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.errors import Caution, names_in
+from bqreg.errors import Caution, Kind, names_in
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.support import hardly_bounded, small_categories
 from bqreg.laplace.correction.expansion import Expansion
@@ -27,6 +29,33 @@ PRIOR_UNDERWEIGHTED = Caution(
 )
 
 
+def at_levels(kind: Kind, message: str, levels: Floats, terms: Iterable[str] = ()) -> list[Caution]:
+    """A caution about some `levels`, if there are any."""
+    return [Caution(kind, message, tuple(levels.tolist()), tuple(terms))] if len(levels) else []
+
+
+def on_terms(
+    kind: Kind,
+    tau: Floats,
+    terms: Iterable[Iterable[str]],
+    finding: Callable[[tuple[str, ...], tuple[float, ...]], str],
+    advice: str,
+) -> list[Caution]:
+    """Given the doubted `terms` of each level, a caution for each set of them, at the levels that have it.
+
+    `finding` words one from its terms and levels. Only the first gives the `advice`, since one warning
+    holds them all.
+    """
+    levels: dict[tuple[str, ...], tuple[float, ...]] = {}
+    for level, names in zip(tau.tolist(), map(tuple, terms), strict=True):
+        if names:
+            levels[names] = (*levels.get(names, ()), level)
+    return [
+        Caution(kind, finding(names, where) + f" {advice}" * (not position), where, names)
+        for position, (names, where) in enumerate(levels.items())
+    ]
+
+
 def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
     """Few rows beyond a level: in the whole table, or among those that determine one coefficient."""
     tau, terms, thin = assembly.problem.tau, assembly.design.terms, _thin_levels(assembly)
@@ -40,19 +69,15 @@ def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
             small_categories(assembly) & ~thin[0][:, None],
         ]
     )
-    by_columns: dict[tuple[int, ...], list[float]] = {}
-    for level, own in zip(tau.tolist(), unbounded, strict=True):
-        if own.any():
-            by_columns.setdefault(tuple(np.flatnonzero(own).tolist()), []).append(level)
-    found = [
-        f"{names_in(names[j] for j in js)} at tau={names_in(levels)}" for js, levels in by_columns.items()
-    ]
-    message = (
-        f"The data can hardly bound {'; '.join(found)}. So few rows determine such a coefficient that none "
-        "may lie beyond the level, and its interval is unreliable. Merge rare categories or pool them with "
-        "(1 | g), transform a very skewed column, or use a less extreme level."
+    return thin_tails(assembly) + on_terms(
+        "few_rows",
+        tau,
+        ([str(names[j]) for j in np.flatnonzero(flags)] for flags in unbounded),
+        lambda columns, levels: f"The data can hardly bound {names_in(columns)} at tau={names_in(levels)}.",
+        "So few rows determine such a coefficient that none may lie beyond the level, and its interval is "
+        "unreliable. Merge rare categories or pool them with (1 | g), transform a very skewed column, or use "
+        "a less extreme level.",
     )
-    return thin_tails(assembly) + [Caution("few_rows", message)] * bool(found)
 
 
 def thin_tails(assembly: Assembly) -> list[Caution]:
@@ -63,7 +88,7 @@ def thin_tails(assembly: Assembly) -> list[Caution]:
         f"{columns} coefficients), so the intervals there are unreliable. Use a less extreme level, fewer "
         "terms or more rows, or share slopes across levels with shared()."
     )
-    return [Caution("few_rows", message)] if weak.any() else []
+    return at_levels("few_rows", message, assembly.problem.tau[weak])
 
 
 def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
@@ -103,7 +128,7 @@ def ties(expansion: Expansion, plan: Plan, advice: str) -> list[Caution]:
         f"the response as it was recorded, and cannot show an effect that is smaller than its steps. {advice}"
     )
     found = ignored_ties(assembly, expansion.is_tied & ~plan.resampled, advice)
-    return found + [Caution("ties", message)] * bool(plan.resampler.is_on_ties.any())
+    return found + at_levels("ties", message, tau[plan.resampler.is_on_ties])
 
 
 def ignored_ties(assembly: Assembly, is_tied: np.ndarray, advice: str) -> list[Caution]:
@@ -114,4 +139,4 @@ def ignored_ties(assembly: Assembly, is_tied: np.ndarray, advice: str) -> list[C
         f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[is_tied])}, or on "
         f"steps beside it (ties, or a perfect fit), so the intervals there may be too narrow. {advice}"
     )
-    return [Caution("ties", message)] if is_tied.any() else []
+    return at_levels("ties", message, assembly.problem.tau[is_tied])

@@ -22,7 +22,9 @@ _SIGNIFICANT = 4.5  # standard errors; the statistic is skewed
 
 def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> list[Caution]:
     """The smooths that leave a significant pattern, which also outweighs their own sampling error."""
-    design, found = expansion.assembly.design, {}
+    design = expansion.assembly.design
+    found: dict[str, Caution] = {}
+    missed: dict[str, np.ndarray] = {}
     scores = expansion.observed_scores
     for term in (term for term in design.terms.smooths if term.name in frame.smooth_pieces):
         smooth, rows, x, multiplier = frame.smooth_pieces[term.name]
@@ -46,6 +48,9 @@ def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> li
             1 + _SIGNIFICANT * math.sqrt(2 / leverage.sum())
         )
         name, tau, larger = term.pool or term.name, expansion.problem.tau, [2 * k for k in sizes]
+        # The curves of one pool share a caution.
+        missed[name] = missed.get(name, False) | np.array([is_short, is_flattened])
+        is_short, is_flattened = missed[name]
         if is_short.any():
             message = (
                 f"At tau={names_in(tau[is_short])}, the residuals vary with {', '.join(smooth.variables)} on "
@@ -61,7 +66,8 @@ def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> li
         else:
             continue
         advice = " If rows that lie close are dependent, as in a time series, give time= or groups= instead."
-        found[name] = Caution("specification", message + advice)
+        levels = tau[is_short if is_short.any() else is_flattened]
+        found[name] = Caution("specification", message + advice, tuple(levels.tolist()), (name,))
     return list(found.values())
 
 

@@ -20,6 +20,7 @@ from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.families.censored.limits import misread_limits
 from bqreg.families.censored.result import CensoredResult
+from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.units import typical_size
@@ -103,20 +104,17 @@ def _unidentified(assembly: Assembly, depth: Floats, side: Floats) -> list[Cauti
     tau, base = assembly.problem.tau, assembly.problem.weights[0]
     surely = (depth > _SURELY) @ base
     few = surely < min(max(_ROWS, _ROWS_PER_COLUMN * assembly.n_unshrunk), base.sum() / 4)
-    found = []
-    if few.any():
-        found.append(
-            f"The quantile is not identified at tau={names_in(tau[few])}: it lies "
-            f"clearly inside the censoring limits for only {surely[few].max():.0f} of {base.sum():.0f} rows, "
-            "so the coefficients there mean nothing. Use a level further from the censored tail."
-        )
+    message = (
+        f"The quantile is not identified at tau={names_in(tau[few])}: it lies clearly inside the censoring "
+        f"limits for only {surely[few].max(initial=0):.0f} of {base.sum():.0f} rows, so the coefficients "
+        "there mean nothing. Use a level further from the censored tail."
+    )
     opened = open_columns(assembly, (depth > 1) & (side == 0))
-    partly = np.array([bool(names) for names in opened]) & ~few
-    if partly.any():
-        names = list(dict.fromkeys(name for k in np.flatnonzero(partly) for name in opened[k]))
-        found.append(
-            f"The effect of {names_in(names)} is not identified at tau={names_in(tau[partly])}: the rows "
-            "that would show it have their quantile beyond a censoring limit, so the data only bound it. "
-            "Use a level further from the censored tail, or merge those rows' category with another."
-        )
-    return [Caution("identification", message) for message in found]
+    return cautions.at_levels("identification", message, tau[few]) + cautions.on_terms(
+        "identification",
+        tau[~few],
+        (opened[k] for k in np.flatnonzero(~few)),
+        lambda names, levels: f"The effect of {names_in(names)} is not identified at tau={names_in(levels)}.",
+        "The rows that would show it have their quantile beyond a censoring limit, so the data only bound "
+        "it. Use a level further from the censored tail, or merge those rows' category with another.",
+    )

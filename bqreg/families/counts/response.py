@@ -109,7 +109,7 @@ class Count(Response):
             f"The effect of {names_in(names)} is not identified: every row that would show it has a count of "
             "0, so the data only bound it. Merge those rows' category with another, or give it a prior."
         )
-        return [Caution("identification", message), *found] if names else found
+        return [Caution("identification", message, terms=tuple(names)), *found] if names else found
 
     def _averaged_scores(self, quantiles: Floats) -> Floats:
         """The score of each of the design's rows, averaged over its jitter, at working `quantiles` (K, n)."""

@@ -120,7 +120,7 @@ class DirectionalModel(Model[RegressionsResult]):
         doubts: dict[str, Caution] = {}
         for part, one in zip(parts, fits, strict=True):
             for caution in one.cautions:
-                doubts.setdefault(caution.kind, replace(caution, message=part.place + caution.message))
+                doubts.setdefault(caution.kind, Caution(caution.kind, part.place + caution.message))
         fit = DirectionalFit(
             tau=spec.tau,
             scalar_tau=spec.scalar_tau,

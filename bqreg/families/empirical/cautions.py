@@ -116,7 +116,8 @@ def cautions_for(
             f"Few rows lie between tau={tau[k]:g} and {tau[k + 1]:g} (about {between[k]:.1f}, for {p} "
             "coefficients), and the empirical likelihood pushes such levels apart. Space them more widely."
         )
-        doubts.append(Caution("few_rows", message))
+        close = np.flatnonzero(between < 2 * p)
+        doubts += cautions.at_levels("few_rows", message, tau[np.union1d(close, close + 1)])
     residuals = laplace.residuals(start)
     losses = check_loss(residuals, tau[:, None])
     scale = np.minimum(losses, np.quantile(losses, 0.95, axis=1, keepdims=True)).mean(axis=1) + 1e-9

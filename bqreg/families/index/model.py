@@ -16,6 +16,7 @@ from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace import pipeline
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot
+from bqreg.laplace.cautions import at_levels
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.options import COV_TYPES, Options
@@ -132,10 +133,10 @@ class IndexModel(AssembledModel[IndexResult]):
                 spread = np.linalg.norm(np.atleast_2d(np.cov(theta[:, index.angles].T)), 2) ** 0.5
                 sigma = scale[index.levels].mean() * assembled.assembly.units.scale
                 vague[index.levels] = spread > _VAGUE_ANGLE or margin / sigma < _RIVAL_MARGIN
-            if vague.any():
-                found.append(
-                    f"The data do not settle the direction of {term.name} at "
-                    f"tau={names_in(self._spec.tau[vague])}, so its intervals there are unreliable. Use "
-                    "fewer columns in it, or s() for each, or more rows."
-                )
-        return [Caution("identification", message) for message in found]
+            levels = self._spec.tau[vague]
+            message = (
+                f"The data do not settle the direction of {term.name} at tau={names_in(levels)}, so its "
+                "intervals there are unreliable. Use fewer columns in it, or s() for each, or more rows."
+            )
+            found += at_levels("identification", message, levels, [term.name])
+        return found

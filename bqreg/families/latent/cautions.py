@@ -6,6 +6,7 @@ from bqreg.errors import Caution, DataError, Kind
 from bqreg.families.latent.sampling.problem import LatentDraws, LatentProblem
 
 _FEW_GROUPS = 10
+_LAW = ("latent_params", "latent_sd")  # what describes the law of the effects
 
 
 def check_identified(problem: LatentProblem) -> None:
@@ -43,8 +44,8 @@ def cautions(
     """Reasons to doubt the draws, which are in the problem's units."""
     found = []
 
-    def note(kind: Kind, message: str) -> None:
-        found.append(Caution(kind, message))
+    def note(kind: Kind, message: str, *terms: str) -> None:
+        found.append(Caution(kind, message, terms=terms))
 
     groups, singles = len(problem.counts), problem.counts.max() == 1
     low, middle = np.quantile(draws.spread, [0.025, 0.5])
@@ -54,12 +55,16 @@ def cautions(
             f"The latent spread has collapsed: with likelihood_power={power:g} and {levels} levels the "
             "pseudo-density pulls every effect to one value, and the noise takes up the differences. "
             "Raise likelihood_power, or use the default model, which has no such pull.",
+            *_LAW,
+            "noise_sd",
         )
     elif singles and problem.event is None and (power is not None or not problem.positive):
         note(
             "identification",
             "Every group has one row, so the data cannot tell the latent spread from the noise, and the "
             "split between them comes from the prior. Use quantreg() for the quantiles of their sum.",
+            *_LAW,
+            "noise_sd",
         )
     elif (low < middle / 3 and _signal(problem, draws) < 3) or collapsed(problem, draws):
         note(
@@ -67,6 +72,7 @@ def cautions(
             "The latent spread has collapsed or cannot be told from zero: given their covariates, the groups "
             "differ little more than noise would make them, so differences between like groups come mostly "
             "from the prior. Use more rows a group, or a model without the effects.",
+            *_LAW,
         )
     if problem.positive and problem.event is None:
         found += [Caution("specification", message) for message in _wrong_skew(problem, draws, kind)]
@@ -86,6 +92,7 @@ def cautions(
         note(
             "few_groups",
             f"With {groups} groups the shape of the effects' law is mostly the prior's; do not read it.",
+            *_LAW,
         )
     return tuple(found)
 

@@ -93,7 +93,7 @@ class Survival(Response):
             f"Few events ({above[few].max():.0f}) lie above the fit at tau={names_in(self.spec.tau[few])}, "
             f"where the follow-up is about to end, so the intervals there are unreliable. Use a lower level."
         )
-        return [Caution("few_rows", message)]
+        return cautions.at_levels("few_rows", message, self.spec.tau[few])
 
     def _extrapolated(self, expansion: Expansion) -> list[Caution]:
         """Past the longest time, a smooth or a group effect rests on its prior."""
@@ -109,31 +109,30 @@ class Survival(Response):
             f"{shares.max():.0%} of the rows lies beyond the longest follow-up, where it rests on the prior "
             f"and may be far off. Use a lower level."
         )
-        return [Caution("extrapolation", message)] if shares.max() > _EXTRAPOLATED else []
+        return cautions.at_levels("extrapolation", message, self.spec.tau[shares > _EXTRAPOLATED])
 
     def _beyond_follow_up(self) -> list[Caution]:
         assert self._grid is not None
         if not (levels := [level for level in self._levels if len(level.unreached)]):
             return []
         design, highest = self.assembly.design, self._grid.highest_reached(levels[0])
-        involved = reach.involved(design.X, np.vstack([self._directions(level) for level in levels]))
-        names = [design.terms.columns[j] for j in np.flatnonzero(involved)]
-        whose = (
-            ""
-            if len(names) == len(design.terms.unpenalised)
-            else f" in the rows that determine {names_in(names)}"
-        )
+        involved = (reach.involved(design.X, self._directions(level)) for level in self._levels)
+
+        def finding(names: tuple[str, ...], tau: tuple[float, ...]) -> str:
+            is_partial = len(names) < len(design.terms.unpenalised)
+            whose = f" in the rows that determine {names_in(names)}" * is_partial
+            return (
+                f"The follow-up ends before the quantile at tau={names_in(tau)}{whose}, so the estimates and "
+                "predictions that need it are NaN."
+            )
+
         advice = (
             f"The highest level that it reaches is about {math.floor(100 * highest) / 100:g}."
             if highest
             else "It reaches no level there: merge a category that has no events with another."
         )
-        message = (
-            f"The follow-up ends before the quantile at "
-            f"tau={names_in(level.tau for level in levels)}{whose}, so the estimates and predictions that "
-            f"need it are NaN. {advice}"
-        )
-        return [Caution("identification", message)]
+        columns = ([design.terms.columns[j] for j in np.flatnonzero(flags)] for flags in involved)
+        return cautions.on_terms("identification", self.spec.tau, columns, finding, advice)
 
     def _directions(self, level: Level) -> Floats:
         """A level's unreached directions, for the coefficients in the data's units."""

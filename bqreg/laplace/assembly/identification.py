@@ -56,7 +56,11 @@ def _weak_directions(information: Floats, reference: Floats) -> Floats:
 
 
 def _named(moves: Floats, columns: Ints, assembly: Assembly) -> list[str]:
-    """The columns that the directions `moves` involve; the centred intercept only if it is alone."""
-    terms = assembly.design.terms
-    involved = columns[np.abs(moves).max(axis=1, initial=0) > _INVOLVED]
-    return [terms.columns[j] for j in involved if j or not terms.has_intercept or len(involved) == 1]
+    """The coefficients that the directions `moves` involve.
+
+    The intercept is judged as it is reported: the centred one moves with every category.
+    """
+    terms, units = assembly.design.terms, assembly.units
+    if terms.has_intercept:
+        moves = np.vstack([moves[0] - (units.means / units.sds)[columns] @ moves, moves[1:]])
+    return [terms.columns[j] for j in columns[np.abs(moves).max(axis=1, initial=0) > _INVOLVED]]
