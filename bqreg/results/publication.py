@@ -1,62 +1,66 @@
 """`bqreg.table`: the estimates of several levels or models, side by side for a paper."""
 
-import contextlib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.errors import BqregError, suggest
+from bqreg.errors import BqregError, Kind, suggest
+from bqreg.results import exhibits
 from bqreg.results.base import Result
-from bqreg.results.quantile import QuantileResult
-from bqreg.results.tables.escaping import printable
+from bqreg.results.exhibits import Cell, Column, Exhibit, Row
+from bqreg.results.tables.doubts import FOOTNOTES
+from bqreg.results.tables.effects import STARS
+from bqreg.results.tables.escaping import SUPERSCRIPTS, printable
 from bqreg.results.tables.journal import Table
-from bqreg.results.tables.parameters import estimate_table, two_sided
 from bqreg.results.tables.report import number
 
-_STARS = (0.1, 0.05, 0.01)
-
-
-@dataclass(frozen=True, eq=False)
-class _Column:
-    model: str
-    level: str
-    estimates: pd.DataFrame
-    facts: dict[str, str]
+_SUBJECTS = {
+    "coefficients": "Estimates are coefficients.",
+    "marginal effects": "Estimates are average marginal effects.",
+    "counterfactual": "Estimates are changes in the quantiles of the whole population.",
+}
 
 
 def table(
-    results: Result | Mapping[Any, Result] | Sequence[Result],
+    results: Result | pd.DataFrame | Mapping[Any, Result | pd.DataFrame] | Sequence[Result | pd.DataFrame],
     *,
     statistic: str = "se",
-    alpha: float = 0.05,
+    alpha: float | None = None,
     keep: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
     stars: bool = False,
+    cautions: bool = True,
     title: str = "",
 ) -> Table:
     """Lay out estimates as a journal would: a column for each level of each model, with N and the fit below.
 
+    The notes state the weights, the clustering, and what any stars and marks mean.
+
     Parameters
     ----------
     results
-        A result, a dict from name to result, or a list of results.
+        A result, or a table from its `marginal_effects` or `counterfactual`; or a list of these, or a dict
+        of them by name. Any other table with the columns of `contrast` is shown without its design or stars.
     statistic
-        What stands under each estimate: "se", or its "interval" of probability 1 - `alpha`.
+        What stands under each estimate: "se", or its "interval".
+    alpha
+        A result's intervals have probability 1 - `alpha`, by default 95%. A table of effects keeps the
+        intervals that it was made with.
     keep
-        The terms or coefficients to show, in this order; by default, all.
+        The terms, coefficients or variables to show, in this order; by default, all.
     labels
-        A dict from a coefficient's name to the text to show for it.
+        A dict from the name of a coefficient or an effect to the text to show for it.
     digits
         Decimal places. By default each row has enough for two significant digits of its smallest standard
         error.
     stars
-        Mark `pvalues` under 0.1, 0.05 and 0.01.
+        Mark two-sided p-values under 0.1, 0.05 and 0.01. An estimate that is not identified gets none.
+    cautions
+        Mark the estimates that the fit's `cautions` bear on, and note those on the whole fit.
     title
         A caption.
 
@@ -74,110 +78,79 @@ def table(
     ['0.5', '0.6']
     """
     checks.choice("statistic", statistic, ("se", "interval"))
-    digits, stars = (
-        None if digits is None else checks.integer("digits", digits, 0),
-        checks.flag("stars", stars),
-    )
+    alpha = None if alpha is None else checks.probability("alpha", alpha)
+    digits = None if digits is None else checks.integer("digits", digits, 0)
+    stars, cautions, labels = checks.flag("stars", stars), checks.flag("cautions", cautions), labels or {}
     if isinstance(results, list | tuple):
         results = {f"({position})": result for position, result in enumerate(results, 1)}
     named: Mapping[Any, Any] = results if isinstance(results, Mapping) else {"": results}
     if not named:
         raise BqregError("results must hold at least one fitted result.")
-    columns = [
-        column for name, result in named.items() for column in _columns(printable(name), result, alpha)
+    models = [
+        (printable(name), exhibits.read(printable(name) or "results", given, statistic, alpha, stars))
+        for name, given in named.items()
     ]
-    names = list(dict.fromkeys(name for column in columns for name in column.estimates.index))
-    for name in (name for name in labels or {} if name not in names):
+    columns = [(name, model, column) for name, model in models for column in model.columns]
+    rows = list(dict.fromkeys(row for *_, column in columns for row in column.cells))
+    known = list(dict.fromkeys(name for row in rows for name in (row.name, "".join(row))))
+    for name in (name for name in labels if name not in known):
         raise BqregError(
-            f"labels names {name!r}, which is no coefficient of these models.{suggest(name, names)}"
+            f"labels names {name!r}, which is no coefficient of these models.{suggest(name, known)}"
         )
-    body = []
-    for name in names if keep is None else _kept(keep, names, list(named.values())):
-        rows = [own.estimates.loc[name] if name in own.estimates.index else None for own in columns]
-        places = _places([row for row in rows if row is not None]) if digits is None else digits
-        top, bottom = zip(*(_cells(row, places, statistic, stars) for row in rows), strict=True)
-        body += [[printable((labels or {}).get(name, name)), *top], ["", *bottom]]
-    facts = dict.fromkeys(name for column in columns for name in column.facts)
-    if len({column.facts["Response"] for column in columns}) == 1:
-        del facts["Response"]
-    footer = [
-        [printable(name), *(printable(column.facts.get(name, "")) for column in columns)] for name in facts
-    ]
-    header = [["", *(getattr(column, part) for column in columns)] for part in ("model", "level")]
-    notes = [
-        "Standard errors in parentheses."
-        if statistic == "se"
-        else f"{100 * (1 - alpha):g}% intervals in brackets."
-    ]
-    notes += [", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(_STARS, 1))] * stars
+    letters: dict[Kind, str] = {}
+
+    def marked(kinds: Iterable[Kind]) -> str:
+        """Each kind of doubt gets the next letter when it first appears."""
+        found = {letters.setdefault(kind, SUPERSCRIPTS[len(letters)]) for kind in kinds if cautions}
+        return "".join(sorted(found, key=SUPERSCRIPTS.index))
+
+    body, is_withheld = [], False
+    for row in rows if keep is None else _kept(keep, rows, [model for _, model in models]):
+        cells = [(model, column.cells.get(row)) for _, model, column in columns]
+        places = _places([cell for _, cell in cells if cell]) if digits is None else digits
+        label = labels.get("".join(row), f"{labels.get(row.name, row.name)}{row.where}")
+        top, bottom = [printable(label)], [""]
+        for model, cell in cells:
+            estimate, below = _texts(cell, places, statistic)
+            if cell and stars and estimate:
+                is_identified = "identification" not in (*cell.marks, *model.doubts)
+                estimate += "*" * cell.stars * is_identified
+                is_withheld |= not is_identified
+            top.append(estimate + marked(cell.marks if cell else ()))
+            bottom.append(below)
+        body += [top, bottom]
+    footer = _footer([column for *_, column in columns], marked)
+    header = [["", *(name for name, *_ in columns)], ["", *(printable(own.level) for *_, own in columns)]]
+
+    notes = _notes(models, statistic, stars, is_withheld)
+    if cautions:
+        notes += [f"{letter} {FOOTNOTES[kind].capitalize()}." for kind, letter in letters.items()]
+        notes += _by_model(models, _doubts)
     return Table(printable(title), [line for line in header if any(line)] or header[:1], body, footer, notes)
 
 
-def _columns(name: str, result: Any, alpha: float) -> list[_Column]:
-    if not isinstance(result, Result):
-        raise BqregError(
-            f"{name or 'results'} is a {type(result).__name__}, not a fitted result. Call fit() first."
-        )
-    block = result._blocks[0]
-    if not set(block.axes) <= {"tau", "term"}:
-        raise BqregError(f"A table has no place for coefficients by {', '.join(block.axes)}. Use tidy().")
-    estimates = estimate_table(block.draws, block.estimate, block.index, alpha).assign(
-        p=two_sided(block.draws, block.estimate)
-    )
-    levels, terms = list(block.axes.get("tau", [block.level])), pd.Index(block.axes["term"])
-    facts = [
-        {"Response": result.formula.partition("~")[0].strip(), "N": f"{result.nobs:,.0f}"} for _ in levels
-    ]
-    if isinstance(result, QuantileResult):
-        with contextlib.suppress(BqregError):  # a result without its rows has no such measure
-            for own, value in zip(facts, np.atleast_1d(result.prsquared), strict=True):
-                own["Pseudo R²"] = "" if np.isnan(value) else f"{value:.3f}"
-        for own in facts:
-            own |= {
-                f"Effects of {term.factor}": "fixed" if not term.is_random else "random"
-                for term in result._terms.groups
-            }
-            own |= {f"Smooth {term.pool or term.name}": "yes" for term in result._terms.smooths}
-            own |= {f"Index {term.name}": "yes" for term in result._terms.indices}
-    size = len(terms)
-    return [
-        _Column(
-            name,
-            "" if level is None else f"τ = {level:g}",
-            estimates.iloc[k * size : (k + 1) * size].set_axis(terms),
-            facts[k],
-        )
-        for k, level in enumerate(levels)
-    ]
-
-
-def _kept(keep: Any, names: list[str], results: list[Result]) -> list[str]:
-    found: list[str] = []
-    for wanted in [keep] if isinstance(keep, str) else keep:
-        designs = (result._frame.design.terms for result in results)
-        own = [
-            name
-            for t in designs
-            for term in t.linear
-            if term.name == wanted
-            for name in t.columns[term.start : term.stop]
-        ]
-        if not (own := [name for name in [*own, wanted] if name in names]):
-            raise BqregError(
-                f"keep names {wanted!r}, which is no term of these models.{suggest(wanted, names)}"
-            )
+def _kept(keep: Any, rows: list[Row], models: list[Exhibit]) -> list[Row]:
+    found: list[Row] = []
+    for wanted in [keep] if isinstance(keep, str) else map(str, keep):
+        names = [*(name for model in models for name in model.terms.get(wanted, ())), wanted]
+        if not (own := [row for name in names for row in rows if name in (row.name, "".join(row))]):
+            hint = suggest(wanted, (row.name for row in rows))
+            raise BqregError(f"keep names {wanted!r}, which is no term of these models.{hint}")
         found += own
     return list(dict.fromkeys(found))
 
 
-def _places(rows: list[pd.Series]) -> int:
+def _places(cells: list[Cell]) -> int:
     """A standard error of next to nothing, as ties give, gets at most six significant digits."""
-    sizes = [max(row["se"], 1e-5 * abs(row["mean"])) for row in rows if row["se"] > 0]
+    errors = [(cell.upper - cell.lower) / 4 if math.isnan(cell.se) else cell.se for cell in cells]
+    sizes = [max(se, 1e-5 * abs(cell.mean)) for se, cell in zip(errors, cells) if se > 0]
+    sizes = [size for size in sizes if math.isfinite(size)]
     return max(1 - math.floor(math.log10(min(sizes))), 0) if sizes else 3
 
 
-def _cells(row: pd.Series | None, places: int, statistic: str, stars: bool) -> tuple[str, str]:
-    if row is None or np.isnan(row["mean"]):
+def _texts(cell: Cell | None, places: int, statistic: str) -> tuple[str, str]:
+    """The estimate, and what stands under it."""
+    if cell is None or math.isnan(cell.mean):
         return "", ""
 
     def written(value: float) -> str:
@@ -187,9 +160,66 @@ def _cells(row: pd.Series | None, places: int, statistic: str, stars: bool) -> t
             else number(value, 3)
         )
 
-    below = (
-        f"({written(row['se'])})"
-        if statistic == "se"
-        else f"[{written(row['lower'])}, {written(row['upper'])}]"
-    )
-    return written(row["mean"]) + "*" * stars * sum(row["p"] < level for level in _STARS), below
+    if statistic == "se":
+        return written(cell.mean), f"({written(cell.se)})"
+    return written(cell.mean), f"[{written(cell.lower)}, {written(cell.upper)}]"
+
+
+def _footer(columns: list[Column], marked: Callable[[Iterable[Kind]], str]) -> list[list[str]]:
+    facts = dict.fromkeys(name for column in columns for name in column.facts)
+    if len({column.facts.get("Response") for column in columns}) == 1:
+        facts.pop("Response", None)
+    return [
+        [
+            printable(name),
+            *(printable(own.facts.get(name, "")) + marked(own.marks.get(name, ())) for own in columns),
+        ]
+        for name in facts
+    ]
+
+
+def _notes(models: list[tuple[str, Exhibit]], statistic: str, stars: bool, is_withheld: bool) -> list[str]:
+    """What the numbers are, the design, and what the stars mean."""
+    has_effects = any(model.subject != "coefficients" for _, model in models)
+
+    def numbers(model: Exhibit) -> list[str]:
+        if statistic == "se":
+            below = "Standard errors in parentheses."
+        elif model.alpha is None:
+            below = "Intervals in brackets."
+        else:
+            joint = "" if model.pointwise else ", which hold at all levels at once"
+            below = f"{100 * (1 - model.alpha):g}% intervals in brackets{joint}."
+        return [*([_SUBJECTS[model.subject]] if has_effects and model.subject else []), below]
+
+    def pvalues(model: Exhibit) -> list[str]:
+        kind = "posterior tail probability" if model.cov_type == "posterior" else "p-value"
+        interval = "pointwise interval" if model.pointwise else "band over all levels"
+        return [f"p is the two-sided {kind}: the least α at which the 1 - α {interval} leaves out zero."]
+
+    notes = _by_model(models, numbers) + _by_model(models, lambda model: model.notes)
+    if stars:
+        legend = ", ".join(f"{'*' * count} p < {size}" for count, size in enumerate(STARS, 1))
+        notes += [legend, *_by_model(models, pvalues)]
+        notes += ["An estimate that is not identified has no stars."] * is_withheld
+    return notes
+
+
+def _doubts(model: Exhibit) -> list[str]:
+    if not model.subject:
+        return ["The design and the cautions behind these estimates are not known."]
+    reasons = "; ".join(FOOTNOTES[kind] for kind in model.doubts)
+    return [f"Any estimate may be in doubt: {reasons}."] if reasons else []
+
+
+def _by_model(models: list[tuple[str, Exhibit]], sentences: Callable[[Exhibit], list[str]]) -> list[str]:
+    """A note with the sentences that hold for all models, and one for each set of models that has others."""
+    owners: dict[str, list[str]] = {}
+    for name, model in models:
+        for sentence in sentences(model):
+            owners.setdefault(sentence, []).append(name)
+    notes: dict[str, list[str]] = {"": []}
+    for sentence, names in owners.items():
+        heading = "" if len(names) == len(models) else f"Model{'s' * (len(names) > 1)} {', '.join(names)}: "
+        notes.setdefault(heading, []).append(sentence)
+    return [printable(heading + " ".join(own)) for heading, own in notes.items() if own]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 # Notebooks typeset $...$ anywhere but in elements of these classes.
 NO_MATH = "tex2jax_ignore mathjax_ignore"
+SUPERSCRIPTS = "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖ"  # the marks of footnotes
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau "
@@ -27,6 +28,7 @@ _MATH = (
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
     | {character: rf"\ensuremath{{{name}}}" for character, name in _MATH.items()}
+    | {mark: rf"\textsuperscript{{{chr(ord('a') + at)}}}" for at, mark in enumerate(SUPERSCRIPTS)}
     | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",

@@ -2,11 +2,14 @@
 
 import html
 import itertools
+import textwrap
 from dataclasses import dataclass
 
 import pandas as pd
 
 from bqreg.results.tables import escaping
+
+_NOTE_WIDTH = 60  # characters, under a table that is narrower
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,11 @@ class Table:
     _body: list[list[str]]
     _footer: list[list[str]]
     _notes: list[str]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The notes under the table, which `to_frame` leaves out."""
+        return tuple(self._notes)
 
     def to_frame(self) -> pd.DataFrame:
         """The cells as text, with a column for each model and level."""
@@ -43,8 +51,12 @@ class Table:
         widths = [max(map(escaping.width, column)) for column in zip(*itertools.chain(*parts), strict=True)]
         total, lines = sum(widths) + 3 * (len(widths) - 1), [self._title] * bool(self._title)
         for rule, part in zip("=--", parts, strict=True):
-            lines += [rule * total, *(escaping.aligned(row, widths, 3) for row in part)]
-        return "\n".join([*lines, "=" * total, *self._notes])
+            if part:
+                lines += [rule * total, *(escaping.aligned(row, widths, 3) for row in part)]
+        wrapper = textwrap.TextWrapper(
+            max(total, _NOTE_WIDTH), break_long_words=False, break_on_hyphens=False
+        )
+        return "\n".join([*lines, "=" * total, *map(wrapper.fill, self._notes)])
 
     def as_markdown(self) -> str:
         """A Markdown table. That has one line of header, so a model's name joins each of its levels."""
@@ -78,16 +90,21 @@ class Table:
                 )
             lines.append("</tbody>")
         size = len(self._header[0])
+        # A block of no width adds nothing to the table's, and then fills it.
         notes = [
-            f'<tr><td colspan="{size}" style="text-align: left">{html.escape(note)}</td></tr>'
+            f'<tr><td colspan="{size}" style="text-align: left">'
+            f'<div style="width: 0; min-width: 100%">{html.escape(note)}</div></td></tr>'
             for note in self._notes
         ]
         return "\n".join([*lines, "<tfoot>", *notes, "</tfoot>", "</table>"])
 
     def as_latex(self) -> str:
-        """A LaTeX `tabular`, which needs the package booktabs; inside a `table` if there is a title."""
+        """A LaTeX `tabular` with notes of its own width, inside a `table` if there is a title.
+
+        It needs the package booktabs.
+        """
         size = len(self._header[0])
-        lines = [r"\begin{tabular}{l" + "c" * (size - 1) + "}", r"\toprule"]
+        lines = [r"{\sbox0{%", r"\begin{tabular}{l" + "c" * (size - 1) + "}", r"\toprule"]
         for line in self._header:
             spans = ((escaping.latex(name), count) for name, count in self._spans(line))
             lines.append(
@@ -99,14 +116,15 @@ class Table:
             cells = (escaping.latex(value).replace("-", "$-$") for value in values)
             lines.append(" & ".join([escaping.latex(name), *cells]) + r" \\")
         lines += [
-            r"\midrule",
+            *[r"\midrule"] * bool(self._footer),
             *(" & ".join(map(escaping.latex, row)) + r" \\" for row in self._footer),
             r"\bottomrule",
+            r"\end{tabular}}%",
+            r"\begin{minipage}{\wd0}",
+            r"\usebox0\par\smallskip\footnotesize\raggedright",
+            *(escaping.latex(note) + r"\par" for note in self._notes),
+            r"\end{minipage}}",
         ]
-        lines += [
-            rf"\multicolumn{{{size}}}{{l}}{{\footnotesize {escaping.latex(note)}}} \\" for note in self._notes
-        ]
-        lines.append(r"\end{tabular}")
         if self._title:
             lines = [
                 r"\begin{table}",
