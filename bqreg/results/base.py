@@ -156,7 +156,8 @@ class Result(abc.ABC):
     def cautions(self) -> tuple[Caution, ...]:
         """The reasons to doubt the inference that `fit` warned of, each with a `kind` and a `message`."""
         unmixed = _convergence(self._checked()) if self._from_chains() else []
-        return tuple(dict.fromkeys([*self._fit.cautions, *(Caution("convergence", m) for m in unmixed)]))
+        found = (Caution("convergence", message, _unmixed_levels(self._checked())) for message in unmixed)
+        return tuple(dict.fromkeys([*self._fit.cautions, *found]))
 
     @property
     def nobs(self) -> int | float:
@@ -265,6 +266,18 @@ class Result(abc.ABC):
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
+
+
+def _unmixed_levels(blocks: Sequence[Parameters]) -> tuple[float, ...]:
+    """The levels at which some parameter falls short; none, which means all, if one has no level."""
+    levels: set[float] = set()
+    for block in (block for block in blocks if block.raw.size):
+        is_short = ~((block.diagnostics.r_hat <= MAX_R_HAT) & (block.diagnostics.ess >= MIN_ESS))
+        if "tau" in block.axes:
+            levels.update(block.index.get_level_values("tau")[is_short].tolist())
+        elif is_short.any():
+            return ()
+    return tuple(sorted(levels))
 
 
 def _convergence(blocks: Sequence[Parameters]) -> list[str]:

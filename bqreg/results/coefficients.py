@@ -20,10 +20,10 @@ from bqreg.numerics.matrices import lower_factor
 from bqreg.results.base import Result
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.tables import contrasts, smooths
+from bqreg.results.tables.effects import contrast_table
 from bqreg.results.tables.groups import ByFactor, Groups
 from bqreg.results.tables.parameters import (
     Parameters,
-    estimate_table,
     product_index,
     wide_table,
 )
@@ -185,7 +185,10 @@ class CoefficientResult(Result):
         estimate, draws = values[0], values[1:]
         by_level = tau is None and not self._fit.scalar_tau and draws.shape[1] == len(self._fit.tau)
         index = self._levels if by_level else pd.Index([label], name="contrast")
-        return estimate_table(draws, estimate, index, alpha)
+        summed = functools.partial(
+            contrasts.contrast, names=self._names, tau=self._fit.tau, weights=weights, between=tau
+        )
+        return contrast_table(self, draws, estimate, index, alpha, summed)
 
     def test_equal_slopes(self, terms: Any = None, tau: Any = None) -> contrasts.WaldTest:
         """Test that slopes are the same at every level, as they are when covariates only shift the outcome.

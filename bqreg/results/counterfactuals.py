@@ -93,9 +93,8 @@ class CounterfactualResult(MarginalResult):
             scale.values(np.clip(np.vstack([own.quantiles, own.draws(added)]), *limits))
             for own, added in zip(both, np.hsplit(noise, 2))
         )
-        return effect_table(
-            self, (changed - base)[1:], (changed - base)[0], pd.Index(asked.tolist(), name="tau"), alpha
-        )
+        index = pd.Index(asked.tolist(), name="tau")
+        return effect_table(self, (changed - base)[1:], (changed - base)[0], index, alpha, original_scale)
 
     def _sampling_root(self, samples: list[Sample], influences: list[Floats]) -> Floats:
         """A factor of the covariance of the two populations' errors from the sampling of their rows."""

@@ -84,7 +84,9 @@ class MarginalResult(AssessedResult):
         index = product_index(
             {name: own for name, own in axes.items() if name != "tau" or not self._fit.scalar_tau}
         )
-        return effect_table(self, draws.reshape(len(draws), -1), estimate.ravel(), index, alpha)
+        return effect_table(
+            self, draws.reshape(len(draws), -1), estimate.ravel(), index, alpha, original_scale
+        )
 
     def plot_marginal_effects(
         self,

@@ -19,6 +19,7 @@ from bqreg.results.tables.report import number
 
 _SUBJECTS = {
     "coefficients": "Estimates are coefficients.",
+    "contrasts": "Estimates are weighted sums of coefficients.",
     "marginal effects": "Estimates are average marginal effects.",
     "counterfactual": "Estimates are changes in the quantiles of the whole population.",
 }
@@ -43,8 +44,8 @@ def table(
     Parameters
     ----------
     results
-        A result, or a table from its `marginal_effects` or `counterfactual`; or a list of these, or a dict
-        of them by name. Any other table with the columns of `contrast` is shown without its design or stars.
+        A result, or a table from its `marginal_effects`, `counterfactual` or `contrast`; or a list of these,
+        or a dict of them by name. Any other table with those columns is shown without its design or stars.
     statistic
         What stands under each estimate: "se", or its "interval".
     alpha

@@ -134,11 +134,9 @@ def test_an_effect_has_the_doubts_of_the_coefficients_that_it_rests_on(make_resu
 def test_a_falling_left_side_mirrors_the_doubted_levels(make_result, rows):
     doubt = Caution("few_rows", "", (0.1,))
     result = make_result("I(-y) ~ x", rows, LEVELS, cautions=(doubt,))
-    draws = result._fit.coefficients[..., 1]
-    index = pd.MultiIndex.from_product([LEVELS, ["x"]], names=["tau", "variable"])
-    effects = effect_table(result, draws, draws.mean(axis=0), index, 0.05, original_scale=True)
+    effects = result.marginal_effects(original_scale=True)
     frame = cells([effects, result], digits=0)
-    assert frame.loc["x"].tolist() == ["1", "1", "1ᵃ", "1ᵃ", "1", "1"]
+    assert frame.loc["x"].tolist() == ["-1", "-1", "-1ᵃ", "1ᵃ", "1", "1"]
     assert frame.loc["Response"].iloc[0] == "y"
 
 
@@ -154,6 +152,17 @@ def test_a_counterfactual_has_its_own_levels_and_every_doubt_of_the_fit(make_res
 def test_contrasts_make_a_table(result):
     frame = cells(result.contrast("x", tau=(0.9, 0.1)), digits=1)
     assert frame.iloc[:1, 0].to_dict() == {"x at 0.9 minus at 0.1": "0.5"}
+    by_level = cells(result.contrast("x + z"), stars=True, digits=1)
+    assert by_level.loc["x + z"].tolist() == ["0.2ᵃ", "0.4***", "0.7***"]
+    assert cells(result.contrast("z", tau=(0.9, 0.1)), digits=1).iloc[0].item() == "0.0ᵃ"
+    assert cells(result.contrast("x", tau=(0.9, 0.1)), stars=True, digits=1).iloc[0].item() == "0.5***"
+
+
+def test_a_level_that_did_not_converge_is_marked_alone(make_result, rows):
+    raw = make_result("y ~ x", rows, LEVELS)._fit.posterior.copy()
+    raw[0, :, 2] += 1
+    frame = cells(make_result("y ~ x", rows, LEVELS, posterior=raw), digits=0)
+    assert frame.loc["x"].tolist() == ["1", "1", "1ᵃ"]
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def confounded(terms: tuple[GroupTerm, ...], rows: tuple[Grouped, ...]) -> Itera
                 f"only the sum of the variances of {first.name} and {second.name}, and the fit may be slow. "
                 "Keep one of them."
             )
-            yield Caution("identification", message)
+            yield Caution("identification", message, terms=(first.name, second.name))
 
 
 def _key(grouping: Grouping) -> str:

@@ -117,6 +117,35 @@ def effect_table(
     )
 
 
+def contrast_table(
+    result: Any,
+    draws: Floats,
+    estimate: Floats,
+    index: pd.Index,
+    alpha: float,
+    summed: Callable[[Floats], tuple[Floats, str]],
+) -> pd.DataFrame:
+    """The same for a contrast, whose values (S, m) and label are `summed` from coefficients (S, K, p)."""
+    whole, partial = doubts.split(result)
+    tau, names = result._fit.tau, result._names
+    # A sum of random numbers is zero only if it gives them no weight.
+    probes = np.random.default_rng(0).uniform(1, 2, (len(partial) + 1, len(tau), len(names)))
+    for probe, caution in zip(probes, partial):
+        probe *= [[bool(doubts.kinds([caution], level, [name])) for name in names] for level in tau]
+    reached, label = summed(probes)
+    return _recorded(
+        result,
+        functools.partial(estimate_table, draws, estimate, index),
+        alpha,
+        {},
+        subject="contrasts",
+        name=label,
+        doubts=whole,
+        levels=tau.tolist() if len(index) == len(tau) else [None],
+        marks=[[caution.kind for caution, value in zip(partial, own) if value] for own in reached.T],
+    )
+
+
 def _recorded(
     result: Any, at: Callable[[float], pd.DataFrame], alpha: float, facts: dict[str, str], **fields: Any
 ) -> pd.DataFrame:
