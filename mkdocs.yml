@@ -45,6 +45,7 @@ nav:
   - Guide:
       - guide/fit.md
       - guide/intervals.md
+      - guide/surveys.md
       - guide/predict.md
       - guide/smooths.md
       - guide/groups.md
@@ -102,6 +103,7 @@ nav:
       - methods/latent-quantiles.md
   - Evidence:
       - evidence/coverage.md
+      - evidence/designs.md
       - evidence/stability.md
       - evidence/models.md
       - evidence/speed.md

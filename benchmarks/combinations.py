@@ -48,6 +48,7 @@ FEATURES = {
     '`cov_type="cluster"`': ("x", {}, {"groups": "g"}),
     "Two-way clusters, strata": ("x", {}, {"groups": ["g", "firm"]}),
     '`cov_type="hac"`': ("x", {}, {"time": "t"}),
+    '`cov_type="driscoll-kraay"`': ("x", {}, {"cov_type": "driscoll-kraay", "time": "g"}),
     '`cov_type="slba"`': ("x", {}, {"cov_type": "slba"}),
 }
 

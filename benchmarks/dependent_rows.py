@@ -34,6 +34,12 @@ def crossed(count, share):
     return draw, count, count
 
 
+def shared_shocks(count, length, rho):
+    shock, own = series(1, length, rho)[0], series(count, length, rho)[0]
+    return lambda rng: np.sqrt(0.5) * (np.tile(shock(rng), count) + own(rng)), count, length
+
+
+PANEL = {"cov_type": "driscoll-kraay", "time": "b"}
 DESIGNS = {
     "AR(1) of 0.7, 1,500 rows": (series(1, 1500, 0.7), {"time": "b"}),
     "AR(1) of 0.9, 1,500 rows": (series(1, 1500, 0.9), {"time": "b"}),
@@ -43,6 +49,8 @@ DESIGNS = {
     "40 × 40, a third of the variance each": (crossed(40, 1 / 3), {"groups": ["a", "b"]}),
     "40 × 40, a tenth each": (crossed(40, 0.1), {"groups": ["a", "b"]}),
     "40 × 40, independent": (crossed(40, 0.0), {"groups": ["a", "b"]}),
+    "20 series of 100, with shared shocks": (shared_shocks(20, 100, 0.5), PANEL),
+    "50 series of 25, with shared shocks": (shared_shocks(50, 25, 0.5), PANEL),
 }
 
 
@@ -63,9 +71,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=400)
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--only", default="", help="the designs whose names hold this text")
     options, table = parser.parse_args(), []
     warnings.simplefilter("ignore", bqreg.BqregWarning)
     for name, (design, arguments) in DESIGNS.items():
+        if options.only not in name:
+            continue
         seeds = range(options.first_seed, options.first_seed + options.sets)
         corrected, plain = 100 * np.mean([one(seed, design, arguments) for seed in seeds], axis=0)
         columns = [f"{term}, τ = {tau}" for tau in LEVELS for term in ("Intercept", "x")]

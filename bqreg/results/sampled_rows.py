@@ -10,7 +10,7 @@ from bqreg import errors
 from bqreg.design import Ints
 from bqreg.errors import DataError
 from bqreg.formula import Frame
-from bqreg.formula.data.columns import Column
+from bqreg.formula.data.columns import Column, normalise
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.design import DEPENDENCE, SamplingDesign
 from bqreg.formula.sampling.variables import Variable, are_equal
@@ -22,7 +22,7 @@ class Sampling:
     def __init__(self, frame: Frame, fit: Any) -> None:
         self._frame = frame
         self._is_unrecorded = frame.sampling is None and fit.cov_type in ("cluster", "hac")
-        self.design = frame.sampling or _from_weights(frame, fit.weight_type)
+        self.design = fitted_design(frame, fit)
 
     def weighted(self, table: Table, weights: Any = None) -> SamplingDesign:
         """The design of a table as far as its weights: those given, or else those of the fit's column."""
@@ -85,13 +85,20 @@ class Sampling:
         return Variable.read(table, source, role)
 
     def _find(self, table: Table, variable: Variable) -> Variable | None:
-        """One of the design's variables, from the table's column or from the same rows of the fit's table."""
+        """One of the design's variables, from the table's column or index, or from the fit's own rows."""
         if table is self._frame._table:
             return variable
         if variable.name in table:
             return Variable.read(Table(table.frame), variable.name, variable.role)
-        positions = None if variable.is_required else self._positions(table)
-        if positions is None or (found := variable.take(positions)).is_missing.all():
+        if variable.is_required:
+            return None
+        index = self._frame.index
+        for level in range(index.nlevels) if index.nlevels == table.index.nlevels else ():
+            if are_equal(normalise(index.get_level_values(level), "the index"), variable.column):
+                return Variable.read(table, table.index.get_level_values(level), variable.role)
+        if (positions := self._positions(table)) is None or (
+            found := variable.take(positions)
+        ).is_missing.all():
             return None
         return found
 
@@ -111,9 +118,11 @@ class Sampling:
         return positions if all(are_equal(table[n], fitted[n].take(positions)) for n in names) else None
 
 
-def _from_weights(frame: Frame, weight_type: str) -> SamplingDesign:
-    """What an older file shows of its design: the weights, and perhaps the column that held them."""
-    design, rows = SamplingDesign(frame.index, weight_type), frame.design.rows
+def fitted_design(frame: Frame, fit: Any) -> SamplingDesign:
+    """A result's design. An older file shows only the weights, and perhaps the column that held them."""
+    if frame.sampling is not None:
+        return frame.sampling
+    design, rows = SamplingDesign(frame.index, fit.weight_type), frame.design.rows
     if frame.design.weights is None:
         return design
     for name in reversed(frame._used):

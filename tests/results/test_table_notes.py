@@ -103,9 +103,8 @@ def test_long_notes_do_not_widen_the_table_and_names_in_them_stay_text(make_resu
     assert max(map(len, str(table).splitlines())) <= 60
     assert "&lt;b&gt;_$ long" in table.as_html()
     assert r"&lt;b>\_\$ long" in table.as_markdown()
-    tabular, below = table.as_latex().split(r"\end{tabular}")
-    assert "long" not in tabular
-    assert r"\textless{}b\textgreater{}\_\$ long" in below
+    (note,) = (line for line in table.as_latex().splitlines() if "long" in line)
+    assert note.startswith(r"\multicolumn{2}{p{") and r"\textless{}b\textgreater{}\_\$ long" in note
 
 
 def categories(size=600):

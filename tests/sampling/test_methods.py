@@ -125,6 +125,15 @@ def test_calibration_of_dependent_rows_has_few_false_alarms(design):
     assert (result.exceedances(series(1000).assign(y=lambda own: own.y + 0.8)).d > 2).all()
 
 
+def test_a_time_that_was_the_index_is_the_index_of_new_rows_too(survey):
+    data = survey.assign(t=pd.date_range("2020", periods=1800)).set_index("t", drop=False)
+    model = bqreg.quantreg("y ~ x", data[:900][["x", "y"]])
+    by_index = model.fit(**SAME, time=data.index[:900]).exceedances(
+        data[900:][["x", "y"]].sample(frac=1, random_state=0)
+    )
+    assert_frame_equal(by_index, model.fit(**SAME, cov_type="hac").exceedances(data[900:]))
+
+
 def test_a_dask_frame_is_scored_under_the_same_design(survey):
     frame = dd.from_pandas(survey.sample(frac=1, random_state=0), npartitions=4, sort=False)
     model = bqreg.quantreg("y ~ x", frame, [0.3, 0.5], weights="w", weight_type="sampling")

@@ -18,8 +18,8 @@ DRAWS = 1000
 _DRAWN_ROWS, _CHUNK_ROWS = 1000, 100
 _STEPS = 60
 _EDGE = 1e-4  # sampling error leaves a probability at least this far from 0 and 1
-# A draw needs to be found only to within this share of the rows' typical spread, or this probability.
-_TOLERANCE, _DRAWN_TOLERANCE = 1e-10, 1e-4
+# A quantile is found to within this probability, or this share of the rows' typical spread.
+_TOLERANCE, _DRAWN_TOLERANCE = 1e-10, 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +83,12 @@ class Population:
         return found + self.quantiles - np.median(found, axis=0)
 
     def _drawn_rows(self) -> tuple[Ints, Floats]:
-        """A sample of the distinct rows, and their shares."""
-        _, first, same = np.unique(self._rows, True, True, axis=0)
-        few = spread_out(np.arange(len(first)), _DRAWN_ROWS)
-        weights = np.bincount(same.ravel(), self.weights)[few]
-        return first[few], weights / weights.sum()
+        """A sample of the rows, of which equal ones are merged, and their shares."""
+        few = spread_out(np.arange(len(self.weights)), _DRAWN_ROWS)
+        keys = np.column_stack([self._rows[few], self.predictor.draws(self.design, few, 0)[:, 0]])
+        _, first, same = np.unique(keys, True, True, axis=0)
+        weights = np.bincount(same.ravel(), self.weights[few])
+        return few[first], weights / weights.sum()
 
 
 def _solve(
@@ -114,7 +115,7 @@ def _solve(
         newton = now + (wanted - below) / np.maximum(density, 1e-300)
         is_inside = (low[active] <= newton) & (newton <= high[active])
         y[active] = np.where(is_inside, newton, (low[active] + high[active]) / 2)
-        is_close = is_inside & (np.abs(wanted - below) < 10 * tolerance)
+        is_close = is_inside & (np.abs(wanted - below) < tolerance)
         active = active[~(is_close | (high[active] - low[active] <= least_step)).all(axis=1)]
         if not len(active):
             break

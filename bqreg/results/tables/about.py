@@ -2,8 +2,12 @@
 
 from typing import Any
 
-import numpy as np
+from bqreg.results.sampled_rows import fitted_design
 
+_SERIAL = {
+    "hac": "Errors allow for autocorrelation (HAC)",
+    "driscoll-kraay": "Errors allow for shared shocks and autocorrelation (Driscoll-Kraay)",
+}
 _INDEPENDENT = {
     "sandwich": "Errors are not clustered.",
     "robust": "Errors are robust, and not clustered.",
@@ -12,33 +16,29 @@ _INDEPENDENT = {
 
 
 def design_notes(result: Any) -> list[str]:
-    """A sentence on the weights, and one on how the rows were taken to depend on each other."""
-    fit, frame, cov_type = result._fit, result._frame, result.cov_type
-    # A fit to a Dask frame keeps no rows, and so no weights.
-    is_weighted = frame.design.weights is not None or (
-        not len(frame.design.rows) and "Weights" in result._row_facts()
-    )
-    column = _column_of_weights(frame)
-    weights = f"Rows have {fit.weight_type} weights{column}." if is_weighted else "Rows are not weighted."
+    """A sentence on any subset, one on the weights, and one on how the rows depend on each other."""
+    design, cov_type = fitted_design(result._frame, result._fit), result.cov_type
+    notes = [f"Rows are the subset {design.subset}." if design.subset else "Rows are a subset."]
+    notes *= bool(design.subset or len(design.outside))
+    if weights := design.of("weights"):
+        notes.append(
+            f"Rows have {design.weight_type} weights" + f" ({weights[0].name})" * bool(weights[0].name) + "."
+        )
+    elif not len(design.index) and "Weights" in result._row_facts():  # an older fit to a Dask frame
+        notes.append(f"Rows have {design.weight_type} weights.")
+    else:
+        notes.append("Rows are not weighted.")
 
-    phrase = getattr(fit, "dependence", "")  # which some families and older files lack
-    if cov_type == "hac":
-        errors = "Errors allow for autocorrelation (HAC)" + f", with {phrase}" * bool(phrase) + "."
+    phrase = getattr(result._fit, "dependence", "")  # which some families and older files lack
+    if cov_type in _SERIAL:
+        errors = _SERIAL[cov_type] + f", with {phrase}" * bool(phrase) + "."
     elif phrase.endswith(" strata"):
         errors = f"Errors allow for the sampling of {phrase}."
     elif cov_type == "cluster":
         errors = "Errors are clustered" + f" by {phrase}" * bool(phrase) + "."
     else:
         errors = _INDEPENDENT.get(cov_type, f"Errors are those of the method {cov_type}, and not clustered.")
-    return [weights, errors]
-
-
-def _column_of_weights(frame: Any) -> str:
-    for name in reversed(frame._used) if frame.design.weights is not None else ():
-        column = frame._table[name].take(frame.design.rows)
-        if column.kind in ("number", "bool") and np.array_equal(column.values, frame.design.weights):
-            return f" ({name})"
-    return ""
+    return [*notes, errors]
 
 
 def sample_facts(result: Any) -> dict[str, str]:

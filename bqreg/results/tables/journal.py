@@ -10,6 +10,7 @@ import pandas as pd
 from bqreg.results.tables import escaping
 
 _NOTE_WIDTH = 60  # characters, under a table that is narrower
+_LETTER = 0.44  # ems, a little under the mean width of a character in LaTeX
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +46,16 @@ class Table:
             for line in self._header
         ]
 
+    def _layout(self) -> tuple[list[int], int]:
+        """The characters in each column, and across the table."""
+        columns = zip(*self._unspanned(), *self._body, *self._footer, strict=True)
+        widths = [max(map(escaping.width, column)) for column in columns]
+        return widths, sum(widths) + 3 * (len(widths) - 1)
+
     def as_text(self) -> str:
         """Aligned text."""
-        parts = [self._unspanned(), self._body, self._footer]
-        widths = [max(map(escaping.width, column)) for column in zip(*itertools.chain(*parts), strict=True)]
-        total, lines = sum(widths) + 3 * (len(widths) - 1), [self._title] * bool(self._title)
+        parts, (widths, total) = [self._unspanned(), self._body, self._footer], self._layout()
+        lines = [self._title] * bool(self._title)
         for rule, part in zip("=--", parts, strict=True):
             if part:
                 lines += [rule * total, *(escaping.aligned(row, widths, 3) for row in part)]
@@ -99,12 +105,9 @@ class Table:
         return "\n".join([*lines, "<tfoot>", *notes, "</tfoot>", "</table>"])
 
     def as_latex(self) -> str:
-        """A LaTeX `tabular` with notes of its own width, inside a `table` if there is a title.
-
-        It needs the package booktabs.
-        """
+        """A LaTeX `tabular`, which needs the package booktabs; inside a `table` if there is a title."""
         size = len(self._header[0])
-        lines = [r"{\sbox0{%", r"\begin{tabular}{l" + "c" * (size - 1) + "}", r"\toprule"]
+        lines = [r"\begin{tabular}{l" + "c" * (size - 1) + "}", r"\toprule"]
         for line in self._header:
             spans = ((escaping.latex(name), count) for name, count in self._spans(line))
             lines.append(
@@ -119,12 +122,10 @@ class Table:
             *[r"\midrule"] * bool(self._footer),
             *(" & ".join(map(escaping.latex, row)) + r" \\" for row in self._footer),
             r"\bottomrule",
-            r"\end{tabular}}%",
-            r"\begin{minipage}{\wd0}",
-            r"\usebox0\par\smallskip\footnotesize\raggedright",
-            *(escaping.latex(note) + r"\par" for note in self._notes),
-            r"\end{minipage}}",
         ]
+        paragraph = rf"\multicolumn{{{size}}}{{p{{{_LETTER * self._layout()[1]:.0f}em}}}}"
+        lines += [rf"{paragraph}{{\footnotesize {escaping.latex(note)}}} \\" for note in self._notes]
+        lines.append(r"\end{tabular}")
         if self._title:
             lines = [
                 r"\begin{table}",
