@@ -92,23 +92,6 @@ def case(name, replications, peer):
     }
 
 
-def equal_slopes(tau, columns, replications, n=400):
-    """How often `test_equal_slopes` rejects a true null at 5%."""
-    warnings.simplefilter("ignore", bqreg.BqregWarning)
-    names, rejected = [f"x{j}" for j in range(columns)], 0
-    for seed in range(replications):
-        rng = np.random.default_rng([columns, seed])
-        data = pd.DataFrame(rng.normal(size=(n, columns)), columns=names)
-        data["y"] = data.sum(axis=1) + rng.normal(size=n)
-        result = bqreg.quantreg("y ~ " + " + ".join(names), data, tau).fit(seed=seed, n_jobs=1)
-        rejected += result.test_equal_slopes().pvalue < 0.05
-    return {
-        "levels": ", ".join(map(str, tau)),
-        "slopes": columns,
-        "rejected, %": 100 * rejected / replications,
-    }
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=400)
@@ -117,9 +100,6 @@ def main():
     with Parallel(-1) as parallel:
         rows = parallel(delayed(case)(name, options.replications, not options.no_bootstrap) for name in CASES)
         print_table(rows, "The slope of y ~ x")
-        nulls = [([0.25, 0.75], 1), ([0.25, 0.5, 0.75], 1), ([0.25, 0.5, 0.75], 2), ([0.1, 0.5, 0.9], 2)]
-        rows = parallel(delayed(equal_slopes)(*null, options.replications) for null in nulls)
-        print_table(rows, "test_equal_slopes with 400 rows")
 
 
 if __name__ == "__main__":

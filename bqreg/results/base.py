@@ -16,7 +16,7 @@ from bqreg.formula import Frame
 from bqreg.numerics.convergence import mixes_plainly
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
 from bqreg.results.tables import inference
-from bqreg.results.tables.parameters import Parameters, two_sided
+from bqreg.results.tables.parameters import Parameters
 from bqreg.results.tables.report import Report
 from bqreg.storage import files
 
@@ -117,16 +117,32 @@ class Result(abc.ABC):
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
         """Two-sided p-values, shaped like `params`: the least `alpha` at which `conf_int` leaves out zero."""
-        return self._blocks[0].wide(two_sided(self._blocks[0].draws, self._blocks[0].estimate))
+        return self._blocks[0].wide(self._blocks[0].pvalues)
 
     @property
     def model(self) -> Names:
         """`endog_names` and `exog_names`, which tools written for statsmodels look for here."""
         return Names(", ".join(self._frame.design.terms.response), list(self.params.index))
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed 1 - `alpha` intervals: `lower` and `upper`, by term or by (tau, term)."""
-        return self._blocks[0].conf_int(alpha)
+    def conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> pd.DataFrame:
+        """Equal-tailed 1 - `alpha` intervals: `lower` and `upper`, by term or by (tau, term).
+
+        Parameters
+        ----------
+        alpha
+            The chance that an interval misses.
+        uniform
+            Widen each term's intervals into a band that holds at all the fitted levels at once.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> engel = bqreg.datasets.load("engel")
+        >>> result = bqreg.quantreg("foodexp ~ income", engel, tau=[0.25, 0.5, 0.75]).fit(seed=0)
+        >>> bool((result.conf_int(uniform=True).lower < result.conf_int().lower).all())
+        True
+        """
+        return self._blocks[0].conf_int(alpha, uniform)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `draws`, which is joint across levels."""

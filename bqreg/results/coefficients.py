@@ -1,7 +1,6 @@
 """The part of a single-response result that reports its parameters."""
 
 import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,16 +11,17 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.errors import BqregError, require, suggest
+from bqreg.errors import BqregError, names_in, require, suggest
 from bqreg.fit import Fit
 from bqreg.formula import Frame
 from bqreg.formula.terms.smooths import Smooth
 from bqreg.numerics.matrices import lower_factor
 from bqreg.results.base import Result
 from bqreg.results.prediction.predictor import Predictor
-from bqreg.results.tables import contrasts, smooths
+from bqreg.results.tables import contrasts, hypotheses, intervals, smooths
 from bqreg.results.tables.effects import contrast_table
 from bqreg.results.tables.groups import ByFactor, Groups
+from bqreg.results.tables.hypotheses import Values, WaldTest
 from bqreg.results.tables.parameters import (
     Parameters,
     product_index,
@@ -180,18 +180,20 @@ class CoefficientResult(Result):
         >>> result.contrast("income", tau=(0.9, 0.1))["mean"].round(1).tolist()
         [0.3]
         """
-        every = np.concatenate([self._linear_estimate[None], self._linear_draws])
-        values, label = contrasts.contrast(every, self._names, self._fit.tau, weights, tau)
-        estimate, draws = values[0], values[1:]
+        sums, label = contrasts.weights_of(self._names, self._fit.tau, weights, tau)
+        estimate = contrasts.apply(sums, self._linear_estimate[None])[0]
+        draws, used = contrasts.apply(sums, self._linear_draws), sums.any(axis=0)
+        variances = self._linear_draws[:, used].var(axis=0)
+        df = intervals.df_of_sums(sums[:, used], variances, self._df[:, self._reported][used])
         by_level = tau is None and not self._fit.scalar_tau and draws.shape[1] == len(self._fit.tau)
         index = self._levels if by_level else pd.Index([label], name="contrast")
-        summed = functools.partial(
-            contrasts.contrast, names=self._names, tau=self._fit.tau, weights=weights, between=tau
-        )
-        return contrast_table(self, draws, estimate, index, alpha, summed)
+        return contrast_table(self, draws, estimate, index, alpha, df, sums, label)
 
-    def test_equal_slopes(self, terms: Any = None, tau: Any = None) -> contrasts.WaldTest:
+    def test_equal_slopes(self, terms: Any = None, tau: Any = None) -> WaldTest:
         """Test that slopes are the same at every level, as they are when covariates only shift the outcome.
+
+        For two levels this is Wald's test of their difference, which for one slope agrees with `contrast`.
+        For more, it tests their linear, quadratic and cubic trends, so that a finer grid loses no power.
 
         Parameters
         ----------
@@ -199,12 +201,12 @@ class CoefficientResult(Result):
             One or more terms or coefficients; by default, every unpenalised one but the intercept.
             Differences that `shared()` or a constraint fixes count for no degree of freedom.
         tau
-            Two or more of the fitted levels; by default, all.
+            Two or more of the fitted levels; by default, all. Those at which a slope is NaN are left out.
 
         Returns
         -------
         WaldTest
-            With `statistic`, `df`, `pvalue`, and a table `by_term`.
+            With `statistic`, `df`, `pvalue`, and a table `by_term` that has a row for each coefficient.
         """
         levels = self._level_positions(tau)
         if len(levels) < 2:
@@ -212,24 +214,89 @@ class CoefficientResult(Result):
                 "Slopes can be compared only across two or more levels, such as tau=[0.25, 0.75]."
             )
         chosen = contrasts.slopes(self._names) if terms is None else self._coefficient_positions(terms)
-        return contrasts.equal_slopes(
-            self._linear_draws[:, levels],
-            self._linear_estimate[levels],
-            self._names,
-            chosen,
-            self._variance_df(levels),
-        )
 
-    def _variance_df(self, levels: Any) -> float:
-        df = self._fit.dependence_df
-        return math.inf if df is None else float(df[levels].min())
+        def test(positions: Sequence[int]) -> hypotheses.Outcome:
+            columns = np.add(positions, self._reported.start)
+            return hypotheses.equal([self._values(k, columns) for k in levels], self._fit.tau[levels])
+
+        each = {self._names[i]: test([i]) for i in chosen}
+        each = {name: own for name, own in each.items() if own.df or not own.levels}
+        if not each:
+            raise BqregError(
+                "There is nothing to test: no slope among these terms is free to differ between levels. "
+                "Fit the model with a slope outside shared()."
+            )
+        # A slope that all levels share has no difference to add, and may be left out.
+        if not (joint := test([i for i in chosen if self._names[i] in each])).levels:
+            raise BqregError(
+                "These slopes are not all determined at any two of the levels, as params shows by NaN. Test "
+                "fewer terms, or fit lower levels."
+            )
+        by_term = hypotheses.table(list(each.values()), pd.Index(list(each), name="term"))
+        return hypotheses.report("equal slopes", joint, by_term, self._fit.tau[levels])
+
+    def test_zero(self, terms: str | Sequence[str], across_levels: bool = False, tau: Any = None) -> WaldTest:
+        """Test that some terms or coefficients are all zero, at each level or at all levels at once.
+
+        For one coefficient the p-value at each level is that of `pvalues`, and the one across levels is the
+        least `alpha` at which `conf_int(uniform=True)` leaves out zero somewhere.
+
+        Parameters
+        ----------
+        terms
+            One or more terms, smooths or single coefficients. Smooths are tested as in `test_terms`.
+        across_levels
+            Make one test, which rejects if they differ from zero at any level. It leaves out the levels at
+            which a coefficient is NaN.
+        tau
+            One or more of the fitted levels; by default, all.
+
+        Returns
+        -------
+        WaldTest
+            With `statistic`, `df` and `pvalue`, which for a test at each of a list of levels are Series by
+            `tau`. The table `by_term` tests each of the `terms` alone.
+
+        Examples
+        --------
+        >>> import bqreg
+        >>> engel = bqreg.datasets.load("engel")
+        >>> result = bqreg.quantreg("foodexp ~ income", engel, tau=[0.25, 0.75]).fit(seed=0)
+        >>> result.test_zero("income").pvalue.round(3).to_dict()
+        {0.25: 0.0, 0.75: 0.0}
+        >>> result.test_zero("income", across_levels=True).pvalue < 0.001
+        True
+        """
+        names, levels = self._testable(terms), self._level_positions(tau)
+        chosen, index = self._fit.tau[levels], pd.Index(names, name="term")
+        hypothesis = f"{' = '.join(names)} = 0"
+        joint = [self._term_values(names, k) for k in levels]
+        each = [[self._term_values([name], k) for k in levels] for name in names] if len(names) > 1 else []
+        is_one = self._fit.scalar_tau if tau is None else checks.is_scalar(tau)
+        if checks.flag("across_levels", across_levels) or is_one:
+            outcome = hypotheses.zero_everywhere(joint)
+            by_term = hypotheses.table([hypotheses.zero_everywhere(own) for own in each] or [outcome], index)
+            where = " at every level" if len(levels) > 1 else f" at tau={chosen[0]:g}"
+            return hypotheses.report(hypothesis + where, outcome, by_term, chosen)
+        outcomes = [hypotheses.zero(own) for own in joint]
+        table = hypotheses.table(outcomes, self._levels[levels])
+        alone = [hypotheses.zero(own) for level in zip(*each, strict=True) for own in level]
+        return WaldTest(
+            table["statistic"],
+            table["df"],
+            table["pvalue"],
+            hypotheses.table(alone or outcomes, product_index({"tau": chosen, "term": names})),
+            f"{hypothesis} at each level",
+            max(own.method for own in outcomes) or "not determined",
+            tuple(chosen.tolist()),
+        )
 
     def test_terms(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Test at each level that a whole term is zero: all the dummies of a factor, or a smooth.
 
-        A smooth is tested in as many directions of its fitted values as it has effective degrees of freedom,
-        rounded up, after Wood (2013); that test is conservative. One with a shape has no test, since zero
-        lies on the edge of that shape.
+        Each row is what `test_zero` gives for that term. A smooth is tested in as many directions of its
+        fitted values as it has effective degrees of freedom, rounded up, after Wood (2013); that test is
+        conservative. One with a shape has no test, since zero lies on the edge of that shape.
 
         Parameters
         ----------
@@ -241,37 +308,78 @@ class CoefficientResult(Result):
         DataFrame
             Wald's `statistic`, `df` and `pvalue`, with rows by term, or by (tau, term).
         """
-        fit, curves = self._fit, {term.name: term for term in self._terms.smooths}
-        known: dict[str, Any] = {t.name: t for t in self._terms.linear[self._terms.has_intercept :]} | curves
-        written = list(known) if terms is None else [terms] if isinstance(terms, str) else terms
+        known = [t.name for t in (*self._terms.linear[self._terms.has_intercept :], *self._terms.smooths)]
+        written = known if terms is None else [terms] if isinstance(terms, str) else terms
         names = [
-            checks.choice("Each term", own, list(known))
+            checks.choice("Each term", own, known)
             for text in written
             for own in self._frame.recipe.term_names(text) or [text]
         ]
-        reported, rows = self._linear.estimate.reshape(len(fit.tau), -1), []
-        for k, name in itertools.product(range(len(fit.tau)), names):
-            term = known[name]
-            draws, estimate = (
-                own[..., k, term.start : term.stop]
-                for own in (fit.coefficients, self._predictor.coefficients)
-            )
-            if term.shape if name in curves else np.isnan(reported[k, self._spans[name]]).any():
-                rows.append((np.nan, 0, np.nan))
-            elif name in curves:
-                fitted = lower_factor(self._frame.design.X[:, term.start : term.stop].T)
-                fitted /= np.linalg.norm((draws - estimate) @ fitted) / math.sqrt(len(draws))
-                rows.append(
-                    contrasts.all_zero(
-                        draws @ fitted, estimate @ fitted, self._variance_df([k]), math.ceil(fit.edf[name][k])
-                    )
-                )
-            else:
-                spread = np.where(draws.std(axis=0) > 0, draws.std(axis=0), 1.0)
-                rows.append(contrasts.all_zero(draws / spread, estimate / spread, self._variance_df([k])))
-        return pd.DataFrame(
-            rows, product_index(self._level_axis | {"term": names}), ["statistic", "df", "pvalue"]
-        )
+        shaped = {term.name for term in self._terms.smooths if term.shape}
+        outcomes = [
+            hypotheses.Outcome() if name in shaped else hypotheses.zero(self._term_values([name], k))
+            for k in range(len(self._fit.tau))
+            for name in names
+        ]
+        return hypotheses.table(outcomes, product_index(self._level_axis | {"term": names}))
+
+    def _testable(self, terms: Any) -> list[str]:
+        """The model's own names for the terms, smooths and coefficients that a user wrote."""
+        smooths = {term.name: term for term in self._terms.smooths}
+        known = list(dict.fromkeys([*self._spans, *smooths, *self._names]))
+        names: list[Any] = []
+        for text in [terms] if isinstance(terms, str) or not np.iterable(terms) else terms:
+            if not isinstance(text, str):
+                raise BqregError(f"terms must be the names of terms or coefficients, not {text!r}.")
+            names += [text] if text in known else self._frame.recipe.term_names(text) or [text]
+        if not names:
+            raise BqregError("terms must name at least one term or coefficient.")
+        for name in names:
+            if name in smooths and smooths[name].shape:
+                raise BqregError(f"{name} has no test, since zero lies on the edge of its shape.")
+            if name in [term.name for term in self._terms.indices]:
+                raise BqregError(f"{name} has no test, since its index means nothing if its curve is zero.")
+            if name not in known:
+                hint = suggest(name, known) or f" They are {names_in(known)}."
+                raise BqregError(f"The model has no term, smooth or coefficient {name!r} to test.{hint}")
+        return list(dict.fromkeys(names))
+
+    def _term_values(self, names: Sequence[str], k: int) -> Values:
+        """What is zero at level k if these terms, smooths and coefficients are."""
+        smooths = {term.name: term for term in self._terms.smooths}
+        positions = self._coefficient_positions([name for name in names if name not in smooths])
+        parts = [self._values(k, np.array(positions, int) + self._reported.start)]
+        for name in filter(smooths.__contains__, names):
+            own = self._values(k, np.arange(smooths[name].start, smooths[name].stop))
+            parts.append(hypotheses.leading(own, self._smooth_roots[name], math.ceil(self._fit.edf[name][k])))
+        return Values.joined(parts)
+
+    def _values(self, k: int, columns: np.ndarray) -> Values:
+        """Some of the design's columns at level k."""
+        estimate = np.where(self._undetermined[k], np.nan, self._predictor.coefficients[k])
+        return Values(self._fit.coefficients[:, k, columns], estimate[columns], self._df[k, columns])
+
+    @functools.cached_property
+    def _smooth_roots(self) -> dict[str, Floats]:
+        """A factor of each smooth's cross-products, which measures it by its fitted values."""
+        X = self._frame.design.X
+        return {term.name: lower_factor(X[:, term.start : term.stop].T) for term in self._terms.smooths}
+
+    @functools.cached_property
+    def _undetermined(self) -> np.ndarray:
+        """Hook: (K, p) the coefficients of which the data say nothing."""
+        return np.zeros(self._fit.coefficients.shape[1:], bool)
+
+    @functools.cached_property
+    def _df(self) -> Floats:
+        """(K, p) the degrees of freedom that each coefficient's draws were widened for, or else infinity."""
+        fit, df = self._fit, np.full(self._fit.coefficients.shape[1:], np.inf)
+        if fit.dependence_df is not None:
+            is_shared = (fit.coefficients == fit.coefficients[:, :1]).all(axis=(0, 1))
+            df[...] = np.where(is_shared, fit.dependence_df.max(), fit.dependence_df[:, None])
+        if fit.coefficient_df is not None:
+            df[:, : self._terms.n_linear] = fit.coefficient_df
+        return df
 
     @functools.cached_property
     def _predictor(self) -> Predictor:
@@ -308,6 +416,7 @@ class CoefficientResult(Result):
             self._single_level(),
             centre,
             self._distinct_draws,
+            self._df[:, self._reported].ravel(),
         )
 
     @functools.cached_property

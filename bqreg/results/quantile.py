@@ -33,7 +33,13 @@ class QuantileResult(CounterfactualResult):
     """
 
     def plot_coefficients(
-        self, terms: Any = None, alpha: float = 0.05, *, ols: bool = False, ax: "Axes | None" = None
+        self,
+        terms: Any = None,
+        alpha: float = 0.05,
+        *,
+        uniform: bool = False,
+        ols: bool = False,
+        ax: "Axes | None" = None,
     ) -> Any:
         """Plot coefficients against τ, with their intervals.
 
@@ -43,6 +49,8 @@ class QuantileResult(CounterfactualResult):
             One or more terms or coefficients; by default, all.
         alpha
             The intervals have probability 1 - `alpha`.
+        uniform
+            Draw the band of `conf_int(uniform=True)`, which holds at all levels at once.
         ols
             Draw the least-squares estimates for reference, if all terms are linear and the response is plain.
         ax
@@ -57,7 +65,8 @@ class QuantileResult(CounterfactualResult):
         estimate = self._linear.estimate.reshape(draws.shape[1:])
         paths = {self._names[i]: (estimate[:, i], draws[:, :, i]) for i in chosen}
         lines = self._least_squares() if checks.flag("ols", ols) else None
-        return figures.coefficients(paths, self._fit.tau, alpha, ax, lines=lines)
+        df = dict(zip(self._names, self._df[:, self._reported].T, strict=True))
+        return figures.coefficients(paths, self._fit.tau, alpha, ax, lines=lines, df=df, uniform=uniform)
 
     def _least_squares(self) -> dict[str, float]:
         terms, design = self._terms, self._rows(None).design

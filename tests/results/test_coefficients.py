@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import stats
 
 from bqreg import BqregError
 from bqreg.errors import Caution, warn_together
@@ -124,43 +123,6 @@ def test_contrast_reads_names_that_hold_operators(make_result, rows):
 def test_bad_contrasts(make_result, rows, arguments, message):
     with pytest.raises(BqregError, match=message):
         make_result("y ~ x + z", rows, TAU).contrast(*arguments)
-
-
-def test_equal_slopes_is_the_wald_test(make_result, rows):
-    result = make_result("y ~ x + z", rows, TAU, MEAN)
-    differences = np.hstack([result.draws[t][["x", "z"]] - result.draws[0.1][["x", "z"]] for t in TAU[1:]])
-    mean = differences.mean(axis=0)
-    statistic = mean @ np.linalg.solve(np.cov(differences.T), mean)
-    test = result.test_equal_slopes()
-    assert (test.statistic, test.df, test.pvalue) == pytest.approx(
-        (statistic, 4, stats.chi2.sf(statistic, 4))
-    )
-    assert test.by_term.loc["z", "pvalue"] == pytest.approx(1)
-    assert result.test_equal_slopes("x", tau=[0.1, 0.9]).statistic == pytest.approx(12.5, rel=0.1)
-    assert make_result("y ~ x + g", rows, TAU).test_equal_slopes("g").df == 10
-
-
-@pytest.mark.parametrize(("units", "centre"), [(1, 0), (1e-12, 0), (1e12, 0), (1, 1e6)])
-def test_equal_slopes_counts_only_free_differences(make_result, rows, units, centre):
-    free = np.random.default_rng(0).normal(size=(2000, 4))
-    draws = np.zeros((2000, 3, 3))
-    draws[:, :, 1] = centre + free[:, :1] + free[:, 1:2] * TAU
-    draws[:, :, 2] = (centre + free[:, 2:3]) * np.array([1, 0.1 * 3 / 0.3, 1])
-    result = make_result("y ~ x + z", rows, TAU, coefficients=units * draws)
-    test = result.test_equal_slopes()
-    assert (test.df, test.by_term.index.tolist()) == (1, ["x"])
-    assert test.statistic == pytest.approx(free[:, 1].mean() ** 2 / free[:, 1].var(ddof=1), rel=1e-5)
-    with pytest.raises(BqregError, match="nothing to test"):
-        result.test_equal_slopes("z")
-
-
-def test_equal_slopes_refuses_what_it_cannot_test(make_result, rows):
-    with pytest.raises(BqregError, match="two or more levels"):
-        make_result("y ~ x", rows).test_equal_slopes()
-    with pytest.raises(BqregError, match="nothing to test"):
-        make_result("y ~ 1", rows, TAU).test_equal_slopes()
-    with pytest.raises(BqregError, match="too few"):
-        make_result("y ~ x + g", rows, TAU, draws=10).test_equal_slopes()
 
 
 def test_smooth_curve_is_the_smooths_part_of_the_prediction(make_result, rows):

@@ -52,9 +52,9 @@ class IndexResult(QuantileResult):
         """Standard errors, shaped like `index_params`."""
         return self._by_term(self._index.draws.std(axis=0, ddof=1), self._index.axes["term"])
 
-    def index_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed 1 - `alpha` intervals for `index_params`, shaped like `conf_int`."""
-        return interval_table(self._index.draws, self._index.index, alpha)[["lower", "upper"]]
+    def index_conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> pd.DataFrame:
+        """Equal-tailed 1 - `alpha` intervals for `index_params`, or `uniform` bands, as in `conf_int`."""
+        return self._index.conf_int(alpha, uniform)
 
     @property
     def index_draws(self) -> pd.DataFrame:
@@ -182,9 +182,11 @@ class IndexResult(QuantileResult):
 
         raw = np.concatenate([by_level(index, index.posterior) for index in self._indices], axis=-1)
         corrected = np.concatenate([by_level(index, index.loadings) for index in self._indices], axis=-1)
-        return Parameters(
-            "index", self._level_axis | {"term": names}, raw, corrected, distinct=self._distinct_draws
-        )
+        axes, df = self._level_axis | {"term": names}, self._fit.dependence_df
+        if df is not None:  # an index that levels share was widened for the best of them
+            widest = [[df[own.source == source].max() for source in own.source] for own in self._indices]
+            df = np.repeat(np.transpose(widest), [len(term.columns) for term in terms], axis=1).ravel()
+        return Parameters("index", axes, raw, corrected, distinct=self._distinct_draws, df=df)
 
     def _check(self) -> None:
         super()._check()

@@ -88,9 +88,9 @@ class LatentResult(Result):
         """Posterior standard deviations of `latent_params`."""
         return self._by_term(self._quantiles.draws.std(axis=0, ddof=1))
 
-    def latent_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of `latent_params`: `lower` and `upper`, by (tau, term), or by term for one level."""
-        return self._quantiles.conf_int(alpha)
+    def latent_conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> pd.DataFrame:
+        """Intervals of `latent_params`, or `uniform` bands over the levels, shaped like `conf_int`."""
+        return self._quantiles.conf_int(alpha, uniform)
 
     @property
     def latent_effects(self) -> pd.DataFrame:
@@ -187,12 +187,14 @@ class LatentResult(Result):
         table = self.get_latent_effects(alpha).to_numpy()
         return figures.group_effects(table, self._frames.labels, self._frames.name, "latent effect", ax)
 
-    def plot_latent_params(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> Any:
-        """Plot each of `latent_params` against τ: in a panel of its own, or all on `ax`."""
+    def plot_latent_params(
+        self, alpha: float = 0.05, *, uniform: bool = False, ax: "Axes | None" = None
+    ) -> Any:
+        """Plot each of `latent_params` against τ with its `latent_conf_int`: in a panel each, or on `ax`."""
         names = self._latent.design.terms.columns
         draws = self._quantiles.draws.reshape(-1, len(self._fit.tau), len(names))
         paths = {name: (own.mean(axis=0), own) for name, own in zip(names, draws.transpose(2, 0, 1))}
-        return figures.coefficients(paths, self._fit.tau, alpha, ax)
+        return figures.coefficients(paths, self._fit.tau, alpha, ax, uniform=uniform)
 
     @property
     def _is_link(self) -> bool:

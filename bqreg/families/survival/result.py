@@ -200,11 +200,15 @@ class SurvivalResult(QuantileResult):
         return _WithinFollowUp(self._fit, self._unreached)
 
     @functools.cached_property
+    def _undetermined(self) -> np.ndarray:
+        return np.array([reach.involved(self._frame.design.X, own) for own in self._unreached])
+
+    @functools.cached_property
     def _linear(self) -> Parameters:
-        block, X = self._estimated, self._frame.design.X
+        block = self._estimated
         if not self._unreached.size:
             return block
-        unknown = np.array([reach.involved(X, own)[self._reported] for own in self._unreached])
+        unknown = self._undetermined[:, self._reported]
         estimate, draws = (
             np.where(unknown, np.nan, own) for own in (self._linear_estimate, self._linear_draws)
         )

@@ -12,7 +12,8 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, suggest
 from bqreg.results.plots import style
-from bqreg.results.tables.parameters import Parameters, bounds
+from bqreg.results.tables import intervals
+from bqreg.results.tables.parameters import Parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,9 +30,15 @@ def coefficients(
     ax: Any,
     noun: str = "coefficient",
     lines: Mapping[str, float] | None = None,
+    *,
+    df: Mapping[str, Floats] | intervals.DegreesOfFreedom = None,
+    uniform: bool = False,
 ) -> Any:
-    """Draw each path from its estimates (K,) and its draws (S, K), with any least-squares `lines`."""
-    checks.probability("alpha", alpha)
+    """Draw each path from its estimates (K,) and its draws (S, K), with any least-squares `lines`.
+
+    `df` holds the degrees of freedom (K,) of dependent rows, for all paths or by name.
+    """
+    alpha, uniform = checks.probability("alpha", alpha), checks.flag("uniform", uniform)
     if not draws:
         raise BqregError("There is no coefficient to plot.")
     if ax is None and len(draws) > 1:
@@ -45,7 +52,8 @@ def coefficients(
         colour, marker = (
             (style.PALETTE[i % 7], _MARKERS[(i + i // 7) % 7]) if overlaid else (style.PALETTE[0], "o")
         )
-        lower, upper = bounds(values, alpha)
+        own = df[name] if isinstance(df, Mapping) else df
+        lower, upper = intervals.by_level(values, estimate, alpha, own, uniform)
         style.band(
             panel,
             tau,

@@ -12,9 +12,10 @@ import pandas as pd
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.numerics.diagnostics import Diagnostics, diagnose
+from bqreg.results.tables import intervals
+from bqreg.results.tables.intervals import DegreesOfFreedom
 
 _BATCH_VALUES = 2**20
-_FEW_DRAWS = 10
 
 
 def product_index(axes: Mapping[str, Any]) -> pd.Index:
@@ -58,23 +59,41 @@ def interval_table(draws: Floats, index: pd.Index, alpha: float = 0.05) -> pd.Da
     return pd.DataFrame(table.T, index=index, columns=["mean", "lower", "upper"])
 
 
-def estimate_table(draws: Floats, estimate: Floats, index: pd.Index, alpha: float = 0.05) -> pd.DataFrame:
-    """The `interval_table` of an `estimate`, with its standard error and the share of draws above zero."""
-    table = interval_table(draws, index, alpha).assign(mean=estimate)
-    table.insert(1, "se", draws.std(axis=0, ddof=1))
-    table["prob_positive"] = np.where(np.isnan(estimate), np.nan, (draws > 0).mean(axis=0))
-    return table
+def estimate_table(
+    draws: Floats,
+    estimate: Floats,
+    index: pd.Index,
+    alpha: float = 0.05,
+    *,
+    df: DegreesOfFreedom = None,
+    uniform: bool = False,
+) -> pd.DataFrame:
+    """The `mean`, `se`, `lower`, `upper` and `prob_positive` of an `estimate` (m,) with draws (S, m).
+
+    `df` holds the degrees of freedom of dependent rows, one or (m,). `uniform` bounds hold at all levels at
+    once; an `index` that has levels then begins with `tau`, as `product_index` makes it.
+    """
+    lower, upper = _interval(draws, estimate, index, alpha, df, uniform)
+    columns = {"mean": estimate, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    positive = (draws > 0).mean(axis=0)
+    return pd.DataFrame(columns | {"prob_positive": np.where(np.isnan(estimate), np.nan, positive)}, index)
 
 
-def two_sided(draws: Floats, estimate: Floats) -> Floats:
-    """The least α at which each interval leaves out 0; past the last few draws, as for a normal."""
-    from scipy.special import ndtr
+def _interval(
+    draws: Floats, estimate: Floats, index: pd.Index, alpha: float, df: DegreesOfFreedom, uniform: bool
+) -> Floats:
+    alpha = checks.probability("alpha", alpha)
+    if not checks.flag("uniform", uniform) or index.names[0] != "tau" or not len(index):
+        return intervals.pointwise(draws, alpha, df)
+    shape = (len(index.unique(0)), -1)
+    df = None if df is None else np.broadcast_to(df, len(index)).reshape(shape)
+    band = intervals.uniform_band(draws.reshape(len(draws), *shape), estimate.reshape(shape), alpha, df)
+    return band.reshape(2, -1)
 
-    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        normal = ndtr(-np.abs(estimate) / draws.std(axis=0, ddof=1))
-    tail = np.where(beyond >= _FEW_DRAWS, beyond / len(draws), np.minimum(normal, (beyond + 1) / len(draws)))
-    return np.minimum(2 * tail, 1)
+
+def two_sided(draws: Floats, estimate: Floats, df: DegreesOfFreedom = None) -> Floats:
+    """The least α at which each interval of `estimate_table` leaves out 0."""
+    return np.where(np.isnan(estimate), np.nan, intervals.pvalues(draws, df))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +105,7 @@ class Parameters:
     `corrected` holds as many values after a covariance correction, if there is one. `level` names
     the one level of parameters that have no `tau` axis. `centre` holds the estimates, where they are not the
     mean of the draws. `distinct` is the number of corrected draws that are not repeats, if it is known.
+    `df` holds the degrees of freedom (m,) that the corrected draws were widened for, if rows are dependent.
     """
 
     name: str
@@ -95,6 +115,7 @@ class Parameters:
     level: float | None = None
     centre: Floats | None = None
     distinct: int | None = None
+    df: Floats | None = None
 
     @functools.cached_property
     def index(self) -> pd.Index:
@@ -148,9 +169,15 @@ class Parameters:
         """Label a value for each parameter, with a column for each level if there is a `tau` axis."""
         return wide_table(values, self.axes, self.level)
 
-    def conf_int(self, alpha: float) -> pd.DataFrame:
+    @property
+    def pvalues(self) -> Floats:
+        """(m,) the least α at which `conf_int` leaves out zero."""
+        return two_sided(self.draws, self.estimate, self.df)
+
+    def conf_int(self, alpha: float, uniform: bool = False) -> pd.DataFrame:
         """The columns `lower` and `upper`."""
-        return interval_table(self.draws, self.index, alpha)[["lower", "upper"]]
+        ends = _interval(self.draws, self.estimate, self.index, alpha, self.df, uniform)
+        return pd.DataFrame(ends.T, self.index, ["lower", "upper"])
 
     def draws_table(self, *, raw: bool = False) -> pd.DataFrame:
         """A copy of the draws, with rows by (chain, draw)."""
@@ -164,6 +191,6 @@ class Parameters:
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `estimate_table`, with the diagnostics beside it."""
-        return estimate_table(self.draws, self.estimate, self.index, alpha).assign(
+        return estimate_table(self.draws, self.estimate, self.index, alpha, df=self.df).assign(
             **vars(self.shown_diagnostics)
         )
