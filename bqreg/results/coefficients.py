@@ -308,7 +308,8 @@ class CoefficientResult(Result):
         DataFrame
             Wald's `statistic`, `df` and `pvalue`, with rows by term, or by (tau, term).
         """
-        known = [t.name for t in (*self._terms.linear[self._terms.has_intercept :], *self._terms.smooths)]
+        known = [term.name for term in self._terms.linear[self._terms.has_intercept :]]
+        known += [term.name for term in self._terms.smooths]
         written = known if terms is None else [terms] if isinstance(terms, str) else terms
         names = [
             checks.choice("Each term", own, known)
@@ -440,6 +441,8 @@ class CoefficientResult(Result):
         fit, terms = self._fit, self._terms
         widths = (fit.posterior.shape[3], fit.coefficients.shape[2])
         require(widths == (terms.n_linear, len(terms.columns)), "the draws")
+        stated = [df for df in (fit.dependence_df, fit.coefficient_df) if df is not None]
+        require(all((df > 0).all() for df in stated), "the degrees of freedom")
         groups = [(len(term.labels), len(term.columns)) for term in terms.groups]
         require([group.effects.shape[2:] for group in fit.groups] == groups, "the group effects")
         require((len(terms.response), len(terms.indices)) == (1, len(getattr(self, "_indices", ()))), "terms")

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
+import bqreg
 from bqreg import BqregError
 from bqreg.results.tables import intervals
 from bqreg.results.tables.parameters import estimate_table, product_index
@@ -132,3 +133,19 @@ def test_one_level_has_the_pointwise_interval(make_result, rows, tau):
     assert_frame_equal(result.conf_int(uniform=True), result.conf_int())
     with pytest.raises(BqregError, match="uniform"):
         result.conf_int(uniform="yes")
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+@pytest.mark.parametrize("family", ["directional", "index", "latent"])
+def test_other_families_have_bands_over_their_levels(rows, family):
+    quick = {"seed": 0, "draws": 200, "chains": 2}
+    if family == "directional":
+        interval = bqreg.quantreg("cbind(y, z) ~ x", rows, [0.2, 0.4], directions=4).fit(**quick).conf_int
+    elif family == "index":
+        interval = bqreg.quantreg("y ~ si(x, z)", rows, TAU).fit(groups="g", **quick).index_conf_int
+    else:
+        model = bqreg.latent_quantreg("y ~ x", rows.assign(g=rows.index // 4), group="g", tau=TAU)
+        interval = model.fit(**quick).latent_conf_int
+    band, each = interval(0.2, uniform=True), interval(0.2)
+    assert band.index.equals(each.index)
+    assert ((band["lower"] < each["lower"]) & (each["upper"] < band["upper"])).all()

@@ -158,8 +158,8 @@ class _Tail:
 
         with np.errstate(invalid="ignore"):
             line = self._edge - self._slope * np.maximum(z - self._start, 0)
-            found = np.where(z > self._measured, line, self._quantile(ndtr(-z)))
-        return np.where(self._is_known, found, np.nan)
+            found = np.where(z > self._measured, line, self._quantile(ndtr(-np.fmax(z, 0))))
+        return np.where(self._is_known & ~np.isnan(z), found, np.nan)
 
     def score(self, values: Floats) -> Floats:
         """The inverse of `end` at values (n, m). A tied value gets the least of its scores."""
