@@ -46,6 +46,7 @@ nav:
       - guide/fit.md
       - guide/intervals.md
       - guide/surveys.md
+      - guide/tests.md
       - guide/predict.md
       - guide/smooths.md
       - guide/groups.md
@@ -93,6 +94,7 @@ nav:
       - methods/laplace.md
       - methods/samplers.md
       - methods/intervals.md
+      - methods/tests.md
       - methods/smooths.md
       - methods/responses.md
       - methods/prediction.md

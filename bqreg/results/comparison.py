@@ -57,7 +57,7 @@ def side_by_side(
             raise BqregError(f"{name!r} is a {type(result).__name__}, not a fitted result. Call fit() first.")
         block = result._blocks[0]
         table = result._with_level(
-            estimate_table(block.draws, block.estimate, block.index, alpha)[chosen].reset_index()
+            estimate_table(block.draws, block.estimate, block.index, alpha, df=block.df)[chosen].reset_index()
         )
         tables.append(table.set_index([column for column in table.columns if column not in chosen]))
     if len({tuple(table.index.names) for table in tables}) > 1:

@@ -1,7 +1,7 @@
 """The part of a single-response result that gives the quantiles of a whole population."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,13 @@ from bqreg.numerics.matrices import eigen_factor
 from bqreg.results.effects import population as whole
 from bqreg.results.effects.samples import Sample, common_units
 from bqreg.results.marginal_effects import MarginalResult
+from bqreg.results.plots import figures
 from bqreg.results.predictive import membership
 from bqreg.results.tables.effects import effect_table
+from bqreg.results.tables.intervals import widening
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _WIDEST_GAP = 0.1 + 1e-9  # between the levels of a grid, and beyond its ends
 
@@ -31,6 +36,7 @@ class CounterfactualResult(MarginalResult):
         baseline: Any = None,
         tau: Any = (0.1, 0.25, 0.5, 0.75, 0.9),
         alpha: float = 0.05,
+        uniform: bool = False,
         groups: str | None = None,
         population: bool = False,
         original_scale: bool = False,
@@ -52,6 +58,8 @@ class CounterfactualResult(MarginalResult):
             The levels of the population's quantiles.
         alpha
             The intervals have probability 1 - `alpha`.
+        uniform
+            Widen them into a band that holds at all of `tau` at once.
         groups
             A column of clusters in which the rows were sampled; by default, the fit's.
         population, original_scale
@@ -73,12 +81,48 @@ class CounterfactualResult(MarginalResult):
         >>> result.counterfactual({"income": engel.income + 200}, tau=0.5)["mean"].round(-1).tolist()
         [110.0]
         """
+        asked = checks.levels(tau)
+        estimate, df, draws = self._change(change, baseline, asked, groups, population, original_scale, seed)
+        index = pd.Index(asked.tolist(), name="tau")
+        return effect_table(self, draws, estimate, index, alpha, df, uniform, original_scale)
+
+    def plot_counterfactual(
+        self,
+        change: Any,
+        *,
+        baseline: Any = None,
+        tau: Any = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
+        alpha: float = 0.05,
+        uniform: bool = False,
+        groups: str | None = None,
+        population: bool = False,
+        original_scale: bool = False,
+        seed: Any = 0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot `counterfactual` against τ."""
+        asked = checks.levels(tau)
+        estimate, df, draws = self._change(change, baseline, asked, groups, population, original_scale, seed)
+        paths = {"change in the population's quantile": (estimate, draws)}
+        return figures.coefficients(paths, asked, alpha, ax, "counterfactual", df=df, uniform=uniform)
+
+    def _change(
+        self,
+        change: Any,
+        baseline: Any,
+        asked: Floats,
+        groups: str | None,
+        population: bool,
+        original_scale: bool,
+        seed: Any,
+    ) -> tuple[Floats, float, Floats]:
+        """The estimates (T,) at the levels `asked`, their degrees of freedom, and their draws (R, T)."""
         self._need_levels("counterfactual")
         if self._terms.response_kind not in ("plain", "Surv"):
             raise BqregError(
                 f"counterfactual needs a continuous outcome, not a {self._terms.response_kind}() response."
             )
-        asked, scale = checks.levels(tau), self._scale(original_scale)
+        scale = self._scale(original_scale)
         levels = 1 - asked if scale.is_reversed else asked
         self._note_grid(levels)
         samples = [self._sample(own, population, groups) for own in (change, baseline)]
@@ -93,13 +137,11 @@ class CounterfactualResult(MarginalResult):
             scale.values(np.clip(np.vstack([own.quantiles, own.draws(added)]), *limits))
             for own, added in zip(both, np.hsplit(noise, 2))
         )
-        index = pd.Index(asked.tolist(), name="tau")
-        return effect_table(self, (changed - base)[1:], (changed - base)[0], index, alpha, original_scale)
+        after, before = (np.average(own.design.X, 0, own.weights) for own in both)
+        return (changed - base)[0], float(np.median(self._df_of_row(after - before))), (changed - base)[1:]
 
     def _sampling_root(self, samples: list[Sample], influences: list[Floats]) -> Floats:
         """A factor of the covariance of the two populations' errors from the sampling of their rows."""
-        from scipy.special import ndtri, stdtrit
-
         first, second = samples
         sampling = first.sampling.followed_by(second.sampling)
         units = np.arange(len(sampling.index))
@@ -112,7 +154,7 @@ class CounterfactualResult(MarginalResult):
         covariance, df = sampling.take(rows).variance(np.arange(len(rows)), totals.reshape(len(rows), -1))
         if np.isnan(df).any():  # one row or one cluster, which is taken as given
             return np.zeros(covariance.shape)
-        return eigen_factor(covariance) * stdtrit(df.min(), 0.975) / ndtri(0.975)
+        return eigen_factor(covariance) * widening(df.min())
 
     def _note_grid(self, levels: Floats) -> None:
         tau = self._fit.tau

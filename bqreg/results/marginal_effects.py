@@ -39,6 +39,7 @@ class MarginalResult(AssessedResult):
         by: Any = None,
         weights: Any = None,
         alpha: float = 0.05,
+        uniform: bool = False,
         population: bool = False,
         original_scale: bool = False,
     ) -> pd.DataFrame:
@@ -63,6 +64,8 @@ class MarginalResult(AssessedResult):
             A column name or an array, in place of the fit's weights.
         alpha
             The intervals have probability 1 - `alpha`.
+        uniform
+            Widen each effect's intervals into a band that holds at all the levels at once.
         population, original_scale
             As in `predict`. A censored, binary or count response has the effects on its latent response.
 
@@ -80,12 +83,21 @@ class MarginalResult(AssessedResult):
         >>> result.marginal_effects(original_scale=True)["mean"].round(1).to_dict()
         {'income': 0.6}
         """
-        axes, estimate, draws = self._effects(variables, data, at, by, weights, population, original_scale)
+        axes, estimate, df, draws = self._effects(
+            variables, data, at, by, weights, population, original_scale
+        )
         index = product_index(
             {name: own for name, own in axes.items() if name != "tau" or not self._fit.scalar_tau}
         )
         return effect_table(
-            self, draws.reshape(len(draws), -1), estimate.ravel(), index, alpha, original_scale
+            self,
+            draws.reshape(len(draws), -1),
+            estimate.ravel(),
+            index,
+            alpha,
+            df.ravel(),
+            uniform,
+            original_scale,
         )
 
     def plot_marginal_effects(
@@ -97,25 +109,29 @@ class MarginalResult(AssessedResult):
         by: Any = None,
         weights: Any = None,
         alpha: float = 0.05,
+        uniform: bool = False,
         population: bool = False,
         original_scale: bool = False,
         ax: "Axes | None" = None,
     ) -> Any:
         """Plot `marginal_effects` against τ, with a panel for each, or all on the one `ax`."""
-        axes, estimate, draws = self._effects(variables, data, at, by, weights, population, original_scale)
-        tau, paths = np.asarray(axes.pop("tau")), {}
+        axes, estimate, df, draws = self._effects(
+            variables, data, at, by, weights, population, original_scale
+        )
+        tau, paths, by_name = np.asarray(axes.pop("tau")), {}, {}
         for i, labels in enumerate(itertools.product(*axes.values())):
             name = ", ".join([labels[0], *(f"{axis} = {own}" for axis, own in list(zip(axes, labels))[1:])])
             paths[name] = (
                 estimate.reshape(len(tau), -1)[:, i],
                 draws.reshape(len(draws), len(tau), -1)[..., i],
             )
-        return figures.coefficients(paths, tau, alpha, ax, "marginal effect")
+            by_name[name] = df.reshape(len(tau), -1)[:, i]
+        return figures.coefficients(paths, tau, alpha, ax, "marginal effect", df=by_name, uniform=uniform)
 
     def _effects(
         self, names: Any, data: Any, at: Any, by: Any, weights: Any, population: bool, original_scale: bool
-    ) -> tuple[dict[str, Any], Floats, Floats]:
-        """The axes' labels, the estimates on those axes, and the draws before them."""
+    ) -> tuple[dict[str, Any], Floats, Floats, Floats]:
+        """The axes' labels, the estimates and their df on those axes, and the draws before them."""
         recipe, frame = self._frame.recipe, self._rows(data, membership(population))
         if not len(frame.design.rows):
             raise DataError("No row has all its covariates.")
@@ -144,7 +160,7 @@ class MarginalResult(AssessedResult):
         for name, labels in [*((name, own) for name, own in grid.items() if np.ndim(at[name])), *splits]:
             axes[_free(name, axes)] = labels
         stacked = np.array(list(found.values())).transpose(2, 3, 0, 1)[:, :: -1 if scale.is_reversed else 1]
-        return axes, stacked[0], stacked[1:]
+        return axes, stacked[0], stacked[1], stacked[2:]
 
     def _changes(
         self, own: Variable, rows: pd.DataFrame, base: Design, scale: Scale
@@ -166,7 +182,10 @@ class MarginalResult(AssessedResult):
         if own.levels:
             first = design(own.levels[0])
             for name, level in own.comparisons().items():
-                yield name, Change(self._predictor, first, design(level), np.ones(len(rows)), shown)
+                yield (
+                    name,
+                    Change(self._predictor, first, design(level), np.ones(len(rows)), shown, self._df_of_row),
+                )
             return
         whole = self._frame.design
         found = step(design, rows[own.name], self._frame.data[own.name].iloc[whole.rows], whole)
@@ -183,7 +202,7 @@ class MarginalResult(AssessedResult):
                 f"the average is NaN. Leave those rows out with data=, or hold {own.name} with at=.",
             )
         distance = np.full(len(rows), np.nan) if found.steep else found.distance
-        yield own.name, Change(self._predictor, found.below, found.above, distance, shown)
+        yield own.name, Change(self._predictor, found.below, found.above, distance, shown, self._df_of_row)
 
     def _effect_scale(self, scale: Scale) -> Callable[[Floats], Floats] | None:
         """Hook: the smooth map from the predictor to the scale of marginal effects, if these differ."""

@@ -15,16 +15,16 @@ from bqreg.formula import Frame, Membership, as_frame
 from bqreg.formula.data.tables import Table
 from bqreg.formula.inverse import Inverse
 from bqreg.numerics.chains import Run
-from bqreg.results.coefficients import CoefficientResult
 from bqreg.results.prediction import distribution, scoring
 from bqreg.results.prediction.bands import Prediction, by_level, on_index
 from bqreg.results.prediction.distribution import CHUNK_VALUES, Mixture
 from bqreg.results.prediction.marginal import MarginalPredictor, as_new_groups, shift_from_rows
 from bqreg.results.prediction.scales import Scale
 from bqreg.results.sampled_rows import Sampling
+from bqreg.results.significance import SignificanceResult
 
 
-class PredictiveResult(CoefficientResult):
+class PredictiveResult(SignificanceResult):
     """Predictions, on the index of the rows they are for and NaN where a row is incomplete."""
 
     def predict(

@@ -52,7 +52,7 @@ def test_rows_are_labelled_by_at_and_by(make_result, rows):
 
 @pytest.mark.parametrize(("alpha", "count"), [(0.1, 1), (0.05, 2), (0.01, 3)])
 def test_stars_agree_with_the_intervals_even_on_few_skewed_draws(make_result, rows, alpha, count):
-    draws = np.random.default_rng(0).exponential(size=(100, 300)) - np.linspace(0, 0.08, 300)
+    draws = np.random.default_rng(0).exponential(size=(100, 300)) - np.linspace(-1, 0.1, 300)
     index = pd.Index([f"v{j}" for j in range(300)], name="variable")
     effects = effect_table(make_result("y ~ x", rows), draws, draws.mean(axis=0), index, alpha)
     starred = cells(effects, stars=True).iloc[:600:2, 0].str.count(r"\*") >= count

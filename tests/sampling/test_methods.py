@@ -164,3 +164,23 @@ def test_a_counterfactual_is_zero_where_both_populations_earn_nothing():
     found = result.counterfactual({"treated": 1}, baseline={"treated": 0}, tau=[0.1, 0.75])
     assert_allclose(found.loc[0.1, ["mean", "lower", "upper"]], 0, atol=0.02)
     assert found.loc[0.75, "mean"] == pytest.approx(0.3, abs=3 * found.loc[0.75, "se"])
+
+
+def test_an_effect_has_its_coefficients_interval_and_band_at_any_alpha(survey):
+    result = bqreg.quantreg("y ~ x", survey[:600], DECILES).fit(seed=0, draws=250, groups="unit")
+    for uniform in (False, True):
+        effect = result.marginal_effects(alpha=0.2, uniform=uniform)
+        assert_allclose(
+            effect[["lower", "upper"]], result.conf_int(0.2, uniform=uniform).xs("x", level="term"), rtol=1e-6
+        )
+    assert "at all levels at once" in " ".join(bqreg.table(effect, statistic="interval").notes)
+
+
+@pytest.mark.parametrize("method", ["marginal_effects", "counterfactual"])
+def test_a_plot_has_the_band_of_its_table(result, method):
+    given, options = ("x", {}) if method == "marginal_effects" else ({"urban": 1}, {"tau": DECILES})
+    band, pointwise = (getattr(result, method)(given, uniform=own, **options) for own in (True, False))
+    assert (band.lower < pointwise.lower).all() and (band.upper > pointwise.upper).all()
+    ax = getattr(result, f"plot_{method}")(given, uniform=True, **options)
+    drawn = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose(np.unique(drawn), np.unique(band[["lower", "upper"]]))

@@ -188,10 +188,8 @@ class SurvivalResult(QuantileResult):
                 moves * reach.involved(self._frame.design.X, np.vstack(list(self._unreached)))[self._reported]
             )
             moves = moves.reshape(levels * count, levels, -1)
-            change, size = (
-                contrasts.contrast(own, self._names, self._fit.tau, weights, tau)[0]
-                for own in (moves, np.abs(moves))
-            )
+            sums = contrasts.weights_of(self._names, self._fit.tau, weights, tau)[0]
+            change, size = (contrasts.apply(sums, own) for own in (moves, np.abs(moves)))
             table.loc[(np.abs(change) > 1e-6 * np.abs(size)).any(axis=0)] = np.nan
         return table
 

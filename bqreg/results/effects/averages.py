@@ -22,7 +22,8 @@ def spread_out(rows: Ints, count: int) -> Ints:
 class Change:
     """From the `first` design to the `second`, per unit of each row's `distance`.
 
-    `shown` maps the predictor to the scale of the effect, and is None if that is the predictor's own.
+    `shown` maps the predictor to the scale of the effect, and is None if that is the predictor's own. `df`
+    gives the degrees of freedom (K,) of a change in the columns.
     """
 
     predictor: Predictor
@@ -30,17 +31,20 @@ class Change:
     second: Design
     distance: Floats
     shown: Callable[[Floats], Floats] | None
+    df: Callable[[Floats], Floats]
 
     def averages(self, subsets: list[Ints], weights: Floats) -> list[Floats]:
-        """(1 + S, K) the estimate and then the draws, over the rows of each subset that have a distance."""
+        """(2 + S, K) the estimate, its df and its draws, over each subset's rows that have a distance."""
         each, found = self._estimates(), []
         for subset in subsets:
             rows = subset[np.isfinite(self.distance[subset]) & (weights[subset] > 0)]
             if not len(rows):
-                found.append(np.full((1 + len(self.predictor.fit.coefficients), each.shape[1]), np.nan))
+                found.append(np.full((2 + len(self.predictor.fit.coefficients), each.shape[1]), np.nan))
                 continue
-            estimate = np.average(each[rows], axis=0, weights=weights[rows])
-            found.append(np.vstack([estimate, self._draws(rows, weights, each)]))
+            shares = weights[rows] / weights[rows].sum()
+            estimate = shares @ each[rows]
+            mean_row = shares / self.distance[rows] @ (self.second.X[rows] - self.first.X[rows])
+            found.append(np.vstack([estimate, self.df(mean_row), self._draws(rows, weights, each, mean_row)]))
         return found
 
     def _estimates(self) -> Floats:
@@ -49,11 +53,10 @@ class Change:
         change = second - first if self.shown is None else self.shown(second) - self.shown(first)
         return change / self.distance[:, None]
 
-    def _draws(self, rows: Ints, weights: Floats, estimates: Floats) -> Floats:
+    def _draws(self, rows: Ints, weights: Floats, estimates: Floats, mean_row: Floats) -> Floats:
         """(S, K) the weighted average over some `rows`, given all the rows' `estimates`."""
         fit, shares = self.predictor.fit, weights[rows] / weights[rows].sum()
         if self._is_linear:
-            mean_row = shares / self.distance[rows] @ (self.second.X[rows] - self.first.X[rows])
             return shares @ estimates[rows] + (fit.coefficients - self.predictor.coefficients) @ mean_row
         few, total = spread_out(rows, _DRAWN_ROWS), np.zeros((len(fit.coefficients), len(fit.tau)))
         for chunk in np.array_split(few, 1 + len(few) // _CHUNK_ROWS):

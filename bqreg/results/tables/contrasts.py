@@ -30,14 +30,6 @@ def positions(terms: Any, names: Sequence[str], spans: Mapping[str, range]) -> l
     return list(dict.fromkeys(i for span in found for i in span))
 
 
-def contrast(
-    draws: Floats, names: Sequence[str], tau: Floats, weights: Any, between: Any
-) -> tuple[Floats, str]:
-    """Apply `weights` to draws (S, K, p). Return draws (S, K) by level, or (S, 1), and a label."""
-    sums, label = weights_of(names, tau, weights, between)
-    return apply(sums, draws), label
-
-
 def apply(sums: Floats, draws: Floats) -> Floats:
     """(S, n) the `sums` (n, K, p) of draws (S, K, p)."""
     used = sums.any(axis=0)

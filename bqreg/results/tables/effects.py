@@ -12,6 +12,7 @@ import pandas as pd
 from bqreg.design import Floats
 from bqreg.errors import Kind
 from bqreg.results.tables import about, doubts
+from bqreg.results.tables.intervals import DegreesOfFreedom
 from bqreg.results.tables.parameters import estimate_table
 
 STARS = (0.1, 0.05, 0.01)
@@ -87,6 +88,8 @@ def effect_table(
     estimate: Floats,
     index: pd.Index,
     alpha: float,
+    df: DegreesOfFreedom = None,
+    uniform: bool = False,
     original_scale: bool = False,
 ) -> pd.DataFrame:
     """The `estimate_table` of effects (S, m) that come from a `result`, with its `Record`.
@@ -106,9 +109,10 @@ def effect_table(
         subject, name = "counterfactual", "Change"
     return _recorded(
         result,
-        functools.partial(estimate_table, draws, estimate, index),
+        functools.partial(estimate_table, draws, estimate, index, df=df, uniform=uniform),
         alpha,
         {"Response": scale.inverse.column} if scale.inverse else {},
+        pointwise=not uniform,
         subject=subject,
         name=name,
         doubts=whole,
@@ -123,26 +127,32 @@ def contrast_table(
     estimate: Floats,
     index: pd.Index,
     alpha: float,
-    summed: Callable[[Floats], tuple[Floats, str]],
+    df: DegreesOfFreedom,
+    sums: Floats,
+    label: str,
 ) -> pd.DataFrame:
-    """The same for a contrast, whose values (S, m) and label are `summed` from coefficients (S, K, p)."""
+    """The same for a contrast, whose values give the coefficients the weights `sums` (m, K, p)."""
     whole, partial = doubts.split(result)
     tau, names = result._fit.tau, result._names
-    # A sum of random numbers is zero only if it gives them no weight.
-    probes = np.random.default_rng(0).uniform(1, 2, (len(partial) + 1, len(tau), len(names)))
-    for probe, caution in zip(probes, partial):
-        probe *= [[bool(doubts.kinds([caution], level, [name])) for name in names] for level in tau]
-    reached, label = summed(probes)
+    marks = [
+        list(
+            dict.fromkeys(
+                kind for k, j in np.argwhere(own) for kind in doubts.kinds(partial, tau[k], [names[j]])
+            )
+        )
+        for own in sums
+    ]
     return _recorded(
         result,
-        functools.partial(estimate_table, draws, estimate, index),
+        functools.partial(estimate_table, draws, estimate, index, df=df),
         alpha,
         {},
+        pointwise=True,
         subject="contrasts",
         name=label,
         doubts=whole,
         levels=tau.tolist() if len(index) == len(tau) else [None],
-        marks=[[caution.kind for caution, value in zip(partial, own) if value] for own in reached.T],
+        marks=marks,
     )
 
 
@@ -154,7 +164,6 @@ def _recorded(
     record = Record(
         axes=list(table.index.names),
         alpha=float(alpha),
-        pointwise=True,
         cov_type=result.cov_type,
         facts=about.sample_facts(result) | parts | facts,
         notes=about.design_notes(result),

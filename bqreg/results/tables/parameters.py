@@ -91,11 +91,6 @@ def _interval(
     return band.reshape(2, -1)
 
 
-def two_sided(draws: Floats, estimate: Floats, df: DegreesOfFreedom = None) -> Floats:
-    """The least α at which each interval of `estimate_table` leaves out 0."""
-    return np.where(np.isnan(estimate), np.nan, intervals.pvalues(draws, df))
-
-
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """A named array of parameters, with a label for every position.
@@ -172,7 +167,7 @@ class Parameters:
     @property
     def pvalues(self) -> Floats:
         """(m,) the least α at which `conf_int` leaves out zero."""
-        return two_sided(self.draws, self.estimate, self.df)
+        return np.where(np.isnan(self.estimate), np.nan, intervals.pvalues(self.draws, self.df))
 
     def conf_int(self, alpha: float, uniform: bool = False) -> pd.DataFrame:
         """The columns `lower` and `upper`."""
