@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri, stdtrit
 
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution
@@ -14,7 +15,9 @@ from bqreg.errors import Caution
 # The scores (units, M) summed within each of some clusters, or without clusters those of each row.
 Totals = Callable[[Ints | None], Floats]
 
-_FEW_CLUSTERS, _LEAST_CLUSTERS, _FEW_STRETCHES = 20, 4, 8
+# With fewer degrees of freedom, Student's t is so steep that coverage hangs on the clusters being alike.
+FEW_DF = 3.0
+_LEAST_CLUSTERS, _FEW_STRETCHES = 4, 8
 # Lazarus, Lewis, Stock and Watson's window of 1.3√n suits scores whose mean lag is up to this, as it is under
 # an autocorrelation of 0.7.
 _WINDOW, _USUAL_LAG = 1.3, 2.745
@@ -31,6 +34,16 @@ class Dependence(abc.ABC):
     def settled(self, score: Floats) -> "Dependence":
         """The same, with any setting that was left open chosen from the rows' scores (K, n)."""
         return self
+
+    @property
+    def ways(self) -> "tuple[Clusters | Stratified, ...]":
+        """The ways in which the rows are clustered."""
+        return ()
+
+    @property
+    def has_few_clusters(self) -> bool:
+        """Whether even equal clusters would give no more than `FEW_DF`."""
+        return any(way.spare <= FEW_DF for way in self.ways)
 
     @abc.abstractmethod
     def variance(self, totals: Totals) -> Floats:
@@ -62,6 +75,19 @@ class Clusters(Dependence):
         """The number of clusters."""
         return int(np.count_nonzero(np.bincount(self.cells)))
 
+    @property
+    def ways(self) -> "tuple[Clusters]":
+        return (self,)
+
+    @property
+    def spare(self) -> float:
+        """The degrees of freedom that equal clusters would give."""
+        return self.count - 1
+
+    def df_of_shares(self, shares: Floats) -> Floats:
+        """The degrees of freedom of estimates, given each cluster's `shares` (G, ·) of their variances."""
+        return bell_mccaffrey(shares)
+
     def variance(self, totals: Totals) -> Floats:
         sums = totals(self.cells)
         return sums.T @ sums * (self.count / (self.count - 1))
@@ -80,7 +106,7 @@ class Clusters(Dependence):
         return f"{self.name} ({self.count:,})"
 
     def cautions(self) -> list[Caution]:
-        return _few_clusters(self.count, "clusters", " Consider group effects, (1 | g).")
+        return _few_clusters(self.spare, f"{self.count} clusters", " Consider group effects, (1 | g).")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +119,10 @@ class TwoWay(Dependence):
     first: Clusters
     second: Clusters
     cells: Ints
+
+    @property
+    def ways(self) -> tuple[Clusters, Clusters]:
+        return self.first, self.second
 
     def variance(self, totals: Totals) -> Floats:
         both = Clusters(self.cells).variance(totals)
@@ -107,7 +137,7 @@ class TwoWay(Dependence):
     def cautions(self) -> list[Caution]:
         fewer = min(self.first, self.second, key=lambda own: own.count)
         advice = f" Consider absorbing {fewer.name}, and clustering on the other column alone."
-        return _few_clusters(fewer.count, f"clusters of {fewer.name}", advice)
+        return _few_clusters(fewer.spare, f"{fewer.count} clusters of {fewer.name}", advice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,28 +159,41 @@ class Stratified(Dependence):
     def _present(self) -> Floats:
         return np.bincount(self.strata, self.copies, len(self.sizes)).astype(float)
 
+    @property
+    def ways(self) -> "tuple[Stratified, ...]":
+        return () if self.cells is None else (self,)
+
+    def _by_stratum(self, values: Floats) -> Floats:
+        """The units' `values`, summed within each stratum."""
+        units = np.arange(len(values))
+        members = sparse.csr_array((np.ones(len(units)), (self.strata, units)), (len(self.sizes), len(units)))
+        return np.asarray(members @ values)
+
+    def df_of_shares(self, shares: Floats) -> Floats:
+        """As for `Clusters`, where the units of a stratum are also tied together by its mean."""
+        squares = self._by_stratum(shares**2)
+        pairs = 1 / np.maximum(self.sizes - 1, 1) ** 2 @ (self._by_stratum(shares) ** 2 - squares)
+        return np.minimum(1 / np.maximum(squares.sum(axis=0) + pairs, 1e-12), bell_mccaffrey(shares))
+
     def variance(self, totals: Totals) -> Floats:
         """A unit that is alone in its stratum is measured from the mean of all units, which is zero."""
         sums, sizes = totals(self.cells), self.sizes
-        members = sparse.csr_array(
-            (np.ones(len(sums)), (self.strata, np.arange(len(sums)))), (len(sizes), len(sums))
-        )
-        means = members @ sums * np.where(sizes > 1, 1 / sizes, 0)[:, None]
+        means = self._by_stratum(sums) * np.where(sizes > 1, 1 / sizes, 0)[:, None]
         factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1e-9), 1)
         centred = sums - means[self.strata] * self.copies[:, None]
         of_empty_units = (means.T * factors * (sizes - self._present)) @ means
         return (centred.T * factors[self.strata] / self.copies) @ centred + of_empty_units
 
     @property
-    def _spare(self) -> float:
+    def spare(self) -> float:
         """Units less strata, where a stratum counts by the share of its units that hold rows."""
         present = self._present
         return max(float(present.sum() - (present / self.sizes)[self.sizes > 1].sum()), 1.0)
 
     def df(self, score: Floats) -> Floats:
         if self.cells is None:
-            return np.full(len(score), self._spare)
-        share = min(self._spare / max(len(self.strata) - 1, 1), 1)
+            return np.full(len(score), self.spare)
+        share = min(self.spare / max(len(self.strata) - 1, 1), 1)
         return np.maximum(Clusters(self.cells).df(score) * share, 1)
 
     def describe(self) -> str:
@@ -158,7 +201,7 @@ class Stratified(Dependence):
         return f"{units} in {len(self.labels):,} strata"
 
     def cautions(self) -> list[Caution]:
-        found = _few_clusters(int(self._spare), "degrees of freedom (units less strata)", "")
+        found = _few_clusters(self.spare, f"{int(self.spare)} degrees of freedom (units less strata)", "")
         if (lonely := np.flatnonzero(self.sizes <= 1)).size:
             more = f" and {lonely.size - 1:,} more each have" if lonely.size > 1 else " has"
             message = (
@@ -253,10 +296,30 @@ class Serial(Dependence):
         return [Caution("few_groups", message)] if self._stretches < _FEW_STRETCHES else []
 
 
+def student_ratio(df: Floats | float) -> Floats:
+    """Student's t over the normal at 95%, by which draws are widened if their variance has these `df`."""
+    return np.asarray(stdtrit(df, 0.975) / ndtri(0.975))
+
+
+def df_of_ratio(ratio: Floats) -> Floats:
+    """The degrees of freedom, from 1 to a billion, that have this `student_ratio`."""
+    inverses = np.linspace(1e-9, 1, 200)
+    return 1 / np.interp(np.log(ratio), np.log(student_ratio(1 / inverses)), inverses)
+
+
+def bell_mccaffrey(shares: Floats, total: Callable[[Floats], Floats] = lambda own: own.sum(axis=0)) -> Floats:
+    """Their degrees of freedom for a regression on one column, of whose squares the clusters hold `shares`.
+
+    `total` sums over each regression's clusters. The fit ties the residuals of every pair of them together.
+    """
+    tied = shares**2 / np.maximum(1 - shares, 1e-6)
+    return 1 / np.clip(total(shares**2) + total(tied) ** 2 - total(tied**2), 1e-12, 1)
+
+
 def _kish(sizes: np.ndarray) -> Floats:
     return sizes.sum(axis=-1) ** 2 / np.maximum(np.square(sizes, dtype=float).sum(axis=-1), 1e-300)
 
 
-def _few_clusters(count: int, noun: str, advice: str) -> list[Caution]:
-    message = f"With only {count} {noun} the clustered intervals are unreliable.{advice}"
-    return [Caution("few_groups", message)] if count < _FEW_CLUSTERS else []
+def _few_clusters(df: float, counted: str, advice: str) -> list[Caution]:
+    message = f"With only {counted} the clustered intervals are unreliable.{advice}"
+    return [Caution("few_groups", message)] if df <= FEW_DF else []

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from bqreg.dependence import FEW_DF
 from bqreg.design import Floats
-from bqreg.errors import Caution
+from bqreg.errors import Caution, names_in
 from bqreg.fit import Fit, GroupDraws
-from bqreg.laplace import cautions, resolution
+from bqreg.laplace import cautions, records, resolution
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.shrinkage import inclusion
 from bqreg.laplace.assembly.variances import group_covariance, variance_draws
 from bqreg.laplace.stages import Planned
 
 _CONVERTED_AT_ONCE = 100  # draws of group effects
+_NAMED = 3  # of one term's coefficients, in a message
 
 
 def conclude(planned: Planned) -> Fit:
@@ -32,6 +34,7 @@ def conclude(planned: Planned) -> Fit:
         cov_type=correction.plan.cov_type,
         dependence=dependence.describe() if dependence else "",
         dependence_df=correction.plan.df,
+        coefficient_df=records.coefficient_df(correction),
         weight_type=spec.weight_type,
         posterior=posterior,
         coefficients=coefficients,
@@ -60,9 +63,41 @@ def _doubts(planned: Planned, edf: dict[str, Floats]) -> list[Caution]:
     doubts += correction.cautions + (chosen.adjustment.cautions() if chosen.adjustment else [])
     if dependence is not None:
         doubts += dependence.cautions()
+        doubts += _few_clusters(planned)
         if planned.inference[0].prior == "within":
             doubts.append(cautions.PRIOR_UNDERWEIGHTED)
     return doubts
+
+
+def _few_clusters(planned: Planned) -> list[Caution]:
+    """The coefficients that rest on few clusters, unless the whole fit does."""
+    plan, assembly = planned.correction.plan, planned.correction.assembly
+    assert plan.few_clusters is not None and planned.dependence is not None
+    if planned.dependence.has_few_clusters:
+        return []
+    terms, is_few = assembly.design.terms, plan.few_clusters.own_df < FEW_DF
+    found = [
+        (term.name, terms.columns[term.start : term.stop], is_few[:, term.start : term.stop])
+        for term in terms.linear
+    ]
+    if plan.dummies is not None:
+        found.append(
+            (terms.groups[-1].name, tuple(map(str, terms.groups[-1].labels)), plan.dummies.own_df < FEW_DF)
+        )
+    names, shown, levels = [], [], np.zeros(len(is_few), bool)
+    for term, columns, marks in found:
+        own = [name for name, is_marked in zip(columns, marks.any(axis=0), strict=True) if is_marked]
+        names += own
+        shown += own if len(own) <= _NAMED else [f"{len(own):,} coefficients of {term}"]
+        levels |= marks.any(axis=1)
+    tau = assembly.problem.tau[levels]
+    where = "" if levels.all() else f" at tau={names_in(tau)}"
+    message = (
+        f"Only a few clusters determine {names_in(shown, 5)}{where}. With under {FEW_DF:g} degrees of "
+        f"freedom, a clustered interval is wide, and holds only if the clusters are alike. A factor that is "
+        f"only a control can be absorbed."
+    )
+    return [Caution("few_groups", message, tuple(tau.tolist()), tuple(names))] if names else []
 
 
 def _group_draws(planned: Planned, t: int) -> GroupDraws:

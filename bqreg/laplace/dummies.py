@@ -72,8 +72,10 @@ class Dummies:
         if estimate is not None and own.estimate is not None:
             estimate = widened(estimate, own.estimate)
             keep_inside(draws, estimate, fit.posterior.shape[3] + effects.shape[2])
+        df, narrow = fit.coefficient_df, fit.posterior.shape[3]
         return replace(
             fit,
+            coefficient_df=None if df is None else widened(df[:, :narrow], df[:, narrow:]),
             posterior=widened(fit.posterior, uncorrected),
             coefficients=draws,
             estimate=estimate,

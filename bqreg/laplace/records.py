@@ -1,5 +1,8 @@
 """What a result keeps of how each level's intervals were made."""
 
+import numpy as np
+
+from bqreg.design import Floats
 from bqreg.fit import Inference, PriorUse
 from bqreg.laplace.correction.steps import Correction
 from bqreg.laplace.options import is_as_published
@@ -25,6 +28,21 @@ def describe(correction: Correction, samplers: list[Tried]) -> tuple[Inference, 
             samplers, plan.intervals, plan.reasons, biases, strict=True
         )
     )
+
+
+def coefficient_df(correction: Correction) -> Floats | None:
+    """`Fit.coefficient_df`, where those of a wide factor's dummies come last."""
+    plan = correction.plan
+    if plan.few_clusters is None or plan.df is None:
+        return None
+    terms, df = correction.assembly.design.terms, plan.few_clusters.df.copy()
+    if plan.dummies is None:
+        return df
+    if plan.factor is None:
+        return np.hstack([df, np.broadcast_to(plan.df[:, None], plan.dummies.df.shape)])
+    if terms.has_intercept:
+        df[:, 0] = plan.dummies.categories[:, -1]
+    return np.hstack([df, plan.dummies.df])
 
 
 def _prior_use(correction: Correction) -> PriorUse:

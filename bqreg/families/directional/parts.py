@@ -142,6 +142,7 @@ class Part:
             deviations = rng.permutation(resampler.deviations(correction.distinct_draws, rng))
             return Fitted(planned, correction.centre, deviations, correction.prior, *shared)
         correction.spread(run.branch(1))
+        correction.widen()
         centre = correction.draws.flat.mean(axis=0)
         return Fitted(
             self._restored(conclude(planned)),

@@ -13,7 +13,7 @@ from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.correction import sandwich, scores, thresholds
 from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.pilot_fit import PilotFit
-from bqreg.laplace.correction.projection import Projection
+from bqreg.laplace.correction.projection import Projection, split_cells
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.problem import Problem, level_covariance
 
@@ -135,12 +135,15 @@ class Expansion:
         """J, joint across levels."""
         if dependence is None:
             return self.independent_variance(cov_type)
-        cells, n_linear = dependence.cells, self.assembly.design.terms.n_linear
+        cells, n_linear = (
+            split_cells(self.assembly.design, dependence.cells),
+            self.assembly.design.terms.n_linear,
+        )
         if cells is None:
             simpler = self.independent_variance("robust")
         else:
             simpler = scores.cluster_variance(*self.observed, cells, n_linear) + self.side_variance
-        if isinstance(dependence, Clusters) and self.indirect_scores is None:
+        if isinstance(dependence, Clusters) and cells is dependence.cells and self.indirect_scores is None:
             return simpler
         short = dependence.variance(self.totals)
         if isinstance(dependence, TwoWay):

@@ -4,14 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri, stdtrit
 
-from bqreg.dependence import Dependence
+from bqreg.dependence import Dependence, student_ratio
 from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.laplace.correction import short_groups, thresholds
 from bqreg.laplace.correction.centre import Centre
+from bqreg.laplace.correction.common_error import CommonError
 from bqreg.laplace.correction.expansion import Expansion
+from bqreg.laplace.correction.few_clusters import FewClusters
 from bqreg.laplace.correction.resampling import categories, resampler
 from bqreg.laplace.correction.resampling.resampler import Resampler
 from bqreg.laplace.options import Options, is_as_published
@@ -35,6 +36,10 @@ class Plan:
         J, the variance of the score; None if the draws stay as they are.
     df, widening
         With dependent rows, J's degrees of freedom (K,), and Student's t over the normal for each parameter.
+    few_clusters, dummies
+        For linear terms and a wide factor's dummies, which may rest on fewer clusters than the whole fit.
+    common_error
+        What the unpenalised effects lose together, if J does not couple them.
     resampler
         Of the linear terms, if any level is resampled.
     factor
@@ -49,6 +54,9 @@ class Plan:
     variance: sparse.csr_array | None = None
     df: Floats | None = None
     widening: Floats = field(default_factory=lambda: np.ones(1))
+    few_clusters: FewClusters | None = None
+    dummies: categories.ClusteredDummies | None = None
+    common_error: CommonError | None = None
     resampler: Resampler | None = None
     factor: categories.Factor | None = None
     adjustment: short_groups.Adjustment | None = None
@@ -71,6 +79,8 @@ def choose(
     plan = Plan(
         cov_type, ["sandwich"] * n_levels, [_ASKED] * n_levels, variance, df, _widening(expansion, df)
     )
+    if dependence is not None:
+        plan = _with_dependence(plan, expansion, dependence, variance)
     if options.bias_correction:
         plan = replace(plan, adjustment=short_groups.adjustment(expansion, variance, plan.widening, share))
     if options.intervals == "sandwich":
@@ -78,9 +88,24 @@ def choose(
     plan = _with_resampler(plan, expansion, variance, options.intervals == "resampling")
     if not expansion.assembly.n_fixed_effects:
         return plan
-    factor = categories.Factor.of(expansion, dependence.cells if dependence else None)
+    factor = categories.Factor.of(expansion, dependence.cells if dependence else None, plan.dummies)
     reasons = [f"{reason}; the effects of {factor.name} are resampled" for reason in plan.reasons]
     return replace(plan, factor=factor, reasons=reasons)
+
+
+def _with_dependence(
+    plan: Plan, expansion: Expansion, dependence: Dependence, variance: sparse.csr_array
+) -> Plan:
+    assert plan.df is not None
+    dummies, groups = None, expansion.assembly.design.terms.groups
+    if groups and groups[-1].effects == "dummies" and dependence.cells is not None:
+        dummies = categories.ClusteredDummies.of(expansion, dependence.cells, plan.df)
+    return replace(
+        plan,
+        few_clusters=FewClusters.of(expansion, dependence, variance, plan.df),
+        dummies=dummies,
+        common_error=CommonError.of(expansion, dependence, variance, plan.df),
+    )
 
 
 def _with_resampler(plan: Plan, expansion: Expansion, variance: sparse.csr_array, is_asked: bool) -> Plan:
@@ -140,4 +165,4 @@ def _widening(expansion: Expansion, df: Floats | None) -> Floats:
         return np.ones(problem.n_free)
     mapped, each = problem.map.tocoo(), np.ones(problem.n_free)
     np.maximum.at(each, mapped.col, df[mapped.row // problem.width])
-    return stdtrit(each, 0.975) / ndtri(0.975)
+    return student_ratio(each)

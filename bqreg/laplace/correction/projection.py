@@ -12,10 +12,45 @@ import numpy as np
 from scipy import sparse
 
 from bqreg import checks
-from bqreg.design import Floats
-from bqreg.numerics.cholesky import Factor, elimination_order
+from bqreg.design import Design, Floats, Ints
+from bqreg.laplace.correction import thresholds
+from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.matrices import eigen_factor, inverse_factor
 from bqreg.samplers.problem import Problem
+
+
+def split_cells(design: Design, cells: Ints | None) -> Ints | None:
+    """The clusters of that simpler variance: the `cells` themselves, unless they link too many groups.
+
+    They are then split by the finest grouping factor, which leaves each of its effects its own variance.
+    Dummies are reported coefficients, and would lose theirs if another factor did the splitting.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    sizes = [len(term.labels) for term in design.terms.groups]
+    if cells is None or max(sizes, default=0) <= thresholds.MOST_LINKED_GROUPS:
+        return cells
+    finest = int(np.argmax(sizes))
+    if any(term.effects == "dummies" for t, term in enumerate(design.terms.groups) if t != finest):
+        return cells
+    rows, count = design.groups[finest], sizes[finest]
+    codes = np.where(rows.values.any(axis=1), rows.codes + 1, 0)
+    nodes = count + cells.max() + 2
+    graph = sparse.coo_array((np.ones(len(cells)), (codes, count + 1 + cells)), (nodes, nodes))
+    linked = np.bincount(connected_components(graph, directed=False)[1][: count + 1])
+    if linked.max() <= thresholds.MOST_LINKED_GROUPS:
+        return cells
+    return np.unique(cells * (count + 1) + codes, return_inverse=True)[1]
+
+
+def following(precision: sparse.csr_array, leading: Ints) -> Floats:
+    """(M, leading) how all the parameters move with each of the `leading` ones, under this `precision`."""
+    moves = np.zeros((precision.shape[0], len(leading)))
+    moves[leading, np.arange(len(leading))] = 1
+    if len(others := np.flatnonzero(~moves.any(axis=1))):
+        rows = precision[others]
+        moves[others] = -solve_sparse(rows[:, others], rows[:, leading].toarray())
+    return moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +70,7 @@ class Projection:
         """(M, D) how all the parameters move with each dense one. The short score is the score times this."""
         size, rows = self.size, max(self.problem.y.shape[1], self.problem.n_free)
         checks.memory(48.0 * rows * size, "Keeping each row's scores", "Fit fewer levels at once.")
-        if size == self.problem.n_free:
-            return np.eye(size)
-        groups = self.precision[size:][:, size:]
-        order = elimination_order(groups)
-        following = Factor(groups, order).solve(self.precision[:size][:, size + order].toarray())
-        return np.vstack([np.eye(size), -following[:, np.argsort(order)].T])
+        return following(self.precision, np.arange(size))
 
     def rows(self, problem: Problem, k: int) -> Floats:
         """(n, D) how the fit at level k moves, in the rows of a problem with the same parameters."""

@@ -14,7 +14,7 @@ from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import as_sparse, weighted_gram
 from bqreg.samplers.problem import Problem
 
-_MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
+MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def model_variance(problem: Problem, correlation: Floats, size: Floats, copies: 
         return _between_levels(
             problem, lambda k, j: size[k % len(size)] * size[j % len(size)] * correlation[k, j]
         )
-    gram = _cross(problem, 0, 0, size[0] ** 2)
+    gram = cross_products(problem, 0, 0, size[0] ** 2)
     _check_size(gram, len(problem.tau))
     if len(problem.tau) == 1:
         return _to_free(problem, gram * correlation.item())
@@ -134,7 +134,7 @@ def _without_leverage(
     sizes = np.maximum(members @ weights, 1e-300)
     means = members @ weighted / sizes[:, None]
     reach = means @ np.linalg.pinv(weighted.T @ X if gram is None else gram, hermitian=True)
-    leverage = np.minimum(sizes * np.einsum("gj,gj->g", reach, means), _MAX_LEVERAGE)
+    leverage = np.minimum(sizes * np.einsum("gj,gj->g", reach, means), MAX_LEVERAGE)
     lost = np.einsum("gj,gj->g", reach, members @ (X * score[:, None])) / (1 - leverage)
     return score + weights * lost[clusters]
 
@@ -152,7 +152,7 @@ def normal_kernel(residuals: Floats, spread: Floats) -> Floats:
 
 def total_curvature(problem: Problem, row_curvature: Floats) -> sparse.csr_array:
     """Sum the rows' curvatures (K, n) into a matrix over the free parameters."""
-    blocks = [_cross(problem, k, k, weights) for k, weights in enumerate(row_curvature)]
+    blocks = [cross_products(problem, k, k, weights) for k, weights in enumerate(row_curvature)]
     return _to_free(problem, sparse.block_diag(blocks, format="csr"))
 
 
@@ -162,7 +162,7 @@ def _between_levels(problem: Problem, weights: Callable[[int, int], Floats]) -> 
     blocks = np.empty((n_levels, n_levels), object)
     for k in range(n_levels):
         for other in range(k + 1):
-            blocks[k, other] = _cross(problem, k, other, weights(k, other))
+            blocks[k, other] = cross_products(problem, k, other, weights(k, other))
             blocks[other, k] = blocks[k, other].T
         _check_size(blocks[0, 0], n_levels)
     return _to_free(problem, sparse.block_array(blocks, format="csr"))
@@ -182,7 +182,7 @@ def _to_free(problem: Problem, matrix: sparse.csr_array) -> sparse.csr_array:
     return to_columns.T.tocsr() @ matrix @ to_columns
 
 
-def _cross(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_array:
+def cross_products(problem: Problem, k: int, other: int, weights: Floats) -> sparse.csr_array:
     """Z_k' diag(weights) Z_other."""
     left, right = problem.level(k)[0], problem.level(other)[0]
     is_square = problem.geometry(k) is problem.geometry(other)

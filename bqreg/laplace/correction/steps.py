@@ -80,10 +80,13 @@ class Correction:
     def finish(self, run: Run, shuffle: Run | None = None) -> None:
         """Take the steps that follow. `shuffle` is as in `StatedPrior.update`."""
         plan, flat = self.plan, self.draws.flat
+        if plan.common_error is not None:
+            plan.common_error.apply(flat, run.branch(3).generator())
         if plan.factor is not None:
             plan.factor.apply(flat)
         if plan.adjustment is not None:
             plan.adjustment.apply(flat, self.centre, run.branch(1).generator())
+        self.widen()
         if self.prior is not None:
             before = self.centre.copy()
             self.updates = self.prior.update(flat, self.centre, run.branch(2), shuffle)
@@ -96,6 +99,11 @@ class Correction:
         if self.assembly.design.terms.absorbed:
             self.assembly.centre_absorbed(flat)
             self.assembly.centre_absorbed(self.centre[None])
+
+    def widen(self) -> None:
+        """Widen the draws along the directions that rest on few clusters."""
+        if self.plan.few_clusters is not None:
+            self.plan.few_clusters.apply(self.draws.flat, self.centre)
 
     def _pull(self, before: Floats) -> float:
         """How far the centre has moved the rows' fits apart, in typical residuals, at the worst level."""

@@ -20,6 +20,9 @@ MOST_WORK = 3e7
 MOST_PARAMETERS_BESIDE_OTHERS = 300
 # Beyond this, no dense matrix over all the parameters is formed.
 MOST_DENSE_PARAMETERS = 3000
+# Clusters that link more groups than this do not couple their effects, since a factor of the score's variance
+# takes time cubic in that number.
+MOST_LINKED_GROUPS = 100
 
 # Half of the draws are separate minima, which the others repeat. A quarter are if one minimum takes more
 # operations than this, since the minima then take most of the fit's time. They are no fewer than the least.

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
-from bqreg.design import Floats, Ints
+from bqreg.dependence import bell_mccaffrey, df_of_ratio, student_ratio
+from bqreg.design import Design, Floats, Ints
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.scores import all_columns
 
@@ -23,18 +24,53 @@ _AT_ONCE = 64  # categories
 
 
 @dataclass(frozen=True, eq=False)
+class ClusteredDummies:
+    """The degrees of freedom of a wide factor, which is the last group term, under one-way clusters.
+
+    Those of the `categories` (K, ·) end with any that the intercept serves. Those of the coefficients
+    (K, dummies) are `df` and `own_df`, as in `FewClusters`.
+    """
+
+    categories: Floats
+    df: Floats
+    own_df: Floats
+
+    @classmethod
+    def of(cls, expansion: Expansion, clusters: Ints, whole: Floats) -> "ClusteredDummies":
+        """For a fit that has the degrees of freedom `whole` (K,)."""
+        design, weights = expansion.assembly.design, expansion.problem.level(0)[2]
+        codes, count = _categories(design, -1), len(design.terms.groups[-1].labels)
+        owners, within = _cells(codes, clusters)
+        squares = np.bincount(within, weights**2 / expansion.assembly.copies)
+        totals = np.bincount(owners, squares)
+        own = bell_mccaffrey(squares / totals[owners], lambda values: np.bincount(owners, values) * 1.0)
+        categories, variances = np.minimum(own, whole[:, None]), totals / np.bincount(codes, weights) ** 2
+        if len(own) == count or not design.terms.has_intercept:
+            return cls(categories, categories[:, :count], np.tile(own[:count], (len(whole), 1)))
+        # Each coefficient is then a difference from the last category.
+        share, ratios = variances[:-1] / (variances[:-1] + variances[-1]), student_ratio(categories) ** 2
+        df = df_of_ratio(np.sqrt(share * ratios[:, :-1] + (1 - share) * ratios[:, -1:]))
+        welch = 1 / (share**2 / own[:-1] + (1 - share) ** 2 / own[-1])
+        return cls(categories, np.minimum(df, whole[:, None]), np.tile(welch, (len(whole), 1)))
+
+
+@dataclass(frozen=True, eq=False)
 class Factor:
-    """The group `term` whose effects are resampled, and any `clusters` of the design's rows."""
+    """The group `term` whose effects are resampled, and any `clusters` of the design's rows.
+
+    If the effects are `dummies`, each category is widened by its own Student's t.
+    """
 
     expansion: Expansion
     term: int
     clusters: Ints | None
+    dummies: ClusteredDummies | None
 
     @classmethod
-    def of(cls, expansion: Expansion, clusters: Ints | None) -> "Factor":
+    def of(cls, expansion: Expansion, clusters: Ints | None, dummies: ClusteredDummies | None) -> "Factor":
         """The finest factor. Its effects cling to the rows, so another's residuals look too dense."""
         sizes = [0 if term.is_random else len(term.labels) for term in expansion.assembly.design.terms.groups]
-        return cls(expansion, int(np.argmax(sizes)), clusters)
+        return cls(expansion, int(np.argmax(sizes)), clusters, dummies)
 
     @property
     def name(self) -> str:
@@ -45,9 +81,8 @@ class Factor:
         """Change the sandwich's `draws` (S, M) in place."""
         expansion, t, mean = self.expansion, self.term, self.expansion.mean
         assembly, problem, design = expansion.assembly, expansion.problem, expansion.assembly.design
-        # The rows without an effect make one more category, which the intercept serves.
         count, per_unit = len(design.terms.groups[t].labels), 1 / assembly.units.groups[t].item()
-        codes = np.where(design.groups[t].values[:, 0] != 0, design.groups[t].codes, count)
+        codes = _categories(design, t)
         for k, tau in enumerate(problem.tau):
             weights, first = problem.level(k)[2], assembly.groups[t].free.start + k * count
             shares = sparse.csr_array(
@@ -55,7 +90,8 @@ class Factor:
             )
             forms = sparse.csr_array(shares @ all_columns(problem, k)) @ problem.level_map(k)
             sd = self._score_sd(k, codes)
-            quantiles = _Quantiles(codes, expansion.residuals[k], weights, assembly.copies, tau, sd)
+            widening = np.ones(len(sd)) if self.dummies is None else student_ratio(self.dummies.categories[k])
+            quantiles = _Quantiles(codes, expansion.residuals[k], weights, assembly.copies, tau, sd, widening)
             effects = draws[:, first : first + count]
             for start in range(0, count, _AT_ONCE):
                 own = np.arange(start, min(start + _AT_ONCE, count))
@@ -75,14 +111,25 @@ class Factor:
         score, sd = (
             own[k] * expansion.scale[k] for own in (expansion.row_scores.score, expansion.row_scores.sd)
         )
-        cells, within = np.unique(codes * (self.clusters.max() + 1) + self.clusters, return_inverse=True)
-        owners, sums = cells // (self.clusters.max() + 1), np.bincount(within, score)
-        count = np.bincount(owners)
+        owners, within = _cells(codes, self.clusters)
+        count, sums = np.bincount(owners), np.bincount(within, score)
         measured = np.bincount(owners, sums**2) * count / np.maximum(count - 1, 1)
         measured += np.bincount(codes, sd**2 / copies)
         # A few clusters measure that addition poorly, as for Student's t.
-        widening = stdtrit(np.maximum(count - 1, _LEAST_DF), 0.975) / ndtri(0.975)
+        widening = student_ratio(np.maximum(count - 1, _LEAST_DF)) if self.dummies is None else 1.0
         return np.sqrt(independent + np.maximum(measured - independent, 0) * widening**2)
+
+
+def _categories(design: Design, t: int) -> Ints:
+    """Each row's. The rows without an effect of term t make one more category, which the intercept serves."""
+    rows = design.groups[t]
+    return np.where(rows.values[:, 0] != 0, rows.codes, len(design.terms.groups[t].labels))
+
+
+def _cells(codes: Ints, clusters: Ints) -> tuple[Ints, Ints]:
+    """The category of each cell in which a category meets a cluster, and each row's cell."""
+    cells, within = np.unique(codes * (clusters.max() + 1) + clusters, return_inverse=True)
+    return cells // (clusters.max() + 1), within
 
 
 def _deviations(forms: sparse.csr_array, draws: Floats, mean: Floats) -> Floats:
@@ -101,11 +148,19 @@ def _spreads(codes: Ints, residual: Floats) -> Floats:
 class _Quantiles:
     """The quantile functions of all categories' residuals, laid end to end along one axis of weight.
 
-    A row of several `copies` is a flat step. `sd` is that of each category's score, on the same axis.
+    A row of several `copies` is a flat step. `sd` is that of each category's score, on the same axis, and its
+    quantiles are stretched by its `widening`.
     """
 
     def __init__(
-        self, codes: Ints, residual: Floats, weights: Floats, copies: Floats, tau: float, sd: Floats
+        self,
+        codes: Ints,
+        residual: Floats,
+        weights: Floats,
+        copies: Floats,
+        tau: float,
+        sd: Floats,
+        widening: Floats,
     ) -> None:
         order, totals, last = (
             np.lexsort((residual, codes)),
@@ -125,6 +180,7 @@ class _Quantiles:
         places = np.concatenate([reached - weights + half, reached - half, self._starts, self._ends])
         values = [residual, residual, residual[last - np.bincount(codes)] - reach, residual[last - 1] + reach]
         self._places, self._values = np.sort(places), np.concatenate(values)[np.argsort(places)]
+        self._widening = widening
 
     def change(self, categories: Ints, deviations: Floats) -> Floats:
         """What to add to the sandwich's `deviations` (categories, S), whose ranks pick the quantiles."""
@@ -134,4 +190,7 @@ class _Quantiles:
         )
         places = self._centres[categories, None] + self._sd[categories, None] * scores
         places = np.clip(places, self._starts[categories, None], self._ends[categories, None])
-        return np.interp(places, self._places, self._values) - deviations
+        found, middle = (
+            np.interp(at, self._places, self._values) for at in (places, self._centres[categories, None])
+        )
+        return found + (self._widening[categories, None] - 1) * (found - middle) - deviations
