@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import bqreg
-from bqreg.dependence import Serial, Stratified
+from bqreg.dependence import Serial, Stratified, student_ratio
 from bqreg.errors import BqregError, DataError, FewRowsWarning
 
 PEERS = Path(__file__).parents[1] / "fixtures" / "peers"
@@ -116,18 +116,18 @@ def test_one_levels_two_way_errors_do_not_depend_on_the_others():
 @pytest.mark.parametrize(
     ("name", "design", "ratios"),
     # With 15 unequal clusters both errors are noisy. The replicates' are too small on average, unlike ours.
-    [("apistrat", {"strata": "stype"}, (0.7, 1.3)), ("apiclus1", {"groups": "dnum"}, (0.65, 1.55))],
+    [("apistrat", {"strata": "stype"}, (0.7, 1.3)), ("apiclus1", {"groups": "dnum"}, (0.65, 1.3))],
 )
 def test_survey_errors_are_near_those_of_replicate_weights(name, design, ratios):
     peer, data = pd.read_csv(PEERS / "api_replicates.csv"), pd.read_csv(PEERS / f"{name}.csv")
     model = bqreg.quantreg(
         "api00 ~ ell + meals", data, [0.25, 0.5, 0.75], weights="pw", weight_type="sampling"
     )
-    assert (
-        (model.fit(seed=0, **design).bse.T.to_numpy().ravel() / peer.se[peer.design == name])
-        .between(*ratios)
-        .all()
-    )
+    result = model.fit(seed=0, **design)
+    found = result.bse.T.to_numpy().ravel() / peer.se[peer.design == name]
+    # Ours hold Student's t, for as few as three degrees of freedom, which R's leave to the interval.
+    assert (found > ratios[0]).all()
+    assert (found / student_ratio(result._fit.coefficient_df).ravel() < ratios[1]).all()
 
 
 def test_strata_take_out_the_variance_between_them_and_may_reuse_cluster_numbers():

@@ -1,7 +1,7 @@
-"""The error that all the effects of an unpenalised factor share, under dependence that reaches across them.
+"""The error that group effects have in common, when clusters reach across too many for J to couple them.
 
-Where J does not couple the effects, their average would seem to have the small error of independent groups.
-Beside random effects the intercept carries the rest, but here it is one of the effects.
+Each effect then has its own variance, but their average would seem to have the small error of independent
+groups, and none in common with the dense parameters. Predictions and their averages need both.
 """
 
 from dataclasses import dataclass
@@ -9,50 +9,105 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bqreg.dependence import Dependence, student_ratio
+from bqreg.dependence import Clusters, Dependence, TwoWay, student_ratio
 from bqreg.design import Floats, Ints
 from bqreg.laplace.correction import scores
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.projection import split_cells
 from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.cholesky import solve_sparse
-from bqreg.numerics.matrices import eigen_factor
+from bqreg.numerics.matrices import column_means, eigen_factor
+
+_SAMPLE_ROWS, _BATCH = 1000, 200  # the latter counts draws
 
 
 @dataclass(frozen=True, eq=False)
 class CommonError:
-    """Each level's mean fit moves with its `places` (K, ·) in θ, and they lack the variance `root` root'."""
+    """An error (K,) in each level's mean fit, which the effects follow by `directions` (M, K).
 
-    places: Ints
+    It is `slopes` (K, D) times the dense parameters' deviations, plus noise with the variance `root` root'.
+    `dense_variance` (M, M) is J among the dense parameters, as it is once the effects have that error.
+    """
+
+    expansion: Expansion
+    directions: Floats
+    slopes: Floats
     root: Floats
+    dense_variance: sparse.csr_array
 
     @classmethod
     def of(
         cls, expansion: Expansion, dependence: Dependence, variance: sparse.csr_array, df: Floats
     ) -> "CommonError | None":
         """If the score's `variance`, which has these degrees of freedom (K,), leaves any out."""
-        assembly, (problem, rows) = expansion.assembly, expansion.observed
-        terms, cells = assembly.design.terms, dependence.cells
-        if cells is None or not assembly.n_fixed_effects or split_cells(assembly.design, cells) is cells:
+        design, cells = expansion.assembly.design, dependence.cells
+        if split_cells(design, cells) is cells:
             return None
-        levels = range(len(problem.tau))
-        shares = [problem.level(k)[2] / problem.level(k)[2].sum() for k in levels]
-        means = np.array([shares[k] @ scores.all_columns(problem, k) @ problem.level_map(k) for k in levels])
-        bread = solve_sparse(expansion.precision, means.T)
+        (problem, rows), moves, size = (
+            expansion.observed,
+            expansion.projection.moves,
+            expansion.projection.size,
+        )
+        means, effects = _mean_rows(expansion), slice(size, None)
+        bread = np.zeros(means.shape)
+        bread[effects] = solve_sparse(expansion.precision[effects][:, effects], means[effects])
+        forms = np.hstack([bread, moves, np.eye(len(moves), size)])
 
         def totals(clusters: Ints | None) -> Floats:
             assert clusters is not None
-            return np.asarray(scores.cluster_sums(problem, rows, clusters, terms.n_linear) @ bread)
+            return np.asarray(scores.cluster_sums(problem, rows, clusters, design.terms.n_linear) @ forms)
 
-        lacking = dependence.variance(totals) + bread.T @ ((expansion.side_variance - variance) @ bread)
-        root = eigen_factor(lacking) * student_ratio(df)[:, None]
-        if terms.has_intercept:
-            return cls(problem.column_map(np.zeros(1, np.int64)).indices[:, None].astype(np.int64), root)
-        places = np.r_[assembly.groups[-1].free].reshape(len(root), -1)
-        return cls(places, root / assembly.units.groups[-1].item())
+        whole = dependence.variance(totals) + forms.T @ (expansion.side_variance @ forms)
+        mean, short, dense = np.split(np.arange(len(whole)), [len(df), len(df) + size])
+        shared = whole[np.ix_(mean, short)]
+        middle = expansion.projection.variance(variance + expansion.prior_matrix(2))
+        on_short = shared @ np.linalg.pinv(middle, hermitian=True)
+        lacking = whole[np.ix_(mean, mean)] - bread.T @ (variance @ bread) - on_short @ shared.T
+        among = whole[np.ix_(dense, dense)]
+        if isinstance(dependence, TwoWay):
+            among = expansion.projection.at_least(
+                among, Clusters(dependence.cells).variance(totals)[np.ix_(dense, dense)]
+            )
+        dense_variance = sparse.csr_array(among)
+        dense_variance.resize(variance.shape)
+        return cls(
+            expansion,
+            bread @ np.linalg.pinv(means.T @ bread, 1e-10),
+            on_short @ expansion.projection.variance(expansion.precision),
+            eigen_factor(lacking) * student_ratio(df)[:, None],
+            dense_variance,
+        )
 
     def apply(self, draws: Floats, rng: np.random.Generator) -> None:
-        """Add that error to `draws` (S, M), in place."""
+        """Give `draws` (S, M) that error, in place of as much of the effects' separate errors."""
+        moves, mean = self.expansion.projection.moves, column_means(draws)
+        dense = draws[:, : moves.shape[1]] - mean[: moves.shape[1]]
         noise = rng.standard_normal((len(draws), len(self.root)))
-        for places, error in zip(self.places, self.root @ whiten(noise - noise.mean(axis=0)).T, strict=True):
-            draws[:, places] += error[:, None]
+        errors = dense @ self.slopes.T + whiten(noise - noise.mean(axis=0)) @ self.root.T
+        spaced = slice(None, None, 1 + len(draws) // _BATCH)
+        separate = draws[spaced] - mean - dense[spaced] @ moves.T
+        shrinkage = 1 - self._kept(separate, errors[spaced] @ self.directions.T)
+        for batch in (slice(start, start + _BATCH) for start in range(0, len(draws), _BATCH)):
+            separate = draws[batch] - mean - dense[batch] @ moves.T
+            draws[batch] += errors[batch] @ self.directions.T - separate * shrinkage
+
+    def _kept(self, separate: Floats, common: Floats) -> Floats:
+        """(M,) the factor for `separate` errors (·, M), which with `common` ones keeps the fits' variance."""
+        problem = self.expansion.problem
+        kept, rows = np.ones(problem.n_free), slice(None, None, 1 + problem.X.shape[1] // _SAMPLE_ROWS)
+        for k in range(len(problem.tau)):
+            level_map = problem.level_map(k)
+            before, added = (
+                np.mean(problem.fitted(k, level_map @ own.T, rows) ** 2) for own in (separate, common)
+            )
+            kept[level_map.indices] = np.sqrt(max(1 - added / before, 0))
+        return kept
+
+
+def _mean_rows(expansion: Expansion) -> Floats:
+    """(M, K) how each level's mean fit moves with the parameters."""
+    problem, found = expansion.problem, []
+    for k in range(len(problem.tau)):
+        weights = problem.level(k)[2]
+        found.append(weights / weights.sum() @ scores.all_columns(problem, k) @ problem.level_map(k))
+    return np.array(found).T

@@ -39,7 +39,7 @@ class Plan:
     few_clusters, dummies
         For linear terms and a wide factor's dummies, which may rest on fewer clusters than the whole fit.
     common_error
-        What the unpenalised effects lose together, if J does not couple them.
+        What group effects share, if J does not couple them.
     resampler
         Of the linear terms, if any level is resampled.
     factor
@@ -85,6 +85,8 @@ def choose(
         plan = replace(plan, adjustment=short_groups.adjustment(expansion, variance, plan.widening, share))
     if options.intervals == "sandwich":
         return plan
+    if plan.common_error is not None:
+        variance = plan.common_error.dense_variance
     plan = _with_resampler(plan, expansion, variance, options.intervals == "resampling")
     if not expansion.assembly.n_fixed_effects:
         return plan

@@ -80,8 +80,6 @@ class Correction:
     def finish(self, run: Run, shuffle: Run | None = None) -> None:
         """Take the steps that follow. `shuffle` is as in `StatedPrior.update`."""
         plan, flat = self.plan, self.draws.flat
-        if plan.common_error is not None:
-            plan.common_error.apply(flat, run.branch(3).generator())
         if plan.factor is not None:
             plan.factor.apply(flat)
         if plan.adjustment is not None:
@@ -139,6 +137,8 @@ class Correction:
             flat -= bread.mean
             flat *= plan.widening
             flat += bread.mean
+        if plan.common_error is not None:
+            plan.common_error.apply(flat, run.branch(3).generator())
 
     def coefficients(self) -> tuple[Floats, Floats | None]:
         """After `apply`, the draws (S, K, p) in the data's units, and `Fit.estimate`."""
