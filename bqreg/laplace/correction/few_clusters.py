@@ -50,10 +50,11 @@ class _Way:
         """By how much J is expected to overstate the unit variances of these `forms`.
 
         A cluster hides some of its score by drawing the fit towards itself. J gives back more than that along
-        the mean row, as the jackknife does, and nothing across it.
+        the mean row, as the jackknife does, and nothing across it. A cluster with a dummy of its own hides
+        all of its mean score, which no factor can restore.
         """
         shares, along, leverage = self.shares(forms), (self.means @ forms) ** 2, self.leverage[:, None]
-        shown = along * (1 - leverage) / (1 - np.minimum(leverage, scores.MAX_LEVERAGE)) ** 2
+        shown = along * np.maximum((1 - leverage) / (1 - np.minimum(leverage, scores.MAX_LEVERAGE)) ** 2, 1)
         shown += (shares - along) * (1 - shares)
         return np.sum(shown * len(shares) / (len(shares) - 1) - shares, axis=0)
 
