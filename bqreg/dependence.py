@@ -1,6 +1,7 @@
 """The ways in which rows may depend on each other, each as a rule for the variance of a sum over them."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -303,8 +304,14 @@ def student_ratio(df: Floats | float) -> Floats:
 
 def df_of_ratio(ratio: Floats) -> Floats:
     """The degrees of freedom, from 1 to a billion, that have this `student_ratio`."""
+    return 1 / np.interp(np.log(ratio), *_log_ratios())
+
+
+@functools.cache
+def _log_ratios() -> tuple[Floats, Floats]:
+    """A table of the ratio's logarithm against 1/df, in which it is nearly linear."""
     inverses = np.linspace(1e-9, 1, 200)
-    return 1 / np.interp(np.log(ratio), np.log(student_ratio(1 / inverses)), inverses)
+    return np.log(student_ratio(1 / inverses)), inverses
 
 
 def bell_mccaffrey(shares: Floats, total: Callable[[Floats], Floats] = lambda own: own.sum(axis=0)) -> Floats:

@@ -86,7 +86,7 @@ def _few_clusters(planned: Planned) -> list[Caution]:
         )
     names, shown, levels = [], [], np.zeros(len(is_few), bool)
     for term, columns, marks in found:
-        own = [name for name, is_marked in zip(columns, marks.any(axis=0), strict=True) if is_marked]
+        own = [columns[j] for j in np.flatnonzero(marks.any(axis=0))]
         names += own
         shown += own if len(own) <= _NAMED else [f"{len(own):,} coefficients of {term}"]
         levels |= marks.any(axis=1)

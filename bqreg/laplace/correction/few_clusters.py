@@ -18,7 +18,7 @@ from bqreg.design import Floats, Ints
 from bqreg.laplace.correction import scores
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.projection import following
-from bqreg.numerics.matrices import eigen_factor, symmetric_power, weighted_gram
+from bqreg.numerics.matrices import symmetric_power, weighted_gram
 from bqreg.samplers.problem import Problem
 
 _ROTATIONS, _SETTLED = 30, 1e-4  # the latter is a change in the reciprocal of the degrees of freedom
@@ -253,7 +253,9 @@ def _correlation(way: Dependence, score: Floats, weights: Floats, copies: Floats
     """The correlation of the scores within clusters, from how far it raises the variance of their total."""
     cells = way.cells
     assert cells is not None
-    excess = way.variance(lambda _: np.bincount(cells, score)[:, None] * 1.0).item() - score**2 @ (1 / copies)
+    excess = way.variance(lambda _: np.bincount(cells, score).astype(float)[:, None]).item() - score**2 @ (
+        1 / copies
+    )
     pairs = np.sum(np.bincount(cells, weights) ** 2) - weights**2 @ (1 / copies)
     return float(np.clip(excess / (unit * pairs), 0, 1)) if pairs > 1e-9 * weights @ weights else 0.0
 
@@ -265,6 +267,7 @@ def _shortened(rows: Floats, codes: Ints) -> tuple[Floats, Ints]:
     if not is_long.any():
         return rows, codes
     order, ends, long = np.argsort(codes, kind="stable"), np.cumsum(sizes), np.flatnonzero(is_long)
-    blocks = (rows[order[ends[g] - sizes[g] : ends[g]]] for g in long)
-    factors, kept = [eigen_factor(block.T @ block).T for block in blocks], ~is_long[codes]
-    return np.vstack([rows[kept], *factors]), np.append(codes[kept], long.repeat(width))
+    blocks = (rows.take(order[ends[g] - sizes[g] : ends[g]], axis=0) for g in long)
+    values, axes = np.linalg.eigh([block.T @ block for block in blocks])
+    factors, kept = (axes * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(1, 2), ~is_long[codes]
+    return np.vstack([rows[kept], factors.reshape(-1, width)]), np.append(codes[kept], long.repeat(width))

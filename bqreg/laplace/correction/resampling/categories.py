@@ -43,7 +43,9 @@ class ClusteredDummies:
         owners, within = _cells(codes, clusters)
         squares = np.bincount(within, weights**2 / expansion.assembly.copies)
         totals = np.bincount(owners, squares)
-        own = bell_mccaffrey(squares / totals[owners], lambda values: np.bincount(owners, values) * 1.0)
+        own = bell_mccaffrey(
+            squares / totals[owners], lambda values: np.bincount(owners, values).astype(float)
+        )
         categories, variances = np.minimum(own, whole[:, None]), totals / np.bincount(codes, weights) ** 2
         if len(own) == count or not design.terms.has_intercept:
             return cls(categories, categories[:, :count], np.tile(own[:count], (len(whole), 1)))
