@@ -106,9 +106,13 @@ class _Level:
         # A tail, whose rows lie in few clusters, adds the same noise to the variance in every direction.
         of_tail = max(1 / whole - 1 / min(way.rule.spare for way in self.ways), 0)
         df = np.clip(1 / (1 / self._df(directions) + of_tail), 1, whole)
-        widened = unbiased * student_ratio(df) / student_ratio(whole)
+        gains = student_ratio(df) / student_ratio(whole)
+        # Where no t of its own takes its place, J's excess stays: without it, tails covered too little.
+        unbiased = np.maximum(unbiased, 1 / gains)
         back = np.linalg.solve(self.curvature, self.variance @ directions)
-        return np.array([(back * own) @ directions.T @ self.curvature for own in (unbiased, widened)])
+        return np.array(
+            [(back * own) @ directions.T @ self.curvature for own in (unbiased, unbiased * gains)]
+        )
 
     def own_df(self, forms: Floats) -> Floats:
         """The degrees of freedom of each of these `forms` (·, p) of the coefficients, taken alone."""
