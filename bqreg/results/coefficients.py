@@ -38,6 +38,14 @@ class CoefficientResult(Result):
         self._names = list(self._terms.columns[self._reported])
 
     @property
+    def degrees_of_freedom(self) -> pd.Series | pd.DataFrame:
+        """Those of the Student's t behind each interval, shaped like `params`; infinite for independent rows.
+
+        `bse` already includes the ratio of that t to the normal at 95%.
+        """
+        return self._by_term(self._df[:, self._reported], self._names)
+
+    @property
     def scale(self) -> float | pd.Series | None:
         """The posterior mean of the Laplace scale σ at each level; None under another likelihood."""
         scale = self._fit.scale

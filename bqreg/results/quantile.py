@@ -236,6 +236,8 @@ class QuantileResult(CounterfactualResult):
                 report.notes.append(f"{hidden}; params and tidy() have them.")
         for k, level in enumerate(fit.tau):
             part = table.iloc[k * size : (k + 1) * size].set_axis(self._names)[shown]
+            if fit.dependence_df is not None:
+                part = part.assign(df=[number(own, 3) for own in self._df[k, self._reported][shown]])
             if fit.inclusion:
                 part = part.assign(inclusion=pd.Series({n: f"{p[k]:.3f}" for n, p in fit.inclusion.items()}))
             report.sections.append(section(f"tau = {level}", part, alpha))
