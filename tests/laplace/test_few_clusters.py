@@ -91,7 +91,8 @@ def test_random_effects_lend_the_other_clusters_variance():
 def test_the_draws_are_widened_by_the_t_of_the_stored_degrees_of_freedom(formula, monkeypatch):
     model, options = bqreg.quantreg(formula, panel(years=60, treated=4)), {"intervals": "sandwich"}
     widened = model.fit("vb", seed=0, groups="state", **options)
-    monkeypatch.setattr(few_clusters, "student_ratio", lambda df: np.ones(np.shape(df)))
+    both = few_clusters._Level.stretches
+    monkeypatch.setattr(few_clusters._Level, "stretches", lambda level, whole: both(level, whole)[[0, 0]])
     ratios = student_ratio(widened._fit.coefficient_df[0]) / student_ratio(widened._fit.dependence_df)
     assert ratios[1] > 1.4
     assert_allclose(widened.bse / model.fit("vb", seed=0, groups="state", **options).bse, ratios, rtol=0.04)
