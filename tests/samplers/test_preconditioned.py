@@ -18,12 +18,13 @@ from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.preconditioned.augmented import move_augmented
 from bqreg.samplers.preconditioned.marginal import Marginal
 from bqreg.samplers.preconditioned.nesting import Nesting
+from bqreg.samplers.preconditioned.paths import directions_of
 from bqreg.samplers.preconditioned.rows import CHUNK
 from bqreg.samplers.preconditioned.sampler import Preconditioned, PreconditionedSampler
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Draws, check_loss, spread_along
 from bqreg.samplers.variational.ascent import Approximation
-from tests.monte_carlo import LIMIT
+from tests.monte_carlo import LIMIT, assert_same_law, by_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 THREE = [0.25, 0.5, 0.75]
@@ -273,3 +274,14 @@ def test_an_outer_variance_keeps_its_carrying_moves_where_the_gaussian_is_rough(
     sampler.fill(draws, 0, 1)
     assert min(chain.carried.sum(axis=1).min() for chain in sampler._chains) > 1000 / 9
     assert diagnose(draws.hyper).ess.min() > 400
+
+
+def test_two_absorbed_factors_give_distinct_directions_and_the_draws_of_gibbs():
+    """Their effects can offset each other, which must not leave the paths to rounding error."""
+    problem = problem_of("y ~ x | g + h", 0.5)
+    directions = directions_of(Surrogate.of(Approximation().solve(problem)))
+    assert np.linalg.cond(directions / np.linalg.norm(directions, axis=0)) < 1e3
+    model = bqreg.quantreg("y ~ x | g + h", table())
+    fits = [model.fit(method, seed=0, cov_type="posterior", draws=2000) for method in ("auto", "gibbs")]
+    assert fits[0].method == "preconditioned"
+    assert_same_law(*(by_chain(own.posterior) for own in fits))

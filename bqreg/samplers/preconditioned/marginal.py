@@ -25,7 +25,9 @@ class Marginal:
     moves
         (effects, dense) of their conditional means.
     together
-        (effects, ·) their answer to an equal pull on every group, for each effect of each term.
+        (effects, ·) a basis of their answers to an equal pull on every group, for each effect of each term.
+        It is orthonormal, because two absorbed factors answer alike to within rounding: one rises as far as
+        the other falls.
     """
 
     effects: Ints
@@ -46,6 +48,7 @@ class Marginal:
         pulls = np.hstack([-rows[:, effects].T, member_of[effects, None] == np.arange(len(sets))])
         solved = solve_sparse(precision[effects][:, effects], pulls) if sets else pulls
         moves, together = np.hsplit(solved, [len(dense)])
+        together = np.linalg.qr(together)[0] if sets else together
         return cls(effects, dense, rows[:, dense] + rows[:, effects] @ moves, moves, together)
 
     def axes(self, units: Ints) -> Floats:
