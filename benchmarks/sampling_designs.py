@@ -13,6 +13,7 @@ from scipy import signal, stats
 
 import bqreg
 from benchmarks.common import print_table
+from bqreg.dependence import student_ratio
 
 PEERS = Path(__file__).parents[1] / "tests" / "fixtures" / "peers"
 QUICK = {"draws": 500, "chains": 2, "n_jobs": 1}
@@ -32,9 +33,10 @@ def against_r(_):
             seed=0, **design
         )
         ratios = result.bse.T.to_numpy().ravel() / peer.se
-        yield {"Survey": name, "Subset": subset, "Rows": result.nobs} | ratios.agg(
-            ["min", "mean", "max"]
-        ).to_dict()
+        plain = ratios / student_ratio(result.degrees_of_freedom.T.to_numpy().ravel())
+        spans = {"Ratio": ratios, "Without Student's t": plain}
+        spans = {heading: f"{own.min():.2f} to {own.max():.2f}" for heading, own in spans.items()}
+        yield {"Survey": name, "Subset": f"`{subset}`", "Rows": result.nobs, **spans}
 
 
 def survey(rng, effects):

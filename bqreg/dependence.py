@@ -31,6 +31,7 @@ class Dependence(abc.ABC):
     """
 
     cells: Ints | None
+    noun = "clusters"  # for those of its `ways`
 
     def settled(self, score: Floats) -> "Dependence":
         """The same, with any setting that was left open chosen from the rows' scores (K, n)."""
@@ -107,7 +108,7 @@ class Clusters(Dependence):
         return f"{self.name} ({self.count:,})"
 
     def cautions(self) -> list[Caution]:
-        return _few_clusters(self.spare, f"{self.count} clusters", " Consider group effects, (1 | g).")
+        return _few_clusters(self.spare, f"{self.count} clusters", " Consider group effects in their place.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +199,8 @@ class Stratified(Dependence):
         return np.maximum(Clusters(self.cells).df(score) * share, 1)
 
     def describe(self) -> str:
-        units = "rows" if self.cells is None else f"{len(self.strata):,} clusters"
+        whole = f" of {self.sizes.sum():,.0f}" * bool(self.sizes.sum() > len(self.strata))
+        units = "rows" if self.cells is None else f"{len(self.strata):,}{whole} clusters"
         return f"{units} in {len(self.labels):,} strata"
 
     def cautions(self) -> list[Caution]:
@@ -227,6 +229,7 @@ class Serial(Dependence):
     lengths: Ints
     lags: int | None
     cells: Ints | None = None
+    noun = "stretches of time"
 
     def settled(self, score: Floats) -> "Serial":
         """The window that is best for tests grows as the root of the rows times the scores' mean lag."""
@@ -249,6 +252,23 @@ class Serial(Dependence):
             total, moment = total + 2 * step * covariance, moment + 2 * step * lag * covariance
             lag += step
         return moment / total
+
+    @property
+    def ways(self) -> tuple[Clusters, ...]:
+        """Stretches of time stand in for clusters, so that a short event is seen to rest on few."""
+        if self.cells is None and not self.lags:
+            return ()
+        lengths = self.lengths
+        counts = np.maximum(np.round(lengths * self._stretches / len(self.order)), 1).astype(np.int64)
+        series = np.repeat(np.arange(len(lengths)), lengths)
+        places = np.arange(len(series)) - (np.cumsum(lengths) - lengths)[series]
+        stretches = np.empty(len(series), np.int64)
+        stretches[self.order] = (np.cumsum(counts) - counts)[series] + places * counts[series] // lengths[
+            series
+        ]
+        return (Clusters(stretches if self.cells is None else stretches[self.cells]),) * bool(
+            counts.sum() > 1
+        )
 
     def variance(self, totals: Totals) -> Floats:
         """The weights are the shares of all windows of `lags` + 1 rows that hold both of two rows."""
@@ -283,10 +303,11 @@ class Serial(Dependence):
         return np.full(len(score), self._stretches)
 
     def describe(self) -> str:
+        lags = f"{self.lags:,} lag" + "s" * (self.lags != 1)
         if self.cells is not None:
-            return f"{self.lags:,} lags over {len(self.order):,} periods"
+            return f"{lags} over {len(self.order):,} periods"
         within = f" within {len(self.lengths):,} series" if len(self.lengths) > 1 else ""
-        return f"{self.lags:,} lags{within}"
+        return lags + within
 
     def cautions(self) -> list[Caution]:
         message = (

@@ -90,3 +90,11 @@ def test_levels_keep_their_order_and_odd_columns_are_handled():
     assert np.isfinite(cut.predict_interval(X[x < 0.7])).all()
     with pytest.raises(BqregError, match="depends on other rows"):
         QuantileRegressor("~ x.shift(1).fillna(0)").fit(X, y)
+
+
+def test_the_default_formula_leaves_out_the_columns_of_the_design():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=200), "town": np.arange(200) % 40})
+    model = QuantileRegressor(random_state=0, draws=200).fit(X, X.x + rng.normal(size=200), groups="town")
+    assert model.result_.params.index.tolist() == ["Intercept", "x"]
+    assert model.predict(X).shape == (200,)

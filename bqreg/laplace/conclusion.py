@@ -75,14 +75,18 @@ def _few_clusters(planned: Planned) -> list[Caution]:
     assert plan.few_clusters is not None and planned.dependence is not None
     if planned.dependence.has_few_clusters:
         return []
-    terms, is_few = assembly.design.terms, plan.few_clusters.own_df < FEW_DF
+    terms, is_few = assembly.design.terms, np.minimum(plan.few_clusters.own_df, plan.few_clusters.df) < FEW_DF
     found = [
         (term.name, terms.columns[term.start : term.stop], is_few[:, term.start : term.stop])
         for term in terms.linear
     ]
     if plan.dummies is not None:
         found.append(
-            (terms.groups[-1].name, tuple(map(str, terms.groups[-1].labels)), plan.dummies.own_df < FEW_DF)
+            (
+                terms.groups[-1].name,
+                tuple(map(str, terms.groups[-1].labels)),
+                np.minimum(plan.dummies.own_df, plan.dummies.df) < FEW_DF,
+            )
         )
     names, shown, levels = [], [], np.zeros(len(is_few), bool)
     for term, columns, marks in found:
@@ -93,9 +97,9 @@ def _few_clusters(planned: Planned) -> list[Caution]:
     tau = assembly.problem.tau[levels]
     where = "" if levels.all() else f" at tau={names_in(tau)}"
     message = (
-        f"Only a few clusters determine {names_in(shown, 5)}{where}. With under {FEW_DF:g} degrees of "
-        f"freedom, a clustered interval is wide, and holds only if the clusters are alike. A factor that is "
-        f"only a control can be absorbed."
+        f"Only a few {planned.dependence.noun} determine {names_in(shown, 5)}{where}. With under {FEW_DF:g} "
+        f"degrees of freedom, an interval is wide, and holds only if the {planned.dependence.noun} are "
+        "alike. A factor that is only a control can be absorbed."
     )
     return [Caution("few_groups", message, tuple(tau.tolist()), tuple(names))] if names else []
 

@@ -40,6 +40,10 @@ class DependentRows:
     def cov_type(self, value: Any, options: Sequence[str], has_absorbed: bool) -> str:
         """The correction asked for: by default the one that the arguments imply, or else the first option."""
         given = [name for name in _USED_BY if getattr(self, name) is not None]
+        if self.strata is not None and self.time is not None:
+            raise BqregError(
+                "strata= and time= cannot be used together. Cluster on the sampled units instead."
+            )
         if value is None:
             implied = _USED_BY[given[-1]][0] if given else "cluster" if has_absorbed else None
             value = implied if implied in options else options[0]

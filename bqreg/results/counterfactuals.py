@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg import checks, errors
+from bqreg.dependence import FEW_DF
 from bqreg.design import Floats
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import as_frame
@@ -84,14 +85,15 @@ class CounterfactualResult(MarginalResult):
         asked = checks.levels(tau)
         estimate, df, draws = self._change(change, baseline, asked, groups, population, original_scale, seed)
         index = pd.Index(asked.tolist(), name="tau")
-        return effect_table(self, draws, estimate, index, alpha, df, uniform, original_scale)
+        notes = [] if groups is None else [f"The sampling of the rows is clustered by {groups}."]
+        return effect_table(self, draws, estimate, index, alpha, df, uniform, original_scale, notes)
 
     def plot_counterfactual(
         self,
         change: Any,
         *,
         baseline: Any = None,
-        tau: Any = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
+        tau: Any = (0.1, 0.25, 0.5, 0.75, 0.9),
         alpha: float = 0.05,
         uniform: bool = False,
         groups: str | None = None,
@@ -143,6 +145,15 @@ class CounterfactualResult(MarginalResult):
     def _sampling_root(self, samples: list[Sample], influences: list[Floats]) -> Floats:
         """A factor of the covariance of the two populations' errors from the sampling of their rows."""
         first, second = samples
+        for design in (own.sampling for own in samples if own.sampling.kind != "independent"):
+            if (count := design.unit_count(np.arange(len(design.index)))) <= FEW_DF < len(design.index):
+                errors.warn(
+                    "few_groups",
+                    f"The rows of a population lie in only {count:.0f} of the clusters or periods, too few "
+                    "to show their sampling error, so the intervals are unreliable. Pass as groups= a column "
+                    "that has many clusters in each population.",
+                )
+                break
         sampling = first.sampling.followed_by(second.sampling)
         units = np.arange(len(sampling.index))
         if not (sampling.kind == "cluster" and sampling.of("groups")):

@@ -89,6 +89,7 @@ class MarginalResult(AssessedResult):
         index = product_index(
             {name: own for name, own in axes.items() if name != "tau" or not self._fit.scalar_tau}
         )
+        notes = [] if weights is None else ["The effects are averaged under other weights than the fit's."]
         return effect_table(
             self,
             draws.reshape(len(draws), -1),
@@ -98,6 +99,7 @@ class MarginalResult(AssessedResult):
             df.ravel(),
             uniform,
             original_scale,
+            notes,
         )
 
     def plot_marginal_effects(

@@ -30,7 +30,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     ----------
     formula
         The right side of a formula, in the columns of a DataFrame, or in x0, x1, ... for an array. With
-        the default, numeric columns that the others determine, as after a full one-hot coding, are left out.
+        the default, numeric columns that the others determine, as after a full one-hot coding, are left out,
+        and so are those that `fit` names as its design.
     tau
         The level that `predict` gives, or a list of them.
     conformal
@@ -97,7 +98,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Read the pickles of earlier releases too, which knew no design."""
-        state = {"weight_type": None, **state}
+        state = {"weight_type": None, "_design_columns": [], **state}
         if "_rows" in state:
             sample = Sample.checked(state.pop("_rows"), state.pop("_y"), state.pop("_weights"))
             state["_is_counted"] = not (sample.weights % 1).any()
@@ -142,6 +143,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         if hasattr(self, "result_"):
             del self.result_
         sample = self._sample(X, y, sample_weight, is_new=False, groups=groups, strata=strata, time=time)
+        self._design_columns = [own for own in (groups, strata, time) if isinstance(own, str)]
         self._seed = int(check_random_state(self.random_state).randint(2**31))
         self._is_counted = self.weight_type == "frequency" or (
             self.weight_type is None and strata is None and not (sample.weights % 1).any()
@@ -262,8 +264,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             response += "_"
         data = sample.rows.assign(**{response: sample.y})
         formula = response + self.formula
-        if self.formula.replace(" ", "") == "~." and self.prior is None:
-            data = data.drop(columns=_aliased(data.drop(columns=response)))
+        if self.formula.replace(" ", "") == "~.":
+            data = data.drop(columns=self._design_columns)
+            data = data.drop(columns=_aliased(data.drop(columns=response)) if self.prior is None else [])
             formula = f"{response} ~ {'.' if data.shape[1] > 1 else 1}"
         model = quantreg(
             formula,

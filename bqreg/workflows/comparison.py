@@ -69,6 +69,10 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
         losses[name] = model.scores.losses[:, chosen].mean(axis=1)
         table[name] = _interval(model, chosen, levels, rows)
     average = _richest(held).average
+    if _richest(held).sampling.unit_count(np.flatnonzero(rows)) <= 1 < rows.sum():
+        errors.warn(
+            "few_groups", "The rows are all of one cluster or period, so their standard errors are NaN."
+        )
     ranked = sorted(held, key=lambda name: average(losses[name], rows)[0])
     return pd.DataFrame(
         [

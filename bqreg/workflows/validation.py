@@ -75,7 +75,8 @@ def cross_validate(
     (235, ['loss', 'se', 'share_below'])
     """
     table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
-    job = Job.checked(formula, table, tau, options | {"groups": groups})
+    periods = {"time": time} if options.get("cov_type") == "driscoll-kraay" else {}
+    job = Job.checked(formula, table, tau, options | periods | {"groups": groups})
     missing, frame = options.get("missing", "drop"), _whole_frame(job)
     design, sampling = frame.design, _stated_design(job, frame)
     generator = np.random.default_rng(0) if seed is None else run.generator()

@@ -80,8 +80,7 @@ def test_coding_and_units_change_no_test(make_result, rows, fields):
 
 @pytest.mark.parametrize("df", [np.inf, 12.0])
 def test_normal_draws_give_walds_test_or_hotellings(make_result, rows, df):
-    each = np.linspace(df, 3 * df, 7) if df < np.inf else np.full(7, df)
-    each[2] = df
+    each = np.r_[3 * df, 2 * df, np.full(5, df)]
     widening = stats.t.isf(0.025, np.minimum(each, 1e12)) / stats.norm.isf(0.025)
     fields = {"dependence_df": np.array([50.0]), "coefficient_df": each[None]} if df < np.inf else {}
     test = make_result("y ~ x + g", rows, 0.5, 0.1, 0.1 * widening, **fields).test_zero("g")
@@ -91,6 +90,14 @@ def test_normal_draws_give_walds_test_or_hotellings(make_result, rows, df):
     else:
         assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 5))
     assert test.df == 5
+
+
+def test_one_category_with_few_clusters_does_not_void_the_test_of_its_factor(make_result, rows):
+    each = np.r_[np.full(6, 30.0), 2]
+    fields = {"dependence_df": np.array([50.0]), "coefficient_df": each[None]}
+    test = make_result("y ~ x + g", rows, 0.5, 0.2, 0.1, **fields).test_zero("g")
+    df = 30 / (2 / 2 + 28 / 30)  # of the 15 entries of the variance, one rests on the rare category alone
+    assert test.pvalue == pytest.approx(stats.f.sf(test.statistic * (df - 4) / (5 * df), 5, df - 4))
     assert ("Hotelling" in repr(test), "chi2" in repr(test)) == (df < np.inf, df == np.inf)
 
 

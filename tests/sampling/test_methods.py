@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 from scipy import signal
 
 import bqreg
-from bqreg.errors import BqregError, DataError, DataWarning
+from bqreg.errors import BqregError, DataError, DataWarning, FewRowsWarning
 
 DESIGN = {"groups": "psu", "strata": "stratum"}
 SAME = {"method": "vb", "seed": 0, "draws": 100}
@@ -184,3 +184,20 @@ def test_a_plot_has_the_band_of_its_table(result, method):
     ax = getattr(result, f"plot_{method}")(given, uniform=True, **options)
     drawn = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert_allclose(np.unique(drawn), np.unique(band[["lower", "upper"]]))
+
+
+def test_rows_of_one_cluster_get_a_warning(result, survey):
+    first, second = (survey[survey.unit == own] for own in (0, 5))
+    with pytest.warns(FewRowsWarning, match="lie in only 1 of the clusters"):
+        result.counterfactual(first, baseline=second)
+    with pytest.warns(FewRowsWarning, match="In 90 of the subsets"):
+        result.exceedances(by="unit")
+    with pytest.warns(FewRowsWarning, match="standard errors are NaN"):
+        assert np.isnan(bqreg.compare(result, data=first).se.item())
+
+
+def test_a_table_notes_the_design_that_was_used(survey):
+    model = bqreg.quantreg("y ~ x", survey, DECILES, weights="w", subset="psu > 0")
+    notes = " ".join(bqreg.table(model.fit(**SAME, **DESIGN).marginal_effects(weights=np.ones(1800))).notes)
+    for part in ("subset psu > 0", "sampling weights (w)", "60 of 90 clusters in 30 strata", "other weights"):
+        assert part in notes

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bqreg
+from bqreg.dependence import student_ratio
 from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.formula import build
 from bqreg.laplace.dependent_rows import DependentRows
@@ -38,8 +39,10 @@ def test_subpopulations_have_the_errors_of_rs_replicate_weights(name, file, form
     for subset, expected in peer[peer.survey == name].groupby("subset"):
         model = bqreg.quantreg(formula, data, [0.25, 0.5, 0.75], weights=weights, subset=subset)
         result = model.fit(seed=0, **design)
-        ratios = result.bse.T.to_numpy().ravel() / expected.se
-        assert 0.8 < ratios.mean() < 1.25 and ratios.between(0.65, 1.5).all()
+        errors = result.bse / student_ratio(
+            result.degrees_of_freedom
+        )  # R leaves Student's t to its intervals
+        assert_allclose(errors.T.to_numpy().ravel(), expected.se, rtol=0.3)
         assert_allclose((result.params.T.to_numpy().ravel() - expected.estimate) / expected.se, 0, atol=0.8)
 
 
@@ -83,6 +86,7 @@ def test_a_subset_zero_weights_missing_answers_and_fit_by_give_one_error(survey)
         ("a > 1 or b == 'yes'", [0, 2, 3, 4]),
         ("!(a > 1 & b == 'yes')", [0, 1, 3, 5]),
         ("a >= limit & b %in% c('no')", [3]),
+        ("b in ['no'] & a not in (1, 2)", [3]),
         ("is.na(a)", [4, 5]),
         ("1 <= a < 3", [0, 1, 2]),
         (pd.array([True, None, True, False, True, False]), [0, 2, 4]),
@@ -167,3 +171,19 @@ def test_driscoll_kraay_errors_allow_for_shocks_that_series_share(terms):
     expected = np.sqrt(np.pi / 2 / len(t) * (1 + 29 * 0.5 * 2 / np.pi * np.arcsin(0.5)))
     assert result.bse["x"] == pytest.approx(expected, rel=0.25)
     assert "2 lags over 400 periods" in str(result.summary())
+
+
+@pytest.mark.parametrize(("series", "cov_type"), [(1, "hac"), (10, "driscoll-kraay")])
+def test_a_short_event_has_few_degrees_of_freedom_and_a_warning(series, cov_type):
+    rng, t = np.random.default_rng(0), np.tile(np.arange(3000 // series), series)
+    data = pd.DataFrame({"t": t, "event": (t >= 100) & (t < 100 + 40 // series), "x": rng.normal(size=3000)})
+    model = bqreg.quantreg("y ~ event + x", data.assign(y=rng.normal(size=3000)))
+    result = model.fit(**SAME, time="t", cov_type=cov_type)
+    _, event, x = result.degrees_of_freedom
+    assert event < 2 and x > 15
+    assert [own.terms for own in result.cautions if own.kind == "few_groups"] == [
+        tuple(result.params.index[1:2])
+    ]
+    assert (
+        bqreg.cross_validate("y ~ x", data.assign(y=t % 7), time="t", cov_type=cov_type, **SAME).nobs == 2500
+    )

@@ -153,15 +153,17 @@ class SamplingDesign:
             return Serial(first, np.bincount(series), lags)
         return Serial(np.arange(len(first)), np.bincount(series[first]), lags, cells)
 
+    def unit_count(self, rows: Ints) -> float:
+        """How many clusters, periods or independent observations the `rows` make."""
+        return _fewest_units(self.dependence(rows), self.copies[rows])
+
     def variance(self, rows: Ints, values: Floats) -> tuple[Floats, Floats]:
         """The covariance (M, M) of the total of the `rows`' centred `values` (n, M), and its (M,) df.
 
         It is NaN if the rows make only one independent unit.
         """
-        dependence, size = self.dependence(rows), values.shape[1]
-        copies = self.copies[rows]
-        count = copies.sum() if dependence is None else _fewest_units(dependence, copies)
-        if count <= 1:
+        dependence, size, copies = self.dependence(rows), values.shape[1], self.copies[rows]
+        if (count := _fewest_units(dependence, copies)) <= 1:
             return np.full((size, size), np.nan), np.full(size, np.nan)
         if dependence is None:
             return (values.T / copies) @ values * count / (count - 1), np.full(size, np.inf)
@@ -174,10 +176,10 @@ class SamplingDesign:
         return found, dependence.df(values.T)
 
 
-def _fewest_units(dependence: Dependence, copies: Floats) -> float:
+def _fewest_units(dependence: Dependence | None, copies: Floats) -> float:
     if isinstance(dependence, TwoWay):
         return min(dependence.first.count, dependence.second.count)
-    if dependence.cells is not None:
+    if dependence is not None and dependence.cells is not None:
         return int(dependence.cells.max()) + 1
     return len(copies) if isinstance(dependence, Serial) else float(copies.sum())
 

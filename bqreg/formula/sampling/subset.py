@@ -48,6 +48,9 @@ def _evaluated(expression: Expression, written: str, table: Table, context: Mapp
         case ast.Compare(ops=[_, _, *_]):
             sides = zip([tree.left, *tree.comparators], tree.ops, tree.comparators)
             return of(*(ast.Compare(left, [op], [right]) for left, op, right in sides)).min(axis=0)
+        case ast.Compare(ops=[ast.In() | ast.NotIn() as op]):
+            among = of(ast.Call(ast.Attribute(tree.left, "isin", ast.Load()), tree.comparators, []))[0]
+            return among if isinstance(op, ast.In) else 1 - among
         case ast.UnaryOp(op=ast.Not() | ast.Invert()):
             return 1 - of(tree.operand)[0]
         case ast.Call(args=[operand]) if called(tree) == "!":

@@ -39,8 +39,8 @@ class Variable:
             column = Column("number", pd.Series(_weights(table, column, name or role)))
         elif role == "time" and column.is_categorical and not column.values.cat.ordered:
             raise DataError(
-                "time must be numbers, dates or ordered categories, but holds text such as "
-                f"{column.values.iloc[0]!r}. Convert it, perhaps with pandas.to_datetime."
+                "time must be numbers, dates or ordered categories, but holds text or unordered labels "
+                f"such as {column.values.iloc[0]!r}. Convert it with pandas.to_datetime or pandas.to_numeric."
             )
         elif column.kind == "text":
             issue(text.check_labels(categorise(column)[1], name or role))

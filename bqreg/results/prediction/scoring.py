@@ -8,7 +8,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Label
-from bqreg.errors import Caution
+from bqreg.errors import Caution, warn
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.results.prediction.censoring import Censoring
 
@@ -111,6 +111,13 @@ class Counts:
                 errors = np.nan_to_num(values[own] - centres[:, subset]) * weights[own, None]
                 covariance, df = sampling.variance(rows[own], errors)
                 found[:, :, subset] = covariance.diagonal(), df
+        if lone := np.count_nonzero(np.isnan(found[1, 0]) & (self.sums[0, 0] > 1)):
+            where = "The rows" if len(self.labels) == 1 else f"In {lone:,} of the subsets, the rows"
+            warn(
+                "few_groups",
+                f"{where} are all of one cluster or period, so d takes them as independent. It then shows "
+                "whether that one departs from the fit, as many will, and not whether the fit is wrong.",
+            )
         return replace(self, dependent=found)
 
     @property

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,10 +91,12 @@ def effect_table(
     df: DegreesOfFreedom = None,
     uniform: bool = False,
     original_scale: bool = False,
+    notes: Sequence[str] = (),
 ) -> pd.DataFrame:
     """The `estimate_table` of effects (S, m) that come from a `result`, with its `Record`.
 
-    Marginal effects have a level "variable" in their `index`, and counterfactuals only "tau".
+    Marginal effects have a level "variable" in their `index`, and counterfactuals only "tau". Any `notes`
+    say where they depart from the fit's design.
     """
     scale, (whole, partial) = result._scale(original_scale), doubts.split(result)
     levels = index.get_level_values("tau") if "tau" in index.names else scale.levels(result._fit.tau)
@@ -112,6 +114,7 @@ def effect_table(
         functools.partial(estimate_table, draws, estimate, index, df=df, uniform=uniform),
         alpha,
         {"Response": scale.inverse.column} if scale.inverse else {},
+        notes=[*about.design_notes(result), *notes],
         pointwise=not uniform,
         subject=subject,
         name=name,
@@ -147,6 +150,7 @@ def contrast_table(
         functools.partial(estimate_table, draws, estimate, index, df=df),
         alpha,
         {},
+        notes=about.design_notes(result),
         pointwise=True,
         subject="contrasts",
         name=label,
@@ -166,7 +170,6 @@ def _recorded(
         alpha=float(alpha),
         cov_type=result.cov_type,
         facts=about.sample_facts(result) | parts | facts,
-        notes=about.design_notes(result),
         numbers=table[list(NUMBERS)].to_numpy().tolist(),
         stars=np.sum([(ends["lower"] > 0) | (ends["upper"] < 0) for ends in map(at, STARS)], axis=0).tolist(),
         **fields,

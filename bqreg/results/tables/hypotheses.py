@@ -54,7 +54,9 @@ class WaldTest:
             lines = [heading, joint.to_string(float_format=number)]
             is_repeated = len(self.by_term) == len(joint)
         else:
-            values = f"statistic = {number(self.statistic)}, df = {self.df}, p = {number(self.pvalue, 3)}"
+            values = (
+                f"statistic = {number(self.statistic)}, df = {self.df}, p = {number(self.pvalue, 3) or 'NaN'}"
+            )
             lines, is_repeated = [heading, values], False
         return "\n".join(lines if is_repeated else [*lines, self.by_term.to_string(float_format=number)])
 
@@ -147,11 +149,9 @@ class _Wald:
     """
 
     def __init__(self, values: Values, spread: Floats) -> None:
-        draws, estimate, df = values
-        self._variance_df, size = float(df.min(initial=np.inf)), len(draws)
-        # Give every value the widening of the fewest degrees of freedom.
-        widening = intervals.widening(self._variance_df)
-        draws = (draws + (draws - estimate) * (widening / intervals.widening(df) - 1)) / spread
+        draws, _, df = values
+        self._variance_df, size = _joint_df(df), len(draws)
+        draws, widening = draws / spread, intervals.widening(self._variance_df)
         mean = draws.mean(axis=0)
         _, singular, axes = np.linalg.svd((draws - mean) / np.sqrt(size - 1), full_matrices=False)
         self.rank = int((singular > _RANK_TOLERANCE).sum())
@@ -194,6 +194,16 @@ class _Wald:
         if self.rank == 1:
             return intervals.own_pvalues(self.white)[:, 0]
         return intervals.own_pvalues(np.linalg.norm(self.white, axis=1, keepdims=True), one_sided=True)[:, 0]
+
+
+def _joint_df(df: Floats) -> float:
+    """The degrees of freedom of the Wishart law whose entries vary as much as those of the values' variance.
+
+    That is the rule of Pustejovsky and Tipton's approximate Hotelling test. The covariance of two values is
+    taken to rest on as many clusters as the better of them does.
+    """
+    noise = np.sum(1 / df) + np.sum(1 / np.maximum.outer(df, df))
+    return len(df) * (len(df) + 1) / noise if noise else np.inf
 
 
 def _least(tests: dict[int, _Wald], noun: str, share: float = 1.0) -> Outcome:
