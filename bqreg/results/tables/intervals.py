@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg import checks
+from bqreg.dependence import student_ratio
 from bqreg.design import Floats
 
 DegreesOfFreedom = Floats | float | None
@@ -83,7 +84,8 @@ def own_pvalues(draws: Floats, *, one_sided: bool = False) -> Floats:
 
 def widening(df: DegreesOfFreedom) -> Floats:
     """The factor by which draws with these degrees of freedom were widened."""
-    return _student(_USUAL_TAIL, df) / _student(_USUAL_TAIL, None)
+    df = _given(df)
+    return np.where(np.isinf(df), 1.0, student_ratio(df))
 
 
 def df_of_sums(weights: Floats, variances: Floats, df: Floats) -> Floats:
