@@ -82,7 +82,8 @@ pd.concat(shifts, names=["years"]).round(2)
 # ## How much does a prior matter?
 #
 # `SphericalDepth` says that the contours are circles of given radii around the Tukey median. These are
-# the paper's three strong priors on the small classes, with its fixed scale; the weak default is in black.
+# the paper's three strong priors on the small classes, with its fixed scale and its uncorrected posterior.
+# The weak default is in black.
 
 # %%
 beliefs = {
@@ -96,7 +97,7 @@ for (name, prior), ax in zip(beliefs.items(), panels, strict=True):
         "cbind(math, read) ~ 1", classes["small"], levels, prior=prior, scale=1.0, jitter=True
     )
     small.plot_contours(color="black", label="weak prior", ax=ax)
-    model.fit(seed=0).plot_contours(color="#D55E00", label=name, points=False, ax=ax)
+    model.fit(seed=0, cov_type="posterior").plot_contours(color="#D55E00", label=name, points=False, ax=ax)
 
 # %% [markdown]
 # Pulling the contours towards the median shrinks the outer one most. Forbidding tilt changes little,
