@@ -320,7 +320,10 @@ def test_bad_input_is_refused():
         (lambda: regressor().fit(X, y).predict_interval(X, sample_weight=labels), "Leave it out"),
         (lambda: regressor().fit(frame, y).calibrate(frame.assign(c="new"), y), "has not seen"),
         (lambda: regressor().fit(frame, y).predict_interval(frame.assign(c="new")), "has not seen"),
-        (lambda: regressor().fit(frame, y, groups="c").predict_interval(frame), "others lack"),
+        (
+            lambda: regressor(formula="~ x + c").fit(frame, y, groups="c").predict_interval(frame),
+            "others lack",
+        ),
     ]:
         with pytest.raises(BqregError, match=message):
             call()

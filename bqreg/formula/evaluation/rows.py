@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from bqreg.design import Band, Floats, Ints
-from bqreg.errors import Caution, DataError
+from bqreg.errors import Caution, DataError, StorageError
 from bqreg.formula.data.columns import Column
 from bqreg.formula.data.tables import Table
 from bqreg.formula.evaluation.factors import Value
@@ -54,7 +54,9 @@ class Rows:
 
     def remember(self, key: str, learn: Callable[[], T]) -> T:
         """Return what is stored under `key`, learning it first if these are the training rows."""
-        if self.learning and key not in self.memory:
+        if key not in self.memory:
+            if not self.learning:  # a file without rows cannot be tried out when it is loaded
+                raise StorageError("The saved result is damaged: it lacks part of what its formula learnt.")
             self.memory[key] = learn()
         return self.memory[key]
 
