@@ -165,22 +165,16 @@ class Stratified(Dependence):
     def ways(self) -> "tuple[Stratified, ...]":
         return () if self.cells is None else (self,)
 
-    def _by_stratum(self, values: Floats) -> Floats:
-        """The units' `values`, summed within each stratum."""
-        units = np.arange(len(values))
-        members = sparse.csr_array((np.ones(len(units)), (self.strata, units)), (len(self.sizes), len(units)))
-        return np.asarray(members @ values)
-
     def df_of_shares(self, shares: Floats) -> Floats:
         """As for `Clusters`, where the units of a stratum are also tied together by its mean."""
-        squares = self._by_stratum(shares**2)
-        pairs = 1 / np.maximum(self.sizes - 1, 1) ** 2 @ (self._by_stratum(shares) ** 2 - squares)
+        squares = sums_within(self.strata, shares**2)
+        pairs = 1 / np.maximum(self.sizes - 1, 1) ** 2 @ (sums_within(self.strata, shares) ** 2 - squares)
         return np.minimum(1 / np.maximum(squares.sum(axis=0) + pairs, 1e-12), bell_mccaffrey(shares))
 
     def variance(self, totals: Totals) -> Floats:
         """A unit that is alone in its stratum is measured from the mean of all units, which is zero."""
         sums, sizes = totals(self.cells), self.sizes
-        means = self._by_stratum(sums) * np.where(sizes > 1, 1 / sizes, 0)[:, None]
+        means = sums_within(self.strata, sums) * np.where(sizes > 1, 1 / sizes, 0)[:, None]
         factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1e-9), 1)
         centred = sums - means[self.strata] * self.copies[:, None]
         of_empty_units = (means.T * factors * (sizes - self._present)) @ means
@@ -316,6 +310,13 @@ class Serial(Dependence):
             f"formula."
         )
         return [Caution("few_groups", message)] if self._stretches < _FEW_STRETCHES else []
+
+
+def sums_within(codes: Ints | None, values: Floats) -> Floats:
+    """The rows of `values` (n, M), summed for each of the codes 0, 1, ...; without codes, as they are."""
+    if codes is None:
+        return values
+    return np.asarray(sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ values)
 
 
 def student_ratio(df: Floats | float) -> Floats:

@@ -90,8 +90,7 @@ def build(
     gaps = binding.incomplete(table, [*(name for use in uses.values() for name in use.required), *extra])
     if frequencies is not None and not isinstance(weights, str) and np.isnan(frequencies).any():
         gaps["weights"] = gaps.get("weights", False) | np.isnan(frequencies)
-    is_inside = np.ones(len(table), bool)
-    is_inside[sampling.outside] = False
+    is_inside = sampling.in_subset()
 
     def attempt(complete: Ints) -> Frame:
         complete = complete[is_inside[complete]]

@@ -204,11 +204,15 @@ class CoefficientResult(Result):
             df[:, : self._terms.n_linear] = fit.coefficient_df
         return df
 
+    @functools.cached_property
+    def _coefficient_variances(self) -> Floats:
+        return self._fit.coefficients.var(axis=0)
+
     def _df_of_row(self, row: Floats) -> Floats:
         """(K,) the degrees of freedom of the fit at a `row` (p,) of the design, or of a change in one."""
         if np.isinf(self._df).all():
             return np.full(len(self._df), np.inf)
-        found = intervals.df_of_sums(row, self._fit.coefficients.var(axis=0), self._df)
+        found = intervals.df_of_sums(row, self._coefficient_variances, self._df)
         return np.where(np.isinf(found), self._df.max(axis=1), found)
 
     @functools.cached_property

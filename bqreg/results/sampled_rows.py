@@ -94,7 +94,9 @@ class Sampling:
             return None
         index = self._frame.index
         for level in range(index.nlevels) if index.nlevels == table.index.nlevels else ():
-            if are_equal(normalise(index.get_level_values(level), "the index"), variable.column):
+            if are_equal(
+                normalise(index.get_level_values(level), "the index").values, variable.column.values
+            ):
                 return Variable.read(table, table.index.get_level_values(level), variable.role)
         if (positions := self._positions(table)) is None or (
             found := variable.take(positions)
@@ -115,7 +117,8 @@ class Sampling:
         names = recipe.response_variables if has_response else [n for n in recipe.variables if n in table]
         if (positions < 0).any() or not names:
             return None
-        return positions if all(are_equal(table[n], fitted[n].take(positions)) for n in names) else None
+        agree = (are_equal(table[n].values, fitted[n].take(positions).values) for n in names)
+        return positions if all(agree) else None
 
 
 def fitted_design(frame: Frame, fit: Any) -> SamplingDesign:

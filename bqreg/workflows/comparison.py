@@ -68,8 +68,9 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
         chosen = [checks.level_position(float(level), model.tau) for level in levels]
         losses[name] = model.scores.losses[:, chosen].mean(axis=1)
         table[name] = _interval(model, chosen, levels, rows)
-    average = _richest(held).average
-    if _richest(held).sampling.unit_count(np.flatnonzero(rows)) <= 1 < rows.sum():
+    richest = _richest(held)
+    average = richest.average
+    if richest.sampling.unit_count(np.flatnonzero(rows)) <= 1 < rows.sum():
         errors.warn(
             "few_groups", "The rows are all of one cluster or period, so their standard errors are NaN."
         )
@@ -186,9 +187,10 @@ def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
 
     for name, model in held.items():
         require(first.index.equals(model.index), name, "rows", "Cross-validate them on the same table.")
+    fullest = _richest(held).sampling
     for name, model in held.items():
         same = np.array_equal(first.folds, model.folds)  # type: ignore[arg-type]
-        same &= _is_part_of(model.sampling, _richest(held).sampling)
+        same &= _is_part_of(model.sampling, fullest)
         require(same, name, "folds", "Cross-validate them with the same folds, groups, time and seed.")
     scored = np.array([model.scored for model in held.values()])
     rows = np.asarray(scored.all(axis=0))

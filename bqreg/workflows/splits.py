@@ -91,8 +91,7 @@ def make_folds(
         sampling.of("groups"),
         sampling.of("strata"),
     )
-    takes_part = np.ones(len(table), bool)
-    takes_part[sampling.outside] = False
+    takes_part = sampling.in_subset()
     if time is not None:
         if groups or strata or not counted:
             raise BqregError(

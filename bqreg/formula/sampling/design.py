@@ -5,20 +5,20 @@ counts in that subpopulation's variance.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from bqreg.dependence import Clusters, Dependence, Serial, Stratified, TwoWay
+from bqreg.dependence import Clusters, Dependence, Serial, Stratified, TwoWay, sums_within
 from bqreg.design import Floats, Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.formula.data.columns import Column
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.variables import Variable, crossed, labels_at
+from bqreg.numerics.matrices import eigen_factor
 
 Kind = Literal["independent", "cluster", "hac", "driscoll-kraay"]
 SERIAL: tuple[Kind, ...] = ("hac", "driscoll-kraay")
@@ -92,6 +92,12 @@ class SamplingDesign:
         """Each row's weight, which is 0 where it is missing."""
         given = self.of("weights")
         return np.nan_to_num(given[0].column.values.to_numpy()) if given else np.ones(len(self.index))
+
+    def in_subset(self) -> np.ndarray:
+        """A new flag for each row, which is false for those `outside`."""
+        flags = np.ones(len(self.index), bool)
+        flags[self.outside] = False
+        return flags
 
     @property
     def copies(self) -> Floats:
@@ -167,12 +173,12 @@ class SamplingDesign:
             return np.full((size, size), np.nan), np.full(size, np.nan)
         if dependence is None:
             return (values.T / copies) @ values * count / (count - 1), np.full(size, np.inf)
-        dependence, totals = dependence.settled(values.T), _totals(values)
+        dependence, totals = dependence.settled(values.T), functools.partial(sums_within, values=values)
         found = dependence.variance(totals)
         if isinstance(dependence, TwoWay):  # noise can leave this one negative
             floor = Clusters(dependence.cells).variance(totals)
-            gains, axes = np.linalg.eigh(found - floor)
-            found = floor + (axes * np.maximum(gains, 0)) @ axes.T
+            excess = eigen_factor(found - floor)
+            found = floor + excess @ excess.T
         return found, dependence.df(values.T)
 
 
@@ -182,12 +188,3 @@ def _fewest_units(dependence: Dependence | None, copies: Floats) -> float:
     if dependence is not None and dependence.cells is not None:
         return int(dependence.cells.max()) + 1
     return len(copies) if isinstance(dependence, Serial) else float(copies.sum())
-
-
-def _totals(values: Floats) -> Callable[[Ints | None], Floats]:
-    def totals(cells: Ints | None) -> Floats:
-        if cells is None:
-            return values
-        return np.asarray(sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells))))) @ values)
-
-    return totals

@@ -33,7 +33,9 @@ class Variable:
         """From a column's name, or from a value for each row."""
         column, is_name = table.vector(source, role), isinstance(source, str)
         name = source if is_name else getattr(source, "name", None)
-        if not is_name and not (isinstance(name, str) and name in table and are_equal(table[name], column)):
+        if not is_name and not (
+            isinstance(name, str) and name in table and are_equal(table[name].values, column.values)
+        ):
             name = ""
         if role == "weights":
             column = Column("number", pd.Series(_weights(table, column, name or role)))
@@ -111,11 +113,11 @@ def labels_at(variables: Sequence[Variable], rows: Ints) -> list[tuple[Label, ..
     return list(zip(*([labels[code] for code in codes] for codes, labels in coded), strict=True))
 
 
-def are_equal(first: Column, second: Column) -> bool:
+def are_equal(first: pd.Series, second: pd.Series) -> bool:
     """Whether two columns of one length hold the same values, and lack the same ones."""
-    if first.values.equals(second.values):
+    if first.equals(second):
         return True
-    a, b = (own.values.astype(object).where(own.values.notna(), None).to_numpy() for own in (first, second))
+    a, b = (own.astype(object).where(own.notna(), None).to_numpy() for own in (first, second))
     return bool((a == b).all())
 
 

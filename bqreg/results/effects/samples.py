@@ -8,6 +8,7 @@ import pandas as pd
 from bqreg import errors
 from bqreg.design import Design
 from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.sampling.variables import are_equal
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +50,7 @@ def _are_same(first: pd.DataFrame, second: pd.DataFrame, responses: list[str]) -
     """Whether equal labels mean equal rows, which they do not once each table's index has been reset."""
 
     def agrees(name: str) -> bool:
-        a, b = (own[name].astype(object).where(own[name].notna(), None).to_numpy() for own in (first, second))
-        return bool((a == b).all())
+        return are_equal(first[name], second[name])
 
     common = [name for name in first.columns if name in second.columns]
     if responses and set(responses) <= set(common):
