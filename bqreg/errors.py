@@ -1,11 +1,12 @@
 """The package's errors, its warnings, and the cautions that warnings are made from."""
 
+import contextlib
 import difflib
 import functools
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
@@ -132,8 +133,28 @@ class Caution:
         return _CATEGORIES[self.kind]
 
 
-# While this holds a list, cautions go there: `warnings.catch_warnings` is not safe across threads.
-collected_cautions: ContextVar[list[Caution] | None] = ContextVar("collected_cautions", default=None)
+# While this holds a list, cautions go there. The warning filters belong to the user and to all threads at
+# once, so the package never changes them.
+_collected: ContextVar[list[Caution] | None] = ContextVar("collected_cautions", default=None)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Caution]]:
+    """Gather the cautions of this thread in a list, in place of issuing them."""
+    cautions: list[Caution] = []
+    token = _collected.set(cautions)
+    try:
+        yield cautions
+    finally:
+        _collected.reset(token)
+
+
+@contextlib.contextmanager
+def silenced(*kinds: Kind) -> Iterator[None]:
+    """Drop this thread's cautions of some kinds, and issue the others at the end."""
+    with collecting() as cautions:
+        yield
+    issue(caution for caution in cautions if caution.kind not in kinds)
 
 
 def warn(kind: Kind, message: str) -> None:
@@ -152,7 +173,7 @@ def warn_together(cautions: Sequence[Caution], separator: str = " ") -> None:
 
     It leaves out the cautions that the user's filters ignore, and belongs to the classes of all the others.
     """
-    if (collected := collected_cautions.get()) is not None:
+    if (collected := _collected.get()) is not None:
         collected += cautions
     elif shown := [caution for caution in cautions if not _is_ignored(caution)]:
         frame: FrameType | None = sys._getframe()

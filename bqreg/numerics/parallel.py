@@ -52,12 +52,8 @@ def run_many(
 
 def with_warnings(function: Callable[..., Value], *arguments: Any) -> tuple[Value, list[errors.Caution]]:
     """Return `function(*arguments)` and bqreg's cautions, which are not issued as warnings."""
-    cautions: list[errors.Caution] = []
-    token = errors.collected_cautions.set(cautions)
-    try:
+    with errors.collecting() as cautions:
         return function(*arguments), cautions
-    finally:
-        errors.collected_cautions.reset(token)
 
 
 class _Stop(threading.Event):

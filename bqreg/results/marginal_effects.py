@@ -1,7 +1,6 @@
 """The part of a single-response result that averages the effect of each variable over the rows."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -172,8 +171,7 @@ class MarginalResult(AssessedResult):
         def design(values: Any) -> Design:
             """A row that is moved a little stays in its group, even if the variable names the groups."""
             groups: Membership = "none" if not base.groups else "own" if own.levels else "new"
-            with warnings.catch_warnings():  # the rows as they are have already warned
-                warnings.simplefilter("ignore", errors.ExtrapolationWarning)
+            with errors.silenced("extrapolation"):  # the rows as they are have already warned
                 found = self._frame.recipe.apply(rows.assign(**{own.name: values}), groups=groups).design
             if len(found.rows) < len(rows):
                 raise DataError(f"A change in {own.name} leaves some rows without a value for every term.")
