@@ -3,8 +3,10 @@
 Shapes use S for chains × draws, in chain order, and otherwise follow `bqreg.design`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
+
+import numpy as np
 
 from bqreg.design import Floats
 from bqreg.errors import Caution, require
@@ -50,6 +52,11 @@ class Inference:
     bias_correction: float = 0.0
     corrected_term: str = ""
     prior: PriorUse = "none"
+
+
+def fewest_distinct_draws(records: tuple[Inference, ...]) -> int | None:
+    """The fewest distinct draws that a level has, if that was recorded."""
+    return min((record.distinct_draws for record in records), default=None)
 
 
 def estimate_of(draws: Floats, estimate: Floats | None) -> Floats:
@@ -142,6 +149,28 @@ class Fit:
     dependence_df: Annotated[Floats, "K"] | None = None
     inference: tuple[Inference, ...] = ()
     coefficient_df: Annotated[Floats, "K linear"] | None = None
+
+    def c_ordered(self) -> "Fit":
+        """The same, in the order in memory that it would have after loading, since sums round by that order.
+
+        Gaps between the draws do not change that order, which spares a copy of the many group effects.
+        """
+        groups = tuple(
+            replace(
+                group,
+                effects=group.effects if group.effects[:1].flags.c_contiguous else group.effects.copy(),
+                covariance=np.ascontiguousarray(group.covariance),
+            )
+            for group in self.groups
+        )
+        return replace(
+            self,
+            posterior=np.ascontiguousarray(self.posterior),
+            coefficients=np.ascontiguousarray(self.coefficients),
+            scale=None if self.scale is None else np.ascontiguousarray(self.scale),
+            variances={name: np.ascontiguousarray(draws) for name, draws in self.variances.items()},
+            groups=groups,
+        )
 
     def _check(self) -> None:
         chains, draws, n_levels, _ = self.posterior.shape

@@ -99,7 +99,7 @@ class Model(ABC, Generic[R]):
             model = self._as_survey() if self._as_survey and strata is not None else self
             sampling = model._sampling(dependent, cov_type)
             result = model._fit(options, run, sampling)
-        result._frame = replace(result._frame, sampling=sampling)
+        result = result._with_frame(replace(result._frame, sampling=sampling))
         errors.warn_together(result.cautions)
         return result
 

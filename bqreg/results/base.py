@@ -5,13 +5,14 @@ import functools
 import inspect
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
 from bqreg.errors import Caution, require
+from bqreg.fit import fewest_distinct_draws
 from bqreg.formula import Frame
 from bqreg.numerics.convergence import mixes_plainly
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
@@ -258,7 +259,7 @@ class Result(abc.ABC):
     @property
     def _distinct_draws(self) -> int | None:
         """The fewest distinct draws that a level has, if that was recorded."""
-        return min((own.distinct_draws for own in self._fit.inference), default=None)
+        return fewest_distinct_draws(self._fit.inference)
 
     def _with_level(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give a long table its column `tau`, so that the tables of different fits stack."""
@@ -273,6 +274,10 @@ class Result(abc.ABC):
         require(len(tau) == 1 or not self._fit.scalar_tau, "tau")
         require(len(self._fit.inference) in (0, len(tau)), "the record of inference")
         require(self._frame.design.y is not None, "the response")
+
+    def _with_frame(self, frame: Frame) -> Self:
+        """The same result on another frame of the same rows, with nothing derived from the old one."""
+        return type(self)(**self._state() | {"frame": frame})
 
     def _state(self) -> dict[str, Any]:
         return {name: getattr(self, f"_{name}") for name in inspect.signature(type(self)).parameters}
@@ -299,7 +304,9 @@ def _unmixed_levels(blocks: Sequence[Parameters]) -> tuple[float, ...]:
 def _convergence(blocks: Sequence[Parameters]) -> list[str]:
     """A sentence or two on the parameters that converged worst, if any falls short."""
     blocks = [block for block in blocks if block.raw.size]
-    if not blocks or (all(mixes_plainly(own.chains) for own in blocks) and np.ptp(blocks[0].chains[..., 0])):
+    if not blocks or (
+        all(mixes_plainly(block.chains) for block in blocks) and np.ptp(blocks[0].chains[..., 0])
+    ):
         return []
     r_hat = np.concatenate([block.diagnostics.r_hat for block in blocks])
     ess = np.concatenate([block.diagnostics.ess for block in blocks])

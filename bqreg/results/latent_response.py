@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from bqreg import checks
-from bqreg.design import Design, Floats
 from bqreg.errors import BqregError, require
+from bqreg.results.fitted import membership
 from bqreg.results.prediction.bands import Prediction
-from bqreg.results.predictive import membership
+from bqreg.results.predictive import prediction
 from bqreg.results.quantile import QuantileResult
 
 
@@ -19,7 +19,7 @@ class ResponseResult(QuantileResult):
 
     def _check(self) -> None:
         super()._check()
-        require(self._terms.response_kind == self._response_kind, "the kind of response")
+        require(self._frame.design.terms.response_kind == self._response_kind, "the kind of response")
 
     def predict(
         self,
@@ -54,11 +54,7 @@ class ResponseResult(QuantileResult):
         original_scale: bool = False,
     ) -> Prediction:
         """Predict quantiles with their uncertainty. The arguments are those of `predict`."""
-        observe = self._latent_response if checks.flag("latent", latent) else self._observe
-        if latent and original_scale and self._response_kind != "censored":
+        if checks.flag("latent", latent) and original_scale and not self._link.has_outcome_units:
             raise BqregError(f"The latent response of {self._response_kind}() has no original scale.")
-        return self._prediction(data, monotone, membership(population, marginal), observe, original_scale)
-
-    def _latent_response(self, latent: Floats, design: Design) -> Floats:
-        """Hook: the map from values of the predictor to values of the latent response."""
-        return latent
+        groups = membership(population, marginal)
+        return prediction(self._fitted, data, monotone, groups, original_scale, latent)

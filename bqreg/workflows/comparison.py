@@ -13,7 +13,7 @@ from bqreg.formula import as_frame
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.design import DEPENDENCE, SamplingDesign
 from bqreg.formula.sampling.variables import crossed
-from bqreg.results.assessment import AssessedResult
+from bqreg.results.quantile import QuantileResult
 from bqreg.results.prediction.scoring import share
 from bqreg.workflows.held_out import HeldOut, Scores
 from bqreg.workflows.splits import label_rows
@@ -104,7 +104,7 @@ def _held_out(models: Any, data: Any, groups: Any) -> dict[Any, HeldOut]:
     if not listed:
         raise BqregError("There is no model to compare.")
     for model in listed:
-        if not isinstance(model, CrossValidation | AssessedResult):
+        if not isinstance(model, CrossValidation | QuantileResult):
             raise BqregError(
                 "compare takes results of cross_validate, or fitted results of one response with data=, "
                 f"not a {type(model).__name__}."
@@ -132,9 +132,9 @@ def _held_out(models: Any, data: Any, groups: Any) -> dict[Any, HeldOut]:
     return dict(zip(names, held))
 
 
-def _design_of(table: Table, results: Sequence[AssessedResult], groups: Any) -> SamplingDesign:
+def _design_of(table: Table, results: Sequence[QuantileResult], groups: Any) -> SamplingDesign:
     """The table's design, with the weights and the dependence of those results that have any."""
-    each = [own._sampling for own in results]
+    each = [own._fitted.sampling for own in results]
     weighted = [own.weighted(table) for own in each if own.design.of("weights")] or [each[0].weighted(table)]
     if any(not _have_same_weights(weighted[0], own, slice(None)) for own in weighted):
         raise BqregError(

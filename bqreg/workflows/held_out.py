@@ -9,16 +9,17 @@ import pandas as pd
 
 from bqreg.design import Design, Floats, Ints
 from bqreg.formula.sampling.design import SamplingDesign
-from bqreg.results.prediction.scoring import outcomes
+from bqreg.results.prediction.link import Link
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
     """Outcomes (n,), and (n, K) predicted quantiles, their losses and whether the outcome is `above` them.
 
-    All are NaN in a row that was not scored.
+    All are NaN in a row that was not scored. `link` is that of the model.
     """
 
+    link: Link
     outcome: Floats
     quantiles: Floats
     losses: Floats
@@ -27,41 +28,48 @@ class Scores:
     @classmethod
     def of(cls, result: Any, data: pd.DataFrame, weights: Floats | None = None) -> "Scores":
         """Score the complete rows of `data` with a single-response result. Censoring needs any `weights`."""
-        design = result._rows(data, response=True).design
-        complete = cls.against(design, result._scored_quantiles(design), result._fit.tau)
+        model = result._fitted
+        design = model.rows(data, response=True).design
+        complete = cls.against(model.link, design, model.marginal_quantiles(design), model.tau)
         found = cls.gathered(len(data), [(design.rows, complete)])
-        if weights is None or design.event is None:
+        if weights is None or not model.link.scores_rows_together:
             return found
         found.outcome[weights == 0] = np.nan
-        return found.pooled(replace(design, weights=weights[design.rows]), result._fit.tau)
+        return found.pooled(replace(design, weights=weights[design.rows]), model.tau)
 
     @classmethod
-    def against(cls, design: Design, quantiles: Floats, tau: Floats) -> "Scores":
+    def against(cls, link: Link, design: Design, quantiles: Floats, tau: Floats) -> "Scores":
         """Score the quantiles of a design's rows."""
         if not len(design.rows):
-            return cls(design.outcome, quantiles, quantiles, quantiles)
-        own = outcomes(design)
-        return cls(design.outcome, quantiles, own.losses(quantiles, tau), own.above(quantiles))
+            return cls(link, design.outcome, quantiles, quantiles, quantiles)
+        outcomes = link.outcomes(design)
+        return cls(
+            link, design.outcome, quantiles, outcomes.losses(quantiles, tau), outcomes.above(quantiles)
+        )
 
     @classmethod
     def gathered(cls, n: int, parts: list[tuple[Ints, "Scores"]]) -> "Scores":
         """Put each part at its positions among `n` rows."""
-        whole = cls(np.full(n, np.nan), *np.full((3, n, parts[0][1].losses.shape[1]), np.nan))
+        first = parts[0][1]
+        whole = cls(first.link, np.full(n, np.nan), *np.full((3, n, first.losses.shape[1]), np.nan))
         for rows, part in parts:
-            for name, values in vars(whole).items():
-                values[rows] = getattr(part, name)
+            for name in ("outcome", "quantiles", "losses", "above"):
+                getattr(whole, name)[rows] = getattr(part, name)
         return whole
 
     def pooled(self, design: Design, tau: Floats) -> "Scores":
         """Scored again with the censoring of the whole table's `design`, which one fold shows poorly."""
         kept = np.flatnonzero(~np.isnan(self.outcome[design.rows]))
-        if design.event is None or not kept.size:
+        if not (self.link.scores_rows_together and kept.size):
             return self
+        assert design.event is not None
         rows, weights = design.rows[kept], design.row_weights[kept]
         scored = Design(
             design.terms, rows, design.X[kept], self.outcome[rows], weights=weights, event=design.event[kept]
         )
-        return self.gathered(len(self.outcome), [(rows, self.against(scored, self.quantiles[rows], tau))])
+        return self.gathered(
+            len(self.outcome), [(rows, self.against(self.link, scored, self.quantiles[rows], tau))]
+        )
 
 
 @dataclass(frozen=True, eq=False)

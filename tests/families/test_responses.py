@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 import bqreg
 from benchmarks import responses as study
 from bqreg import BqregError, BqregWarning, priors
-from bqreg.families.binary.result import probability
+from bqreg.families.binary.link import probability
 from bqreg.families.counts.response import Count
 from bqreg.numerics.chains import Run
 from bqreg.samplers.problem import check_loss

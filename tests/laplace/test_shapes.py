@@ -31,9 +31,9 @@ def assert_has_shape(curves, shape):
 
 
 def assert_every_draw_has_shape(result, shape):
-    design = result._rows(GRID).design
+    design = result._fitted.rows(GRID).design
     for level in range(np.size(result.tau)):
-        assert_has_shape(result._predictor.draws(design, np.arange(len(GRID)), level), shape)
+        assert_has_shape(result._fitted.predictor.draws(design, np.arange(len(GRID)), level), shape)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -207,7 +207,10 @@ def test_labels_that_coincide_by_accident_do_not_pair_rows(grid):
     assert_allclose(reset, grid.counterfactual(first, baseline=second))
     with pytest.warns(DataWarning, match="taken as independent"):
         grid.counterfactual(table()[["x"]].assign(x=lambda t: t.x / 2 + 1, d=1))
-    with pytest.warns(DataWarning, match="40 rows are in both tables"):
+    with (
+        pytest.warns(DataWarning, match="40 rows are in both tables"),
+        pytest.warns(DataWarning, match="40 of the 800"),
+    ):
         grid.counterfactual(table()[["x", "d"]].assign(x=lambda t: t.x.where(table().id > 0)))
 
 

@@ -20,7 +20,7 @@ def test_draws_have_named_coordinates(arviz, make_result, rows):
     coefficients = data.posterior["coefficients"]
     assert coefficients.dims == ("chain", "draw", "tau", "term")
     assert_allclose(coefficients.sel(tau=0.75, term="x", chain=2), result.draws.loc[2, (0.75, "x")])
-    varying, shared = (data.posterior[term.name] for term in result._terms.groups)
+    varying, shared = (data.posterior[term.name] for term in result._fitted.terms.groups)
     mean = result.group_effects["g"].loc[(0.75, "x", "c"), "mean"]
     assert float(varying.sel(tau=0.75, g="c", term="x").mean()) == pytest.approx(mean, abs=1e-5)
     assert shared.dims[:3] == ("chain", "draw", "h")
@@ -33,7 +33,7 @@ def test_a_factor_may_have_the_name_of_a_dimension(arviz, make_result, rows):
     result = make_result("y ~ x + (1 | chain/term)", rows.rename(columns={"h": "chain", "g": "term"}))
     posterior = result.to_arviz().posterior
     assert posterior["chain"].values.tolist() == [0, 1, 2, 3]
-    assert [posterior[term.name].shape[2] for term in result._terms.groups] == [3, 18]
+    assert [posterior[term.name].shape[2] for term in result._fitted.terms.groups] == [3, 18]
 
 
 def test_without_arviz(make_result, rows, monkeypatch):

@@ -80,9 +80,9 @@ def test_values_beyond_the_transform_stop_at_its_ends(data):
     far = pd.DataFrame({"x": [-50.0]})
     for left in ("sqrt(y)", "I(y^2)"):
         assert_allclose(fit(left, data).predict(far, original_scale=True), 0, atol=1e-12)
-    assert fit("log(y)", data).cdf([-1, 0], NEW[:1], original_scale=True).iloc[0].tolist() == pytest.approx(
-        [0, 0], abs=1e-12
-    )
+    assert fit("log(y)", data).cdf([-1, 0, 5, 6, 7], NEW[:1], original_scale=True).iloc[
+        0, :2
+    ].tolist() == pytest.approx([0, 0], abs=1e-12)
 
 
 def test_a_falling_transform_says_which_level_it_gives(data):

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import bqreg
 from bqreg import BqregError, BqregWarning
+from bqreg.results.prediction.link import LatentLink, Link
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.quantile import QuantileResult
 
@@ -204,7 +205,7 @@ def test_exceedances_by_hand(make_result, rows):
 
 def test_rows_that_cannot_tell_do_not_count_as_exceedances(make_result, rows, monkeypatch):
     result = make_result("y ~ 1", rows[:3], [0.5, 0.9])
-    monkeypatch.setattr(result, "_above", lambda *_: np.array([[np.nan, 0], [1, 0], [0.5, 1]]))
+    monkeypatch.setattr(Link, "above", lambda *_: np.array([[np.nan, 0], [1, 0], [0.5, 1]]))
     assert_allclose(result.exceedances()[["n", "observed", "expected"]], [[2, 1.5, 1], [3, 1, 0.3]])
     assert result.summary().tables[-1].data[1][1] == "0.250"
 
@@ -243,14 +244,18 @@ def test_hooks_for_a_transformed_response_and_a_further_predictor(make_result, r
         def draws(self, design, rows, level):
             return super().draws(design, rows, level) - 1
 
-    class Floored(QuantileResult):
-        _predictor = property(lambda self: Shifted(self._fit))
+    class Floor(LatentLink):
+        def observe(self, predictor, design):
+            return np.maximum(predictor, 0)
 
-        def _observe(self, latent, design):
-            return np.maximum(latent, 0)
-
-        def _latent(self, y, design):
+        def threshold(self, y, design):
             return np.where(y < 0, -np.inf, y)
+
+    class Floored(QuantileResult):
+        _link = Floor()
+
+        def _predictor(self):
+            return Shifted(self._fit)
 
     plain = make_result("y ~ x", rows, TAU, LOGISTIC)
     floored = Floored(**plain._state())

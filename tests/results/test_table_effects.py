@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import bqreg
 from bqreg.errors import BqregError, Caution
+from bqreg.results.prediction.scales import Scale
 from bqreg.results.tables.effects import effect_table
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -54,7 +55,9 @@ def test_rows_are_labelled_by_at_and_by(make_result, rows):
 def test_stars_agree_with_the_intervals_even_on_few_skewed_draws(make_result, rows, alpha, count):
     draws = np.random.default_rng(0).exponential(size=(100, 300)) - np.linspace(-1, 0.1, 300)
     index = pd.Index([f"v{j}" for j in range(300)], name="variable")
-    effects = effect_table(make_result("y ~ x", rows), draws, draws.mean(axis=0), index, alpha)
+    effects = effect_table(
+        make_result("y ~ x", rows), draws, draws.mean(axis=0), index, alpha, None, False, Scale(), []
+    )
     starred = cells(effects, stars=True).iloc[:600:2, 0].str.count(r"\*") >= count
     assert starred.tolist() == (effects.lower > 0).tolist()
     assert 0 < starred.sum() < 300

@@ -7,8 +7,30 @@ from bqreg.design import Design, Floats
 from bqreg.errors import DataError
 from bqreg.results.latent_response import ResponseResult
 from bqreg.results.plots.fan import Curves
+from bqreg.results.prediction.link import LatentLink
 from bqreg.results.quantile import QuantileResult
+from bqreg.results.summary import flagged_rows
 from bqreg.results.tables.report import Report
+
+
+class _Clipped(LatentLink):
+    """The outcome is the latent response, clipped to each row's limits."""
+
+    has_outcome_units = True
+
+    def observe(self, predictor: Floats, design: Design) -> Floats:
+        return np.clip(predictor, *_limits(design))
+
+    def threshold(self, y: Floats, design: Design) -> Floats:
+        lower, upper = _limits(design)
+        return np.where(y < lower, -np.inf, np.where(y >= upper, np.inf, y))
+
+    def above(self, design: Design, predictor: Floats) -> Floats:
+        """Only a quantile inside the limits has a known share of outcomes above it."""
+        lower, upper = _limits(design)
+        return np.where(
+            (predictor > lower) & (predictor < upper), design.outcome[:, None] > predictor, np.nan
+        )
 
 
 class CensoredResult(ResponseResult):
@@ -25,6 +47,7 @@ class CensoredResult(ResponseResult):
     """
 
     _response_kind = "censored"
+    _link = _Clipped()
 
     def _fan(self, original_scale: bool) -> Curves:
         """Limits in columns of their own leave the fan unclipped."""
@@ -34,22 +57,10 @@ class CensoredResult(ResponseResult):
             return QuantileResult(frame, self._fit)._fan(original_scale)
         return super()._fan(original_scale)
 
-    def _observe(self, latent: Floats, design: Design) -> Floats:
-        return np.clip(latent, *_limits(design))
-
-    def _latent(self, y: Floats, design: Design) -> Floats:
-        lower, upper = _limits(design)
-        return np.where(y < lower, -np.inf, np.where(y >= upper, np.inf, y))
-
-    def _above(self, design: Design, latent: Floats) -> Floats:
-        """Only a quantile inside the limits has a known share of outcomes above it."""
-        lower, upper = _limits(design)
-        return np.where((latent > lower) & (latent < upper), design.outcome[:, None] > latent, np.nan)
-
     def _report(self, alpha: float) -> Report:
         report, design = super()._report(alpha), self._frame.design
         report.facts["Censored"] = ", ".join(
-            f"{self._total(design.outcome == limit[:, 0])} at the {name} limit"
+            f"{flagged_rows(self._fitted, design.outcome == limit[:, 0])} at the {name} limit"
             for name, limit in zip(("lower", "upper"), _limits(design), strict=True)
             if np.isfinite(limit).any()
         )
@@ -58,8 +69,12 @@ class CensoredResult(ResponseResult):
 
     def _level_table(self) -> pd.DataFrame:
         design = self._frame.design
-        inside = ~np.isnan(self._above(design, self._marginal(design)))
-        return super()._level_table().assign(**{"rows inside limits": [self._total(k) for k in inside.T]})
+        inside = ~np.isnan(self._link.above(design, self._fitted.marginal_predictor(design)))
+        return (
+            super()
+            ._level_table()
+            .assign(**{"rows inside limits": [flagged_rows(self._fitted, k) for k in inside.T]})
+        )
 
 
 def _limits(design: Design) -> tuple[Floats, Floats]:

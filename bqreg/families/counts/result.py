@@ -1,14 +1,15 @@
 """The result of a fit to a count."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from bqreg.design import Design, Floats, Ints
 from bqreg.results.latent_response import ResponseResult
+from bqreg.results.prediction.link import LatentLink
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.prediction.scales import Scale
+from bqreg.results.summary import flagged_rows
 from bqreg.results.tables.report import Report
 
 LARGEST_LOG = 700.0
@@ -40,6 +41,30 @@ class _JitteredPredictor(Predictor):
         return np.logaddexp(predictor, np.log(self.fit.tau))
 
 
+class _RoundedDown(LatentLink):
+    """The predictor is the log of the jittered count, which is the count plus a uniform number under 1."""
+
+    def latent_response(self, predictor: Floats, design: Design) -> Floats:
+        return _jittered_count(predictor)
+
+    def effect_scale(self, scale: Scale) -> Callable[[Floats], Floats]:
+        return _jittered_count
+
+    def observe(self, predictor: Floats, design: Design) -> Floats:
+        return np.maximum(np.ceil(_jittered_count(predictor)) - 1, 0.0)
+
+    def threshold(self, y: Floats, design: Design) -> Floats:
+        return np.where(y < 0, -np.inf, np.log1p(np.floor(np.maximum(y, 0))))
+
+    def above(self, design: Design, predictor: Floats) -> Floats:
+        """The chance that the jitter takes each count above its latent quantile."""
+        return np.clip(design.outcome[:, None] + 1 - _jittered_count(predictor), 0, 1)
+
+
+def _jittered_count(predictor: Floats) -> Floats:
+    return np.exp(np.minimum(predictor, LARGEST_LOG))
+
+
 class CountResult(ResponseResult):
     """A fit to `count(y)`. The latent response is y plus a uniform jitter, with the quantile τ + exp(x'β).
 
@@ -55,30 +80,14 @@ class CountResult(ResponseResult):
     """
 
     _response_kind = "count"
+    _link = _RoundedDown()
 
-    @functools.cached_property
     def _predictor(self) -> Predictor:
         return _JitteredPredictor(self._fit)
 
-    def _latent_response(self, latent: Floats, design: Design) -> Floats:
-        return np.exp(np.minimum(latent, LARGEST_LOG))
-
-    def _effect_scale(self, scale: Scale) -> Callable[[Floats], Floats]:
-        return lambda latent: self._latent_response(latent, self._frame.design)
-
-    def _observe(self, latent: Floats, design: Design) -> Floats:
-        return np.maximum(np.ceil(self._latent_response(latent, design)) - 1, 0.0)
-
-    def _latent(self, y: Floats, design: Design) -> Floats:
-        return np.where(y < 0, -np.inf, np.log1p(np.floor(np.maximum(y, 0))))
-
-    def _above(self, design: Design, latent: Floats) -> Floats:
-        """The chance that the jitter takes each count above its latent quantile."""
-        return np.clip(design.outcome[:, None] + 1 - self._latent_response(latent, design), 0, 1)
-
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
-        report.facts["Zeros"] = self._total(self._frame.design.outcome == 0)
+        report.facts["Zeros"] = flagged_rows(self._fitted, self._frame.design.outcome == 0)
         report.notes.append(
             "Coefficients are on the log scale: the jittered count's quantile is tau + exp(x'b)."
         )

@@ -76,12 +76,12 @@ class EmpiricalResult(QuantileResult):
         Each level's intercept is replaced by the sample quantile of what the slopes leave of the response.
         A model whose intercept is absent or constrained is not adjusted.
         """
-        return self._by_term(self._empirical.mode, self._names)
+        return self._fitted.by_term(self._empirical.mode, self._coefficients.names)
 
     @property
     def unadjusted_mode(self) -> pd.Series | pd.DataFrame:
         """The point of highest posterior density that annealing found, shaped like `params`."""
-        return self._by_term(self._empirical.unadjusted_mode, self._names)
+        return self._fitted.by_term(self._empirical.unadjusted_mode, self._coefficients.names)
 
     @property
     def log_ratio(self) -> pd.Series:
@@ -148,10 +148,10 @@ class EmpiricalResult(QuantileResult):
         report, empirical = super()._report(alpha), self._empirical
         if empirical.test is not None:
             report.facts["Over-identification"] = _outcome(empirical.test)
-        table = self._linear.table(alpha)
+        table = self._coefficients.linear.table(alpha)
         table.insert(1, "mode", empirical.mode.ravel())
         for k, rows in enumerate(np.arange(len(table)).reshape(empirical.mode.shape)):
-            part = table.iloc[rows].set_axis(self._names)
+            part = table.iloc[rows].set_axis(self._coefficients.names)
             report.sections[k] = section(report.sections[k].title, part, alpha)
         report.notes.extend(empirical.notes)
         return report

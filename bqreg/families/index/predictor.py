@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
-from bqreg.design import Design, Floats, Grouped, Ints
+from bqreg import errors
+from bqreg.design import Design, Floats, Grouped, IndexTerm, Ints
 from bqreg.families.index.curves import curve_values
 from bqreg.fit import Fit
 from bqreg.results.prediction.predictor import Predictor
@@ -65,6 +67,11 @@ class IndexDraws:
 
         return thinned(self.loadings[:, None])[:, 0], thinned(self.splines)
 
+    def seen_range(self, rows: Grouped) -> Floats:
+        """The lowest and the highest estimated index (2, C, m) among some rows, by category."""
+        by_category = pd.DataFrame(rows.values @ self.estimates.T).groupby(rows.codes)
+        return np.array([by_category.min(), by_category.max()])
+
     def mean(self, rows: Grouped) -> Floats:
         """The posterior mean (n, K) of the term."""
         centred, mean = rows.values - self.centres[rows.codes], np.empty((len(rows.codes), len(self.ranges)))
@@ -102,14 +109,35 @@ def unit_length(vectors: Floats) -> Floats:
     return scaled / np.linalg.norm(scaled, axis=-1, keepdims=True)
 
 
+def warn_if_beyond(term: IndexTerm, index: Floats, ends: Floats) -> None:
+    """Count in a warning the rows of `index` that lie outside their lower and upper `ends`."""
+    beyond = np.abs(index - ends.mean(axis=0)) > (0.5 + 1e-6) * (ends[1] - ends[0])
+    if count := int(beyond.any(axis=tuple(range(1, beyond.ndim))).sum()):
+        errors.warn(
+            "extrapolation",
+            f"{count:,} of {len(index):,} values of the index of {term.name} lie beyond the range fitted. "
+            "The curve continues as a straight line there.",
+        )
+
+
 class IndexPredictor(Predictor):
     """The predictor with its single-index terms."""
 
     is_linear = False
 
-    def __init__(self, fit: Fit, indices: tuple[IndexDraws, ...]) -> None:
+    def __init__(self, fit: Fit, indices: tuple[IndexDraws, ...], fitted: Design) -> None:
         super().__init__(fit)
-        self._indices = indices
+        self._indices, self._fitted = indices, fitted
+
+    @functools.cached_property
+    def _seen(self) -> list[Floats]:
+        return [
+            index.seen_range(rows) for index, rows in zip(self._indices, self._fitted.indices, strict=True)
+        ]
+
+    def check_new_rows(self, design: Design) -> None:
+        for term, index, rows, seen in zip(design.terms.indices, self._indices, design.indices, self._seen):
+            warn_if_beyond(term, rows.values @ index.estimates.T, seen[:, rows.codes])
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
         """The posterior mean (n, K). A `draw` leaves the index terms at theirs."""

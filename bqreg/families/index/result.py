@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bqreg import checks, errors
+from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, require, suggest
-from bqreg.families.index.predictor import IndexDraws, IndexPredictor, unit_length
+from bqreg.families.index.predictor import IndexDraws, IndexPredictor, unit_length, warn_if_beyond
 from bqreg.fit import Fit
-from bqreg.formula import Frame, Membership
+from bqreg.formula import Frame
 from bqreg.results.plots import figures, style
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables.parameters import Parameters, interval_table
@@ -45,12 +45,12 @@ class IndexResult(QuantileResult):
     @property
     def index_params(self) -> pd.Series | pd.DataFrame:
         """The estimated index, shaped like `params`. With several `si()` terms, rows are "term[column]"."""
-        return self._by_term(self._estimates, self._index.axes["term"])
+        return self._fitted.by_term(self._estimates, self._index.axes["term"])
 
     @property
     def index_bse(self) -> pd.Series | pd.DataFrame:
         """Standard errors, shaped like `index_params`."""
-        return self._by_term(self._index.draws.std(axis=0, ddof=1), self._index.axes["term"])
+        return self._fitted.by_term(self._index.draws.std(axis=0, ddof=1), self._index.axes["term"])
 
     def index_conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> pd.DataFrame:
         """Equal-tailed 1 - `alpha` intervals for `index_params`, or `uniform` bands, as in `conf_int`."""
@@ -86,15 +86,16 @@ class IndexResult(QuantileResult):
             `category` for a term with `by=`.
         """
         t = self._index_position(term)
-        draws, labels, tables = self._indices[t], self._terms.indices[t].labels, []
+        draws, labels, tables = self._indices[t], self._fitted.terms.indices[t].labels, []
         points = None if at is None else np.ravel(checks.finite("at", at))
+        seen = draws.seen_range(self._frame.design.indices[t])
         if points is not None:
-            self._warn_if_beyond(
-                t, points[:, None, None] * np.ones(self._seen[t].shape[1:]), self._seen[t][:, None]
+            warn_if_beyond(
+                self._fitted.terms.indices[t], points[:, None, None] * np.ones(seen.shape[1:]), seen[:, None]
             )
         for level, tau in enumerate(self._fit.tau):
             for c, label in enumerate(labels or [None]):
-                low, high = self._seen[t][:, c, draws.source[level]]
+                low, high = seen[:, c, draws.source[level]]
                 x = np.linspace(low, high, _POINTS) if points is None else points
                 pieces = np.array_split(x, 1 + len(x) // 256)
                 own = [
@@ -104,7 +105,7 @@ class IndexResult(QuantileResult):
                 tables.append(
                     pd.concat(own).assign(tau=tau, category=pd.Series([label] * len(x), dtype=object).values)
                 )
-        axes = [*self._level_axis, *(["category"] if labels else []), "index"]
+        axes = [*self._fitted.level_axis, *(["category"] if labels else []), "index"]
         return pd.concat(tables).reset_index().set_index(axes)[["mean", "lower", "upper"]]
 
     def plot_index(
@@ -118,8 +119,8 @@ class IndexResult(QuantileResult):
         -------
         Axes, or an array of them for several panels
         """
-        t, levels = self._index_position(term), self._level_positions(tau)
-        name, labels = self._terms.indices[t].name, self._terms.indices[t].labels
+        t, levels = self._index_position(term), self._fitted.level_positions(tau)
+        name, labels = self._fitted.terms.indices[t].name, self._fitted.terms.indices[t].labels
         count = max(len(labels), 1)
         ax, panels = style.one_each(ax, count, "Plot some rows of index_curve().")
         table = self.index_curve(name, alpha=alpha)
@@ -148,21 +149,20 @@ class IndexResult(QuantileResult):
         return (self.plot_index if self._means_index(term) else super().plot_smooth)(term, tau, alpha, ax=ax)
 
     def _means_index(self, term: str | None) -> bool:
-        return not self._terms.smooths or (term is not None and bool(self._index_matches(term)))
+        return not self._fitted.terms.smooths or (term is not None and bool(self._index_matches(term)))
 
     def _index_matches(self, term: str | None) -> list[int]:
         written = self._frame.recipe.term_names(term) if isinstance(term, str) else ()
-        return [t for t, own in enumerate(self._terms.indices) if term is None or own.name in written]
+        return [t for t, own in enumerate(self._fitted.terms.indices) if term is None or own.name in written]
 
     def _index_position(self, term: str | None) -> int:
-        matches, names = self._index_matches(term), [own.name for own in self._terms.indices]
+        matches, names = self._index_matches(term), [own.name for own in self._fitted.terms.indices]
         if len(matches) != 1:
             raise BqregError(f"term must be one of {names}, not {term!r}.{suggest(term, names)}")
         return matches[0]
 
-    @functools.cached_property
     def _predictor(self) -> IndexPredictor:
-        return IndexPredictor(self._fit, self._indices)
+        return IndexPredictor(self._fit, self._indices, self._frame.design)
 
     @property
     def _estimates(self) -> Floats:
@@ -170,7 +170,7 @@ class IndexResult(QuantileResult):
 
     @functools.cached_property
     def _index(self) -> Parameters:
-        terms = self._terms.indices
+        terms = self._fitted.terms.indices
         names = [
             f"{term.name}[{column}]" if len(terms) > 1 else column
             for term in terms
@@ -182,7 +182,7 @@ class IndexResult(QuantileResult):
 
         raw = np.concatenate([by_level(index, index.posterior) for index in self._indices], axis=-1)
         corrected = np.concatenate([by_level(index, index.loadings) for index in self._indices], axis=-1)
-        axes, df = self._level_axis | {"term": names}, self._fit.dependence_df
+        axes, df = self._fitted.level_axis | {"term": names}, self._fit.dependence_df
         if df is not None:  # an index that levels share was widened for the best of them
             widest = [[df[own.source == source].max() for source in own.source] for own in self._indices]
             df = np.repeat(np.transpose(widest), [len(term.columns) for term in terms], axis=1).ravel()
@@ -191,7 +191,7 @@ class IndexResult(QuantileResult):
     def _check(self) -> None:
         super()._check()
         chains, draws, n_levels, _ = self._fit.posterior.shape
-        for term, own in zip(self._terms.indices, self._indices, strict=True):
+        for term, own in zip(self._fitted.terms.indices, self._indices, strict=True):
             # The kernel that evaluates the curves does not check its bounds.
             sizes = (
                 max(len(term.labels), 1),
@@ -208,34 +208,10 @@ class IndexResult(QuantileResult):
     def _parameters(self) -> Sequence[Parameters]:
         return [*super()._parameters(), self._index]
 
-    @functools.cached_property
-    def _seen(self) -> list[Floats]:
-        """For each term, the lowest and highest estimated index (2, C, m) among the rows fitted."""
-        seen = []
-        for index, rows in zip(self._indices, self._frame.design.indices, strict=True):
-            by_category = pd.DataFrame(rows.values @ index.estimates.T).groupby(rows.codes)
-            seen.append(np.array([by_category.min(), by_category.max()]))
-        return seen
-
-    def _rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
-        frame = super()._rows(data, groups, response)
-        for t, rows in enumerate(() if data is None else frame.design.indices):
-            self._warn_if_beyond(t, rows.values @ self._indices[t].estimates.T, self._seen[t][:, rows.codes])
-        return frame
-
-    def _warn_if_beyond(self, t: int, index: Floats, ends: Floats) -> None:
-        beyond = np.abs(index - ends.mean(axis=0)) > (0.5 + 1e-6) * (ends[1] - ends[0])
-        if count := int(beyond.any(axis=tuple(range(1, beyond.ndim))).sum()):
-            errors.warn(
-                "extrapolation",
-                f"{count:,} of {len(index):,} values of the index of {self._terms.indices[t].name} lie "
-                "beyond the range fitted. The curve continues as a straight line there.",
-            )
-
     def _report(self, alpha: float) -> Report:
         report, table = super()._report(alpha), self._index.table(alpha).assign(mean=self._estimates.ravel())
         size, first, sections = len(self._index.axes["term"]), 0, []
-        for term, index in zip(self._terms.indices, self._indices, strict=True):
+        for term, index in zip(self._fitted.terms.indices, self._indices, strict=True):
             rows, several = {}, len(index.ranges) > 1
             for k in np.unique(index.source, return_index=True)[1]:
                 levels = ", ".join(map(str, self._fit.tau[index.source == index.source[k]]))

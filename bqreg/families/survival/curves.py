@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.families.survival.censoring import Curve
 from bqreg.results.plots import style
-from bqreg.results.prediction import distribution
-from bqreg.results.prediction.censoring import Curve
+from bqreg.results.prediction.distribution import Interpolated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,9 +19,9 @@ def survival(quantiles: Floats, tau: Floats, times: Floats) -> Floats:
     """(n, m) the chance to outlive the `times`, from each row's `quantiles` (n, K) up to the first NaN."""
     counts, found = (~np.isnan(quantiles)).sum(axis=1), np.full((len(quantiles), len(times)), np.nan)
     for count in np.unique(counts[counts > 1]):
-        own = quantiles[counts == count, :count]
-        points = np.broadcast_to(times, (len(own), len(times)))
-        found[counts == count] = 1 - distribution.cdf_and_pdf(own, tau[:count], points)[0]
+        known = quantiles[counts == count, :count]
+        points = np.broadcast_to(times, (len(known), len(times)))
+        found[counts == count] = 1 - Interpolated(known, tau[:count]).cdf(points)
     return found
 
 
@@ -32,10 +32,10 @@ def with_band(quantiles: Floats, tau: Floats, times: Floats) -> Floats:
     imply.
     """
     found = []
-    for own, before, after in zip(quantiles, (np.nan, 1 - tau[0], 1.0), (np.nan, 0.0, None), strict=True):
-        last = np.maximum((~np.isnan(own)).sum(axis=1, keepdims=True) - 1, 0)
-        values = np.where(times < own[:, :1], before, survival(own, tau, times))
-        is_after = times > np.take_along_axis(own, last, axis=1)
+    for known, before, after in zip(quantiles, (np.nan, 1 - tau[0], 1.0), (np.nan, 0.0, None), strict=True):
+        last = np.maximum((~np.isnan(known)).sum(axis=1, keepdims=True) - 1, 0)
+        values = np.where(times < known[:, :1], before, survival(known, tau, times))
+        is_after = times > np.take_along_axis(known, last, axis=1)
         found.append(np.where(is_after, 1 - tau[last] if after is None else after, values))
     return np.stack(found, axis=2)
 

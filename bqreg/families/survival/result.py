@@ -12,13 +12,15 @@ from bqreg import checks
 from bqreg.design import Design, Floats
 from bqreg.errors import BqregError, require, warn
 from bqreg.families.survival import curves, reach
+from bqreg.families.survival.censoring import Censoring, kaplan_meier
 from bqreg.fit import Fit
 from bqreg.formula import Frame
+from bqreg.results.fitted import membership
 from bqreg.results.plots.fan import Curves
-from bqreg.results.prediction.censoring import kaplan_meier
+from bqreg.results.prediction.link import Link
 from bqreg.results.prediction.predictor import Predictor
-from bqreg.results.predictive import membership
 from bqreg.results.quantile import QuantileResult
+from bqreg.results.summary import flagged_rows
 from bqreg.results.tables import contrasts
 from bqreg.results.tables.parameters import Parameters
 from bqreg.results.tables.report import Report
@@ -33,13 +35,30 @@ _MOST_CURVES, _AVERAGED_ROWS = 12, 5000
 class _WithinFollowUp(Predictor):
     """A row's quantiles are NaN from the first level at which it moves along an `unreached` direction."""
 
-    def __init__(self, fit: Fit, unreached: Floats) -> None:
+    def __init__(self, fit: Fit, unreached: Floats, fitted_rows: Floats) -> None:
         super().__init__(fit)
-        self._unreached = unreached
+        self._unreached, self._fitted_rows = unreached, fitted_rows
+
+    @functools.cached_property
+    def undetermined(self) -> np.ndarray:
+        return np.array([reach.involved(self._fitted_rows, directions) for directions in self._unreached])
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
-        beyond = np.column_stack([reach.depends_on(design.X, own) for own in self._unreached])
+        beyond = np.column_stack([reach.depends_on(design.X, directions) for directions in self._unreached])
         return np.where(np.logical_or.accumulate(beyond, axis=1), np.nan, super().mean(design, draw))
+
+
+class _RightCensored(Link):
+    """The predictor gives the quantiles of the survival time, which only some rows show."""
+
+    scores_rows_together = True
+
+    def outcomes(self, design: Design) -> Censoring:
+        return Censoring(design)
+
+    def outcome_range(self, design: Design, tau: Floats) -> tuple[float, float]:
+        """Times that are all alike mark the end of the follow-up, and are no limit of survival."""
+        return -np.inf, np.inf
 
 
 class SurvivalResult(QuantileResult):
@@ -53,6 +72,8 @@ class SurvivalResult(QuantileResult):
     >>> result.params.round(-2).tolist()
     [700.0]
     """
+
+    _link = _RightCensored()
 
     def __init__(self, frame: Frame, fit: Fit, unreached: Annotated[Floats, "K directions p"]) -> None:
         super().__init__(frame, fit)
@@ -88,7 +109,7 @@ class SurvivalResult(QuantileResult):
         times = np.atleast_1d(checks.finite("times", times))
         if times.ndim > 1:
             raise BqregError("times must be a number or a flat list of numbers.")
-        self._need_levels("survival_function")
+        self._fitted.need_levels("survival_function")
         table = self.get_prediction(data, population=population, marginal=marginal).summary_frame(alpha)
         quantiles = table.to_numpy().reshape(len(self._fit.tau), -1, 3).T
         checks.memory(
@@ -99,7 +120,7 @@ class SurvivalResult(QuantileResult):
             scale = (
                 ""
                 if original_scale
-                else f" The times are values of {self._terms.response[0]}, unless original_scale=True."
+                else f" The times are values of {self._fitted.terms.response[0]}, unless original_scale=True."
             )
             warn("extrapolation", f"Every time lies outside the fitted levels, so the curves are NaN.{scale}")
         rows = table.index.droplevel(0)[: len(values)].repeat(len(times)).to_frame(index=False)
@@ -130,24 +151,29 @@ class SurvivalResult(QuantileResult):
         ax
             The axes to draw on; by default, a new figure's.
         """
-        self._need_levels("plot_survival")
+        self._fitted.need_levels("plot_survival")
         if data is not None and by is not None:
             raise BqregError("by= splits the rows fitted, and data= gives other rows: pass one of them.")
-        design, inverse = self._frame.design, self._scale(original_scale).inverse
+        design, inverse = self._frame.design, self._fitted.scale(original_scale).inverse
         assert design.event is not None
         label, y = (
-            (inverse.column, inverse.observed) if inverse else (self._terms.response[0], design.outcome)
+            (inverse.column, inverse.observed)
+            if inverse
+            else (self._fitted.terms.response[0], design.outcome)
         )
         times, subsets = np.linspace(y.min(), y.max(), _POINTS), {"fit": np.arange(len(y))}
         if by is not None:
             codes, labels = self._frame.codes(by, "by")
             prefix = f"{by} = " if isinstance(by, str) else ""
-            subsets = {f"{prefix}{own}": np.flatnonzero(codes == code) for code, own in enumerate(labels)}
-        frame = self._rows(data, membership(population))
+            subsets = {f"{prefix}{name}": np.flatnonzero(codes == code) for code, name in enumerate(labels)}
+        frame = self._fitted.rows(data, membership(population))
         if (count := len(subsets) if data is None else len(frame.index)) > _MOST_CURVES:
             raise BqregError(f"{count:,} curves are too many for one figure. Pass fewer rows or subsets.")
         if data is None:
-            quantiles, points = self._quantiles(frame.design), self._fitted_scale(times, original_scale)
+            quantiles, points = (
+                self._fitted.quantiles(frame.design),
+                self._fitted_scale(times, original_scale),
+            )
             fitted = {name: self._average(quantiles, rows, points) for name, rows in subsets.items()}
         else:
             table = self.survival_function(
@@ -172,51 +198,35 @@ class SurvivalResult(QuantileResult):
         return np.where((mean <= 1 - tau[0]) & (mean >= 1 - highest), mean, np.nan)
 
     def _fitted_scale(self, times: Floats, original_scale: bool) -> Floats:
-        scale = self._scale(original_scale)
+        scale = self._fitted.scale(original_scale)
         if scale.is_reversed:
-            raise BqregError(
-                f"{self._terms.response[0]} falls with time, so its survival curve has no original scale."
-            )
+            left = self._fitted.terms.response[0]
+            raise BqregError(f"{left} falls with time, so its survival curve has no original scale.")
         return times if scale.inverse is None else scale.inverse.transformed(times)
 
     def contrast(self, weights: Any, tau: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """As `QuantileResult.contrast`, with NaN for a sum that the follow-up does not determine."""
         table, (levels, count, _) = super().contrast(weights, tau, alpha), self._unreached.shape
         if count:
-            moves = np.einsum("kl,kdp->kdlp", np.eye(levels), self._unreached[..., self._reported])
-            moves = (
-                moves * reach.involved(self._frame.design.X, np.vstack(list(self._unreached)))[self._reported]
-            )
+            reported = self._coefficients.reported
+            is_involved = reach.involved(self._frame.design.X, np.vstack(list(self._unreached)))[reported]
+            moves = np.einsum("kl,kdp->kdlp", np.eye(levels), self._unreached[..., reported]) * is_involved
             moves = moves.reshape(levels * count, levels, -1)
-            sums = contrasts.weights_of(self._names, self._fit.tau, weights, tau)[0]
-            change, size = (contrasts.apply(sums, own) for own in (moves, np.abs(moves)))
+            sums = contrasts.weights_of(self._coefficients.names, self._fit.tau, weights, tau)[0]
+            change, size = (contrasts.apply(sums, values) for values in (moves, np.abs(moves)))
             table.loc[(np.abs(change) > 1e-6 * np.abs(size)).any(axis=0)] = np.nan
         return table
 
-    @functools.cached_property
     def _predictor(self) -> Predictor:
-        return _WithinFollowUp(self._fit, self._unreached)
-
-    @functools.cached_property
-    def _undetermined(self) -> np.ndarray:
-        return np.array([reach.involved(self._frame.design.X, own) for own in self._unreached])
-
-    @functools.cached_property
-    def _linear(self) -> Parameters:
-        block = self._estimated
-        if not self._unreached.size:
-            return block
-        unknown = self._undetermined[:, self._reported]
-        estimate, draws = (
-            np.where(unknown, np.nan, own) for own in (self._linear_estimate, self._linear_draws)
-        )
-        return replace(block, corrected=draws, centre=estimate)
+        return _WithinFollowUp(self._fit, self._unreached, self._frame.design.X)
 
     def _checked(self) -> Sequence[Parameters]:
         """A coefficient that is not reported need not converge."""
-        block, unknown = self._linear, np.isnan(self._linear.estimate)
+        block, unknown = self._coefficients.linear, np.isnan(self._coefficients.linear.estimate)
         return (
-            [] if unknown.all() else [replace(block, raw=np.where(unknown, 0, block.chains)), self._variances]
+            []
+            if unknown.all()
+            else [replace(block, raw=np.where(unknown, 0, block.chains)), self._coefficients.variances]
         )
 
     def _fan(self, original_scale: bool) -> Curves:
@@ -226,10 +236,13 @@ class SurvivalResult(QuantileResult):
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
         assert self._frame.design.event is not None
-        report.facts["Events"] = self._total(self._frame.design.event == 1)
+        report.facts["Events"] = flagged_rows(self._fitted, self._frame.design.event == 1)
         return report
 
     def _check(self) -> None:
         super()._check()
-        shape = (len(self._fit.tau), len(self._terms.columns))
-        require(self._terms.response_kind == "Surv" and self._unreached.shape[::2] == shape, "the follow-up")
+        shape = (len(self._fit.tau), len(self._fitted.terms.columns))
+        require(
+            self._fitted.terms.response_kind == "Surv" and self._unreached.shape[::2] == shape,
+            "the follow-up",
+        )

@@ -11,15 +11,14 @@ import numpy as np
 
 from bqreg.design import Design, Floats, Ints
 from bqreg.results.effects.averages import spread_out
-from bqreg.results.prediction import distribution
+from bqreg.results.prediction.distribution import CHUNK_VALUES, Interpolated
+from bqreg.results.prediction.mixtures import Mixture
 from bqreg.results.prediction.predictor import Predictor
 
 DRAWS = 1000
 _DRAWN_ROWS, _CHUNK_ROWS = 1000, 100
-_STEPS = 60
 _EDGE = 1e-4  # sampling error leaves a probability at least this far from 0 and 1
-# A quantile is found to within this probability, or this share of the rows' typical spread.
-_TOLERANCE, _DRAWN_TOLERANCE = 1e-10, 2e-4
+_DRAWN_TOLERANCE = 5e-4  # of `Mixture.quantile`, for a draw; far below its Monte Carlo error
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +38,13 @@ class Population:
     def quantiles(self) -> Floats:
         """(T,) the estimates."""
         shares, tau = self.weights / self.weights.sum(), self.predictor.fit.tau
-        return _solve(self._rows[None], shares, tau, self.levels[None], None, _TOLERANCE)[0]
+        return Mixture(self._rows[None], shares, tau).quantile(self.levels[None])[0]
 
     @property
     def influences(self) -> Floats:
         """(n, T) what each row adds to the error of the distribution function, by being in the sample."""
         points = np.broadcast_to(self.quantiles, (len(self._rows), len(self.levels)))
-        below = distribution.cdf_and_pdf(self._rows, self.predictor.fit.tau, points)[0]
+        below = Interpolated(self._rows, self.predictor.fit.tau).cdf(points)
         shares = self.weights / self.weights.sum()
         return (below - shares @ below) * shares[:, None]
 
@@ -63,23 +62,12 @@ class Population:
             for k in range(len(tau)):
                 grids[:, at, k] = self.predictor.draws(self.design, rows[at], k)[:, chosen].T - centre
         levels = np.clip(self.levels - sampling_errors, _EDGE, 1 - _EDGE)
-        parts = np.array_split(
-            np.arange(len(chosen)), 1 + levels.size * len(rows) // distribution.CHUNK_VALUES
-        )
-        found = np.vstack(
-            [
-                _solve(
-                    np.sort(grids[at]).astype(float),
-                    shares,
-                    tau,
-                    levels[at],
-                    self.quantiles - centre,
-                    _DRAWN_TOLERANCE,
-                )
-                for at in parts
-                if len(at)
-            ]
-        )
+        found, start = np.empty(levels.shape), self.quantiles - centre
+        step = max(1, CHUNK_VALUES // (len(self.levels) * len(rows)))
+        for first in range(0, len(chosen), step):
+            some = slice(first, first + step)
+            mixture = Mixture(np.sort(grids[some]).astype(float), shares, tau)
+            found[some] = mixture.quantile(levels[some], start, _DRAWN_TOLERANCE)
         return found + self.quantiles - np.median(found, axis=0)
 
     def _drawn_rows(self) -> tuple[Ints, Floats]:
@@ -89,50 +77,3 @@ class Population:
         _, first, same = np.unique(keys, True, True, axis=0)
         weights = np.bincount(same.ravel(), self.weights[few])
         return few[first], weights / weights.sum()
-
-
-def _solve(
-    grids: Floats, shares: Floats, tau: Floats, levels: Floats, start: Floats | None, tolerance: float
-) -> Floats:
-    """The quantiles at `levels` (R, T) of R populations, whose rows have the quantiles `grids` (R, n, K).
-
-    Newton's method is kept by bisection among the rows' own quantiles.
-    """
-    count, n, _ = grids.shape
-    ends = np.repeat(np.column_stack([levels.min(axis=1), levels.max(axis=1)]), n, axis=0)
-    each = distribution.quantile(grids.reshape(count * n, -1), tau, ends).reshape(count, n, 2)
-    low, high = (np.tile(own[:, None], levels.shape[1]) for own in (each.min((1, 2)), each.max((1, 2))))
-    y = np.clip((low + high) / 2 if start is None else start, low, high)
-    least_step, active = tolerance * np.mean(np.ptp(grids[0], axis=1)), np.arange(count)
-    for _ in range(_STEPS):
-        now, wanted = y[active], levels[active]
-        values = distribution.cdf_and_pdf(
-            grids[active].reshape(len(active) * n, -1), tau, np.repeat(now, n, 0)
-        )
-        below, density = (shares @ own.reshape(len(active), n, -1) for own in values)
-        low[active] = np.where(below < wanted, now, low[active])
-        high[active] = np.where(below < wanted, high[active], now)
-        newton = now + (wanted - below) / np.maximum(density, 1e-300)
-        is_inside = (low[active] <= newton) & (newton <= high[active])
-        y[active] = np.where(is_inside, newton, (low[active] + high[active]) / 2)
-        is_close = is_inside & (np.abs(wanted - below) < tolerance)
-        active = active[~(is_close | (high[active] - low[active] <= least_step)).all(axis=1)]
-        if not len(active):
-            break
-    return y
-
-
-def outcome_range(design: Design, tau: Floats) -> tuple[float, float]:
-    """The least and the greatest that a fitted outcome can be, as zero is for earnings.
-
-    An extreme counts as such a limit if so many rows have it that it is the quantile at an outer level.
-    """
-    y, weights = design.outcome, design.row_weights
-    if design.event is not None or not len(y):
-        return -np.inf, np.inf
-
-    def is_limit(value: float, tail: float) -> bool:
-        return bool((y == value).sum() > 1 and weights @ (y == value) >= tail * weights.sum())
-
-    low, high = float(y.min()), float(y.max())
-    return low if is_limit(low, tau[0]) else -np.inf, high if is_limit(high, 1 - tau[-1]) else np.inf

@@ -75,6 +75,11 @@ class Prediction:
         names = ["row"] if self._frame.index.names == [None] else self._frame.index.names
         return pd.concat(tables, keys=self._tau.tolist(), names=["tau", *names])
 
+    def _array(self, alpha: float | None) -> Floats:
+        """(K, rows, 3) the values of `summary_frame`, or (K, rows, 1) the estimates if `alpha` is None."""
+        table = self.predicted_mean.to_numpy().T if alpha is None else self.summary_frame(alpha).to_numpy()
+        return table.reshape(len(self._tau), len(self._frame.index), 1 if alpha is None else 3)
+
     def _estimate(self) -> Floats:
         return (self._predictor.rising if self._monotone else self._predictor.mean)(self._frame.design)
 

@@ -18,18 +18,8 @@ _STEP = 0.2  # the relative change of the spread over which a shift's slope is t
 def as_new_groups(design: Design) -> Design:
     """The same rows, each in a group that the fit has not seen."""
     counts = [len(term.labels) for term in design.terms.groups]
-    groups = (replace(own, codes=np.full_like(own.codes, n)) for own, n in zip(design.groups, counts))
+    groups = (replace(rows, codes=np.full_like(rows.codes, n)) for rows, n in zip(design.groups, counts))
     return replace(design, groups=tuple(groups))
-
-
-def solve_shift(share_above: Callable[[Floats], Floats], target: Floats, spread: Floats) -> Floats:
-    """The shifts at which a falling `share_above` meets its target. A share of NaN means too far from 0."""
-    low, high = -_REACH * spread, _REACH * spread
-    for _ in range(_BISECTIONS):
-        share = share_above(middle := (low + high) / 2)
-        is_short = np.where(np.isnan(share), middle < 0, share > target)
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return (low + high) / 2
 
 
 def shift_from_rows(
@@ -42,15 +32,18 @@ def shift_from_rows(
     is thus the level's quantile of the outcomes less their population values.
     """
     new, conditional = as_new_groups(fitted), predictor.mean(fitted)
-    effects, own_spread = conditional - predictor.mean(new), predictor.unseen_spread(new)
-    standardised = np.divide(effects, own_spread, out=np.zeros_like(effects), where=own_spread > 0)
+    effects, fitted_spread = conditional - predictor.mean(new), predictor.unseen_spread(new)
+    standardised = np.divide(effects, fitted_spread, out=np.zeros_like(effects), where=fitted_spread > 0)
     weights = fitted.row_weights
     grid = np.unique(np.quantile(spread, np.linspace(0, 1, _SPREADS)))
 
-    def share_above(shifts: Floats) -> Floats:
-        return scoring.share(above(fitted, conditional - standardised * grid + shifts), weights)
-
-    return np.interp(spread, grid, solve_shift(share_above, 1 - predictor.fit.tau, grid))
+    low, high, target = -_REACH * grid, _REACH * grid, 1 - predictor.fit.tau
+    for _ in range(_BISECTIONS):  # the share above is a step function of the shift, and NaN too far from 0
+        middle = (low + high) / 2
+        share = scoring.share(above(fitted, conditional - standardised * grid + middle), weights)
+        is_short = np.where(np.isnan(share), middle < 0, share > target)
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return np.interp(spread, grid, (low + high) / 2)
 
 
 class MarginalPredictor(Predictor):

@@ -35,6 +35,14 @@ class Predictor:
         """The estimates (G + 1, K, q) of each term's effects, of which the last are an unseen group's."""
         return [_by_level(group, estimate_of(group.effects, group.estimate)) for group in self.fit.groups]
 
+    @functools.cached_property
+    def undetermined(self) -> np.ndarray:
+        """Hook: flags (K, p) of the coefficients of which the data say nothing."""
+        return np.zeros(self.fit.coefficients.shape[1:], bool)
+
+    def check_new_rows(self, design: Design) -> None:
+        """Hook: warn of rows that lie beyond the data in a way that the formula alone cannot tell."""
+
     def mean(self, design: Design, draw: int | None = None) -> Floats:
         """The posterior mean (n, K), or the value at one raw `draw` of the coefficients and effects."""
         coefficients, by_term = self.coefficients, self.effects

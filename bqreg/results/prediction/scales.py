@@ -7,6 +7,7 @@ import numpy as np
 from bqreg import errors
 from bqreg.design import Floats
 from bqreg.formula.inverse import Inverse
+from bqreg.results.prediction.distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Scale:
         """The same for values (n, m) that rise along each row, and are still to do so."""
         return self.values(values[:, ::-1] if self.is_reversed else values)
 
+    def distribution(self, of_left_side: Distribution) -> Distribution:
+        """A distribution of the left side, on this scale."""
+        return of_left_side if self.inverse is None else _Original(of_left_side, self, self.inverse)
+
     def levels(self, tau: Floats) -> Floats:
         """The levels of `ordered` quantiles."""
         return np.round(1 - tau[::-1], 12) if self.is_reversed else tau
@@ -53,3 +58,24 @@ class Scale:
                 f"tau={errors.names_in(tau)} gives the quantiles of {self.inverse.column} at "
                 f"{errors.names_in(levels[::-1])}.",
             )
+
+
+class _Original(Distribution):
+    """The distribution of the column that the left side transforms."""
+
+    def __init__(self, of_left_side: Distribution, scale: Scale, inverse: Inverse) -> None:
+        self._left_side, self._scale, self._inverse = of_left_side, scale, inverse
+
+    def quantile(self, probability: Floats) -> Floats:
+        return self._scale.values(
+            self._left_side.quantile(1 - probability if self._scale.is_reversed else probability)
+        )
+
+    def cdf(self, y: Floats) -> Floats:
+        transformed = self._inverse.transformed(y)
+        if self._scale.is_reversed:  # a point mass at y itself lies at or above its transform
+            return 1 - self._left_side.cdf(np.nextafter(transformed, -np.inf))
+        return self._left_side.cdf(transformed)
+
+    def density(self, y: Floats) -> Floats:
+        return self._left_side.density(self._inverse.transformed(y)) * self._inverse.slope(y)

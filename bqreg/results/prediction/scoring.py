@@ -2,15 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Ints, Label
+from bqreg.design import Floats, Ints, Label
 from bqreg.errors import Caution, warn
 from bqreg.formula.sampling.design import SamplingDesign
-from bqreg.results.prediction.censoring import Censoring
+from bqreg.results.prediction.incomplete_rows import IncompleteRows
+
+
+class Outcomes(Protocol):
+    """The outcomes of some rows, in a form that can score quantiles (n, K) of them."""
+
+    def losses(self, quantiles: Floats, tau: Floats) -> Floats:
+        """Terms (n, K) whose mean estimates the check loss."""
+
+    def above(self, quantiles: Floats) -> Floats:
+        """Terms (n, K) whose mean estimates the share of outcomes above their quantiles."""
+
+    def quantiles(self, tau: Floats) -> Floats:
+        """The constants (K,) with the least check loss."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +48,6 @@ class Observed:
         return np.quantile(self.y, tau, method="inverted_cdf", weights=self.weights)
 
 
-def outcomes(design: Design) -> Observed | Censoring:
-    """A design's outcomes, in a form that allows for any that are censored survival times."""
-    return Observed(design.outcome, design.weights) if design.event is None else Censoring(design)
-
-
 def share(flags: Floats, weights: Floats) -> Floats:
     """The weighted mean of each column, over the rows in which it is not NaN."""
     with np.errstate(invalid="ignore"):
@@ -53,7 +62,7 @@ class Counts:
     weighted values; and then of the variance that censoring adds to shares above, under the weights and under
     their squares. `weight` is that of all the rows, and `cautions` are those on weights that are taken for
     counts. If rows are dependent, `dependent` (2, K, subsets) holds the variance of the weighted values' sum
-    and its degrees of freedom.
+    and its degrees of freedom. `incomplete` counts the rows that could not be scored.
     """
 
     labels: list[Label]
@@ -62,6 +71,7 @@ class Counts:
     is_unweighted: bool
     cautions: list[Caution]
     dependent: Floats | None = None
+    incomplete: IncompleteRows = IncompleteRows()
 
     @classmethod
     def of(cls, values: Floats, codes: Ints, labels: list[Label], weights: Floats) -> "Counts":
@@ -72,7 +82,7 @@ class Counts:
             # An event that also stands for censored rows counts as more than one row below.
             added = counted * np.maximum(column * (column - 1), 0)
             parts = (counted > 0, counted, counted**2, counted * column, added, added * counted)
-            sums[:, k] = [np.bincount(codes, own, len(labels)) for own in parts]
+            sums[:, k] = [np.bincount(codes, part, len(labels)) for part in parts]
         return cls(
             labels, sums, float(weights.sum()), bool((weights == 1).all()), checks.whole_weights(weights)
         )
@@ -80,17 +90,19 @@ class Counts:
     @staticmethod
     def merged(parts: Sequence["Counts"]) -> "Counts":
         """Those of several parts together."""
-        labels = list(dict.fromkeys(label for own in parts for label in own.labels))
+        labels = list(dict.fromkeys(label for part in parts for label in part.labels))
         labels.sort(key=lambda label: (isinstance(label, str), label))
-        sums, places = (
-            np.zeros((*parts[0].sums.shape[:2], len(labels))),
-            {label: at for at, label in enumerate(labels)},
-        )
-        for own in parts:
-            sums[..., [places[label] for label in own.labels]] += own.sums
-        cautions = [caution for own in parts for caution in own.cautions][:1]
+        sums = np.zeros((*parts[0].sums.shape[:2], len(labels)))
+        places = {label: place for place, label in enumerate(labels)}
+        for part in parts:
+            sums[..., [places[label] for label in part.labels]] += part.sums
         return Counts(
-            labels, sums, sum(own.weight for own in parts), all(own.is_unweighted for own in parts), cautions
+            labels,
+            sums,
+            weight=sum(part.weight for part in parts),
+            is_unweighted=all(part.is_unweighted for part in parts),
+            cautions=[caution for part in parts for caution in part.cautions][:1],
+            incomplete=sum((part.incomplete for part in parts), IncompleteRows()),
         )
 
     def under(
@@ -106,10 +118,10 @@ class Counts:
         sampling.require_complete(rows[weights > 0], "which is to be counted")
         means = self.sums[3] / np.maximum(self.sums[1], 1e-300)
         centres = np.where(_is_mixed(means), means, expected[:, None])
-        for subset, own in pd.Series(codes).groupby(codes).indices.items():
-            if len(own := own[weights[own] > 0]):
-                errors = np.nan_to_num(values[own] - centres[:, subset]) * weights[own, None]
-                covariance, df = sampling.variance(rows[own], errors)
+        for subset, members in pd.Series(codes).groupby(codes).indices.items():
+            if len(members := members[weights[members] > 0]):
+                errors = np.nan_to_num(values[members] - centres[:, subset]) * weights[members, None]
+                covariance, df = sampling.variance(rows[members], errors)
                 found[:, :, subset] = covariance.diagonal(), df
         if lone := np.count_nonzero(np.isnan(found[1, 0]) & (self.sums[0, 0] > 1)):
             where = "The rows" if len(self.labels) == 1 else f"In {lone:,} of the subsets, the rows"

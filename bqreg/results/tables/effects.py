@@ -11,6 +11,7 @@ import pandas as pd
 
 from bqreg.design import Floats
 from bqreg.errors import Kind
+from bqreg.results.prediction.scales import Scale
 from bqreg.results.tables import about, doubts
 from bqreg.results.tables.intervals import DegreesOfFreedom
 from bqreg.results.tables.parameters import estimate_table
@@ -88,17 +89,17 @@ def effect_table(
     estimate: Floats,
     index: pd.Index,
     alpha: float,
-    df: DegreesOfFreedom = None,
-    uniform: bool = False,
-    original_scale: bool = False,
-    notes: Sequence[str] = (),
+    df: DegreesOfFreedom,
+    uniform: bool,
+    scale: Scale,
+    notes: Sequence[str],
 ) -> pd.DataFrame:
     """The `estimate_table` of effects (S, m) that come from a `result`, with its `Record`.
 
     Marginal effects have a level "variable" in their `index`, and counterfactuals only "tau". Any `notes`
     say where they depart from the fit's design.
     """
-    scale, (whole, partial) = result._scale(original_scale), doubts.split(result)
+    whole, partial = doubts.split(result)
     levels = index.get_level_values("tau") if "tau" in index.names else scale.levels(result._fit.tau)
     levels = np.broadcast_to(levels, len(index))
     if "variable" in index.names:
@@ -136,7 +137,7 @@ def contrast_table(
 ) -> pd.DataFrame:
     """The same for a contrast, whose values give the coefficients the weights `sums` (m, K, p)."""
     whole, partial = doubts.split(result)
-    tau, names = result._fit.tau, result._names
+    tau, names = result._fit.tau, result._coefficients.names
     marks = [
         list(
             dict.fromkeys(

@@ -139,7 +139,7 @@ def test_a_prediction_is_the_linear_part_plus_the_curve(result):
     params = result.params[0.5]
     expected = params["Intercept"] + params["g[T.b]"] + params["z"] * rows.z + curve
     np.testing.assert_allclose(result.predict(rows, monotone=False)[0.5], expected, atol=0.01)
-    draws = result._predictor.draws(result._frame.design, rows.index.to_numpy(), 1)
+    draws = result._fitted.predictor.draws(result._frame.design, rows.index.to_numpy(), 1)
     np.testing.assert_allclose(draws.mean(axis=1), result.predict(rows, monotone=False)[0.5], atol=0.002)
     pd.testing.assert_frame_equal(result.smooth_curve("si(x1,x2)"), result.index_curve())
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bqreg
 from bqreg.errors import BqregError
-from bqreg.results.prediction.censoring import kaplan_meier
+from bqreg.families.survival.censoring import kaplan_meier
 
 LEVELS = [0.1, 0.3, 0.5, 0.7]
 SHORT = {"seed": 0, "draws": 500, "chains": 2}

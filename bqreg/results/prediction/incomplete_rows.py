@@ -1,0 +1,48 @@
+"""The rows of a table that an average leaves out, because the model cannot predict them."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bqreg import errors
+from bqreg.design import Floats
+from bqreg.formula import Frame
+
+
+@dataclass(frozen=True)
+class IncompleteRows:
+    """`count` of the `total` rows that should have counted, and how many of them lack each column."""
+
+    count: int = 0
+    total: int = 0
+    lacking: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, frame: Frame, weights: Floats, with_outcome: bool = False) -> "IncompleteRows":
+        """Those among a frame's rows that have a weight above zero and, if that is asked, an outcome."""
+        table, recipe = frame._table, frame.recipe
+        should_count = weights > 0
+        for name in recipe.response_variables if with_outcome else ():
+            should_count &= table[name].values.notna().to_numpy()
+        should_count[frame.design.rows] = weights[frame.design.rows] > 0
+        is_left_out = should_count.copy()
+        is_left_out[frame.design.rows] = False
+        lacking: Counter[str] = Counter()
+        for name in (name for name in recipe.types if name in table) if is_left_out.any() else ():
+            lacking[name] = int((table[name].values.isna().to_numpy() & is_left_out).sum())
+        return cls(int(np.sum(is_left_out)), int(np.sum(should_count)), +lacking)
+
+    def __add__(self, other: "IncompleteRows") -> "IncompleteRows":
+        return IncompleteRows(
+            self.count + other.count, self.total + other.total, self.lacking + other.lacking
+        )
+
+    def warn(self, rows: str, advice: str) -> None:
+        """Count them in a warning, if there are any. `rows` says what all the rows are."""
+        if self.count:
+            columns = ", ".join(f"{name!r} in {count:,}" for name, count in self.lacking.most_common(5))
+            cause = f"values are missing for {columns}" if columns else "the model cannot predict them"
+            errors.warn(
+                "data", f"{self.count:,} of the {self.total:,} {rows} are left out: {cause}. {advice}"
+            )
