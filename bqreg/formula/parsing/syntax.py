@@ -1,11 +1,13 @@
 """Formula text to a tree that remembers where each part was written.
 
-formulaic's tokenizer and grammar read the text, with lme4's bars and `shared()` as further operators. From
+Bars outside all brackets divide the right side into parts, as in fixest's `y ~ x | firm + year | d ~ z`.
+formulaic's tokenizer and grammar read each part, with lme4's bars and `shared()` as further operators. From
 the loosest binding to the tightest: `~`, then `|` and `||`, then `+` and `-`, then `*`, `/` and `%in%`, then
 `:`, then `**` and `^`.
 """
 
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,13 +20,14 @@ from bqreg.formula.parsing.source import MAX_LENGTH, NAMESPACE, WORD, error_at, 
 _MASKED = re.compile(rf"(?P<word>(?:{NAMESPACE})?{WORD})(?P<space>\s*(?=[(\[]))?|[`{{,]|%(?!in%)|%in%")
 _ATTRIBUTE = re.compile(rf"(?=\.){WORD}")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
+_MAX_PARTS = 10
 _CHAINS = (("+", "-"), ("*", "/", "in"), (":",), ("**", "^"))
 _MISPLACED = {
     "|": (
         "A group term has one bar and its own parentheses, as in (1 + x | g). Absorbed factors all follow "
         "one bar, as in y ~ x | a + b."
     ),
-    "~": "A formula has one '~', outside all parentheses.",
+    "~": "A formula has one '~', outside all parentheses. bqreg fits no instrumental variables.",
     ",": "Terms are joined by '+', not by a comma.",
     "=": "Unexpected '=': '~' follows the response, and comparisons go inside I().",
     **dict.fromkeys("!<>&%", "Conditions and arithmetic go inside I(), as in I(!a & b > 0) or I(x %% 2)."),
@@ -34,7 +37,7 @@ _MISPLACED = {
 
 @dataclass(frozen=True)
 class Node:
-    """A part of the formula, which starts at the character `start`.
+    """A piece of the formula, which starts at the character `start`.
 
     A "name", "code", "number" or "dot" is a leaf that holds its `text`. A "sum" has one of `operators`
     before each child, and a "product" has one between each two. "shared" holds the source of its options.
@@ -47,9 +50,29 @@ class Node:
     operators: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Part:
+    """A part of the right side, which follows the bar at the character `start` unless it is the first.
+
+    It has a `left` if it is written with a '~' of its own, as `d ~ z` is.
+    """
+
+    start: int
+    right: Node
+    left: Node | None = None
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The `response` of a formula, if it has one, and the `parts` of its right side, in order."""
+
+    response: Node | None
+    parts: tuple[Part, ...]
+
+
 @functools.lru_cache(maxsize=64)
-def parse(formula: str) -> tuple[Node | None, Node, Node | None]:
-    """Return the left side of a formula, its right side, and what follows a bar outside all brackets."""
+def parse(formula: str) -> Formula:
+    """Read the text of a formula. What each part means is left to `terms.layout`."""
     if len(formula) > MAX_LENGTH:
         raise LimitError(
             f"The formula has {len(formula):,} characters, over the limit of {MAX_LENGTH:,}. "
@@ -58,36 +81,38 @@ def parse(formula: str) -> tuple[Node | None, Node, Node | None]:
     if not formula.strip():
         raise FormulaError("The formula is empty: write one such as 'y ~ x'.")
     masked = _masked(formula)
-    bar = _outer_bar(masked)
-    tree = _tree(formula, masked[:bar])
+    bars = list(itertools.islice(_outer_bars(masked), _MAX_PARTS))
+    if len(bars) == _MAX_PARTS:
+        raise error_at(formula, bars[1], _MISPLACED["|"])
+    ends = [*bars, len(masked)]
+    response, right = _sides(formula, masked[: ends[0]])
+    parts = [Part(0, right)]
+    for bar, end in itertools.pairwise(ends):
+        text = " " * (bar + 1) + masked[bar + 1 : end]  # the padding keeps the positions for errors
+        if text.lstrip().startswith("~"):
+            raise error_at(formula, text.index("~"), "A term is missing before '~'.")
+        left, right = _sides(formula, text)
+        parts.append(Part(bar, right, left))
+    return Formula(response, tuple(parts))
+
+
+def _sides(formula: str, masked: str) -> tuple[Node | None, Node]:
+    """What comes before the '~' in a stretch of the formula, if anything does, and the rest."""
+    tokens = list(_in_order(formula, formulaic_compat.tokens(masked), len(masked)))
+    tree = formulaic_compat.syntax_tree(tokens)
     symbol, operands = formulaic_compat.operation(tree)
     *left, right = (_node(formula, side) for side in (operands if symbol == "~" else [tree]))
-    absorbed = None
-    if bar is not None:
-        for extra in re.finditer("~", masked[bar:]):
-            raise error_at(
-                formula, bar + extra.start(), "bqreg has no instrumental variables, so one '~' is all."
-            )
-        # fixest writes the combinations of two factors as a^b.
-        absorbed = _node(formula, _tree(formula, " " * (bar + 1) + masked[bar + 1 :].replace("^", ":")))
-    return (left[0] if left else None), right, absorbed
+    return (left[0] if left else None), right
 
 
-def _tree(formula: str, masked: str) -> Any:
-    return formulaic_compat.syntax_tree(
-        list(_in_order(formula, formulaic_compat.tokens(masked), len(masked)))
-    )
-
-
-def _outer_bar(masked: str) -> int | None:
-    """Where the first single bar outside all brackets is, on the right side."""
+def _outer_bars(masked: str) -> Iterator[int]:
+    """The positions of the single bars that are on the right side and outside all brackets."""
     depth, is_right = 0, False
     for found in re.finditer(r"[~()\[\]]|\|+", masked):
         depth += (found[0] in "([") - (found[0] in ")]")
         is_right |= found[0] == "~"
         if found[0] == "|" and is_right and not depth:
-            return found.start()
-    return None
+            yield found.start()
 
 
 def _masked(formula: str) -> str:

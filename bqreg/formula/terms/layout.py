@@ -1,8 +1,8 @@
 """A formula sorted into its response and its kinds of term, before any row is read."""
 
 import ast
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from bqreg.formula.parsing import syntax
 from bqreg.formula.parsing.expansion import SMOOTHS, SPECIAL_RESPONSES, Bar, Expander, Term, leaf, walk
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.parsing.source import error_at
-from bqreg.formula.parsing.syntax import Node
+from bqreg.formula.parsing.syntax import Node, Part
 
 # For each special function: the fewest and most columns it takes, and its options in order.
 # A response that is not listed takes one column.
@@ -87,7 +87,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Layout:
-    """The parts of a formula. A plain response is the special function "plain"."""
+    """The terms of a formula, by kind. A plain response is the special function "plain"."""
 
     response: Special | None
     linear: tuple[Term, ...]
@@ -102,6 +102,11 @@ class Layout:
     def smooths(self) -> list[Special]:
         """The terms `s()`, `te()` and `ti()`."""
         return [special for special in self.specials if special.function in SMOOTHS]
+
+    @property
+    def absorbed(self) -> list[Grouping]:
+        """The factors after the formula's bar."""
+        return [grouping for grouping in self.groupings if grouping.is_absorbed]
 
     @property
     def limits(self) -> set[Expression]:
@@ -125,6 +130,37 @@ class Layout:
             yield from grouping.expressions(groups)
 
 
+@dataclass(frozen=True)
+class _Reading:
+    """A formula that is being read against a table, with the arguments of `lay_out`."""
+
+    formula: str
+    table: Table
+    option: Callable[[Expression], Any]
+    reserved: Collection[str]
+
+    def expander(self, dot: Sequence[str] = ()) -> Expander:
+        return Expander(self.formula, dot, self._share)
+
+    def _share(self, node: Node) -> Shared:
+        call = _special(self.formula, leaf(self.formula, Node("code", node.start, f"shared({node.text})")))
+        tau = self.option(call.options["tau"]) if call.options else None
+        try:
+            return Shared(
+                None if tau is None else tuple(checks.levels(np.asarray(tau, object).tolist()).tolist())
+            )
+        except BqregError as error:
+            raise error_at(self.formula, node.start, f"In shared(): {error}") from None
+
+
+@dataclass(frozen=True)
+class _PartKind:
+    """A kind of part of the right side: whether it has a '~' of its own, and what adds it to a layout."""
+
+    has_left: bool
+    add: Callable[[_Reading, Part, Layout], Layout]
+
+
 def lay_out(
     formula: str,
     table: Table,
@@ -137,33 +173,55 @@ def lay_out(
 
     `responses` names further functions that may make up the left side.
     """
-    left, right, tail = syntax.parse(formula)
+    parsed = syntax.parse(formula)
+    left = parsed.response
     if left is None and not one_sided:
         raise error_at(formula, 0, "The formula has no response: write it as 'y ~ x'.")
     if left is not None and one_sided:
         raise error_at(formula, left.start, "This formula takes no response: write it as '~ x'.")
     response = None if left is None else _response(formula, left, responses)
+    reading, layout = _Reading(formula, table, option, reserved), Layout(response, (), (), ())
+    # The last part comes first, so that a "." can leave out the columns which later parts use.
+    for kind, part in reversed(list(_with_kinds(formula, parsed.parts))):
+        layout = kind.add(reading, part, layout)
+    return layout
 
-    def share(node: Node) -> Shared:
-        call = _special(formula, leaf(formula, Node("code", node.start, f"shared({node.text})")))
-        tau = option(call.options["tau"]) if call.options else None
-        try:
-            return Shared(
-                None if tau is None else tuple(checks.levels(np.asarray(tau, object).tolist()).tolist())
+
+def _with_kinds(formula: str, parts: Sequence[Part]) -> Iterator[tuple[_PartKind, Part]]:
+    """Pair each part with the next kind in `_PARTS` that has its form."""
+    remaining = iter(_PARTS.values())
+    for part in parts:
+        kind = next((kind for kind in remaining if kind.has_left == (part.left is not None)), None)
+        if kind is not None:
+            yield kind, part
+        elif part.left is not None:
+            raise error_at(
+                formula,
+                part.left.start,
+                "A part such as d ~ z names instruments, and bqreg fits no instrumental variables.",
             )
-        except BqregError as error:
-            raise error_at(formula, node.start, f"In shared(): {error}") from None
+        else:
+            raise error_at(
+                formula,
+                part.start,
+                "The formula has a bar too many. Absorbed factors all follow one bar, as in y ~ x | a + b, "
+                "and a group term has its own parentheses, as in (1 + x | g).",
+            )
 
+
+def _add_terms(reading: _Reading, part: Part, layout: Layout) -> Layout:
+    """Add the linear, smooth and group terms."""
+    formula, table, right = reading.formula, reading.table, part.right
     has_dot = any(node.kind == "dot" for node in walk(right))
-    absorbed = [] if tail is None else _absorbed(Expander(formula, (), share), tail)
-    taken = [*(response.expressions() if response else ()), *(f for own in absorbed for f in own.factors)]
-    expander = Expander(formula, _dot(formula, table, taken, right, reserved) if has_dot else (), share)
+    dot = _dot(formula, table, layout.expressions(), right, reading.reserved) if has_dot else ()
+    expander = reading.expander(dot)
     terms, bars = expander.side(right)
-    specials = [_special(formula, term.factors[0], term.shared) for term in terms if term.special]
-    groupings = [grouping for bar in bars for grouping in _groupings(expander, bar)] + absorbed
-    if absorbed:
+    specials = tuple(_special(formula, term.factors[0], term.shared) for term in terms if term.special)
+    groupings = (*(grouping for bar in bars for grouping in _groupings(expander, bar)), *layout.groupings)
+    if layout.absorbed:
         terms = [Term(), *(term for term in terms if term.factors)]
-    layout = Layout(response, tuple(t for t in terms if not t.special), tuple(specials), tuple(groupings))
+    linear = tuple(term for term in terms if not term.special)
+    layout = replace(layout, linear=linear, specials=specials, groupings=groupings)
     _check(formula, layout)
     for gone in expander.absent:
         if isinstance(gone.tree, ast.Name) and gone.name not in table:
@@ -179,6 +237,37 @@ def lay_out(
                 f"a saved index. Pass index_col=0 to read_csv, or write '. - {factor.text}'."
             )
     return layout
+
+
+def _add_absorbed(reading: _Reading, part: Part, layout: Layout) -> Layout:
+    """Add the factors whose categories each get an unpenalised effect."""
+    expander = reading.expander()
+    for node in walk(part.right):
+        is_index = node.kind == "code" and node.text.endswith("]")
+        if node.kind in ("bar", "shared", "dot", "number") or is_index:
+            raise expander.error(
+                node,
+                "After the bar come the factors to absorb, as in y ~ x | a + b:c. Each has its own effects "
+                "at every level, and no slopes. Other terms go before the bar.",
+            )
+    factors = expander.expand(_carets_as_colons(part.right))
+    for term in (term for term in factors if term.special):
+        raise expander.error(part.right, f"{term.name} cannot be absorbed: put it before the bar.")
+    absorbed = (Grouping((Term(),), term.factors, True, is_absorbed=True) for term in factors)
+    return replace(layout, groupings=(*absorbed, *layout.groupings))
+
+
+def _carets_as_colons(node: Node) -> Node:
+    """fixest writes the combinations of two factors as a^b."""
+    operators = tuple(":" if symbol == "^" else symbol for symbol in node.operators)
+    return replace(node, children=tuple(map(_carets_as_colons, node.children)), operators=operators)
+
+
+# The parts of a right side, in the order in which they are written. All but the first may be left out.
+_PARTS = {
+    "terms": _PartKind(has_left=False, add=_add_terms),
+    "absorbed factors": _PartKind(has_left=False, add=_add_absorbed),
+}
 
 
 def _response(formula: str, node: Node, responses: Collection[str]) -> Special:
@@ -281,21 +370,6 @@ def _groupings(expander: Expander, bar: Bar) -> list[Grouping]:
     return [
         Grouping(tuple(effects), term.factors, bar.node.operators == ("|",), bar.shared) for term in factors
     ]
-
-
-def _absorbed(expander: Expander, tail: Node) -> list[Grouping]:
-    for node in walk(tail):
-        is_index = node.kind == "code" and node.text.endswith("]")
-        if node.kind in ("bar", "shared", "dot", "number") or is_index:
-            raise expander.error(
-                node,
-                "After the bar come the factors to absorb, as in y ~ x | a + b:c. Each has its own effects "
-                "at every level, and no slopes. Other terms go before the bar.",
-            )
-    factors = expander.expand(tail)
-    for term in (term for term in factors if term.special):
-        raise expander.error(tail, f"{term.name} cannot be absorbed: put it before the bar.")
-    return [Grouping((Term(),), term.factors, True, is_absorbed=True) for term in factors]
 
 
 def _dot(
