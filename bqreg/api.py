@@ -167,7 +167,7 @@ def _specification(
         scale,
         None if constraints is None else frame.recipe.by_term(constraints),
         _or_counts(weight_type),
-        tuple(checks.whole_weights(frame.design.weights) if weight_type is None else ()),
+        (*frame.cautions, *(checks.whole_weights(frame.design.weights) if weight_type is None else ())),
     )
 
 

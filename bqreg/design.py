@@ -3,7 +3,7 @@
 Shapes use n for rows, p for dense columns, K for levels, G for groups and q for effects per group.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -111,7 +111,8 @@ class Terms:
     """The layout of a design, which is the same for the training rows and for new ones.
 
     `columns` names the columns of `Design.X`: those of `linear` first, then those of `smooths`.
-    `response_kind` is the function on the left side, such as "censored", or else "plain".
+    `response_kind` is the function on the left side, such as "censored", or else "plain". `omitted` names the
+    columns of the formula that are left out, because they are collinear with its absorbed factors.
     """
 
     response: tuple[str, ...]
@@ -122,6 +123,18 @@ class Terms:
     groups: tuple[GroupTerm, ...] = ()
     indices: tuple[IndexTerm, ...] = ()
     local: LocalTerm | None = None
+    omitted: tuple[str, ...] = ()
+
+    def keeping(self, is_kept: NDArray[np.bool_]) -> "Terms":
+        """The terms with only the flagged columns, among which are all those of the smooths."""
+        place = [0, *np.cumsum(is_kept).tolist()]
+        linear = (replace(term, start=place[term.start], stop=place[term.stop]) for term in self.linear)
+        return replace(
+            self,
+            columns=tuple(name for name, kept in zip(self.columns, is_kept, strict=True) if kept),
+            linear=tuple(term for term in linear if term.stop > term.start),
+            smooths=tuple(replace(s, start=place[s.start], stop=place[s.stop]) for s in self.smooths),
+        )
 
     @property
     def n_linear(self) -> int:
@@ -181,6 +194,10 @@ class Band:
     first: Ints
     values: Floats
     mixing: Floats
+
+    def moved_left(self, columns: int) -> "Band":
+        """The band in a design that has this many fewer linear columns."""
+        return replace(self, start=self.start - columns, stop=self.stop - columns)
 
     def take(self, rows: Ints) -> "Band":
         """The band of these rows."""

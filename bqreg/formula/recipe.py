@@ -23,7 +23,7 @@ from bqreg.formula.evaluation.guard import Allowance, Guard
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.sampling.design import SamplingDesign
-from bqreg.formula.terms import aliasing, responses, smooths
+from bqreg.formula.terms import aliasing, estimability, omitted, responses, smooths
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.layout import Layout, Membership, lay_out
 
@@ -64,6 +64,13 @@ class Recipe:
         return tuple(name for name in binding.columns_of(self.uses, factors) if name not in others)
 
     @property
+    def undetermined_variables(self) -> tuple[str, ...]:
+        """The columns whose effect on the response the fit cannot tell from the absorbed effects."""
+        names = self.memory.get(omitted.COLLINEAR_TERMS, ())
+        factors = (factor for term in self.layout.linear if term.name in names for factor in term.factors)
+        return tuple(binding.columns_of(self.uses, factors))
+
+    @property
     def response_variables(self) -> list[str]:
         """The columns that the response is made of."""
         return binding.columns_of(self.uses, self.layout.response.arguments if self.layout.response else ())
@@ -76,20 +83,21 @@ class Recipe:
 
     def scope(self, table: Table, rows: Ints, unseen: list[Ints] | None = None) -> Scope:
         """A scope that replays what was learnt."""
-        columns = len(self.terms.columns) + sum(len(term.columns) for term in self.terms.groups)
+        columns = len(self.terms.columns + self.terms.omitted)
+        columns += sum(len(term.columns) for term in self.terms.groups)
         guard = Guard(self.allowance, len(rows), columns) if self.allowance else None
         scope = Scope(table, self.types, rows, self.context, self.memory, whole=len(rows) == len(table))
         return replace(scope, unseen=unseen, guard=guard, is_format_1=self.is_format_1)
 
     def apply(self, data: Any, *, response: bool = False, groups: Membership = "own") -> "Frame":
-        """Make the design of new rows, leaving out those with missing values."""
+        """Make the design of new rows, leaving out those that are incomplete or not estimable."""
         table = Table(as_frame(data), self.types)
         design, notes = self.replay(table, response, groups)
         issue(notes)
         return Frame(self, design, table, tuple(table.columns))
 
     def unseen_rows(self, data: Any) -> NDArray[np.bool_]:
-        """Flag the rows that `apply` would refuse for a fixed level that the fit has not seen."""
+        """Flag the rows with a fixed level that the fit has not seen, or that are not estimable."""
         unseen: list[Ints] = []
         table = Table(as_frame(data), self.types)
         self.replay(table, False, "own", unseen)
@@ -101,7 +109,7 @@ class Recipe:
     def replay(
         self, table: Table, response: bool, groups: Membership, unseen: list[Ints] | None = None
     ) -> tuple[Design, list[Caution]]:
-        """Make the design of a table's complete rows. `unseen` collects rows with a new fixed level."""
+        """Make the design of a table's complete rows. `unseen` collects those of `unseen_rows`."""
         at_hand = [] if response else self._limits_at_hand(table)
         expressions = [*self.layout.expressions(response, groups), *at_hand]
         bounded = set(expressions) - self.layout.limits
@@ -117,16 +125,22 @@ class Recipe:
                     f"The new rows have no column {name!r}, which the formula uses.{table.hint(name)}"
                 )
 
+        left_out: list[Caution] = []
+
         def attempt(rows: Ints) -> tuple[Design, list[Caution]]:
             scope = self.scope(table, rows, unseen)
             binding.refuse_infinite(
                 scope, binding.columns_of(self.uses, (e for e in expressions if e in bounded))
             )
-            design = assemble(scope, self.layout, self.terms, response, groups)
+            try:
+                design = assemble(scope, self.layout, self.terms, response, groups)
+            except estimability.NotEstimable as found:
+                left_out.append(found.caution)
+                raise
             if at_hand and self.layout.response:
                 lower, upper = responses.limits(scope, self.layout.response)
                 design = replace(design, lower=lower, upper=upper)
-            return design, scope.notes
+            return design, [*left_out, *scope.notes]
 
         required = [name for expression in expressions for name in self.uses[expression.text].required]
         return binding.on_complete_rows(table, binding.incomplete(table, required), attempt)
@@ -148,8 +162,19 @@ class Recipe:
 
     def by_term(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Respell the keys as the design spells its terms. A key for one curve overrides one for several."""
+        for key in given:
+            if self._is_omitted(str(key)):
+                raise BqregError(
+                    f"{key} is left out of the model, because it is collinear with the absorbed factors, so "
+                    "it takes no prior and no constraint."
+                )
         matches = [(self.term_names(str(key)) or (key,), value) for key, value in given.items()]
         return {name: value for names, value in sorted(matches, key=lambda m: -len(m[0])) for name in names}
+
+    def _is_omitted(self, name: str) -> bool:
+        """Whether a column of this name is left out, or else every column of such a term."""
+        is_collinear = name in self.memory.get(omitted.COLLINEAR_TERMS, ())
+        return (name in self.terms.omitted or is_collinear) and not self.term_names(name)
 
     def term_names(self, written: str) -> tuple[str, ...]:
         """Return the names of the terms that some text stands for, however it is spaced or ordered.
@@ -186,7 +211,7 @@ class Frame:
     `weightless` counts the complete rows that were left out because their weight is zero, and `singletons`
     those that were alone in a level of an absorbed factor. `bands` holds the spline columns of training rows
     in the form that samplers use, and is not saved. The frame of a model has the `sampling` design of its
-    whole table, unless it comes from a file that did not record one.
+    whole table, unless it comes from a file that did not record one. `cautions` are for the fit to keep.
     """
 
     recipe: Recipe
@@ -197,6 +222,7 @@ class Frame:
     bands: tuple[Band, ...] = ()
     singletons: int = 0
     sampling: SamplingDesign | None = None
+    cautions: tuple[Caution, ...] = ()
 
     def __repr__(self) -> str:
         return f"Frame({self.recipe.formula!r}, {len(self.design.rows):,} of {len(self.index):,} rows)"

@@ -18,6 +18,7 @@ from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.recipe import Frame, Recipe
 from bqreg.formula.sampling.design import Kind, SamplingDesign
 from bqreg.formula.sampling.variables import Variable
+from bqreg.formula.terms import estimability, omitted
 from bqreg.formula.terms.groups import Groups
 from bqreg.formula.terms.layout import Membership
 from bqreg.formula.terms.linear import Levels
@@ -36,6 +37,8 @@ _REMEMBERED: dict[str, Any] = {
     "outcomes of ": tuple[Label, Label],
     "index si(": IndexTerm,
     "slices local(": LocalTerm,
+    estimability.NULL_VECTORS: estimability.NullVectors,
+    omitted.COLLINEAR_TERMS: tuple[str, ...],
 }
 # What is saved of a sampling design.
 _SAMPLING: dict[str, Any] = {
@@ -122,6 +125,9 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
         _restore_sampling(stored["sampling"], design, table, longest) if stored.get("sampling") else None
     )
     design = replace(design, terms=recipe.terms)
+    if len(design.terms.absorbed) > 1 and len(design.rows) and estimability.NULL_VECTORS not in recipe.memory:
+        # Earlier releases did not look for unlinked sets of absorbed effects.
+        estimability.learn(recipe.scope(table, design.rows), design, None)
     return Frame(recipe, design, table, tuple(table.columns), weightless, (), singletons, sampling)
 
 
@@ -148,6 +154,8 @@ def _check(recipe: Recipe, design: Design, table: Table) -> None:
     for key, value in recipe.memory.items():
         hints = [hint for start, hint in _REMEMBERED.items() if key.startswith(start)]
         require(all(matches(value, hint, {}) for hint in hints), "what the formula learnt")
+    learnt = {estimability.NULL_VECTORS, omitted.COLLINEAR_TERMS}
+    require(not recipe.terms.omitted or learnt <= recipe.memory.keys(), "what the formula learnt")
     curves = [s for call in recipe.layout.smooths for s in recipe.memory[f"curves of {call.source.text}"]]
     widths = [(term.name, term.stop - term.start) for term in recipe.terms.smooths]
     require([(smooth.name, smooth.width) for smooth in curves] == widths, "the smooths")

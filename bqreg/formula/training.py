@@ -20,6 +20,7 @@ from bqreg.formula.recipe import Frame, Recipe
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.formula.sampling.subset import read_subset
 from bqreg.formula.sampling.variables import Variable
+from bqreg.formula.terms import instruments
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.by import by_effects
 from bqreg.formula.terms.layout import Layout, lay_out
@@ -99,13 +100,17 @@ def build(
         kept = None if frequencies is None else frequencies[rows]
         counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
         scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
+        suspects = instruments.lookalikes(scope, parts)
         scope = without_singletons(scope, parts)
         recipe, design = _learn(formula, parts, dict(uses), scope)
-        issue(scope.notes)
+        # Doubts on what the absorbed factors leave undetermined belong to the fit, whose summary shows them.
+        doubts = [note for note in scope.notes if parts.absorbed and note.kind == "identification"]
+        issue(note for note in scope.notes if note not in doubts)
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
         design = replace(design, weights=None if frequencies is None else frequencies[scope.rows])
         weightless, singletons = len(complete) - len(rows), len(rows) - len(scope.rows)
-        return Frame(recipe, design, table, used, weightless, tuple(scope.bands), singletons, sampling)
+        bands, cautions = tuple(scope.bands), (*suspects, *doubts)
+        return Frame(recipe, design, table, used, weightless, bands, singletons, sampling, cautions)
 
     with checks.out_of_memory("The design", "Use fewer terms, categories or rows."):
         return binding.on_complete_rows(table, gaps, attempt)

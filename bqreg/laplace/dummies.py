@@ -6,13 +6,12 @@ result then gets them back as the coefficients of the factor's columns.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
-from bqreg.design import Design, Floats, Grouped, GroupTerm, LinearTerm, SmoothTerm
+from bqreg.design import Design, Floats, Grouped, GroupTerm, LinearTerm
 from bqreg.fit import Fit
-from bqreg.laplace.assembly.absorbed import within
+from bqreg.formula.terms.fixed_effects import LeastSquares
 from bqreg.laplace.assembly.assignment import assign
 from bqreg.laplace.correction.resampling.estimates import keep_inside
 from bqreg.laplace.specification import Specification
@@ -20,8 +19,6 @@ from bqreg.numerics.matrices import symmetric_power, weighted_gram
 
 _MANY = 60  # columns, from which one index a row is faster
 _DISTINCT = 1e-9  # the share of its variance that any mixture of the other columns must keep within levels
-
-Term = TypeVar("Term", LinearTerm, SmoothTerm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +50,7 @@ class Dummies:
         narrow, width = _as_groups(design, term, rows), term.stop - term.start
         if not _is_identified(narrow):
             return None
-        bands = tuple(
-            replace(band, start=band.start - width, stop=band.stop - width) for band in spec.frame.bands
-        )
+        bands = tuple(band.moved_left(width) for band in spec.frame.bands)
         return cls(term, replace(spec, frame=replace(spec.frame, design=narrow, bands=bands)))
 
     def restored(self, fit: Fit, uncorrected: Floats) -> Fit:
@@ -95,20 +90,12 @@ def _needs_columns(spec: Specification, term: LinearTerm) -> bool:
 
 
 def _as_groups(design: Design, term: LinearTerm, rows: Grouped) -> Design:
-    terms, width = design.terms, term.stop - term.start
-
-    def moved(own: Term) -> Term:
-        return own if own.start < term.start else replace(own, start=own.start - width, stop=own.stop - width)
-
+    terms, is_kept = design.terms, np.ones(design.X.shape[1], bool)
+    is_kept[term.start : term.stop] = False
     names = terms.columns[term.start : term.stop]
-    terms = replace(
-        terms,
-        columns=terms.columns[: term.start] + terms.columns[term.stop :],
-        linear=tuple(moved(own) for own in terms.linear if own is not term),
-        smooths=tuple(map(moved, terms.smooths)),
-        groups=(*terms.groups, GroupTerm(term.name, term.name, (term.name,), names, effects="dummies")),
-    )
-    X = np.hstack([design.X[:, : term.start], design.X[:, term.stop :]])
+    dummies = GroupTerm(term.name, term.name, (term.name,), names, effects="dummies")
+    terms = replace(terms.keeping(is_kept), groups=(*terms.groups, dummies))
+    X = design.X.compress(is_kept, axis=1)
     return replace(design, terms=terms, X=X, groups=(*design.groups, rows))
 
 
@@ -118,6 +105,7 @@ def _is_identified(design: Design) -> bool:
     if design.terms.has_intercept:
         X[:, 1:] -= X[:, 1:].mean(axis=0)
     X /= np.maximum(np.abs(X).max(axis=0), 1e-300)
-    gram, left = weighted_gram(X, weights), weighted_gram(within(design, [-1], X, weights), weights)
+    within = LeastSquares(design.groups[-1:], weights).residuals(X)
+    gram, left = weighted_gram(X, weights), weighted_gram(within, weights)
     whitener = symmetric_power(gram, -0.5) if X.size else gram
     return bool((np.linalg.eigvalsh(whitener @ left @ whitener) > _DISTINCT).all())

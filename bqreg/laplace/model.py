@@ -10,6 +10,7 @@ import pandas as pd
 
 from bqreg import checks, errors
 from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.laplace import row_order
 from bqreg.laplace.assembly import levels
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.dependent_rows import DependentRows
@@ -99,7 +100,9 @@ class Model(ABC, Generic[R]):
             model = self._as_survey() if self._as_survey and strata is not None else self
             sampling = model._sampling(dependent, cov_type)
             result = model._fit(options, run, sampling)
-        result = result._with_frame(replace(result._frame, sampling=sampling))
+        frame = replace(result._frame, sampling=sampling)
+        cautions = (*row_order.cautions(frame, sampling), *result._fit.cautions)
+        result = result._replaced(frame=frame, fit=replace(result._fit, cautions=cautions))
         errors.warn_together(result.cautions)
         return result
 

@@ -275,9 +275,9 @@ class Result(abc.ABC):
         require(len(self._fit.inference) in (0, len(tau)), "the record of inference")
         require(self._frame.design.y is not None, "the response")
 
-    def _with_frame(self, frame: Frame) -> Self:
-        """The same result on another frame of the same rows, with nothing derived from the old one."""
-        return type(self)(**self._state() | {"frame": frame})
+    def _replaced(self, **arguments: Any) -> Self:
+        """The result with other values for some of its constructor's arguments."""
+        return type(self)(**self._state() | arguments)
 
     def _state(self) -> dict[str, Any]:
         return {name: getattr(self, f"_{name}") for name in inspect.signature(type(self)).parameters}

@@ -89,7 +89,7 @@ def test_slopes_can_be_tested_and_plotted(result):
         ("x | person + year^half", {"cov_type": "sandwich"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore::bqreg.errors.FewRowsWarning")
+@pytest.mark.filterwarnings("ignore::bqreg.errors.FewRowsWarning", "ignore:person and year.half fall into")
 def test_other_terms_and_corrections_work_beside_them(right, options):
     data = panel(60).assign(half=lambda d: d.person % 2)
     fit = bqreg.quantreg(f"y ~ {right}", data, [0.4, 0.6]).fit(**SHORT, **options)
@@ -141,9 +141,9 @@ def test_a_level_that_no_group_reaches_gets_a_warning():
 @pytest.mark.parametrize(
     ("formula", "error", "message"),
     [
-        ("y ~ x + effect | year + person", DataError, "effect is constant within each level of person"),
+        ("y ~ effect | year + person", DataError, "effect is constant within each level of person"),
         ("y ~ s(effect) | person", DataError, r"the straight part of s\(effect\) is constant"),
-        ("y ~ x + I(year - person) | person + year", DataError, r"collinear with I\(year - person\),"),
+        ("y ~ I(year - person) | person + year", DataError, r"collinear with I\(year - person\),"),
         ("y ~ x | person:year", DataError, "Every row is alone"),
         ("y ~ x | person | year", FormulaError, "all follow one bar"),
         ("y ~ x | person | x ~ z", FormulaError, "no instrumental variables"),

@@ -9,7 +9,7 @@ from bqreg import checks
 from bqreg.design import Design, SmoothTerm, Terms
 from bqreg.errors import FormulaError, require
 from bqreg.formula.evaluation.scope import Scope
-from bqreg.formula.terms import groups, responses, smooths
+from bqreg.formula.terms import estimability, groups, omitted, responses, smooths
 from bqreg.formula.terms.indices import index, local_term
 from bqreg.formula.terms.layout import Layout, Membership
 from bqreg.formula.terms.linear import Coded
@@ -24,7 +24,7 @@ def assemble(
     calls = [(special.shared, smooths.pieces(scope, layout, special)) for special in layout.smooths]
     widths = collections.Counter({term.name: w for term, w in zip(layout.linear, coded.widths, strict=True)})
     widths.update({piece.smooth.name: piece.smooth.width for _, pieces in calls for piece in pieces})
-    require(terms is None or widths.total() == len(terms.columns), "the design's columns")
+    require(terms is None or widths.total() == len(terms.columns + terms.omitted), "the design's columns")
     _check_size(len(scope.rows), widths, scope.learning)
 
     X, start = np.zeros((len(scope.rows), widths.total())), sum(coded.widths)
@@ -47,6 +47,7 @@ def assemble(
     if offsets := layout.calls("offset"):
         fields["offset"] = np.sum([scope.numbers(special.arguments[0]) for special in offsets], axis=0)
     left: Any = layout.response
+    is_training = terms is None
     terms = terms or Terms(
         response=tuple(argument.name for argument in left.arguments) if left else (),
         response_kind=left.function if left else "plain",
@@ -59,7 +60,15 @@ def assemble(
     )
     if scope.learning:
         scope.notes += groups.confounded(terms.groups, fields["groups"])
-    return Design(terms, scope.rows, X, indices=tuple(rows for _, rows in indices), **fields)
+    design = Design(terms, scope.rows, X, indices=tuple(rows for _, rows in indices), **fields)
+    if not layout.absorbed:
+        return design
+    if is_training:
+        collinear = omitted.find(scope, coded, design)
+        estimability.learn(scope, design, collinear)
+        return omitted.leave_out(scope, design, collinear)
+    estimability.check(scope, design, membership)
+    return omitted.replay(coded, design)
 
 
 def _column_names(coded: Coded, penalised: list[SmoothTerm]) -> tuple[str, ...]:

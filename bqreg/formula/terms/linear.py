@@ -127,6 +127,15 @@ class _Source:
             return len(self.levels.labels) - reduced
         return len(self.labels(reduced))
 
+    def references(self, reduced: bool) -> list[str | None]:
+        """For each column, the factor's name if it is the dummy of the reference level, or else None."""
+        if self.levels is None or reduced:
+            return [None] * self.width(reduced)
+        is_reference = np.arange(len(self.levels.labels)) == 0
+        if self.levels.matrices:
+            is_reference = ~self.levels.matrices[1].any(axis=1)
+        return [self.name if flag else None for flag in is_reference]
+
     def block(self, rows: slice, reduced: bool) -> Any:
         if self.levels is None:
             return self.data[rows if self.positions is None else self.positions[rows], int(reduced) :]
@@ -207,6 +216,14 @@ class Coded:
             labels = [[source.name + suffix for suffix in source.labels(reduced)] for source, reduced in part]
             names += [":".join(chosen[::-1]) or INTERCEPT for chosen in itertools.product(*labels[::-1])]
         return names
+
+    def references(self) -> list[set[str]]:
+        """For each column, the factors that have a dummy for every level and are at their reference in it."""
+        found = []
+        for part in itertools.chain.from_iterable(self.parts):
+            marks = [source.references(reduced) for source, reduced in part]
+            found += [set(filter(None, chosen)) for chosen in itertools.product(*marks[::-1])]
+        return found
 
     def fill(self, out: Floats) -> None:
         """Write the columns into `out`, a cache-sized stretch of rows at a time."""

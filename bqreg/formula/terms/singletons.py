@@ -15,7 +15,7 @@ def without_singletons(scope: Scope, layout: Layout) -> Scope:
 
     It remembers the levels that lose all their rows.
     """
-    absorbed = [grouping for grouping in layout.groupings if grouping.is_absorbed]
+    absorbed = layout.absorbed
     found, kept = [groups.learn(scope, grouping) for grouping in absorbed], np.ones(len(scope.rows), bool)
     while (
         found
@@ -29,7 +29,8 @@ def without_singletons(scope: Scope, layout: Layout) -> Scope:
     if not kept.any():
         names = " or ".join(groups.factor_name(grouping) for grouping in absorbed)
         raise DataError(
-            f"Every row is alone in its level of {names}, so the absorbed effects leave nothing to fit."
+            f"Every row is alone in its level of {names}, so the absorbed effects leave nothing to fit. "
+            "What follows the bar is absorbed as categories: bqreg fits no instrumental variables."
         )
     memory = {
         groups.dropped_key(grouping): replace(

@@ -11,6 +11,7 @@ from scipy import sparse
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Terms
 from bqreg.errors import BqregError, DataError
+from bqreg.formula.terms.fixed_effects import NullSpace
 from bqreg.laplace.assembly import absorbed
 from bqreg.laplace.assembly.assignment import Assignment, assign
 from bqreg.laplace.assembly.columns import Columns
@@ -97,11 +98,25 @@ class Assembly:
         found = [Columns(problem.geometry(k), problem.level(k)[2], self.copies) for k in range(distinct)]
         return found * (len(problem.tau) // distinct)
 
+    @functools.cached_property
+    def _null_space(self) -> NullSpace | None:
+        return NullSpace.if_unlinked([self.design.groups[t] for t in self.design.terms.absorbed])
+
     def centre_absorbed(self, theta: Floats) -> None:
-        """Move each absorbed factor's average effect to the intercept, in the draws `theta` (S, M)."""
+        """Normalise the absorbed effects in the draws `theta` (S, M), which changes no row's fitted value.
+
+        The later factors' effects get the least sum of squares, and each factor's average goes to the
+        intercept.
+        """
         intercepts = self.problem.column_map(np.zeros(1, np.int64)).indices
-        for t in self.design.terms.absorbed:
-            by_level = theta[:, self.groups[t].free].reshape(len(theta), len(intercepts), -1)
+        effects = [
+            theta[:, self.groups[t].free].reshape(len(theta), len(intercepts), -1)
+            for t in self.design.terms.absorbed
+        ]
+        if self._null_space is not None:
+            for level in range(len(intercepts)):
+                self._null_space.normalise([by_level[:, level] for by_level in effects])
+        for by_level in effects:
             means = by_level.mean(axis=2)
             by_level -= means[..., None]
             theta[:, intercepts] += means
