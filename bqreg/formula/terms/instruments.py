@@ -11,7 +11,7 @@ from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.terms import roles
 from bqreg.formula.terms.layout import Layout
 
-_SIGNIFICANCE = 0.001  # how often arbitrary labels may seem to predict a regressor
+_SIGNIFICANCE = 0.01  # how often arbitrary labels may seem to predict a regressor
 
 
 def lookalikes(scope: Scope, layout: Layout) -> list[Caution]:
