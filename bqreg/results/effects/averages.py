@@ -1,5 +1,6 @@
 """Weighted averages over rows of the change in their quantiles between two designs."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ _KNOTS = 400
 
 
 def spread_out(rows: Ints, count: int) -> Ints:
-    """At most `count` of the rows, in an order that has no period for a table to share."""
+    """At most `count` of the rows, chosen at random so that no pattern in the table biases them."""
     return rows if len(rows) <= count else np.sort(np.random.RandomState(0).permutation(rows)[:count])
 
 
@@ -33,23 +34,28 @@ class Change:
     shown: Callable[[Floats], Floats] | None
     df: Callable[[Floats], Floats]
 
-    def averages(self, subsets: list[Ints], weights: Floats) -> list[Floats]:
-        """(2 + S, K) the estimate, its df and its draws, over each subset's rows that have a distance."""
-        each, found = self._estimates(), []
-        for subset in subsets:
+    def averages(self, subsets: list[Ints], weights: Floats, out: Floats | None = None) -> Floats:
+        """(subsets, 2 + S, K) the estimate, its df and its draws, over the rows that have a distance.
+
+        They are written into `out` if it is given, so that a large answer need never be copied.
+        """
+        row_estimates = self._estimates()
+        if out is None:
+            out = np.empty((len(subsets), 2 + len(self.predictor.fit.coefficients), row_estimates.shape[1]))
+        for subset, average in zip(subsets, out, strict=True):
             rows = subset[np.isfinite(self.distance[subset]) & (weights[subset] > 0)]
             if not len(rows):
-                found.append(np.full((2 + len(self.predictor.fit.coefficients), each.shape[1]), np.nan))
+                average[:] = np.nan
                 continue
             shares = weights[rows] / weights[rows].sum()
-            estimate = shares @ each[rows]
             mean_row = shares / self.distance[rows] @ (self.second.X[rows] - self.first.X[rows])
-            found.append(np.vstack([estimate, self.df(mean_row), self._draws(rows, weights, each, mean_row)]))
-        return found
+            average[0], average[1] = shares @ row_estimates[rows], self.df(mean_row)
+            average[2:] = self._draws(rows, weights, row_estimates, mean_row)
+        return out
 
     def _estimates(self) -> Floats:
-        """(n, K) each row's."""
-        first, second = (self.predictor.mean(own) for own in (self.first, self.second))
+        """(n, K) the estimated change in each row."""
+        first, second = (self.predictor.mean(design) for design in (self.first, self.second))
         change = second - first if self.shown is None else self.shown(second) - self.shown(first)
         return change / self.distance[:, None]
 
@@ -57,18 +63,25 @@ class Change:
         """(S, K) the weighted average over some `rows`, given all the rows' `estimates`."""
         fit, shares = self.predictor.fit, weights[rows] / weights[rows].sum()
         if self._is_linear:
-            return shares @ estimates[rows] + (fit.coefficients - self.predictor.coefficients) @ mean_row
+            return shares @ estimates[rows] + self._coefficient_errors @ mean_row
         few, total = spread_out(rows, _DRAWN_ROWS), np.zeros((len(fit.coefficients), len(fit.tau)))
         for chunk in np.array_split(few, 1 + len(few) // _CHUNK_ROWS):
             for k in range(len(fit.tau)):
-                ends = np.array([self.predictor.draws(own, chunk, k) for own in (self.first, self.second)])
+                ends = np.array(
+                    [self.predictor.draws(design, chunk, k) for design in (self.first, self.second)]
+                )
                 first, second = ends if self.shown is None else _interpolated(self.shown, ends)
                 total[:, k] += weights[chunk] @ (
                     (second - first) / self.distance[chunk, None] - estimates[chunk, k, None]
                 )
         return shares @ estimates[rows] + total / weights[few].sum()
 
-    @property
+    @functools.cached_property
+    def _coefficient_errors(self) -> Floats:
+        """(S, K, p) the draws of the coefficients, less their estimates."""
+        return self.predictor.fit.coefficients - self.predictor.coefficients
+
+    @functools.cached_property
     def _is_linear(self) -> bool:
         pairs = zip(self.first.groups, self.second.groups, strict=True)
         has_same_effects = all(

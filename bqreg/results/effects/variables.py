@@ -24,7 +24,7 @@ class Variable:
     has_steps: bool = False
 
     def comparisons(self) -> dict[str, Any]:
-        """Each level but the first, under its name in a table. A dummy keeps its own name."""
+        """Each level but the first, under its name in a table. A dummy keeps the name of its column."""
         is_dummy = len(self.levels) == 2 and self.levels == (0, 1)
         return {self.name if is_dummy else f"{self.name}[T.{level}]": level for level in self.levels[1:]}
 
@@ -32,9 +32,9 @@ class Variable:
 def variable(frame: Frame, name: str) -> Variable:
     """Describe a column of the right side."""
     recipe, column = frame.recipe, frame._table[name].take(frame.design.rows)
-    using = [own for own in recipe.layout.covariates() if name in recipe.uses[own.text].columns]
-    for own in using:
-        if categorised(own).name == name and (levels := recipe.memory.get(f"levels of {own.text}")):
+    using = [factor for factor in recipe.layout.covariates() if name in recipe.uses[factor.text].columns]
+    for factor in using:
+        if categorised(factor).name == name and (levels := recipe.memory.get(f"levels of {factor.text}")):
             return Variable(name, levels.labels)
     if column.is_categorical:
         return Variable(name, tuple(categorise(column)[1] or column.values.cat.categories))

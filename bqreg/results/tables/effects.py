@@ -1,8 +1,7 @@
 """Tables of marginal effects and of counterfactuals, and the record that they carry for `bqreg.table`."""
 
-import functools
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from bqreg.errors import Kind
 from bqreg.results.prediction.scales import Scale
 from bqreg.results.tables import about, doubts
 from bqreg.results.tables.intervals import DegreesOfFreedom
-from bqreg.results.tables.parameters import estimate_table
+from bqreg.results.tables.parameters import estimate_table, interval_ends
 
 STARS = (0.1, 0.05, 0.01)
 NUMBERS = ("mean", "se", "lower", "upper")
@@ -23,7 +22,7 @@ _KEY = "bqreg"
 
 @dataclass(frozen=True)
 class Record:
-    """What a table of effects knows beyond its own numbers.
+    """What a table of effects knows beyond its numbers.
 
     It lies in `DataFrame.attrs` as one JSON string, which pandas copies at no cost, and can compare and
     write to Parquet. pandas keeps it whatever is done to the frame, so it holds the `numbers` that it is
@@ -34,7 +33,7 @@ class Record:
     subject, name, axes
         What was estimated, what to call a row that has no label, and the names of the index's levels.
     alpha, pointwise
-        The intervals have probability 1 - `alpha`, each on its own or else at all levels at once.
+        The intervals have probability 1 - `alpha`, one at a time or else at all levels at once.
     cov_type, facts, notes, doubts
         The fit's correction, its rows and notes for a table, and the kinds of caution on all the estimates.
     numbers, levels, stars, marks
@@ -112,11 +111,14 @@ def effect_table(
         subject, name = "counterfactual", "Change"
     return _recorded(
         result,
-        functools.partial(estimate_table, draws, estimate, index, df=df, uniform=uniform),
+        draws,
+        estimate,
+        index,
         alpha,
+        df,
+        uniform,
         {"Response": scale.inverse.column} if scale.inverse else {},
         notes=[*about.design_notes(result), *notes],
-        pointwise=not uniform,
         subject=subject,
         name=name,
         doubts=whole,
@@ -141,18 +143,21 @@ def contrast_table(
     marks = [
         list(
             dict.fromkeys(
-                kind for k, j in np.argwhere(own) for kind in doubts.kinds(partial, tau[k], [names[j]])
+                kind for k, j in np.argwhere(weights) for kind in doubts.kinds(partial, tau[k], [names[j]])
             )
         )
-        for own in sums
+        for weights in sums
     ]
     return _recorded(
         result,
-        functools.partial(estimate_table, draws, estimate, index, df=df),
+        draws,
+        estimate,
+        index,
         alpha,
+        df,
+        False,
         {},
         notes=about.design_notes(result),
-        pointwise=True,
         subject="contrasts",
         name=label,
         doubts=whole,
@@ -162,17 +167,28 @@ def contrast_table(
 
 
 def _recorded(
-    result: Any, at: Callable[[float], pd.DataFrame], alpha: float, facts: dict[str, str], **fields: Any
+    result: Any,
+    draws: Floats,
+    estimate: Floats,
+    index: pd.Index,
+    alpha: float,
+    df: DegreesOfFreedom,
+    uniform: bool,
+    facts: dict[str, str],
+    **fields: Any,
 ) -> pd.DataFrame:
-    """The table that `at` makes for `alpha`. Its record has any further `facts`, and the other `fields`."""
-    table, parts = at(alpha), {row: text for row, (text, _) in about.term_facts(result).items()}
+    """The `estimate_table`, with a record that holds any further `facts` and the other `fields`."""
+    table = estimate_table(draws, estimate, index, alpha, df=df, uniform=uniform)
+    parts = {row: text for row, (text, _) in about.term_facts(result).items()}
+    ends = (interval_ends(draws, estimate, index, size, df, uniform) for size in STARS)
     record = Record(
         axes=list(table.index.names),
         alpha=float(alpha),
+        pointwise=not uniform,
         cov_type=result.cov_type,
         facts=about.sample_facts(result) | parts | facts,
         numbers=table[list(NUMBERS)].to_numpy().tolist(),
-        stars=np.sum([(ends["lower"] > 0) | (ends["upper"] < 0) for ends in map(at, STARS)], axis=0).tolist(),
+        stars=np.sum([(lower > 0) | (upper < 0) for lower, upper in ends], axis=0).tolist(),
         **fields,
     )
     table.attrs[_KEY] = json.dumps(vars(record))

@@ -73,15 +73,20 @@ def estimate_table(
     `df` holds the degrees of freedom of dependent rows, one or (m,). `uniform` bounds hold at all levels at
     once; an `index` that has levels then begins with `tau`, as `product_index` makes it.
     """
-    lower, upper = _interval(draws, estimate, index, alpha, df, uniform)
-    columns = {"mean": estimate, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-    positive = (draws > 0).mean(axis=0)
+    lower, upper = interval_ends(draws, estimate, index, alpha, df, uniform)
+    se, positive = np.empty((2, draws.shape[1]))
+    step = max(1, _BATCH_VALUES // len(draws))
+    for start in range(0, draws.shape[1], step):  # in batches, since a standard deviation copies its draws
+        batch = slice(start, start + step)
+        se[batch], positive[batch] = draws[:, batch].std(axis=0, ddof=1), (draws[:, batch] > 0).mean(axis=0)
+    columns = {"mean": estimate, "se": se, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"prob_positive": np.where(np.isnan(estimate), np.nan, positive)}, index)
 
 
-def _interval(
+def interval_ends(
     draws: Floats, estimate: Floats, index: pd.Index, alpha: float, df: DegreesOfFreedom, uniform: bool
 ) -> Floats:
+    """The bounds (2, m) of `estimate_table`."""
     alpha = checks.probability("alpha", alpha)
     if not checks.flag("uniform", uniform) or index.names[0] != "tau" or not len(index):
         return intervals.pointwise(draws, alpha, df)
@@ -171,7 +176,7 @@ class Parameters:
 
     def conf_int(self, alpha: float, uniform: bool = False) -> pd.DataFrame:
         """The columns `lower` and `upper`."""
-        ends = _interval(self.draws, self.estimate, self.index, alpha, self.df, uniform)
+        ends = interval_ends(self.draws, self.estimate, self.index, alpha, self.df, uniform)
         return pd.DataFrame(ends.T, self.index, ["lower", "upper"])
 
     def draws_table(self, *, raw: bool = False) -> pd.DataFrame:
