@@ -90,6 +90,7 @@ def test_no_text_escapes_its_cell(text):
         "-1.5e-07"
     ]
     row = summary.as_latex().split("\\midrule\n")[1].split("\n")[0]
+    row = re.sub(r"\\bqregtext\{中+\}\{[A-Za-z]+\}", "", row)
     unescaped = re.sub(r"\\text[a-z]+\{\}|\\[#$%&_{}]|^\{\}", "", row)
     assert re.findall(r"[\\{}$%#_^~&]", unescaped) == ["&", "\\", "\\"]
     assert not re.search("[\t\r\x1b]", summary.as_text())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bqreg.results.tables import escaping
+from bqreg.results.tables import escaping, latex
 
 _NOTE_WIDTH = 60  # characters, under a table that is narrower
 _LETTER = 0.44  # ems, a little under the mean width of a character in LaTeX
@@ -38,7 +38,7 @@ class Table:
         """A line of the header, in which a model's name stands once over all its levels."""
         if line is self._header[-1]:
             return [(cell, 1) for cell in line]
-        return [("", 1), *((name, len(list(own))) for name, own in itertools.groupby(line[1:]))]
+        return [("", 1), *((name, len(list(run))) for name, run in itertools.groupby(line[1:]))]
 
     def _unspanned(self) -> list[list[str]]:
         return [
@@ -109,32 +109,32 @@ class Table:
         size = len(self._header[0])
         lines = [r"\begin{tabular}{l" + "c" * (size - 1) + "}", r"\toprule"]
         for line in self._header:
-            spans = ((escaping.latex(name), count) for name, count in self._spans(line))
+            spans = ((latex.escape(name), count) for name, count in self._spans(line))
             lines.append(
                 " & ".join(name if n == 1 else rf"\multicolumn{{{n}}}{{c}}{{{name}}}" for name, n in spans)
                 + r" \\"
             )
         lines.append(r"\midrule")
         for name, *values in self._body:
-            cells = (escaping.latex(value).replace("-", "$-$") for value in values)
-            lines.append(" & ".join([escaping.latex(name), *cells]) + r" \\")
+            cells = (latex.escape(value).replace("-", "$-$") for value in values)
+            lines.append(" & ".join([latex.escape(name), *cells]) + r" \\")
         lines += [
             *[r"\midrule"] * bool(self._footer),
-            *(" & ".join(map(escaping.latex, row)) + r" \\" for row in self._footer),
+            *(" & ".join(map(latex.escape, row)) + r" \\" for row in self._footer),
             r"\bottomrule",
         ]
         paragraph = rf"\multicolumn{{{size}}}{{p{{{_LETTER * self._layout()[1]:.0f}em}}}}"
-        lines += [rf"{paragraph}{{\footnotesize {escaping.latex(note)}}} \\" for note in self._notes]
+        lines += [rf"{paragraph}{{\footnotesize {latex.escape(note)}}} \\" for note in self._notes]
         lines.append(r"\end{tabular}")
         if self._title:
             lines = [
                 r"\begin{table}",
                 r"\centering",
-                rf"\caption{{{escaping.latex(self._title)}}}",
+                rf"\caption{{{latex.escape(self._title)}}}",
                 *lines,
                 r"\end{table}",
             ]
-        return "\n".join(lines)
+        return latex.with_definitions("\n".join(lines))
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

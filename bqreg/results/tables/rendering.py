@@ -13,7 +13,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from bqreg.results.tables import escaping
+from bqreg.results.tables import escaping, latex
 from bqreg.results.tables.report import Report
 
 _WIDTH = 78
@@ -85,19 +85,21 @@ class _Table(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        rows = [" & ".join(map(escaping.latex, row)) + r" \\" for row in self._cells()]
+        rows = [" & ".join(map(latex.escape, row)) + r" \\" for row in self._cells()]
         size = len(self[0])
         if self._has_header:
             rows.insert(1, r"\midrule")
         lines = [
             r"\begin{tabular}{l" + ("r" * (size - 1) if self._has_header else r"p{0.6\linewidth}") + "}",
-            rf"\multicolumn{{{size}}}{{l}}{{\textbf{{{escaping.latex(self.title)}}}}} \\",
+            rf"\multicolumn{{{size}}}{{l}}{{\textbf{{{latex.escape(self.title)}}}}} \\",
             r"\toprule",
             *rows,
             r"\bottomrule",
             r"\end{tabular}",
         ]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        return latex.with_definitions(
+            "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        )
 
     def as_csv(self, **options: Any) -> str:
         return _csv([[self.title], *self._cells()])
@@ -120,9 +122,8 @@ class _Summary(Summary):
 
     def as_latex(self) -> str:
         """The summary as LaTeX tables, which need the package booktabs."""
-        return "\n\n".join(
-            [*(t.as_latex_tabular() for t in self.tables), *map(escaping.latex, self._notes())]
-        )
+        notes = (latex.with_definitions(latex.escape(note)) for note in self._notes())
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
         """The summary as comma-separated values. Text that a spreadsheet would run gets a leading quote."""
