@@ -8,6 +8,7 @@ import pandas as pd
 from bqreg import checks
 from bqreg.errors import BqregError
 from bqreg.results.base import Result
+from bqreg.results.tables.names import shared_spellings
 from bqreg.results.tables.parameters import estimate_table, product_index
 
 _COLUMNS = ("mean", "se", "lower", "upper", "prob_positive")
@@ -33,6 +34,7 @@ def side_by_side(
     -------
     DataFrame
         Rows by (tau, term) and columns by (model, column), with NaN where a model lacks the coefficient.
+        An interaction has one row, whichever order its factors have in each model.
 
     Examples
     --------
@@ -63,6 +65,12 @@ def side_by_side(
     if len({tuple(table.index.names) for table in tables}) > 1:
         labels = {name: list(table.index.names) for name, table in zip(results, tables)}
         raise BqregError(f"These results label their coefficients in different ways: {labels}.")
+    if "term" in tables[0].index.names:
+        spellings = shared_spellings(
+            (list(table.index.unique("term")), result._frame.recipe.variables)
+            for table, result in zip(tables, results.values(), strict=True)
+        )
+        tables = [table.rename(index=shared, level="term") for table, shared in zip(tables, spellings)]
     rows = tables[0].index.append([table.index for table in tables[1:]]).unique()
     if "tau" in rows.names:
         rows = rows[rows.get_level_values("tau").argsort(kind="stable")]

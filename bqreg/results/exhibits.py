@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,8 @@ class Column:
 class Exhibit:
     """One model's columns, and the coefficients or effects that the name of each of its `terms` stands for.
 
-    The other fields are those of a `Record`. A frame without one has no `subject`.
+    The other fields are those of a `Record`. A frame without one has no `subject`. The `variables`
+    are names that are no interactions, even if they hold a colon.
     """
 
     columns: list[Column]
@@ -58,6 +59,24 @@ class Exhibit:
     cov_type: str = ""
     notes: list[str] = field(default_factory=list)
     doubts: list[Kind] = field(default_factory=list)
+    variables: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the coefficients or effects."""
+        return list(dict.fromkeys(row.name for column in self.columns for row in column.cells))
+
+    def renamed(self, spellings: dict[str, str]) -> "Exhibit":
+        """The same, with these `spellings` of all the `names`."""
+        columns = [
+            replace(
+                column,
+                cells={Row(spellings[name], where): cell for (name, where), cell in column.cells.items()},
+            )
+            for column in self.columns
+        ]
+        terms = {term: [spellings.get(name, name) for name in names] for term, names in self.terms.items()}
+        return replace(self, columns=columns, terms=terms)
 
 
 def read(name: str, given: Any, statistic: str, alpha: float | None, stars: bool) -> Exhibit:
@@ -106,9 +125,8 @@ def _of_fit(result: Result, alpha: float) -> Exhibit:
         marks = {row: doubts.kinds(named, level, terms) for row, (_, terms) in parts.items()}
         columns.append(Column(_heading(level), cells, facts, marks))
     terms = {term.name: list(design.columns[term.start : term.stop]) for term in design.linear}
-    return Exhibit(
-        columns, terms, "coefficients", alpha, True, result.cov_type, about.design_notes(result), whole
-    )
+    notes, variables = about.design_notes(result), tuple(result._frame.recipe.variables)
+    return Exhibit(columns, terms, "coefficients", alpha, True, result.cov_type, notes, whole, variables)
 
 
 def _stars(pvalue: float) -> int:
@@ -140,7 +158,7 @@ def _of_frame(name: str, frame: pd.DataFrame, shown: list[str]) -> Exhibit:
     by_level: dict[str, dict[Row, Cell]] = {}
     terms: dict[str, list[str]] = {}
     for i, (level, rows, numbers) in enumerate(zip(levels, sources, values.to_numpy().tolist(), strict=True)):
-        where = "".join(f", {axis} = {_label(own[i])}" for axis, own in labels.items())
+        where = "".join(f", {axis} = {_label(entries[i])}" for axis, entries in labels.items())
         row, cells = (
             Row(_label(first[i]) if first else unnamed, where),
             by_level.setdefault(_heading(level), {}),
@@ -167,6 +185,8 @@ def _of_frame(name: str, frame: pd.DataFrame, shown: list[str]) -> Exhibit:
         record.cov_type,
         record.notes,
         record.doubts,
+        # The label of a contrast may be an interaction's name, unless it is a sum.
+        tuple(label for label in terms if record.subject != "contrasts" or {"+", "-"} & set(label)),
     )
 
 

@@ -11,6 +11,7 @@ from bqreg.errors import BqregError, Kind, suggest
 from bqreg.results import exhibits
 from bqreg.results.base import Result
 from bqreg.results.exhibits import Cell, Column, Exhibit, Row
+from bqreg.results.tables import names as spelling
 from bqreg.results.tables.doubts import FOOTNOTES
 from bqreg.results.tables.effects import STARS
 from bqreg.results.tables.escaping import SUPERSCRIPTS, printable
@@ -52,7 +53,8 @@ def table(
         A result's intervals have probability 1 - `alpha`, by default 95%. A table of effects keeps the
         intervals that it was made with.
     keep
-        The terms, coefficients or variables to show, in this order; by default, all.
+        The terms, coefficients or variables to show, in this order; by default, all. Here and in `labels`,
+        "a:b" and "b:a" are the same, as they are among the models.
     labels
         A dict from the name of a coefficient or an effect to the text to show for it.
     digits
@@ -91,13 +93,17 @@ def table(
         (printable(name), exhibits.read(printable(name) or "results", given, statistic, alpha, stars))
         for name, given in named.items()
     ]
+    spellings = spelling.shared_spellings((model.names, model.variables) for _, model in models)
+    models = [(name, model.renamed(shared)) for (name, model), shared in zip(models, spellings, strict=True)]
+    variables = {variable for _, model in models for variable in model.variables}
     columns = [(name, model, column) for name, model in models for column in model.columns]
     rows = list(dict.fromkeys(row for *_, column in columns for row in column.cells))
     known = list(dict.fromkeys(name for row in rows for name in (row.name, "".join(row))))
-    for name in (name for name in labels if name not in known):
+    for name in (name for name in labels if spelling.find(name, known, variables) is None):
         raise BqregError(
             f"labels names {name!r}, which is no coefficient of these models.{suggest(name, known)}"
         )
+    labels = {spelling.find(name, known, variables) or name: text for name, text in labels.items()}
     letters: dict[Kind, str] = {}
 
     def marked(kinds: Iterable[Kind]) -> str:
@@ -106,7 +112,7 @@ def table(
         return "".join(sorted(found, key=SUPERSCRIPTS.index))
 
     body, is_withheld = [], False
-    for row in rows if keep is None else _kept(keep, rows, [model for _, model in models]):
+    for row in rows if keep is None else _kept(keep, rows, [model for _, model in models], variables):
         cells = [(model, column.cells.get(row)) for _, model, column in columns]
         places = _places([cell for _, cell in cells if cell]) if digits is None else digits
         label = labels.get("".join(row), f"{labels.get(row.name, row.name)}{row.where}")
@@ -121,7 +127,10 @@ def table(
             bottom.append(below)
         body += [top, bottom]
     footer = _footer([column for *_, column in columns], marked)
-    header = [["", *(name for name, *_ in columns)], ["", *(printable(own.level) for *_, own in columns)]]
+    header = [
+        ["", *(name for name, *_ in columns)],
+        ["", *(printable(column.level) for *_, column in columns)],
+    ]
 
     notes = _notes(models, statistic, stars, is_withheld)
     if cautions:
@@ -130,14 +139,20 @@ def table(
     return Table(printable(title), [line for line in header if any(line)] or header[:1], body, footer, notes)
 
 
-def _kept(keep: Any, rows: list[Row], models: list[Exhibit]) -> list[Row]:
+def _kept(keep: Any, rows: list[Row], models: list[Exhibit], variables: set[str]) -> list[Row]:
+    """The rows of the terms, coefficients and variables that `keep` names, in its order."""
     found: list[Row] = []
+    known = [name for row in rows for name in (row.name, "".join(row))]
     for wanted in [keep] if isinstance(keep, str) else map(str, keep):
-        names = [*(name for model in models for name in model.terms.get(wanted, ())), wanted]
-        if not (own := [row for name in names for row in rows if name in (row.name, "".join(row))]):
+        names: list[str | None] = []
+        for model in models:
+            if term := spelling.find(wanted, model.terms, variables):
+                names += model.terms[term]
+        names.append(spelling.find(wanted, known, variables))
+        if not (matches := [row for name in names for row in rows if name in (row.name, "".join(row))]):
             hint = suggest(wanted, (row.name for row in rows))
             raise BqregError(f"keep names {wanted!r}, which is no term of these models.{hint}")
-        found += own
+        found += matches
     return list(dict.fromkeys(found))
 
 
@@ -173,7 +188,10 @@ def _footer(columns: list[Column], marked: Callable[[Iterable[Kind]], str]) -> l
     return [
         [
             printable(name),
-            *(printable(own.facts.get(name, "")) + marked(own.marks.get(name, ())) for own in columns),
+            *(
+                printable(column.facts.get(name, "")) + marked(column.marks.get(name, ()))
+                for column in columns
+            ),
         ]
         for name in facts
     ]
@@ -223,4 +241,4 @@ def _by_model(models: list[tuple[str, Exhibit]], sentences: Callable[[Exhibit], 
     for sentence, names in owners.items():
         heading = "" if len(names) == len(models) else f"Model{'s' * (len(names) > 1)} {', '.join(names)}: "
         notes.setdefault(heading, []).append(sentence)
-    return [printable(heading + " ".join(own)) for heading, own in notes.items() if own]
+    return [printable(heading + " ".join(group)) for heading, group in notes.items() if group]

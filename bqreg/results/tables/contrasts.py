@@ -11,22 +11,26 @@ from bqreg import checks
 from bqreg.design import INTERCEPT, Floats
 from bqreg.errors import BqregError, suggest
 from bqreg.results.tables.hypotheses import WaldTest as WaldTest
+from bqreg.results.tables.names import find
 
 _FACTOR = re.compile(r"\s*([+-])?\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*\s*)?")
 
 
 def position(term: Any, names: Sequence[str]) -> int:
     """Return the position of a coefficient."""
-    if not isinstance(term, str) or term not in names:
+    if (name := find(term, names)) is None:
         hint = suggest(term, names) or f" The coefficients are {list(names)}."
         raise BqregError(f"The model has no coefficient {term!r}.{hint}")
-    return names.index(term)
+    return names.index(name)
 
 
 def positions(terms: Any, names: Sequence[str], spans: Mapping[str, range]) -> list[int]:
     """Return the positions of one name or several. The name of a term stands for all its coefficients."""
     listed = [terms] if isinstance(terms, str) or not np.iterable(terms) else list(terms)
-    found = [spans[t] if isinstance(t, str) and t in spans else [position(t, names)] for t in listed]
+    found: list[Sequence[int]] = []
+    for written in listed:
+        name = find(written, [*spans, *names])
+        found.append(spans[name] if name and name in spans else [position(written, names)])
     return list(dict.fromkeys(i for span in found for i in span))
 
 
@@ -84,14 +88,20 @@ def _parse(text: str, names: Sequence[str]) -> Floats:
         sign, size = opening.groups()
         rest = rest[opening.end() :]
         fits = (n for n in by_length if rest.startswith(n) and rest[len(n) :].lstrip()[:1] in ("", "+", "-"))
-        name = next(fits, None)
-        if name is None:
+        written = next(fits, None) or _respelt(rest, names)
+        if written is None:
             word = re.split(r"\s*[+-]", rest)[0]
             hint = suggest(word, names) or f" Write a sum such as 'a - 2 * b', of {list(names)}."
             raise BqregError(f"The contrast {text!r} has {word!r} where a coefficient should be.{hint}")
-        weights[names.index(name)] += float(f"{sign or ''}{size or 1}")
-        if not (rest := rest[len(name) :].strip()):
+        weights[position(written, names)] += float(f"{sign or ''}{size or 1}")
+        if not (rest := rest[len(written) :].strip()):
             return checks.finite("weights", weights)
+
+
+def _respelt(text: str, names: Sequence[str]) -> str | None:
+    """The shortest start of a sum that is another spelling of a coefficient's name."""
+    starts = (text[: sign.start()] for sign in re.finditer(r"[+-]|\Z", text))
+    return next((start for start in starts if find(start, names)), None)
 
 
 def _from_mapping(weights: dict[Any, Any], names: Sequence[str], tau: Floats) -> tuple[Floats, str]:
