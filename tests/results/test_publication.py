@@ -92,7 +92,7 @@ def test_the_reference_line_is_least_squares(fits):
     import statsmodels.formula.api as smf
 
     line = fits["plain"].plot_coefficients("x", ols=True).lines[1]
-    assert line.get_ydata()[0] == pytest.approx(smf.ols("y ~ x + g", data()).fit().params["x"])
+    assert line.get_xdata()[0] == pytest.approx(smf.ols("y ~ x + g", data()).fit().params["x"])
     with pytest.raises(BqregError, match="no smooths"):
         fits["curved"].plot_coefficients(ols=True)
 

@@ -69,16 +69,18 @@ def plot(
         checks.choice("by", by, [name for name in recipe.variables if name != x and name not in at])
         slices = [{by: value} for value in _slices(data[by], by in recipe.group_variables)]
     ax, panels = style.one_each(ax, len(slices), "Choose values with at= instead of by=.")
-    for panel, own in zip(panels, slices, strict=True):
-        _draw(panel, frame, curves, x, own | dict(at), by, alpha)
+    for panel, value in zip(panels, slices, strict=True):
+        _draw(panel, frame, curves, x, value | dict(at), by, alpha)
     if len(panels) > 1:
         limits = np.array([panel.get_ylim() for panel in panels])
         for panel in panels:
             panel.set_ylim(limits.min(), limits.max())
     for number, panel in enumerate(panels if curves.tau is not None else ()):
         if centiles and curves.tau is not None:
-            ends = [np.array(line.get_data(orig=False))[:, -1] for line in panel.lines[-len(curves.tau) :]]
-            style.centile_labels(panel, ends[0][0], np.array(ends)[:, 1], curves.tau)
+            from bqreg.results.plots.centiles import label as label_centiles
+
+            style.drop_legend(panel)
+            label_centiles(panel, list(panel.lines)[-len(curves.tau) :], curves.tau)
         elif number:
             style.drop_legend(panel)
     return ax
@@ -129,16 +131,26 @@ def _draw(
     style.level_curves(
         ax, grid.to_numpy() if is_joined else np.arange(len(grid)), values, curves.tau, is_joined
     )
-    held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:]]
-    if frame.design.terms.groups and not named:
-        held.insert(
-            by is not None, "the average effects" if frame.design.terms.absorbed else "group effects of zero"
-        )
     style.label(ax, x, curves.label)
+    held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:] if name not in named]
+    most = 4 if by is None else 1
+    lines = _group_lines(frame, {name: at[name] for name in named})
     if held:
-        most = 4 if by is None else 1
-        title = "at " + ", ".join(held[:most]) + ", ..." * (len(held) > most)
-        ax.set_title(style.text(title), fontsize="medium")
+        lines.append("at " + ", ".join(held[:most]) + ", ..." * (len(held) > most))
+    if lines:
+        ax.set_title(style.text("\n".join(lines)), fontsize="medium")
+
+
+def _group_lines(frame: Frame, named: dict[str, Any]) -> list[str]:
+    """Lines of a title, which say that the curves are one group's quantiles and not those of all the rows."""
+    terms = [term for term in frame.design.terms.groups if term.effects != "dummies"]
+    if named:
+        return ["within the group " + ", ".join(f"{name} = {_short(value)}" for name, value in named.items())]
+    if not terms:
+        return []
+    factors = ", ".join(dict.fromkeys(term.factor for term in terms))
+    effects = dict.fromkeys("group effects of zero" if t.is_random else "the average effects" for t in terms)
+    return [f"within a typical group of {factors}", f"({' and '.join(effects)})"]
 
 
 def _ordered(column: pd.Series) -> bool:

@@ -11,8 +11,9 @@ import pandas as pd
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, suggest
-from bqreg.results.plots import style
+from bqreg.results.plots import forest, style
 from bqreg.results.tables import intervals
+from bqreg.results.tables.names import find
 from bqreg.results.tables.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -36,24 +37,32 @@ def coefficients(
 ) -> Any:
     """Draw each path from its estimates (K,) and its draws (S, K), with any least-squares `lines`.
 
-    `df` holds the degrees of freedom (K,) of dependent rows, for all paths or by name.
+    `df` holds the degrees of freedom (K,) of dependent rows, for all paths or by name. A single level
+    gives a forest plot, unless the axes already show paths against τ.
     """
     alpha, uniform = checks.probability("alpha", alpha), checks.flag("uniform", uniform)
     if not draws:
         raise BqregError("There is no coefficient to plot.")
+    bounds = {
+        name: intervals.by_level(
+            values, estimate, alpha, df[name] if isinstance(df, Mapping) else df, uniform
+        )
+        for name, (estimate, values) in draws.items()
+    }
+    if len(tau) == 1 and not _shows_levels(ax):
+        rows = {name: np.append(estimate, bounds[name]) for name, (estimate, _) in draws.items()}
+        measure = f"estimate at τ = {tau[0]:g}, with its {100 * (1 - alpha):g}% interval"
+        return forest.plot(rows, noun, measure, ax, lines)
     if ax is None and len(draws) > 1:
         ax = style.one_each(None, len(draws), "Name fewer terms.")[0]
     together = not np.iterable(ax)
-    panels = [style.axes(ax)] * len(draws) if together else [style.axes(panel) for panel in np.ravel(ax)]
-    if len(panels) < len(draws):
-        raise BqregError(f"ax holds {len(panels)} axes, but there are {len(draws)} coefficients to plot.")
+    panels = style.axes_for(ax, len(draws), noun)
     overlaid = together and len(draws) > 1
-    for i, (panel, (name, (estimate, values))) in enumerate(zip(panels, draws.items())):
+    for i, (panel, (name, (estimate, _))) in enumerate(zip(panels, draws.items())):
         colour, marker = (
             (style.PALETTE[i % 7], _MARKERS[(i + i // 7) % 7]) if overlaid else (style.PALETTE[0], "o")
         )
-        own = df[name] if isinstance(df, Mapping) else df
-        lower, upper = intervals.by_level(values, estimate, alpha, own, uniform)
+        lower, upper = bounds[name]
         style.band(
             panel,
             tau,
@@ -76,12 +85,17 @@ def coefficients(
                 label=None if i else "least squares",
             )
         style.label(panel, style.LEVEL, noun if overlaid else name)
-    for panel in dict.fromkeys(panels[: len(draws)]):
+    for panel in dict.fromkeys(panels):
         if np.prod(np.sign(panel.get_ylim())) < 0:
             panel.axhline(0, color=style.GREY, linewidth=0.8, linestyle=":")
     if overlaid or lines:
         panels[0].legend(frameon=False)
     return panels[0] if together else ax
+
+
+def _shows_levels(ax: Any) -> bool:
+    """Whether the caller's axes hold an earlier plot against τ."""
+    return ax is not None and any(style.axes(panel).get_xlabel() == style.LEVEL for panel in np.ravel(ax))
 
 
 def smooth(x: pd.Index, curves: Floats, tau: Floats, name: str, ax: "Axes | None") -> "Axes":
@@ -130,12 +144,21 @@ def calibration(counts: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes"
     with np.errstate(divide="ignore", invalid="ignore"):
         gap = (expected - observed) / n
         margin = z * np.where(np.abs(d) > 1e-6, np.abs(gap / d), np.sqrt((tau * (1 - tau))[:, None] / n))
+    title = f"Calibration: a bar misses zero by chance {100 * alpha:g}% of the time"
+    if len(tau) == 1 and not _shows_levels(ax):
+        names = ["all rows"] if counts.index.nlevels == 1 else map(str, subsets)
+        rows = dict(zip(names, gap.T + margin.T * [0, -1, 1], strict=True))
+        noun = "rows" if counts.index.nlevels == 1 else str(counts.index.names[1])
+        ax = style.axes(ax, figsize=(6.4, height_for(len(rows)) if len(rows) > 8 else 3))
+        forest.plot(rows, noun, f"share of outcomes below the quantile, minus τ = {tau[0]:g}", ax)
+        ax.set_title(title)
+        return ax
     ax = style.axes(ax)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    room = 0.3 * min(np.diff(tau).min(initial=0.1), 0.1)
+    spacing = 0.3 * min(np.diff(tau).min(initial=0.1), 0.1)
     for i, (subset, colour) in enumerate(zip(subsets, itertools.cycle(style.PALETTE))):
         ax.errorbar(
-            tau + room * (i - (len(subsets) - 1) / 2) / len(subsets),
+            tau + spacing * (i - (len(subsets) - 1) / 2) / len(subsets),
             gap[:, i],
             margin[:, i],
             color=colour,
@@ -145,18 +168,17 @@ def calibration(counts: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes"
         )
     if counts.index.nlevels > 1:
         ax.legend(title=style.text(counts.index.names[1]), frameon=False)
-    if len(tau) == 1:
-        ax.set_xlim(0, 1)
-    title = f"Calibration: a bar misses zero by chance {100 * alpha:g}% of the time"
     style.label(ax, style.LEVEL, "share of outcomes below the quantile, minus τ", title)
     return ax
 
 
 def trace(blocks: Sequence[Parameters], where: Mapping[str, Any], ax: "Axes | None") -> "Axes":
     """Draw the chains of the parameter with the least effective sample size among those labelled `where`."""
+    terms = [term for block in blocks for term in block.axes.get("term", [block.name])]
+    if name := find(where.get("term"), terms):
+        where = {**where, "term": name}
     candidates = [(block, i) for block in blocks for i in _matches(block, where)]
     if not candidates:
-        terms = [term for block in blocks for term in block.axes.get("term", [block.name])]
         hint = suggest(where["term"], terms) if where.get("term", terms[0]) not in terms else ""
         raise BqregError(f"No parameter has the labels {dict(where)}.{hint} tidy() lists them all.")
     block, i = min(candidates, key=lambda candidate: candidate[0].diagnostics.ess[candidate[1]])

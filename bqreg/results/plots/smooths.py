@@ -51,13 +51,13 @@ def plot(
 def _grid(smooth: Smooth, seen: Floats | None) -> tuple[Floats, str]:
     """Pixels over the first two variables, with any third at its median, and a phrase that says so."""
     first, second, *third = smooth.curve.margins
-    axes = [np.linspace(own.lower, own.upper, _PIXELS) for own in (first, second)]
+    axes = [np.linspace(margin.lower, margin.upper, _PIXELS) for margin in (first, second)]
     if third:
         axes.append(
             np.array([(third[0].lower + third[0].upper) / 2 if seen is None else np.median(seen[:, 2])])
         )
     held = f", {smooth.variables[2]} = {axes[2][0]:.4g}" if third else ""
-    return np.column_stack([own.ravel() for own in np.meshgrid(*axes)]), held
+    return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes)]), held
 
 
 def _map(ax: "Axes", smooth: Smooth, x: Floats, heights: Floats, seen: Floats | None) -> None:
@@ -65,11 +65,11 @@ def _map(ax: "Axes", smooth: Smooth, x: Floats, heights: Floats, seen: Floats | 
 
     is_far = np.zeros(len(x), bool)
     if seen is not None:
-        spans = np.array([own.upper - own.lower for own in smooth.curve.margins])
+        spans = np.array([margin.upper - margin.lower for margin in smooth.curve.margins])
         rows = np.unique(seen / spans, axis=0)
         # A variable with few values, or a small table, leaves wider gaps that are not holes in the data.
         tree = KDTree(rows)
-        gaps = [np.diff(np.unique(own)).mean() for own in rows.T]
+        gaps = [np.diff(np.unique(column)).mean() for column in rows.T]
         reach = max(_TOO_FAR, 0.6 * float(np.linalg.norm(gaps)), 2 * np.median(tree.query(rows, 2)[0][:, 1]))
         is_far = tree.query(x / spans)[0] > reach
         seen = seen[(np.abs(seen - x[0]) <= reach * spans)[:, 2:].all(axis=1)]

@@ -18,9 +18,7 @@ BAND_OPACITY = 0.2
 LEVEL = "quantile level τ"
 
 _MAX_LEGEND = 9
-_LABEL_POINTS = 9
 _MAX_PANELS = 36
-_ENDINGS = {"1": "st", "2": "nd", "3": "rd"}
 
 
 def axes(ax: "Axes | None", **options: Any) -> "Axes":
@@ -98,6 +96,22 @@ def panels(count: int, height: float = 3.0) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, position + 1) for position in range(count)])
 
 
+def stacked(rows: list[int], height: float) -> np.ndarray:
+    """A new figure's array of axes, one above another, with heights in proportion to their `rows`."""
+    figure = _pyplot().figure(figsize=(6.4, height), layout="constrained")
+    return figure.subplots(len(rows), squeeze=False, height_ratios=[count + 0.2 for count in rows])[:, 0]
+
+
+def axes_for(ax: Any, count: int, noun: str) -> list["Axes"]:
+    """The axes for each of `count` things, from one Axes for them all or a sequence with one for each."""
+    given = np.ravel(ax)
+    if not np.iterable(ax):
+        return [axes(ax)] * count
+    if len(given) < count:
+        raise BqregError(f"ax holds {len(given)} axes, but there are {count} {noun}s to plot.")
+    return [axes(panel) for panel in given[:count]]
+
+
 def one_each(ax: Any, count: int, advice: str) -> tuple[Any, list["Axes"]]:
     """What a plot of `count` panels returns, and those panels: the caller's `ax`, or a new figure's."""
     if ax is None and count > _MAX_PANELS:
@@ -112,30 +126,6 @@ def drop_legend(ax: "Axes") -> None:
     """Take the legend away."""
     if (legend := ax.get_legend()) is not None:
         legend.remove()
-
-
-def centile_labels(ax: "Axes", x: Any, heights: Floats, tau: Floats) -> None:
-    """Name each level's curve at its right end, in place of a legend, moving apart names that would touch."""
-    drop_legend(ax)
-    (low, high), pixels = ax.get_ylim(), ax.figure.dpi / 72
-    room = _LABEL_POINTS * pixels / ax.bbox.height * (high - low)
-    places = np.maximum.accumulate(heights - room * np.arange(len(tau))) + room * np.arange(len(tau))
-    places -= min(np.median(places - heights), places[0] - low - room / 2)
-    for level, place, colour in zip(tau, places, level_colours(len(tau)), strict=True):
-        number = f"{100 * level:g}"
-        ending = "th" if "." in number or number[-2:-1] == "1" else _ENDINGS.get(number[-1], "th")
-        ax.annotate(
-            number + ending,
-            (x, place),
-            (3, 0),
-            textcoords="offset points",
-            va="center",
-            color=colour,
-            fontsize=_LABEL_POINTS,
-            annotation_clip=False,
-        )
-    left, right = ax.get_xlim()
-    ax.set_xlim(left, right + 2 * _LABEL_POINTS * pixels / ax.bbox.width * (right - left))
 
 
 def _pyplot() -> Any:
