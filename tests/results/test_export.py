@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -40,3 +41,17 @@ def test_without_arviz(make_result, rows, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match=r"bqreg\[arviz\]"):
         make_result("y ~ x", rows).to_arviz()
+
+
+def test_the_warning_filters_are_left_alone(arviz, make_result, rows, monkeypatch):
+    result, callers, original = make_result("y ~ x", rows), [], warnings.filterwarnings
+
+    def spy(*arguments, **options):
+        callers.append(sys._getframe(1).f_globals["__name__"])
+        original(*arguments, **options)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        monkeypatch.setattr(warnings, "filterwarnings", spy)
+        assert "raw_posterior" in result.to_arviz()
+    assert not [name for name in callers if name.startswith("bqreg")]

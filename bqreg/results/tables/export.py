@@ -1,6 +1,5 @@
 """Draws for ArviZ."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,9 +49,11 @@ def to_arviz(blocks: Sequence[Parameters]) -> Any:
         if variables:
             groups[group] = xarray.Dataset(variables, used, attrs={"inference_library": "bqreg"})
     if arviz.__version__.startswith("0."):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "raw_posterior group is not defined")
-            return arviz.InferenceData(**groups)
+        # Some releases warn of an unknown group in the constructor, but none does when it is assigned.
+        data = arviz.InferenceData()
+        for group, dataset in groups.items():
+            data[group] = dataset
+        return data
     return xarray.DataTree.from_dict(groups)
 
 
