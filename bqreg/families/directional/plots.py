@@ -40,7 +40,7 @@ def contours(
     pair, levels = _pair(result, responses), result._fit.tau[result._levels(tau)]
     outlines = [_outline(result.contour(level, at), pair) for level in levels]
     values = values_at(result._frame, at)
-    ax = _canvas(result, pair, points, ax, _own_rows(result, values))
+    ax = _prepared_axes(result, pair, points, ax, _rows_of_slice(result, values))
     if values:
         ax.set_title(style.text(f"at {_described(values)}"))
     colours = style.level_colours(len(levels)) if color is None else [color] * len(levels)
@@ -77,7 +77,7 @@ def slices(
     if isinstance(at, Mapping) or np.ndim(at) != 1 or not len(at):
         raise BqregError(f"at must be a list of the covariate values to slice at, not {at!r}.")
     outlines = [_outline(result.contour(level, value), pair) for value in at]
-    ax = _canvas(result, pair, points, ax)
+    ax = _prepared_axes(result, pair, points, ax)
     colours = style.level_colours(len(at))
     for order, (value, outline) in enumerate(zip(at, outlines, strict=True)):
         values = value if isinstance(value, Mapping) else {variables[0]: value}
@@ -93,7 +93,7 @@ def hyperplanes(result: RegionsResult, direction: Any, at: Any, ax: "Axes | None
     if len(result._responses) != 2:
         raise BqregError(f"Hyperplanes can be drawn for two responses; there are {len(result._responses)}.")
     position, section = _direction(result, direction), result._section(at)
-    ax = _canvas(result, result._responses, True, ax)
+    ax = _prepared_axes(result, result._responses, True, ax)
     ax.autoscale_view()
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     tau = result._fit.tau
@@ -142,21 +142,21 @@ def _pair(result: RegionsResult, responses: Any) -> list[str]:
 
 
 def _outline(vertices: pd.DataFrame, pair: list[str]) -> Floats:
-    """The closed, anticlockwise boundary of a region's shadow on two responses."""
+    """The closed, anticlockwise boundary of a region's projection on two responses."""
     from scipy.spatial import ConvexHull
 
-    shadow = vertices[pair].to_numpy()
-    if not len(shadow):
-        return shadow
-    order = ConvexHull((shadow - shadow.mean(axis=0)) / shadow.std(axis=0)).vertices
-    return shadow[np.append(order, order[0])]
+    projected = vertices[pair].to_numpy()
+    if not len(projected):
+        return projected
+    order = ConvexHull((projected - projected.mean(axis=0)) / projected.std(axis=0)).vertices
+    return projected[np.append(order, order[0])]
 
 
 def _described(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
 
 
-def _own_rows(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarray:
+def _rows_of_slice(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarray:
     """Which rows belong to the slice at these covariate values.
 
     They are those of its categories that lie within a bandwidth of a local slice. Along any other number they
@@ -164,10 +164,10 @@ def _own_rows(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarray:
     """
     frame, local, slices = result._frame, result._frame.design.terms.local, result._fit.regressions.slices
     data = frame.data.iloc[frame.design.rows]
-    is_own, distance = np.ones(len(data), bool), np.zeros(len(data))
+    is_inside, distance = np.ones(len(data), bool), np.zeros(len(data))
     for name, value in values.items():
         if local is not None and slices is not None and name == local.column:
-            is_own &= np.abs(frame.design.local - value) <= slices.bandwidth
+            is_inside &= np.abs(frame.design.local - value) <= slices.bandwidth
         elif (column := data[name]).dtype.kind in "fiuMm":
             gap = (
                 column
@@ -175,11 +175,13 @@ def _own_rows(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarray:
             )
             distance += (gap / column.std()).to_numpy(float) ** 2
         else:
-            is_own &= (column.astype(str) == str(value)).to_numpy()
-    return is_own & (distance <= np.quantile(distance[is_own], _NEAREST)) if is_own.any() else is_own
+            is_inside &= (column.astype(str) == str(value)).to_numpy()
+    return (
+        is_inside & (distance <= np.quantile(distance[is_inside], _NEAREST)) if is_inside.any() else is_inside
+    )
 
 
-def _canvas(
+def _prepared_axes(
     result: RegionsResult, pair: list[str], points: bool, ax: "Axes | None", rows: Any = slice(None)
 ) -> "Axes":
     ax = style.axes(ax)

@@ -10,7 +10,7 @@ from bqreg.errors import Caution, Kind
 from bqreg.formula import Frame
 from bqreg.results.effects.variables import variable
 
-# A footnote follows a mark, or the words "The fit is in doubt:".
+# A footnote follows a mark, or the words "Any estimate may be in doubt:".
 FOOTNOTES: dict[Kind, str] = {
     "identification": "not identified by the data",
     "few_rows": "too few rows for a reliable interval",
@@ -55,18 +55,22 @@ def terms_of_effects(frame: Frame) -> dict[str, set[str]]:
     """The coefficients and terms that each marginal effect rests on, under that effect's name."""
     recipe, design, found = frame.recipe, frame.design, {}
     for name in (name for name in recipe.variables if name not in recipe.group_variables):
-        columns, others = _reading(frame, name)
-        own = variable(frame, name)
+        columns, others = _terms_using(frame, name)
+        described = variable(frame, name)
         values = pd.Series(frame.data[name].array[design.rows])
-        for label, level in (own.comparisons() or {name: None}).items():
+        for label, level in (described.comparisons() or {name: None}).items():
             # A comparison of two categories leaves out the columns that are zero in both.
-            rows = np.flatnonzero(values.isin([own.levels[0], level])) if own.levels else np.arange(0)
+            rows = (
+                np.flatnonzero(values.isin([described.levels[0], level]))
+                if described.levels
+                else np.arange(0)
+            )
             used = [j for j in columns if not len(rows) or design.X[rows, j].any()]
             found[label] = others | {design.terms.columns[j] for j in used}
     return found
 
 
-def _reading(frame: Frame, name: str) -> tuple[list[int], set[str]]:
+def _terms_using(frame: Frame, name: str) -> tuple[list[int], set[str]]:
     """The columns of the design that a variable enters, and the names of its smooths and indices."""
     recipe, terms = frame.recipe, frame.design.terms
 

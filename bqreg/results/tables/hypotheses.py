@@ -71,7 +71,7 @@ class Values(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Values"]) -> "Values":
         """Several sets of values as one."""
-        return cls(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
     @property
     def is_known(self) -> bool:
@@ -91,7 +91,7 @@ class Outcome(NamedTuple):
 
 def table(outcomes: Sequence[Outcome], index: pd.Index) -> pd.DataFrame:
     """The `statistic`, `df` and `pvalue` of each."""
-    return pd.DataFrame([own[:3] for own in outcomes], index, _COLUMNS)
+    return pd.DataFrame([outcome[:3] for outcome in outcomes], index, _COLUMNS)
 
 
 def zero(values: Values) -> Outcome:
@@ -101,7 +101,7 @@ def zero(values: Values) -> Outcome:
 
 def zero_everywhere(levels: Sequence[Values]) -> Outcome:
     """Test that the values are zero at every level that determines them, by the least of their p-values."""
-    tests = {k: _Wald(own, _spread(own.draws)) for k, own in enumerate(levels) if own.is_known}
+    tests = {k: _Wald(level, _spread(level.draws)) for k, level in enumerate(levels) if level.is_known}
     return _least(tests, "levels")
 
 
@@ -111,9 +111,11 @@ def equal(levels: Sequence[Values], tau: Floats) -> Outcome:
     The differences between close levels are many and mostly noise. So only the linear, quadratic and cubic
     trends across the levels are tested, by the least of their p-values. Up to four levels have no more.
     """
-    if len(known := [k for k, own in enumerate(levels) if own.is_known]) < 2:
+    if len(known := [k for k, level in enumerate(levels) if level.is_known]) < 2:
         return Outcome()
-    draws, estimate, df = (np.stack(own, axis=-2) for own in zip(*(levels[k] for k in known), strict=True))
+    draws, estimate, df = (
+        np.stack(arrays, axis=-2) for arrays in zip(*(levels[k] for k in known), strict=True)
+    )
     # Measured against the coefficient's own spread, a fixed difference is only rounding error.
     spread = _spread(draws).max(axis=0)
     variances = _variances(draws / spread)
@@ -161,7 +163,7 @@ class _Wald:
                 "Name fewer terms, or fit with more draws."
             )
         whitener = axes[: self.rank].T / singular[: self.rank]
-        self.white = (draws - mean) @ whitener
+        self.whitened = (draws - mean) @ whitener
         direction = whitener @ (mean @ whitener if self.rank > 1 else np.ones(self.rank))
         if self.rank:
             statistic = float(intervals.score_of_zero(draws @ direction[:, None])[0] * widening) ** 2
@@ -189,11 +191,13 @@ class _Wald:
             return np.nan
         return float(fdtrc(rank, spare, statistic * spare / (df * rank)))
 
-    def own_pvalues(self) -> Floats:
+    def draw_pvalues(self) -> Floats:
         """(S,) the p-value that each draw would get."""
         if self.rank == 1:
-            return intervals.own_pvalues(self.white)[:, 0]
-        return intervals.own_pvalues(np.linalg.norm(self.white, axis=1, keepdims=True), one_sided=True)[:, 0]
+            return intervals.draw_pvalues(self.whitened)[:, 0]
+        return intervals.draw_pvalues(np.linalg.norm(self.whitened, axis=1, keepdims=True), one_sided=True)[
+            :, 0
+        ]
 
 
 def _joint_df(df: Floats) -> float:
@@ -211,17 +215,17 @@ def _least(tests: dict[int, _Wald], noun: str, share: float = 1.0) -> Outcome:
 
     Each has this `share` of the weight of the one before.
     """
-    used = {k: own for k, own in tests.items() if own.rank and not np.isnan(own.outcome.pvalue)}
+    used = {k: test for k, test in tests.items() if test.rank and not np.isnan(test.outcome.pvalue)}
     if len(used) < 2:
         ranked = sorted((used or tests).items(), key=lambda pair: -pair[1].rank)
-        return next((own.outcome._replace(levels=(k,)) for k, own in ranked), Outcome())
-    weights, outcomes = share ** np.arange(len(used)), [own.outcome for own in used.values()]
-    weighted = np.array([own.pvalue for own in outcomes]) / weights
-    best = outcomes[np.lexsort(([-own.statistic for own in outcomes], weighted))[0]]
-    own_pvalues = np.column_stack([own.own_pvalues() for own in used.values()])
-    pvalue = intervals.Multiplicity.of(own_pvalues / weights).adjusted(weighted.min())
-    white = np.hstack([own.white for own in used.values()])
-    rank = int(np.linalg.matrix_rank(white, _RANK_TOLERANCE * np.sqrt(white.size)))
+        return next((test.outcome._replace(levels=(k,)) for k, test in ranked), Outcome())
+    weights, outcomes = share ** np.arange(len(used)), [test.outcome for test in used.values()]
+    weighted = np.array([outcome.pvalue for outcome in outcomes]) / weights
+    best = outcomes[np.lexsort(([-outcome.statistic for outcome in outcomes], weighted))[0]]
+    draw_pvalues = np.column_stack([test.draw_pvalues() for test in used.values()])
+    pvalue = intervals.Multiplicity.of(draw_pvalues / weights).adjusted(weighted.min())
+    whitened = np.hstack([test.whitened for test in used.values()])
+    rank = int(np.linalg.matrix_rank(whitened, _RANK_TOLERANCE * np.sqrt(whitened.size)))
     method = f"{best.method}, most significant of {len(used)} {noun}"
     return Outcome(best.statistic, rank, pvalue, method, tuple(used))
 

@@ -23,7 +23,8 @@ _PRIOR_NOTES = {
 def table(records: Sequence[Inference], tau: Floats) -> pd.DataFrame:
     """A row for each level."""
     rows: list[tuple[object, ...]] = [
-        (_sampler(own), own.intervals, own.reason, own.bias_correction, own.distinct_draws) for own in records
+        (_sampler(record), record.intervals, record.reason, record.bias_correction, record.distinct_draws)
+        for record in records
     ]
     return pd.DataFrame(
         rows or [(_UNKNOWN, _UNKNOWN, _UNKNOWN, np.nan, np.nan)] * len(tau),
@@ -38,27 +39,28 @@ def _sampler(record: Inference) -> str:
 
 def add_to(report: Report, records: Sequence[Inference], tau: Floats) -> None:
     """Name the methods among the facts, and say in the notes what was done at which level."""
-    methods = list(dict.fromkeys(word for own in records for word in own.intervals.split(" and ")))
+    methods = list(dict.fromkeys(word for record in records for word in record.intervals.split(" and ")))
     report.facts["Intervals"] = " and ".join(methods) or _UNKNOWN
-    if any(own.bias_correction for own in records):
+    if any(record.bias_correction for record in records):
         report.facts["Bias correction"] = "jackknife"
     if set(methods) & {"sandwich", "resampling"}:
-        for text, where in _by_text((f"{own.intervals} ({own.reason})" for own in records), tau):
+        for text, where in _by_text((f"{record.intervals} ({record.reason})" for record in records), tau):
             report.notes.append(f"Intervals{where}: {text}.")
-    for level, own in zip(tau.tolist(), records):
-        if own.bias_correction:
+    for level, record in zip(tau.tolist(), records):
+        if record.bias_correction:
             report.notes.append(
                 f"Bias correction at tau={level:g}: the jackknife for short groups moved "
-                f"{own.corrected_term} by {own.bias_correction:.2g} standard errors, and no slope by more"
-                + (", before the prior was added." if own.prior == "after" else ".")
+                f"{record.corrected_term} by {record.bias_correction:.2g} standard errors, "
+                "and no slope by more" + (", before the prior was added." if record.prior == "after" else ".")
             )
     fall_backs = (
-        own.abandoned and f"{own.sampler}, because {own.abandoned[-1]} did not mix" for own in records
+        record.abandoned and f"{record.sampler}, because {record.abandoned[-1]} did not mix"
+        for record in records
     )
-    for text, where in _by_text((own or "" for own in fall_backs), tau):
+    for text, where in _by_text((text or "" for text in fall_backs), tau):
         report.notes.append(f"The sampler{where} fell back to {text}.")
     report.notes.extend(
-        note for use, note in _PRIOR_NOTES.items() if any(own.prior == use for own in records)
+        note for use, note in _PRIOR_NOTES.items() if any(record.prior == use for record in records)
     )
 
 
@@ -68,7 +70,7 @@ def _by_text(texts: Iterable[str], tau: Floats) -> list[tuple[str, str]]:
     for level, text in zip(tau.tolist(), texts):
         levels.setdefault(text, []).append(level)
     return [
-        (text, " at every level" if 1 < len(own) == len(tau) else f" at tau={names_in(own, len(own))}")
-        for text, own in levels.items()
+        (text, " at every level" if 1 < len(group) == len(tau) else f" at tau={names_in(group, len(group))}")
+        for text, group in levels.items()
         if text
     ]

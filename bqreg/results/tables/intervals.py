@@ -44,7 +44,7 @@ def uniform_band(draws: Floats, estimate: Floats, alpha: float, df: DegreesOfFre
     alpha, is_known = checks.probability("alpha", alpha), ~np.isnan(estimate)
     each = np.full(draws.shape[2], alpha)
     for j in np.flatnonzero(is_known.sum(axis=0) > 1):
-        each[j] = Multiplicity.of(own_pvalues(draws[:, is_known[:, j], j])).at_each_level(alpha)
+        each[j] = Multiplicity.of(draw_pvalues(draws[:, is_known[:, j], j])).at_each_level(alpha)
     return np.where(is_known, pointwise(draws, each, df), np.nan)
 
 
@@ -69,7 +69,7 @@ def score_of_zero(draws: Floats) -> Floats:
     return np.maximum(np.vstack([tail.score(zero) for tail in _tails(draws)]).max(axis=0), 0)
 
 
-def own_pvalues(draws: Floats, *, one_sided: bool = False) -> Floats:
+def draw_pvalues(draws: Floats, *, one_sided: bool = False) -> Floats:
     """The p-value that each of the draws (S, m) would get. If `one_sided`, only large values count."""
     from scipy.special import ndtr
 
@@ -107,15 +107,15 @@ class Multiplicity:
     overall: Floats
 
     @classmethod
-    def of(cls, own: Floats) -> "Multiplicity":
-        """Count it among the draws' `own` p-values (S, K), as in Westfall and Young's single-step method.
+    def of(cls, pvalues: Floats) -> "Multiplicity":
+        """Count it among the draws' `pvalues` (S, K), as in Westfall and Young's single-step method.
 
         It lies between the p-value itself and Bonferroni's bound. Past the last few draws it is proportional.
         """
-        least, count = np.unique(np.sort(np.fmin.reduce(own, axis=1, initial=1.0)), return_index=True)
-        is_measured = (count >= min(_FEW_DRAWS, _USUAL_TAIL * len(own))) & (least > 0) & (least < 1)
+        least, count = np.unique(np.sort(np.fmin.reduce(pvalues, axis=1, initial=1.0)), return_index=True)
+        is_measured = (count >= min(_FEW_DRAWS, _USUAL_TAIL * len(pvalues))) & (least > 0) & (least < 1)
         least = least[is_measured]
-        overall = np.clip(count[is_measured] / len(own), least, own.shape[1] * least)
+        overall = np.clip(count[is_measured] / len(pvalues), least, pvalues.shape[1] * least)
         return cls(np.r_[0, least, 1], np.r_[0, overall, 1])
 
     def adjusted(self, least: float) -> float:
@@ -169,8 +169,8 @@ class _Tail:
 
         ordered, last = self._ordered.T, self._ordered.shape[1] - 1
         below = np.empty(values.shape, int)
-        for j, own in enumerate(self._ordered):
-            below[:, j] = np.searchsorted(own, values[:, j], "right") - 1
+        for j, draws in enumerate(self._ordered):
+            below[:, j] = np.searchsorted(draws, values[:, j], "right") - 1
         low, high = (np.take_along_axis(ordered, np.clip(below + step, 0, last), 0) for step in (0, 1))
         with np.errstate(divide="ignore", invalid="ignore"):
             position = below + np.where(high > low, (values - low) / (high - low), 0)

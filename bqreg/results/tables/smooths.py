@@ -22,8 +22,8 @@ def points(smooth: Smooth, at: Any) -> Floats:
     """The points (n, variables) that `at` gives; by default, a grid across the smooth's range."""
     names = smooth.variables
     if at is None:
-        axes = [np.linspace(own.lower, own.upper, _GRID[len(names)]) for own in smooth.curve.margins]
-        return np.column_stack([own.ravel() for own in np.meshgrid(*axes, indexing="ij")])
+        axes = [np.linspace(margin.lower, margin.upper, _GRID[len(names)]) for margin in smooth.curve.margins]
+        return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
     if isinstance(at, Mapping | pd.DataFrame) and all(name in at for name in names):
         columns = [np.ravel(at[name]) for name in names]
     elif len(names) == 1 and not isinstance(at, Mapping):
@@ -32,9 +32,11 @@ def points(smooth: Smooth, at: Any) -> Floats:
         columns = list(np.transpose(at))
     else:
         raise BqregError(f"at must be a dict or a table with values for {', '.join(names)}.")
-    if len({len(own) for own in columns} - {1}) > 1:
+    if len({len(column) for column in columns} - {1}) > 1:
         raise BqregError(f"at must give as many values, or one, for each of {', '.join(names)}.")
-    numbers = (checks.finite("values", to_numbers(normalise(own, "values"), "values")) for own in columns)
+    numbers = (
+        checks.finite("values", to_numbers(normalise(column, "values"), "values")) for column in columns
+    )
     return np.column_stack(np.broadcast_arrays(*numbers))
 
 
@@ -48,13 +50,13 @@ def columns_at(smooth: Smooth, x: Floats) -> Floats:
 
 def values(predictor: Predictor, term: SmoothTerm, columns: Floats, alpha: float | None) -> Floats:
     """(K, n, 3) the estimate and the lower and upper bounds, or without `alpha` the estimate alone."""
-    own = slice(term.start, term.stop)
+    span = slice(term.start, term.stop)
     found = np.empty((len(predictor.fit.tau), len(columns), 3))
-    found[..., 0] = predictor.coefficients[:, own] @ columns.T
+    found[..., 0] = predictor.coefficients[:, span] @ columns.T
     if alpha is None:
         return found[..., :1]
     for k, level in enumerate(found):
         for start in range(0, len(columns), _AT_ONCE):
-            draws = predictor.fit.coefficients[:, k, own] @ columns[start : start + _AT_ONCE].T
+            draws = predictor.fit.coefficients[:, k, span] @ columns[start : start + _AT_ONCE].T
             level[start : start + _AT_ONCE, 1:] = np.transpose(bounds(draws, alpha))
     return found
