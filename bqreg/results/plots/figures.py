@@ -51,7 +51,7 @@ def coefficients(
     }
     if len(tau) == 1 and not _shows_levels(ax):
         rows = {name: np.append(estimate, bounds[name]) for name, (estimate, _) in draws.items()}
-        measure = f"estimate at τ = {tau[0]:g}, with its {100 * (1 - alpha):g}% interval"
+        measure = f"τ = {tau[0]:g}, {100 * (1 - alpha):g}% interval"
         return forest.plot(rows, noun, measure, ax, lines)
     if ax is None and len(draws) > 1:
         ax = style.one_each(None, len(draws), "Name fewer terms.")[0]
