@@ -24,7 +24,7 @@ from bqreg.results.prediction.scales import Scale
 from bqreg.results.tables.effects import effect_table
 from bqreg.results.tables.parameters import product_index
 
-_BYTES_PER_DRAW = 48  # of each effect: its draws, and the copies that its intervals are taken from
+_BYTES_PER_ROW = 700  # of the table, beside its draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +80,18 @@ def average_effects(
     variables = [model.variable(checks.choice("Each variable", name, known)) for name in names]
     grid, (splits, cells) = _grid(at, recipe.variables), _cells(frame, by)
     n_subsets = math.prod(len(labels) for _, labels in splits)
-    n_effects = sum(len(each.comparisons()) or 1 for each in variables) * math.prod(map(len, grid.values()))
+    effects = [label for changed in variables for label in changed.comparisons() or [changed.name]]
+    # The estimate, its df and its draws, for each row of the table.
+    shape = (
+        2 + len(model.fit.coefficients),
+        len(model.tau),
+        len(effects),
+        math.prod(map(len, grid.values())),
+        n_subsets,
+    )
     checks.memory(
-        _BYTES_PER_DRAW * n_effects * n_subsets * math.prod(model.fit.coefficients.shape[:2]),
-        f"The draws of {n_effects * n_subsets * len(model.tau):,} marginal effects",
+        (8 * shape[0] + _BYTES_PER_ROW) * math.prod(shape[1:]),
+        f"The draws of {math.prod(shape[1:]):,} marginal effects",
         "Ask for fewer variables, values of at, or subsets of by.",
     )
     used = tuple(name for name in recipe.variables if name in frame._table)
@@ -94,36 +102,38 @@ def average_effects(
     scale = model.scale(is_original)
     scale.note_levels(model.tau)
 
-    found: dict[str, list[Floats]] = {}
     with checks.out_of_memory("The marginal effects", "Ask for fewer variables, values or subsets."):
         subsets, row_weights = _subsets(cells, n_subsets), row_weights[frame.design.rows]
-        for values in itertools.product(*grid.values()):
+        stacked = np.empty(shape)
+        by_setting = (stacked[:, ::-1] if scale.is_reversed else stacked).transpose(3, 2, 4, 0, 1)
+        for values, by_effect in zip(itertools.product(*grid.values()), by_setting, strict=True):
             held = rows.assign(**dict(zip(grid, values)))
             base = model.rows(held, groups).design
             if len(base.rows) < len(rows):
                 raise DataError(f"The values {dict(zip(grid, values))} of at leave some rows incomplete.")
-            for changed in variables:
-                for name, change in _changes(coefficients, changed, held, base, scale):
-                    found.setdefault(name, []).extend(change.averages(subsets, row_weights))
-        stacked = np.stack([average for averages in found.values() for average in averages], axis=2)
-    axes: dict[str, Any] = {"tau": scale.levels(model.tau), "variable": list(found)}
+            changes = (
+                each for changed in variables for each in _changes(coefficients, changed, held, base, scale)
+            )
+            for change, out in zip(changes, by_effect, strict=True):
+                change.averages(subsets, row_weights, out)
+    axes: dict[str, Any] = {"tau": scale.levels(model.tau), "variable": effects}
     for name, labels in [*((name, values) for name, values in grid.items() if np.ndim(at[name])), *splits]:
         axes[_unused_name(name, axes)] = labels
-    stacked = stacked[:, ::-1] if scale.is_reversed else stacked
+    stacked = stacked.reshape(*shape[:2], -1)
     notes = [] if weights is None else ["The effects are averaged under other weights than the fit's."]
     return MarginalEffects(axes, stacked[0], stacked[1], stacked[2:], scale, notes)
 
 
 def _changes(
     coefficients: Coefficients, changed: Variable, rows: pd.DataFrame, base: Design, scale: Scale
-) -> Iterator[tuple[str, Change]]:
-    """Each change of one variable in the `rows`, whose design is `base`, under its name."""
+) -> Iterator[Change]:
+    """Each change of one variable in the `rows`, whose design is `base`."""
     model, name = coefficients.model, changed.name
 
     def design(values: Any) -> Design:
         """A row that is moved a little stays in its group, even if the variable names the groups."""
         groups: Membership = "none" if not base.groups else "own" if changed.levels else "new"
-        with errors.silenced("extrapolation"):  # the rows as they are have already warned
+        with errors.silenced("extrapolation", "identification"):  # the unchanged rows have warned
             found = model.frame.recipe.apply(rows.assign(**{name: values}), groups=groups).design
         if len(found.rows) < len(rows):
             raise DataError(f"A change in {name} leaves some rows without a value for every term.")
@@ -134,10 +144,18 @@ def _changes(
         shown = model.link.effect_scale(scale)
         return Change(model.predictor, first, second, distance, shown, coefficients.df_of_row)
 
+    if name in model.frame.recipe.undetermined_variables:
+        errors.warn(
+            "identification",
+            f"The effect of {name} cannot be told from the absorbed effects, so it is NaN. The coefficients "
+            "of its interactions, if it has any, are in params.",
+        )
+        yield from [change(base, base, np.full(len(rows), np.nan))] * (len(changed.comparisons()) or 1)
+        return
     if changed.levels:
         reference = design(changed.levels[0])
-        for label, level in changed.comparisons().items():
-            yield label, change(reference, design(level), np.ones(len(rows)))
+        for level in changed.comparisons().values():
+            yield change(reference, design(level), np.ones(len(rows)))
         return
     fitted = model.frame.design
     found = step(design, rows[name], model.frame.data[name].iloc[fitted.rows], fitted)
@@ -153,10 +171,7 @@ def _changes(
             f"A term has an infinite slope in {name} at {found.steep:,} rows, as sqrt has at 0, so the "
             f"average is NaN. Leave those rows out with data=, or hold {name} with at=.",
         )
-    yield (
-        name,
-        change(found.below, found.above, np.full(len(rows), np.nan) if found.steep else found.distance),
-    )
+    yield change(found.below, found.above, np.full(len(rows), np.nan) if found.steep else found.distance)
 
 
 def _unused_name(name: Any, taken: Mapping[str, Any]) -> str:

@@ -137,7 +137,8 @@ class QuantileResult(Result):
         """For each factor, the `mean` and 95% `lower` and `upper` bounds of its groups' effects.
 
         Rows are by group, after `tau` for a list of levels and `term` where a group has several effects.
-        The first absorbed factor's effects hold the intercept, and those of the others average zero.
+        The first absorbed factor's effects hold the intercept, and those of the others average zero, within
+        each connected set if the factors fall into several.
         """
         return ByFactor(self._coefficients.groups.factors, self._coefficients.groups.effects)
 
@@ -622,7 +623,7 @@ class QuantileResult(Result):
         ols: bool = False,
         ax: "Axes | None" = None,
     ) -> Any:
-        """Plot coefficients against τ, with their intervals.
+        """Plot coefficients against τ with their intervals, or for a single level as a forest plot.
 
         Parameters
         ----------
@@ -635,11 +636,12 @@ class QuantileResult(Result):
         ols
             Draw the least-squares estimates for reference, if all terms are linear and the response is plain.
         ax
-            Axes to draw every path on, or a sequence with one for each. By default each gets its own panel.
+            Axes to draw every path on, or a sequence with one for each. By default each path gets a panel,
+            and the rows of a forest plot share one unless they differ greatly in size.
 
         Returns
         -------
-        Axes, or an array of them for several panels
+        Axes, or for several coefficients an array with the Axes of each
         """
         return parameters.coefficients(self._coefficients, terms, alpha, uniform, ols, ax)
 
@@ -663,6 +665,7 @@ class QuantileResult(Result):
         at
             A dict of values for other columns. The rest are held at their median or their commonest category,
             and group effects at zero unless it names a group. Only rows in the categories it names are drawn.
+            With group effects the curves are quantiles within one group, which the title names.
         alpha
             The bands have probability 1 - `alpha`; None draws none.
         by
@@ -742,7 +745,7 @@ class QuantileResult(Result):
         original_scale: bool = False,
         ax: "Axes | None" = None,
     ) -> Any:
-        """Plot `marginal_effects` against τ, with a panel for each, or all on the one `ax`."""
+        """Plot `marginal_effects` as `plot_coefficients` does: against τ, or as a forest plot."""
         groups = membership(population)
         effects = average_effects(
             self._coefficients, variables, data, at, by, weights, groups, original_scale
@@ -763,7 +766,7 @@ class QuantileResult(Result):
         seed: Any = 0,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Plot `counterfactual` against τ."""
+        """Plot `counterfactual` against τ, or for a single level as a forest plot."""
         found = population_change(
             self._coefficients, (change, baseline), tau, groups, membership(population), original_scale, seed
         )

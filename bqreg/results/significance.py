@@ -15,6 +15,7 @@ from bqreg.numerics.matrices import lower_factor
 from bqreg.results.coefficients import Coefficients
 from bqreg.results.tables import contrasts, hypotheses
 from bqreg.results.tables.hypotheses import Values, WaldTest
+from bqreg.results.tables.names import find
 from bqreg.results.tables.parameters import product_index
 
 
@@ -104,10 +105,12 @@ class Significance:
         """The model's names for the terms, smooths and coefficients that a user wrote."""
         known = list(dict.fromkeys([*self._coefficients.spans, *self._smooths, *self._coefficients.names]))
         names: list[Any] = []
+        recipe = self._model.frame.recipe
         for text in [terms] if isinstance(terms, str) or not np.iterable(terms) else terms:
             if not isinstance(text, str):
                 raise BqregError(f"terms must be the names of terms or coefficients, not {text!r}.")
-            names += [text] if text in known else self._model.frame.recipe.term_names(text) or [text]
+            name = find(text, known, recipe.variables)
+            names += [name] if name else recipe.term_names(text) or [text]
         if not names:
             raise BqregError("terms must name at least one term or coefficient.")
         for name in names:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bqreg.errors import names_in
 from bqreg.fit import SCALE_RULES
 from bqreg.results.assessment import Assessment
 from bqreg.results.coefficients import Coefficients
@@ -76,6 +77,8 @@ def row_facts(coefficients: Coefficients) -> dict[str, str]:
     for name, factors in {"Groups": groups.random, "Absorbed": absorbed}.items():
         if factors:
             facts[name] = ", ".join(f"{factor} ({len(groups.labels(factor))})" for factor in factors)
+    if model.terms.omitted:
+        facts["Left out"] = f"{names_in(model.terms.omitted, 40)} (collinear with the absorbed factors)"
     if len(model.tau) > 1:
         crossed = model.overlap(design).any(axis=1)
         share = np.average(crossed, weights=design.weights)

@@ -13,8 +13,8 @@ from bqreg.formula import as_frame
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.design import DEPENDENCE, SamplingDesign
 from bqreg.formula.sampling.variables import crossed
-from bqreg.results.quantile import QuantileResult
 from bqreg.results.prediction.scoring import share
+from bqreg.results.quantile import QuantileResult
 from bqreg.workflows.held_out import HeldOut, Scores
 from bqreg.workflows.splits import label_rows
 from bqreg.workflows.validation import CrossValidation

@@ -114,8 +114,9 @@ def cross_validate(
     if (unseen := np.intersect1d(unseen, design.rows)).size:
         rows = f"{unseen.size:,} of the held-out rows, starting with {table.row(int(unseen[0]))},"
         message = (
-            f"{rows} could not be scored: the training rows of their fold lack their category. "
-            "Merge rare categories, or give the column a group effect such as (1 | g)."
+            f"{rows} could not be scored: the training rows of their fold lack their category, or do not "
+            "link it to their other ones. Merge rare categories, or give the column a group effect such as "
+            "(1 | g)."
         )
         if not held_out.scored.any():
             raise DataError(message)

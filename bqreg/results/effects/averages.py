@@ -34,14 +34,9 @@ class Change:
     shown: Callable[[Floats], Floats] | None
     df: Callable[[Floats], Floats]
 
-    def averages(self, subsets: list[Ints], weights: Floats, out: Floats | None = None) -> Floats:
-        """(subsets, 2 + S, K) the estimate, its df and its draws, over the rows that have a distance.
-
-        They are written into `out` if it is given, so that a large answer need never be copied.
-        """
+    def averages(self, subsets: list[Ints], weights: Floats, out: Floats) -> None:
+        """Fill `out` (subsets, 2 + S, K) with the estimate, its df and its draws, over rows with a distance."""
         row_estimates = self._estimates()
-        if out is None:
-            out = np.empty((len(subsets), 2 + len(self.predictor.fit.coefficients), row_estimates.shape[1]))
         for subset, average in zip(subsets, out, strict=True):
             rows = subset[np.isfinite(self.distance[subset]) & (weights[subset] > 0)]
             if not len(rows):
@@ -51,7 +46,6 @@ class Change:
             mean_row = shares / self.distance[rows] @ (self.second.X[rows] - self.first.X[rows])
             average[0], average[1] = shares @ row_estimates[rows], self.df(mean_row)
             average[2:] = self._draws(rows, weights, row_estimates, mean_row)
-        return out
 
     def _estimates(self) -> Floats:
         """(n, K) the estimated change in each row."""

@@ -99,3 +99,13 @@ def test_mistakes_are_still_refused(panel, right, message):
 def test_more_columns_than_rows_are_kept_for_a_shrinkage_prior():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 30))).add_prefix("x")
     assert not build("x0 ~ . | g", data.assign(g=np.arange(20) % 5)).design.terms.omitted
+
+
+@pytest.mark.filterwarnings("ignore::bqreg.errors.FewRowsWarning")
+def test_what_is_left_out_is_in_the_summary_and_has_no_marginal_effect(panel):
+    data = panel.assign(size=panel.unit / 7)
+    result = bqreg.quantreg("y ~ x + size + treated * post | unit + year", data).fit("vb", seed=0)
+    assert "size, treated, post (collinear" in str(result.summary())
+    with pytest.warns(IdentificationWarning, match="cannot be told from the absorbed effects"):
+        effects = result.marginal_effects()["mean"]
+    assert_allclose(effects[["x", "size", "treated", "post"]], [result.params["x"], *[np.nan] * 3])
