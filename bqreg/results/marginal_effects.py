@@ -119,9 +119,9 @@ def average_effects(
     axes: dict[str, Any] = {"tau": scale.levels(model.tau), "variable": effects}
     for name, labels in [*((name, values) for name, values in grid.items() if np.ndim(at[name])), *splits]:
         axes[_unused_name(name, axes)] = labels
-    stacked = stacked.reshape(*shape[:2], -1)
+    flat = stacked.reshape(*shape[:2], -1)
     notes = [] if weights is None else ["The effects are averaged under other weights than the fit's."]
-    return MarginalEffects(axes, stacked[0], stacked[1], stacked[2:], scale, notes)
+    return MarginalEffects(axes, flat[0], flat[1], flat[2:], scale, notes)
 
 
 def _changes(

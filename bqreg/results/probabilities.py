@@ -94,7 +94,7 @@ def _read_points(
 def _check_scale(
     model: FittedModel, on_left_side: Distribution, scale: Scale, values: Floats, is_given: np.ndarray
 ) -> None:
-    """Warn if values (n, 1) are all but impossible on their scale, and would be less so on the other one."""
+    """Warn if values (n, 1) are all but impossible on their scale, and no more so on the other one."""
 
     def typical_chance(on: Scale) -> float:
         """The chance of a value as extreme as a row's, in the median row."""
@@ -107,7 +107,7 @@ def _check_scale(
         return
     finding = "The values of y lie far beyond the rows' outcomes, so the answer is 0 or 1 or very near it."
     if scale.inverse is not None:
-        if typical_chance(Scale()) > chance:
+        if typical_chance(Scale()) >= chance:
             errors.warn(
                 "data",
                 f"{finding} They are taken as values of {scale.inverse.column}. If they are values of "
@@ -120,7 +120,7 @@ def _check_scale(
     except BqregError:  # the left side has no inverse, so there is no other reading to compare with
         errors.warn("data", f"{finding} If they are not on that scale yet, transform them first.")
         return
-    if original.inverse is not None and typical_chance(original) > chance:
+    if original.inverse is not None and typical_chance(original) >= chance:
         errors.warn(
             "data", f"{finding} If they are values of {original.inverse.column}, pass original_scale=True."
         )

@@ -35,7 +35,7 @@ class Change:
     df: Callable[[Floats], Floats]
 
     def averages(self, subsets: list[Ints], weights: Floats, out: Floats) -> None:
-        """Fill `out` (subsets, 2 + S, K) with the estimate, its df and its draws, over rows with a distance."""
+        """Fill `out` (subsets, 2 + S, K) with estimates, df and draws, over the rows with a distance."""
         row_estimates = self._estimates()
         for subset, average in zip(subsets, out, strict=True):
             rows = subset[np.isfinite(self.distance[subset]) & (weights[subset] > 0)]
