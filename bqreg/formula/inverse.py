@@ -13,9 +13,9 @@ from bqreg.formula.data.tables import Table
 from bqreg.formula.evaluation.evaluator import Evaluation, MissingRows
 from bqreg.formula.recipe import Frame
 
-_CHECKED = 2000  # values within the data's range
-_ZOOMS, _STEPS = 40, 32
-_ENDLESS = 1e50  # times the largest value
+_CHECKED = 2000  # values within the data's range, at which the function must be monotone
+_ZOOMS, _STEPS = 40, 32  # the search for an end refines a grid of so many points, so many times
+_ENDLESS = 1e50  # times the largest value observed: anything beyond counts as infinite
 _CHUNK = 2**16
 _LOWEST = np.iinfo(np.int64).min
 
@@ -23,10 +23,12 @@ _LOWEST = np.iinfo(np.int64).min
 class Inverse:
     """The left side of a frame's formula, as a monotone function of its `column`.
 
-    The function `is_increasing` or else decreasing, over the widest stretch `ends` that holds the data.
+    The function `is_increasing`, or else it decreases. `ends` bound the widest interval around the data on
+    which it does so. A frame that keeps no rows needs some `observed` values of the column, which must
+    include its least and its greatest.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, observed: Floats | None = None) -> None:
         recipe, response = frame.recipe, frame.recipe.layout.response
         assert response is not None
         self._recipe, self._expression, sources = recipe, response.arguments[0], recipe.response_variables
@@ -37,7 +39,12 @@ class Inverse:
             raise self._refusal("does not have a number on each scale")
         if self._expression.text in recipe.fixed:
             raise self._refusal("depends on other rows, or on an object outside the data")
-        self.observed = to_numbers(column, self.column)[frame.design.rows]
+        self.observed = to_numbers(column, self.column)[frame.design.rows] if observed is None else observed
+        if not len(self.observed):
+            raise BqregError(
+                f"original_scale=True needs the range of {self.column}, which this result was saved without. "
+                "Fit it again, or undo the left side on the predictions: quantiles pass through it."
+            )
         distinct = np.unique(self.observed)
         sample = distinct[np.linspace(0, len(distinct) - 1, _CHECKED).astype(int)]
         grid = np.union1d(sample, np.linspace(distinct[0], distinct[-1], _CHECKED))
@@ -45,7 +52,8 @@ class Inverse:
         self.is_increasing = bool(values[-1] >= values[0])
         self._sign = 1.0 if self.is_increasing else -1.0
         # Neighbours that rounding cannot tell apart may have equal values.
-        rises, is_apart = self._sign * np.diff(values), np.diff(grid) > 1e-6 * np.ptp(grid)
+        with np.errstate(invalid="ignore", over="ignore"):
+            rises, is_apart = self._sign * np.diff(values), np.diff(grid) > 1e-6 * np.ptp(grid)
         if not (np.isfinite(values).all() and (rises >= 0).all() and (rises[is_apart] > 0).all()):
             raise self._refusal(f"is not monotone between {self.column} = {grid[0]:g} and {grid[-1]:g}")
         span = np.ptp(grid) or abs(grid[0]) or 1.0
@@ -77,7 +85,7 @@ class Inverse:
             points = np.append(start, start + span * 4.0 ** np.arange(-10, 160))
         for _ in range(_ZOOMS):
             values = self._forward(points) * self._sign * np.sign(span)
-            is_good = np.isfinite(values[1:]) & np.isfinite(points[1:]) & (np.diff(values) >= 0)
+            is_good = np.isfinite(values[1:]) & np.isfinite(points[1:]) & (values[1:] >= values[:-1])
             if is_good.all():
                 return float(points[-1])
             good = int(is_good.argmin())
@@ -88,13 +96,13 @@ class Inverse:
         """The left side at values y of the column, which is infinite beyond the `ends`."""
         inside = np.clip(y, *self.ends)
         values = self._forward(inside.ravel()).reshape(y.shape)
-        return np.where(y == inside, values, np.copysign(np.inf, self._sign * (y - inside)))
+        return np.where(y == inside, values, self._sign * np.where(y < inside, -np.inf, np.inf))
 
     def slope(self, y: Floats) -> Floats:
         """The size of the left side's derivative, which is 0 beyond the `ends`."""
-        room = np.minimum(np.abs(y - self.ends[0]), np.abs(self.ends[1] - y))
-        step = 1e-5 * np.minimum(room, np.maximum(np.abs(y), np.ptp(self.observed)))
-        with np.errstate(invalid="ignore"):
+        to_end = np.minimum(np.abs(y - self.ends[0]), np.abs(self.ends[1] - y))
+        step = 1e-5 * np.minimum(to_end, np.maximum(np.abs(y), np.ptp(self.observed)))
+        with np.errstate(all="ignore"):
             slope = np.abs(self.transformed(y + step) - self.transformed(y - step)) / (2 * step)
         return np.where(np.isfinite(slope), slope, 0.0)
 

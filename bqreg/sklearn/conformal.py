@@ -1,4 +1,4 @@
-"""Conformal intervals: the fit and the held-out scores that suit each new row, and the doubts about them."""
+"""Conformal intervals: the fit and the held-out scores for each new row, and the warnings about them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -55,7 +55,7 @@ class Intervals:
 
     def plain(self, fit: Fitter, rows: pd.DataFrame, alpha: float) -> Floats:
         """(n, 2) the model's own bounds."""
-        return _bounds(self._whole_fit(fit, alpha), rows, alpha)
+        return _bounds(self._fit_to_all_rows(fit, alpha), rows, alpha)
 
     def conformal(
         self, fit: Fitter, rows: pd.DataFrame, alpha: float, share: float, weights: Floats | None
@@ -66,16 +66,18 @@ class Intervals:
             if (key := (alpha, share, unseen)) not in self._calibrations:
                 self._calibrations[key] = self._calibration(fit, alpha, share, unseen)
             calibration = self._calibrations[key]
-            margins, doubts = _margins(calibration, 1 - alpha, None if weights is None else weights[chosen])
+            margins, margin_cautions = _margins(
+                calibration, 1 - alpha, None if weights is None else weights[chosen]
+            )
             lower, upper = _bounds(calibration.result, rows[chosen], alpha).T
             middle = (lower + upper) / 2  # a negative margin must not cross the bounds
             found[chosen, 0] = np.minimum(lower - margins, middle)
             found[chosen, 1] = np.maximum(upper + margins, middle)
-            cautions += [*calibration.cautions, *doubts]
+            cautions += [*calibration.cautions, *margin_cautions]
         errors.issue([*cautions, *([_IN_TIME] if "time" in self.training.design else [])])
         return found
 
-    def _whole_fit(self, fit: Fitter, alpha: float) -> Any:
+    def _fit_to_all_rows(self, fit: Fitter, alpha: float) -> Any:
         if alpha not in self._whole_fits:
             self._whole_fits[alpha] = fit(self.training, _levels(alpha))
         return self._whole_fits[alpha]
@@ -95,7 +97,7 @@ class Intervals:
                 units = splits.new_units(
                     sample, Membership.of(self.result, sample.rows), unseen, is_clustered
                 )
-                result = self._whole_fit(fit, alpha)
+                result = self._fit_to_all_rows(fit, alpha)
                 scores = _scores(result, alpha, sample, np.ones(len(sample), bool), units[0])
                 return Calibration(
                     result, scores, units[0].noun, "Give calibrate more of them, or raise alpha."
@@ -113,12 +115,15 @@ class Intervals:
     def _split_fit(
         self, fit: Fitter, alpha: float, share: float, sample: Sample, units: list[Units], is_known: bool
     ) -> tuple[Any, Mask]:
-        """A fit to the rows of units that are not held out, and the rows that are held out in every kind."""
+        """Hold out a share of each kind of unit, such as firms and years, and fit the rows that are left.
+
+        Returns that fit, and a mask of the rows to score: those whose units of every kind are held out.
+        """
         generator, strata = np.random.default_rng(self.seed), sample.codes("strata")
         if is_known and (times := sample.codes("time")) is not None:
             held = [splits.held_latest(times, share)]
         else:
-            held = [splits.held_at_random(own.codes, strata, share, generator) for own in units]
+            held = [splits.held_at_random(kind.codes, strata, share, generator) for kind in units]
 
         def fit_the_rest() -> Any:
             # The design changes only the coefficients' errors, which a conformal interval does not use.
@@ -132,7 +137,7 @@ class Intervals:
 
         result = fit_the_rest()
         if (has_new_level := result._frame.recipe.unseen_rows(sample.rows)).any():
-            held = [mask & ~np.isin(own.codes, own.codes[has_new_level]) for mask, own in zip(held, units)]
+            held = [mask & ~np.isin(kind.codes, kind.codes[has_new_level]) for mask, kind in zip(held, units)]
             if not np.all(held, axis=0).any():
                 raise DataError(
                     f"All the held-out {units[0].noun} have a category that the others lack, so none can "

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bqreg import checks
 from bqreg.api import quantreg
 from bqreg.design import Floats
 from bqreg.errors import BqregError, DataError, FormulaError
-from bqreg.formula.data.tables import as_frame
 from bqreg.numerics.matrices import independent_factor
 from bqreg.sklearn.conformal import Intervals
+from bqreg.sklearn.features import Features, Input, column_names, is_table
 from bqreg.sklearn.pipelines import supervised_steps
 from bqreg.sklearn.sample import Sample, checked_weights
 
@@ -29,11 +29,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     formula
-        The right side of a formula, in the columns of a DataFrame, or in x0, x1, ... for an array. With
-        the default, numeric columns that the others determine, as after a full one-hot coding, are left out,
-        and so are those that `fit` names as its design.
+        The right side of a formula, in the columns of a table, or in x0, x1, ... for an array or a sparse
+        matrix. Columns that it does not use are never read. With the default, numeric columns that the others
+        determine, as after a full one-hot coding, are left out, and so are those that `fit` names as its
+        weights, groups, strata or time.
     tau
-        The level that `predict` gives, or a list of them.
+        The level that `predict` gives, or a list of them. `set_params` also takes it as `quantile`.
     conformal
         Calibrate `predict_interval` on held-out rows, as Romano, Patterson and Candès (2019) do. It then
         holds its share of new outcomes on average even if the model is wrong, provided that no earlier
@@ -97,13 +98,33 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.method, self.draws, self.chains, self.n_jobs = method, draws, chains, n_jobs
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Read the pickles of earlier releases too, which knew no design."""
+        """Read the pickles of earlier releases too, which lack some attributes and kept every column."""
         state = {"weight_type": None, "_design_columns": [], **state}
         if "_rows" in state:
             sample = Sample.checked(state.pop("_rows"), state.pop("_y"), state.pop("_weights"))
             state["_is_counted"] = not (sample.weights % 1).any()
             state["_intervals"] = Intervals(sample, state.get("result_"), state["_seed"])
+        if "_intervals" in state and "_features" not in state:
+            state["_features"] = Features.all_but(list(state["_intervals"].training.rows.columns))
         super().__setstate__(state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, among which `quantile` is another name for `tau`.
+
+        That is its name in scikit-learn's own `QuantileRegressor`, and tools such as MAPIE set it on any
+        class that is so called.
+        """
+        if "quantile" in params:
+            if "tau" in params:
+                raise BqregError("quantile is another name for tau, so set only one of them.")
+            params["tau"] = params.pop("quantile")
+        super().set_params(**params)
+        return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
@@ -125,7 +146,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         X, y
             The covariates and the outcomes.
         sample_weight
-            Weights of the kind that `weight_type` says.
+            A column name or one number a row, of the kind that `weight_type` says.
         groups, strata, time
             Each is a column name or one value a row, and goes to bqreg's own `fit`. A conformal interval
             holds out whole `groups`, the same share of each of the `strata`, or the rows of the latest
@@ -142,8 +163,17 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             checks.choice("weight_type", self.weight_type, ("frequency", "sampling"))
         if hasattr(self, "result_"):
             del self.result_
-        sample = self._sample(X, y, sample_weight, is_new=False, groups=groups, strata=strata, time=time)
-        self._design_columns = [own for own in (groups, strata, time) if isinstance(own, str)]
+        if y is None:
+            raise self._needs_y()
+        X = self._training_input(X)
+        self._design_columns = [
+            name for name in (sample_weight, groups, strata, time) if isinstance(name, str)
+        ]
+        if self._has_default_formula:
+            self._features = Features.all_but(X.names, self._design_columns)
+        else:
+            self._features = Features.of_formula(self.formula, X.names, self.context or {}, sample_weight)
+        sample = self._sample(X, y, sample_weight, groups=groups, strata=strata, time=time)
         self._seed = int(check_random_state(self.random_state).randint(2**31))
         self._is_counted = self.weight_type == "frequency" or (
             self.weight_type is None and strata is None and not (sample.weights % 1).any()
@@ -171,7 +201,10 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             As in `fit`. They are required if `fit` had sampling weights, or clusters.
         """
         check_is_fitted(self)
-        sample, training = self._sample(X, y, sample_weight, True, groups=groups), self._intervals.training
+        if y is None:
+            raise self._needs_y()
+        sample = self._sample(self._new_input(X), y, sample_weight, groups=groups)
+        training = self._intervals.training
         if sample_weight is None and not self._is_counted and np.ptp(training.weights) > 0:
             raise BqregError(
                 "fit had sampling weights, so calibrate needs sample_weight too. If its rows are a simple "
@@ -191,13 +224,15 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Floats:
         """The quantiles at `tau`: (n,), or (n, levels) in the order of a list."""
         check_is_fitted(self)
-        found = np.array(self.result_.predict(self._table(X, is_new=True)))
+        found = np.array(self.result_.predict(self._features.rows(self._new_input(X))))
         return found if found.ndim == 1 else found[:, np.argsort(np.argsort(np.array(self.tau, float)))]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """scikit-learn's R², for the level nearest the median. To choose models, use the pinball loss."""
         found = self.predict(X)
         found = found if found.ndim == 1 else found[:, np.abs(np.subtract(self.tau, 0.5)).argmin()]
+        if isinstance(sample_weight, str):
+            sample_weight = _weights(self._new_input(X), sample_weight)
         return float(r2_score(y, found, sample_weight=sample_weight))
 
     def predict_interval(self, X: Any, alpha: float = 0.1, *, sample_weight: Any = None) -> Floats:
@@ -219,10 +254,11 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             as the heaviest seen. A row that is too heavy for the held-out ones gets infinite bounds.
         """
         check_is_fitted(self)
-        rows, alpha = self._table(X, is_new=True), checks.probability("alpha", alpha)
+        X, alpha = self._new_input(X), checks.probability("alpha", alpha)
+        rows = self._features.rows(X)
         intervals, held_out = self._intervals, self._intervals.held_out
         is_conformal = self.conformal or held_out is not None
-        weights = None if sample_weight is None else checked_weights(sample_weight, rows)
+        weights = None if sample_weight is None else _weights(X, sample_weight)
         is_weighted = is_conformal and ((held_out or intervals.training).weights != 1).any()
         if weights is not None and (weights != 1).any() and not is_weighted:
             raise BqregError(
@@ -233,39 +269,64 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             return intervals.plain(self._fit, rows, alpha)
         return intervals.conformal(self._fit, rows, alpha, self.calibration_share, weights)
 
-    def _sample(self, X: Any, y: Any, sample_weight: Any, is_new: bool, **design: Any) -> Sample:
-        if y is None:
-            raise BqregError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        return Sample.checked(self._table(X, is_new), y, sample_weight, **design)
+    @property
+    def _has_default_formula(self) -> bool:
+        return self.formula.replace(" ", "") == "~."
 
-    def _table(self, X: Any, is_new: bool) -> pd.DataFrame:
-        """X with the formula's names for its columns, which may hold categories if it is a table."""
-        is_table = hasattr(X, "columns")
-        if is_table and not all(map(pd.api.types.is_numeric_dtype, as_frame(X).dtypes)):
-            validate_data(self, X, reset=not is_new, skip_check_array=True)
-            rows = as_frame(X)
-            for name in rows.columns[rows.isna().any()]:
-                raise DataError(f"Input X contains NaN in {name!r}. Impute or drop such rows first.")
-        else:
-            values = validate_data(
-                self, X, reset=not is_new, dtype=float, ensure_min_samples=1 if is_new else 2
-            )
-            rows = as_frame(X) if is_table else pd.DataFrame(values)
-        return rows.set_axis(
-            getattr(self, "feature_names_in_", [f"x{j}" for j in range(rows.shape[1])]), axis=1
+    def _needs_y(self) -> BqregError:
+        return BqregError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+
+    def _sample(self, X: Input, y: Any, sample_weight: Any, **design: Any) -> Sample:
+        design = {role: X.column_or_values(source, role) for role, source in design.items()}
+        sample_weight = X.column_or_values(sample_weight, "sample_weight")
+        return Sample.checked(self._features.rows(X), y, sample_weight, **design)
+
+    def _training_input(self, X: Any) -> Input:
+        """Record the number and the names of the columns, as scikit-learn expects."""
+        if (names := column_names(X)) is None:
+            X = self._validated(X, reset=True)
+            names = [f"x{j}" for j in range(X.shape[1])]
+        else:  # `validate_data` would refuse an unused column whose name is repeated or is a number
+            self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+        if X.shape[0] < 2:
+            raise DataError(f"A fit needs at least two rows, but X has n_samples = {X.shape[0]}.")
+        return Input(X, names)
+
+    def _new_input(self, X: Any) -> Input:
+        """New rows, whose columns are found by name if they and the fit have names, and else by position.
+
+        The default formula keeps scikit-learn's rule that the features are those of the fit, in their order.
+        """
+        names, features = column_names(X), self._features
+        if names is None or not hasattr(self, "feature_names_in_"):
+            return Input(self._validated(X, reset=False), features.names)
+        if self._has_default_formula:
+            expected = Features.all_but(features.names, self._design_columns).used
+            if Features.all_but(names, self._design_columns).used != expected:
+                self._validated(X, reset=False)  # raises scikit-learn's own account of the difference
+        return Input(X, names)
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """scikit-learn's checks of the shape and the names. Values are checked only where they are used."""
+        if is_table(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(
+            self, X, reset=reset, accept_sparse=["csr", "csc"], dtype=None, ensure_all_finite=False
         )
 
     def _fit(self, sample: Sample, tau: Any) -> Any:
         """Equal rows are merged and sorted, so that repeating a row is the same as weighting it."""
         if self._is_counted and "time" not in sample.design:
             sample = sample.merged(sample.keys())
-        weights, response = sample.weights, "y"
-        while response in sample.rows:
+        data, weights, response = sample.rows, sample.weights, "y"
+        if not self._has_default_formula:
+            data = data.reindex(columns=[*data.columns, *self._features.removed_by(self.formula)])
+        while response in data:
             response += "_"
-        data = sample.rows.assign(**{response: sample.y})
+        data = data.assign(**{response: sample.y})
         formula = response + self.formula
-        if self.formula.replace(" ", "") == "~.":
-            data = data.drop(columns=self._design_columns)
+        if self._has_default_formula:
+            data = data.drop(columns=self._design_columns, errors="ignore")  # older pickles still hold them
             data = data.drop(columns=_aliased(data.drop(columns=response)) if self.prior is None else [])
             formula = f"{response} ~ {'.' if data.shape[1] > 1 else 1}"
         model = quantreg(
@@ -286,6 +347,10 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             progress=False,
             **{role: labels.set_axis(data.index) for role, labels in sample.design.items()},
         )
+
+
+def _weights(X: Input, sample_weight: Any) -> Floats:
+    return checked_weights(X.column_or_values(sample_weight, "sample_weight"), len(X))
 
 
 def _aliased(table: pd.DataFrame) -> list[Any]:

@@ -34,9 +34,9 @@ def _supervised_parts(step: Any) -> list[Any]:
             return [step]
         inner = step.get_params(deep=True).values()
         return [
-            own
-            for own in inner
-            if hasattr(own, "fit") and hasattr(own, "transform") and _may_use_outcomes(own)
+            part
+            for part in inner
+            if hasattr(part, "fit") and hasattr(part, "transform") and _may_use_outcomes(part)
         ]
     except (AttributeError, TypeError):  # a pipeline can fit a user's class that cannot list its parameters
         return [step]

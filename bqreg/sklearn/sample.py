@@ -9,7 +9,10 @@ from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import column_or_1d
 
 from bqreg.design import Floats, Ints
-from bqreg.errors import DataError, suggest
+from bqreg.errors import DataError
+from bqreg.formula.data.columns import Column, normalise, to_numbers
+from bqreg.formula.data.tables import Table
+from bqreg.formula.sampling.variables import Variable, crossed
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +29,12 @@ class Sample:
         """The arguments of `fit` or `calibrate`, which are matched to the rows by position."""
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
         check_consistent_length(rows, y)
-        weights = checked_weights(sample_weight, rows)
-        given = {role: _labels(role, source, rows) for role, source in design.items() if source is not None}
+        weights = checked_weights(sample_weight, len(rows))
+        given = {
+            role: _by_position(values, len(rows), role).values
+            for role, values in design.items()
+            if values is not None
+        }
         sample = cls(rows, y, weights, pd.DataFrame(given, pd.RangeIndex(len(y)))).take(weights > 0)
         for role, labels in sample.design.items():
             if (missing := labels.index[labels.isna()]).size:
@@ -53,7 +60,10 @@ class Sample:
             return None
         # Surveys often number the clusters afresh in each stratum.
         roles = ["strata", role] if role == "groups" and "strata" in self.design else [role]
-        return self.design.groupby(roles, sort=role == "time", observed=True).ngroup().to_numpy(np.int64)
+        codes = crossed(
+            [Variable(name, normalise(self.design[name], name)) for name in roles], np.arange(len(self))
+        )
+        return codes if role == "time" else pd.factorize(codes)[0]
 
     def keys(self) -> np.ndarray:
         """A number for each row, which is the same for rows that are equal in all but their weight."""
@@ -77,41 +87,44 @@ class Sample:
 
     def is_part_of(self, other: Self) -> bool:
         """Whether every row is one of the `other` sample's, and most of them cannot be so by chance."""
-        own, others = self.without_design().keys(), other.without_design().keys()
-        return bool(np.isin(own, others).all() and np.isin(own, others[~other._may_tie()]).mean() > 0.5)
+        keys, other_keys = self.without_design().keys(), other.without_design().keys()
+        is_copy = np.isin(keys, other_keys[~other._may_tie()])
+        return bool(np.isin(keys, other_keys).all() and is_copy.mean() > 0.5)
 
     def _may_tie(self) -> np.ndarray:
-        """Flag the rows whose covariates occur with another outcome, and whose outcome with others."""
+        """Flag the rows that may equal another by chance: their covariates and outcome each recur apart."""
         pairs = pd.DataFrame({"x": _hashed(self.rows), "y": self.y})
         outcomes, covariates = (pairs.groupby(a)[b].transform("nunique") for a, b in ("xy", "yx"))
         return ((outcomes > 1) & (covariates > 1)).to_numpy()
 
 
-def checked_weights(sample_weight: Any, rows: pd.DataFrame) -> Floats:
-    """One weight for each row, which by default is 1."""
+def checked_weights(sample_weight: Any, count: int) -> Floats:
+    """One weight for each of `count` rows, which by default is 1."""
     if sample_weight is None:
-        return np.ones(len(rows))
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
-    check_consistent_length(rows, weights)
-    if weights.ndim > 1 or (weights < 0).any() or not weights.any():
-        raise DataError("sample_weight must be one number a row, none negative, and not all weights zero.")
+        return np.ones(count)
+    column = _by_position(sample_weight, count, "sample_weight")
+    if column.kind in ("date", "duration"):
+        raise DataError(f"sample_weight must be numbers, but is a {column.kind}.")
+    weights = to_numbers(column, "sample_weight")
+    if (bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))).size:
+        raise DataError(
+            f"sample_weight must be finite and not negative, but is {weights[bad[0]]} at position {bad[0]}."
+        )
+    if not weights.any():
+        raise DataError("sample_weight is zero in every row.")
     return weights
 
 
-def _labels(role: str, source: Any, rows: pd.DataFrame) -> pd.Series:
-    if isinstance(source, str):
-        if source not in rows:
-            raise DataError(f"{role}={source!r} is not a column of X.{suggest(source, rows.columns)}")
-        source = rows[source]
-    if not isinstance(source, pd.Series | pd.Index | pd.Categorical | list | tuple):
-        source = np.asarray(source)
-    if (shape := np.asarray(source, dtype=object).shape) != (len(rows),):
-        raise DataError(
-            f"{role} must be a column name or hold one value for each of the {len(rows):,} rows, but has "
-            f"the shape {shape}."
-        )
-    return pd.Series(source, copy=True).reset_index(drop=True)
+def _by_position(values: Any, count: int, role: str) -> Column:
+    """One value for each of `count` rows. As everywhere in scikit-learn, the index of a Series is ignored."""
+    if isinstance(values, pd.Series) and len(values) == count:
+        values = values.reset_index(drop=True)
+    elif not isinstance(values, pd.Index | pd.Categorical | list | tuple):
+        values = np.asarray(values)
+    return Table(pd.DataFrame(index=pd.RangeIndex(count))).vector(values, role)
 
 
 def _hashed(table: pd.DataFrame) -> np.ndarray:
+    if table.columns.empty:
+        return np.zeros(len(table), np.uint64)
     return pd.util.hash_pandas_object(table, index=False).to_numpy()

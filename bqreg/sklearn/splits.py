@@ -1,4 +1,4 @@
-"""Which rows to hold out, so that they stand to the fitted rows as a new row does."""
+"""Which rows to hold out, so that they are related to the fitted rows in the way that a new row is."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -56,24 +56,29 @@ class Units:
 def has_new_clusters(sample: Sample, membership: Membership, unseen: Collection[str]) -> bool:
     """Whether a new row that is `unseen` in these factors should be taken to come from a new cluster.
 
-    It cannot if one of its known groups lies within a cluster. With `time`, the clusters are series that
-    go on.
+    It cannot if one of its known groups lies within a cluster. With `time`, each cluster is a series
+    that continues into the new rows, so it is not new either.
     """
     clusters = sample.codes("groups")
     if clusters is None or "time" in sample.design:
         return False
-    return not any(_is_nested(own, clusters) for name, own in membership.codes.items() if name not in unseen)
+    return not any(
+        _is_nested(codes, clusters) for name, codes in membership.codes.items() if name not in unseen
+    )
 
 
 def new_units(
     sample: Sample, membership: Membership, unseen: Collection[str], clustered: bool
 ) -> list[Units]:
-    """The kinds of unit in which a new row is new, from the coarsest. If there is no other, it is the row."""
+    """The kinds of unit to hold out whole: the `unseen` factors' groups and any clusters, coarsest first.
+
+    A kind that is nested in another is left out. If there are no groups or clusters, the units are the rows.
+    """
     found = [Units(membership.codes[factor], f"groups of {factor}") for factor in unseen]
     if clustered and (clusters := sample.codes("groups")) is not None:
         found.append(Units(clusters, "clusters"))
     coarsest: list[Units] = []
-    for units in sorted(found, key=lambda own: len(np.unique(own.codes))):
+    for units in sorted(found, key=lambda kind: len(np.unique(kind.codes))):
         if not any(_is_nested(units.codes, other.codes) for other in coarsest):
             coarsest.append(units)
     return coarsest or [Units(np.arange(len(sample)), "rows")]

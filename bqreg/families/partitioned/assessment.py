@@ -35,14 +35,15 @@ class PartitionedAssessment(Assessment):
     ) -> Counts:
         if not is_partitioned(data):
             return super().counts(values, data, by, weights, groups, with_dependence)
-        if not all(isinstance(own, str | None) for own in (by, weights)):
+        if not all(isinstance(name, str | None) for name in (by, weights)):
             raise BqregError(
                 "On a Dask frame, by and weights must be names of columns. Add them with assign()."
             )
-        recipe, columns = self.model.frame.recipe, Table(data._meta_nonempty)
+        # Only the columns' names matter here. A table of fewer than two rows is never asked for weights.
+        recipe, columns = self.model.frame.recipe, Table(pd.DataFrame(np.nan, range(2), data.columns))
         sampling = self.model.sampling.weighted(columns, weights)
         sampling = self.model.sampling.dependent(columns, sampling) if with_dependence else sampling
-        named = [own.name for own in sampling.variables]
+        named = [variable.name for variable in sampling.variables]
         data = passes.reading(
             data, [*recipe.variables, *recipe.response_variables, *filter(None, [by, *named])]
         )
@@ -62,14 +63,14 @@ class PartitionedAssessment(Assessment):
         """With clusters, the sums are those of each cluster's rows in each subset."""
         frame = self.model.rows(part, response=True)
         rows, weights = frame.design.rows, np.ones(len(part))
-        for own in sampling.of("weights"):
+        for variable in sampling.of("weights"):
             if are_weights_given:
-                frame.column(own.name, "weights")  # refuses missing ones
-            weights = np.nan_to_num(read_weights(frame._table, own.name))
+                frame.column(variable.name, "weights")  # refuses missing ones
+            weights = np.nan_to_num(read_weights(frame._table, variable.name))
         codes, labels = (np.zeros(len(rows), np.int64), (0,)) if by is None else frame.codes(by, "by")
         cells: list[Any] = list(labels)
-        for own in sampling.of("groups"):
-            clusters, names = frame.codes(own.name, "groups")
+        for variable in sampling.of("groups"):
+            clusters, names = frame.codes(variable.name, "groups")
             pairs, codes = np.unique(codes * len(names) + clusters, return_inverse=True)
             cells = [(labels[pair // len(names)], str(names[pair % len(names)])) for pair in pairs]
         found = values(frame.design) if len(rows) else np.empty((0, len(self.model.tau)))

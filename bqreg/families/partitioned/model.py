@@ -18,6 +18,7 @@ from bqreg.families.partitioned.source import Source
 from bqreg.families.partitioned.support import Supported
 from bqreg.families.partitioned.survey import Sample, Survey
 from bqreg.formula import Frame, build
+from bqreg.formula.data.columns import to_numbers
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace import pipeline
 from bqreg.laplace.assembly.identification import explaining_aliases
@@ -34,6 +35,7 @@ from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import weighted_gram
 
 _MOST_PASSES = 12  # for each fit, of which a stated prior needs two
+_RESPONSE_VALUES = 200  # that a result keeps, to check that the left side is monotone
 
 T = TypeVar("T")
 
@@ -59,7 +61,7 @@ class PartitionedModel(Model[PartitionedResult]):
         templates = [template]
         if pipeline.adds_prior(template, options, run):
             templates.append(template.changed(prior=template.default))
-        bands = [search.from_sample(own, multiples, Pilot(run)) for own in templates]
+        bands = [search.from_sample(assembly, multiples, Pilot(run)) for assembly in templates]
         spec, templates = replace(spec, frame=spec.frame.without_rows()), list(map(_without_rows, templates))
         del template
         table.forget_sample()
@@ -84,7 +86,9 @@ def _result(
     options: Options,
     run: Run,
 ) -> tuple[PartitionedResult, Floats | None]:
-    """The result, and its working coefficients (S, K, p) if they rest on the loss beyond the raw draws.
+    """The result, and its coefficients (S, K, p) in working units if they were resampled.
+
+    Resampled draws can lie further out than the sampler's, so the band may have to grow to hold them.
 
     If the `posterior` has been sampled already, the `response` is that of the data alone.
     """
@@ -108,6 +112,8 @@ def _result(
         len(table.fingerprints),
         table.count,
         reduction.share_below(correction.centre),
+        table.response_values,
+        table.dummies,
     )
     return PartitionedResult(response.spec.frame, conclude(planned), tally), reached
 
@@ -125,6 +131,7 @@ class _Passes:
         self.fingerprints = sample.fingerprints
         self.frame, self._multiples = _learn(supported, source, sample)
         self._recipe = self.frame.recipe
+        self.response_values, self.dummies = _response_values(self.frame), _dummies(self.frame)
 
     def forget_sample(self) -> None:
         """Free the memory of the first pass."""
@@ -199,8 +206,8 @@ def _learn(supported: Supported, source: Source, sample: Sample) -> tuple[Frame,
         raise DataError(
             f"No rows are left of the {total:,} in the data: {causes}." if total else "The data have no rows."
         )
-    own = source.row_weights(source.table(sample.rows))
-    counts = sample.multiples if own is None or source.is_sampling else sample.multiples * own
+    weights = source.row_weights(source.table(sample.rows))
+    counts = sample.multiples if weights is None or source.is_sampling else sample.multiples * weights
     frame = build(
         supported.formula, sample.rows, weights=counts, context=supported.context, layout=supported.layout
     )
@@ -208,8 +215,28 @@ def _learn(supported: Supported, source: Source, sample: Sample) -> tuple[Frame,
         raise FormulaError(
             f"{text} depends on other rows, so it cannot be worked out by partition. Make it a column."
         )
-    design = replace(frame.design, weights=None if own is None else own[frame.design.rows])
+    design = replace(frame.design, weights=None if weights is None else weights[frame.design.rows])
     return replace(frame, design=design), sample.multiples[design.rows]
+
+
+def _numbers(frame: Frame, name: str) -> Floats:
+    """The distinct values of a column in the sample's rows, or none unless it holds numbers."""
+    column = frame._table[name].take(frame.design.rows)
+    values = to_numbers(column, name) if column.kind == "number" else np.empty(0)
+    return np.unique(values[~np.isnan(values)])
+
+
+def _response_values(frame: Frame) -> tuple[float, ...]:
+    """Some values of the one column on the left side, from its least to its greatest."""
+    names = frame.recipe.response_variables
+    values = _numbers(frame, names[0]) if len(names) == 1 else np.empty(0)
+    positions = np.linspace(0, len(values) - 1, min(len(values), _RESPONSE_VALUES)).astype(int)
+    return tuple(values[positions].tolist())
+
+
+def _dummies(frame: Frame) -> tuple[str, ...]:
+    """The covariates that hold only 0 and 1. If a column has another value, so has the sample."""
+    return tuple(name for name in frame.recipe.variables if np.array_equal(_numbers(frame, name), [0, 1]))
 
 
 def _assembled(spec: Specification, design: Design, multiples: Floats) -> Assembly:

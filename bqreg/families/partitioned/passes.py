@@ -86,7 +86,7 @@ def _on_cluster(client: Any, root: Any, leaves: list[Any], report: Callable[[int
 
 
 def _tick(_: Any) -> None:
-    """Nothing, once a leaf is done."""
+    """Do nothing. Its future shows that a partition has been read, without holding the result."""
 
 
 def reading(data: Any, names: Iterable[str]) -> Any:

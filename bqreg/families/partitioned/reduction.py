@@ -16,15 +16,15 @@ from bqreg.families.partitioned.scan import Scan
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.samplers.problem import Problem
 
-_SAMPLED_SHARE = 0.9  # of the weight outside the band, that its sample carries in a rough fit
-_FAR = 1e3  # typical residuals
+_SAMPLED_SHARE = 0.9  # of the weight outside the band, that its sample carries in a pilot fit
+_FAR = 1e3  # in typical residuals, the distance at which a row can never change sides
 
 
 class Reduction:
-    """The rows that a `scan` of a `band` kept, of which the first `sure` had no chance to be left out.
+    """The rows that a `scan` of a `band` kept, of which the first `sure` were kept with probability 1.
 
-    `assembly` has them all, weighted to stand for the table. It estimates whatever depends on the table only
-    roughly. `unit` turns the table's weights into the likelihood's.
+    `assembly` has them all, weighted to stand for the table. It serves wherever an estimate from a sample
+    will do. `unit` turns the table's weights into the likelihood's.
     """
 
     def __init__(self, template: Assembly, band: Band, scan: Scan, is_sampling: bool) -> None:
@@ -81,7 +81,7 @@ class Reduction:
             levels.append((np.flatnonzero(is_near), means[:, :-2], means[:, -2], far[:, -1]))
         return self._with_rows(problem, levels, [sure] * len(levels))
 
-    def rough(self, scale: Floats) -> Problem:
+    def approximate(self, scale: Floats) -> Problem:
         """A problem with the table's own score at the centres, and elsewhere about its loss."""
         kept, problem, levels, weights = self.scan.kept, self.assembly.problem, [], []
         outside = replace(self.band, share=0.0).chances(kept.X, self.residuals) * kept.count
@@ -95,18 +95,18 @@ class Reduction:
             # without.
             chance = np.where(is_near, kept.chance, np.minimum(outside, kept.chance))
             rows = np.flatnonzero(lots * kept.chance <= chance)
-            own = np.zeros(len(lots))
-            own[rows] = (problem.weights[0] * kept.chance / chance * np.where(is_near, 1, _SAMPLED_SHARE))[
-                rows
-            ]
+            level_weights = np.zeros(len(lots))
+            level_weights[rows] = (
+                problem.weights[0] * kept.chance / chance * np.where(is_near, 1, _SAMPLED_SHARE)
+            )[rows]
             # The rest of each side's weight goes far off, with the columns that make up the score.
-            estimated = np.maximum(self.sums(k, own)[:, -1], 1e-300)
-            own *= np.minimum(0.99 * total[:, -1] / estimated, 1)[(residuals >= 0).astype(int)]
-            rest = total - self.sums(k, own)
+            estimated = np.maximum(self.sums(k, level_weights)[:, -1], 1e-300)
+            level_weights *= np.minimum(0.99 * total[:, -1] / estimated, 1)[(residuals >= 0).astype(int)]
+            rest = total - self.sums(k, level_weights)
             X = rest[:, :-2] / np.maximum(rest[:, -1:], 1e-300)
             y = X @ self.band.centres[k] + _FAR * self.band.typical * np.array([-1, 1])
             levels.append((rows, X, y, rest[:, -1]))
-            weights.append(own)
+            weights.append(level_weights)
         return replace(self._with_rows(problem, levels, weights), scale=scale)
 
     def _with_rows(

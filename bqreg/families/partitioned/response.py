@@ -97,7 +97,7 @@ class ReducedExpansion(Expansion):
             return super().independent_variance(cov_type)
         tau, squares = self.problem.tau, self._reduction.scan.squares
         each = {pattern: (tau - 1 + np.array(pattern)) / self.scale for pattern in squares}
-        far = sum(np.kron(np.outer(own, own), squares[pattern]) for pattern, own in each.items())
+        far = sum(np.kron(np.outer(score, score), squares[pattern]) for pattern, score in each.items())
         return scores.empirical_variance(*self._sure, 0) + self._over_parameters(far)
 
     @functools.cached_property
@@ -126,14 +126,14 @@ class ReducedExpansion(Expansion):
     @property
     def observed(self) -> tuple[Problem, scores.RowScores]:
         """The rows that were sure to be kept, and then one at the mean of each cell."""
-        (problem, own), cells = self._sure, self._reduction.scan.cells
+        (problem, sure), cells = self._sure, self._reduction.scan.cells
         means, weights = cells.sums[:, :-2] / cells.sums[:, -2:-1], cells.sums[:, -2] * self._reduction.unit
         score = weights * (problem.tau[:, None] - ~cells.above.T) / self.scale[:, None]
         X, y = np.vstack([problem.X[0], means[:, :-1]]), np.append(problem.y[0], means[:, -1])
         problem = replace(problem, X=X[None], y=y[None], weights=np.append(problem.weights[0], weights)[None])
-        copies = np.append(own.copies, cells.sums[:, -1])
-        sd, below = np.hstack([own.sd, 0 * score]), np.hstack([own.below, ~cells.above.T])
-        return problem, scores.RowScores(np.hstack([own.score, score]), sd, below, copies)
+        copies = np.append(sure.copies, cells.sums[:, -1])
+        sd, below = np.hstack([sure.sd, 0 * score]), np.hstack([sure.below, ~cells.above.T])
+        return problem, scores.RowScores(np.hstack([sure.score, score]), sd, below, copies)
 
     def amended(self, centre: Centre) -> Centre:
         reduction, columns = self._reduction, centre.columns[0]

@@ -1,10 +1,12 @@
 """The result of a fit to a Dask frame, which holds none of its rows."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 
 from bqreg.design import Floats
@@ -14,18 +16,25 @@ from bqreg.families.partitioned.assessment import PartitionedAssessment
 from bqreg.fit import Fit
 from bqreg.formula import Frame, Membership
 from bqreg.formula.data.tables import is_partitioned
+from bqreg.formula.inverse import Inverse
 from bqreg.results.assessment import Assessment
+from bqreg.results.effects.variables import Variable
 from bqreg.results.fitted import FittedModel
 from bqreg.results.plots.fan import Curves
 from bqreg.results.prediction.link import Link
 from bqreg.results.prediction.predictor import Predictor
+from bqreg.results.prediction.scales import Scale
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.summary import weights_fact
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The table's `rows`, those `used` and their `weight`, and the share `below` each level's fit."""
+    """The table's `rows`, those `used` and their `weight`, and the share `below` each level's fit.
+
+    In place of the rows, it keeps some `response_values` of the column on the left side, from its least to
+    its greatest, and the names of the covariates that are 0/1 `dummies`. Older files have neither.
+    """
 
     rows: int
     used: int
@@ -33,6 +42,8 @@ class Tally:
     partitions: int
     passes: int
     below: Annotated[Floats, "K"]
+    response_values: tuple[float, ...] = ()
+    dummies: tuple[str, ...] = ()
 
 
 class _WithoutRows(FittedModel):
@@ -48,6 +59,14 @@ class _WithoutRows(FittedModel):
                 "This", "Pass a table as data: predict, score and exceedances also take the Dask frame."
             )
         return super().rows(data, groups, response)
+
+    @functools.cached_property
+    def _original_scale(self) -> Scale:
+        return Scale(Inverse(self.frame, np.array(self._tally.response_values)))
+
+    def variable(self, name: str) -> Variable:
+        found = super().variable(name)
+        return Variable(name, (0, 1)) if name in self._tally.dummies and not found.levels else found
 
 
 class PartitionedResult(QuantileResult):
@@ -90,9 +109,11 @@ class PartitionedResult(QuantileResult):
         }
         if not is_partitioned(data):
             return super().predict(data, monotone, **options)
+        from bqreg.families.partitioned.lazy import writable
+
         data = passes.reading(data, self._frame.recipe.variables)
         predict: Callable[..., Any] = functools.partial(self.predict, monotone=monotone, **options)
-        return data.map_partitions(predict, meta=predict(data._meta), enforce_metadata=False)
+        return writable(data.map_partitions(predict, meta=predict(data._meta), enforce_metadata=False))
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
@@ -127,6 +148,11 @@ class PartitionedResult(QuantileResult):
             self._tally.below.shape == self._fit.tau.shape and self._fit.scale is not None,
             "the tally of rows",
         )
+        require(bool(np.isfinite(self._tally.response_values).all()), "the tally of rows")
+        # There are no rows to try the formula on, but an empty table shows whether its parts go together.
+        # Our own errors are left for predict to report, since the tables may still be of use.
+        with contextlib.suppress(BqregError):
+            self._frame.recipe.replay(self._frame._table, True, "own")
 
 
 def _no_rows(what: str, advice: str) -> BqregError:

@@ -12,7 +12,7 @@ from bqreg import checks
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import DataError
 from bqreg.families.partitioned.band import Band
-from bqreg.families.partitioned.source import Hashes, Source, labels, mixed
+from bqreg.families.partitioned.source import Hashes, Source, labels, row_hashes
 from bqreg.formula.data.tables import Table
 from bqreg.formula.recipe import Recipe
 from bqreg.laplace.assembly.units import Units
@@ -20,7 +20,7 @@ from bqreg.numerics.matrices import weighted_gram
 
 _CHUNK_VALUES = 2**18
 _COPIES_IN_A_FIT = 6
-_BITS = 24  # levels whose sides are numbered at once
+_BITS = 24  # a row's side of the fit is one bit at each level, and so many are packed at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class _Arrays:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(own, field.name) for own in parts]) for field in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def take(self, rows: Ints | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -94,14 +94,14 @@ class Scan:
     @staticmethod
     def merge(scans: Sequence["Scan"]) -> "Scan":
         """The scan of several partitions together."""
-        size = sum(own.kept.X.nbytes + own.cells.sums.nbytes for own in scans)
+        size = sum(scan.kept.X.nbytes + scan.cells.sums.nbytes for scan in scans)
         advice = "Fit fewer levels at once, cluster more coarsely, or jitter a response that is heavily tied."
         checks.memory(_COPIES_IN_A_FIT * size, "Keeping the rows near the fit", advice)
         squares: dict[tuple[bool, ...], Floats] = {}
-        for pattern, gram in (item for own in scans for item in own.squares.items()):
+        for pattern, gram in (item for scan in scans for item in scan.squares.items()):
             squares[pattern] = squares.get(pattern, 0) + gram
-        kept, cells = Kept.joined([own.kept for own in scans]), Cells.joined([own.cells for own in scans])
-        return Scan(kept.merged(), cells.merged(), squares, np.sum([own.totals for own in scans], axis=0))
+        kept, cells = Kept.joined([scan.kept for scan in scans]), Cells.joined([scan.cells for scan in scans])
+        return Scan(kept.merged(), cells.merged(), squares, np.sum([scan.totals for scan in scans], axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,9 +130,12 @@ class Scanner:
         )
         y = design.outcome if design.offset is None else design.outcome - design.offset
         chunks = (slice(start, start + step) for start in range(0, max(len(y), 1), step))
-        room = np.empty_like(design.X[:step], order="C")
+        workspace = np.empty_like(design.X[:step], order="C")
         return Scan.merge(
-            [self._scan(design.X[own], y[own], weights[own], clusters[own], room, rng) for own in chunks]
+            [
+                self._scan(design.X[rows], y[rows], weights[rows], clusters[rows], workspace, rng)
+                for rows in chunks
+            ]
         )
 
     def _rows(self, part: pd.DataFrame, table: Table) -> tuple[Design, Floats, Hashes]:
@@ -157,9 +160,15 @@ class Scanner:
         return design, np.ones(len(used)) if weights is None else weights[used], clusters
 
     def _scan(
-        self, X: Floats, y: Floats, weights: Floats, clusters: Hashes, room: Floats, rng: np.random.Generator
+        self,
+        X: Floats,
+        y: Floats,
+        weights: Floats,
+        clusters: Hashes,
+        workspace: Floats,
+        rng: np.random.Generator,
     ) -> Scan:
-        """The scan of some rows, which overwrites X and `room`: on Dask's workers, new arrays are slow."""
+        """Scan some rows, overwriting X and `workspace`, since new arrays are slow on Dask's workers."""
         X -= self.units.means
         X *= 1 / self.units.sds
         y, residuals = (y - self.units.centre) / self.units.scale, -self.band.centres @ X.T
@@ -168,7 +177,7 @@ class Scanner:
         rows = np.flatnonzero(rng.random(len(y)) < chance)
         values = (X[rows], y[rows], weights[rows], clusters[rows], chance[rows])
         bits = [*values[0].T, *values[1:]]
-        key = mixed([np.ascontiguousarray(own).view(np.uint64) for own in bits], len(rows))
+        key = row_hashes([np.ascontiguousarray(column).view(np.uint64) for column in bits], len(rows))
         kept, totals = (
             Kept(*values, np.ones(len(rows)), key),
             np.array([len(y), weights.sum(), weights @ weights]),
@@ -178,27 +187,30 @@ class Scanner:
         codes, first = _numbered(above[:, others], np.zeros(len(others), np.int64))
         others = others[np.argsort(codes.astype(np.min_scalar_type(len(first))), kind="stable")]
         y, weights, ends = y[others], weights[others], np.cumsum(np.bincount(codes))
-        X = X.take(others, axis=0, out=room[: len(others)], mode="clip")
+        X = X.take(others, axis=0, out=workspace[: len(others)], mode="clip")
         cells, squares = [Cells(clusters[:0], above.T[:0], np.empty((0, X.shape[1] + 3)))], {}
-        for own in map(slice, [0, *ends], ends):
-            sides, w = above[:, others[own.start]], weights[own]
-            squares[tuple(sides.tolist())] = weighted_gram(X[own], w * w if self.source.is_sampling else w)
+        for block in map(slice, [0, *ends], ends):
+            sides, w = above[:, others[block.start]], weights[block]
+            squares[tuple(sides.tolist())] = weighted_gram(X[block], w * w if self.source.is_sampling else w)
             if self.source.groups is None:
-                found, sums = np.zeros(1, np.uint64), np.array([[*(w @ X[own]), w @ y[own], w.sum(), len(w)]])
+                found, sums = (
+                    np.zeros(1, np.uint64),
+                    np.array([[*(w @ X[block]), w @ y[block], w.sum(), len(w)]]),
+                )
             else:
-                members, found = pd.factorize(clusters[others[own]])
+                members, found = pd.factorize(clusters[others[block]])
                 sums = _summed(
-                    members, np.column_stack([X[own] * w[:, None], w * y[own], w, np.ones(len(w))])
+                    members, np.column_stack([X[block] * w[:, None], w * y[block], w, np.ones(len(w))])
                 )
             cells.append(Cells(found, np.tile(sides, (len(found), 1)), sums))
         return Scan(kept, Cells.joined(cells), squares, totals)
 
 
 def _numbered(above: np.ndarray, codes: Ints) -> tuple[Ints, Ints]:
-    """A code for each combination of a row's sides (K, n) and its own code, and a position that has each."""
+    """A new code for each combination of a row's sides (K, n) and its code, and a row that has each."""
     for start in range(0, len(above), _BITS):
-        own = above[start : start + _BITS]
-        codes = pd.factorize((codes << _BITS) + np.einsum("k,kn->n", 1 << np.arange(len(own)), own))[0]
+        sides = above[start : start + _BITS]
+        codes = pd.factorize((codes << _BITS) + np.einsum("k,kn->n", 1 << np.arange(len(sides)), sides))[0]
     first = np.empty(codes.max(initial=-1) + 1, np.int64)
     first[codes] = np.arange(len(codes))
     return codes, first

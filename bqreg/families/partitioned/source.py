@@ -9,28 +9,43 @@ from numpy.typing import NDArray
 
 from bqreg.design import Floats
 from bqreg.errors import DataError
-from bqreg.formula.data.columns import Column, ColumnType, to_numbers
+from bqreg.formula.data.columns import Column, ColumnType, conform, to_numbers
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.variables import read_weights
 
 Hashes = NDArray[np.uint64]
 
+# Large odd multipliers, which spread the bits of a hash.
 _ODD = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], np.uint64)
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The `types` of the columns that a model reads, among them its `weights` and its clusters, `groups`."""
+    """The `types` of the columns that a model reads, among them its `weights` and its clusters, `groups`.
+
+    Only numbers, dates and durations have a type. The frame declares the columns `text` to hold text or
+    categories, and the columns `integers` to hold integers.
+    """
 
     types: dict[str, ColumnType | None]
     weights: str | None
     groups: str | None
     is_sampling: bool
     may_drop: bool
+    text: tuple[str, ...] = ()
+    integers: tuple[str, ...] = ()
 
     def table(self, part: pd.DataFrame) -> Table:
-        """A partition, whose numbers and dates must be such in every partition."""
-        return Table(part, {name: own for name, own in self.types.items() if own is not None})
+        """A partition, with the types of the whole frame.
+
+        A reader of files guesses types partition by partition, so it turns text into numbers in a partition
+        that happens to hold only digits.
+        """
+        table = Table(part, {name: kind for name, kind in self.types.items() if kind is not None})
+        for name in self.text:
+            if not table[name].is_categorical:
+                table.columns[name] = conform(table[name], ColumnType("text"), name)
+        return table
 
     def row_weights(self, table: Table) -> Floats | None:
         """The weight of every row, which is 0 where it is missing."""
@@ -50,7 +65,7 @@ class Source:
 
     def fingerprint(self, table: Table) -> tuple[int, int]:
         """The number of rows, and a sum that any change in them alters, though not one in their order."""
-        return len(table), int(mixed([hashes(table[name]) for name in self.types], len(table)).sum())
+        return len(table), int(row_hashes([hashes(table[name]) for name in self.types], len(table)).sum())
 
 
 def hashes(column: Column) -> Hashes:
@@ -68,14 +83,14 @@ def hashes(column: Column) -> Hashes:
 
 def labels(column: Column) -> Hashes:
     """`hashes` that are also the same for a whole number, whether it is held as an integer or a float."""
-    if column.values.dtype != float:
+    if column.values.dtype.kind != "f":
         return hashes(column)
-    values = column.values.to_numpy()
+    values = column.values.to_numpy(float)
     is_whole = (np.abs(values) < 2**62) & (values == np.round(values))
     return np.where(is_whole, np.where(is_whole, values, 0).astype(np.int64).view(np.uint64), hashes(column))
 
 
-def mixed(columns: list[Hashes], rows: int) -> Hashes:
+def row_hashes(columns: list[Hashes], rows: int) -> Hashes:
     """One hash for each row of these columns."""
     found, shifted = np.zeros((2, rows), np.uint64)
     for column in columns:

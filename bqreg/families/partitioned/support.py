@@ -9,6 +9,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.errors import BqregError, DataError, FormulaError
+from bqreg.families.partitioned import passes
 from bqreg.families.partitioned.source import Source
 from bqreg.formula import as_text
 from bqreg.formula.data.tables import Table, tidy
@@ -25,7 +26,10 @@ _IN_MEMORY = "Or fit a sample in memory, from data.sample(frac=0.01).compute()."
 
 
 class Supported:
-    """A formula of linear terms on the Dask frame `data`, whose rows need the columns `required`."""
+    """A formula that has been checked to be supported on the Dask frame `data`.
+
+    A row is complete if it has the columns `required`.
+    """
 
     def __init__(
         self,
@@ -37,7 +41,7 @@ class Supported:
     ) -> None:
         if np.ndim(data._meta) != 2 or not hasattr(data, "columns"):
             raise DataError(f"The data must be a Dask DataFrame, not a {type(data).__name__}.")
-        self.formula, self.data, self._table = as_text(formula), data, Table(data._meta_nonempty)
+        self.formula, self.data, self._table = as_text(formula), data, Table(data._meta)
         self._weights, self._is_sampling = options["weights"], options["weight_type"] == "sampling"
         self._may_drop = checks.choice("missing", options["missing"], ("drop", "raise")) == "drop"
         _check_options(options)
@@ -46,13 +50,16 @@ class Supported:
         self.layout = lay_out(self.formula, table, scope.option, extra, False, responses)
         _check_terms(self.layout)
         expressions = self.layout.expressions()
-        uses = {own.text: binding.bind(self.formula, own, table, context, False) for own in expressions}
+        uses = {e.text: binding.bind(self.formula, e, table, context, False) for e in expressions}
         self._columns = [*binding.columns_of(uses, expressions), *extra]
         for name in (name for name in self._columns if tidy(name) not in table.tidied):
             raise FormulaError(f"{name!r} is not a column of the Dask frame. Add it with assign().")
-        self.required = list(dict.fromkeys(name for own in uses.values() for name in own.required))
+        self.required = list(dict.fromkeys(name for use in uses.values() for name in use.required))
         mentioned = {
-            node.id for own in expressions for node in ast.walk(own.tree) if isinstance(node, ast.Name)
+            node.id
+            for expression in expressions
+            for node in ast.walk(expression.tree)
+            if isinstance(node, ast.Name)
         }
         self.context = {
             name: context[name]
@@ -71,10 +78,21 @@ class Supported:
 
     def source(self, sampling: SamplingDesign) -> Source:
         """The columns of one fit."""
-        groups = [own.name for own in sampling.of("groups")]
-        columns = {name: self._table[name] for name in [*self._columns, *groups]}
-        types = {name: None if own.is_categorical else own.type for name, own in columns.items()}
-        return Source(types, self._weights, groups[0] if groups else None, self._is_sampling, self._may_drop)
+        groups = [variable.name for variable in sampling.of("groups")]
+        read = [*self._columns, *groups]
+        # Dask makes up example rows of each declared type, which it cannot do for every unused column.
+        examples = Table(passes.reading(self.data, read)._meta_nonempty)
+        declared = {name: examples.frame.dtypes.iloc[examples.tidied[tidy(name)][0]] for name in read}
+        return Source(
+            {name: None if examples[name].is_categorical else examples[name].type for name in read},
+            self._weights,
+            groups[0] if groups else None,
+            self._is_sampling,
+            self._may_drop,
+            # A column of objects may hold anything, such as decimals or dates.
+            text=tuple(n for n in declared if examples[n].is_categorical and declared[n] != np.dtype(object)),
+            integers=tuple(name for name in declared if declared[name].kind in "iu"),
+        )
 
     def _named(self, role: str, source: Any) -> list[str]:
         if source is not None and not isinstance(source, str):
@@ -96,10 +114,10 @@ def _check_options(options: dict[str, Any]) -> None:
     if options["subset"] is not None:
         raise _refusal("A model with subset=", "Filter the frame instead, as in data[data.age >= 65].")
     prior = options["prior"]
-    for own in prior.values() if isinstance(prior, Mapping) else [prior]:
-        if isinstance(own, Prior) and "shrinkage" in (own._kind, getattr(own._on_values, "_kind", "")):
+    for given in prior.values() if isinstance(prior, Mapping) else [prior]:
+        if isinstance(given, Prior) and "shrinkage" in (given._kind, getattr(given._on_values, "_kind", "")):
             raise _refusal(
-                f"The prior {type(own).__name__}", "With so many rows, Normal or StudentT will do."
+                f"The prior {type(given).__name__}", "With so many rows, Normal or StudentT will do."
             )
 
 
@@ -107,7 +125,7 @@ def _check_terms(layout: Layout) -> None:
     assert layout.response is not None
     if layout.response.function != "plain":
         raise _refusal(f"A {layout.response.function}() response", "Use a plain numeric one.")
-    for special in (own for own in layout.specials if own.function != "offset"):
+    for special in (call for call in layout.specials if call.function != "offset"):
         raise _refusal(
             f"The term {special.name}", f"Use a fixed spline, such as ns({special.arguments[0].text}, df=10)."
         )
@@ -116,11 +134,13 @@ def _check_terms(layout: Layout) -> None:
         raise _refusal(
             f"An effect for each group of {name}", f"Use C({name}), or cluster with fit(groups=...)."
         )
-    for own in layout.expressions():
-        if any(method(node) in names.SEQUENTIAL for node in ast.walk(own.tree)):
-            raise _refusal(f"{own.name}, which reads neighbouring rows,", "Make it a column first.")
-        if any(map(_grows_with_rows, ast.walk(own.tree))):
-            raise _refusal(f"{own.name}, which totals or counts the rows,", "Compute that number first.")
+    for expression in layout.expressions():
+        if any(method(node) in names.SEQUENTIAL for node in ast.walk(expression.tree)):
+            raise _refusal(f"{expression.name}, which reads neighbouring rows,", "Make it a column first.")
+        if any(map(_grows_with_rows, ast.walk(expression.tree))):
+            raise _refusal(
+                f"{expression.name}, which totals or counts the rows,", "Compute that number first."
+            )
 
 
 def _grows_with_rows(node: ast.AST) -> bool:
