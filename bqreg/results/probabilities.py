@@ -107,7 +107,7 @@ def _check_scale(
         return
     finding = "The values of y lie far beyond the rows' outcomes, so the answer is 0 or 1 or very near it."
     if scale.inverse is not None:
-        if typical_chance(Scale()) >= chance:
+        if typical_chance(Scale()) > chance:
             errors.warn(
                 "data",
                 f"{finding} They are taken as values of {scale.inverse.column}. If they are values of "
