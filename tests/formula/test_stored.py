@@ -37,7 +37,8 @@ def arrays_of(design):
     "formula",
     [
         "y ~ . + shared(bs(x, knots=[middle(x)]), tau=[.1, .2]) + C(h, contr.sum):z + offset(z)",
-        "binary(f) ~ s(x, by=g) + si(x, z) + (z || g/b) + ns(z, 3) + poly(h, 2) + scale(y) + cc(h, df=3)",
+        "binary(f) ~ s(x, by=g) + si(x, z) + (z || g/b) + ns(z, 3) + poly(h, 2) + scale(y) "
+        "+ cc(h, df=3, upper_bound=6)",
         "cbind(y, z) ~ local(x, at=[2]) + I(t - t.min()) + C(t.dt.month > 6) + g.isin(chosen)",
         "censored(pmax(y, low), lower=low, upper=np.inf) ~ numpy.log(x) + arctan(z) + I(x - middle(x))",
     ],

@@ -14,7 +14,7 @@ from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import BqregError, Caution, DataError, require
 from bqreg.formula import formulaic_compat
-from bqreg.formula.bases import splines
+from bqreg.formula.bases import cycles, splines
 
 MAX_DEGREE = 30
 _MAX_REPEATS = 5_000_000
@@ -303,10 +303,13 @@ def cubic(cyclic: bool) -> Callable[..., CubicSpline]:
     """`cc` or `cr`."""
 
     def learn(sample: Sample, df: int | None = None, extrapolation: str = "extend", **options: Any) -> Any:
-        sample.distinct(2 if df is None else checks.integer("df", df, 1))
+        distinct = sample.distinct(2 if df is None else checks.integer("df", df, 1))
         rows, state = repeats(sample.weights), dict[str, Any]()
         x = sample.x if rows is None else sample.x[rows]
         formulaic_compat.cubic_spline(x, cyclic, state, df=df, extrapolation=extrapolation, **options)
+        if cyclic:
+            ends, option = (state["lower_bound"], state["upper_bound"]), "lower_bound={}, upper_bound={}"
+            sample.notes.extend(cycles.merged_ends(sample.name, distinct, *ends, option))
         return CubicSpline(cyclic, extrapolation, state)
 
     return learn
