@@ -11,6 +11,7 @@ from bqreg import errors
 from bqreg.errors import BqregError, DataError, suggest
 from bqreg.formula import as_frame, as_text
 from bqreg.formula.data import text
+from bqreg.formula.data.conversion import divisible
 from bqreg.formula.data.tables import Table
 from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
 from bqreg.workflows.splits import label_rows, rows_by_code
@@ -62,7 +63,7 @@ def fit_by(
     (['regular', 'regular+aide', 'small'], 1856)
     """
     formula = as_text(formula)
-    table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
+    table, run = Table(divisible(as_frame(data))), run_settings(seed, n_jobs, progress)
     columns = _column_names(table, by)
     groups = _groups(table, by, columns, options.get("missing", "drop"))
     # A grouping column is constant within its group, so `.` must not pick it up.

@@ -25,6 +25,8 @@ def label_rows(table: Table, source: Any, role: str, missing: str = "drop") -> t
     codes, labels = _labels(table, column, name, missing)
     if column.kind == "text":
         errors.issue(text.check_labels(labels, name))
+    elif role != "time":
+        errors.issue(column.doubts_as_labels(name))
     return codes, labels
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame, as_frame, build
+from bqreg.formula.data.conversion import divisible
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.formula.sampling.variables import Variable
@@ -74,7 +75,7 @@ def cross_validate(
     >>> validation.nobs, validation.summary().columns.tolist()
     (235, ['loss', 'se', 'share_below'])
     """
-    table, run = Table(as_frame(data)), run_settings(seed, n_jobs, progress)
+    table, run = Table(divisible(as_frame(data))), run_settings(seed, n_jobs, progress)
     periods = {"time": time} if options.get("cov_type") == "driscoll-kraay" else {}
     job = Job.checked(formula, table, tau, options | periods | {"groups": groups})
     missing, frame = options.get("missing", "drop"), _whole_frame(job)

@@ -43,7 +43,7 @@ CONVERSIONS = {
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("name", CONVERSIONS)
 def test_any_table_gives_the_clean_design(table, name, gaps):
-    table["x"] = table.x.astype("float32").astype(float)
+    table["x"] = table.x.round(5)
     clean = build(FORMULA, table[6:] if gaps else table)
     if gaps:
         table = table.astype({"h": "Int64", "b": "boolean"})

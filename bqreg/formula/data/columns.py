@@ -1,10 +1,11 @@
 """One column of any dtype, brought to one of six kinds, and then to numbers or to category codes."""
 
+import decimal
 import numbers
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,8 +13,9 @@ import pandas as pd
 from pandas.api import types
 
 from bqreg.design import Floats, Ints, Label
-from bqreg.errors import DataError
-from bqreg.formula.data import text
+from bqreg.errors import Caution, DataError
+from bqreg.formula.data import precision, text
+from bqreg.formula.data.conversion import CONTAINERS, Unreadable, as_vector, or_unreadable
 from bqreg.storage.indexes import time_zone
 
 _LONGEST_NUMBER = 100  # characters
@@ -25,20 +27,26 @@ class ColumnType:
     """The `kind` of a column, with the time `zone` of a date and the `unit` of a date or a duration.
 
     `labels` are a category's, or those of text such as "003", which a reader of files may turn into numbers.
+    Numbers that `are_widened` were cast from single precision before the fit, and hold its rounding errors.
     """
 
     kind: Literal["number", "bool", "text", "category", "date", "duration"]
     labels: tuple[Label, ...] = ()
     zone: str | None = None
     unit: Literal["s", "ms", "us", "ns"] | None = None
+    are_widened: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Values on a default index: floats or integers, 0/1 floats for a bool, a Categorical for text."""
+    """Values on a default index: floats or integers, 0/1 floats for a bool, a Categorical for text.
+
+    Floats are always in double precision, and `bits` says what precision the table held them in.
+    """
 
     kind: Any
     values: pd.Series
+    bits: int = 64
 
     @property
     def is_categorical(self) -> bool:
@@ -54,11 +62,17 @@ class Column:
             labels *= any(str(_number_in(label)) != label for label in labels)
         zone = self.values.dt.tz if self.kind == "date" else None
         unit = self.values.dt.unit if self.kind in ("date", "duration") else None
-        return ColumnType(self.kind, tuple(labels), None if zone is None else str(zone), unit)
+        is_double = self.kind == "number" and self.values.dtype == np.float64 and self.bits == 64
+        are_widened = is_double and precision.is_widened(self.values.to_numpy())
+        return ColumnType(self.kind, tuple(labels), None if zone is None else str(zone), unit, are_widened)
+
+    def doubts_as_labels(self, name: str) -> list[Caution]:
+        """A caution if its numbers cannot be trusted to tell groups or categories apart."""
+        return precision.rounded_labels(self.values, self.bits, name)
 
     def take(self, rows: Ints) -> "Column":
         """The column at the positions `rows`."""
-        return Column(self.kind, _series(self.values.array.take(rows)))
+        return Column(self.kind, _series(self.values.array.take(rows)), self.bits)
 
 
 def normalise(values: Any, name: str) -> Column:
@@ -67,20 +81,30 @@ def normalise(values: Any, name: str) -> Column:
     dtype = series.dtype
     if dtype == np.float64:
         return Column("number", series)
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        return normalise(as_vector(series), name)
+    if isinstance(dtype, pd.ArrowDtype):
+        return normalise(or_unreadable(series.array.__arrow_array__()), name)
     if isinstance(dtype, pd.SparseDtype):
         return normalise(series.sparse.to_dense(), name)
     if isinstance(dtype, pd.CategoricalDtype):
-        labels = [label_of(value) for value in dtype.categories]
+        categories = dtype.categories
+        if categories.dtype == object:
+            _refuse_stata_missing(categories, name)
+        elif types.is_float_dtype(categories.dtype):
+            categories = normalise(categories, name).values
+        labels = [label_of(value) for value in categories]
         return Column("category", _relabel(series.cat.codes.to_numpy(), labels, labels, bool(dtype.ordered)))
     if types.is_integer_dtype(dtype):
         # Identifiers beyond 2**53 stay distinct only as integers.
         nullable = not isinstance(dtype, np.dtype)
         wide = "UInt64" if types.is_unsigned_integer_dtype(dtype) else "Int64"
         return Column("number", series.astype(wide) if nullable else series)
+    if types.is_float_dtype(dtype) and (bits := 8 * dtype.itemsize) in precision.NARROW:
+        narrow = series.to_numpy(dtype=precision.NARROW[bits], na_value=np.nan)
+        return Column("number", _series(precision.as_decimals(narrow)), bits)
     if types.is_bool_dtype(dtype) or types.is_float_dtype(dtype):
         return Column("bool" if types.is_bool_dtype(dtype) else "number", _series(_floats(series)))
-    if isinstance(dtype, pd.ArrowDtype):
-        return normalise(series.array.__arrow_array__().to_pandas(), name)
     if isinstance(dtype, pd.PeriodDtype):
         return Column("date", series.dt.to_timestamp())
     if dtype.kind in "Mm":
@@ -92,23 +116,55 @@ def _from_objects(series: pd.Series, name: str) -> Column:
     try:
         codes, distinct = pd.factorize(series)
     except TypeError:
-        raise DataError(f"{name!r} holds lists or other containers: each cell must be one value.") from None
+        _refuse_stata_missing(series, name)
+        raise DataError(f"{name!r} {CONTAINERS}") from None
+    if len(distinct) and isinstance(distinct[0], Unreadable):
+        raise DataError(f"{name!r} {distinct[0].reason}")
     inferred = types.infer_dtype(distinct) if len(distinct) else "floating"
     if inferred == "complex":
         raise DataError(f"{name!r} holds complex numbers: use their real part or their modulus.")
-    if inferred == "integer" and max(map(abs, distinct)) < 2**63:
-        return Column("number", _series(pd.array(list(distinct), dtype="Int64").take(codes, allow_fill=True)))
+    if inferred == "integer" or (inferred in ("decimal", "mixed-integer-float") and _are_long(distinct)):
+        return Column("number", _integers([int(value) for value in distinct], codes, name))
+    if inferred == "floating" and len(kinds := set(map(type, series.dropna()))) == 1:
+        return normalise(np.array([*distinct, np.nan], dtype=kinds.pop())[codes], name)
     if inferred in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
         values = np.array([*map(float, distinct), np.nan])[codes]
         return Column("bool" if inferred == "boolean" else "number", _series(values))
-    if inferred in ("date", "datetime", "datetime64", "timedelta"):
+    if inferred in ("date", "datetime", "datetime64", "timedelta", "timedelta64"):
         try:
-            times = pd.to_timedelta(series) if inferred == "timedelta" else pd.to_datetime(series)
+            times = pd.to_timedelta(series) if inferred.startswith("timedelta") else pd.to_datetime(series)
         except (ValueError, TypeError, OverflowError) as error:
             raise DataError(f"{name!r} holds dates that cannot be put on one scale: {error}") from None
         return normalise(times, name)
     labels = [str(label_of(value)) for value in distinct]
     return Column("text", _relabel(codes, labels, sorted(labels)))
+
+
+def _are_long(distinct: Any) -> bool:
+    """Whether some numbers are all whole, and one that is held exactly is too long for a float."""
+    exact = (value for value in distinct if isinstance(value, numbers.Integral | decimal.Decimal))
+    if not any(precision.LONG <= abs(float(value)) < np.inf for value in exact):
+        return False
+    return all(np.isfinite(float(value)) and value == int(value) for value in distinct)
+
+
+def _integers(distinct: list[int], codes: Any, name: str) -> pd.Series:
+    """`distinct[codes]`, which stay Python's integers if they need more than 64 bits."""
+    for dtype, limits in (("Int64", np.iinfo(np.int64)), ("UInt64", np.iinfo(np.uint64))):
+        if limits.min <= min(distinct) and max(distinct) <= limits.max:
+            return _series(pd.array(np.array(distinct, limits.dtype), dtype).take(codes, allow_fill=True))
+    if max(map(abs, distinct)).bit_length() > 1023:
+        raise DataError(f"{name!r} holds integers of over 300 digits. If they are labels, make them text.")
+    return pd.Series(np.array([*distinct, np.nan], dtype=object)[codes], dtype=object)
+
+
+def _refuse_stata_missing(values: Any, name: str) -> None:
+    """`read_stata(convert_missing=True)` gives objects for them, so that the caller can tell them apart."""
+    if found := sorted({str(value) for value in values if type(value).__name__ == "StataMissingValue"}):
+        raise DataError(
+            f"{name!r} holds Stata's missing values {text.listed(found)} as StataMissingValue objects. Read "
+            "the file without convert_missing=True, which makes them NaN, or replace them with NaN yourself."
+        ) from None
 
 
 def conform(column: Column, fitted: ColumnType, name: str) -> Column:
@@ -134,6 +190,9 @@ def conform(column: Column, fitted: ColumnType, name: str) -> Column:
         return Column(fitted.kind, _series(_floats(column.values)))
     if column.kind != fitted.kind:
         raise DataError(f"{name!r} was a {fitted.kind} in the fit, but is a {column.kind} in the new rows.")
+    if fitted.are_widened and column.bits in precision.NARROW:
+        # The fit's labels, breaks and thresholds saw the rounding errors, so new rows must have them too.
+        return Column("number", column.values.astype(precision.NARROW[column.bits]).astype(np.float64))
     return _on_fitted_clock(column, fitted, name) if column.kind in ("date", "duration") else column
 
 
@@ -172,6 +231,7 @@ def likeness(label: Label) -> Any:
 
 
 def _on_fitted_clock(column: Column, fitted: ColumnType, name: str) -> Column:
+    """Put times in the fit's zone, and in its unit unless that would round them."""
     values = column.values
     try:
         if column.type.zone != fitted.zone:
@@ -179,7 +239,10 @@ def _on_fitted_clock(column: Column, fitted: ColumnType, name: str) -> Column:
             if fitted.zone and zone is None:
                 raise ValueError("it has no standard name, so convert the column to it yourself")
             values = values.dt.tz_convert(zone) if values.dt.tz and zone else values.dt.tz_localize(zone)
-        return Column(column.kind, values.dt.as_unit(fitted.unit) if fitted.unit else values)
+        if fitted.unit and fitted.unit != values.dt.unit:
+            converted = values.dt.as_unit(fitted.unit)
+            values = converted if (converted == values).sum() == values.count() else values
+        return replace(column, values=values)
     except Exception as error:  # The class depends on the time zone library in use.
         clock = f"time zone, {fitted.zone}" if column.type.zone != fitted.zone else f"unit, {fitted.unit}"
         raise DataError(f"{name!r} cannot be put in the fit's {clock}: {error}") from None
@@ -212,13 +275,21 @@ def match(labels: Sequence[Any], known: Sequence[Label]) -> Ints:
     found = np.array([exact.get(label, -1) for label in labels], dtype=np.int64)
     if (found < 0).any():
         spelt = {str(label): position for position, label in enumerate(known)}
-        single = {np.float32(label): at for at, label in enumerate(known) if isinstance(label, float)}
+        single = {_as_single(label): at for at, label in enumerate(known) if isinstance(label, float)}
         for at in np.flatnonzero(found < 0).tolist():
             label = labels[at]
             found[at] = spelt.get(str(label), -1)
             if found[at] < 0 and isinstance(label, float):
-                found[at] = single.get(np.float32(label), -1)
+                found[at] = single.get(_as_single(label), -1)
     return found
+
+
+def _as_single(label: float) -> float:
+    """What a label has in common with its copies in single precision, and with a widened half."""
+    with np.errstate(all="ignore"):
+        if float(half := np.float16(label)) == label:
+            label = precision.as_decimals(np.array([half])).item()
+        return float(np.float32(label)) or label
 
 
 def label_of(value: Any) -> Label:
@@ -229,6 +300,8 @@ def label_of(value: Any) -> Label:
         return bool(value)
     if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
         return int(value)
+    if isinstance(value, np.float32 | np.float16):
+        value = precision.as_decimals(np.array([value])).item()
     if isinstance(value, numbers.Real) and np.isfinite(float(value)):
         return int(float(value)) if float(value).is_integer() else float(value)
     return str(value)

@@ -1,5 +1,6 @@
 """Any table as a DataFrame, and its columns by name."""
 
+import contextlib
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg.errors import DataError, suggest
+from bqreg.formula.data import conversion
 from bqreg.formula.data.columns import Column, ColumnType, conform, normalise
 from bqreg.formula.data.text import listed
 
@@ -33,18 +35,21 @@ def as_frame(data: Any) -> pd.DataFrame:
             "result. Here, pass data.compute() or a sample of it, or apply the method with "
             "data.map_partitions."
         )
-    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        return _from_polars(data.lazy().collect())
+    if conversion.library_of(data) == "polars" and hasattr(data, "lazy"):
+        return conversion.from_polars(data)
+    if conversion.library_of(data) == "pyarrow" and hasattr(data, "column_names"):
+        return conversion.from_arrow(data)
     if hasattr(data, "to_pandas"):
         converted = data.to_pandas()
         if isinstance(converted, pd.DataFrame):
             return converted
-    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    if records or isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+    if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
+        return conversion.from_records(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
         try:
-            if isinstance(data, Mapping):
-                return pd.DataFrame(dict(data) if any(map(np.ndim, data.values())) else [dict(data)])
-            return pd.DataFrame(data)
+            return conversion.from_mapping(data)
         except (ValueError, TypeError) as error:
             raise DataError(f"The data do not form a table: {error}") from None
     hint = " For one row, use data.iloc[[i]]." if isinstance(data, pd.Series) else ""
@@ -53,24 +58,6 @@ def as_frame(data: Any) -> pd.DataFrame:
         "The data must be a pandas or polars DataFrame, an Arrow table or a dict of columns, "
         f"not a {type(data).__name__}.{hint}"
     )
-
-
-def _from_polars(data: Any) -> pd.DataFrame:
-    """Convert column by column, since `to_pandas` needs pyarrow and rounds large integers beside nulls."""
-    columns: dict[str, Any] = {}
-    for series in data.get_columns():
-        dtype = series.dtype
-        if hasattr(dtype, "categories") and type(dtype).__name__ == "Enum":
-            columns[series.name] = pd.Categorical(series.to_list(), dtype.categories.to_list())
-        elif type(dtype).__name__ == "Categorical":
-            columns[series.name] = pd.Categorical(series.to_list())
-        elif dtype.is_nested() or (dtype.is_integer() and series.null_count()):
-            columns[series.name] = pd.Series(series.to_list(), dtype=object)
-        elif getattr(dtype, "time_zone", None):
-            columns[series.name] = pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(dtype.time_zone)
-        else:
-            columns[series.name] = series.to_numpy()
-    return pd.DataFrame(columns, copy=False)
 
 
 class Table:
@@ -111,11 +98,12 @@ class Table:
                 raise DataError(f"{role}={source!r} is not a column of the data.{self.hint(source)}")
             return self[source]
         source = self.aligned(source)
-        if hasattr(source, "to_numpy") and not isinstance(source, pd.Series | pd.Index | pd.Categorical):
+        is_list = isinstance(source, list | tuple)
+        shape = np.shape(np.asarray(source, dtype=object)) if is_list else None
+        source = conversion.as_vector(source)
+        if hasattr(source, "to_numpy") and conversion.library_of(source) != "pandas":
             source = source.to_numpy()
-        if np.ma.isMaskedArray(source):
-            source = source.tolist()
-        shape = np.shape(np.asarray(source, dtype=object) if isinstance(source, list | tuple) else source)
+        shape = shape or np.shape(source)
         if shape != (len(self),):
             raise DataError(
                 f"{role} must be a column name or hold one value for each of the {len(self):,} rows, "
@@ -149,8 +137,9 @@ class Table:
                     f" The data have the column {listed(names, 1)}, so the file was probably split at the "
                     f"wrong character: pass sep={separator!r} to read_csv."
                 )
-        top = self.frame.iloc[:10, :200]
-        cells = " ".join(map(str, [*top.to_numpy(dtype=object).ravel(), *top.index]))
+        top, cells = self.frame.iloc[:10, :200], ""
+        with contextlib.suppress(Exception):  # not every Arrow type can be shown
+            cells = " ".join(map(str, [*top.to_numpy(dtype=object).ravel(), *top.index]))
         for separator in ";\t|,()'\"":
             cells = cells.replace(separator, " ")
         nearest = suggest(name, names)

@@ -21,6 +21,12 @@ _DECORATED = re.compile(r"""[-+−–$€£¥₹'"\s]*[.,]?\d[\d.,'’\s]*([eE][
 _MEASURED = re.compile(r"(\D{0,4}\s)?[-+−(<>~≈=]*\d[\d.,\s]*\D{0,12}")
 _NO_NUMBER = _MISSING | {"missing", "unknown", "none", "nil", "n.d.", "nd", "x", "*", "not available"}
 _DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T].*)?|[A-Za-z]{3,9} \d{1,2}, \d{4}")
+# Stata and SAS write their special missing values as .a to .z and ._, and pyreadstat drops the dot.
+_SPECIAL_MISSING = re.compile(r"\.?[A-Za-z_]")
+_SPECIAL_ADVICE = (
+    "If those are the special missing values of Stata or SAS, make them NaN with "
+    "pandas.to_numeric(errors='coerce'), or read the file without user_missing=True in pyreadstat."
+)
 _FEW = 12
 _SAMPLE = 2000
 
@@ -40,6 +46,8 @@ def not_numeric(labels: Sequence[Any], name: str, advice: str = "") -> DataError
         found = f"because of {listed(offending)}"
         if all(value.casefold() in _NO_NUMBER for value in offending):
             cure = "If that marks a missing value, pass it to read_csv in na_values=."
+        elif all(value.casefold() in _NO_NUMBER or _SPECIAL_MISSING.fullmatch(value) for value in offending):
+            cure = _SPECIAL_ADVICE
         elif any(re.search(r"\d,\d", value) for value in offending):
             cure = "For decimal commas pass decimal=',' to read_csv, and for thousands pass thousands=','."
         elif any(_DATE.fullmatch(value) for value in offending):
@@ -77,6 +85,8 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[Caut
             f"{name!r} holds digits as text ({listed(labels, _FEW)}), which are taken as categories. "
             f"Convert the column with pandas.to_numeric, or write C({name}) to confirm."
         )
+        if letters := [label for label in labels if _SPECIAL_MISSING.fullmatch(label)]:
+            message += f" It also holds {listed(letters)}. {_SPECIAL_ADVICE}"
         return [Caution("data", message)]
     if len(labels) > max(100, len(codes) / 2):
         raise DataError(
@@ -100,6 +110,12 @@ def check_labels(labels: Sequence[Any], name: str) -> list[Caution]:
     if markers:
         raise DataError(f"{name!r} holds {listed(markers)}, which looks like a missing value. {advice}")
     found = [f"{name!r} holds the text 'NA', which is taken as a category. {advice}"] * ("NA" in doubtful)
+    dotted = [label for label in labels if label.startswith(".")]
+    if 0 < len(dotted) < len(labels) and all(map(_SPECIAL_MISSING.fullmatch, dotted)):
+        found.append(
+            f"{name!r} holds {listed(dotted)}, which is taken as a category, though Stata and SAS write a "
+            f"missing value so. {advice}"
+        )
     seen: dict[str, str] = {}
     for label in labels:
         other = seen.setdefault(folded(label), label)
@@ -144,6 +160,7 @@ def parse(labels: Sequence[Any], kind: str, name: str, is_zoned: bool = False) -
     words = [{"true": "1", "false": "0"}.get(word.casefold(), word) for word in words]
     if not all(map(PLAIN_NUMBER.fullmatch, words)):
         raise not_numeric(words, name, " The formula needs numbers there.")
-    if kind == "number" and words and all(re.fullmatch("[-+]?[0-9]{1,18}", word) for word in words):
-        return pd.array(list(map(int, words)), dtype="Int64")  # long identifiers stay distinct
+    if kind == "number" and words and all(re.fullmatch("[-+]?[0-9]{1,100}", word) for word in words):
+        integers = list(map(int, words))  # long identifiers stay distinct
+        return pd.array(integers, dtype="Int64" if max(map(abs, integers)) < 2**63 else object)
     return pd.Series(np.array(words, dtype=np.float64)).array

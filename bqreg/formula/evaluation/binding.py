@@ -12,12 +12,10 @@ import pandas as pd
 
 from bqreg.design import Ints
 from bqreg.errors import BqregError, DataError, FormulaError, suggest
-from bqreg.formula.bases.transforms import Basis
-from bqreg.formula.data.columns import Column
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import names
 from bqreg.formula.evaluation.evaluator import MissingRows
-from bqreg.formula.evaluation.factors import Factor, Value
+from bqreg.formula.evaluation.factors import as_cells
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expansion import SPECIAL_RESPONSES, SPECIAL_TERMS
 from bqreg.formula.parsing.expressions import Expression, called, dotted, method
@@ -183,7 +181,7 @@ def is_replayable(scope: Scope, expression: Expression, uses: Uses) -> bool:
 
     def cells(among: Scope) -> Any:
         is_limit = expression.text not in scope.values
-        return among.limit(expression)[:, None] if is_limit else _cells(among.value(expression))
+        return among.limit(expression)[:, None] if is_limit else as_cells(among.value(expression))
 
     expected, count = cells(scope), len(scope.rows)
     size = 0 if expected.dtype == object else np.abs(expected[np.isfinite(expected)]).max(initial=0)
@@ -211,12 +209,3 @@ def is_replayable(scope: Scope, expression: Expression, uses: Uses) -> bool:
             "column of the data first."
         )
     return False
-
-
-def _cells(value: Value) -> Any:
-    if isinstance(value, Basis):
-        return value.values
-    column: Column = value.column if isinstance(value, Factor) else value
-    if column.kind in ("number", "bool"):
-        return column.values.to_numpy(dtype=np.float64)[:, None]
-    return column.values.to_numpy(dtype=object)[:, None]

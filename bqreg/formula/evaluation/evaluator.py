@@ -16,9 +16,9 @@ from bqreg.design import Ints
 from bqreg.errors import BqregError, Caution, FormulaError, LimitError, StorageError
 from bqreg.formula import formulaic_compat
 from bqreg.formula.bases.transforms import Basis, Sample, repeats
-from bqreg.formula.data import text
+from bqreg.formula.data import precision, text
 from bqreg.formula.data.columns import Column, categorise, normalise, to_numbers
-from bqreg.formula.evaluation import factors, names
+from bqreg.formula.evaluation import factors, integers, names
 from bqreg.formula.evaluation.factors import Factor, Value
 from bqreg.formula.evaluation.functions import ARITHMETIC, OPERATORS, Vector, ifelse, three_valued
 from bqreg.formula.evaluation.rows import Rows
@@ -27,6 +27,11 @@ from bqreg.formula.parsing.expressions import Expression, called, dotted, method
 T = TypeVar("T")
 
 _VECTORS = (np.ndarray, pd.Series, pd.DataFrame)
+# Functions and methods that compare a column with their other arguments.
+_COMPARING = {"%in%", "isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "cut", "digitize", "map"}
+_COMPARING |= {"equal", "not_equal", "less", "less_equal", "greater", "greater_equal"}
+# These only pass values on, so they cannot overflow if they are given integers.
+_COPYING = {"I", "astype", "fillna", "min", "max", "ifelse", "where", "mask", "replace"}
 
 
 class MissingRows(Exception):
@@ -50,11 +55,39 @@ class Evaluation:
     verbatim: bool = False
     read: list[str] = field(default_factory=list)
     subjects: frozenset[str] = frozenset()  # columns that no variable hides, even in a verbatim pass
+    subject_bits: int = 64  # the precision of the column whose options are being read
 
     @functools.cached_property
     def is_three_valued(self) -> bool:
         """Whether missing values may reach conditions, which must then be missing too."""
         return any(map(names.handles_missing_as_r, ast.walk(self.expression.tree)))
+
+    @functools.cached_property
+    def has_long_integers(self) -> bool:
+        """Whether the expression reads a column of integers, such as identifiers, too long for floats."""
+        used = names.replayed(self.expression.tree, self.scope.columns, self.scope.context)
+        columns = (name for role, name in used if role == "column")
+        read = (name for name in columns if not (self.verbatim and self.is_setting(name)))
+        return any(map(self.scope.has_long_integers, read))
+
+    def bits(self, *nodes: ast.expr) -> int:
+        """The lowest precision among those of the nodes that are columns which have been read."""
+        return min((self.scope.bits(name) for name in map(dotted, nodes) if name in self.read), default=64)
+
+    def comparable(self, values: list[Any], nodes: list[ast.expr], bits: int) -> list[Any]:
+        """Round numbers to the precision of the column that they are compared with, as pandas does."""
+        if bits == 64:
+            return values
+        is_among_columns = sum(isinstance(value, pd.Series) for value in values) > 1
+
+        def rounded(value: Any, node: ast.expr) -> Any:
+            if not (is_among_columns and isinstance(value, pd.Series) and self.columns_in(node)):
+                return precision.at_precision(value, bits)
+            # Another column has a precision of its own, unless it is a widened copy.
+            is_float = value.dtype == np.float64
+            return pd.Series(precision.unwidened(value.to_numpy(), bits), value.index) if is_float else value
+
+        return [rounded(value, node) for value, node in zip(values, nodes, strict=True)]
 
     def guarded(self, action: Callable[[], T]) -> T:
         try:
@@ -84,7 +117,7 @@ class Evaluation:
                     raise text.not_numeric(labels, name) from None
 
     def rows(self) -> Value:
-        value = self.guarded(lambda: self.shaped(self.visit(self.expression.tree)))
+        value = self.guarded(lambda: self.shaped(self.visit(self.expression.tree, exact=True)))
         name, column = self.expression.name, value.column if isinstance(value, Factor) else value
         if isinstance(column, Basis):
             self.scope.require_finite(column.values, name)
@@ -120,9 +153,11 @@ class Evaluation:
             return Basis(matrix, tuple(map(str, value.columns)))
         return Basis.numbered(matrix, 0)
 
-    def visit(self, node: ast.expr) -> Any:
-        """Evaluate a node."""
+    def visit(self, node: ast.expr, exact: bool = False) -> Any:
+        """Evaluate a node. Long integers become floats, which cannot overflow, unless wanted `exact`."""
         value = self.recalled(node)
+        if not exact and self.has_long_integers and method(node) != "astype":
+            value = integers.as_floats(value)
         if self.scope.guard and not isinstance(value, Factor | Basis):
             self.scope.guard.hold(value, is_column=dotted(node) in self.scope.columns)
         return value
@@ -132,7 +167,9 @@ class Evaluation:
         scope, name = self.scope, dotted(node)
         if name and name in scope.columns and not (self.verbatim and self.is_setting(name)):
             self.read.append(name)
-            return _as_series(scope.column(name))
+            column = scope.column(name)
+            is_long = self.has_long_integers and scope.has_long_integers(name)
+            return integers.as_series(column.values) if is_long else _as_series(column)
         key = self.expression.key(node)
         if (
             key in scope.memory
@@ -194,7 +231,7 @@ class Evaluation:
         if isinstance(node, ast.Call):
             return self.learnt(node, key) if names.learns(node, self.scope.context) else self.call(node, key)
         if isinstance(node, ast.Attribute):
-            return self.attribute(self.plain(node.value), node.attr)
+            return self.attribute(self.plain(node.value, node.attr in _COMPARING | _COPYING), node.attr)
         if isinstance(node, ast.Subscript):
             return self.subscript(node)
         if isinstance(node, ast.Slice):
@@ -236,8 +273,8 @@ class Evaluation:
             self.scope.notes.append(Caution("specification", f"{found} To confirm, write .iloc[{position}]."))
         return self.apply(operator.getitem, owner, position)
 
-    def plain(self, node: ast.expr) -> Any:
-        value = self.visit(node)
+    def plain(self, node: ast.expr, exact: bool = False) -> Any:
+        value = self.visit(node, exact)
         if isinstance(value, Factor):
             return _as_series(value.column)
         return value.values if isinstance(value, Basis) else value
@@ -255,16 +292,20 @@ class Evaluation:
         raise FormulaError(f"{self.expression.name} uses the unknown name {name!r}.{hint}")
 
     def operate(self, symbol: ast.AST, operands: list[ast.expr]) -> Any:
-        values = [np.array(v) if isinstance(v, Vector) else v for v in map(self.plain, operands)]
+        is_comparison = isinstance(symbol, ast.cmpop)
+        values = [self.plain(node, is_comparison or type(symbol) in integers.EXACT) for node in operands]
+        values = [np.array(value) if isinstance(value, Vector) else value for value in values]
+        if is_comparison:
+            values = self.comparable(values, operands, self.bits(*operands))
+        elif self.has_long_integers:
+            if (whole := integers.calculate(type(symbol), values)) is not None:
+                return whole
+            values = list(map(integers.as_floats, values))
         if self.is_three_valued and isinstance(symbol, ast.BitAnd | ast.BitOr):
             values = [three_valued(value, value) for value in values]
         if type(symbol) not in ARITHMETIC:
             found = self.apply(OPERATORS[type(symbol)], *values)
-            return (
-                three_valued(found, *values)
-                if self.is_three_valued and isinstance(symbol, ast.cmpop)
-                else found
-            )
+            return three_valued(found, *values) if self.is_three_valued and is_comparison else found
         self.refuse_numbers_as_text([name for name in map(dotted, operands) if name in self.read])
         # NumPy adds bools as "or", and Python's integers grow without bound under a power.
         values = [v.astype(float) if getattr(v, "dtype", "") in ("bool", "boolean") else v for v in values]
@@ -279,8 +320,16 @@ class Evaluation:
         name = called(node)
         is_callers = names.is_callers_function(name, self.scope.context)
         function = self.lookup(name, is_callers) if name else self.visit(node.func)
-        arguments = list(map(self.column if function is factors.interaction else self.plain, node.args))
+        if function is factors.interaction:
+            arguments: list[Any] = list(map(self.column, node.args))
+        else:
+            exact = not is_callers and method(node) in _COMPARING | _COPYING
+            arguments = [self.plain(argument, exact) for argument in node.args]
         keywords = {str(k.arg): self.plain(k.value) for k in node.keywords}
+        if not is_callers and (bits := self.compared_bits(node)) < 64:
+            nodes = [*node.args, *(keyword.value for keyword in node.keywords)]
+            given = self.comparable([*arguments, *keywords.values()], nodes, bits)
+            arguments, keywords = given[: len(arguments)], dict(zip(keywords, given[len(arguments) :]))
         if self.is_three_valued and arguments and (name == "!" or function is ifelse):
             arguments[0] = three_valued(arguments[0], arguments[0])
         if not formulaic_compat.is_stateful(function) or self.verbatim:
@@ -291,6 +340,13 @@ class Evaluation:
         value = self.apply(function, *arguments, _state=state, **keywords)
         plain = getattr(value, "__wrapped__", value)
         return factors.as_factor(self.shaped(plain)) if formulaic_compat.is_categorical(value) else plain
+
+    def compared_bits(self, node: ast.Call) -> int:
+        """The precision of the column with which a call compares its arguments; 64 for other calls."""
+        if method(node) in ("Treatment", "treatment", "SAS"):
+            return self.subject_bits
+        owners = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+        return self.bits(*owners, *node.args) if method(node) in _COMPARING else 64
 
     def learn_state(self, node: ast.Call, key: str) -> dict[str, Any]:
         """The state of a formulaic transform: empty until its first call, unless rows are to be repeated."""
@@ -305,18 +361,23 @@ class Evaluation:
         if (name := dotted(node)) and name in self.scope.columns:
             self.read.append(name)
             return self.scope.column(name)
-        return self.shaped(self.visit(node))
+        return self.shaped(self.visit(node, exact=True))
 
     def learnt(self, node: ast.Call, key: str) -> Any:
         scope, name, function = self.scope, self.expression.part(node).name, called(node)
         if not node.args:
             raise FormulaError(f"{name} needs a column as its first argument.")
         value, inner = self.column(node.args[0]), dotted(node.args[0]) or spell(node.args[0])
+        bits = self.bits(node.args[0])
 
         def with_options(learn: Callable[..., T], first: Any) -> T:
-            options = replace(self, verbatim=True, read=[])
+            options = replace(self, verbatim=True, read=[], subject_bits=bits)
             keywords = {str(k.arg): options.plain(k.value) for k in node.keywords}
-            return learn(first, *map(options.plain, node.args[1:]), **keywords)
+            arguments = list(map(options.plain, node.args[1:]))
+            if function == "cut" and bits < 64:
+                arguments, breaks = precision.at_precision([arguments, keywords.get("breaks")], bits)
+                keywords |= {} if breaks is None else {"breaks": breaks}
+            return learn(first, *arguments, **keywords)
 
         if function in factors.MARKS:
             marked = factors.as_factor(value)
@@ -330,6 +391,7 @@ class Evaluation:
             raise FormulaError(f"{name} needs numbers, not categories.")
         x = value.values if isinstance(value, Basis) else to_numbers(value, inner)
         scope.require_finite(x, inner)
+        x = precision.stored_as(x, bits) if function == "cut" and bits < 64 else x
         sample = Sample(name, x, scope.weights, scope.notes)
         transform = scope.remember(key, lambda: with_options(names.TRANSFORMS[function], sample))
         if scope.guard:

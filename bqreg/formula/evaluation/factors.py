@@ -34,6 +34,16 @@ class Factor:
 Value = Column | Factor | Basis
 
 
+def as_cells(value: Value) -> Any:
+    """A value as a matrix with a row for each row: floats for numbers, and objects for anything else."""
+    if isinstance(value, Basis):
+        return value.values
+    column: Column = value.column if isinstance(value, Factor) else value
+    if column.kind in ("number", "bool"):
+        return to_numbers(column, "")[:, None]
+    return column.values.to_numpy(dtype=object)[:, None]
+
+
 def as_factor(value: Value) -> Factor:
     """Mark a value as categorical."""
     if isinstance(value, Basis):

@@ -95,7 +95,8 @@ def is_in(x: Any, table: Any) -> Any:
     """`%in%`, which is false for a missing value."""
     column = normalise(x, "the left of %in%")
     if column.kind == "date":
-        return column.values.isin(pd.to_datetime(combine(table)))
+        dates, zone = pd.to_datetime(combine(table)), column.values.dt.tz
+        return column.values.isin(dates.tz_localize(zone) if dates.tz is None else dates)
     codes, labels = categorise(column)
     return pd.Series(np.append(match(labels, list(map(label_of, combine(table)))) >= 0, False)[codes])
 

@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bqreg.design import Band, Floats, Ints
 from bqreg.errors import Caution, DataError, StorageError
+from bqreg.formula.data import precision
 from bqreg.formula.data.columns import Column
 from bqreg.formula.data.tables import Table
 from bqreg.formula.evaluation.factors import Value
 from bqreg.formula.evaluation.guard import Guard
 
 T = TypeVar("T")
+
+LONG_LABELS = "long labels"  # where a scope remembers those that floats would merge
 
 
 class NotFinite(DataError):
@@ -68,7 +72,30 @@ class Rows:
 
     def column(self, name: str) -> Column:
         """A column of the table, on these rows."""
-        return self.table[name] if self.whole else self.table[name].take(self.rows)
+        column = self.table[name] if self.whole else self.table[name].take(self.rows)
+        if column.values.dtype != np.float64:
+            return column
+        if name in self.memory.get(LONG_LABELS, ()):
+            self.notes += column.doubts_as_labels(name)
+        if (bits := self.bits(name)) < column.bits:
+            return Column(column.kind, pd.Series(precision.unwidened(column.values.to_numpy(), bits)), bits)
+        return column
+
+    def bits(self, name: str) -> int:
+        """The precision of a column: the lower of that in this table and that in the training rows."""
+        key, bits = f"precision of {name}", self.table[name].bits
+        if self.learning and bits < 64:
+            self.memory[key] = bits
+        return min(bits, next((fitted for fitted in precision.NARROW if fitted == self.memory.get(key)), 64))
+
+    def has_long_integers(self, name: str) -> bool:
+        """Whether a column of the training rows held integers too long for floats."""
+        key = f"long integers in {name}"
+        if self.learning and key not in self.memory:
+            column = self.table[name]
+            if column.kind == "number" and precision.has_long_integers(column.values):
+                self.memory[key] = True
+        return key in self.memory
 
     def require_finite(self, values: Floats, name: str) -> None:
         """Refuse values that are infinite or not numbers."""

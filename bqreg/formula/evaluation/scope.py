@@ -1,17 +1,18 @@
 """Expressions evaluated on chosen rows of a table, each at most once."""
 
 import ast
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bqreg.design import Floats
-from bqreg.errors import FormulaError
+from bqreg.errors import BqregError, Caution, FormulaError, collecting
 from bqreg.formula.bases.transforms import Basis
 from bqreg.formula.data.columns import Column, normalise, to_numbers
-from bqreg.formula.evaluation.evaluator import Evaluation
-from bqreg.formula.evaluation.factors import Factor, Value
+from bqreg.formula.evaluation.evaluator import Evaluation, MissingRows
+from bqreg.formula.evaluation.factors import Factor, Value, as_cells
 from bqreg.formula.evaluation.rows import Rows
 from bqreg.formula.parsing.expressions import Expression
 
@@ -24,8 +25,46 @@ class Scope(Rows):
         if isinstance(expression.tree, ast.Name) and expression.name in self.columns:
             return self.column(expression.name)
         if expression.text not in self.values:
-            self.values[expression.text] = Evaluation(self, expression).rows()
+            self.values[expression.text] = self._evaluated(expression)
         return self.values[expression.text]
+
+    def _evaluated(self, expression: Expression) -> Value:
+        """New times may be finer than the fit's unit. They are rounded only if the expression counts units.
+
+        One such as `t.astype("int64")` shows itself by giving other values for the same times in two units.
+        """
+        evaluation, types = Evaluation(self, expression), self.table.types
+        value = evaluation.rows()
+        units = {name: types[name].unit for name in evaluation.read if name in types and types[name].unit}
+        finer = {name: unit for name, unit in units.items() if self.table[name].values.dt.unit != unit}
+        if not finer:
+            return value
+
+        def on_rounded_times(in_fitted_unit: bool) -> Value:
+            scope = self.on(self.rows)
+            scope.table = copy.copy(self.table)
+            scope.table.columns = dict(self.table.columns)
+            for name, unit in finer.items():
+                times = self.table[name].values
+                rounded = times.dt.as_unit(unit).dt.as_unit(unit if in_fitted_unit else times.dt.unit)
+                scope.table.columns[name] = normalise(rounded, name)
+            with collecting():
+                return Evaluation(scope, expression).rows()
+
+        try:
+            coarse = on_rounded_times(True)
+            first, second = as_cells(coarse), as_cells(on_rounded_times(False))
+        except (BqregError, MissingRows):  # rounding made a value unusable, as in the logarithm of zero
+            return value
+        if np.array_equal(first, second) or (first.dtype == float and np.allclose(first, second, atol=0)):
+            return value
+        name, unit = next(iter(finer.items()))
+        message = (
+            f"{expression.name} depends on the unit of {name!r}, which was {unit!r} in the fit, so the finer "
+            f"times of the new rows were rounded down to that unit. as.numeric({name}) has no such limit."
+        )
+        self.notes.append(Caution("data", message))
+        return coarse
 
     def vector(self, expression: Expression) -> Column:
         """Evaluate an expression that must give one column."""

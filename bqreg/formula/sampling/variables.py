@@ -46,6 +46,8 @@ class Variable:
             )
         elif column.kind == "text":
             issue(text.check_labels(categorise(column)[1], name or role))
+        elif role != "time":
+            issue(column.doubts_as_labels(name or role))
         return cls(role, column, str(name), is_name)
 
     @property
