@@ -9,7 +9,7 @@ import numpy as np
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import DataError, issue
-from bqreg.formula import formulaic_compat
+from bqreg.formula import doubts, formulaic_compat
 from bqreg.formula.data.tables import Table, as_frame
 from bqreg.formula.evaluation import binding
 from bqreg.formula.evaluation.binding import Uses
@@ -138,6 +138,7 @@ def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) ->
         uses[factor.text] = binding.bind(formula, factor, scope.table, scope.context, limit=False)
     layout = replace(layout, linear=tuple(sorted([*layout.linear, *added], key=lambda t: len(t.factors))))
     design, expressions = assemble(scope, layout, None), layout.expressions()
+    scope.notes += doubts.about_columns(scope, layout, uses)
     fixed = tuple(e.text for e in expressions if not binding.is_replayable(scope, e, uses[e.text]))
     context = Context(binding.capture(scope, (e for e in expressions if e.text not in fixed)))
     types = {name: scope.table[name].type for name in binding.columns_of(uses, expressions)}
