@@ -1,8 +1,9 @@
 """Arithmetic on eight numbers at once, for kernels whose loops the compiler does not vectorise well.
 
 Those are short loops, and loops that look values up in a table. Lanes add, subtract and multiply with each
-other and with numbers, and LLVM maps them onto whatever vectors the machine has. Nothing checks an index, so
-arrays come from `padded`. They are C-ordered. A block is eight sets of lanes.
+other and with numbers, and LLVM maps them onto whatever vectors the machine has. A lane is one place in such
+a SIMD vector, and a block is eight vectors. Arrays are C-ordered and come from `padded`, so that a row ends
+with a whole vector. Indices are checked only under NUMBA_BOUNDSCHECK=1.
 
 Lanes have the precision of the array or number that they come from. As in NumPy, two precisions combine in
 the greater, and a plain number takes that of the lanes beside it.
@@ -21,7 +22,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike, NDArray
 
 from bqreg.design import RUN
-from bqreg.numerics.compiler import fingerprint
 
 WIDTH = 8
 BLOCK = 64  # numbers, which fill enough registers that no sum waits for the one before it
@@ -41,8 +41,9 @@ def padded(
     """A copy that starts on a cache line, with zeros that fill `axis` up to a multiple of `width`."""
     shape = list(values.shape)
     shape[axis] += -shape[axis] % width
-    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
-    copy = room[-room.ctypes.data % _CACHE_LINE :][: len(room) - _CACHE_LINE].view(dtype).reshape(shape)
+    memory = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    aligned = memory[-memory.ctypes.data % _CACHE_LINE :][: len(memory) - _CACHE_LINE]
+    copy = aligned.view(dtype).reshape(shape)
     copy[tuple(map(slice, values.shape))] = values
     return copy
 
@@ -104,25 +105,46 @@ class _Writer:
         mask = ir.VectorType(_INDEX, len(lanes))(list(lanes))
         return self.builder.shuffle_vector(first, first if second is None else second, mask)
 
-    def address(self, array: Any, index: Any) -> Any:
-        """That of an entry, whose `index` is a number or a tuple. Negative ones do not count from the end."""
+    def address(self, array: Any, index: Any, count: int, spans_rows: bool = False) -> Any:
+        """The address of `count` entries from `index` on, which lie in one row unless it `spans_rows`.
+
+        The index is a number or a tuple. A negative one does not count from the end.
+        """
         (kind, value), (index_kind, index_value) = array, index
-        if kind.layout != "C":
-            raise TypeError("lanes need a C-ordered array")
         pairs = [index]
         if isinstance(index_kind, types.BaseTuple):
             pairs = list(zip(index_kind, cgutils.unpack_tuple(self.builder, index_value), strict=True))
-        model, offset = self.context.data_model_manager[kind], self.integer(pairs[0])
+        if kind.layout != "C" or len(pairs) != kind.ndim:
+            raise TypeError("lanes need a C-ordered array, and an index for each of its axes")
+        model, indices = self.context.data_model_manager[kind], list(map(self.integer, pairs))
+        offset = indices[0]
         for axis in range(1, kind.ndim):
             size = self.builder.extract_value(value, [model.get_field_position("shape"), axis])
-            offset = self.builder.add(self.builder.mul(offset, size), self.integer(pairs[axis]))
+            offset = self.builder.add(self.builder.mul(offset, size), indices[axis])
+        if self.context.enable_boundscheck:
+            sizes = cgutils.unpack_tuple(self.builder, model.get(self.builder, value, "shape"))
+            for axis, (first, size) in enumerate(zip(indices, sizes, strict=True)):
+                self.check_bounds(first, count if axis == kind.ndim - 1 and not spans_rows else 1, size)
+            if spans_rows:
+                self.check_bounds(offset, count, model.get(self.builder, value, "nitems"))
         return self.builder.gep(model.get(self.builder, value, "data"), [offset])
 
-    def looked_up(self, table: Any, positions: Any, index: Any) -> list[Any]:
-        """The addresses in `table` of the `WIDTH` unsigned positions from `index` on."""
-        first, start = self.address(positions, index), self.address(table, (types.int32, _INDEX(0)))
-        found = (self.builder.load(self.builder.gep(first, [_INDEX(lane)])) for lane in range(WIDTH))
-        return [self.builder.gep(start, [self.builder.zext(own, cgutils.intp_t)]) for own in found]
+    def check_bounds(self, first: Any, count: int, size: Any) -> None:
+        """Raise IndexError unless `count` entries from `first` on lie among `size` entries."""
+        builder = self.builder
+        is_before = builder.icmp_signed("<", first, first.type(0))
+        is_beyond = builder.icmp_signed(">", first, builder.sub(size, size.type(count)))
+        with cgutils.if_unlikely(builder, builder.or_(is_before, is_beyond)):
+            self.context.call_conv.return_user_exc(builder, IndexError, ("lanes are out of bounds",))
+
+    def looked_up(self, table: Any, positions: Any, index: Any, count: int = 1) -> list[Any]:
+        """The addresses of `count` entries of `table` at each of `WIDTH` positions from `index` on."""
+        first, addresses = self.address(positions, index, WIDTH), []
+        for lane in range(WIDTH):
+            position = self.builder.load(self.builder.gep(first, [_INDEX(lane)]))
+            unsigned = self.builder.zext(position, cgutils.intp_t)
+            addresses.append(self.address(table, (types.intp, unsigned), count))
+        return addresses
 
     def load(self, address: Any, count: int = WIDTH) -> Any:
         kind = ir.VectorType(address.type.pointee, count)
@@ -160,7 +182,6 @@ def _operation(returns: Callable[..., Any]) -> Callable[[Callable[..., Any]], Ca
 
             return returns(*kinds)(types.StarArgTuple.from_types(kinds)), lower
 
-        fingerprint(write)  # so that the kernels which use it compile again when it changes
         return functools.update_wrapper(intrinsic(typed), write, ("__module__", "__doc__"), ())
 
     return decorate
@@ -174,26 +195,26 @@ def repeat(writer: _Writer, number: Any) -> Any:
 
 @_operation(lambda array, *_: _Lanes(array.dtype))
 def load(writer: _Writer, array: Any, index: Any) -> Any:
-    """The entries of `array` from `index` on."""
-    return writer.load(writer.address(array, index))
+    """`WIDTH` entries of `array` from `index` on."""
+    return writer.load(writer.address(array, index, WIDTH))
 
 
 @_operation(lambda array, _: _Lanes(array.dtype, RUN))
 def load_run(writer: _Writer, array: Any, index: Any) -> Any:
-    """Just `RUN` of them. These combine with each other and with numbers."""
-    return writer.load(writer.address(array, index), RUN)
+    """`RUN` entries from `index` on. These combine only with other runs and with numbers."""
+    return writer.load(writer.address(array, index, RUN), RUN)
 
 
 @_operation(lambda array, _: _Lanes(array.dtype, BLOCK))
 def load_block(writer: _Writer, array: Any, index: Any) -> Any:
-    """A whole `BLOCK` of them. These too combine with each other and with numbers."""
-    return writer.load(writer.address(array, index), BLOCK)
+    """`BLOCK` entries from `index` on. These combine only with other blocks and with numbers."""
+    return writer.load(writer.address(array, index, BLOCK), BLOCK)
 
 
 @_operation(lambda *_: types.none)
 def store(writer: _Writer, array: Any, index: Any, lanes: Any) -> None:
     """Write `lanes` to `array` from `index` on."""
-    writer.store(lanes[1], writer.address(array, index))
+    writer.store(lanes[1], writer.address(array, index, lanes[0].count))
 
 
 @_operation(lambda array, *_: _Lanes(array.dtype))
@@ -208,7 +229,7 @@ def look_up(writer: _Writer, table: Any, positions: Any, index: Any) -> Any:
 
 @_operation(lambda *_: types.none)
 def put(writer: _Writer, table: Any, positions: Any, index: Any, lanes: Any) -> None:
-    """Write `lanes` to `table` at those positions."""
+    """Write `lanes` to `table` at the `positions` from `index` on."""
     addresses = writer.looked_up(table, positions, index)
     lanes = writer.converted(lanes[1], addresses[0].type.pointee)
     for lane, address in enumerate(addresses):
@@ -218,9 +239,11 @@ def put(writer: _Writer, table: Any, positions: Any, index: Any, lanes: Any) -> 
 @_operation(lambda array, *_: _Lanes(array.dtype))
 def look_up_runs(writer: _Writer, table: Any, positions: Any, index: Any, runs: Any, at: Any) -> Any:
     """For each of those positions, the sum of `RUN` entries of `table` times the next of `runs` from `at`."""
-    addresses, first, products = writer.looked_up(table, positions, index), writer.address(runs, at), []
+    addresses, products = writer.looked_up(table, positions, index, RUN), []
+    first = writer.address(runs, at, RUN * WIDTH, spans_rows=True)
     for lane in range(0, WIDTH, 2):
-        entries = writer.pick(range(WIDTH), *(writer.load(own, RUN) for own in addresses[lane : lane + 2]))
+        two_runs = (writer.load(address, RUN) for address in addresses[lane : lane + 2])
+        entries = writer.pick(range(WIDTH), *two_runs)
         factors = writer.load(writer.builder.gep(first, [_INDEX(RUN * lane)]))
         factors = writer.converted(factors, entries.type.element)
         products.append(writer.builder.fmul(entries, factors, flags=_FLAGS))

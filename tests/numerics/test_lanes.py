@@ -1,4 +1,4 @@
-"""Lanes, strips and work space, against NumPy."""
+"""Lanes, strips and workspace, against NumPy."""
 
 import numpy as np
 import pytest
@@ -108,14 +108,25 @@ def test_a_singular_matrix_is_reported():
 
 
 @kernel
-def mark_room(room, height):
-    block, rest = carve(room, (height, 3))
+def mark_workspace(workspace, height):
+    block, rest = carve(workspace, (height, 3))
     block[height - 1, 0], rest[:] = 1.0, 2.0
 
 
-def test_carved_arrays_follow_each_other_and_stay_within_their_room():
-    room = np.zeros(8)
-    mark_room(room, 2)
-    assert_array_equal(room, [0, 0, 0, 1, 0, 0, 2, 2])
-    with pytest.raises(IndexError, match="too small"):
-        mark_room(room, 3)
+def test_carved_arrays_follow_each_other_and_stay_within_the_workspace():
+    workspace = np.zeros(8)
+    mark_workspace(workspace, 2)
+    assert_array_equal(workspace, [0, 0, 0, 1, 0, 0, 2, 2])
+    for height in (3, -1):
+        with pytest.raises(IndexError, match="too small, or a size is negative"):
+            mark_workspace(workspace, height)
+
+
+@kernel
+def with_too_many_indices(x):
+    return total(load(x, (0, 1)))
+
+
+def test_lanes_need_one_index_for_each_axis():
+    with pytest.raises(TypeError, match="an index for each"):
+        with_too_many_indices(np.zeros(16))

@@ -10,7 +10,7 @@ from numba.core import cgutils, types
 
 
 def is_plain(kind: Any) -> bool:
-    """Whether this is the type of such an array."""
+    """Whether this is the type of a C-ordered array of numbers."""
     is_array = isinstance(kind, types.Array) and kind.layout == "C" and kind.aligned
     return is_array and kind.ndim > 0 and isinstance(kind.dtype, types.Number)
 
@@ -18,7 +18,7 @@ def is_plain(kind: Any) -> bool:
 def is_simple(index: list[Any], ndim: int) -> bool:
     """Whether indices of these types are integers, of which the last may be a slice with no step."""
     integers = index[:-1] if index[-1:] == [types.slice2_type] else index
-    return 0 < len(index) <= ndim and all(isinstance(own, types.Integer) for own in integers)
+    return 0 < len(index) <= ndim and all(isinstance(kind, types.Integer) for kind in integers)
 
 
 def field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
@@ -70,8 +70,8 @@ class Part:
     def view(self, kind: Any) -> Any:
         """The part as an array of this `kind`, whose reference is not yet counted."""
         strides = cgutils.unpack_tuple(self._builder, self._field("strides"))[-len(self.shape) :]
-        own = {"data": self.data, "shape": self.shape, "strides": strides, "meminfo": self._field("meminfo")}
-        return assemble(self._context, self._builder, kind, **own)
+        fields = {"data": self.data, "shape": self.shape, "strides": strides}
+        return assemble(self._context, self._builder, kind, meminfo=self._field("meminfo"), **fields)
 
     def fill(self, number: Any) -> None:
         """Write `number` throughout."""

@@ -92,7 +92,7 @@ class _Lowering(typed_passes.NativeLowering):
 @functools.cache
 def _remembering(typing: Any) -> Any:
     """The same typing context, which works out each call's signature only once."""
-    own = copy.copy(typing)
+    remembering = copy.copy(typing)
 
     @functools.cache
     def known(function: Any, arguments: Any) -> Any:
@@ -104,8 +104,8 @@ def _remembering(typing: Any) -> Any:
             return typing.resolve_function_type(function, arguments, keywords)
         return known(function, tuple(arguments))
 
-    own.resolve_function_type = resolve
-    return own
+    remembering.resolve_function_type = resolve
+    return remembering
 
 
 class _Pipeline(compiler.Compiler):

@@ -12,6 +12,7 @@ from bqreg.numerics.translation.references import Uncounted
 
 _LONGEST_INLINED = 400  # instructions; the optimiser's time grows faster than a function's length
 _HALVES = ("pair_first", "pair_second")
+_BAD_STEP = "the step of a range must not be zero, nor so long that the index overflows"
 
 
 class Lean(Uncounted):
@@ -41,7 +42,7 @@ class Lean(Uncounted):
         if function is len and isinstance(self.typeof(expr.args[0].name), types.Array):
             return self.builder.extract_value(self._shape(expr.args[0]), 0)
         if function is range and isinstance(resty, types.RangeType):
-            ends = [self._cast_var(own, resty.dtype) for own in expr.args]
+            ends = [self._cast_var(argument, resty.dtype) for argument in expr.args]
             zero, one = ends[0].type(0), ends[0].type(1)
             return cgutils.pack_struct(
                 self.builder, [zero, *ends, one] if len(ends) == 1 else [*ends, one][:3]
@@ -49,9 +50,9 @@ class Lean(Uncounted):
         if function is slice and len(expr.args) == 2 and resty == types.slice2_type:
             ends = [
                 cgutils.intp_t(end)
-                if self.typeof(own.name) == types.none
-                else self._cast_var(own, types.intp)
-                for own, end in zip(expr.args, (0, types.intp.maxval), strict=True)
+                if self.typeof(argument.name) == types.none
+                else self._cast_var(argument, types.intp)
+                for argument, end in zip(expr.args, (0, types.intp.maxval), strict=True)
             ]
             return cgutils.pack_struct(self.builder, [*ends, cgutils.intp_t(1)])
         return super().lower_call(resty, expr)
@@ -83,9 +84,11 @@ class Lean(Uncounted):
         """A loop over a range compares its index with the stop, where numba would count the steps first."""
         value, builder = self.loadvar(expr.value.name), self.builder
         if isinstance(kind, types.RangeIteratorType) and expr.op == "getiter":
-            return value
+            # numba's `next` keeps a count of the remaining steps, which this loop would leave behind.
+            raise TypeError("a kernel must loop over a range itself, and not over iter(range(...))")
         first, stop, step = (builder.extract_value(value, field) for field in range(3))
         if expr.op == "getiter":
+            self._check_step(stop, step)
             address = cgutils.alloca_once_value(builder, first)
             return cgutils.pack_struct(builder, [address, stop, step, address])
         index = builder.load(first)
@@ -94,11 +97,22 @@ class Lean(Uncounted):
         is_valid = builder.select(builder.icmp_signed(">", step, step.type(0)), rising, falling)
         return cgutils.pack_struct(builder, [index, is_valid])
 
+    def _check_step(self, stop: Any, step: Any) -> None:
+        """Refuse a step of zero, and a variable step so long that the index could overflow."""
+        builder, constant = self.builder, getattr(step, "constant", None)
+        if constant == 0:
+            raise ValueError(_BAD_STEP)
+        if not isinstance(constant, int):
+            overflows = builder.extract_value(builder.sadd_with_overflow(stop, step), 1)
+            is_zero = builder.icmp_signed("==", step, step.type(0))
+            with cgutils.if_unlikely(builder, builder.or_(is_zero, overflows)):
+                self.context.call_conv.return_user_exc(builder, ValueError, (_BAD_STEP,))
+
     def _part(self, array: Any, index: Any) -> arrays.Part | None:
         """None, unless the array is plain and the index simple."""
         kind, index_kind = self.typeof(array.name), self.typeof(index.name)
         is_tuple = isinstance(index_kind, types.BaseTuple)
-        kinds = [types.unliteral(own) for own in (index_kind if is_tuple else [index_kind])]
+        kinds = [types.unliteral(member) for member in (index_kind if is_tuple else [index_kind])]
         if self.context.enable_boundscheck or not (
             arrays.is_plain(kind) and arrays.is_simple(kinds, kind.ndim)
         ):
