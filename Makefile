@@ -3,9 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
+KERNEL_TESTS ?= tests/numerics tests/samplers
 STUDIES ?= $(filter-out __init__ common sriram_models speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py)))) invariances
 
-.PHONY: demo test test-oldest lint docs vignettes studies speed
+.PHONY: demo test test-plain test-oldest lint docs vignettes studies speed
 
 # Fit Engel's food expenditure data and print the analysis.
 demo: $(VENV)/.with-plot
@@ -19,7 +20,11 @@ demo: $(VENV)/.with-plot
 test: $(VENV)/.with-test
 	$(BIN)/python $(PYTEST) $(ARGS)
 
-# The same on the oldest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
+# The kernels' tests under plain numba, with every index checked. KERNEL_TESTS chooses others: see docs/kernels.md.
+test-plain: $(VENV)/.with-test
+	BQREG_PLAIN_NUMBA=1 NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) $(KERNEL_TESTS) $(ARGS)
+
+# All the tests on the oldest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/python $(PYTEST) $(ARGS)
 

@@ -1,11 +1,15 @@
 """Fill the cache of compiled kernels, for a container image or a cluster: `python -m bqreg.compile`.
 
 Name some of the families to compile only those. The cache lies beside the package, or in NUMBA_CACHE_DIR.
+
+A kernel is compiled once for each combination of types that it is given, and None is a type of its own. So
+the models here must reach every kernel with and without each optional argument. tests/test_compile.py checks
+that they do.
 """
 
 import argparse
+import itertools
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import bqreg
-from bqreg import priors
+from bqreg import errors, priors
 
 __all__: list[str] = []
 
@@ -47,17 +51,18 @@ def _linear(data: pd.DataFrame) -> Iterator[Any]:
 
 def _smooths_and_groups(data: pd.DataFrame) -> Iterator[Any]:
     yield from _fits(data, "y ~ x + s(z) + (1 | g)", "auto", "gibbs", "vb")
+    yield from _fits(data, "y ~ s(x) + s(z)", "vb", tau=0.5)
     yield from _fits(data, "y ~ x + (1 | g)", prior={"g": priors.Wishart()})
 
 
 def _shrinkage(data: pd.DataFrame) -> Iterator[Any]:
-    for formula in ("y ~ x + z", "y ~ x + s(z)", "binary(event) ~ x + z", "binary(event) ~ x + s(z)"):
-        yield from _fits(data, formula, tau=0.5, prior=priors.Horseshoe())
+    for response, terms in itertools.product(("y", "binary(event)"), ("x + z", "x + s(z)")):
+        yield from _fits(data, f"{response} ~ {terms}", tau=0.5, prior=priors.Horseshoe())
 
 
 def _binary(data: pd.DataFrame) -> Iterator[Any]:
-    yield from _fits(data, "binary(event) ~ x", "auto", "gibbs", tau=0.5)
-    yield from _fits(data, "binary(event) ~ x + (1 | g)", tau=0.5)
+    for terms in ("x", "x + s(z)", "x + (1 | g)"):
+        yield from _fits(data, f"binary(event) ~ {terms}", "auto", "gibbs", tau=0.5)
 
 
 def _index(data: pd.DataFrame) -> Iterator[Any]:
@@ -70,13 +75,16 @@ def _empirical(data: pd.DataFrame) -> Iterator[Any]:
 
 
 def _latent(data: pd.DataFrame) -> Iterator[Any]:
-    yield bqreg.frontier("y ~ x", data, firm="g").fit(**_SHORT)
+    frontier = bqreg.frontier("y ~ x", data, firm="g").fit(**_SHORT)
+    yield frontier.latent_density()
     yield bqreg.latent_quantreg("y ~ x", data, group="g", likelihood_power=1.0).fit(**_SHORT)
+    one_row_each = data.assign(g=np.arange(_ROWS))
+    yield bqreg.latent_quantreg("event ~ x", one_row_each, group="g", family="binary").fit(**_SHORT).predict()
 
 
 FAMILIES: dict[str, Callable[[pd.DataFrame], Iterator[Any]]] = {
-    own.__name__[1:].replace("_", "-"): own
-    for own in (_linear, _smooths_and_groups, _shrinkage, _binary, _index, _empirical, _latent)
+    family.__name__[1:].replace("_", "-"): family
+    for family in (_linear, _smooths_and_groups, _shrinkage, _binary, _index, _empirical, _latent)
 }
 
 
@@ -87,8 +95,7 @@ def main(arguments: list[str] | None = None) -> None:
     names = parser.parse_args(arguments).families or list(FAMILIES)
     if unknown := [name for name in names if name not in FAMILIES]:
         parser.error(f"{unknown[0]!r} is not one of {', '.join(FAMILIES)}.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bqreg.BqregWarning)
+    with errors.collecting():  # these short fits would warn that they have not converged
         for name in names:
             began = time.perf_counter()
             list(FAMILIES[name](_table()))

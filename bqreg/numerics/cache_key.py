@@ -5,6 +5,7 @@ imported constant, the order of a record's fields or one of its own settings cha
 """
 
 import contextlib
+import enum
 import hashlib
 import os
 import sys
@@ -90,8 +91,10 @@ def describe(value: Any, seen: dict[int, Any]) -> Iterator[object]:
     """
     if isinstance(value, np.ndarray):
         yield value.dtype, value.shape, value.tobytes()
-    elif isinstance(value, int | float | complex | str | bytes | np.generic | np.dtype | slice | None):
+    elif isinstance(value, int | float | complex | str | bytes | np.generic | np.dtype | enum.Enum | None):
         yield value
+    elif isinstance(value, slice | range | enum.EnumMeta):
+        yield value if isinstance(value, slice) else list(value)
     elif isinstance(value, set | frozenset):
         yield sorted(map(repr, value))
     elif isinstance(value, tuple | list | dict):

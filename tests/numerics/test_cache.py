@@ -1,5 +1,6 @@
 """The cache of machine code is never stale, and no trouble with its files stops a kernel."""
 
+import enum
 import importlib
 import os
 import shutil
@@ -103,6 +104,11 @@ def test_the_key_covers_the_options():
     assert cache_key.code_key(Toy.run, {"fastmath": {"nsz"}}) != cache_key.code_key(
         Toy.run, {"fastmath": {"nnan"}}
     )
+
+
+def test_the_key_covers_the_members_of_an_enumeration():
+    first, second = (list(cache_key.describe(enum.IntEnum("Kind", names), {})) for names in ("a b", "b a"))
+    assert repr(first) != repr(second)
 
 
 def zero_the_middle(content):
