@@ -4,9 +4,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 KERNEL_TESTS ?= tests/numerics tests/samplers
+FAMILY_KERNEL_TESTS = $(wildcard tests/families/*/test_sampler.py) tests/families/empirical/test_dual.py tests/families/index
 STUDIES ?= $(filter-out __init__ common sriram_models speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py)))) invariances
 
-.PHONY: demo test test-plain test-oldest lint docs vignettes studies speed
+.PHONY: demo test test-plain test-bounds test-oldest lint docs vignettes studies speed
 
 # Fit Engel's food expenditure data and print the analysis.
 demo: $(VENV)/.with-plot
@@ -23,6 +24,10 @@ test: $(VENV)/.with-test
 # The kernels' tests under plain numba, with every index checked. KERNEL_TESTS chooses others: see docs/kernels.md.
 test-plain: $(VENV)/.with-test
 	BQREG_PLAIN_NUMBA=1 NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) $(KERNEL_TESTS) $(ARGS)
+
+# The families' samplers with every index checked. Under plain numba they would take too long to compile.
+test-bounds: $(VENV)/.with-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) $(FAMILY_KERNEL_TESTS) $(ARGS)
 
 # All the tests on the oldest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
 test-oldest: $(VENV)-oldest/.ready
