@@ -45,7 +45,7 @@ MODELS = [
     ("y ~ s(z, shape='increasing')", {}, {}),
     ("y ~ s(z, by=f)", SURVEY, {}),
     ("y ~ te(x, z)", {}, {}),
-    ("y ~ s(x) + s(z)", {}, {}),
+    ("y ~ s(x) + s(z) + (1 | g)", {}, {}),
     ("y ~ flag + s(x) + s(z)", {"prior": priors.StudentT(3)}, {"method": "vb"}),
     ("y ~ x + s(z)", {"prior": priors.StudentT(3), "tau": [0.3, 0.7]}, {}),
     ("y ~ x + (1 + x | g) + (1 | year)", {}, {}),
