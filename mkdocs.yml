@@ -110,4 +110,6 @@ nav:
       - evidence/models.md
       - evidence/speed.md
       - evidence/studies.md
-  - Architecture: architecture.md
+  - Internals:
+      - architecture.md
+      - kernels.md

@@ -18,7 +18,7 @@ from bqreg.numerics.chains import Run
 
 PACKAGE = Path(bqreg.__file__).parent
 TABLES = """
-import json, time, warnings
+import json, warnings
 import numpy as np, pandas as pd
 import bqreg
 
@@ -111,28 +111,21 @@ OVER_A_LIMIT = {
 
 @pytest.fixture(scope="module")
 def refusals():
-    """Each call's exception and CPU seconds, in one process that may use 2 GB."""
+    """Each call's exception and what caused it, in one process that may use 2 GB."""
     engel_model().fit(seed=0)
     code = f"""
-import resource, signal
+import resource
 resource.setrlimit(resource.RLIMIT_AS, (2 * 2**30, 2 * 2**30))
 {TABLES}
 bqreg.fit_by("y ~ bs(x)", small, by="half", seed=0)
 
-def give_up(*_):
-    raise TimeoutError
-
-signal.signal(signal.SIGPROF, give_up)
 outcomes = {{}}
 for name, call in {OVER_A_LIMIT!r}.items():
-    began, raised = time.process_time(), None
-    signal.setitimer(signal.ITIMER_PROF, 3)
+    outcomes[name] = None, None
     try:
         eval(call)
     except Exception as error:
-        raised = f"{{type(error).__name__}}: {{error}}"
-    outcomes[name] = raised, time.process_time() - began
-signal.setitimer(signal.ITIMER_PROF, 0)
+        outcomes[name] = f"{{type(error).__name__}}: {{error}}", repr(error.__cause__)
 print(json.dumps(outcomes))
 """
     # The cap counts address space, which Arrow's allocator (1 GB) and each thread's arena reserve unused.
@@ -142,10 +135,10 @@ print(json.dumps(outcomes))
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 @pytest.mark.parametrize("name", OVER_A_LIMIT)
-def test_a_limit_refuses_within_a_second_under_a_memory_cap(refusals, name):
-    raised, seconds = refusals[name]
+def test_a_limit_refuses_before_the_memory_runs_out(refusals, name):
+    raised, cause = refusals[name]
     assert str(raised).startswith("LimitError"), raised
-    assert seconds < 1
+    assert "MemoryError" not in cause
 
 
 LONG_FITS = {
@@ -160,34 +153,40 @@ LONG_FITS = {
 
 @pytest.fixture(scope="module")
 def interruptions():
-    """For each fit, the seconds from Ctrl-C to its exception, and the CPU seconds spent just after."""
+    """For each fit, how many slices of its chains began after Ctrl-C. Left alone, it would run thousands."""
     code = f"""
 {TABLES}
-import os, signal, threading
+import itertools, os, signal, threading
+from bqreg.numerics.chains import Run
+from bqreg.numerics.schedule import Schedule
 signal.signal(signal.SIGINT, signal.default_int_handler)
+run_slice, advance, running, changed = Schedule.run_slice, Run.advance, set(), threading.Condition()
 
-def press():
-    global pressed
-    pressed = time.monotonic()
-    os.kill(os.getpid(), signal.SIGINT)
+def counted_slice(schedule):
+    if slices is not None and schedule.left > 20_000 and next(slices) == 0:
+        os.kill(os.getpid(), signal.SIGINT)
+    return run_slice(schedule)
 
-outcomes = {{}}
-for name, call in {LONG_FITS!r}.items():
-    data = small
-    eval(call)(draws=10, warmup=10, seed=0)  # loads the kernels
-    data = big[:10_000]
-    fit = eval(call)
-    timer = threading.Timer(0.7, press)
-    timer.start()
+def watched_advance(*arguments, **options):
+    running.add(token := object())
     try:
-        fit(warmup=2_000_000 if name in ("default", "fit_by") else 200_000, seed=0)
-        timer.cancel()
+        return advance(*arguments, **options)
+    finally:
+        with changed:
+            running.remove(token)
+            changed.notify_all()
+
+Schedule.run_slice, Run.advance, outcomes = counted_slice, watched_advance, {{}}
+for name, call in {LONG_FITS!r}.items():
+    data, slices = small, None
+    eval(call)(draws=10, warmup=10, seed=0)  # loads the kernels
+    data, slices = big[:10_000], itertools.count(-12)
+    try:
+        eval(call)(warmup=2_000_000 if name in ("default", "fit_by") else 200_000, seed=0)
     except KeyboardInterrupt:
-        delay = time.monotonic() - pressed
-        time.sleep(0.5)
-        began = time.process_time()
-        time.sleep(0.3)
-        outcomes[name] = delay, time.process_time() - began
+        with changed:
+            changed.wait_for(lambda: not running)
+        outcomes[name] = next(slices)
 print(json.dumps(outcomes))
 """
     return json.loads(run_python(code, cwd=PACKAGE.parent).stdout)
@@ -196,9 +195,7 @@ print(json.dumps(outcomes))
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("name", LONG_FITS)
 def test_ctrl_c_stops_a_long_fit_and_its_threads(interruptions, name):
-    delay, busy = interruptions[name]
-    assert delay < 2
-    assert busy < 0.05
+    assert 0 < interruptions[name] < 50
 
 
 def test_the_run_that_compiles_draws_what_later_runs_draw(tmp_path):

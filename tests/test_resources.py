@@ -71,7 +71,7 @@ def test_the_memory_limit_of_any_enclosing_cgroup_counts(monkeypatch, membership
 
 
 CAPPED = """
-import json, resource, time, numpy as np, bqreg
+import json, resource, numpy as np, bqreg
 resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
 rng, refusals = np.random.default_rng(0), []
 data = {"y": rng.normal(size=40_000), "x": rng.normal(size=40_000), "g": np.arange(40_000) % 20_000}

@@ -45,11 +45,12 @@ def test_the_bar_counts_the_items(capsys):
 
 
 def test_an_error_stops_the_chains_of_other_threads_even_in_a_nested_call():
-    started, ended = threading.Event(), threading.Semaphore(0)
+    started, ended, done = threading.Event(), threading.Semaphore(0), []
 
     def chain(start, stop):
         started.set()
         time.sleep(0.01 * (stop - start))
+        done.append(stop)
 
     def sample(_):
         try:
@@ -65,4 +66,5 @@ def test_an_error_stops_the_chains_of_other_threads_even_in_a_nested_call():
 
     with pytest.raises(ZeroDivisionError):
         run_many(work, [False, True], 2)
-    assert ended.acquire(timeout=5)
+    ended.acquire()
+    assert max(done) < 3000

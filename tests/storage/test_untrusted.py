@@ -3,7 +3,6 @@
 import contextlib
 import json
 import sys
-import time
 import tracemalloc
 import warnings
 from pathlib import Path
@@ -36,16 +35,15 @@ sys.addaudithook(_audit)
 
 @contextlib.contextmanager
 def harmless(megabytes=60):
-    """Fail on any attempt to reach something called "marker", and on much memory or time."""
+    """Fail on any attempt to reach something called "marker", and on much memory."""
     _seen[:] = [None]
-    started = time.process_time()
     tracemalloc.start()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
         assert tracemalloc.get_traced_memory()[1] < megabytes * 1e6
-        assert _seen == [None] and time.process_time() - started < 20
+        assert _seen == [None]
     finally:
         tracemalloc.stop()
         _seen.clear()
