@@ -1,1 +1,1 @@
-"""Simulation studies and timings. Each module runs as `python -m benchmarks.NAME` and prints Markdown."""
+"""Simulation studies and timings. README.md says what each folder holds and how to run it."""

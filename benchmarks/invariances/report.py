@@ -1,6 +1,6 @@
 """The study's tables."""
 
-from benchmarks.common import print_table
+from benchmarks.helpers.tables import print_table
 from benchmarks.invariances.families import FAMILIES
 from benchmarks.invariances.study import LIMIT, TENFOLD
 

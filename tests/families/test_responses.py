@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 import bqreg
-from benchmarks import responses as study
+from benchmarks.models import responses as study
 from bqreg import BqregError, BqregWarning, priors
 from bqreg.families.binary.link import probability
 from bqreg.families.counts.response import Count

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bqreg
-from benchmarks.shrinkage import measure, sparse_sample
+from benchmarks.models.shrinkage import measure, sparse_sample
 from bqreg import BqregError, priors
 
 KINDS = [priors.Lasso, priors.AdaptiveLasso, priors.Horseshoe, priors.SpikeSlab]

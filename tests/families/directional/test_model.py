@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import bqreg
-from benchmarks import directional as paper
+from benchmarks.papers import directional_quantiles as paper
 from bqreg import priors
 
 QUICK = {"draws": 300, "chains": 2, "seed": 0, "n_jobs": 1, "progress": False}

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bqreg
-from benchmarks.directional import simulate
-from benchmarks.directional_regions import COV, LEVELS, exact_depth
+from benchmarks.papers.depth_contours import COV, LEVELS, exact_depth
+from benchmarks.papers.directional_quantiles import simulate
 
 QUICK = {"draws": 300, "chains": 2, "seed": 0, "n_jobs": 1, "progress": False}
 WHITEN = np.linalg.inv(np.linalg.cholesky(COV))

@@ -1,0 +1,1 @@
+"""The accuracy of each kind of model, and which of them combine."""

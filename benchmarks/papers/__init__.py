@@ -1,0 +1,1 @@
+"""The studies of the papers that bqreg implements, beside their published figures."""

@@ -1,0 +1,1 @@
+"""Timings and memory, beside other software where it fits the same model."""
