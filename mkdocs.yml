@@ -16,6 +16,12 @@ theme:
 
 extra_css: [wide.css]
 
+# On the site, whole docstrings take the place of the reference's tables of members.
+hooks: [docs/build_reference.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
 markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.highlight
