@@ -5,9 +5,10 @@ BIN = $(VENV)/bin
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 KERNEL_TESTS ?= tests/numerics tests/samplers
 FAMILY_KERNEL_TESTS = $(wildcard tests/families/*/test_sampler.py) tests/families/empirical/test_dual.py tests/families/index
-STUDIES ?= $(filter-out __init__ common sriram_models speed %_speed,$(basename $(notdir $(wildcard benchmarks/*.py)))) invariances
+STUDY_FILES = $(wildcard $(foreach folder,coverage models papers,benchmarks/$(folder)/[a-z]*.py))
+STUDIES ?= $(subst /,.,$(STUDY_FILES:benchmarks/%.py=%)) invariances
 
-.PHONY: demo test test-plain test-bounds test-oldest lint docs vignettes studies speed
+.PHONY: demo test test-plain test-bounds test-oldest lint docs reference vignettes studies speed
 
 # Fit Engel's food expenditure data and print the analysis.
 demo: $(VENV)/.with-plot
@@ -43,17 +44,21 @@ lint: $(VENV)/.with-dev
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build
 
+# Rewrite the tables of docs/reference/ from the docstrings.
+reference: $(VENV)/.with-dev
+	$(BIN)/python docs/build_reference.py
+
 # Render vignettes/*.py into docs/examples/, as Markdown with figures.
 vignettes: $(VENV)/.with-plot
 	$(BIN)/python vignettes/build.py
 
-# Rerun the simulation studies, or some of them: make studies STUDIES="NAME ...".
+# Rerun the simulation studies, or some of them: make studies STUDIES="coverage.fixed_effects models.survival".
 studies: $(VENV)/.with-benchmarks
 	@set -e; for study in $(STUDIES); do printf '## %s\n\n' $$study; $(BIN)/python -m benchmarks.$$study $(ARGS); done
 
-# Time bqreg beside its peers, among them R's MCMCpack, quantreg and conquer if R has them. ARGS goes to benchmarks/speed.py.
+# Time bqreg beside its peers, among them R's MCMCpack, quantreg and conquer if R has them. ARGS goes to benchmarks/speed/against_peers.py.
 speed: $(VENV)/.with-benchmarks $(VENV)-pymc/.ready
-	@$(BIN)/python -m benchmarks.speed --pymc-python $(VENV)-pymc/bin/python $(ARGS)
+	@$(BIN)/python -m benchmarks.speed.against_peers --pymc-python $(VENV)-pymc/bin/python $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
