@@ -1,8 +1,9 @@
-"""Join the corrected draws of regressions that were sampled apart but share their rows.
+"""Correlate the corrected draws of regressions that were sampled separately but share their rows.
 
-To first order each estimate's error is a sum over rows of that row's influence, S × score. The joint
-sandwich is the sum of the outer products of all the regressions' influences, side by side. Only its
-correlations are taken from here; each regression keeps its own covariance, with its small-sample factors.
+To first order, each estimate's error is the sum of the rows' influences. A row's influence is its score times
+the inverse Hessian, the "bread" of the sandwich. The joint sandwich covariance is the sum of the outer
+products of all the regressions' influences, side by side. Only its correlations are used: each regression
+keeps its own covariance, with its small-sample factors.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,8 @@ def joint_sandwich(
 
     A row stands for `copies` independent observations, each with its share of the influence.
     """
-    total, step = np.zeros((size, size)), max(1024, _CHUNK_VALUES // size)
+    total = np.zeros((size, size))
+    step = max(1024, _CHUNK_VALUES // size)
     order = np.arange(len(copies)) if clusters is None else np.argsort(clusters, kind="stable")
     unfinished = np.zeros(size)  # the sum so far of the last cluster, which may go on into the next chunk
     for start in range(0, len(order), step):
@@ -31,7 +33,8 @@ def joint_sandwich(
         if clusters is None:
             block = influence(rows) / np.sqrt(copies[rows])[:, None]
         else:
-            changes = np.flatnonzero(np.diff(clusters[rows], prepend=clusters[order[max(start - 1, 0)]]))
+            previous_cluster = clusters[order[max(start - 1, 0)]]
+            changes = np.flatnonzero(np.diff(clusters[rows], prepend=previous_cluster))
             sums = np.add.reduceat(np.vstack([unfinished, influence(rows)]), np.append(0, changes + 1))
             block, unfinished = sums[:-1], sums[-1]
         total += block.T @ block
@@ -45,25 +48,27 @@ def couple(deviations: Floats, joint: Floats) -> Floats:
     """
     from scipy.linalg import blas
 
-    count, draws, size = deviations.shape
-    blocks = joint.reshape(count, size, count, size)
-    whiteners = np.linalg.inv(_roots(np.einsum("bibj->bij", blocks)))
+    n_regressions, n_draws, size = deviations.shape
+    # Turn the joint covariance into a correlation matrix whose diagonal blocks are identities.
+    blocks = joint.reshape(n_regressions, size, n_regressions, size)
+    whiteners = np.linalg.inv(_cholesky_factors(np.einsum("bibj->bij", blocks)))
     for b, whitener in enumerate(whiteners):
         block = slice(b * size, (b + 1) * size)
         joint[block] = whitener @ joint[block]
         joint[:, block] = joint[:, block] @ whitener.T
     upper = _upper_factor(joint)
 
-    colours = _roots(deviations.transpose(0, 2, 1) @ deviations)
-    white = np.linalg.inv(colours) @ deviations.transpose(0, 2, 1)
-    mixed = blas.dtrmm(1.0, upper, white.reshape(-1, draws).T, side=1, overwrite_b=True)
-    mixed = mixed.T.reshape(count, size, draws)
-    restore = colours @ np.linalg.inv(_roots(mixed @ mixed.transpose(0, 2, 1)))
-    return (restore @ mixed).transpose(0, 2, 1)
+    # Whiten each regression's draws, correlate them, and give each its sample covariance back.
+    roots = _cholesky_factors(deviations.transpose(0, 2, 1) @ deviations)
+    whitened = np.linalg.inv(roots) @ deviations.transpose(0, 2, 1)
+    correlated = blas.dtrmm(1.0, upper, whitened.reshape(-1, n_draws).T, side=1, overwrite_b=True)
+    correlated = correlated.T.reshape(n_regressions, size, n_draws)
+    restore = roots @ np.linalg.inv(_cholesky_factors(correlated @ correlated.transpose(0, 2, 1)))
+    return (restore @ correlated).transpose(0, 2, 1)
 
 
 def _upper_factor(correlation: Floats) -> Floats:
-    """The Cholesky factor, after the small ridge that a singular matrix and rounding call for."""
+    """The upper Cholesky factor. A ridge grows until it exists, since the matrix may be singular."""
     from scipy.linalg import LinAlgError, cholesky
 
     ridge = _RIDGE
@@ -72,13 +77,14 @@ def _upper_factor(correlation: Floats) -> Floats:
         try:
             return cholesky(correlation.T, check_finite=False)
         except LinAlgError:
-            if (ridge := 30 * ridge) > len(correlation) * 30:
+            ridge *= 30
+            if ridge > len(correlation) * 30:
                 raise DataError(
                     "The joint covariance is not finite. Check the data for extreme values."
                 ) from None
 
 
-def _roots(covariances: Floats) -> Floats:
+def _cholesky_factors(covariances: Floats) -> Floats:
     """Cholesky factors of (B, M, M), with just enough added to the diagonal that they always exist."""
     diagonal = np.einsum("bii->bi", covariances)
     ridge = 1e-11 * np.where(diagonal > 0, diagonal, 1e-200)

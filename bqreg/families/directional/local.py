@@ -52,8 +52,8 @@ class LocalResult(RegressionsResult):
             raise BqregError(
                 "plot_slices needs local() to be the only term; plot predict() or params instead."
             )
-        draws = self._fit.regressions.to_paper(self._fit.coefficients, 1)[..., 0, 0]
-        mean = self._fit.regressions.to_paper(self._estimate, 1)[..., 0, 0]
+        draws = self._fit.regressions.to_rotated_form(self._fit.coefficients, 1)[..., 0, 0]
+        mean = self._fit.regressions.to_rotated_form(self._estimate, 1)[..., 0, 0]
         lower, upper = bounds(draws, alpha)
         ax = style.axes(ax)
         style.scatter(ax, design.local, self._fit.regressions.y[:, 0])
@@ -69,10 +69,10 @@ class LocalResult(RegressionsResult):
     def _interpolate(self, design: Design) -> np.ndarray:
         slices, x, p = self._fit.regressions.slices, design.local, design.X.shape[1]
         assert slices is not None and x is not None
-        coefficients = self._fit.regressions.to_paper(self._estimate, p)[:, :, 0, :p]
+        coefficients = self._fit.regressions.to_rotated_form(self._estimate, p)[:, :, 0, :p]
         values = np.zeros((len(x), len(coefficients)))
-        for position, peak in enumerate(np.eye(len(slices.at))):
-            values += np.interp(x, slices.at, peak)[:, None] * (design.X @ coefficients[:, position].T)
+        for position, indicator in enumerate(np.eye(len(slices.at))):
+            values += np.interp(x, slices.at, indicator)[:, None] * (design.X @ coefficients[:, position].T)
         outside = np.abs(x - x.clip(slices.at[0], slices.at[-1])) > 1e-7 * slices.bandwidth
         if outside.any():
             errors.warn(
@@ -87,7 +87,7 @@ class LocalResult(RegressionsResult):
         content = report.Report("Bayesian local quantile regression", self._facts())
         table = self._blocks[0].table(alpha).rename(index=lambda value: f"at {value:g}", level="at")
         for level in self._fit.tau:
-            own = table if self._fit.scalar_tau else table.loc[level]
-            content.sections.append(report.section(f"tau = {level:g}", own, alpha))
+            level_table = table if self._fit.scalar_tau else table.loc[level]
+            content.sections.append(report.section(f"tau = {level:g}", level_table, alpha))
         content.notes.append("Intervals leave out the bias of smoothing, which grows with the bandwidth.")
         return content

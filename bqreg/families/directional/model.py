@@ -53,15 +53,15 @@ class DirectionalModel(Model[RegressionsResult]):
         slices, self._cautions = plan_slices(design, spec.weight_type, len(coefficient_names(design.terms)))
         self._cautions += spec.cautions
         shape = robust_shape(design.X, centred, design.weights)
-        self._root, self._jitter = shape.root, _jitter_widths(jitter, y)
+        self._root = shape.root
+        self._jitter = _jitter_widths(jitter, y)
         if y.shape[1] > 1:
-            y, far = _limit_leverage(spec, shape, y, centred, checks.is_scalar(directions))
-            self._cautions += far
+            y, outlier_cautions = _limit_leverage(spec, shape, y, centred, checks.is_scalar(directions))
+            self._cautions += outlier_cautions
         rotations, self._prior = plan_prior(spec, directions, self._root)
-        self._spec, self._regressions = (
-            replace(spec, prior=None, cautions=()),
-            Regressions(y, rotations, slices),
-        )
+        self._spec = replace(spec, prior=None, cautions=())
+        self._regressions = Regressions(y, rotations, slices)
+        # Assembling one regression of each slice raises any error in the data now, rather than in fit().
         for part in self._parts(self._regressions)[:: len(rotations.directions)]:
             self._n_free = part.assemble()[0].problem.n_free
 
@@ -91,7 +91,7 @@ class DirectionalModel(Model[RegressionsResult]):
             assembly, rng = part.assemble()[0], run.branch(part.position, part.direction).generator()
             theta = simulate(assembly.problem.prior, run.draws, rng)
             simulated.append(assembly.coefficients(theta, assembly.problem.width))
-            part.restore(simulated[-1])
+            part.add_prior_intercepts(simulated[-1])
         values = self._regressions.to_slope_form(self._stack(simulated, 2), len(terms.columns))
         tau = None if self._spec.scalar_tau else self._spec.tau
         columns = product_index(self._regressions.axes(tau, [*terms.columns, *terms.response[:-1]]))
@@ -108,43 +108,47 @@ class DirectionalModel(Model[RegressionsResult]):
         parts = self._parts(regressions)
         joined = len(parts) > 1 and cov_type != "posterior"
         self._check_size(len(parts), run.chains * run.draws, joined)
-        inner = replace(run.branch(1), n_jobs=max(1, run.n_jobs // len(parts)), progress=Progress(False))
+        part_run = replace(run.branch(1), n_jobs=max(1, run.n_jobs // len(parts)), progress=Progress(False))
 
         def on_each(step: Callable[[Part, Options, Run, Ints | None], T]) -> list[T]:
-            work = functools.partial(_on_part, step, options, inner, clusters)
+            work = functools.partial(_on_part, step, options, part_run, clusters)
             return run_many(work, parts, min(run.n_jobs, len(parts)), run.progress)
 
-        fits = join(parts, on_each(Part.begin), clusters, run.branch(2)) if joined else on_each(Part.fit)
-        estimates = [estimate_of(one.coefficients, one.estimate) for one in fits]
-        # Every direction tends to raise the same doubts, so the first of each kind speaks for the rest.
+        if joined:
+            fits = join(parts, on_each(Part.fit_for_joining), clusters, run.branch(2))
+        else:
+            fits = on_each(Part.fit)
+        has_estimates = any(part_fit.estimate is not None for part_fit in fits)
+        estimates = [estimate_of(part_fit.coefficients, part_fit.estimate) for part_fit in fits]
+        # Every direction tends to raise the same cautions, so only the first of each kind is kept.
         doubts: dict[str, Caution] = {}
-        for part, one in zip(parts, fits, strict=True):
-            for caution in one.cautions:
-                doubts.setdefault(caution.kind, Caution(caution.kind, part.place + caution.message))
+        for part, part_fit in zip(parts, fits, strict=True):
+            for caution in part_fit.cautions:
+                doubts.setdefault(caution.kind, Caution(caution.kind, part.message_prefix + caution.message))
         fit = DirectionalFit(
             tau=spec.tau,
             scalar_tau=spec.scalar_tau,
             method=" and ".join(
-                sorted({name for one in fits for name in one.method.split(" and ")}, reverse=True)
+                sorted({name for part_fit in fits for name in part_fit.method.split(" and ")}, reverse=True)
             ),
             cov_type=cov_type,
             weight_type=spec.weight_type,
             regressions=regressions,
             root=self._root,
             jitter=self._jitter,
-            posterior=self._stack([one.posterior for one in fits], 3),
-            coefficients=self._stack([one.coefficients for one in fits], 2),
-            estimate=self._stack(estimates, 1) if any(one.estimate is not None for one in fits) else None,
-            scale=self._stack([one.scale for one in fits if one.scale is not None], 3),
+            posterior=self._stack([part_fit.posterior for part_fit in fits], 3),
+            coefficients=self._stack([part_fit.coefficients for part_fit in fits], 2),
+            estimate=self._stack(estimates, 1) if has_estimates else None,
+            scale=self._stack([part_fit.scale for part_fit in fits if part_fit.scale is not None], 3),
             cautions=(*self._cautions, *doubts.values()),
-            scale_rules=tuple(dict.fromkeys(one.scale_rule for one in fits if one.scale_rule)),
-            inference=tuple(map(_merged, zip(*(one.inference for one in fits)))),
+            scale_rules=tuple(dict.fromkeys(part_fit.scale_rule for part_fit in fits if part_fit.scale_rule)),
+            inference=tuple(map(_merge_records, zip(*(part_fit.inference for part_fit in fits)))),
         )
         return (DirectionalResult if len(self._root) > 1 else LocalResult)(spec.frame, fit)
 
     def _parts(self, regressions: Regressions) -> list[Part]:
-        places = np.ndindex(regressions.n_slices, len(regressions.rotations.directions))
-        return [Part(self._spec, regressions, self._prior.of(*place), *place) for place in places]
+        pairs = np.ndindex(regressions.n_slices, len(regressions.rotations.directions))
+        return [Part(self._spec, regressions, self._prior.of(*pair), *pair) for pair in pairs]
 
     def _stack(self, arrays: list[Floats], axis: int) -> Floats:
         """Stack an array from each part, with the axes (A, D) at `axis`."""
@@ -180,23 +184,23 @@ def _on_part(
     return step(part, options, run.branch(part.position, part.direction), clusters)
 
 
-def _merged(records: tuple[Inference, ...]) -> Inference:
+def _merge_records(records: tuple[Inference, ...]) -> Inference:
     """One level's record, from those of all its regressions."""
 
     def listed(words: Iterable[str]) -> str:
         return " and ".join(sorted(set(words), reverse=True))
 
-    reasons = [own.reason for own in records]
+    reasons = [record.reason for record in records]
     counted = [
         f"{reason} in {reasons.count(reason)} of {len(reasons)} regressions"
         for reason in sorted(set(reasons))
     ]
     return replace(
-        max(records, key=lambda own: own.prior == "within"),
-        sampler=listed(own.sampler for own in records),
-        intervals=listed(own.intervals for own in records),
+        max(records, key=lambda record: record.prior == "within"),
+        sampler=listed(record.sampler for record in records),
+        intervals=listed(record.intervals for record in records),
         reason="; ".join(counted) if len(counted) > 1 else reasons[0],
-        abandoned=tuple(dict.fromkeys(name for own in records for name in own.abandoned)),
+        abandoned=tuple(dict.fromkeys(name for record in records for name in record.abandoned)),
     )
 
 
@@ -242,8 +246,8 @@ def _check_responses(design: Design, y: Floats) -> None:
         try:
             check_identified(gram[: j + 1, : j + 1], len(y), names[: j + 1])
         except DataError:
-            parts = np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) * np.sqrt(np.diag(gram)[:j])
-            used = [names[i] for i in np.flatnonzero(parts > 1e-5 * parts.max())[:10]]
+            contributions = np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) * np.sqrt(np.diag(gram)[:j])
+            used = [names[i] for i in np.flatnonzero(contributions > 1e-5 * contributions.max())[:10]]
             others = ", ".join(name for name in used if name != INTERCEPT)
             raise DataError(
                 f"The response {names[j]} is collinear with {others}: it is a linear combination of them in "
@@ -252,29 +256,30 @@ def _check_responses(design: Design, y: Floats) -> None:
 
 
 def _limit_leverage(
-    spec: Specification, shape: Shape, y: Floats, centred: Floats, counted: bool
+    spec: Specification, shape: Shape, y: Floats, centred: Floats, directions_are_a_count: bool
 ) -> tuple[Floats, list[Caution]]:
-    """Draw in rows so far out that every hyperplane would turn to point at them, or else warn about them.
+    """Move outliers towards the centre if they would tilt every hyperplane, or else warn about them.
 
-    Without covariates a row that moves along its ray stays outside every contour, so depth is unharmed.
-    Directions that the caller chose keep their exact definition.
+    Without covariates, such a row stays outside every contour as it moves towards the centre, so the contours
+    keep their depths. If the caller gave the directions as vectors, the data are left as they are, so that
+    each hyperplane keeps its exact definition.
     """
     design = spec.frame.design
-    factors = shape.far_rows(design.X, centred, design.weights, min(spec.tau[0], 1 - spec.tau[-1]))
+    factors = shape.outlier_factors(design.X, centred, design.weights, min(spec.tau[0], 1 - spec.tau[-1]))
     if factors is None:
         return y, []
     label = spec.frame.index[design.rows[factors.argmin()]]
     found = f"The responses are extreme in {(factors < 1).sum()} of the rows, most of all in row {label}"
-    if not counted or design.terms.columns != (INTERCEPT,) or design.local is not None:
+    if not directions_are_a_count or design.terms.columns != (INTERCEPT,) or design.local is not None:
         effect = "Such rows tilt every hyperplane towards themselves, so contours may be far too large."
         return y, [Caution("outliers", f"{found}. {effect} Correct them, or transform the responses.")]
-    middle = np.median(y, axis=0) + shape.coefficients
-    drawn = np.where(factors[:, None] < 1, middle + (y - middle) * factors[:, None], y)
+    centre = np.median(y, axis=0) + shape.coefficients
+    shrunk = np.where(factors[:, None] < 1, centre + (y - centre) * factors[:, None], y)
     message = (
-        f"{found}. They were drawn in towards the centre, which leaves the contours' depth alone and keeps "
-        "them from tilting every hyperplane. Check that they are not errors."
+        f"{found}. They were moved towards the centre so that they do not tilt every hyperplane. They still "
+        "lie outside every contour, so the contours keep their depths. Check that they are not errors."
     )
-    return drawn, [Caution("outliers", message)]
+    return shrunk, [Caution("outliers", message)]
 
 
 def _jitter_widths(jitter: Any, y: Floats) -> Floats:

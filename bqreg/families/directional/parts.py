@@ -23,26 +23,28 @@ from bqreg.laplace.stages import Planned
 from bqreg.numerics.chains import Run
 
 
-class _Projection(Response):
+class _ProjectedResponse(Response):
     ties_advice = "Pass jitter=True, or a jitter as wide as the gaps between the responses' values."
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class SeparateFit:
     """One regression before it is joined to the others, over its M free parameters.
 
     Attributes
     ----------
     fit
-        The fit on its own; or if it is to be resampled, which needs its rows, the plan for that.
+        The finished fit. If its intervals come from resampling, which needs the rows, it is the plan instead.
     centre, deviations
-        The sandwich's draws before they meet any stated `prior`. `to_coefficients` (M, K q) turns a change in
-        them into one in the fit's.
+        The corrected draws, as a centre and deviations from it, before any stated `prior` is applied.
+    to_coefficients
+        The matrix (M, K q) that turns a change in the free parameters into a change in the coefficients.
     below, bread
-        Whether each row is below each level's fit, (K, n), and (K, q, M) such that row i's influence is
-        its weight times the sum over levels of (τ - below) x_i' bread.
+        `below` (K, n) says whether each row is below each level's fit, and `bread` is (K, q, M). Row i's
+        influence is its weight times the sum over levels of (τ - below) x_i' bread.
     from_prior
-        S P S, the part of the sandwich (M, M) that is due to the sampler's prior.
+        The part (M, M) of the sandwich covariance that is due to the sampler's prior: S P S, where S is the
+        inverse Hessian and P is the prior's precision.
     """
 
     fit: Fit | Planned
@@ -81,18 +83,18 @@ class Part:
                 importance=None if kernel is None else kernel[None, rows],
             )
         except DataError as error:
-            raise DataError(f"{self.place}{error}") from None
+            raise DataError(f"{self.message_prefix}{error}") from None
         return assembly, rows
 
     @property
-    def place(self) -> str:
+    def message_prefix(self) -> str:
         """The slice, as the start of a message."""
         slices, local = self.regressions.slices, self.spec.frame.design.terms.local
         return (
             "" if slices is None or local is None else f"At {local.column} = {slices.at[self.position]:g}: "
         )
 
-    def restore(self, coefficients: Floats) -> None:
+    def add_prior_intercepts(self, coefficients: Floats) -> None:
         """Add the prior's intercepts back to `coefficients` (..., K, q), in place."""
         if self.prior.intercepts is not None:
             coefficients[..., 0] += self.prior.intercepts
@@ -100,21 +102,21 @@ class Part:
     def _model(self, clusters: Ints | None) -> tuple[Response, Clusters | None, slice | Ints]:
         assembly, rows = self.assemble()
         if clusters is not None and not np.ptp(clusters := clusters[rows]):
-            raise DataError(f"{self.place}all rows are in one cluster. Widen the bandwidth.")
-        return _Projection(self.spec, assembly), None if clusters is None else Clusters(clusters), rows
+            raise DataError(f"{self.message_prefix}all rows are in one cluster. Widen the bandwidth.")
+        return _ProjectedResponse(self.spec, assembly), None if clusters is None else Clusters(clusters), rows
 
-    def _restored(self, fit: Fit) -> Fit:
+    def _with_prior_intercepts(self, fit: Fit) -> Fit:
         for coefficients in (fit.posterior, fit.coefficients, fit.estimate):
             if coefficients is not None:
-                self.restore(coefficients)
+                self.add_prior_intercepts(coefficients)
         return fit
 
     def fit(self, options: Options, run: Run, clusters: Ints | None) -> Fit:
         """Sample and correct, with no regard to other regressions."""
         response, dependence, _ = self._model(clusters)
-        return self._restored(pipeline.estimate(response, options, run, dependence)[0])
+        return self._with_prior_intercepts(pipeline.estimate(response, options, run, dependence)[0])
 
-    def begin(self, options: Options, run: Run, clusters: Ints | None) -> Fitted:
+    def fit_for_joining(self, options: Options, run: Run, clusters: Ints | None) -> SeparateFit:
         """Sample, and find what `join` needs."""
         response, dependence, rows = self._model(clusters)
         planned = pipeline.prepare(response, options, run, dependence)
@@ -124,50 +126,45 @@ class Part:
         problem, units = assembly.problem, assembly.units
         below = np.zeros((len(problem.tau), len(design.X)), bool)
         below[:, rows] = expansion.residuals < 0
+        # With the centre at zero, the map to the coefficients is linear, and its matrix can be read off.
         linear = replace(assembly, units=replace(units, centre=0.0))
         to_coefficients = linear.coefficients(np.eye(problem.n_free), problem.width)
         weights = self.regressions.weights(design, self.position)
         rescaling = 1.0 if weights is None else problem.weights.sum() / weights.sum()
         factors = rescaling / (units.scale * expansion.scale)
         bread = factors[:, None, None] * to_coefficients.transpose(1, 2, 0) @ covariance
-        shared = (
-            to_coefficients.reshape(problem.n_free, -1),
-            below,
-            bread,
-            covariance @ (expansion.row_precision @ covariance),
-        )
+        flat_map = to_coefficients.reshape(problem.n_free, -1)
+        from_prior = covariance @ (expansion.row_precision @ covariance)
         if (resampler := correction.plan.resampler) is not None:
             rng = run.branch(1).generator()
-            # In their own order, the Sobol points of two regressions would be functions of each other.
+            # Every regression uses Sobol points in the same order. Shuffling makes their draws independent.
             deviations = rng.permutation(resampler.deviations(correction.distinct_draws, rng))
-            return Fitted(planned, correction.centre, deviations, correction.prior, *shared)
+            return SeparateFit(
+                planned, correction.centre, deviations, correction.prior, flat_map, below, bread, from_prior
+            )
         correction.spread(run.branch(1))
         correction.widen()
         centre = correction.draws.flat.mean(axis=0)
-        return Fitted(
-            self._restored(conclude(planned)),
-            centre,
-            correction.draws.flat - centre,
-            correction.prior,
-            *shared,
-        )
+        fit = self._with_prior_intercepts(conclude(planned))
+        deviations = correction.draws.flat - centre
+        return SeparateFit(fit, centre, deviations, correction.prior, flat_map, below, bread, from_prior)
 
-    def finish(self, fitted: Fitted, deviations: Floats, order: Ints, shared: Run) -> Fit:
-        """The fit with the draws that other `deviations` (R, M) give, repeated in the `order` (S,)."""
-        run = shared.branch(1, self.position, self.direction)
+    def finish(self, fitted: SeparateFit, deviations: Floats, order: Ints, joint_run: Run) -> Fit:
+        """Complete a fit with the correlated `deviations` (R, M). Draw s uses row `order[s]` of them."""
+        run = joint_run.branch(1, self.position, self.direction)
         if isinstance(fit := fitted.fit, Planned):
             fit.correction.resample(deviations, order, run)
-            fit.correction.finish(run, shared)
-            fit = self._restored(conclude(fit))
+            fit.correction.finish(run, joint_run)
+            fit = self._with_prior_intercepts(conclude(fit))
         else:
             theta = fitted.centre + deviations[order]
             if fitted.prior is not None:
-                updates = fitted.prior.update(theta, fitted.centre.copy(), run, shared)
+                updates = fitted.prior.update(theta, fitted.centre.copy(), run, joint_run)
                 fit = replace(fit, cautions=(*fit.cautions, *cautions.prior_conflict(updates)))
             moved = ((theta - fitted.centre) @ fitted.to_coefficients).reshape(fit.coefficients.shape)
             fit = replace(fit, coefficients=fit.coefficients.mean(axis=0) + moved)
         return replace(
-            fit, inference=tuple(replace(own, distinct_draws=len(deviations)) for own in fit.inference)
+            fit, inference=tuple(replace(record, distinct_draws=len(deviations)) for record in fit.inference)
         )
 
 
@@ -182,17 +179,17 @@ def _rotated_terms(terms: Terms) -> Terms:
         size, column = p + k - 1, terms.local.column
         linear += [
             replace(
-                t,
-                name=column if t.name == "Intercept" else f"{t.name}:{column}",
-                start=t.start + size,
-                stop=t.stop + size,
+                term,
+                name=column if term.name == "Intercept" else f"{term.name}:{column}",
+                start=term.start + size,
+                stop=term.stop + size,
             )
-            for t in linear
+            for term in linear
         ]
     return Terms((", ".join(terms.response),), "plain", tuple(names), tuple(linear))
 
 
-def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, run: Run) -> list[Fit]:
+def join(parts: list[Part], fitted: list[SeparateFit], clusters: Ints | None, run: Run) -> list[Fit]:
     """The fits of the regressions, whose draws have the correlations of their joint sandwich.
 
     The errors of an earlier fit that serves as the prior are correlated too. Any other prior is independent
@@ -204,25 +201,32 @@ def join(parts: list[Part], fitted: list[Fitted], clusters: Ints | None, run: Ru
 
     def influence(rows: Ints) -> Floats:
         values = np.empty((len(parts), size, len(rows)))
-        for part, one, own in zip(parts, fitted, values, strict=True):
-            X, weight = (
-                regressions.arrays(design, part.position, part.direction, rows)[0],
-                weights[part.position],
+        for part, separate, out in zip(parts, fitted, values, strict=True):
+            X = regressions.arrays(design, part.position, part.direction, rows)[0]
+            weight = weights[part.position]
+            scores = (spec.tau[:, None] - separate.below[:, rows]) * (1.0 if weight is None else weight[rows])
+            np.matmul(
+                separate.bread.reshape(-1, size).T, (scores[:, None] * X.T).reshape(-1, len(rows)), out=out
             )
-            scores = (spec.tau[:, None] - one.below[:, rows]) * (1.0 if weight is None else weight[rows])
-            np.matmul(one.bread.reshape(-1, size).T, (scores[:, None] * X.T).reshape(-1, len(rows)), out=own)
         return values.reshape(-1, len(rows)).T
 
-    counted = design.weights is not None and spec.weight_type == "frequency"
-    copies = design.weights if counted and design.weights is not None else np.ones(len(design.X))
+    are_counts = spec.weight_type == "frequency"
+    copies = design.weights if are_counts and design.weights is not None else np.ones(len(design.X))
     joint = joint_sandwich(influence, len(parts) * size, copies, clusters)
-    for b, one in enumerate(fitted):
-        joint[b * size : (b + 1) * size, b * size : (b + 1) * size] += one.from_prior
-    count, distinct = run.chains * run.draws, min(len(one.deviations) for one in fitted)
-    # Every so many of a chain's draws are less alike than its first few.
+    for b, separate in enumerate(fitted):
+        joint[b * size : (b + 1) * size, b * size : (b + 1) * size] += separate.from_prior
+    n_draws = run.chains * run.draws
+    n_distinct = min(len(separate.deviations) for separate in fitted)
+    # All regressions need equally many draws. Evenly spaced ones are less autocorrelated than the first few.
     deviations = np.array(
-        [one.deviations[np.arange(distinct) * len(one.deviations) // distinct] for one in fitted]
+        [
+            separate.deviations[np.arange(n_distinct) * len(separate.deviations) // n_distinct]
+            for separate in fitted
+        ]
     )
     coupled = couple(deviations - deviations.mean(axis=1, keepdims=True), joint)
-    order = repeats(distinct, count, run.generator())
-    return [part.finish(one, own, order, run) for part, one, own in zip(parts, fitted, coupled, strict=True)]
+    order = repeats(n_distinct, n_draws, run.generator())
+    return [
+        part.finish(separate, correlated, order, run)
+        for part, separate, correlated in zip(parts, fitted, coupled, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""Plots of directional quantiles: contours, slices of a regression tube, and one direction's lines."""
+"""Plots of directional quantiles: contours by level or by covariate value, and one direction's lines."""
 
 import numbers
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from bqreg.results.plots import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEAREST = 0.2
+_NEAREST_SHARE = 0.2  # the share of the rows, nearest to `at`, that are drawn behind a contour
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -33,7 +33,7 @@ def contours(
     label: str | None,
     ax: "Axes | None",
 ) -> "Axes":
-    """The plot of `RegionsResult.plot_contours`."""
+    """The plot of `DirectionalResult.plot_contours`."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
@@ -47,10 +47,10 @@ def contours(
     for order, (level, outline, colour) in enumerate(zip(levels, outlines, colours, strict=True)):
         if label is None:
             name = f"τ = {level:g}"
-        else:
-            name = (
-                f"{style.text(label)}, τ = {level:g}" if color is None else "" if order else style.text(label)
-            )
+        elif color is None:
+            name = f"{style.text(label)}, τ = {level:g}"
+        else:  # levels of one colour share one entry in the legend
+            name = style.text(label) if order == 0 else ""
         ax.plot(*outline.T, color=colour, label=name)
         if alpha is not None and len(outline):
             inner, outer = (_outline(table, pair) for table in result.credible_contours(level, at, alpha))
@@ -65,11 +65,11 @@ def contours(
 def slices(
     result: RegionsResult, tau: Any, at: Any, responses: Any, points: bool, ax: "Axes | None"
 ) -> "Axes":
-    """The plot of `RegionsResult.plot_slices`."""
+    """The plot of `DirectionalResult.plot_slices`."""
     pair, level = _pair(result, responses), result._fit.tau[result._level(tau)]
     local, variables = result._frame.design.terms.local, covariate_names(result._frame)
     if not variables:
-        raise BqregError("The model has no covariates, so there is no tube to slice: use plot_contours().")
+        raise BqregError("The model has no covariates, so it has no slices to plot. Use plot_contours().")
     if at is None and local is not None:
         at = [{local.column: value} for value in sorted(local.at)]
     if isinstance(at, pd.DataFrame):
@@ -89,7 +89,7 @@ def slices(
 
 
 def hyperplanes(result: RegionsResult, direction: Any, at: Any, ax: "Axes | None") -> "Axes":
-    """The plot of `RegionsResult.plot_hyperplanes`."""
+    """The plot of `DirectionalResult.plot_hyperplanes`."""
     if len(result._responses) != 2:
         raise BqregError(f"Hyperplanes can be drawn for two responses; there are {len(result._responses)}.")
     position, section = _direction(result, direction), result._section(at)
@@ -99,6 +99,7 @@ def hyperplanes(result: RegionsResult, direction: Any, at: Any, ax: "Axes | None
     tau = result._fit.tau
     for level, colour in enumerate(style.level_colours(len(tau))):
         normal, offset = section.normals[level, position], section.offsets[level, position]
+        # Two points on the line: the one nearest the origin, and one a unit further along.
         foot = normal * offset / (normal @ normal)
         ends = section.to_responses(np.array([foot, foot + unit(normal[::-1] * [1, -1])]))
         ax.axline(tuple(ends[0]), tuple(ends[1]), color=colour, label=f"τ = {tau[level]:g}")
@@ -159,8 +160,8 @@ def _described(values: Mapping[str, Any]) -> str:
 def _rows_of_slice(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarray:
     """Which rows belong to the slice at these covariate values.
 
-    They are those of its categories that lie within a bandwidth of a local slice. Along any other number they
-    are the nearest fifth, with ties.
+    They have the same categories, and lie within a bandwidth of the slice of `local()`. If there are other
+    numeric covariates, only the fifth of those rows that are nearest in them count, with any ties.
     """
     frame, local, slices = result._frame, result._frame.design.terms.local, result._fit.regressions.slices
     data = frame.data.iloc[frame.design.rows]
@@ -169,16 +170,14 @@ def _rows_of_slice(result: RegionsResult, values: Mapping[str, Any]) -> np.ndarr
         if local is not None and slices is not None and name == local.column:
             is_inside &= np.abs(frame.design.local - value) <= slices.bandwidth
         elif (column := data[name]).dtype.kind in "fiuMm":
-            gap = (
-                column
-                - pd.Series([value]).astype(float if column.dtype.kind in "fiu" else column.dtype).iloc[0]
-            )
+            dtype = float if column.dtype.kind in "fiu" else column.dtype
+            gap = column - pd.Series([value]).astype(dtype).iloc[0]
             distance += (gap / column.std()).to_numpy(float) ** 2
         else:
             is_inside &= (column.astype(str) == str(value)).to_numpy()
-    return (
-        is_inside & (distance <= np.quantile(distance[is_inside], _NEAREST)) if is_inside.any() else is_inside
-    )
+    if not is_inside.any():
+        return is_inside
+    return is_inside & (distance <= np.quantile(distance[is_inside], _NEAREST_SHARE))
 
 
 def _prepared_axes(

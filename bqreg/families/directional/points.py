@@ -24,12 +24,15 @@ def covariate_names(frame: Frame) -> list[str]:
 def covariates_at(frame: Frame, at: Any) -> Design:
     """The one-row design at the covariate values `at`, which must lie near the data."""
     local, values = frame.design.terms.local, values_at(frame, at)
-    seen = frame.data.iloc[frame.design.rows]
+    fitted_rows = frame.data.iloc[frame.design.rows]
     for name, value in values.items():
         if local is None or name != local.column:
-            _check_near(name, seen[name], value)
-    # A column that only an expression inside local() reads keeps any value: the slice is set below.
-    row = seen.iloc[:1].assign(**{name: [value] for name, value in values.items() if name in seen})
+            _check_near(name, fitted_rows[name], value)
+    # Start from a fitted row. Columns that only local() reads can keep its values, since the slice is set
+    # directly below.
+    row = fitted_rows.iloc[:1].assign(
+        **{name: [value] for name, value in values.items() if name in fitted_rows}
+    )
     design = frame.recipe.apply(row).design
     if not len(design.rows):
         raise DataError(f"The formula has no value at {values}.")
@@ -63,25 +66,25 @@ def values_at(frame: Frame, at: Any) -> dict[str, Any]:
     if absent := [name for name in names if name not in values]:
         slices = "" if local is None else f" The fitted slices are {sorted(local.at)}."
         raise BqregError(
-            f"The contours depend on {', '.join(absent)}: say where to cut them, as in "
+            f"The contours depend on {', '.join(absent)}: give the values to use, as in "
             f"at={{{absent[0]!r}: ...}}.{slices}"
         )
     return values
 
 
-def _check_near(name: str, seen: pd.Series, value: Any) -> None:
-    if seen.dtype.kind not in "fiuMm":
+def _check_near(name: str, observed: pd.Series, value: Any) -> None:
+    if observed.dtype.kind not in "fiuMm":
         return
-    low, high = seen.min(), seen.max()
+    low, high = observed.min(), observed.max()
     try:
-        value = pd.Series([value]).astype(float if seen.dtype.kind in "fiu" else seen.dtype).iloc[0]
+        value = pd.Series([value]).astype(float if observed.dtype.kind in "fiu" else observed.dtype).iloc[0]
     except (TypeError, ValueError):
         raise DataError(
-            f"at gives {name} the value {value!r}, but the data hold {seen.dtype} values."
+            f"at gives {name} the value {value!r}, but the data hold {observed.dtype} values."
         ) from None
     if not low <= value <= high:
         where = f"at puts {name} at {value}, and the data run from {low} to {high}"
-        if max(low - value, value - high) > seen.std():
+        if max(low - value, value - high) > observed.std():
             raise DataError(f"{where}: that is too far outside them for a contour.")
         errors.warn("extrapolation", f"{where}, so the contour is an extrapolation.")
 

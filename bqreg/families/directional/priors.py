@@ -49,9 +49,9 @@ def plan_prior(spec: Specification, directions: Any, root: Floats) -> tuple[Rota
     others = dict(prior) if isinstance(prior, Mapping) else {INTERCEPT: prior}
     if isinstance(depth := others.pop(INTERCEPT, None), SphericalDepth):
         return _from_depth(spec, depth, others, directions, k)
-    # Even directions v for the whitened responses give the same hyperplanes as u = root @ v for y itself.
+    # Spread directions v evenly for the whitened responses. For y itself, they are u = root @ v.
     vectors = resolve(directions, root, least=k + 1) if k > 1 else np.ones((1, 1))
-    # Priors and constraints refer to the paper's α and β, so they need its coordinates.
+    # Priors and constraints refer to the reported α and β, so the fit must use their coordinates.
     if prior is not None or spec.constraints or _ties_levels(spec) or k == 1:
         return Rotations.plain(vectors, np.zeros(k)), DirectionalPrior(prior)
     centre = np.median(design.outcome, axis=0) if design.terms.has_intercept else np.zeros(k)
@@ -84,7 +84,7 @@ def _from_depth(
         else np.array(depth.center, float)
     )
     common = {**others, INTERCEPT: Normal(0, sd), "perp": Normal(0, depth.tilt_sd)}
-    # Spheres are round in the responses' own units, so a count is spread evenly in those.
+    # Spheres are round in the responses' own units, so the directions are spread evenly in those.
     vectors = resolve(directions, np.eye(k), least=k + 1)
     return Rotations.plain(vectors, centre), DirectionalPrior(common, intercepts)
 
@@ -92,28 +92,30 @@ def _from_depth(
 def _from_result(
     spec: Specification, result: RegressionsResult, directions: Any
 ) -> tuple[Rotations, DirectionalPrior]:
-    old, terms = result._fit.regressions, spec.frame.design.terms
-    only = "A result is a prior only for the same model"
+    earlier, terms = result._fit.regressions, spec.frame.design.terms
+    rule = "A result is a prior only for the same model"
     if result._responses != list(terms.response):
-        raise BqregError(f"{only}, but the responses are {result._responses} and {list(terms.response)}.")
-    cuts = [
+        raise BqregError(f"{rule}, but the responses are {result._responses} and {list(terms.response)}.")
+    local_terms = [
         None if local is None else (local.column, sorted(local.at), local.degree)
         for local in (result._frame.design.terms.local, terms.local)
     ]
-    if cuts[0] != cuts[1]:
-        raise BqregError(f"{only}, but local() has the covariate, slices and degree {cuts[0]} and {cuts[1]}.")
+    if local_terms[0] != local_terms[1]:
+        raise BqregError(
+            f"{rule}, but local() has the covariate, slices and degree {local_terms[0]} and {local_terms[1]}."
+        )
     check_same_columns(result._frame, spec.frame)
     if directions is not None:
-        fitted = old.rotations.directions
+        fitted = earlier.rotations.directions
         given = resolve(directions, np.eye(fitted.shape[1]), least=1)
-        counted = np.ndim(directions) == 0
-        if given.shape != fitted.shape or not (counted or np.allclose(given, fitted, rtol=1e-6, atol=0)):
-            raise BqregError(f"{only}, with the same directions. Leave directions= out to reuse them.")
+        is_count = np.ndim(directions) == 0
+        if given.shape != fitted.shape or not (is_count or np.allclose(given, fitted, rtol=1e-6, atol=0)):
+            raise BqregError(f"{rule}, with the same directions. Leave directions= out to reuse them.")
     if _ties_levels(spec):
         raise BqregError("With a result as the prior, the intercept and perp must vary freely with tau.")
     levels = [checks.level_position(level, result._fit.tau) for level in spec.tau]
     draws = about_estimate(result._fit.coefficients, result._fit.estimate)
-    return old.rotations, DirectionalPrior(earlier=draws[:, levels])
+    return earlier.rotations, DirectionalPrior(earlier=draws[:, levels])
 
 
 def simulate(prior: PriorRows, size: int, rng: np.random.Generator) -> Floats:

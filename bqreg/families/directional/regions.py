@@ -11,18 +11,18 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.families.directional.geometry import contours
 from bqreg.families.directional.geometry.cross_section import CrossSection
-from bqreg.families.directional.geometry.depth import Profile, blend, deepest_point
+from bqreg.families.directional.geometry.depth import ResidualCdf, deepest_point, interpolate_depth
 from bqreg.families.directional.points import covariates_at, read_points
 from bqreg.families.directional.regressions import RegressionsResult
 from bqreg.results.tables.parameters import interval_table, product_index
 
-_BOUNDARY = 1e-9
-_NOT_SURROUNDED = (
+_BOUNDARY_TOLERANCE = 1e-9
+_NOT_ENCLOSED = (
     "its hyperplanes do not enclose the data. Fit with more directions, such as the default, "
-    "or with an array of them that points all ways."
+    "or with an array of them that points to every side."
 )
 
-_COARSE = 0.1  # how far too far out, as a share, a region's vertices may lie without a warning
+_MAX_OVERSHOOT = 0.1  # warn if too few directions put a region's vertices this share too far out
 
 
 class CredibleContours(NamedTuple):
@@ -53,7 +53,9 @@ class RegionsResult(RegressionsResult):
         regressions, p = self._fit.regressions, self._frame.design.X.shape[1]
         normals = regressions.planes(self._estimate, p)[0]
         directions = np.broadcast_to(regressions.rotations.directions, normals.shape)
-        values = np.concatenate([directions, regressions.to_paper(self._estimate, p), normals], axis=-1)
+        values = np.concatenate(
+            [directions, regressions.to_rotated_form(self._estimate, p), normals], axis=-1
+        )
         return self._per_regression(values, [*self._labels("u"), *self._terms, *self._labels("normal")])
 
     def get_hyperplanes(self, form: str = "rotated", alpha: float = 0.05) -> pd.DataFrame:
@@ -92,7 +94,7 @@ class RegionsResult(RegressionsResult):
     def credible_contours(
         self, tau: float | None = None, at: Any = None, alpha: float = 0.05
     ) -> CredibleContours:
-        """The `inner` and `outer` contours that hold the whole contour with probability 1 - `alpha`.
+        """The `inner` and `outer` contours, between which the true one lies with probability 1 - `alpha`.
 
         Each is a table like `contour`'s. The inner one is empty when no point is surely in the region.
         """
@@ -128,17 +130,17 @@ class RegionsResult(RegressionsResult):
         at
             The covariates of all the points. Without it, each row of a table uses its own.
         """
-        self._require_surrounded("Depth")
+        self._require_enclosed("Depth")
         tau = self._fit.tau[: self._depth_levels]
         index, y, groups = self._locate(points, at)
         depth = np.full(len(y), np.nan)
         for position, rows, X in groups:
             shares = np.ones((len(tau), len(rows)))
-            for level, profiles in enumerate(self._profiles(position)):
-                for direction, profile in enumerate(profiles):
+            for level, cdfs in enumerate(self._residual_cdfs(position)):
+                for direction, cdf in enumerate(cdfs):
                     heights = self._heights(y[rows], X, (level, position, direction))
-                    np.minimum(shares[level], profile.share(heights), out=shares[level])
-            depth[rows] = blend(shares.T, tau)
+                    np.minimum(shares[level], cdf.share(heights), out=shares[level])
+            depth[rows] = interpolate_depth(shares.T, tau)
         return pd.Series(depth, index=index, name="depth")
 
     def contains(self, points: Any = None, tau: float | None = None, at: Any = None) -> pd.Series:
@@ -158,10 +160,10 @@ class RegionsResult(RegressionsResult):
 
     def tukey_median(self, at: Any = None) -> pd.Series:
         """The point of greatest depth, judged by the hyperplanes of the level nearest 0.5."""
-        self._require_surrounded("The Tukey median")
+        self._require_enclosed("The Tukey median")
         section, level = self._section(at), self._depth_levels - 1
-        profiles = self._profiles(section.position)[level]
-        point = deepest_point(section.normals[level], section.offsets[level], profiles)
+        cdfs = self._residual_cdfs(section.position)[level]
+        point = deepest_point(section.normals[level], section.offsets[level], cdfs)
         return pd.Series(section.to_responses(point), index=self._responses, name="tukey_median")
 
     def _labels(self, prefix: str) -> list[str]:
@@ -193,10 +195,10 @@ class RegionsResult(RegressionsResult):
         """A level's region. Above three dimensions, even many directions can leave it coarse."""
         region, (count, k) = section.region(level), section.normals.shape[1:]
         excess = contours.overshoot(section.normals[level]) if k > 3 and region.status == "bounded" else 0
-        if excess > _COARSE:
+        if excess > _MAX_OVERSHOOT:
             errors.warn(
                 "specification",
-                f"{count} directions resolve a region of {k} responses coarsely: its vertices may lie "
+                f"{count} directions outline a region of {k} responses coarsely: its vertices may lie "
                 f"{excess:.0%} too far out, and its volume is too large. Fit with more directions.",
             )
         return region
@@ -205,14 +207,14 @@ class RegionsResult(RegressionsResult):
         region = self._region(section, level)
         if region.status != "bounded":
             reason = (
-                "no point is that deep. Use a lower level." if region.status == "empty" else _NOT_SURROUNDED
+                "no point is that deep. Use a lower level." if region.status == "empty" else _NOT_ENCLOSED
             )
             raise BqregError(f"The region at tau={self._fit.tau[level]:g} is {region.status}: {reason}")
         return region
 
     def _vertices(self, section: CrossSection, region: contours.Region, name: str) -> pd.DataFrame:
         if region.status == "unbounded":
-            raise BqregError(f"{name} is unbounded: {_NOT_SURROUNDED}")
+            raise BqregError(f"{name} is unbounded: {_NOT_ENCLOSED}")
         if region.status == "empty":
             errors.warn(
                 "specification",
@@ -221,10 +223,10 @@ class RegionsResult(RegressionsResult):
         index = pd.RangeIndex(len(region.vertices), name="vertex")
         return pd.DataFrame(section.to_responses(region.vertices), index=index, columns=self._responses)
 
-    def _require_surrounded(self, what: str) -> None:
+    def _require_enclosed(self, what: str) -> None:
         normals = self._fit.regressions.planes(self._estimate[0], self._frame.design.X.shape[1])[0]
-        if not all(contours.surround(one @ self._fit.root) for one in normals):
-            raise BqregError(f"{what} is not defined for this fit: {_NOT_SURROUNDED}")
+        if not all(contours.is_bounding(slice_normals @ self._fit.root) for slice_normals in normals):
+            raise BqregError(f"{what} is not defined for this fit: {_NOT_ENCLOSED}")
 
     @property
     def _depth_levels(self) -> int:
@@ -232,19 +234,19 @@ class RegionsResult(RegressionsResult):
         return max(1, int(np.count_nonzero(self._fit.tau <= 0.5)))
 
     @functools.cached_property
-    def _known_profiles(self) -> dict[int, list[list[Profile]]]:
+    def _cached_cdfs(self) -> dict[int, list[list[ResidualCdf]]]:
         return {}
 
-    def _profiles(self, position: int) -> list[list[Profile]]:
-        """How one slice's rows spread around each hyperplane, by level and direction."""
-        if position not in self._known_profiles:
+    def _residual_cdfs(self, position: int) -> list[list[ResidualCdf]]:
+        """The distribution of one slice's residuals around each hyperplane, by level and direction."""
+        if position not in self._cached_cdfs:
             weights = self._fit.regressions.weights(self._frame.design, position)
-            profiles: list[list[Profile]] = [[] for _ in range(self._depth_levels)]
+            cdfs: list[list[ResidualCdf]] = [[] for _ in range(self._depth_levels)]
             for _, _, residuals in self._residuals([position]):
-                for own, heights, level in zip(profiles, residuals, self._fit.tau, strict=False):
-                    own.append(Profile.of(heights, weights).pinned(level))
-            self._known_profiles[position] = profiles
-        return self._known_profiles[position]
+                for level_cdfs, heights, level in zip(cdfs, residuals, self._fit.tau, strict=False):
+                    level_cdfs.append(ResidualCdf.of(heights, weights).calibrated(level))
+            self._cached_cdfs[position] = cdfs
+        return self._cached_cdfs[position]
 
     def _locate(self, points: Any, at: Any) -> tuple[pd.Index, Floats, list[tuple[int, np.ndarray, Floats]]]:
         """The points' index and centred responses, and each slice's complete rows with their covariates."""
@@ -252,22 +254,25 @@ class RegionsResult(RegressionsResult):
         positions = (
             np.zeros(len(design.X), int) if design.local is None else self._slice_positions(design.local)
         )
-        complete, groups = ~np.isnan(y.sum(axis=1)), []
+        complete = ~np.isnan(y.sum(axis=1))
+        groups = []
         for position in np.unique(positions).tolist():
             if shared:
                 groups.append((position, np.flatnonzero(complete), design.X))
             else:
-                own = (positions == position) & complete[design.rows]
-                groups.append((position, design.rows[own], design.X[own]))
+                in_slice = (positions == position) & complete[design.rows]
+                groups.append((position, design.rows[in_slice], design.X[in_slice]))
         return index, y - self._fit.regressions.rotations.centre, groups
 
     @functools.cached_property
     def _planes(self) -> tuple[Floats, Floats, Floats]:
-        """Each hyperplane's normal and covariate coefficients, and the height that counts as on it."""
+        """Each hyperplane's normal, its covariate coefficients, and the tolerance for lying on it."""
         normals, coefficients = self._fit.regressions.planes(self._estimate, self._frame.design.X.shape[1])
         rounding = 4 * np.finfo(float).eps * np.abs(normals) @ np.abs(self._origin)
-        return normals, coefficients, rounding + _BOUNDARY * np.linalg.norm(normals @ self._fit.root, axis=-1)
+        tolerance = rounding + _BOUNDARY_TOLERANCE * np.linalg.norm(normals @ self._fit.root, axis=-1)
+        return normals, coefficients, tolerance
 
     def _heights(self, centred: Floats, X: Floats, plane: tuple[int, int, int]) -> Floats:
-        normals, coefficients, slack = self._planes
-        return centred @ normals[plane] - X @ coefficients[plane] + slack[plane]
+        """The points' heights above one hyperplane. A point on it, to within rounding, counts as above."""
+        normals, coefficients, tolerance = self._planes
+        return centred @ normals[plane] - X @ coefficients[plane] + tolerance[plane]

@@ -1,4 +1,4 @@
-"""The tables of a fit that is many regressions on one table: a regression for each slice and direction."""
+"""The tables that `cbind` and `local` results share. There is a regression for each slice and direction."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -30,7 +30,7 @@ class RegressionsResult(Result):
     _fit: DirectionalFit
 
     def __init__(self, frame: Frame, fit: DirectionalFit) -> None:
-        # Sums round by the order in memory, so take the order that a loaded result has.
+        # The rounding of a sum depends on the memory layout. Use that of a loaded result, so that both agree.
         arrays: dict[str, Any] = {
             name: np.ascontiguousarray(getattr(fit, name)) for name in ("posterior", "coefficients", "scale")
         }
@@ -63,20 +63,20 @@ class RegressionsResult(Result):
             the rows below have the same mean as all rows. A strong prior or heavy ties move them away.
         """
         design, regressions = self._frame.design, self._fit.regressions
-        first = int(design.terms.has_intercept)
-        table = np.empty((*self._estimate.shape[:3], 1 + len(self._terms) - first))
-        paper = Regressions(
+        first_slope = int(design.terms.has_intercept)
+        table = np.empty((*self._estimate.shape[:3], 1 + len(self._terms) - first_slope))
+        rotated = Regressions(
             regressions.y, Rotations.plain(regressions.rotations.directions, self._origin), regressions.slices
         )
         for position, direction, residuals in self._residuals():
             weights = regressions.weights(design, position)
-            X = paper.arrays(design, position, direction)[0][:, first:]
+            X = rotated.arrays(design, position, direction)[0][:, first_slope:]
             X -= np.average(X, axis=0, weights=weights)
             sd = np.sqrt(np.average(X**2, axis=0, weights=weights))
             columns = np.column_stack([np.ones(len(X)), X / np.where(sd > 0, sd, 1.0)])
             below = (residuals <= 0) * (1.0 if weights is None else weights)
             table[:, position, direction] = below @ columns / (len(X) if weights is None else weights.sum())
-        return self._per_regression(table, ["share_below", *self._terms[first:]])
+        return self._per_regression(table, ["share_below", *self._terms[first_slope:]])
 
     @functools.cached_property
     def _estimate(self) -> Floats:
@@ -129,12 +129,12 @@ class RegressionsResult(Result):
     def _parameters(self) -> Sequence[Parameters]:
         fit, width = self._fit, self._frame.design.X.shape[1]
         raw, corrected = (
-            fit.regressions.to_paper(draws, width) for draws in (fit.posterior, fit.coefficients)
+            fit.regressions.to_rotated_form(draws, width) for draws in (fit.posterior, fit.coefficients)
         )
         axes, per_regression = self._axes(self._terms), self._axes()
         raw = raw.reshape(*raw.shape[:2], *map(len, axes.values()))
         changed = None if fit.cov_type == "posterior" else corrected
-        centre = None if fit.estimate is None else fit.regressions.to_paper(fit.estimate, width)
+        centre = None if fit.estimate is None else fit.regressions.to_rotated_form(fit.estimate, width)
         blocks = [
             Parameters("coefficients", axes, raw, changed, self._scalar_level, centre, self._distinct_draws)
         ]
@@ -146,10 +146,12 @@ class RegressionsResult(Result):
     def _check(self) -> None:
         super()._check()
         fit, design, k = self._fit, self._frame.design, len(self._responses)
-        regressions, (chains, draws, _, n_slices, n_directions, q) = fit.regressions, fit.posterior.shape
+        regressions = fit.regressions
+        chains, draws, _, n_slices, n_directions, q = fit.posterior.shape
         require(regressions.y.shape == (len(design.X), k) and len(fit.root) == k, "the responses")
-        others, sizes = regressions.rotations.others, (chains * draws, regressions.n_slices, len(self._terms))
+        others = regressions.rotations.others
         require(others.shape == (n_directions, k, k - 1) and n_directions, "the directions")
+        sizes = (chains * draws, regressions.n_slices, len(self._terms))
         require((len(fit.coefficients), n_slices, q) == sizes, "the draws")
         slices, local = regressions.slices, design.terms.local
         require((slices and slices.degree) == (local and local.degree) and fit.posterior.size, "the slices")

@@ -62,7 +62,7 @@ class DirectionalResult(RegionsResult):
         tau
             A level or a list; by default every level below 0.5.
         at, other_at
-            Where this region and the other are cut. With two fits, `other_at` defaults to `at`.
+            The covariates' values for this region and the other. With two fits, `other_at` defaults to `at`.
         directions
             A count, spread evenly after scaling each response, or an array in the responses' own units.
         alpha
@@ -99,7 +99,7 @@ class DirectionalResult(RegionsResult):
         alpha
             If given, shade between the credible contours of probability 1 - `alpha`.
         responses
-            The two responses to show, by default the first two. A polyhedron is shown by its shadow.
+            The two responses to show, by default the first two. A polyhedron is shown by its projection.
         points
             Whether to draw the data; with covariates, only the rows that lie at or near `at`.
         color, label
@@ -140,8 +140,8 @@ class DirectionalResult(RegionsResult):
         if self.bandwidth is not None:
             table = table.rename(index=lambda value: f"at {value:g}", level="at")
         for level in self._fit.tau:
-            own = table if self._fit.scalar_tau else table.loc[level]
-            content.sections.append(report.section(f"Hyperplanes at tau = {level:g}", own, alpha))
+            level_table = table if self._fit.scalar_tau else table.loc[level]
+            content.sections.append(report.section(f"Hyperplanes at tau = {level:g}", level_table, alpha))
         content.notes.append(
             "Each hyperplane is u'y = Intercept + covariates + perp * (y at right angles to u)."
         )

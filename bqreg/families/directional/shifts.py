@@ -18,7 +18,7 @@ _SHARED_ROWS = 0.05  # two fits with a larger share of rows in common are not in
 def compare(
     first: RegionsResult, second: Any, tau: Any, at: Any, other_at: Any, directions: Any, alpha: float
 ) -> pd.DataFrame:
-    """The table of `RegionsResult.compare`."""
+    """The table of `DirectionalResult.compare`."""
     alpha = checks.probability("alpha", alpha)
     _check_comparable(first, second)
     if second is first and other_at is None:
@@ -26,7 +26,7 @@ def compare(
     if other_at is None and second._frame.recipe.variables:
         other_at = at
     levels = first._fit.tau[first._levels(tau)]
-    # A normal scales inversely to its response, so these directions weigh the responses evenly.
+    # Dividing each component of u by its response's spread gives the responses equal weight in u'y.
     vectors = sphere.resolve(directions, np.diag(1 / np.linalg.norm(first._fit.root, axis=1)), least=1)
 
     sides = []
@@ -45,7 +45,8 @@ def compare(
     margin = simultaneous_multiplier(deviations, alpha) * se
 
     axes = {"tau": levels, "direction": np.arange(len(vectors))}
-    if first._fit.scalar_tau if tau is None else np.ndim(tau) == 0:
+    is_one_level = first._fit.scalar_tau if tau is None else np.ndim(tau) == 0
+    if is_one_level:
         del axes["tau"]
     table = pd.DataFrame(np.tile(vectors, (len(levels), 1)), product_index(axes), first._labels("u"))
     return table.assign(

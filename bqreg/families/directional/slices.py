@@ -24,21 +24,24 @@ def plan_slices(design: Design, weight_type: str, n_coefficients: int) -> tuple[
     sd = float(np.sqrt(variance * n / (n - 1) if n > 1 else variance))
     slices = Slices(np.sort(term.at), term.degree, term.bandwidth or default_bandwidth(sd, n, kernel), kernel)
 
-    reach, cautions = slices.bandwidth * KERNELS[kernel][1], []
+    kernel_sd = slices.bandwidth * KERNELS[kernel][1]
+    cautions = []
     for position, at in enumerate(slices.at):
-        where, gap = f"The slice at {term.column} = {at:g}", np.abs(x - at).min()
+        where = f"The slice at {term.column} = {at:g}"
+        gap = np.abs(x - at).min()
         if not low <= at <= high:
             outside = f"outside the data, which run from {low:g} to {high:g}"
-            if gap > min(reach, sd):
+            if gap > min(kernel_sd, sd):
                 raise DataError(f"{where} is too far {outside}. Choose `at` within them.")
             cautions.append(f"{where} is {outside}, so it is an extrapolation. Choose `at` within them.")
         heights = slices.weights(x, position) * weights
         advice = f"Move it, or widen the bandwidth from {slices.bandwidth:g}."
-        if gap > 2 * reach or not heights.any():
+        if gap > 2 * kernel_sd or not heights.any():
             raise DataError(f"{where} is too far from the data: the nearest row is {gap:g} away. {advice}")
         if (rows := _effective_rows(heights, copies)) <= n_coefficients:
             raise DataError(
-                f"{where} has in effect {rows:.1f} rows for {n_coefficients} coefficients. {advice}"
+                f"{where} has an effective sample of {rows:.1f} rows for {n_coefficients} coefficients. "
+                f"{advice}"
             )
     return slices, [Caution("extrapolation", message) for message in cautions]
 

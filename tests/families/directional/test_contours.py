@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 from bqreg.errors import LimitError
 from bqreg.families.directional.geometry.contours import intersect
-from bqreg.families.directional.geometry.depth import Profile, blend, tukey_median
+from bqreg.families.directional.geometry.depth import ResidualCdf, interpolate_depth, tukey_median
 from bqreg.families.directional.geometry.directions import spread, unit
 
 
@@ -49,7 +49,7 @@ def test_regions_agree_with_linear_programming(seed, k, m):
         assert region.status == "unbounded"
     else:
         direction = unit(rng.normal(size=k))
-        vertex, multipliers = region.lowest(direction)
+        vertex, multipliers = region.lowest_vertex(direction)
         solution = lowest(direction)
         assert direction @ vertex == pytest.approx(solution.fun, abs=1e-7)
         np.testing.assert_allclose(multipliers, -solution.ineqlin.marginals, atol=1e-6)
@@ -60,22 +60,22 @@ def test_regions_agree_with_linear_programming(seed, k, m):
 
 def test_contacts_of_a_regular_polygon_are_the_middles_of_its_sides():
     normals = spread(12, 2)
-    np.testing.assert_allclose(intersect(normals, -np.ones(12)).contacts(), -normals, atol=1e-9)
+    np.testing.assert_allclose(intersect(normals, -np.ones(12)).contact_points(), -normals, atol=1e-9)
 
 
 def test_a_profile_counts_weights_as_repeats_and_can_be_pinned():
     rng = np.random.default_rng(0)
     heights, counts, probes = rng.normal(1, 1, 3000), rng.integers(0, 4, 3000), np.linspace(-2, 4, 13)
-    profile = Profile.of(heights, counts.astype(float))
+    profile = ResidualCdf.of(heights, counts.astype(float))
     expected = (np.repeat(heights, counts)[:, None] <= probes).mean(axis=0)
     np.testing.assert_allclose(profile.share(probes), expected, atol=0.002)
-    np.testing.assert_array_equal(profile.pinned(0.3).share(np.array([-99.0, 0.0, 99.0])), [0, 0.3, 1])
+    np.testing.assert_array_equal(profile.calibrated(0.3).share(np.array([-99.0, 0.0, 99.0])), [0, 0.3, 1])
 
 
 def test_blended_depth_respects_every_contour():
     tau = np.array([0.1, 0.3])
     depths = np.array([[0.05, 0.4], [0.2, 0.2], [0.1, 0.25], [0.35, 0.29], [0.2, 0.45]])
-    blended = blend(depths, tau)
+    blended = interpolate_depth(depths, tau)
     np.testing.assert_allclose(blended[[0, 1, 2, 4]], [0.05, 0.2, 0.1, 0.45])
     assert 0.29 < blended[3] < 0.3
 

@@ -246,7 +246,7 @@ def test_joining_resampled_directions_leaves_the_shape_of_each_ones_draws():
     draws = fit("cbind(y1, y2) ~ 1", rows(1, 2000), 0.45, directions, fitting).draws.to_numpy()
     alone = fit("cbind(y1, y2) ~ 1", rows(1, 2000), 0.45, directions[-1], fitting).draws.to_numpy()
     joined, single = (
-        np.quantile(stats.zscore(own), [0.025, 0.975], axis=0) for own in (draws[:, -2:], alone)
+        np.quantile(stats.zscore(sample), [0.025, 0.975], axis=0) for sample in (draws[:, -2:], alone)
     )
     error = np.sqrt(2 * 0.025 * 0.975 / 4000) / stats.norm.pdf(1.96)
     np.testing.assert_allclose(joined, single, atol=4 * error)

@@ -156,7 +156,7 @@ def test_three_responses_give_a_polyhedron():
 def test_a_wild_row_leaves_the_contour_alone_or_is_named():
     data = simulate(4, 1000, np.random.default_rng(0))
     wild = data.assign(y1=data.y1.mask(data.index == 7, 1e12))
-    with pytest.warns(bqreg.BqregWarning, match="row 7. They were drawn in"):
+    with pytest.warns(bqreg.BqregWarning, match="row 7. They were moved"):
         area = fit("cbind(y1, y2) ~ 1", wild, directions=12).area()
     assert area == pytest.approx(fit("cbind(y1, y2) ~ 1", data, directions=12).area(), rel=0.03)
     with pytest.warns(bqreg.BqregWarning, match="row 7. Such rows tilt"):
@@ -165,7 +165,7 @@ def test_a_wild_row_leaves_the_contour_alone_or_is_named():
 
 def test_cauchy_contours_are_circles_of_the_known_radius():
     y = stats.multivariate_t(shape=np.eye(2), df=1, seed=0).rvs(5000)
-    with pytest.warns(bqreg.BqregWarning, match="drawn in"):
+    with pytest.warns(bqreg.BqregWarning, match="moved towards the centre"):
         contour = fit("cbind(a, b) ~ 1", pd.DataFrame(y, columns=["a", "b"])).contour()
     np.testing.assert_allclose(np.linalg.norm(contour, axis=1), stats.cauchy.isf(0.2), rtol=0.15)
 

@@ -13,7 +13,7 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import BqregError, LimitError
 
-MOST_DIMENSIONS = 6
+MAX_DIMENSIONS = 6
 _EXACT_VOLUME_DIMENSIONS = 4
 _TOLERANCE = 1e-8
 
@@ -46,13 +46,14 @@ class Region:
                 return float(ConvexHull(self.vertices - self.inside).volume)
             except QhullError:  # many vertices share each face, which can defeat the merging of facets
                 return float(ConvexHull(self.vertices - self.inside, qhull_options="QJ").volume)
+        # The volume is that of the unit ball times the mean k-th power of the distance to the boundary.
         rays = np.random.default_rng(0).standard_normal((8, 4096, k))
         rays /= np.linalg.norm(rays, axis=2, keepdims=True)
         polar = self.normals.T / (self.normals @ self.inside - self.offsets)
         mean_power = np.mean([(block @ polar).max(axis=1) ** -float(k) for block in rays])
         return float(mean_power * np.pi ** (k / 2) / math.gamma(k / 2 + 1))
 
-    def contacts(self) -> Floats:
+    def contact_points(self) -> Floats:
         """For each half-space, the middle of the part of the region nearest to its boundary, (m, k)."""
         points = np.empty_like(self.normals)
         for row, normal in enumerate(self.normals):
@@ -60,8 +61,8 @@ class Region:
             points[row] = self.vertices[height <= height.min() + _TOLERANCE].mean(axis=0)
         return points
 
-    def lowest(self, direction: Floats) -> tuple[Floats, Floats]:
-        """Return the vertex that minimises `direction @ z`, and the multipliers (m,) that hold it there.
+    def lowest_vertex(self, direction: Floats) -> tuple[Floats, Floats]:
+        """Return the vertex that minimises `direction @ z`, and the half-spaces' Lagrange multipliers (m,).
 
         Raising half-space j by δ at that vertex raises the minimum by δ times multiplier j.
         """
@@ -69,9 +70,9 @@ class Region:
 
         vertex = self.vertices[np.argmin(self.vertices @ direction)]
         slack = self.normals @ vertex - self.offsets
-        tight = np.flatnonzero(slack <= max(_TOLERANCE, np.sort(slack)[len(vertex) - 1]))
+        active = np.flatnonzero(slack <= max(_TOLERANCE, np.sort(slack)[len(vertex) - 1]))
         multipliers = np.zeros(len(slack))
-        multipliers[tight] = nnls(self.normals[tight].T, direction)[0]
+        multipliers[active] = nnls(self.normals[active].T, direction)[0]
         return vertex, multipliers
 
 
@@ -80,19 +81,19 @@ def intersect(normals: Floats, offsets: Floats) -> Region:
     from scipy.spatial import HalfspaceIntersection, QhullError
 
     k = normals.shape[1]
-    if k > MOST_DIMENSIONS:
+    if k > MAX_DIMENSIONS:
         raise LimitError(
-            f"A contour of {k} responses has too many vertices to list; the limit is {MOST_DIMENSIONS} "
+            f"A contour of {k} responses has too many vertices to list; the limit is {MAX_DIMENSIONS} "
             "responses. hyperplanes, depth() and contains() work for any number."
         )
     lengths = np.linalg.norm(normals, axis=1)
     normals, offsets = normals / lengths[:, None], offsets / lengths
-    inside, clearance = roomiest_point(normals, offsets)
-    if clearance <= _TOLERANCE:
+    inside, radius = chebyshev_centre(normals, offsets)
+    if radius <= _TOLERANCE:
         return Region("empty", normals, offsets, np.empty((0, k)), inside)
-    if not surround(normals):
+    if not is_bounding(normals):
         return Region("unbounded", normals, offsets, np.empty((0, k)), inside)
-    halfspaces = np.column_stack([-normals, (offsets - normals @ inside) / clearance])
+    halfspaces = np.column_stack([-normals, (offsets - normals @ inside) / radius])
     try:
         vertices = HalfspaceIntersection(halfspaces, np.zeros(k)).intersections
     except QhullError:
@@ -100,19 +101,19 @@ def intersect(normals: Floats, offsets: Floats) -> Region:
     vertices = vertices[np.unique(vertices.round(9) + 0.0, axis=0, return_index=True)[1]]
     if k == 2:
         vertices = vertices[np.argsort(np.arctan2(vertices[:, 1], vertices[:, 0]) % (2 * np.pi))]
-    return Region("bounded", normals, offsets, inside + clearance * vertices, inside)
+    return Region("bounded", normals, offsets, inside + radius * vertices, inside)
 
 
 def overshoot(normals: Floats) -> float:
-    """By what share of its radius the polytope with these normals around a sphere sticks out from it."""
+    """How far the vertices lie outside a unit sphere, if hyperplanes with these normals are tangent to it."""
     vertices = intersect(normals, -np.linalg.norm(normals, axis=1)).vertices
     return float(np.linalg.norm(vertices, axis=1).max() - 1) if len(vertices) else np.inf
 
 
-def roomiest_point(normals: Floats, offsets: Floats) -> tuple[Floats, float]:
+def chebyshev_centre(normals: Floats, offsets: Floats) -> tuple[Floats, float]:
     """Return the centre and radius of the largest ball inside half-spaces with unit normals.
 
-    The radius is negative when they have no common point, and is capped when they hold any ball.
+    The radius is negative when they have no common point, and is capped when they hold balls of any size.
     """
     from scipy.optimize import linprog
 
@@ -129,8 +130,8 @@ def roomiest_point(normals: Floats, offsets: Floats) -> tuple[Floats, float]:
     return point, float((normals @ point - offsets).min())
 
 
-def surround(normals: Floats) -> bool:
-    """Whether half-spaces with these normals close off every direction.
+def is_bounding(normals: Floats) -> bool:
+    """Whether half-spaces with these normals have a bounded intersection, whatever their offsets.
 
     That holds when the normals span the space and some strictly positive combination of them is zero.
     """

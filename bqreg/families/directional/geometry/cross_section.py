@@ -42,9 +42,12 @@ class CrossSection:
 
         Each hyperplane moves in and out by one multiple of its standard error where it touches the region.
         """
-        moves = np.column_stack([self._moves(plane, z) for plane, z in enumerate(region.contacts())])
-        at_level = moves[:, -self.normals.shape[1] :]
-        margin = simultaneous_multiplier(at_level, alpha) * moves.std(axis=0, ddof=1)
+        displacements = np.column_stack(
+            [self._displacements(plane, z) for plane, z in enumerate(region.contact_points())]
+        )
+        # The region's own level has the last hyperplanes; those before belong to lower levels.
+        at_level = displacements[:, -self.normals.shape[1] :]
+        margin = simultaneous_multiplier(at_level, alpha) * displacements.std(axis=0, ddof=1)
         inner, outer = (intersect(region.normals, region.offsets + sign * margin) for sign in (1, -1))
         return inner, outer
 
@@ -57,16 +60,16 @@ class CrossSection:
         estimate = np.empty(len(directions))
         errors = np.zeros((len(self._fit.coefficients), len(directions)))
         for column, direction in enumerate(directions):
-            image = direction @ self._fit.root
-            length = np.linalg.norm(image)
-            vertex, multipliers = region.lowest(image / length)
+            whitened = direction @ self._fit.root
+            length = np.linalg.norm(whitened)
+            vertex, multipliers = region.lowest_vertex(whitened / length)
             estimate[column] = direction @ self.to_responses(vertex)
             for plane in np.flatnonzero(multipliers):
-                errors[:, column] += length * multipliers[plane] * self._moves(int(plane), vertex)
+                errors[:, column] += length * multipliers[plane] * self._displacements(int(plane), vertex)
         return estimate, errors
 
-    def _moves(self, plane: int, z: Floats) -> Floats:
-        """How far inside its mean position each draw (S,) puts one hyperplane, measured at the point z."""
+    def _displacements(self, plane: int, z: Floats) -> Floats:
+        """How far each draw (S,) moves one hyperplane inwards from its mean position, at the point z."""
         level, direction = divmod(plane, self.normals.shape[1])
         others = self._fit.regressions.rotations.others[direction]
         columns = np.concatenate([self._x, (self._shift + self._fit.root @ z) @ others])
@@ -75,6 +78,6 @@ class CrossSection:
 
 
 def simultaneous_multiplier(errors: Floats, alpha: float) -> float:
-    """How many standard errors hold every column of `errors` (S, m) at once, with probability 1 - alpha."""
+    """The critical value of a simultaneous 1 - alpha band for the columns of `errors` (S, m)."""
     sd = errors.std(axis=0, ddof=1)
     return float(np.quantile((np.abs(errors) / np.where(sd > 0, sd, 1.0)).max(axis=1), 1 - alpha))

@@ -13,12 +13,12 @@ from bqreg.design import Floats
 from bqreg.errors import BqregError, LimitError
 from bqreg.families.directional.geometry.shape import inverse_root
 
-MOST_DIRECTIONS = 10_000
-_REPELLED_AT_MOST = 1024
+MAX_DIRECTIONS = 10_000
+_MAX_REPELLED = 1024
 
 
 def default_count(k: int) -> int:
-    """How many directions resolve a contour of k responses."""
+    """The default number of directions for a contour of k responses."""
     return {2: 32, 3: 128}.get(k, 256)
 
 
@@ -31,8 +31,8 @@ def resolve(directions: Any, stretch: Floats, least: int) -> Floats:
     k = len(stretch)
     if directions is None or checks.is_scalar(directions):
         count = checks.integer("directions", default_count(k) if directions is None else directions, least)
-        if count > MOST_DIRECTIONS:
-            raise LimitError(f"directions={count:,} is over the limit of {MOST_DIRECTIONS:,}.")
+        if count > MAX_DIRECTIONS:
+            raise LimitError(f"directions={count:,} is over the limit of {MAX_DIRECTIONS:,}.")
         return unit(spread(count, k) @ stretch.T)
     vectors = np.atleast_2d(checks.finite("directions", directions))
     if vectors.ndim != 2 or vectors.shape[1] != k or not len(vectors):
@@ -54,7 +54,8 @@ def unit(vectors: Floats) -> Floats:
 def spread(count: int, k: int) -> Floats:
     """Return `count` unit vectors spread evenly over the sphere, the same at every call.
 
-    In the plane they run anticlockwise from (1, 0). Above it they repel each other from a fixed start.
+    In the plane they run anticlockwise from (1, 0). In more dimensions they repel each other from a fixed
+    start, which in three is a Fibonacci lattice.
     """
     if k == 2:
         angle = 2 * np.pi * np.arange(count) / count
@@ -67,16 +68,17 @@ def spread(count: int, k: int) -> Floats:
         points = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
     else:
         points = unit(np.random.default_rng(0).standard_normal((count, k)))
-    return _repel(points) if count <= _REPELLED_AT_MOST else points
+    return _repel(points) if count <= _MAX_REPELLED else points
 
 
 def _repel(points: Floats, steps: int = 60) -> Floats:
+    """Even out unit vectors by moving each away from its nearest neighbours, in ever smaller steps."""
     for step in range(steps):
-        squared = np.maximum(2 - 2 * points @ points.T, 1e-12)
-        np.fill_diagonal(squared, np.inf)
-        nearest = squared.min(axis=1, keepdims=True)
-        push = (nearest / squared) ** 4
-        away = points - push @ points / push.sum(axis=1, keepdims=True)
+        squared_distances = np.maximum(2 - 2 * points @ points.T, 1e-12)
+        np.fill_diagonal(squared_distances, np.inf)
+        nearest = squared_distances.min(axis=1, keepdims=True)
+        weights = (nearest / squared_distances) ** 4
+        away = points - weights @ points / weights.sum(axis=1, keepdims=True)
         points = unit(points + 0.6 * (1 - step / steps) * away)
     return points
 
@@ -86,12 +88,12 @@ def complement(direction: Floats) -> Floats:
 
     In the plane this is (u₂, -u₁), a quarter turn clockwise from u.
     """
-    head, last = direction[:-1], direction[-1]
-    if not head.size:
+    leading, last = direction[:-1], direction[-1]
+    if not leading.size:
         return np.zeros((1, 0))
-    axis = unit(head) if head.any() else np.eye(head.size)[-1]
-    along = np.outer(axis, axis)
-    return np.vstack([np.eye(head.size) - along + last * along, -head]) + 0.0
+    axis = unit(leading) if leading.any() else np.eye(leading.size)[-1]
+    projection = np.outer(axis, axis)
+    return np.vstack([np.eye(leading.size) - projection + last * projection, -leading]) + 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,7 @@ class Rotations:
 
     Direction j regresses `response[j] @ (y - centre)` on the covariates and on `(y - centre) @ others[j]`.
     Coefficients θ on the latter give the hyperplane the normal d = response[j] - others[j] @ θ, and
-    d'u = 1 whatever θ is. Every choice with that property spans the same hyperplanes as the paper's,
+    d'u = 1 whatever θ is. Every choice with that property spans the same hyperplanes as Guggisberg's,
     in which `response` is u and `others` is Γ.
     """
 
@@ -111,7 +113,7 @@ class Rotations:
 
     @classmethod
     def plain(cls, directions: Floats, centre: Floats) -> "Rotations":
-        """The paper's coordinates, in which priors are stated."""
+        """Guggisberg's coordinates u'y and Γ'y, in which priors are stated."""
         return cls(directions, directions, np.array([complement(u) for u in directions]), centre)
 
     @classmethod

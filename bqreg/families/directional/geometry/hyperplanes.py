@@ -28,7 +28,7 @@ class Regressions:
 
     @property
     def n_slices(self) -> int:
-        """A."""
+        """The number of slices, which is one without `local`."""
         return 1 if self.slices is None else len(self.slices.at)
 
     def kernel(self, design: Design, position: int) -> Floats | None:
@@ -38,7 +38,7 @@ class Regressions:
         return self.slices.weights(design.local, position)
 
     def weights(self, design: Design, position: int) -> Floats | None:
-        """How much each row counts in one slice: its kernel weight times its own."""
+        """How much each row counts in one slice: its kernel weight times its weight in the design."""
         kernel = self.kernel(design, position)
         if kernel is None or design.weights is None:
             return design.weights if kernel is None else kernel
@@ -57,14 +57,13 @@ class Regressions:
     def planes(self, coefficients: Floats, p: int) -> tuple[Floats, Floats]:
         """Write coefficients (..., D, q) as d'(y - centre) = γ'x: d (..., D, k) and γ (..., D, p)."""
         rotations = self.rotations
-        tilt = coefficients[..., p : p + self.y.shape[1] - 1]
-        return rotations.response - np.einsum("dkj,...dj->...dk", rotations.others, tilt), coefficients[
-            ..., :p
-        ]
+        slopes = coefficients[..., p : p + self.y.shape[1] - 1]
+        normals = rotations.response - np.einsum("dkj,...dj->...dk", rotations.others, slopes)
+        return normals, coefficients[..., :p]
 
-    def to_paper(self, coefficients: Floats, p: int) -> Floats:
-        """Turn fitted coefficients (..., D, q) into the paper's (α, β)."""
-        matrix, shift = self._paper_map(p)
+    def to_rotated_form(self, coefficients: Floats, p: int) -> Floats:
+        """Turn fitted coefficients (..., D, q) into those of u'y = α + γ'x + β'Γ'y, as reported."""
+        matrix, shift = self._rotated_form_map(p)
         by_direction = np.moveaxis(coefficients, -2, 0)
         mapped = by_direction.reshape(len(matrix), -1, matrix.shape[1]) @ matrix.transpose(0, 2, 1)
         return np.add(np.moveaxis(mapped.reshape(by_direction.shape), 0, -2), shift, order="C")
@@ -72,7 +71,7 @@ class Regressions:
     def to_normal_form(self, coefficients: Floats, p: int) -> Floats:
         """Write coefficients (..., D, q) as d'y = γ'x: γ and then d, (..., D, p + k)."""
         return np.concatenate(
-            [self.to_paper(coefficients, p)[..., :p], self.planes(coefficients, p)[0]], axis=-1
+            [self.to_rotated_form(coefficients, p)[..., :p], self.planes(coefficients, p)[0]], axis=-1
         )
 
     def to_slope_form(self, coefficients: Floats, p: int) -> Floats:
@@ -83,7 +82,7 @@ class Regressions:
             return form[..., :-1] / form[..., -1:]
 
     def axes(self, tau: Floats | None, terms: Sequence[str] | None) -> dict[str, Any]:
-        """Label those of the axes (K, A, D, q) that tables show; None leaves one out."""
+        """The labels of the axes (K, A, D, q) in tables. Pass None to leave out the levels or the terms."""
         count, k = self.rotations.directions.shape
         axes = {
             "tau": tau,
@@ -93,7 +92,7 @@ class Regressions:
         }
         return {name: labels for name, labels in axes.items() if labels is not None}
 
-    def _paper_map(self, p: int) -> tuple[Floats, Floats]:
+    def _rotated_form_map(self, p: int) -> tuple[Floats, Floats]:
         """The map θ -> matrix @ θ + shift from fitted coefficients to (α, β): (D, q, q) and (D, q).
 
         A hyperplane with normal d has β = -Γ'd on the orthogonal responses, and α gains d'centre. The
@@ -110,7 +109,9 @@ class Regressions:
         shift[:, 0] += rotations.response @ rotations.centre
         if self.slices is None or not self.slices.degree:
             return matrix, shift
-        return np.array([np.kron(np.eye(2), one) for one in matrix]), np.hstack([shift, np.zeros_like(shift)])
+        # The changes along the covariate follow the same linear map, without the shift.
+        matrix = np.array([np.kron(np.eye(2), block) for block in matrix])
+        return matrix, np.hstack([shift, np.zeros_like(shift)])
 
 
 def coefficient_names(terms: Terms) -> list[str]:
@@ -129,7 +130,7 @@ class DirectionalFit:
     Attributes
     ----------
     root
-        The shape of the responses given the covariates, from `shape.robust_shape`.
+        A square root of the responses' scatter matrix given the covariates, from `shape.robust_shape`.
     jitter
         The width of the noise that was added to each response.
     posterior

@@ -1,4 +1,4 @@
-"""The robust shape of several responses given covariates, and the rows that lie far outside it."""
+"""A robust scatter matrix of several responses given covariates, and the outliers that it reveals."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,8 @@ import numpy as np
 from bqreg.design import Floats
 
 _SHAPE_ROWS = 20_000
-_FAR = 20.0  # times the median distance
-_DOMINANT_SHARE = 0.15
+_OUTLIER_DISTANCE = 20.0  # an outlier is at least this many median distances from the centre
+_DOMINANT_SHARE = 0.15  # outliers matter once their excess distance is this share of all the distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +22,16 @@ class Shape:
     root: Floats
     coefficients: Floats
 
-    def far_rows(self, X: Floats, y: Floats, weights: Floats | None, tail: float) -> Floats | None:
-        """If a few far rows would dictate every hyperplane's tilt, the factor (n,) that draws each row in.
+    def outlier_factors(self, X: Floats, y: Floats, weights: Floats | None, tail: float) -> Floats | None:
+        """The factors (n,) that shrink outliers towards the centre, or None if outliers do not dominate.
 
         Each response is a regressor in other directions, where a row has leverage in proportion to its
-        distance. Far means well outside the contour that leaves the share `tail` beyond it.
+        distance. An outlier lies well outside the contour that leaves the share `tail` beyond it.
         """
         distance = np.linalg.norm((y - X @ self.coefficients) @ inverse_root(self.root).T, axis=1)
         weights = np.ones(len(y)) if weights is None else weights
-        middle, outer = np.quantile(distance, [0.5, 1 - tail / 2], weights=weights, method="inverted_cdf")
-        limit = max(_FAR * middle, 4 * outer)
+        median, outer = np.quantile(distance, [0.5, 1 - tail / 2], weights=weights, method="inverted_cdf")
+        limit = max(_OUTLIER_DISTANCE * median, 4 * outer)
         if not limit or weights @ np.maximum(distance - limit, 0) < _DOMINANT_SHARE * (weights @ distance):
             return None
         return limit / np.maximum(distance, limit)
@@ -48,15 +48,18 @@ def robust_shape(X: Floats, y: Floats, weights: Floats | None) -> Shape:
 
 
 def _t_shape(X: Floats, y: Floats, weight: Floats, steps: int = 12) -> Shape | None:
-    k, shape = y.shape[1], None
+    """The last estimate of the reweighting that was not singular, or None if the first one was."""
+    k = y.shape[1]
+    shape = None
     sizes = np.maximum(np.abs(X).max(axis=0), 1e-300)
     X = X / sizes
-    # Starting from marginal outlyingness keeps one huge value from setting the first shape.
+    # The first weights come from each response's distance from its median, so that one huge value cannot
+    # dominate the first scatter matrix.
     deviation = np.abs(y - np.median(y, axis=0))
     typical = np.array([np.median(column[column > 0]) if column.any() else 1.0 for column in deviation.T])
-    trust = weight / (2 + ((deviation / typical) ** 2).sum(axis=1))
+    t_weight = weight / (2 + ((deviation / typical) ** 2).sum(axis=1))
     for _ in range(steps):
-        scale = np.sqrt(trust / trust.sum())[:, None]
+        scale = np.sqrt(t_weight / t_weight.sum())[:, None]
         coefficients = np.linalg.lstsq(X * scale, y * scale, rcond=None)[0]
         residual = y - X @ coefficients
         spreads = np.linalg.norm(residual * scale, axis=0)
@@ -66,11 +69,11 @@ def _t_shape(X: Floats, y: Floats, weight: Floats, steps: int = 12) -> Shape | N
         if len(values) < k or values[-1] < 1e-9:
             break
         shape = Shape(spreads[:, None] * (axes.T * values) @ axes, coefficients / sizes[:, None])
-        trust = weight / (2 + (((residual / spreads) @ (axes.T / values)) ** 2).sum(axis=1))
+        t_weight = weight / (2 + (((residual / spreads) @ (axes.T / values)) ** 2).sum(axis=1))
     return shape
 
 
 def inverse_root(root: Floats) -> Floats:
-    """Invert a shape whose rows differ in size by any factor."""
+    """Invert a `Shape.root` accurately, however much the responses' units differ."""
     size = np.linalg.norm(root, axis=1)
     return np.linalg.inv(root / size[:, None]) / size
