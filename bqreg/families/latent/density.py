@@ -1,6 +1,7 @@
 """Densities of a latent effect, or of the efficiency that it implies, as tables and plots."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS = 2000
-_WINDOW = 0.015  # of the range of V
+_WINDOW_SHARE = 0.015  # the density is averaged over windows of this share of V's range
 _MAX_PATTERNS = 32
 _MAX_CURVES = 50
 
@@ -33,14 +34,17 @@ def table(
     """The table of `LatentResult.latent_density`, for V or for exp(-V)."""
     checks.probability("alpha", alpha)
     name, curves = _curves(frames, at, by)
-    draws = np.arange(0, fit.noise.size, -(-fit.noise.size // _DRAWS))
+    draws = np.arange(0, fit.noise.size, math.ceil(fit.noise.size / _DRAWS))
     mixtures = {label: _patterns(covariates) for label, covariates in curves.items()}
-    every = np.vstack([patterns for patterns, _ in mixtures.values()])
-    warn_if_crossing(fit, every)
+    all_patterns = np.vstack([patterns for patterns, _ in mixtures.values()])
+    warn_if_crossing(fit, all_patterns)
 
-    laws = (fit.law(draws[::20], row) for row in every)
-    ends = [distribution.quantiles(mass, knots[..., None], np.array([0.002, 0.998])) for mass, knots in laws]
-    low, high = np.median(ends, axis=1).min(), np.median(ends, axis=1).max()
+    distributions = (fit.mass_and_knots(draws[::20], row) for row in all_patterns)
+    extreme_quantiles = [
+        distribution.quantiles(mass, knots[..., None], np.array([0.002, 0.998]))
+        for mass, knots in distributions
+    ]
+    low, high = np.median(extreme_quantiles, axis=1).min(), np.median(extreme_quantiles, axis=1).max()
     low = 0.0 if fit.support == "positive" else low
     if np.ndim(points):
         values = checks.finite("points", points).ravel()
@@ -52,30 +56,32 @@ def table(
         if not ((values > 0) & (values <= 1)).all():
             raise BqregError("points must lie above 0 and at most at 1, as an efficiency does.")
         effects, jacobian = -np.log(values), 1 / values
-    # A draw with almost no spread would put a spike at a point, but can put only its mass in a window.
-    lower, upper = effects - _WINDOW * (high - low) / 2, effects + _WINDOW * (high - low) / 2
+    # A draw with almost no spread has a spike for a density. Averaging over a window bounds its height.
+    half_width = _WINDOW_SHARE * (high - low) / 2
+    lower, upper = effects - half_width, effects + half_width
     if fit.support == "positive":
         lower, upper = np.where(effects < 0, (lower, np.minimum(upper, 0)), (np.maximum(lower, 0), upper))
 
-    index, tables = pd.Index(values, name="efficiency" if efficiency else "latent effect"), {}
+    index = pd.Index(values, name="efficiency" if efficiency else "latent effect")
+    tables = {}
     for label, (patterns, shares) in mixtures.items():
         density = np.zeros((len(draws), len(values)))
         for row, share in zip(patterns, shares, strict=True):
-            density += share * distribution.density(*fit.law(draws, row), lower, upper)
+            density += share * distribution.density(*fit.mass_and_knots(draws, row), lower, upper)
         tables[label] = interval_table(density * jacobian, index, alpha)
     return tables[None] if name is None else pd.concat(tables, names=[name])
 
 
 def _curves(frames: LatentFrames, at: Any, by: str | None) -> tuple[str | None, dict[Any, Floats]]:
-    """What tells the curves apart, and for each the covariates of the groups that it averages over."""
+    """The name of what the curves differ in, and the covariates of the groups that each averages over."""
     recipe = frames.latent.recipe
     if not recipe.variables and (at is not None or by is not None):
         raise BqregError("The latent formula has no covariates, so at= and by= have nothing to refer to.")
     groups = frames.latent.data.iloc[frames.latent.design.rows[frames.first]][list(recipe.variables)]
-    single = at is None or (isinstance(at, Mapping) and all(map(types.is_scalar, at.values())))
+    is_one_setting = at is None or (isinstance(at, Mapping) and all(map(types.is_scalar, at.values())))
     if isinstance(at, pd.DataFrame) and at.columns.isin(recipe.variables).any():
         at = at.loc[:, at.columns.isin(recipe.variables)]
-    settings = [dict(at or {})] if single else as_frame(at).to_dict("records")
+    settings = [dict(at or {})] if is_one_setting else as_frame(at).to_dict("records")
     for key in settings[0] if settings else ():
         checks.choice("Each key of at", key, [name for name in recipe.variables if name != by])
 
@@ -86,14 +92,14 @@ def _curves(frames: LatentFrames, at: Any, by: str | None) -> tuple[str | None, 
             raise DataError(f"at has a missing value: {setting}.")
         return recipe.apply(groups[rows].assign(**setting)).design.X
 
-    everyone = np.ones(len(groups), dtype=bool)
-    if by is None and single:
-        return None, {None: covariates(everyone, settings[0])}
+    all_groups = np.ones(len(groups), dtype=bool)
+    if by is None and is_one_setting:
+        return None, {None: covariates(all_groups, settings[0])}
     if by is None:
         name = ", ".join(settings[0]) if settings else ""
         labels = [", ".join(map(str, row.values())) if len(row) > 1 else row[name] for row in settings]
-        parts = {label: (everyone, row) for label, row in zip(labels, settings, strict=True)}
-    elif single:
+        parts = {label: (all_groups, row) for label, row in zip(labels, settings, strict=True)}
+    elif is_one_setting:
         name = checks.choice("by", by, recipe.variables)
         values = groups[name].drop_duplicates().sort_values()[: _MAX_CURVES + 1]
         parts = {value: ((groups[name] == value).to_numpy(dtype=bool), settings[0]) for value in values}
@@ -123,9 +129,10 @@ def plot(densities: pd.DataFrame, ax: "Axes | None") -> "Axes":
     curves = list(densities.groupby(level=0, sort=False)) if several else [(None, densities)]
     for i, ((label, curve), colour) in enumerate(zip(curves, itertools.cycle(style.PALETTE))):
         x = curve.index.get_level_values(-1)
+        line_style = ("-", "--", ":")[i // 7 % 3]
         opacity = style.BAND_OPACITY * min(1.0, 2 / len(curves))
         ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=opacity, linewidth=0)
-        ax.plot(x, curve["mean"], ("-", "--", ":")[i // 7 % 3], color=colour, label=style.text(label))
+        ax.plot(x, curve["mean"], line_style, color=colour, label=style.text(label))
     if several:
         ax.legend(title=style.text(densities.index.names[0]), frameon=False)
     ax.set_ylim(0, min(densities["upper"].max() * 1.05, densities["mean"].max() * 1.6))

@@ -1,6 +1,9 @@
-"""Quantiles, densities and probabilities from draws of a latent effect's law.
+"""Quantiles, densities and probabilities from draws of a latent effect's distribution.
 
-`mass` (S, 2J - 2) and `knots` (S, J + 1) are laid out as in `sampling.law`.
+The `knots` (S, J + 1) cut the line into J pieces. The density is exponential in the first and the last. In
+each other piece it is the sum of a falling and a rising triangle, and `mass` (S, 2J - 2) holds the
+probabilities of these components from left to right. The knots are linear in c covariates, with the
+coefficients `grid` (S, J + 1, c).
 """
 
 import math
@@ -13,36 +16,45 @@ from bqreg.numerics.compiler import kernel
 
 
 def _pieces(mass: Floats) -> tuple[Floats, Floats, Floats]:
-    """The falling and the rising mass (S, J) of each piece, and the probability below it."""
+    """The probabilities (S, J) of each piece's falling triangle, its rising one, and all earlier pieces."""
     padded = np.pad(mass, ((0, 0), (1, 1)))
     fall, rise = padded[:, ::2], padded[:, 1::2]
     return fall, rise, np.cumsum(fall + rise, axis=1) - fall - rise
 
 
 def quantiles(mass: Floats, grid: Floats, tau: Floats) -> Floats:
-    """The coefficients (S, K, c) of the quantiles at `tau`, (K,) or (S, K), from the knots' (S, J + 1, c)."""
+    """The coefficients (S, K, c) of the quantiles at `tau`, which is (K,) or (S, K)."""
     falls, rises, before = _pieces(mass)
     piece = (before[:, None, :] <= tau[..., None]).sum(axis=2) - 1
     rows = np.arange(len(mass))[:, None]
-    fall, rise, excess = falls[rows, piece], rises[rows, piece], tau - before[rows, piece]
+    fall, rise = falls[rows, piece], rises[rows, piece]
+    excess = tau - before[rows, piece]
+    # Invert the distribution function, which is quadratic inside a piece and exponential in a tail.
     with np.errstate(divide="ignore", invalid="ignore"):
-        along = excess / (fall + np.sqrt(np.maximum(fall**2 + (rise - fall) * excess, 0)))
-        along = np.where(piece == 0, 1 + np.log(tau / rise), along)
-        along = np.where(piece == before.shape[1] - 1, np.log(fall / (1 - tau)), along)
+        fraction = excess / (fall + np.sqrt(np.maximum(fall**2 + (rise - fall) * excess, 0)))
+        fraction = np.where(piece == 0, 1 + np.log(tau / rise), fraction)
+        fraction = np.where(piece == before.shape[1] - 1, np.log(fall / (1 - tau)), fraction)
     left = grid[rows, piece]
-    return left + along[..., None] * (grid[rows, piece + 1] - left)
+    return left + fraction[..., None] * (grid[rows, piece + 1] - left)
 
 
 def means(mass: Floats, grid: Floats) -> Floats:
     """The coefficients (S, c) of the mean."""
-    piece, first = (np.arange(mass.shape[1]) + 1) // 2, fractions(mass.shape[1])[0]
+    components = np.arange(mass.shape[1])
+    piece = (components + 1) // 2
+    # A component's mean lies this fraction of the way from its piece's left knot to the right one.
+    fraction = fractions(mass.shape[1])[0]
     weights = np.zeros((mass.shape[1], grid.shape[1]))
-    weights[np.arange(len(piece)), piece], weights[np.arange(len(piece)), piece + 1] = 1 - first, first
+    weights[components, piece] = 1 - fraction
+    weights[components, piece + 1] = fraction
     return np.einsum("sk,skc->sc", mass @ weights, grid)
 
 
-def extend(values: Floats, tau: Floats) -> tuple[Floats, Floats]:
-    """The mass and knots of a law through bare quantiles (S, K, ...): uniform between, exponential beyond."""
+def from_quantiles(values: Floats, tau: Floats) -> tuple[Floats, Floats]:
+    """The mass and knots of a distribution that has the quantiles `values` (S, K, ...) at `tau`.
+
+    It is uniform between them, and exponential beyond them.
+    """
     gaps, widths = np.diff(tau), np.diff(values, axis=1)
     lower = values[:, :1] - widths[:, :1] * tau[0] / gaps[0]
     upper = values[:, -1:] + widths[:, -1:] * (1 - tau[-1]) / gaps[-1]
@@ -59,7 +71,7 @@ def density(mass: Floats, knots: Floats, lower: Floats, upper: Floats) -> Floats
 
 @kernel
 def probabilities(mass: Floats, grid: Floats, covariates: Floats, cuts: Floats, out: Floats) -> None:
-    """Fill `out` (S, n) with P(V ≤ cuts), for rows with the `covariates` (n, c)."""
+    """Fill `out` (S, n) with P(V ≤ cuts), for rows with the `covariates` (n, c). `out` may be `cuts`."""
     pieces = grid.shape[1] - 1
     before = np.zeros(pieces)
     for s in range(len(mass)):

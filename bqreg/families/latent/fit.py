@@ -1,4 +1,4 @@
-"""What a latent quantile model hands to its result, and the law of the effects that it implies."""
+"""What a latent quantile model hands to its result, and the distribution of the effects that it implies."""
 
 import functools
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ class LatentFrames:
 
 @dataclass(frozen=True, eq=False)
 class LatentFit:
-    """The model's settings, and the arrays of `sampling.problem.Draws` in the data's units.
+    """The model's settings, and the arrays of `sampling.problem.LatentDraws` in the data's units.
 
     Methods take the positions of some draws among all S = chains × draws, in chain order.
     """
@@ -77,28 +77,28 @@ class LatentFit:
         chains, draws = self.noise.shape
         return (draws * np.arange(chains)[:, None] + effect_positions(draws, self.effects.shape[1])).ravel()
 
-    def law(self, draws: Ints, covariates: Floats) -> tuple[Floats, Floats]:
-        """The mass and the knots of V's law for one row of covariates, rearranged if they cross."""
+    def mass_and_knots(self, draws: Ints, covariates: Floats) -> tuple[Floats, Floats]:
+        """The mass and the knots of V's distribution at one row of covariates, sorted if they cross."""
         knots = flat(self.grid)[draws] @ covariates
         knots = np.sort(np.maximum(knots, 0) if self.support == "positive" else knots)
         if self.likelihood_power is None:
             return flat(self.mass)[draws], knots
         if self.support == "positive":
-            return distribution.extend(np.pad(knots, ((0, 0), (1, 0))), np.append(0.0, self.tau))
-        return distribution.extend(knots, self.tau)
+            return distribution.from_quantiles(np.pad(knots, ((0, 0), (1, 0))), np.append(0.0, self.tau))
+        return distribution.from_quantiles(knots, self.tau)
 
     def quantiles(self, tau: Floats) -> Floats:
-        """The coefficients (S, K, c) of V's quantiles. The paper's scheme has only its own levels."""
+        """The coefficients (S, K, c) of V's quantiles. A pseudo-likelihood fit has only the fitted levels."""
         if self.likelihood_power is not None:
             return flat(self.grid)[:, [checks.level_position(level, self.tau) for level in tau]]
         return distribution.quantiles(flat(self.mass), flat(self.grid), tau)
 
-    def linear_law(self, draws: Ints) -> tuple[Floats, Floats]:
+    def mass_and_grid(self, draws: Ints) -> tuple[Floats, Floats]:
         """The mass, and the coefficients (S, knots, c) of the knots, with no rearrangement."""
         grid = flat(self.grid)[draws]
         if self.likelihood_power is None:
             return flat(self.mass)[draws], grid
-        return distribution.extend(grid, self.tau)
+        return distribution.from_quantiles(grid, self.tau)
 
 
 def flat(draws: Floats) -> Floats:

@@ -46,7 +46,7 @@ def latent_quantreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> "LatentModel[LatentResult]":
-    """Set up a regression with a group effect V whose law is learnt; call `fit` on what it returns.
+    """Set up a regression with a group effect V of unknown distribution; call `fit` on what it returns.
 
     Parameters
     ----------
@@ -62,12 +62,14 @@ def latent_quantreg(
         The levels at which V's quantiles are reported. The default model does not depend on them.
     family
         "gaussian": y = z'γ + V + normal noise. "binary": y is 1 where V + noise ≤ z'γ; the noise is standard
-        normal, or absent if every group has one row, and V's law is then the link.
+        normal, or absent if every group has one row, and V's distribution is then the link.
     support
-        Whether V is "real" or "positive". Beside an intercept, V has mean zero, or starts at zero.
+        Whether V is "real" or "positive". With an intercept, a real V has mean zero, and a positive V has
+        zero for its lower bound.
     likelihood_power
-        A number selects the scheme of Sriram, Ramamoorthi and Ghosh, with the rows' likelihood raised to
-        that power. `fit(method="gibbs")` selects it too, by default with the number of levels as the power.
+        A number selects the pseudo-likelihood model of Sriram, Ramamoorthi and Ghosh, with the rows'
+        likelihood raised to that power. `fit(method="gibbs")` selects it too, by default with the number of
+        levels as the power.
     prior
         `Normal`, `StudentT` or `Flat` from `bqreg.priors` for all slopes, or a dict from term name to one.
     missing
@@ -104,7 +106,7 @@ def frontier(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> "LatentModel[FrontierResult]":
-    """Set up a stochastic frontier whose law of inefficiency is learnt; call `fit` on what it returns.
+    """Set up a stochastic frontier with any distribution of inefficiency; call `fit` on what it returns.
 
     Parameters
     ----------
@@ -141,7 +143,11 @@ def frontier(
 
 
 class LatentModel(Model[R]):
-    """A checked latent quantile model. Method "auto" uses a true density, and "gibbs" the paper's scheme."""
+    """A latent quantile model, as `latent_quantreg` and `frontier` return it.
+
+    Method "auto" gives the effects a true density, and "gibbs" uses the pseudo-likelihood of Sriram,
+    Ramamoorthi and Ghosh.
+    """
 
     _methods = ("auto", "gibbs")
 
@@ -167,9 +173,10 @@ class LatentModel(Model[R]):
         design = frames.outcome.design
         offset = np.zeros(len(design.outcome)) if design.offset is None else design.offset
         sign = -1.0 if family == "binary" or kind == "production" else 1.0
-        y, event = (
-            (offset, design.outcome) if family == "binary" else (sign * (design.outcome - offset), None)
-        )
+        if family == "binary":
+            y, event = offset, design.outcome
+        else:
+            y, event = sign * (design.outcome - offset), None
         self._problem, self._units = standardise(
             sign * design.X,
             y,
@@ -181,24 +188,24 @@ class LatentModel(Model[R]):
         )
         latent_cautions.check_identified(self._problem)
         if self._power is not None:
-            self._check_scheme()
+            self._check_pseudo_likelihood()
 
     def __repr__(self) -> str:
         frames = self._frames
         return f"<LatentModel: {frames.outcome.recipe.formula}, {len(frames.labels)} groups of {frames.name}>"
 
-    def _check_scheme(self) -> None:
-        scheme = "The paper's scheme (likelihood_power=, or method='gibbs')"
+    def _check_pseudo_likelihood(self) -> None:
+        model = "The pseudo-likelihood model (likelihood_power=, or method='gibbs')"
         problem = self._problem
         if self._family == "binary":
-            raise BqregError(f"{scheme} defines no probabilities for a binary response. Use the default.")
+            raise BqregError(f"{model} defines no probabilities for a binary response. Use the default.")
         if len(self._tau) < 2:
-            raise BqregError(f"{scheme} needs at least two levels in tau.")
+            raise BqregError(f"{model} needs at least two levels in tau.")
         if not problem.free_start and constrains(
             problem.prior.rows[:, : len(problem.absorb)], problem.absorb
         ):
             raise BqregError(
-                f"{scheme} cannot separate the effects from the intercept, or from a column of both "
+                f"{model} cannot separate the effects from the intercept, or from a column of both "
                 "formulas, and so cannot honour a prior on it. Drop that prior, or use the default."
             )
 
@@ -207,34 +214,38 @@ class LatentModel(Model[R]):
 
     def _fit(self, options: Options, run: Run, sampling: SamplingDesign) -> R:
         power = float(len(self._tau)) if options.method == "gibbs" and self._power is None else self._power
-        count, columns = self._problem.covariates.shape
-        kept = effect_draws(run, count) if power is None else run.draws
-        values = kept * count + run.draws * (self._problem.X.shape[1] + 50 + (30 + len(self._tau)) * columns)
+        n_groups, n_covariates = self._problem.covariates.shape
+        kept = effect_draws(run, n_groups) if power is None else run.draws
+        values_per_chain = kept * n_groups + run.draws * (
+            self._problem.X.shape[1] + 50 + (30 + len(self._tau)) * n_covariates
+        )
         checks.memory(
-            24.0 * run.chains * values, f"Keeping the draws of {count:,} groups", "Ask for fewer draws."
+            24.0 * run.chains * values_per_chain,
+            f"Keeping the draws of {n_groups:,} groups",
+            "Ask for fewer draws.",
         )
         sampler: LatentSampler | PseudoSampler
         if power is None:
             sampler = LatentSampler(self._problem, run)
         else:
-            self._check_scheme()
+            self._check_pseudo_likelihood()
             sampler = PseudoSampler(self._problem, self._tau, power, run)
         latest: list[R] = []
 
         def sample(thin: int) -> Floats:
             draws = sampler.sample(thin)
             latest[:] = [self._conclude(draws, power)]
-            # Thinning cannot mend a collapse, so the noise alone is judged then.
+            # If the effects have collapsed to one value, no thinning makes them mix. Judge the noise alone.
             collapsed = latent_cautions.collapsed(self._problem, draws)
             return draws.noise[..., None] if collapsed else _worst_mixed(latest[0])
 
-        affordable = _BUDGET_NANOSECONDS / (sampler.work * run.chains * run.draws)
-        thin_until_converged(sample, int(np.clip(affordable, 1, _MAX_THIN)))
+        affordable_thin = _BUDGET_NANOSECONDS / (sampler.work * run.chains * run.draws)
+        thin_until_converged(sample, int(np.clip(affordable_thin, 1, _MAX_THIN)))
         return latest[0]
 
     def _conclude(self, draws: LatentDraws, power: float | None) -> R:
         cautions = latent_cautions.cautions(self._problem, draws, self._kind, power, len(self._tau))
-        name, reason = ("hmc", "a true likelihood") if power is None else ("gibbs", "the paper's scheme")
+        name, reason = ("hmc", "a true likelihood") if power is None else ("gibbs", "a pseudo-likelihood")
         record = Inference(name, "posterior", reason, draws.noise.size)
         fit = LatentFit(
             tau=self._tau,

@@ -45,7 +45,7 @@ class LatentResult(Result):
 
     @property
     def method(self) -> str:
-        """The algorithm that made the draws: "hmc", or "gibbs" for the paper's scheme."""
+        """The algorithm that made the draws: "hmc", or "gibbs" for the pseudo-likelihood model."""
         return "hmc" if self.likelihood_power is None else "gibbs"
 
     @property
@@ -55,7 +55,7 @@ class LatentResult(Result):
 
     @property
     def likelihood_power(self) -> float | None:
-        """The power of the paper's scheme; None for the default model."""
+        """The power of the rows' likelihood in the pseudo-likelihood model; None for the default model."""
         return self._fit.likelihood_power
 
     @property
@@ -114,7 +114,7 @@ class LatentResult(Result):
     def latent_quantiles(self, data: Any = None, tau: Any = None) -> pd.Series | pd.DataFrame:
         """V's quantiles, which never cross, at the latent covariates of `data` or of each group fitted.
 
-        `tau` is the model's by default. Any other levels may be asked for, except under the paper's scheme.
+        `tau` is the model's by default. Other levels may be asked for, except in the pseudo-likelihood model.
         """
         tau = self.tau if tau is None else tau
         levels = pd.Index(checks.levels(tau), name="tau")
@@ -155,9 +155,9 @@ class LatentResult(Result):
     def predict(self, data: Any = None, *, population: bool = False) -> pd.Series:
         """The expected response of each row, or for the binary family the probability of 1.
 
-        A group that was fitted contributes its own effect. Otherwise the effect is averaged over its law
-        given the latent covariates: for an unseen group, for the `population`, when `data` has no group
-        column, and for a binary model with one row a group.
+        A group that was fitted contributes its own effect. Otherwise the effect is averaged over its
+        distribution given the latent covariates: for an unseen group, for the `population`, when `data` has
+        no group column, and for a binary model with one row per group.
         """
         return self.get_prediction(data, population=population).predicted_mean
 
@@ -193,11 +193,15 @@ class LatentResult(Result):
         """Plot each of `latent_params` against τ with its `latent_conf_int`: in a panel each, or on `ax`."""
         names = self._latent.design.terms.columns
         draws = self._quantiles.draws.reshape(-1, len(self._fit.tau), len(names))
-        paths = {name: (own.mean(axis=0), own) for name, own in zip(names, draws.transpose(2, 0, 1))}
+        paths = {
+            name: (term_draws.mean(axis=0), term_draws)
+            for name, term_draws in zip(names, draws.transpose(2, 0, 1))
+        }
         return figures.coefficients(paths, self._fit.tau, alpha, ax, uniform=uniform)
 
     @property
     def _is_link(self) -> bool:
+        """Whether each group is one binary row, so that V's distribution function is the link."""
         return self._fit.family == "binary" and self.nobs == len(self._frames.labels)
 
     @property
@@ -215,9 +219,7 @@ class LatentResult(Result):
         fit = self._fit
         draws = {"noise_sd": fit.noise} if fit.family == "gaussian" else {}
         draws |= {} if self._is_link else {"latent_sd": fit.spread}
-        values = np.concatenate(
-            [fit.noise[..., None][..., :0], *(d[..., None] for d in draws.values())], axis=2
-        )
+        values = np.stack(list(draws.values()), axis=2) if draws else np.empty((*fit.noise.shape, 0))
         return Parameters("variances", {"term": list(draws)}, values)
 
     @functools.cached_property
@@ -240,7 +242,7 @@ class LatentResult(Result):
         sizes = (self._frame.design.X.shape[1], self._latent.design.X.shape[1], len(self._frames.labels))
         require((fit.coefficients.shape[2], fit.grid.shape[3], fit.effects.shape[2]) == sizes, "the draws")
         knots = fit.mass.shape[2] / 2 + 2 if fit.likelihood_power is None else len(fit.tau)
-        require(fit.grid.shape[2] == knots >= 2, "the law of the effects")
+        require(fit.grid.shape[2] == knots >= 2, "the distribution of the effects")
         require(fit.noise.size and 0 < fit.effects.shape[1] <= fit.noise.shape[1], "the number of draws")
 
     def _parameters(self) -> Sequence[Parameters]:
@@ -269,7 +271,9 @@ class LatentResult(Result):
         report = Report("Latent quantile model", facts)
         for title, block in (("Coefficients", self._coefficients), ("Standard deviations", self._variances)):
             if block.raw.size:
-                table = block.table(alpha).drop(columns=["prob_positive"] * (block is self._variances))
+                table = block.table(alpha)
+                if block is self._variances:
+                    table = table.drop(columns="prob_positive")
                 report.sections.append(section(title, table, alpha))
         table, names = self._quantiles.table(alpha), self._latent.design.terms.columns
         for j, name in enumerate(names):
@@ -277,8 +281,8 @@ class LatentResult(Result):
             report.sections.append(section(f"Latent quantiles: {name}", part, alpha))
         if fit.likelihood_power is not None:
             report.notes.append(
-                "The paper's scheme gives intervals that are too narrow, and with few rows a group, "
-                "too small a noise_sd."
+                "The pseudo-likelihood model gives intervals that are too narrow. With few rows per group, "
+                "it also underestimates noise_sd."
             )
         return report
 

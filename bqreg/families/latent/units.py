@@ -1,4 +1,4 @@
-"""Put a latent quantile model in standard units, settle what locates its effects, and map the draws back."""
+"""Put a latent quantile model in standard units, identify its effects' location, and map the draws back."""
 
 from dataclasses import dataclass, replace
 
@@ -12,10 +12,10 @@ from bqreg.numerics.densities import StudentRows
 _TOLERANCE = 1e-7
 # A binary response bounds no coefficient when the columns separate it, so its default prior is proper.
 _BINARY_SD = 2.5
-# A positive effect's support starts at about the same place for all covariates, unless the data disagree.
-# The frontier passes through the lowest start, so noise in the starts would lower it: their Cauchy prior has
-# a scale, this number over √G, that is below their standard error.
-_START_SCALE = 0.2
+# A positive effect has about the same lower bound at all covariates, unless the data disagree. The frontier
+# passes through the lowest of these bounds, so noise in them would bias it. Their Cauchy prior therefore has
+# a scale below their standard error: this number over the square root of the number of groups.
+_LOWER_BOUND_SCALE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +65,10 @@ def standardise(
     basis, triangle = np.linalg.qr(X / sizes)
     basis *= np.sqrt(n)
     columns = np.linalg.inv(triangle) * np.sqrt(n) / sizes[:, None]
-    location, pinned = _split(basis, covariates[codes], originals)
+    location, pinned = _split_location(basis, covariates[codes], originals)
+    # X absorbs V's constant if it spans a constant, as it does with an intercept.
     absorbed = bool(pinned.size) and not pinned[1:, 0].any()
+    # The change in γ that moves every row as much as each pinned direction of V's location does.
     absorb = basis.T @ (covariates @ pinned)[codes] / n
 
     unit, origin = 1.0, np.zeros(p)
@@ -75,7 +77,8 @@ def standardise(
         shifts = (covariates @ location)[codes]
         trend = np.linalg.lstsq(shifts - basis @ (basis.T @ shifts / n), y, rcond=None)[0]
         origin = columns @ (basis.T @ (y - shifts @ trend) / n)
-        largest, y = np.abs(y).max(), y - X @ origin
+        largest = np.abs(y).max()
+        y = y - X @ origin
         residual = y - shifts @ trend
         residual -= basis @ (basis.T @ residual / n)
         if np.abs(residual).max() <= 1e-13 * largest:
@@ -88,26 +91,35 @@ def standardise(
     if positive and not absorbed:
         location = location[:, 1:]
     elif positive and constrains(prior.rows, columns @ absorb[:, :1]):
-        # A prior on the intercept locates the frontier, as leaving the intercept out does.
+        # A prior on the intercept locates the frontier, so V's lower bound can be estimated.
         absorbed = False
     rows, centre, degrees = prior.rows, prior.centre, prior.degrees
     if event is not None:
-        default = _binary_rows(X, absorbed)[~prior.given]
+        default = _binary_prior_rows(X, absorbed)[~prior.given]
         rows, centre = np.vstack([rows, default]), np.pad(centre, (0, len(default)))
         degrees = np.append(degrees, np.full(len(default), np.inf))
-    shift_count = location.shape[1]
-    on_location = np.eye(shift_count, p + shift_count, p) / (
-        _START_SCALE / np.sqrt(len(W)) if positive else _BINARY_SD
-    )
+    n_locations = location.shape[1]
+    location_scale = _LOWER_BOUND_SCALE / np.sqrt(len(W)) if positive else _BINARY_SD
+    location_prior = np.eye(n_locations, p + n_locations, p) / location_scale
     if not positive and event is None:
-        on_location = on_location[:0]
-    standard = StudentRows(
-        np.vstack([np.pad(rows @ columns, ((0, 0), (0, shift_count))), on_location]),
-        np.pad(centre - rows @ origin, (0, len(on_location))),
-        np.append(degrees, np.full(len(on_location), 1.0 if positive else np.inf)),
+        location_prior = location_prior[:0]  # the data determine the location, so its prior is flat
+    standard_prior = StudentRows(
+        np.vstack([np.pad(rows @ columns, ((0, 0), (0, n_locations))), location_prior]),
+        np.pad(centre - rows @ origin, (0, len(location_prior))),
+        np.append(degrees, np.full(len(location_prior), 1.0 if positive else np.inf)),
     )
     problem = LatentProblem(
-        basis, y / unit, codes, event, covariates, location, pinned, absorb, positive, absorbed, standard
+        basis,
+        y / unit,
+        codes,
+        event,
+        covariates,
+        location,
+        pinned,
+        absorb,
+        positive,
+        absorbed,
+        standard_prior,
     )
     return problem, Units(unit, origin, columns, to_covariates)
 
@@ -118,19 +130,23 @@ def constrains(rows: Floats, directions: Floats) -> bool:
 
 
 def _whiten(W: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return `[1, x]`, the matrix that makes it of `W`, and the one that makes W's centred columns of it."""
+    """Centre and whiten the groups' covariates `W`.
+
+    Returns `[1, x]` with x whitened, the matrix T such that `W @ T` is `[1, x]`, and the matrix that turns
+    `[1, x]` back into a constant and W's standardised columns.
+    """
     groups, width = W.shape
     sizes = np.abs(W).max(axis=0)
     scaled = W / sizes
-    constant = np.linalg.lstsq(scaled, np.ones(groups), rcond=None)[0]
-    if np.abs(scaled @ constant - 1).max() > _TOLERANCE:
+    to_constant = np.linalg.lstsq(scaled, np.ones(groups), rcond=None)[0]
+    if np.abs(scaled @ to_constant - 1).max() > _TOLERANCE:
         raise FormulaError(
             "The latent formula needs an intercept: without one, the effects would have no spread where the "
             "covariates are zero. Remove '0 +' or '- 1' from it."
         )
-    flat = np.flatnonzero(np.ptp(scaled, axis=0) == 0)
-    redundant = flat[0] if flat.size else np.abs(constant).argmax()
-    centring = np.delete(np.eye(width) - np.outer(constant, scaled.mean(axis=0)), redundant, axis=1)
+    constant_columns = np.flatnonzero(np.ptp(scaled, axis=0) == 0)
+    redundant = constant_columns[0] if constant_columns.size else np.abs(to_constant).argmax()
+    centring = np.delete(np.eye(width) - np.outer(to_constant, scaled.mean(axis=0)), redundant, axis=1)
     centred = np.delete(scaled - scaled.mean(axis=0), redundant, axis=1)
     deviation = centred.std(axis=0)
     # The symmetric square root does not depend on the order of the columns.
@@ -138,30 +154,41 @@ def _whiten(W: Floats) -> tuple[Floats, Floats, Floats]:
     originals = np.eye(width)
     originals[1:, 1:] = right.T * values @ right
     transform = (
-        np.column_stack([constant, centring / deviation @ (right.T / values @ right)]) / sizes[:, None]
+        np.column_stack([to_constant, centring / deviation @ (right.T / values @ right)]) / sizes[:, None]
     )
     return np.column_stack([np.ones(groups), left @ right * np.sqrt(groups)]), transform, originals
 
 
-def _split(basis: Floats, covariates: Floats, originals: Floats) -> tuple[Floats, Floats]:
-    """Sort the directions `originals` of V's location into those the columns leave free, and the rest."""
-    outside = covariates - basis @ (basis.T @ covariates / len(basis))
-    outside = np.linalg.qr(outside, mode="r") / np.sqrt(len(basis))
+def _split_location(basis: Floats, covariates: Floats, originals: Floats) -> tuple[Floats, Floats]:
+    """Split the directions `originals`, in which V's location can depend on `covariates`, into two sets.
+
+    A direction is free if the main formula's columns, `basis`, do not span it. Otherwise it is pinned: γ has
+    the same effect on every row, so the data cannot tell the two apart.
+    """
+    unexplained = covariates - basis @ (basis.T @ covariates / len(basis))
+    unexplained = np.linalg.qr(unexplained, mode="r") / np.sqrt(len(basis))
     free, pinned = originals[:, :0], originals[:, :0]
     for direction in originals.T:
-        remainder = direction - free @ np.linalg.lstsq(outside @ free, outside @ direction, rcond=None)[0]
-        if np.linalg.norm(outside @ remainder) < _TOLERANCE:
+        remainder = (
+            direction - free @ np.linalg.lstsq(unexplained @ free, unexplained @ direction, rcond=None)[0]
+        )
+        if np.linalg.norm(unexplained @ remainder) < _TOLERANCE:
             pinned = np.column_stack([pinned, remainder])
         else:
             free = np.column_stack([free, direction])
+    # Make the free slopes orthonormal, so that their prior treats them alike.
     slopes = free[1:].any(axis=0)
     left, _, right = np.linalg.svd(free[1:, slopes], full_matrices=False)
     free[1:, slopes] = left @ right
     return free, pinned
 
 
-def _binary_rows(X: Floats, centred: bool) -> Floats:
-    """One prior row for each column: its effect over one standard deviation, or the index at the means."""
+def _binary_prior_rows(X: Floats, centred: bool) -> Floats:
+    """The default prior of a binary model, with a row for each column.
+
+    It is on a column's effect over one standard deviation. For the intercept, it is on the linear predictor
+    at the columns' means, and twice as wide.
+    """
     mean = X.mean(axis=0)
     rows = np.diag(np.sqrt(np.mean((X - centred * mean) ** 2, axis=0)))
     rows[np.ptp(X, axis=0) == 0] = mean / 2

@@ -105,8 +105,10 @@ def test_a_binary_panel_recovers_a_random_effects_probit():
     assert (abs(result.params - 1) < 3 * result.bse).all()
     assert result.latent_sd == pytest.approx(1, abs=0.3)
     assert error(result.predict(population=True), stats.norm.cdf((1 + data["z"]) / 2**0.5)) < 0.05
-    own = stats.norm.cdf(1 + data["z"] - data["v"])
-    assert error(result.predict(), own) < 0.75 * error(result.predict(population=True), own)
+    true_probability = stats.norm.cdf(1 + data["z"] - data["v"])
+    assert error(result.predict(), true_probability) < 0.75 * error(
+        result.predict(population=True), true_probability
+    )
 
 
 @pytest.mark.parametrize("inefficiency", ["~ 1", "~ region"])
@@ -218,10 +220,10 @@ def test_the_papers_scheme_collapses_as_printed_and_not_at_its_default_power():
         (lambda: bqreg.frontier("I(y - 9) ~ 0 + z", panel(), firm="g"), "Add an intercept"),
         (
             lambda: bqreg.latent_quantreg("y ~ z", panel(lambda rng, x: 0 * x), group="g"),
-            "spread has collapsed",
+            "cannot be told from zero",
         ),
         (lambda: bqreg.latent_quantreg("y ~ z", panel(rows=1), group="g"), "Every group has one row"),
-        (lambda: bqreg.latent_quantreg("y ~ z", panel(groups=4), group="g"), "With 4 groups"),
+        (lambda: bqreg.latent_quantreg("y ~ z", panel(groups=4), group="g"), "With only 4 groups"),
         (
             lambda: bqreg.latent_quantreg("I(y + 1e9 * (z == z.max())) ~ z", panel(), group="g"),
             "One row makes",

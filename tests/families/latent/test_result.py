@@ -18,16 +18,18 @@ RUN = {"draws": 300, "chains": 2, "seed": 0}
 def data():
     rng = np.random.default_rng(0)
     firm = np.repeat(np.arange(80), 4)
-    size, own = rng.random(80), np.arange(80) % 2
-    inefficiency = (0.15 + 0.3 * own) * rng.exponential(size=80)
-    table = pd.DataFrame({"firm id": firm + 100, "size": size[firm], "own": np.array(["a", "$b"])[own[firm]]})
+    size, owner = rng.random(80), np.arange(80) % 2
+    inefficiency = (0.15 + 0.3 * owner) * rng.exponential(size=80)
+    table = pd.DataFrame(
+        {"firm id": firm + 100, "size": size[firm], "owner": np.array(["a", "$b"])[owner[firm]]}
+    )
     table["z"] = rng.normal(size=320)
     return table.assign(y=1 + table["z"] - inefficiency[firm] + 0.1 * rng.normal(size=320))
 
 
 def model(data, **options):
     return bqreg.frontier(
-        "y ~ z", data, firm="firm id", inefficiency="~ own + size", kind="production", **options
+        "y ~ z", data, firm="firm id", inefficiency="~ owner + size", kind="production", **options
     )
 
 
@@ -65,12 +67,12 @@ def test_rank_one_is_the_most_efficient(result):
 
 
 def test_predictions_for_seen_unseen_and_incomplete_rows(result, data):
-    own = result.latent_effects["mean"][data["firm id"]].to_numpy()
-    assert result.predict().to_numpy() == pytest.approx(result.predict_frontier() - own)
+    effects = result.latent_effects["mean"][data["firm id"]].to_numpy()
+    assert result.predict().to_numpy() == pytest.approx(result.predict_frontier() - effects)
     assert result.resid.std() < 0.11
 
     new = pd.DataFrame(
-        {"firm id": [101, 999, 999, None], "z": 0.0, "own": ["$b", "$b", None, "a"], "size": 0.5}
+        {"firm id": [101, 999, 999, None], "z": 0.0, "owner": ["$b", "$b", None, "a"], "size": 0.5}
     )
     table = result.get_prediction(new.set_axis(list("wxyz"))).summary_frame()
     assert table["mean"].isna().tolist() == [False, False, True, True]
@@ -83,16 +85,16 @@ def test_predictions_for_seen_unseen_and_incomplete_rows(result, data):
 
 
 def test_the_efficiency_density_integrates_to_the_quantiles(result, data):
-    at = {"own": "$b", "size": 0.5}
+    at = {"owner": "$b", "size": 0.5}
     density = result.efficiency_density(at, points=1000)["mean"]
     assert density.sum() * np.diff(density.index)[0] == pytest.approx(1, abs=0.02)
     cut = np.exp(-result.latent_quantiles(pd.DataFrame([at]), 0.7).iloc[0])
     assert density[density.index > cut].sum() / density.sum() == pytest.approx(0.7, abs=0.03)
-    by_owner = result.efficiency_density({"size": 0.5}, by="own", points=density.index)["mean"]
+    by_owner = result.efficiency_density({"size": 0.5}, by="owner", points=density.index)["mean"]
     assert by_owner["$b"].to_numpy() == pytest.approx(density.to_numpy(), abs=0.1)
     assert by_owner["$b"][:0.4].sum() > 3 * by_owner["a"][:0.4].sum()
     assert len(result.efficiency_density(data.iloc[[0, 4]], points=3)) == 6
-    for options in ({"at": {"owner": "a"}}, {"at": {"own": "c"}}, {"by": "size"}, {"points": [0.0]}):
+    for options in ({"at": {"region": "a"}}, {"at": {"owner": "c"}}, {"by": "size"}, {"points": [0.0]}):
         with pytest.raises(BqregError):
             result.efficiency_density(**options)
 
@@ -100,7 +102,7 @@ def test_the_efficiency_density_integrates_to_the_quantiles(result, data):
 def test_quantiles_never_cross_and_extrapolation_warns(data):
     result = model(data).fit(**RUN)
     with pytest.warns(BqregWarning, match="far outside"):
-        far = result.latent_quantiles({"own": ["a", "a"], "size": [-50, 50]}, tau=np.arange(1, 50) / 50)
+        far = result.latent_quantiles({"owner": ["a", "a"], "size": [-50, 50]}, tau=np.arange(1, 50) / 50)
     assert (np.diff(far) >= 0).all()
 
 
@@ -111,7 +113,7 @@ def test_plots_draw_the_tables(result):
     assert result.plot_efficiency().lines[0].get_xdata() == pytest.approx(np.sort(result.efficiency["mean"]))
     assert len(result.plot_latent_params()) == 3
     assert result.plot_latent_effects().get_xlabel() == "latent effect"
-    result.plot_latent_density({"size": 0.5}, by="own").figure.canvas.draw()
+    result.plot_latent_density({"size": 0.5}, by="owner").figure.canvas.draw()
     assert result.plot_trace("noise_sd").get_ylabel() == "noise_sd"
 
 
