@@ -16,7 +16,7 @@ from bqreg.laplace.specification import Specification
 from bqreg.samplers.problem import check_loss
 
 _MAX_MOMENTS = 300
-_REJECTED = 0.001
+_REJECTION_LEVEL = 0.001
 _LAPLACE = 'likelihood="laplace"'
 
 
@@ -60,29 +60,30 @@ def check_specification(spec: Specification) -> None:
 
 
 def check_rows(assembly: Assembly) -> None:
-    """Refuse data on which it is plain, before any search, that the moments cannot be met."""
+    """Refuse data that are plainly too few for the moment conditions, before searching for a start."""
     design, tau = assembly.design, assembly.problem.tau
     (n, p), K = design.X.shape, len(tau)
-    beyond = np.minimum(tau, 1 - tau) * assembly.problem.weights.sum()
-    if beyond.min() < 1 - 1e-9:
+    n_beyond = np.minimum(tau, 1 - tau) * assembly.problem.weights.sum()
+    if n_beyond.min() < 1 - 1e-9:
         raise DataError(
-            f"There are too few rows in the tail for a feasible fit: {beyond.min():.2g} are expected beyond "
-            f"tau={tau[beyond.argmin()]:g}, and the empirical likelihood is zero beyond the data. Use a less "
-            f"extreme level or more rows, or {_LAPLACE}."
+            f"There are too few rows in the tail for a feasible fit: {n_beyond.min():.2g} are expected "
+            f"beyond tau={tau[n_beyond.argmin()]:g}, and the empirical likelihood is zero beyond the data. "
+            f"Use a less extreme level or more rows, or {_LAPLACE}."
         )
-    # By Wendel's theorem, fewer rows leave the true coefficients outside the hull more often than not.
+    # By Wendel's theorem, with fewer rows the likelihood is more often zero than not at the true
+    # coefficients, because zero lies outside the convex hull of the rows' moments.
     if n < 2 * K * p:
         raise DataError(
             f"There are too many moments for a feasible fit: {K} levels of {p} columns make {K * p}, and "
             f"the empirical likelihood needs at least twice as many rows, not {n}. Use fewer levels or "
             f"terms (shared() does not remove moments), or {_LAPLACE}."
         )
-    used = np.count_nonzero(design.X, axis=0)
-    if used.min() <= K:
+    n_nonzero = np.count_nonzero(design.X, axis=0)
+    if n_nonzero.min() <= K:
         raise DataError(
-            f"The empirical likelihood has no feasible start: {design.terms.columns[used.argmin()]} is zero "
-            f"in all but {used.min()} rows, and needs {K + 1} to have one on each side of every level. "
-            f"Merge rare categories, drop the term, or use {_LAPLACE}."
+            f"The empirical likelihood has no feasible start: {design.terms.columns[n_nonzero.argmin()]} is "
+            f"zero in all but {n_nonzero.min()} rows, and needs {K + 1} to have one on each side of every "
+            f"level. Merge rare categories, drop the term, or use {_LAPLACE}."
         )
 
 
@@ -104,40 +105,43 @@ def no_start(assembly: Assembly) -> DataError:
 def cautions_for(
     assembly: Assembly, start: Floats, mode_log_ratio: float, test: RatioTest | None
 ) -> list[Caution]:
-    """Reasons to doubt a fit, given the Laplace centre `start`."""
+    """Reasons to doubt a fit. `start` is the centre of the Laplace posterior, whose residuals reveal ties."""
     laplace = assembly.problem
     tau, weights, p = laplace.tau, laplace.weights[0], laplace.X.shape[2]
     use_mode = " At such levels, predictions from result.at_mode() are better calibrated than the mean's."
-    doubts = [replace(thin, message=thin.message + use_mode) for thin in cautions.thin_tails(assembly)]
-    between = np.diff(tau) * weights.sum()
-    if between.size and between.min() < 2 * p:
-        k = between.argmin()
+    doubts = [
+        replace(caution, message=caution.message + use_mode) for caution in cautions.thin_tails(assembly)
+    ]
+    n_between = np.diff(tau) * weights.sum()
+    if n_between.size and n_between.min() < 2 * p:
+        k = n_between.argmin()
         message = (
-            f"Few rows lie between tau={tau[k]:g} and {tau[k + 1]:g} (about {between[k]:.1f}, for {p} "
+            f"Few rows lie between tau={tau[k]:g} and {tau[k + 1]:g} (about {n_between[k]:.1f}, for {p} "
             "coefficients), and the empirical likelihood pushes such levels apart. Space them more widely."
         )
-        close = np.flatnonzero(between < 2 * p)
+        close = np.flatnonzero(n_between < 2 * p)
         doubts += cautions.at_levels("few_rows", message, tau[np.union1d(close, close + 1)])
     residuals = laplace.residuals(start)
     losses = check_loss(residuals, tau[:, None])
+    # The Laplace scale is the mean check loss. Capping the losses keeps outliers from inflating it.
     scale = np.minimum(losses, np.quantile(losses, 0.95, axis=1, keepdims=True)).mean(axis=1) + 1e-9
     advice = "The empirical likelihood assumes that no responses are tied: jitter them."
     is_tied = [
-        rests_on_ties(laplace, k, own, scale[k]) or is_coarse(laplace, k, own)
-        for k, own in enumerate(residuals)
+        rests_on_ties(laplace, k, level_residuals, scale[k]) or is_coarse(laplace, k, level_residuals)
+        for k, level_residuals in enumerate(residuals)
     ]
     if tied := cautions.ignored_ties(assembly, np.array(is_tied), advice):
         return doubts + tied
-    if test is not None and test.pvalue < _REJECTED:
+    if test is not None and test.pvalue < _REJECTION_LEVEL:
         message = (
             f"The data reject the shared or constrained terms (p = {test.pvalue:.1g}), so the intervals do "
             "not hold. Let the terms vary, or shrink them with priors.Differences."
         )
-    elif RatioTest(abs(2 * mode_log_ratio), len(tau) * p).pvalue < _REJECTED:
+    elif RatioTest(abs(2 * mode_log_ratio), len(tau) * p).pvalue < _REJECTION_LEVEL:
         message = (
-            f"The moments are far from met even at the mode (-2 log R = {-2 * mode_log_ratio:.3g}), so the "
-            "intervals are unreliable. Check for a prior that conflicts with the data, for ties, and for "
-            "frequency weights that should be sampling weights."
+            "The moment conditions fail badly even at the mode (-2 log likelihood ratio = "
+            f"{-2 * mode_log_ratio:.3g}), so the intervals are unreliable. Check for a prior that conflicts "
+            "with the data, for ties, and for frequency weights that should be sampling weights."
         )
     else:
         return doubts

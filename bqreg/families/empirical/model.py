@@ -26,15 +26,15 @@ from bqreg.laplace.pipeline import check_draws_fit
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 
-_OUTLYING = 50.0
+_OUTLIER_DISTANCE = 50.0  # in typical residuals; the starting fit clips responses that lie further from it
 _MAX_REFITS = 10
 
 
 class EmpiricalModel(AssembledModel[EmpiricalResult]):
     """A quantile regression with `likelihood="empirical"`, as `bqreg.quantreg` returns it.
 
-    Its `fit` takes `cov_type="posterior"`, the default, or `"unshrunk"`, which takes the prior's pull out of
-    the estimates and intervals so that they are valid even if an informative prior is wrong.
+    Its `fit` takes `cov_type="posterior"`, the default, or `"unshrunk"`, which removes the prior's influence
+    from the estimates and intervals, so that they are valid even if an informative prior is wrong.
     """
 
     _cov_types = ("posterior", "unshrunk")
@@ -89,23 +89,25 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
         theta = sample.theta.reshape(-1, len(start))
         notes: tuple[str, ...] = ()
         doubts = list(spec.cautions)
-        plain = sample if spec.prior is None else None
-        if cov_type == "unshrunk" and plain is None:
-            moved = unshrink(theta, *problem.prior)
-            if moved is None:
-                plain = self._sample_without_prior(run.branch(1))
-                moved = plain.theta.reshape(theta.shape)
+        without_prior = sample if spec.prior is None else None
+        if cov_type == "unshrunk" and without_prior is None:
+            unshrunk = unshrink(theta, *problem.prior)
+            if unshrunk is None:
+                without_prior = self._sample_without_prior(run.branch(1))
+                unshrunk = without_prior.theta.reshape(theta.shape)
                 notes = ("The prior could not be subtracted precisely, so a second run was made without it.",)
-                if not plain.mixed:
+                if not without_prior.mixed:
                     doubts.append(
                         Caution("convergence", "The run without the prior mixed slowly. Use more draws.")
                     )
-            theta = moved
+            theta = unshrunk
 
         test = None
+        # Each level has a moment for each column. Those beyond the free parameters can be tested.
         if restrictions := problem.maps[..., 0].size - len(start):
-            plain = plain or self._sample_without_prior(replace(run.branch(1), draws=50, warmup=None))
-            test = RatioTest(abs(2 * max(plain.mode_log_ratio, sample.mode_log_ratio)), restrictions)
+            if without_prior is None:
+                without_prior = self._sample_without_prior(replace(run.branch(1), draws=50, warmup=None))
+            test = RatioTest(abs(2 * max(without_prior.mode_log_ratio, sample.mode_log_ratio)), restrictions)
         doubts += cautions_for(assembly, start, sample.mode_log_ratio, test)
         fit = Fit(
             tau=spec.tau,
@@ -147,33 +149,38 @@ class EmpiricalModel(AssembledModel[EmpiricalResult]):
         return y[:, None] - design.X @ coefficients.T
 
     def _adjust_intercepts(self, mode: Floats) -> Floats:
+        """Replace each level's intercept by the sample quantile of the response less the slopes' part."""
         assembly, adjusted = self._assembly, mode.copy()
         if assembly.design.terms.has_intercept and assembly.maps.columns[0].varies_freely:
             adjusted[:, 0] = 0
-            for k, (left, level) in enumerate(zip(self._residuals(adjusted).T, self._spec.tau, strict=True)):
-                adjusted[k, 0] = sample_quantile(left, assembly.problem.weights[0], level)
+            residuals = self._residuals(adjusted)
+            for k, level in enumerate(self._spec.tau):
+                adjusted[k, 0] = sample_quantile(residuals[:, k], assembly.problem.weights[0], level)
         return adjusted
 
 
 def _start(assembly: Assembly, run: Run) -> Floats:
-    """The centre of the Laplace posterior, with outliers drawn in, since they would blur it through σ."""
+    """The centre of the Laplace posterior, with outliers clipped, since they would inflate σ and blur it."""
     laplace = assembly.problem
-    y, reach = laplace.y, _OUTLYING
-    low, high = np.array(-reach), np.array(reach)
+    y = laplace.y
+    clip_distance = _OUTLIER_DISTANCE
+    low, high = np.array(-clip_distance), np.array(clip_distance)
     for _ in range(_MAX_REFITS):
         clipped = np.clip(y, low, high)
         start = Pilot(run).fit(replace(laplace, y=clipped)).theta
         residuals = laplace.residuals(start)
-        # A quantile fit does not notice how far a row lies from it, so long as it stays on its side.
-        margins = (residuals + clipped - y) * np.sign(y - clipped)
-        wanted = _OUTLYING * max(map(typical_size, residuals))
-        if ((margins < reach / 2) & (y != clipped)).any():
-            reach *= 10
-        elif np.abs(residuals + clipped - y).mean() > wanted / 10 and wanted < reach / 2:
-            reach = wanted
+        # Clipping leaves a quantile fit unchanged if each row stays on its side of it. So clip further out if
+        # a clipped row comes near the fit, and further in if outliers still dominate the residuals.
+        clipped_residuals = residuals + clipped - y
+        margins = clipped_residuals * np.sign(y - clipped)
+        target_distance = _OUTLIER_DISTANCE * max(map(typical_size, residuals))
+        if ((margins < clip_distance / 2) & (y != clipped)).any():
+            clip_distance *= 10
+        elif np.abs(clipped_residuals).mean() > target_distance / 10 and target_distance < clip_distance / 2:
+            clip_distance = target_distance
         else:
             break
-        low, high = y - residuals.max(axis=0) - reach, y - residuals.min(axis=0) + reach
+        low, high = y - residuals.max(axis=0) - clip_distance, y - residuals.min(axis=0) + clip_distance
     return start
 
 

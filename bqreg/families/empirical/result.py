@@ -29,10 +29,10 @@ class RatioTest:
         return float(chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        return f"Over-identification test: {_outcome(self)}"
+        return f"Over-identification test: {_describe_test(self)}"
 
 
-def _outcome(test: RatioTest) -> str:
+def _describe_test(test: RatioTest) -> str:
     return f"chi2({test.df}) = {number(test.statistic)}, p = {number(test.pvalue, 3)}"
 
 
@@ -73,7 +73,7 @@ class EmpiricalResult(QuantileResult):
     def mode(self) -> pd.Series | pd.DataFrame:
         """The posterior mode with Yang and He's adjustment, shaped like `params`.
 
-        Each level's intercept is replaced by the sample quantile of what the slopes leave of the response.
+        Each level's intercept is replaced by the sample quantile of the response less the slopes' part.
         A model whose intercept is absent or constrained is not adjusted.
         """
         return self._fitted.by_term(self._empirical.mode, self._coefficients.names)
@@ -147,7 +147,7 @@ class EmpiricalResult(QuantileResult):
     def _report(self, alpha: float) -> Report:
         report, empirical = super()._report(alpha), self._empirical
         if empirical.test is not None:
-            report.facts["Over-identification"] = _outcome(empirical.test)
+            report.facts["Over-identification"] = _describe_test(empirical.test)
         table = self._coefficients.linear.table(alpha)
         table.insert(1, "mode", empirical.mode.ravel())
         for k, rows in enumerate(np.arange(len(table)).reshape(empirical.mode.shape)):

@@ -12,7 +12,7 @@ from bqreg.design import Design, Floats, Grouped, IndexTerm, Ints, SmoothTerm
 from bqreg.errors import BqregError, DataError
 from bqreg.families.index.curves import IndexBasis
 from bqreg.families.index.sampler import Index
-from bqreg.families.index.search import Found, Search
+from bqreg.families.index.search import Search, SearchResult
 from bqreg.formula.bases.penalised import learn_curve
 from bqreg.laplace.assembly.levels import sharing
 from bqreg.laplace.assembly.problem import Assembly, assemble
@@ -26,7 +26,8 @@ from bqreg.samplers.problem import PriorRows
 class IndexAssembly:
     """The `assembly` with every index at the direction found for it, and each term's `indices`.
 
-    `margins` runs parallel to `indices`, and holds each search's `Found.margin`.
+    A term has one index for each set of levels that share it. `margins` has the same layout as `indices`, and
+    holds each search's `SearchResult.margin`.
     """
 
     assembly: Assembly
@@ -34,46 +35,60 @@ class IndexAssembly:
     margins: tuple[tuple[float, ...], ...]
 
     @property
-    def every(self) -> list[Index]:
+    def all_indices(self) -> list[Index]:
         """The indices of all terms."""
         return [index for term in self.indices for index in term]
 
     @property
-    def n_tangents(self) -> int:
+    def n_angles(self) -> int:
         """The number of angles at one level."""
         return sum(len(term[0].angles) for term in self.indices)
 
     def linearised(self, assembly: Assembly, theta: Floats) -> Assembly:
-        """Add a column and a parameter for each angle's departure from its value in `theta`."""
-        problem, added, size = assembly.problem, self.n_tangents, len(theta)
-        (n_levels, n, p), width = problem.X.shape, problem.width
-        X, mapped = np.concatenate([problem.X, np.empty((n_levels, n, added))], axis=2), problem.map.tocoo()
-        level, column = np.divmod(mapped.row, width)
-        rows, parameters, first = [level * (width + added) + column + added * (column >= p)], [mapped.col], p
+        """Linearise the curves in the angles, around `theta`.
+
+        Each angle adds a parameter, its departure from `theta`, and a column, the curves' derivative in it.
+        """
+        problem = assembly.problem
+        n_added = self.n_angles
+        n_levels, n, p = problem.X.shape
+        width = problem.width
+        X = np.concatenate([problem.X, np.empty((n_levels, n, n_added))], axis=2)
+        # The new columns go between the dense columns and the group effects, so the map's rows move down.
+        old_map = problem.map.tocoo()
+        level, column = np.divmod(old_map.row, width)
+        map_rows = [level * (width + n_added) + column + n_added * (column >= p)]
+        map_columns = [old_map.col]
+        first = p
         for term in self.indices:
-            tangents = first + np.arange(len(term[0].angles))
+            angle_columns = first + np.arange(len(term[0].angles))
             for index in term:
-                at = (index.rows.values, index.rows.codes, theta[index.angles])
-                X[index.levels, :, index.column : index.column + index.curves.size] = index.basis.columns(*at)
-                X[index.levels, :, first : tangents[-1] + 1] = index.basis.tangents(*at, theta[index.curves])
-                rows.append((index.levels[:, None] * (width + added) + tangents).ravel())
-                parameters.append(np.tile(index.angles, len(index.levels)))
-            first += len(tangents)
-        values = np.concatenate([mapped.data, np.ones(n_levels * added)])
-        # A normal prior about as wide as the uniform one on the hemisphere stands in for it.
-        roots = np.concatenate([np.full(len(i.angles), np.sqrt(len(i.angles) + 0.2)) for i in self.every])
+                point = (index.rows.values, index.rows.codes, theta[index.angles])
+                curve_columns = slice(index.column, index.column + index.curves.size)
+                X[index.levels, :, curve_columns] = index.basis.columns(*point)
+                derivatives = index.basis.derivatives(*point, theta[index.curves])
+                X[index.levels, :, first : angle_columns[-1] + 1] = derivatives
+                map_rows.append((index.levels[:, None] * (width + n_added) + angle_columns).ravel())
+                map_columns.append(np.tile(index.angles, len(index.levels)))
+            first += len(angle_columns)
+        values = np.concatenate([old_map.data, np.ones(n_levels * n_added)])
+        # The uniform prior on the hemisphere is approximated by a normal prior of about the same width.
+        counts = [len(index.angles) for index in self.all_indices]
+        root_precisions = np.concatenate([np.full(count, np.sqrt(count + 0.2)) for count in counts])
         prior = PriorRows(
-            sparse.csr_array(sparse.block_diag([problem.prior.rows, sparse.diags_array(roots)])),
-            np.concatenate([problem.prior.centre, 0 * roots]),
-            np.concatenate([problem.prior.df, np.inf * roots]),
+            sparse.csr_array(sparse.block_diag([problem.prior.rows, sparse.diags_array(root_precisions)])),
+            np.concatenate([problem.prior.centre, np.zeros(len(root_precisions))]),
+            np.concatenate([problem.prior.df, np.full(len(root_precisions), np.inf)]),
         )
-        entries = (values, (np.concatenate(rows), np.concatenate(parameters)))
-        level_map = sparse.csr_array(entries, (n_levels * (width + added), size))
+        entries = (values, (np.concatenate(map_rows), np.concatenate(map_columns)))
+        level_map = sparse.csr_array(entries, (n_levels * (width + n_added), len(theta)))
         linear = replace(
-            problem, X=X, map=level_map, prior=prior, group_columns=problem.group_columns + added
+            problem, X=X, map=level_map, prior=prior, group_columns=problem.group_columns + n_added
         )
         if (stated := assembly.stated) is not None:
-            wider = sparse.hstack([stated.rows, sparse.csr_array((len(stated.df), len(roots)))], format="csr")
+            wider = sparse.hstack(
+                [stated.rows, sparse.csr_array((len(stated.df), len(root_precisions)))], format="csr"
+            )
             stated = replace(stated, rows=wider)
         return replace(assembly, problem=linear, stated=stated)
 
@@ -87,23 +102,34 @@ def assemble_indices(spec: Specification) -> IndexAssembly:
     """Check the single-index terms, search for their directions, and build the problem."""
     design, n_levels = spec.frame.design, len(spec.tau)
     _check(spec)
-    wider, searched = replace(design, terms=replace(design.terms, indices=()), indices=()), []
+    # Replace each index term by ordinary smooths of its index, at the direction found for the middle level.
+    with_curves = replace(design, terms=replace(design.terms, indices=()), indices=())
+    searched = []
     for t, (term, rows) in enumerate(zip(design.terms.indices, design.indices, strict=True)):
-        searched.append(_search(spec, t, wider.X))
-        wider = _with_curves(wider, term, _first_columns(searched[t][len(searched[t]) // 2][0], rows))
-    assembly = assemble(replace(spec, prior=_by_curve(spec.prior, design.terms.indices)), wider)
+        directions = _search(spec, t, with_curves.X)
+        searched.append(directions)
+        middle_basis = directions[len(directions) // 2][0]
+        with_curves = _with_curves(with_curves, term, _starting_columns(middle_basis, rows))
+    assembly = assemble(replace(spec, prior=_prior_by_curve(spec.prior, design.terms.indices)), with_curves)
 
-    X, free, indices = np.repeat(assembly.problem.X, n_levels, axis=0), assembly.problem.n_free, []
+    # Then give each level the columns of its own direction. The angles follow all other parameters.
+    X = np.repeat(assembly.problem.X, n_levels, axis=0)
+    next_parameter = assembly.problem.n_free
+    indices = []
     blocks = iter(assembly.smooths[len(design.terms.smooths) :])
     column = design.X.shape[1]
     for term, rows, directions in zip(design.terms.indices, design.indices, searched, strict=True):
         curves = np.array([np.r_[next(blocks).free].reshape(term.k - 1, -1) for _ in curve_names(term)])
-        placed, count, width = [], len(term.columns) - 1, curves[..., 0].size
+        n_angles = len(term.columns) - 1
+        width = curves[..., 0].size
+        term_indices = []
         for j, (basis, levels, _) in enumerate(directions):
-            placed.append(Index(basis, rows, levels, column, curves[..., j], free + np.arange(count)))
-            X[levels, :, column : column + width] = _first_columns(basis, rows)
-            free += count
-        indices.append(tuple(placed))
+            term_indices.append(
+                Index(basis, rows, levels, column, curves[..., j], next_parameter + np.arange(n_angles))
+            )
+            X[levels, :, column : column + width] = _starting_columns(basis, rows)
+            next_parameter += n_angles
+        indices.append(tuple(term_indices))
         column += width
     margins = tuple(tuple(margin for _, _, margin in directions) for directions in searched)
     return IndexAssembly(replace(assembly, problem=replace(assembly.problem, X=X)), tuple(indices), margins)
@@ -122,15 +148,15 @@ def _check(spec: Specification) -> None:
 
 
 def _search(spec: Specification, t: int, others: Floats) -> list[tuple[IndexBasis, Ints, float]]:
-    """The basis, levels and margin of each direction of term t. Later terms enter as straight lines."""
+    """The basis, levels and margin of each direction of term t. Later index terms enter linearly."""
     design = spec.frame.design
     term, rows, weights = design.terms.indices[t], design.indices[t], _weights(design, spec.weight_type)
-    owners = np.eye(len(spec.tau)) if term.shared is None else sharing(term.shared, spec.tau).matrix
-    level_sets = [np.flatnonzero(owner) for owner in owners.T]
+    level_map = np.eye(len(spec.tau)) if term.shared is None else sharing(term.shared, spec.tau).matrix
+    level_sets = [np.flatnonzero(column) for column in level_map.T]
     centres, whitener = _whiten(term, rows, weights, design)
     later = zip(design.terms.indices[t + 1 :], design.indices[t + 1 :], strict=True)
-    lines = [data.values[:, ~np.isin(other.columns, term.columns)] for other, data in later]
-    others = np.hstack([others, *lines])
+    linear_columns = [data.values[:, ~np.isin(other.columns, term.columns)] for other, data in later]
+    others = np.hstack([others, *linear_columns])
     y = design.outcome if design.offset is None else design.outcome - design.offset
     search = Search((rows.values - centres[rows.codes]) @ whitener, rows.codes, term.k, others, y, weights)
     found = search.run(np.array([np.median(spec.tau[levels]) for levels in level_sets]))
@@ -140,7 +166,7 @@ def _search(spec: Specification, t: int, others: Floats) -> list[tuple[IndexBasi
     ]
 
 
-def _first_columns(basis: IndexBasis, rows: Grouped) -> Floats:
+def _starting_columns(basis: IndexBasis, rows: Grouped) -> Floats:
     return basis.columns(rows.values, rows.codes, np.zeros(len(basis.frame) - 1))
 
 
@@ -160,7 +186,7 @@ def _weights(design: Design, weight_type: str) -> Floats:
     return design.weights if weight_type == "frequency" else design.weights / design.weights.mean()
 
 
-def _by_curve(prior: Any, terms: tuple[IndexTerm, ...]) -> Any:
+def _prior_by_curve(prior: Any, terms: tuple[IndexTerm, ...]) -> Any:
     """Let a prior on a term stand for the same prior on each of its curves."""
     if not isinstance(prior, Mapping):
         return prior
@@ -184,20 +210,21 @@ def _whiten(term: IndexTerm, rows: Grouped, weights: Floats, design: Design) -> 
     linear = np.column_stack([np.ones(len(share)), design.X[:, design.terms.unpenalised]])
     linear[:, 1:] -= linear[:, 1:].mean(axis=0)
     linear /= np.maximum(np.abs(linear).max(axis=0), 1e-300)
-    white = standard @ whitener
-    if np.abs(white - linear @ np.linalg.lstsq(linear, white)[0]).max() < 1e-6:
+    whitened = standard @ whitener
+    if np.abs(whitened - linear @ np.linalg.lstsq(linear, whitened)[0]).max() < 1e-6:
         raise DataError(
-            f"Other terms already hold a straight line in every column of {term.name}, so its own line "
+            f"Other terms are already linear in every column of {term.name}, so the linear part of its curve "
             f"is not identified. Leave at least one of {', '.join(term.columns)} out of them."
         )
     return centres, whitener / sizes[:, None]
 
 
 def _basis(
-    found: Found, rows: Grouped, weights: Floats, centres: Floats, whitener: Floats, k: int
+    found: SearchResult, rows: Grouped, weights: Floats, centres: Floats, whitener: Floats, k: int
 ) -> IndexBasis:
     """P-splines over each category's range of the index at the direction found."""
-    # The nudge keeps apart rows that an exact axis would merge, such as those of a dummy variable.
+    # Along an exact axis, such as a dummy variable's, the index could have too few distinct values for a
+    # spline. A small perturbation separates them.
     direction = found.direction + 1e-4 * np.sqrt(np.arange(2, len(whitener) + 2))
     frame = whitener @ np.linalg.qr(direction[:, None], mode="complete")[0]
     index = (rows.values - centres[rows.codes]) @ frame[:, 0]

@@ -16,6 +16,7 @@ class IndexBasis:
 
     At the angles t (d - 1,), row x of category c has the index (x - `centres[c]`) @ `frame` @ on_sphere(t),
     whose variance is 1 whatever t is. The knots span `ranges[c]`, its lowest and highest value at t = 0.
+    The columns of `frame` (d, d) are orthogonal after whitening, and the first is the starting direction.
     `mixing` (C, k - 1, k) holds the B-spline coefficients of each of the curve's columns.
     """
 
@@ -41,8 +42,8 @@ class IndexBasis:
         )
         return columns.reshape(len(codes), -1)
 
-    def tangents(self, values: Floats, codes: Ints, angles: Floats, coefficients: Floats) -> Floats:
-        """The derivatives (n, d - 1) in the angles of the curves with `coefficients` (C, k - 1)."""
+    def derivatives(self, values: Floats, codes: Ints, angles: Floats, coefficients: Floats) -> Floats:
+        """Differentiate the curves with `coefficients` (C, k - 1) by the angles, numerically: (n, d - 1)."""
         steps = 1e-5 * np.eye(len(angles))
         splines = np.repeat(coefficients[:, None] @ self.mixing, len(angles), axis=1)
         ahead, behind = (self.curves(values, codes, angles + step, splines) for step in (steps, -steps))
@@ -66,8 +67,9 @@ def curve_values(centred: Floats, codes: Ints, loadings: Floats, ranges: Floats,
 
 @kernel
 def b_splines(u: float, k: int) -> tuple[int, float, float, float, float]:
-    """The first of the four among k even cubic B-splines on [0, 1] that reach u, and their values.
+    """Evaluate k cubic B-splines with evenly spaced knots on [0, 1] at u.
 
+    Only four are not zero. Return the position of the first, and the four values.
     Outside [0, 1] they continue as straight lines.
     """
     position = u * (k - 3)
@@ -93,7 +95,10 @@ def spline_at(splines: tuple[int, float, float, float, float], curves: Floats, c
 
 @kernel
 def log_uniform(angles: Floats, sphere: Floats) -> float:
-    """Write on_sphere(angles); return the angles' log density when that is uniform on the hemisphere."""
+    """The log density of `angles` for a direction that is uniform on the hemisphere, up to a constant.
+
+    It also writes that direction, on_sphere(angles), into `sphere`.
+    """
     radius = math.sqrt(dot(angles, angles))
     ratio = math.sin(radius) / radius if radius > 0 else 1.0
     sphere[0] = math.cos(radius)

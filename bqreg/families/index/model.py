@@ -29,13 +29,13 @@ from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Part
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE
 
-_SWEEP_COST = 4  # of a sweep with its moves, in plain sweeps
-_VAGUE_ANGLE = 0.3  # radians of posterior standard deviation, beyond which the model is far from linear
-_RIVAL_MARGIN = 2.0  # of log likelihood
+_SWEEP_COST = 4  # a Gibbs sweep with the moves of the angles costs about this many without them
+_MAX_ANGLE_SD = 0.3  # in radians; with a larger posterior sd, the linear approximation fails
+_MIN_MARGIN = 2.0  # in log likelihood, by which the best direction must beat any distinct one
 
 
 class _Linearised(Response):
-    """An observed response, sampled in full, and linearised in the angles for its correction."""
+    """A response whose sampler uses the exact curves, and whose correction linearises them in the angles."""
 
     def __init__(self, spec: Specification, assembled: IndexAssembly) -> None:
         super().__init__(spec, assembled.assembly)
@@ -46,23 +46,27 @@ class _Linearised(Response):
     ) -> tuple[Expansion, Draws, list[Tried]]:
         """Angles are measured from the directions that the search found. `raw_angles` keeps their draws."""
         assembled, self._pilot = self._assembled, Pilot(run)
-        start = np.zeros(assembled.every[-1].angles[-1] + 1)
+        start = np.zeros(assembled.all_indices[-1].angles[-1] + 1)
         start[: calibration.assembly.problem.n_free] = pilot.fit(calibration.assembly.problem).theta
-        around = replace(calibration, assembly=assembled.linearised(calibration.assembly, start))
-        expansion, draws, tried = super().sample(around, self._pilot, self._sample_part, run)
-        self.raw_angles = [np.stack([draws.theta[..., i.angles] for i in term]) for term in assembled.indices]
+        linearised = replace(calibration, assembly=assembled.linearised(calibration.assembly, start))
+        expansion, draws, tried = super().sample(linearised, self._pilot, self._sample_part, run)
+        self.raw_angles = [
+            np.stack([draws.theta[..., index.angles] for index in term]) for term in assembled.indices
+        ]
         return expansion, draws, tried
 
     def _sample_part(self, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> Tried:
-        own = [index.within(part) for index in self._assembled.every if index.levels[0] in part.levels]
+        indices = [
+            index.within(part) for index in self._assembled.all_indices if index.levels[0] in part.levels
+        ]
         ascent = self._pilot.approximation.solve(part.problem, ROUGH_TOLERANCE)
 
         def with_indices() -> Floats:
-            loadings = [index.basis.loadings(draws.theta[..., index.angles]) for index in own]
+            loadings = [index.basis.loadings(draws.theta[..., index.angles]) for index in indices]
             return np.concatenate([reported(), *map(unit_length, loadings)], axis=2)
 
         max_thin = max(1, GibbsSampler.max_thin(part.problem, run) // _SWEEP_COST)
-        converge(IndexSampler(ascent, own, self._assembled.n_tangents, run), draws, with_indices, max_thin)
+        converge(IndexSampler(ascent, indices, self._assembled.n_angles, run), draws, with_indices, max_thin)
         return ("gibbs and metropolis",)
 
 
@@ -101,12 +105,11 @@ class IndexModel(AssembledModel[IndexResult]):
             raw_coefficients=None if raw is None else raw[..., :width].copy(),
             cautions=(*fit.cautions, *self._cautions(theta, correction.expansion.scale)),
         )
-        terms = zip(self._assembled.indices, response.raw_angles, strict=True)
-        return IndexResult(
-            spec.frame,
-            fit,
-            tuple(self._draws(term, own, theta, correction.expansion.mean) for term, own in terms),
+        index_draws = tuple(
+            self._draws(term, raw_angles, theta, correction.expansion.mean)
+            for term, raw_angles in zip(self._assembled.indices, response.raw_angles, strict=True)
         )
+        return IndexResult(spec.frame, fit, index_draws)
 
     def _draws(self, term: tuple[Index, ...], raw_angles: Floats, theta: Floats, pilot: Floats) -> IndexDraws:
         source = np.empty(len(self._spec.tau), np.int64)
@@ -118,24 +121,26 @@ class IndexModel(AssembledModel[IndexResult]):
             centres=term[0].basis.centres,
             ranges=np.array([index.basis.ranges for index in term]),
             posterior=np.array(
-                [i.basis.loadings(angles) for i, angles in zip(term, raw_angles, strict=True)]
+                [index.basis.loadings(angles) for index, angles in zip(term, raw_angles, strict=True)]
             ),
             loadings=np.array([index.basis.loadings(theta[:, index.angles]) for index in term]),
-            splines=np.array([scale * theta[:, i.curves].swapaxes(0, 1) @ i.basis.mixing for i in term]),
+            splines=np.array(
+                [scale * theta[:, index.curves].swapaxes(0, 1) @ index.basis.mixing for index in term]
+            ),
             pilot=np.array([index.basis.loadings(pilot[index.angles]) for index in term]),
         )
 
     def _cautions(self, theta: Floats, scale: Floats) -> list[Caution]:
         assembled, found = self._assembled, []
         for t, term in enumerate(self._spec.frame.design.terms.indices):
-            vague = np.zeros(len(scale), bool)
+            is_undetermined = np.zeros(len(scale), bool)
             for index, margin in zip(assembled.indices[t], assembled.margins[t], strict=True):
-                spread = np.linalg.norm(np.atleast_2d(np.cov(theta[:, index.angles].T)), 2) ** 0.5
+                largest_sd = np.linalg.norm(np.atleast_2d(np.cov(theta[:, index.angles].T)), 2) ** 0.5
                 sigma = scale[index.levels].mean() * assembled.assembly.units.scale
-                vague[index.levels] = spread > _VAGUE_ANGLE or margin / sigma < _RIVAL_MARGIN
-            levels = self._spec.tau[vague]
+                is_undetermined[index.levels] = largest_sd > _MAX_ANGLE_SD or margin / sigma < _MIN_MARGIN
+            levels = self._spec.tau[is_undetermined]
             message = (
-                f"The data do not settle the direction of {term.name} at tau={names_in(levels)}, so its "
+                f"The data do not determine the direction of {term.name} at tau={names_in(levels)}, so its "
                 "intervals there are unreliable. Use fewer columns in it, or s() for each, or more rows."
             )
             found += at_levels("identification", message, levels, [term.name])

@@ -24,7 +24,7 @@ class IndexDraws:
     Level k uses direction j = `source[k]`. Row x of category c then has the standardised index
     (x - `centres[c]`) @ `loadings[j, s]`, and its curve is the cubic spline with even knots over
     `ranges[j, c]` and the B-spline coefficients `splines[j, c, s]`. `posterior` holds
-    the loadings before the correction, and `pilot` those of the pilot fit, if the file that held them said.
+    the loadings before the correction, and `pilot` those of the pilot fit, which older files lack.
     """
 
     source: Annotated[Ints, "K"]
@@ -37,9 +37,10 @@ class IndexDraws:
 
     @functools.cached_property
     def signs(self) -> Floats:
-        """(m,) what makes the first coefficient of each index positive.
+        """The signs (m,) that make the first coefficient of each index positive.
 
-        The pilot fit decides, since where that coefficient is near zero the seed would turn the index round.
+        They come from the pilot fit. If that coefficient is near zero, signs from the draws would depend on
+        the seed.
         """
         first = unit_length(self.loadings)[..., 0].mean(axis=1) if self.pilot is None else self.pilot[:, 0]
         return np.where(first < 0, -1.0, 1.0)
@@ -50,32 +51,36 @@ class IndexDraws:
         return unit_length(unit_length(self.loadings).mean(axis=1)) * self.signs[:, None]
 
     @functools.cached_property
-    def _few(self) -> tuple[Floats, Floats]:
-        """A few loadings and splines that have the means of all, and their covariances with the loadings.
+    def _matched_subsample(self) -> tuple[Floats, Floats]:
+        """A subsample of the loadings and splines, from which the mean curve is cheap to compute.
 
-        The mean of their curves then errs only in the third order.
+        It is adjusted to have the means of all the draws, and their covariances with the loadings. The error
+        of its mean curve is then of the third order.
         """
         step = max(1, self.loadings.shape[1] // _MEAN_DRAWS)
         axes = np.linalg.svd(_centred(self.loadings), full_matrices=False)[0]
         left, _, right = np.linalg.svd(_centred(axes[:, ::step]), full_matrices=False)
-        every, few = axes[:, None], (left @ right)[:, None]
+        # Orthonormal bases for the variation of the loadings, over all the draws and over the subsample.
+        full_basis, subsample_basis = axes[:, None], (left @ right)[:, None]
 
         def thinned(draws: Floats) -> Floats:
-            kept, share = _centred(draws[:, :, ::step]), few.shape[2] / every.shape[2]
-            lacking = np.sqrt(share) * every.mT @ _centred(draws) - few.mT @ kept
-            return draws.mean(axis=2, keepdims=True) + kept + _centred(few) @ lacking
+            kept = _centred(draws[:, :, ::step])
+            share = subsample_basis.shape[2] / full_basis.shape[2]
+            covariance_gap = np.sqrt(share) * full_basis.mT @ _centred(draws) - subsample_basis.mT @ kept
+            return draws.mean(axis=2, keepdims=True) + kept + _centred(subsample_basis) @ covariance_gap
 
         return thinned(self.loadings[:, None])[:, 0], thinned(self.splines)
 
-    def seen_range(self, rows: Grouped) -> Floats:
+    def observed_range(self, rows: Grouped) -> Floats:
         """The lowest and the highest estimated index (2, C, m) among some rows, by category."""
         by_category = pd.DataFrame(rows.values @ self.estimates.T).groupby(rows.codes)
         return np.array([by_category.min(), by_category.max()])
 
     def mean(self, rows: Grouped) -> Floats:
         """The posterior mean (n, K) of the term."""
-        centred, mean = rows.values - self.centres[rows.codes], np.empty((len(rows.codes), len(self.ranges)))
-        for j, (loadings, splines) in enumerate(zip(*self._few, strict=True)):
+        centred = rows.values - self.centres[rows.codes]
+        mean = np.empty((len(rows.codes), len(self.ranges)))
+        for j, (loadings, splines) in enumerate(zip(*self._matched_subsample, strict=True)):
             for start in range(0, len(mean), _CHUNK):
                 at = slice(start, start + _CHUNK)
                 mean[at, j] = curve_values(
@@ -93,8 +98,8 @@ class IndexDraws:
     def curve(self, level: int, category: int, index: Floats) -> Floats:
         """Draws (points, S) of one curve, at values of the estimated index in the covariates' units."""
         j = self.source[level]
-        stretch = self.loadings[j].mean(axis=0) @ self.estimates[j]
-        standard = stretch * (index - self.centres[category] @ self.estimates[j])
+        to_standard = self.loadings[j].mean(axis=0) @ self.estimates[j]
+        standard = to_standard * (index - self.centres[category] @ self.estimates[j])
         codes, ones = np.full(len(index), category), np.ones((self.loadings.shape[1], 1))
         return curve_values(standard[:, None], codes, ones, self.ranges[j], self.splines[j])
 
@@ -130,17 +135,20 @@ class IndexPredictor(Predictor):
         self._indices, self._fitted = indices, fitted
 
     @functools.cached_property
-    def _seen(self) -> list[Floats]:
+    def _observed_ranges(self) -> list[Floats]:
         return [
-            index.seen_range(rows) for index, rows in zip(self._indices, self._fitted.indices, strict=True)
+            index.observed_range(rows)
+            for index, rows in zip(self._indices, self._fitted.indices, strict=True)
         ]
 
     def check_new_rows(self, design: Design) -> None:
-        for term, index, rows, seen in zip(design.terms.indices, self._indices, design.indices, self._seen):
+        for term, index, rows, seen in zip(
+            design.terms.indices, self._indices, design.indices, self._observed_ranges
+        ):
             warn_if_beyond(term, rows.values @ index.estimates.T, seen[:, rows.codes])
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
-        """The posterior mean (n, K). A `draw` leaves the index terms at theirs."""
+        """The posterior mean (n, K). With `draw`, the index terms still take their posterior mean."""
         terms = (index.mean(rows) for index, rows in zip(self._indices, design.indices, strict=True))
         return sum(terms, super().mean(design, draw))
 

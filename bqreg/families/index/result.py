@@ -86,25 +86,28 @@ class IndexResult(QuantileResult):
             `category` for a term with `by=`.
         """
         t = self._index_position(term)
-        draws, labels, tables = self._indices[t], self._fitted.terms.indices[t].labels, []
+        draws = self._indices[t]
+        labels = self._fitted.terms.indices[t].labels
+        tables = []
         points = None if at is None else np.ravel(checks.finite("at", at))
-        seen = draws.seen_range(self._frame.design.indices[t])
+        observed = draws.observed_range(self._frame.design.indices[t])
         if points is not None:
             warn_if_beyond(
-                self._fitted.terms.indices[t], points[:, None, None] * np.ones(seen.shape[1:]), seen[:, None]
+                self._fitted.terms.indices[t],
+                points[:, None, None] * np.ones(observed.shape[1:]),
+                observed[:, None],
             )
         for level, tau in enumerate(self._fit.tau):
             for c, label in enumerate(labels or [None]):
-                low, high = seen[:, c, draws.source[level]]
+                low, high = observed[:, c, draws.source[level]]
                 x = np.linspace(low, high, _POINTS) if points is None else points
                 pieces = np.array_split(x, 1 + len(x) // 256)
-                own = [
-                    interval_table(draws.curve(level, c, p).T, pd.Index(p, name="index"), alpha)
-                    for p in pieces
-                ]
-                tables.append(
-                    pd.concat(own).assign(tau=tau, category=pd.Series([label] * len(x), dtype=object).values)
+                curve = pd.concat(
+                    interval_table(draws.curve(level, c, piece).T, pd.Index(piece, name="index"), alpha)
+                    for piece in pieces
                 )
+                categories = pd.Series([label] * len(x), dtype=object).values
+                tables.append(curve.assign(tau=tau, category=categories))
         axes = [*self._fitted.level_axis, *(["category"] if labels else []), "index"]
         return pd.concat(tables).reset_index().set_index(axes)[["mean", "lower", "upper"]]
 
@@ -131,7 +134,8 @@ class IndexResult(QuantileResult):
                 figures.smooth(pd.Index(x[0, c]), curves[:, c], self._fit.tau[levels], name, panel)
             else:
                 for k, colour in enumerate(style.level_colours(len(levels))):
-                    (mean, lower, upper), label = curves[k, c].T, f"τ = {self._fit.tau[levels[k]]}"
+                    mean, lower, upper = curves[k, c].T
+                    label = f"τ = {self._fit.tau[levels[k]]}"
                     style.band(panel, x[k, c], mean, lower, upper, colour, label=label)
                 if c == 0:
                     panel.legend(frameon=False, fontsize="small", reverse=True)
@@ -140,23 +144,30 @@ class IndexResult(QuantileResult):
 
     def smooth_curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One `s()` term's centred curve with its pointwise band, or `index_curve` for an `si()` term."""
-        return (self.index_curve if self._means_index(term) else super().smooth_curve)(term, at, alpha)
+        return (self.index_curve if self._refers_to_index(term) else super().smooth_curve)(term, at, alpha)
 
     def plot_smooth(
         self, term: str | None = None, tau: Any = None, alpha: float = 0.05, *, ax: "Axes | None" = None
     ) -> Any:
         """Plot `smooth_curve(term)` with its band, at the levels `tau` or at all of them."""
-        return (self.plot_index if self._means_index(term) else super().plot_smooth)(term, tau, alpha, ax=ax)
+        return (self.plot_index if self._refers_to_index(term) else super().plot_smooth)(
+            term, tau, alpha, ax=ax
+        )
 
-    def _means_index(self, term: str | None) -> bool:
+    def _refers_to_index(self, term: str | None) -> bool:
         return not self._fitted.terms.smooths or (term is not None and bool(self._index_matches(term)))
 
     def _index_matches(self, term: str | None) -> list[int]:
         written = self._frame.recipe.term_names(term) if isinstance(term, str) else ()
-        return [t for t, own in enumerate(self._fitted.terms.indices) if term is None or own.name in written]
+        return [
+            t
+            for t, candidate in enumerate(self._fitted.terms.indices)
+            if term is None or candidate.name in written
+        ]
 
     def _index_position(self, term: str | None) -> int:
-        matches, names = self._index_matches(term), [own.name for own in self._fitted.terms.indices]
+        matches = self._index_matches(term)
+        names = [candidate.name for candidate in self._fitted.terms.indices]
         if len(matches) != 1:
             raise BqregError(f"term must be one of {names}, not {term!r}.{suggest(term, names)}")
         return matches[0]
@@ -182,16 +193,20 @@ class IndexResult(QuantileResult):
 
         raw = np.concatenate([by_level(index, index.posterior) for index in self._indices], axis=-1)
         corrected = np.concatenate([by_level(index, index.loadings) for index in self._indices], axis=-1)
-        axes, df = self._fitted.level_axis | {"term": names}, self._fit.dependence_df
-        if df is not None:  # an index that levels share was widened for the best of them
-            widest = [[df[own.source == source].max() for source in own.source] for own in self._indices]
-            df = np.repeat(np.transpose(widest), [len(term.columns) for term in terms], axis=1).ravel()
+        axes = self._fitted.level_axis | {"term": names}
+        df = self._fit.dependence_df
+        if df is not None:
+            # The draws of an index that levels share were widened with the largest of their df.
+            largest_df = [
+                [df[draws.source == source].max() for source in draws.source] for draws in self._indices
+            ]
+            df = np.repeat(np.transpose(largest_df), [len(term.columns) for term in terms], axis=1).ravel()
         return Parameters("index", axes, raw, corrected, distinct=self._distinct_draws, df=df)
 
     def _check(self) -> None:
         super()._check()
         chains, draws, n_levels, _ = self._fit.posterior.shape
-        for term, own in zip(self._fitted.terms.indices, self._indices, strict=True):
+        for term, index in zip(self._fitted.terms.indices, self._indices, strict=True):
             # The kernel that evaluates the curves does not check its bounds.
             sizes = (
                 max(len(term.labels), 1),
@@ -201,18 +216,23 @@ class IndexResult(QuantileResult):
                 draws,
                 len(term.columns),
             )
-            require(own.splines.shape[1:] + own.posterior.shape[1:] == sizes, term.name)
-            require(np.array_equal(np.unique(own.source), range(len(own.ranges))), term.name)
-            require(len(own.source) == n_levels and (np.diff(own.ranges) > 0).all(), term.name)
+            require(index.splines.shape[1:] + index.posterior.shape[1:] == sizes, term.name)
+            require(np.array_equal(np.unique(index.source), range(len(index.ranges))), term.name)
+            require(len(index.source) == n_levels and (np.diff(index.ranges) > 0).all(), term.name)
 
     def _parameters(self) -> Sequence[Parameters]:
         return [*super()._parameters(), self._index]
 
     def _report(self, alpha: float) -> Report:
-        report, table = super()._report(alpha), self._index.table(alpha).assign(mean=self._estimates.ravel())
-        size, first, sections = len(self._index.axes["term"]), 0, []
+        report = super()._report(alpha)
+        table = self._index.table(alpha).assign(mean=self._estimates.ravel())
+        size = len(self._index.axes["term"])
+        first = 0
+        sections = []
         for term, index in zip(self._fitted.terms.indices, self._indices, strict=True):
-            rows, several = {}, len(index.ranges) > 1
+            rows = {}
+            several = len(index.ranges) > 1
+            # An index that levels share is listed once, from the first of them.
             for k in np.unique(index.source, return_index=True)[1]:
                 levels = ", ".join(map(str, self._fit.tau[index.source == index.source[k]]))
                 for a, column in enumerate(term.columns):

@@ -122,7 +122,7 @@ def test_units_change_nothing_but_the_units(factor):
 
 def test_reflection_and_offsets():
     models = model(tau=0.8), model("I(3 * x - y) ~ x + z + offset(3 * x)", tau=0.2)
-    plain, mirrored = (own.fit(seed=0) for own in models)
+    plain, mirrored = (one.fit(seed=0) for one in models)
     assert_same_law(-by_chain(mirrored.posterior), by_chain(plain.posterior))
     mode = plain.unadjusted_mode
     assert models[1].log_ratio(-mode) == pytest.approx(models[0].log_ratio(mode), abs=1e-9)

@@ -79,14 +79,14 @@ def reference_draws(model, walkers=300, steps=700):
     state = 0.3 * rng.normal(size=(2, walkers, size + 1 + d)) + np.eye(size + 1 + d)[size + 1] * 2
     density, kept = np.array([log_density(half) for half in state]), []
     for step in range(2 * steps):
-        own, other = state[step % 2], state[1 - step % 2]
-        moved = own + (other[rng.permutation(walkers)] - other[rng.permutation(walkers)]) * rng.uniform(
+        current, other = state[step % 2], state[1 - step % 2]
+        moved = current + (other[rng.permutation(walkers)] - other[rng.permutation(walkers)]) * rng.uniform(
             0.1, 0.6
         )
         accepted = (proposed := log_density(moved)) > density[step % 2] - rng.exponential(size=walkers)
-        own[accepted], density[step % 2, accepted] = moved[accepted], proposed[accepted]
+        current[accepted], density[step % 2, accepted] = moved[accepted], proposed[accepted]
         if step > steps and step % 25 == 0:
-            kept.append(own.copy())
+            kept.append(current.copy())
     state = np.concatenate(kept)
     theta, sphere = unpack(state)
     return theta, state[:, size], sphere @ basis.frame.T
@@ -211,7 +211,7 @@ def test_the_search_finds_directions_that_a_straight_line_misses(link, tau):
 
 
 def test_an_index_of_noise_is_flagged():
-    with pytest.warns(bqreg.BqregWarning, match="do not settle the direction"):
+    with pytest.warns(bqreg.BqregWarning, match="do not determine the direction"):
         bqreg.quantreg("e ~ si(x1, x2)", simulate(200)).fit(seed=0)
 
 
