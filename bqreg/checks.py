@@ -95,7 +95,10 @@ def finite(name: str, value: Any) -> Floats:
 
 def whole_weights(weights: Floats | None) -> list[Caution]:
     """Return a caution if weights that were taken for frequencies by default are not whole numbers."""
-    if weights is None or not (fractions := weights[np.abs(weights - weights.round()) > 1e-6]).size:
+    if weights is None:
+        return []
+    fractions = weights[np.abs(weights - weights.round()) > 1e-6]
+    if not fractions.size:
         return []
     message = (
         f"The weights are not whole numbers (one is {fractions[0]:.6g}), yet by default they count repeated "
@@ -122,7 +125,8 @@ def _available_memory() -> float:
     """The least of the machine's memory, what a `ulimit` leaves, and the limits of enclosing cgroups."""
     import psutil
 
-    limits, process = [psutil.virtual_memory().total, *_cgroup_limits()], psutil.Process()
+    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    process = psutil.Process()
     if hasattr(process, "rlimit"):
         # Libraries reserve far more than they use, and all of it counts against a cap.
         held = process.memory_info()
@@ -134,12 +138,12 @@ def _available_memory() -> float:
 
 def _cgroup_limits() -> Iterator[int]:
     """The memory limit of the process's cgroup and of each one above it, in cgroups v2 and v1."""
-    places = [("", "/")]
+    cgroups = [("", "/")]
     with contextlib.suppress(OSError):
-        places += re.findall(r"^\d+:([^:]*):(/.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE)
-    for controllers, place in places:
+        cgroups += re.findall(r"^\d+:([^:]*):(/.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE)
+    for controllers, path in cgroups:
         if not controllers or "memory" in controllers.split(","):
-            for folder in (Path(place), *Path(place).parents):
+            for folder in (Path(path), *Path(path).parents):
                 for file in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
                     with contextlib.suppress(ValueError, OSError):
                         yield int(Path(f"/sys/fs/cgroup/{file}").read_text())

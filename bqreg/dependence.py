@@ -13,38 +13,42 @@ from scipy.special import ndtri, stdtrit
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution
 
-# The scores (units, M) summed within each of some clusters, or without clusters those of each row.
+# Given each row's cluster, this returns the scores summed by cluster, (clusters, M). Given None, it returns
+# the scores of the rows.
 Totals = Callable[[Ints | None], Floats]
 
-# With fewer degrees of freedom, Student's t is so steep that coverage hangs on the clusters being alike.
+# With so few degrees of freedom, intervals have their stated coverage only if the clusters are alike.
 FEW_DF = 3.0
-_LEAST_CLUSTERS, _FEW_STRETCHES = 4, 8
-# Lazarus, Lewis, Stock and Watson's window of 1.3√n suits scores whose mean lag is up to this, as it is under
-# an autocorrelation of 0.7.
-_WINDOW, _USUAL_LAG = 1.3, 2.745
+_MIN_EFFECTIVE_CLUSTERS = 4
+_FEW_STRETCHES = 8
+# Lazarus, Lewis, Stock and Watson recommend 1.3√n lags. That suits scores whose mean lag (see
+# `Serial._mean_lag`) is at most that of an AR(1) series with an autocorrelation of 0.7.
+_LAG_FACTOR = 1.3
+_REFERENCE_MEAN_LAG = 2.745
 
 
 class Dependence(abc.ABC):
     """Rows that are not independent.
 
-    Rows in one of the `cells` are surely dependent; without cells each row is its own.
+    `cells` gives each row's smallest cluster, within which any dependence is allowed. None means that each
+    row is a cluster by itself.
     """
 
     cells: Ints | None
-    noun = "clusters"  # for those of its `ways`
+    noun = "clusters"  # what messages call the clusters of `ways`
 
     def settled(self, score: Floats) -> "Dependence":
-        """The same, with any setting that was left open chosen from the rows' scores (K, n)."""
+        """This rule, with any open setting (the number of lags) chosen from the rows' scores (K, n)."""
         return self
 
     @property
     def ways(self) -> "tuple[Clusters | Stratified, ...]":
-        """The ways in which the rows are clustered."""
+        """The clusterings of the rows: one for one-way clusters, and two for two-way ones."""
         return ()
 
     @property
     def has_few_clusters(self) -> bool:
-        """Whether even equal clusters would give no more than `FEW_DF`."""
+        """Whether even equal clusters would give no more than `FEW_DF` degrees of freedom."""
         return any(way.spare <= FEW_DF for way in self.ways)
 
     @abc.abstractmethod
@@ -66,7 +70,7 @@ class Dependence(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class Clusters(Dependence):
-    """Independent clusters, whose rows may each be the mean of so many `rows` of the table."""
+    """Independent clusters. If each row is a mean of rows of the table, `rows` says of how many."""
 
     cells: Ints
     name: str = "groups"
@@ -95,14 +99,18 @@ class Clusters(Dependence):
         return sums.T @ sums * (self.count / (self.count - 1))
 
     def df(self, score: Floats) -> Floats:
-        """One less than the number of clusters, times Kish's share of them among the rows beyond the fit.
+        """The effective number of clusters at each level, less one.
 
-        In a tail a few clusters hold most of those rows. That share is taken relative to the one among all
-        rows, since clusters of unequal size are already allowed for by their leverage.
+        In a tail, a few clusters hold most of the rows beyond the fit. So the count is scaled by Kish's
+        effective number of clusters on the sparser side of the fit, relative to that among all rows. Unequal
+        cluster sizes as such are already allowed for through the leverages.
         """
+        # Each cluster's total of the positive scores and of the negative ones, (K, 2, clusters).
         sides = np.array([[np.bincount(self.cells, side) for side in np.maximum([s, -s], 0)] for s in score])
-        share = np.minimum(_kish(sides).min(axis=1) / _kish(np.bincount(self.cells, self.rows)), 1)
-        return np.maximum(self.count * share, min(_LEAST_CLUSTERS, self.count)) - 1
+        share = np.minimum(
+            _effective_count(sides).min(axis=1) / _effective_count(np.bincount(self.cells, self.rows)), 1
+        )
+        return np.maximum(self.count * share, min(_MIN_EFFECTIVE_CLUSTERS, self.count)) - 1
 
     def describe(self) -> str:
         return f"{self.name} ({self.count:,})"
@@ -115,7 +123,8 @@ class Clusters(Dependence):
 class TwoWay(Dependence):
     """Rows that share either of two clusters, by Cameron, Gelbach and Miller's inclusion and exclusion.
 
-    Noise can leave this variance under that of the `cells` in which the two meet, or even negative.
+    The `cells` are the intersections of the two. By chance, the variance can be less than that from
+    clustering on the cells, or even negative.
     """
 
     first: Clusters
@@ -137,14 +146,14 @@ class TwoWay(Dependence):
         return f"{self.first.describe()} and {self.second.describe()}"
 
     def cautions(self) -> list[Caution]:
-        fewer = min(self.first, self.second, key=lambda own: own.count)
+        fewer = min(self.first, self.second, key=lambda clusters: clusters.count)
         advice = f" Consider absorbing {fewer.name}, and clustering on the other column alone."
         return _few_clusters(fewer.spare, f"{fewer.count} clusters of {fewer.name}", advice)
 
 
 @dataclass(frozen=True, eq=False)
 class Stratified(Dependence):
-    """Units that are sampled with replacement within `strata`, whose `labels` these are.
+    """Units that are sampled with replacement within `strata`, which are named by `labels`.
 
     The units are the `cells`, or else the rows, each of which stands for several `copies`. Both `strata` and
     `copies` have an entry for each unit. `sizes` counts each stratum's units in the whole survey, where some
@@ -158,7 +167,7 @@ class Stratified(Dependence):
     sizes: Floats
 
     @property
-    def _present(self) -> Floats:
+    def _units_with_rows(self) -> Floats:
         return np.bincount(self.strata, self.copies, len(self.sizes)).astype(float)
 
     @property
@@ -166,7 +175,7 @@ class Stratified(Dependence):
         return () if self.cells is None else (self,)
 
     def df_of_shares(self, shares: Floats) -> Floats:
-        """As for `Clusters`, where the units of a stratum are also tied together by its mean."""
+        """As for `Clusters`, but allowing for the correlation from subtracting each stratum's mean."""
         squares = sums_within(self.strata, shares**2)
         pairs = 1 / np.maximum(self.sizes - 1, 1) ** 2 @ (sums_within(self.strata, shares) ** 2 - squares)
         return np.minimum(1 / np.maximum(squares.sum(axis=0) + pairs, 1e-12), bell_mccaffrey(shares))
@@ -177,13 +186,16 @@ class Stratified(Dependence):
         means = sums_within(self.strata, sums) * np.where(sizes > 1, 1 / sizes, 0)[:, None]
         factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1e-9), 1)
         centred = sums - means[self.strata] * self.copies[:, None]
-        of_empty_units = (means.T * factors * (sizes - self._present)) @ means
+        of_empty_units = (means.T * factors * (sizes - self._units_with_rows)) @ means
         return (centred.T * factors[self.strata] / self.copies) @ centred + of_empty_units
 
     @property
     def spare(self) -> float:
-        """Units less strata, where a stratum counts by the share of its units that hold rows."""
-        present = self._present
+        """The design's degrees of freedom: units less strata.
+
+        In a subpopulation, a stratum counts only by the share of its units that hold rows.
+        """
+        present = self._units_with_rows
         return max(float(present.sum() - (present / self.sizes)[self.sizes > 1].sum()), 1.0)
 
     def df(self, score: Floats) -> Floats:
@@ -193,7 +205,8 @@ class Stratified(Dependence):
         return np.maximum(Clusters(self.cells).df(score) * share, 1)
 
     def describe(self) -> str:
-        whole = f" of {self.sizes.sum():,.0f}" * bool(self.sizes.sum() > len(self.strata))
+        in_survey = self.sizes.sum()
+        whole = f" of {in_survey:,.0f}" if in_survey > len(self.strata) else ""
         units = "rows" if self.cells is None else f"{len(self.strata):,}{whole} clusters"
         return f"{units} in {len(self.labels):,} strata"
 
@@ -204,8 +217,8 @@ class Stratified(Dependence):
             message = (
                 f"The stratum {self.labels[lonely[0]]}{more} only one "
                 f"{'row' if self.cells is None else 'cluster'}, which cannot show the variance within it. "
-                f"Such a unit was measured from the overall mean, which makes the intervals too wide. Merge "
-                f"the stratum with a similar one."
+                "Such a unit was compared with the overall mean instead, which makes the intervals too wide. "
+                "Merge the stratum with a similar one."
             )
             found.append(Caution("few_groups", message))
         return found
@@ -226,59 +239,70 @@ class Serial(Dependence):
     noun = "stretches of time"
 
     def settled(self, score: Floats) -> "Serial":
-        """The window that is best for tests grows as the root of the rows times the scores' mean lag."""
+        """Choose the lags. For tests, the best number grows as the square root of rows times mean lag."""
         if self.lags is not None:
             return self
         if self.cells is not None:
-            score = np.array([np.bincount(self.cells, own) for own in score], float)
-        n, lag = len(self.order), max(_USUAL_LAG, *(self._mean_lag(own[self.order]) for own in score))
-        return replace(self, lags=int(min(_WINDOW * math.sqrt(n * lag / _USUAL_LAG), n / 2)))
+            score = np.array([np.bincount(self.cells, at_level) for at_level in score], float)
+        n = len(self.order)
+        lag = max(_REFERENCE_MEAN_LAG, *(self._mean_lag(at_level[self.order]) for at_level in score))
+        return replace(self, lags=int(min(_LAG_FACTOR * math.sqrt(n * lag / _REFERENCE_MEAN_LAG), n / 2)))
 
     def _mean_lag(self, score: Floats) -> float:
-        """Σ|k|γₖ over Σγₖ, from the autocovariances before the first that is not positive."""
+        """Σ|k|γₖ / Σγₖ, summed over the autocovariances γₖ before the first that is not positive."""
         series = np.repeat(np.arange(len(self.lengths)), self.lengths)
-        total, moment, lag = float(score @ score) + 1e-300, 0.0, 1
+        total = float(score @ score) + 1e-300
+        moment = 0.0
+        lag = 1
         while lag < self.lengths.max():
             covariance = float(score[lag:] @ (score[:-lag] * (series[lag:] == series[:-lag])))
             if covariance <= 0:
                 break
+            # Long lags are sampled sparsely, and each stands for the `step` lags up to the next.
             step = 1 + lag // 4
-            total, moment = total + 2 * step * covariance, moment + 2 * step * lag * covariance
+            total += 2 * step * covariance
+            moment += 2 * step * lag * covariance
             lag += step
         return moment / total
 
     @property
     def ways(self) -> tuple[Clusters, ...]:
-        """Stretches of time stand in for clusters, so that a short event is seen to rest on few."""
+        """Cut each series into stretches of time that serve as clusters.
+
+        A coefficient that only a short event determines then gets few degrees of freedom.
+        """
         if self.cells is None and not self.lags:
             return ()
         lengths = self.lengths
-        counts = np.maximum(np.round(lengths * self._stretches / len(self.order)), 1).astype(np.int64)
+        counts = np.maximum(np.round(lengths * self._n_stretches / len(self.order)), 1).astype(np.int64)
+        if counts.sum() <= 1:
+            return ()
         series = np.repeat(np.arange(len(lengths)), lengths)
-        places = np.arange(len(series)) - (np.cumsum(lengths) - lengths)[series]
+        position_in_series = np.arange(len(series)) - (np.cumsum(lengths) - lengths)[series]
+        first_stretch = (np.cumsum(counts) - counts)[series]
         stretches = np.empty(len(series), np.int64)
-        stretches[self.order] = (np.cumsum(counts) - counts)[series] + places * counts[series] // lengths[
-            series
-        ]
-        return (Clusters(stretches if self.cells is None else stretches[self.cells]),) * bool(
-            counts.sum() > 1
-        )
+        stretches[self.order] = first_stretch + position_in_series * counts[series] // lengths[series]
+        return (Clusters(stretches if self.cells is None else stretches[self.cells]),)
 
     def variance(self, totals: Totals) -> Floats:
-        """The weights are the shares of all windows of `lags` + 1 rows that hold both of two rows."""
+        """Newey and West's variance, from the sums of the scores over moving windows of `lags` + 1 rows.
+
+        The number of windows that hold both of two rows is proportional to their Bartlett weight.
+        """
         assert self.lags is not None
         window, lengths = self.lags + 1, self.lengths
-        running = np.cumsum(np.pad(totals(self.cells)[self.order], ((1, 0), (0, 0))), axis=0)
-        firsts, widths = np.cumsum(lengths) - lengths, np.minimum(window, lengths)
-        counts = lengths + widths - 1
-        series = np.repeat(np.arange(len(lengths)), counts)
-        ends = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[series] + 1
-        sums = running[firsts[series] + np.minimum(ends, lengths[series])]
-        sums -= running[firsts[series] + np.maximum(ends - widths[series], 0)]
-        whole = running[firsts + lengths] - running[firsts]  # which the remaining windows hold
+        cumulative = np.cumsum(np.pad(totals(self.cells)[self.order], ((1, 0), (0, 0))), axis=0)
+        starts, widths = np.cumsum(lengths) - lengths, np.minimum(window, lengths)
+        n_windows = lengths + widths - 1
+        series = np.repeat(np.arange(len(lengths)), n_windows)
+        ends = np.arange(n_windows.sum()) - (np.cumsum(n_windows) - n_windows)[series] + 1
+        sums = cumulative[starts[series] + np.minimum(ends, lengths[series])]
+        sums -= cumulative[starts[series] + np.maximum(ends - widths[series], 0)]
+        # A series that is shorter than the window lies wholly inside several more windows.
+        series_sums = cumulative[starts + lengths] - cumulative[starts]
         # The fit makes the scores sum to zero, which hides this share of their variance.
         hidden = self._total_weight(1) / len(self.order) ** 2
-        return (sums.T @ sums + (whole.T * (window - widths)) @ whole) / (window * (1 - hidden))
+        return (sums.T @ sums + (series_sums.T * (window - widths)) @ series_sums) / (window * (1 - hidden))
 
     def _total_weight(self, power: int) -> float:
         """The sum over all pairs of rows of a power of their weight."""
@@ -290,14 +314,15 @@ class Serial(Dependence):
         return total
 
     @property
-    def _stretches(self) -> float:
+    def _n_stretches(self) -> float:
+        """The effective number of independent stretches of time, which is the degrees of freedom."""
         return len(self.order) ** 2 / self._total_weight(2)
 
     def df(self, score: Floats) -> Floats:
-        return np.full(len(score), self._stretches)
+        return np.full(len(score), self._n_stretches)
 
     def describe(self) -> str:
-        lags = f"{self.lags:,} lag" + "s" * (self.lags != 1)
+        lags = f"{self.lags:,} lag" + ("" if self.lags == 1 else "s")
         if self.cells is not None:
             return f"{lags} over {len(self.order):,} periods"
         within = f" within {len(self.lengths):,} series" if len(self.lengths) > 1 else ""
@@ -305,11 +330,11 @@ class Serial(Dependence):
 
     def cautions(self) -> list[Caution]:
         message = (
-            f"With {self.lags:,} lags, the rows make only about {self._stretches:.0f} independent stretches, "
-            f"so the intervals are unreliable. Use a longer series, or put its trend or its past in the "
-            f"formula."
+            f"With {self.lags:,} lags, the rows make only about {self._n_stretches:.0f} independent "
+            "stretches of time, so the intervals are unreliable. Use a longer series, or put its trend or "
+            "its lagged values in the formula."
         )
-        return [Caution("few_groups", message)] if self._stretches < _FEW_STRETCHES else []
+        return [Caution("few_groups", message)] if self._n_stretches < _FEW_STRETCHES else []
 
 
 def sums_within(codes: Ints | None, values: Floats) -> Floats:
@@ -320,7 +345,7 @@ def sums_within(codes: Ints | None, values: Floats) -> Floats:
 
 
 def student_ratio(df: Floats | float) -> Floats:
-    """Student's t over the normal at 95%, by which draws are widened if their variance has these `df`."""
+    """The ratio of Student's t to the normal 97.5% quantile, which widens draws whose variance has `df`."""
     return np.asarray(stdtrit(df, 0.975) / ndtri(0.975))
 
 
@@ -336,16 +361,20 @@ def _log_ratios() -> tuple[Floats, Floats]:
     return np.log(student_ratio(1 / inverses)), inverses
 
 
-def bell_mccaffrey(shares: Floats, total: Callable[[Floats], Floats] = lambda own: own.sum(axis=0)) -> Floats:
-    """Their degrees of freedom for a regression on one column, of whose squares the clusters hold `shares`.
+def bell_mccaffrey(
+    shares: Floats, total: Callable[[Floats], Floats] = lambda values: values.sum(axis=0)
+) -> Floats:
+    """Bell and McCaffrey's degrees of freedom for a regression on one column.
 
-    `total` sums over each regression's clusters. The fit ties the residuals of every pair of them together.
+    `shares` are the clusters' shares of that column's sum of squares, and `total` sums over each regression's
+    clusters. The last two terms come from the correlation that fitting creates between clusters' residuals.
     """
-    tied = shares**2 / np.maximum(1 - shares, 1e-6)
-    return 1 / np.clip(total(shares**2) + total(tied) ** 2 - total(tied**2), 1e-12, 1)
+    adjusted = shares**2 / np.maximum(1 - shares, 1e-6)
+    return 1 / np.clip(total(shares**2) + total(adjusted) ** 2 - total(adjusted**2), 1e-12, 1)
 
 
-def _kish(sizes: np.ndarray) -> Floats:
+def _effective_count(sizes: np.ndarray) -> Floats:
+    """Kish's effective number of clusters with these `sizes`, along the last axis."""
     return sizes.sum(axis=-1) ** 2 / np.maximum(np.square(sizes, dtype=float).sum(axis=-1), 1e-300)
 
 

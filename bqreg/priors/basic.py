@@ -14,11 +14,11 @@ from bqreg.errors import BqregError
 class Prior:
     """Base class of every prior."""
 
-    # A prior declares what it is. On coefficients it is "flat", "fixed" or "shrinkage". It may instead be on
-    # the "sd" of a smooth or of group effects, or on the "covariance" of group effects. Models refuse
-    # "other".
+    # What the prior applies to. "flat", "fixed" (with fixed parameters) and "shrinkage" are for coefficients,
+    # "sd" for the standard deviation of a smooth or of group effects, and "covariance" for the covariance of
+    # group effects. A model refuses "other" unless it knows the class, as with `SphericalDepth`.
     _kind: ClassVar[Literal["flat", "fixed", "shrinkage", "sd", "covariance", "other"]] = "other"
-    _joins_levels: ClassVar[bool] = False
+    _joins_levels: ClassVar[bool] = False  # whether it makes the levels depend on each other
 
     @property
     def _on_values(self) -> "Prior | None":
@@ -26,11 +26,11 @@ class Prior:
         return self
 
     def _covers_intercept(self, n_columns: int) -> bool:
-        """Whether, given for a whole model of `n_columns`, it covers more than the slopes."""
+        """Whether it applies to the intercept too, when it is the one prior of a model with `n_columns`."""
         return False
 
     def _add_rows(self, builder: Any, columns: Ints) -> None:
-        """State the prior on `columns` to a `RowBuilder`."""
+        """Add the prior on `columns` to a `RowBuilder`, as a row for each linear combination with a prior."""
         raise BqregError(f"This model cannot take the prior {type(self).__name__}.")
 
 
@@ -58,7 +58,7 @@ def _check_covariance(name: str, values: ArrayLike) -> None:
 
 @dataclass(frozen=True)
 class Flat(Prior):
-    """The improper uniform prior. Given for all slopes, it covers the intercept too."""
+    """The improper uniform prior. Passed alone as `prior=`, it applies to the intercept too."""
 
     _kind = "flat"
 
@@ -76,8 +76,8 @@ class Normal(Prior):
     Parameters
     ----------
     mean, sd
-        A number, or one value per column. Given for all slopes, values for every column of the design
-        cover the intercept too. `sd` is 1 unless it or `cov` is given.
+        A number, or one value per column. Passed alone as `prior=`, it applies to the slopes, or to the
+        intercept too if there is a value for every column. `sd` is 1 unless it or `cov` is given.
     cov
         A full covariance matrix, in place of `sd`.
 

@@ -55,22 +55,22 @@ class SphericalDepth(Prior):
             checks.finite("center", self.center)
         if isinstance(self.radius, Mapping):
             checks.levels(list(self.radius))
-            _distances(list(self.radius.values()))
+            _checked_radii(list(self.radius.values()))
         elif not callable(self.radius):
-            _distances(self.radius)
+            _checked_radii(self.radius)
 
     def _intercepts(self, tau: Floats) -> tuple[Floats, float]:
         """The prior mean of α at each level, and its standard deviation."""
         if callable(self.radius):
-            radii = _distances([self.radius(float(level)) for level in tau])
+            radii = _checked_radii([self.radius(float(level)) for level in tau])
         elif isinstance(self.radius, Mapping):
             given = {round(float(level), 9): radius for level, radius in self.radius.items()}
             for level in tau:
                 if round(float(level), 9) not in given:
                     raise BqregError(f"radius has no entry for tau={level:g}; it has {sorted(given)}.")
-            radii = _distances([given[round(float(level), 9)] for level in tau])
+            radii = _checked_radii([given[round(float(level), 9)] for level in tau])
         else:
-            radii = _distances(self.radius)
+            radii = _checked_radii(self.radius)
         if radii.shape != tau.shape:
             raise BqregError(
                 f"radius needs one value for each of the levels {tau.tolist()}, not {radii.size}."
@@ -86,7 +86,7 @@ class SphericalDepth(Prior):
         return means, float(radii.max() / 2 if self.radius_sd is None else self.radius_sd)
 
 
-def _distances(radius: Any) -> Floats:
+def _checked_radii(radius: Any) -> Floats:
     radii = np.atleast_1d(checks.finite("radius", radius))
     if (radii < 0).any():
         raise BqregError(f"radius is a distance and cannot be negative, as in {radius!r}.")

@@ -16,7 +16,7 @@ class Shrinkage(Prior):
     """Base class of the shrinkage priors."""
 
     _kind = "shrinkage"
-    _law: ClassVar[str] = ""  # which law of a coefficient's variance the Gibbs sampler is to use
+    _law: ClassVar[str] = ""  # names the distribution of a coefficient's variance, for the Gibbs sampler
 
     scale: float | None = None
 
@@ -44,7 +44,7 @@ class Lasso(Shrinkage):
 
 @dataclass(frozen=True)
 class AdaptiveLasso(Shrinkage):
-    """Double exponential priors, each with a penalty of its own, so that large effects escape.
+    """Double exponential priors, each with a penalty of its own, so that large effects are shrunk less.
 
     Parameters
     ----------
