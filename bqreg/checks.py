@@ -25,7 +25,8 @@ def levels(tau: Any) -> Floats:
             hint = f" For a percentile, pass {float(value) / 100:g}." if 1 < float(value) < 100 else ""
             raise BqregError(f"tau must lie strictly between 0 and 1, not {value}.{hint}")
     # Rounding makes the levels of arange() and float32 usable as labels: 0.3, not 0.30000000000000004.
-    values = np.sort([float(f"{float(str(value)):.14g}") for value in given])
+    decimals = [float(str(value) if isinstance(value, np.floating) else value) for value in given]
+    values = np.sort([float(f"{value:.14g}") for value in decimals])
     repeated = values[1:][np.diff(values) == 0]
     if repeated.size:
         raise BqregError(f"tau has the repeated level {repeated[0]:g}.")
