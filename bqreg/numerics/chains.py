@@ -127,8 +127,8 @@ class Run:
         """Call `work` on each of `items`, which the threads divide among them."""
         threads = min(self.n_jobs, len(items))
 
-        def on_some(own: Sequence[Any], start: int, stop: int) -> None:
-            for item in own[start:stop]:
+        def on_some(assigned: Sequence[Any], start: int, stop: int) -> None:
+            for item in assigned[start:stop]:
                 work(item)
 
         calls = [functools.partial(on_some, items[first::threads]) for first in range(threads)]

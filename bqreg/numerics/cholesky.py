@@ -48,12 +48,19 @@ def analyse(matrix: sparse.sparray) -> Pattern:
     breaks = np.where(np.diff(row, prepend=-2) != 1, np.arange(len(row)), 0)
     run = np.maximum(np.maximum.reduceat(breaks, start[:-1]), start[:-1])
     row_start = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=size))])
-    return Pattern(start, row, column, run, np.argsort(row, kind="stable"), row_start)
+    return Pattern(
+        start=start,
+        row=row,
+        column=column,
+        run=run,
+        by_row=np.argsort(row, kind="stable"),
+        row_start=row_start,
+    )
 
 
 @kernel
 def _trace_rows(first: Ints, index: Ints, filled: Ints, row: Ints) -> None:
-    """Advance `filled[j]` for each non-zero (i, j) of the factor, and write i there if `row` has room.
+    """Advance `filled[j]` for each non-zero (i, j) of the factor, and write i there unless `row` is empty.
 
     Row i's non-zeros lie on the elimination tree's paths from the matrix's own entries in that row up to i.
     """
@@ -97,7 +104,8 @@ def symmetric(pattern: Pattern, values: Floats, order: Ints) -> sparse.csr_array
 @kernel
 def factorise(pattern: Pattern, values: Floats) -> None:
     """Overwrite the values of a positive semi-definite matrix with those of its factor."""
-    start, row, column, run, by_row, row_start = pattern
+    start, row, column, run = pattern.start, pattern.row, pattern.column, pattern.run
+    by_row, row_start = pattern.by_row, pattern.row_start
     work = np.zeros(len(run))
     for j in range(len(run)):
         for t in range(start[j], start[j + 1]):
@@ -105,12 +113,12 @@ def factorise(pattern: Pattern, values: Floats) -> None:
         for entry in range(row_start[j], row_start[j + 1] - 1):
             here = by_row[entry]
             earlier, multiplier = column[here], values[here]
-            straight = max(here, run[earlier])
-            for t in range(here, straight):
+            consecutive = max(here, run[earlier])
+            for t in range(here, consecutive):
                 work[row[t]] -= multiplier * values[t]
             # Unsigned offsets spare the test for negative indices, which would stop vectorisation.
-            source, target = np.uint64(straight), np.uint64(row[straight])
-            for step in range(np.uint64(start[earlier + 1] - straight)):
+            source, target = np.uint64(consecutive), np.uint64(row[consecutive])
+            for step in range(np.uint64(start[earlier + 1] - consecutive)):
                 work[target + step] -= multiplier * values[source + step]
         pivot = math.sqrt(max(work[j], SMALLEST_PIVOT * values[start[j]], 1e-300))
         values[start[j]] = pivot
@@ -147,7 +155,7 @@ def apply_factor(pattern: Pattern, factor: Floats, x: Floats, is_transposed: boo
     for step in range(len(x)):
         j = len(x) - 1 - step if is_transposed == is_inverse else step
         pivot, below = factor[start[j]], range(np.uint64(start[j] + 1), np.uint64(start[j + 1]))
-        own, weight = (1 / pivot, -1 / pivot) if is_inverse else (pivot, 1.0)
+        diagonal, weight = (1 / pivot, -1 / pivot) if is_inverse else (pivot, 1.0)
         for c in range(0, x.shape[1], WIDTH):
             before, gathered = load(x, (j, c)), repeat(0.0)
             if is_transposed:
@@ -157,7 +165,7 @@ def apply_factor(pattern: Pattern, factor: Floats, x: Floats, is_transposed: boo
                 passed_on = weight * before
                 for t in below:
                     store(x, (row[t], c), load(x, (row[t], c)) + factor[t] * passed_on)
-            store(x, (j, c), own * before + weight * gathered)
+            store(x, (j, c), diagonal * before + weight * gathered)
 
 
 @kernel
@@ -172,11 +180,11 @@ def selected_inverse(pattern: Pattern, factor: Floats, inverse: Floats) -> None:
         inverse[first:stop] = 0.0
         for t in range(first, stop):
             later, entry = row[t], factor[t]
-            here, straight = start[later], run[later]
+            here, consecutive = start[later], run[later]
             total, tail = inverse[here] * entry, max(t + 1, run[j])
             for s in range(t + 1, min(tail + 1, stop)):
-                if row[s] >= row[straight]:
-                    here = straight + row[s] - row[straight]
+                if row[s] >= row[consecutive]:
+                    here = consecutive + row[s] - row[consecutive]
                 while row[here] < row[s]:
                     here += 1
                 total += inverse[here] * factor[s]

@@ -79,21 +79,28 @@ def mixes_plainly(values: Floats) -> bool:
 
 @kernel
 def _are_steady(draws: Floats) -> bool:
-    """The same for draws (·, batches, length), which are used up."""
+    """The same for draws (·, batches, length), which are overwritten.
+
+    Each parameter is tested twice: first its draws, and then their distances from its mean.
+    """
     size, batches, length = draws.shape
     for j in range(2 * size):
-        own, mean = draws[j // 2], 0.0
-        origin = own[0, 0]  # which leaves a constant exactly zero
+        values, mean = draws[j // 2], 0.0
+        origin = values[0, 0]  # which leaves a constant exactly zero
         for b in range(batches):
             for i in range(length):
-                own[b, i] -= origin
-                mean += own[b, i] / (batches * length)
+                values[b, i] -= origin
+                mean += values[b, i] / (batches * length)
         squares = of_batches = of_halves = half = 0.0
         for b in range(batches):
             batch = 0.0
             for i in range(length):
-                deviation = own[b, i] - mean
-                batch, squares, own[b, i] = batch + deviation, squares + deviation * deviation, abs(deviation)
+                deviation = values[b, i] - mean
+                batch, squares, values[b, i] = (
+                    batch + deviation,
+                    squares + deviation * deviation,
+                    abs(deviation),
+                )
             of_batches, half = of_batches + batch * batch, half + batch
             if (b + 1) % _HALF == 0:
                 of_halves, half = of_halves + half * half / (_HALF * length), 0.0

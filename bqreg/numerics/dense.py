@@ -90,6 +90,16 @@ def factor_and_solve(matrix: Floats, x: Floats) -> bool:
 
 
 @kernel
+def solve_lower(lower: Floats, x: Floats) -> None:
+    """Overwrite x with L⁻¹x, given L as `factor_and_solve` leaves it."""
+    for j in range(len(x)):
+        solved = x[j]
+        for h in range(j):
+            solved -= lower[j, h] * x[h]
+        x[j] = solved * lower[j, j]
+
+
+@kernel
 def solve_transposed(lower: Floats, x: Floats) -> None:
     """Overwrite x with L⁻ᵀx, given L as `factor_and_solve` leaves it."""
     for j in range(len(x) - 1, -1, -1):

@@ -12,9 +12,9 @@ _CHUNK = 8192  # rows
 
 def row_norms(X: Floats, factor: Floats) -> Floats:
     """The norm of each row of X @ factor, without holding that product."""
-    norms, room = np.empty(len(X)), np.empty((min(len(X), _CHUNK), factor.shape[1]))
+    norms, workspace = np.empty(len(X)), np.empty((min(len(X), _CHUNK), factor.shape[1]))
     for start in range(0, len(X), _CHUNK):
-        product = np.matmul(X[start : start + _CHUNK], factor, out=room[: len(X) - start])
+        product = np.matmul(X[start : start + _CHUNK], factor, out=workspace[: len(X) - start])
         np.einsum("ij,ij->i", product, product, out=norms[start : start + _CHUNK])
     return np.sqrt(norms, out=norms)
 

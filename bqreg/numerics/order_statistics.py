@@ -22,9 +22,9 @@ def at_ranks(values: Floats, ranks: Sequence[int]) -> Floats:
     """The entries that sorting all the `values`, of which none is NaN, would put at these `ranks`."""
     if not 0 <= min(ranks) <= max(ranks) < values.size:
         raise IndexError(f"there are only {values.size} values")
-    room = np.array(values, float, order="C").ravel()
-    _select_each(room, np.array(sorted(ranks), np.int64))
-    return room.take(ranks)
+    reordered = np.array(values, float, order="C").ravel()
+    _select_each(reordered, np.array(sorted(ranks), np.int64))
+    return reordered.take(ranks)
 
 
 @kernel

@@ -25,12 +25,12 @@ def sobol(count: int, size: int, rng: np.random.Generator) -> Floats:
     bits = max((count - 1).bit_length(), 1)
     # Direction number b is odd and has b + 1 bits. Past a polynomial's degree, it follows from the last few.
     numbers = (2 * rng.integers(2 ** np.arange(bits), size=(size, bits)) + 1).tolist()
-    for own, polynomial in zip(numbers[1:], _irreducible(min(bits, _MOST_DEGREE))):
+    for directions, polynomial in zip(numbers[1:], _irreducible(min(bits, _MOST_DEGREE))):
         degree = polynomial.bit_length() - 1
         for b in range(degree, bits):
-            own[b] = own[b - degree]
+            directions[b] = directions[b - degree]
             for lag in range(1, degree + 1):
-                own[b] ^= (polynomial >> (degree - lag) & 1) * own[b - lag] << lag
+                directions[b] ^= (polynomial >> (degree - lag) & 1) * directions[b - lag] << lag
     numbers[0] = [1] * bits
     points = rng.integers(2**bits, size=(1, size))
     for direction in (np.array(numbers) << np.arange(bits)[::-1]).T:

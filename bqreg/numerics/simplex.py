@@ -1,11 +1,11 @@
-"""Minimise a sum of hinges plus a quadratic, for many different linear terms.
+"""Minimise a sum of hinge functions max(0, ·) plus a quadratic, for many different linear terms.
 
 The objective is
 
     Σ_i weight_i · max(0, direction_i'u - distance_i) + slope'u + u' curvature u / 2
 
 with directions of length 1 and distances that ascend from 0, so that only the hinges closer than ‖u‖ count.
-This is the simplex method with long steps. Where the quadratic stops a step between two kinks, a constraint
+This is the simplex method with long steps. Where the quadratic stops a step between two corners, a constraint
 that keeps later steps conjugate to it takes the place of a hinge in the basis (Beale 1959).
 """
 
@@ -47,18 +47,20 @@ class Objective(NamedTuple):
 
 
 class _State(NamedTuple):
-    u: Floats
-    gradient: Floats  # without the hinges in the basis
+    """The present point and basis, for M parameters and m hinges."""
+
+    u: Floats  # (M,)
+    gradient: Floats  # (M,) without the hinges in the basis
     edges: Floats  # (M, M): row j changes constraint j of the basis by 1, and keeps the others
     basis: Ints  # (M,) hinges, or _FREE
-    side: Floats  # (m,) 1 before a hinge's kink, -1 past it, and 0 in the basis
+    side: Floats  # (m,) 1 where a hinge is zero, -1 where it is positive, and 0 in the basis
     gap: Floats  # (m,) distance - direction'u
     speed: Floats  # (m,) direction'step
-    step: Floats
+    step: Floats  # (M,) the direction of the line search
     slopes: Floats  # (M,) of the objective along each edge
     entering: Floats  # (M,) the constraint that enters the basis
-    found: Ints  # (m,) hinges ahead, with the `times` at which the step meets them
-    times: Floats
+    found: Ints  # (m + 1,) the hinges whose corners lie ahead on the line
+    times: Floats  # (m,) the step lengths at which the line meets those corners
 
 
 def solve(objective: Objective, slopes: Floats, run: Run) -> Floats:
@@ -76,7 +78,20 @@ def _new_state(size: int, count: int) -> _State:
     u, gradient, step, slopes, entering = np.empty((5, size))
     side, gap, speed, times = np.empty((4, count))
     edges, basis, found = np.empty((size, size)), np.empty(size, np.int64), np.empty(count + 1, np.int64)
-    return _State(u, gradient, edges, basis, side, gap, speed, step, slopes, entering, found, times)
+    return _State(
+        u=u,
+        gradient=gradient,
+        edges=edges,
+        basis=basis,
+        side=side,
+        gap=gap,
+        speed=speed,
+        step=step,
+        slopes=slopes,
+        entering=entering,
+        found=found,
+        times=times,
+    )
 
 
 @kernel
@@ -88,38 +103,40 @@ def _minimise(objective: Objective, state: _State, slopes: Floats, start: int, s
             state.u[j], state.gradient[j], state.basis[j] = 0, slopes[row, j], _FREE
             for h in range(size):
                 state.edges[j, h] = j == h
-        blank = 0.0 if _descend(objective, state) else math.nan
+        nan_if_unbounded = 0.0 if _descend(objective, state) else math.nan
         for j in range(size):
             if state.basis[j] != _FREE:
                 add_scaled(-objective.jitter[state.basis[j]], state.edges[j], state.u)
         for j in range(size):
-            slopes[row, j] = state.u[j] + blank
+            slopes[row, j] = state.u[j] + nan_if_unbounded
 
 
 @kernel
 def _descend(objective: Objective, state: _State) -> bool:
     """Go from the origin to the minimum, and return whether there is one."""
     size, total = objective.direction.shape
-    u, step, bend = state.u, state.step, state.entering
-    used, stiffness = 0, 1.0
+    u, step, curvature = state.u, state.step, state.entering
+    tracked, stiffness = 0, 1.0
     for _ in range(_PIVOTS_PER_PARAMETER * (size + 1)):
         leaving, slope = _choose_step(objective, state)
         if leaving == _FREE:
             return True
-        multiply(objective.curvature, step, bend)
-        _project(objective.direction, step, state.speed, 0, used)
+        multiply(objective.curvature, step, curvature)
+        _project(objective.direction, step, state.speed, 0, tracked)
         while True:
-            length, crossed, met = _search(objective, state, used, slope, dot(step, bend), -slope / stiffness)
+            length, crossed, met = _search(
+                objective, state, tracked, slope, dot(step, curvature), -slope / stiffness
+            )
             square = dot(u, u) + length * (2 * dot(u, step) + length)
-            if used == total or (length < math.inf and square < objective.distance[used] ** 2):
+            if tracked == total or (length < math.inf and square < objective.distance[tracked] ** 2):
                 break
-            more = min(total, used + used // 4 + _FIRST_HINGES)
-            _take_in(objective, state, used, more)
-            used = more
+            more = min(total, tracked + tracked // 4 + _FIRST_HINGES)
+            _start_tracking(objective, state, tracked, more)
+            tracked = more
         if length == math.inf:
             return False
         stiffness = math.sqrt(stiffness * -slope / max(length, 1e-30))
-        _advance(objective, state, used, length, crossed)
+        _advance(objective, state, tracked, length, crossed)
         _exchange(objective, state, leaving, met)
     return False
 
@@ -180,7 +197,7 @@ def _project(direction: Floats, vector: Floats, product: Floats, start: int, sto
 
 
 @kernel
-def _take_in(objective: Objective, state: _State, start: int, stop: int) -> None:
+def _start_tracking(objective: Objective, state: _State, start: int, stop: int) -> None:
     """Start to track the hinges `start:stop`, which the path has not come near so far."""
     _project(objective.direction, state.u, state.gap, start, stop)
     for i in range(start, stop):
@@ -190,14 +207,14 @@ def _take_in(objective: Objective, state: _State, start: int, stop: int) -> None
 
 @kernel
 def _search(
-    objective: Objective, state: _State, used: int, slope: float, bend: float, guess: float
+    objective: Objective, state: _State, tracked: int, slope: float, curvature: float, guess: float
 ) -> tuple[float, int, int]:
     """The best length of the step, how many of `found` it crosses, and the hinge it stops at, or _FREE."""
     side, gap, speed, found, times = state.side, state.gap, state.speed, state.found, state.times
-    horizon, furthest = 2 * guess, -slope / bend if bend > 0 else math.inf
+    horizon, furthest = 2 * guess, -slope / curvature if curvature > 0 else math.inf
     while True:
         count = 0
-        for i in range(np.uint64(used)):
+        for i in range(np.uint64(tracked)):
             if side[i] * (horizon * speed[i] - gap[i]) > 0:
                 found[count] = i
                 count += side[i] * speed[i] > 1e-11
@@ -205,7 +222,7 @@ def _search(
         for c in range(count):
             times[c] = max(gap[found[c]] / speed[found[c]], 0.0)
             gain += objective.weight[found[c]] * abs(speed[found[c]])
-        if slope + gain + horizon * bend >= 0 or horizon >= furthest or horizon > 1e100:
+        if slope + gain + horizon * curvature >= 0 or horizon >= furthest or horizon > 1e100:
             break
         horizon *= 4 if horizon < 1e3 * guess else 1e3
     # Narrow down, as in a search for a weighted median: all before `low` are crossed, and none from `high`.
@@ -216,13 +233,13 @@ def _search(
         for c in range(low, middle):
             before += objective.weight[found[c]] * abs(speed[found[c]])
         after = before + objective.weight[found[middle]] * abs(speed[found[middle]])
-        if before + times[middle] * bend >= 0:
+        if before + times[middle] * curvature >= 0:
             high = middle
-        elif after + times[middle] * bend >= 0:
+        elif after + times[middle] * curvature >= 0:
             return times[middle], middle, found[middle]
         else:
             low, slope = middle + 1, after
-    return (-slope / bend if bend > 0 else math.inf), low, _FREE
+    return (-slope / curvature if curvature > 0 else math.inf), low, _FREE
 
 
 @kernel
@@ -232,9 +249,9 @@ def _partition(found: Ints, times: Floats, low: int, high: int) -> int:
     pivot, hinge = times[middle], found[middle]
     times[middle], found[middle] = times[last], found[last]
     for c in range(low, last):
-        time, own = times[c], found[c]
+        time, candidate = times[c], found[c]
         times[c], found[c] = times[low], found[low]
-        times[low], found[low] = time, own
+        times[low], found[low] = time, candidate
         low += time < pivot
     times[last], found[last] = times[low], found[low]
     times[low], found[low] = pivot, hinge
@@ -242,10 +259,10 @@ def _partition(found: Ints, times: Floats, low: int, high: int) -> int:
 
 
 @kernel
-def _advance(objective: Objective, state: _State, used: int, length: float, crossed: int) -> None:
+def _advance(objective: Objective, state: _State, tracked: int, length: float, crossed: int) -> None:
     add_scaled(length, state.step, state.u)
     add_scaled(length, state.entering, state.gradient)
-    add_scaled(-length, state.speed[:used], state.gap)
+    add_scaled(-length, state.speed[:tracked], state.gap)
     for hinge in state.found[:crossed]:
         _add_hinge(objective, state, hinge, state.side[hinge])
         state.side[hinge] = -state.side[hinge]

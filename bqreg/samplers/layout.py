@@ -5,7 +5,7 @@ them to the precision of the free parameters, whatever the constraints are. Free
 elimination order throughout.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from bqreg.numerics.compiler import kernel, returns_views
 from bqreg.numerics.dense import add_scaled
 from bqreg.numerics.matrices import pairs_within
 from bqreg.samplers.problem import HELD, Component, Problem
-from bqreg.samplers.variances import plain_brackets
+from bqreg.samplers.variances import VarianceTarget, plain_brackets
 
 CHUNK = 256
 
@@ -27,7 +27,7 @@ CHUNK = 256
 class Matrix(NamedTuple):
     """A sparse matrix by rows."""
 
-    start: Ints
+    start: Ints  # (rows + 1,) where each row begins among the entries
     column: NDArray[np.uint32]  # unsigned, which spares the test for negative indices
     value: Floats
 
@@ -49,9 +49,9 @@ class Columns(NamedTuple):
     group_columns: Ints  # (n, Q)
     group_values: Floats  # (n, Q)
     pairs: Ints  # (n, Q(Q + 1)/2) where the product of two of a row's group entries goes
-    width: int
-    n_products: int
-    map: Matrix
+    width: int  # the number of columns at one level, dense and group
+    n_products: int  # the length of one level's vector of cross-products
+    map: Matrix  # (K × width, M) from the free parameters to the coefficients
     products: Matrix  # from each level's cross-products in turn to the precision's values
 
 
@@ -65,36 +65,53 @@ class Priors(NamedTuple):
     mixed: Matrix  # from each row's precision to the precision's values
 
 
-class Components(NamedTuple):
-    """Component c owns `first[c]:first[c + 1]` of `units`, `slots`, `scale`, a draw and `brackets`."""
+class Offsets(NamedTuple):
+    """Where each component's part of a flat array begins. Each field is (components + 1,)."""
 
-    kind: Ints
-    size: Ints  # q
-    df: Floats
-    first: Ints  # (components + 1, 5)
     units: Ints
-    slots: Ints  # where each unit's q × q block lies among the precision's values
-    scale: Floats
-    brackets: Floats  # for slices of the hyperparameters
+    slots: Ints
+    scale: Ints
+    hyper: Ints  # in a draw of all the hyperparameters
+    brackets: Ints
+
+
+class Components(NamedTuple):
+    """The problem's variance components, with the arrays of all of them laid end to end."""
+
+    kind: Ints  # (components,)
+    size: Ints  # (components,) q, the number of effects of a unit
+    df: Floats  # (components,) of the prior
+    first: Offsets
+    units: Ints  # (U × q) for each component: the parameters of each unit
+    slots: Ints  # (U × q × q) for each: where each unit's block lies among the precision's values
+    scale: Floats  # of the prior, or Σ⁻¹ where that is held
+    brackets: Floats  # (h × h) for each: the intervals from which slice sampling starts
 
     @classmethod
     def of(cls, parts: Sequence[Component], rank: Ints, slots: Sequence[Ints]) -> "Components":
         """From a problem's components, each parameter's position, and each component's flat slots."""
-        scales = [(c.scale if c.held is None else c.held).ravel() for c in parts]
-        counts = [
-            (c.units.size, len(own), len(s), c.n_hyper, c.n_hyper**2)
-            for c, own, s in zip(parts, slots, scales)
-        ]
+        scales = [(part.scale if part.held is None else part.held).ravel() for part in parts]
         return cls(
-            np.array([c.kind if c.held is None else HELD for c in parts], np.int64),
-            np.array([c.units.shape[1] for c in parts], np.int64),
-            np.array([c.df for c in parts], float),
-            np.cumsum([(0, 0, 0, 0, 0), *counts], axis=0),
-            np.concatenate([rank[:0], *(rank[c.units.ravel()] for c in parts)]),
-            np.concatenate([rank[:0], *slots]),
-            np.concatenate([np.empty(0), *scales]),
-            np.concatenate([np.empty(0), *(plain_brackets(c).ravel() for c in parts)]),
+            kind=np.array([part.kind if part.held is None else HELD for part in parts], np.int64),
+            size=np.array([part.units.shape[1] for part in parts], np.int64),
+            df=np.array([part.df for part in parts], float),
+            first=Offsets(
+                units=starts_of(part.units.size for part in parts),
+                slots=starts_of(map(len, slots)),
+                scale=starts_of(map(len, scales)),
+                hyper=starts_of(part.n_hyper for part in parts),
+                brackets=starts_of(part.n_hyper**2 for part in parts),
+            ),
+            units=np.concatenate([rank[:0], *(rank[part.units.ravel()] for part in parts)]),
+            slots=np.concatenate([rank[:0], *slots]),
+            scale=np.concatenate([np.empty(0), *scales]),
+            brackets=np.concatenate([np.empty(0), *(plain_brackets(part).ravel() for part in parts)]),
         )
+
+
+def starts_of(lengths: Iterable[int]) -> Ints:
+    """Where each of some arrays of these lengths begins when they are joined, and where the last ends."""
+    return np.cumsum([0, *lengths], dtype=np.int64)
 
 
 class Layout(NamedTuple):
@@ -135,24 +152,24 @@ def lay_out(problem: Problem) -> Layout:
     level, product = np.divmod(data[0], len(left))
     n = problem.X.shape[1]
     columns = Columns(
-        np.array(problem.X.transpose(0, 2, 1), order="C"),
-        np.ascontiguousarray(problem.group_columns.reshape(n, problem.group_columns.shape[1])),
-        np.ascontiguousarray(problem.group_values.reshape(n, problem.group_values.shape[1])),
-        pairs,
-        width,
-        n_products,
-        Matrix.of(problem.map[:, order]),
-        to_values(level * n_products + source[product], n_levels * n_products, *data[1:]),
+        dense=np.array(problem.X.transpose(0, 2, 1), order="C"),
+        group_columns=np.ascontiguousarray(problem.group_columns.reshape(n, problem.group_columns.shape[1])),
+        group_values=np.ascontiguousarray(problem.group_values.reshape(n, problem.group_values.shape[1])),
+        pairs=pairs,
+        width=width,
+        n_products=n_products,
+        map=Matrix.of(problem.map[:, order]),
+        products=to_values(level * n_products + source[product], n_levels * n_products, *data[1:]),
     )
     priors = Priors(
-        Matrix.of(prior.rows[:, order]),
-        prior.centre,
-        prior.df,
-        cholesky.values_of(pattern, sparse.csr_array(fixed)[order][:, order]),
-        to_values(mixed_rows[mixed[0]], len(prior.df), *mixed[1:]),
+        rows=Matrix.of(prior.rows[:, order]),
+        centre=prior.centre,
+        df=prior.df,
+        fixed=cholesky.values_of(pattern, sparse.csr_array(fixed)[order][:, order]),
+        mixed=to_values(mixed_rows[mixed[0]], len(prior.df), *mixed[1:]),
     )
-    components = Components.of(problem.components, rank, [slots(*own) for own in blocks])
-    return Layout(rank, pattern, columns, priors, components)
+    components = Components.of(problem.components, rank, [slots(*block) for block in blocks])
+    return Layout(rank=rank, pattern=pattern, columns=columns, priors=priors, components=components)
 
 
 def _products(problem: Problem) -> tuple[Ints, Ints, Ints, Ints, int]:
@@ -220,9 +237,20 @@ def prior_residuals(priors: Priors, theta: Floats) -> Floats:
 @returns_views
 def component_arrays(components: Components, c: int, hyper: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """Flat views of component c's units (U × q), slots (U × q × q), scale, and its part of `hyper`."""
-    first, stop = components.first[c], components.first[c + 1]
-    units, slots = components.units[first[0] : stop[0]], components.slots[first[1] : stop[1]]
-    return units, slots, components.scale[first[2] : stop[2]], hyper[first[3] : stop[3]]
+    first = components.first
+    return (
+        components.units[first.units[c] : first.units[c + 1]],
+        components.slots[first.slots[c] : first.slots[c + 1]],
+        components.scale[first.scale[c] : first.scale[c + 1]],
+        hyper[first.hyper[c] : first.hyper[c + 1]],
+    )
+
+
+@kernel
+def variance_target(components: Components, c: int, power: float) -> VarianceTarget:
+    """The posterior of component c's hyperparameters, raised to a `power`."""
+    scale = components.scale[components.first.scale[c]]
+    return VarianceTarget(kind=components.kind[c], df=components.df[c], scale=scale, power=power)
 
 
 @kernel
@@ -255,6 +283,7 @@ def accumulate(
                 weighted[a, i] = weight[base + i] * dense[a, base + i]
                 total += score[base + i] * dense[a, base + i]
             sums[a] += total
+            # Four products at a time share each load of column a.
             for b in range(0, a - 2, 4):
                 t0 = t1 = t2 = t3 = 0.0
                 for i in range(size):

@@ -163,8 +163,12 @@ class Problem:
     @functools.cached_property
     def penalties(self) -> list[Component]:
         """The components of smooths that learn one variance for all their coefficients."""
-        learnt = [own for own in self.components if own.kind == INDEPENDENT and own.held is None]
-        return [own for own in learnt if own not in self.grouped]
+        learnt = [
+            component
+            for component in self.components
+            if component.kind == INDEPENDENT and component.held is None
+        ]
+        return [component for component in learnt if component not in self.grouped]
 
     def level(self, k: int) -> tuple[Floats, Floats, Floats]:
         """X, y and the weights at level k."""
@@ -311,7 +315,7 @@ class Draws:
 
     @classmethod
     def empty(cls, problem: Problem, chains: int, draws: int) -> "Draws":
-        """Room for the draws of `problem`."""
+        """Uninitialised arrays for the draws of `problem`."""
         sizes = (problem.n_free, len(problem.tau), problem.n_hyper)
         return cls(*(np.empty((chains, draws, size)) for size in sizes))
 
@@ -345,16 +349,16 @@ def spread_along(problem: Problem, factor: Floats) -> Floats:
     """
     (_, n, p), columns, values = problem.X.shape, problem.group_columns.T, problem.group_values.T
     squares = np.zeros((len(problem.tau), n))
-    for k, own in enumerate(squares):
+    for k, variance in enumerate(squares):
         moves = problem.level_map(k) @ factor
         axes = np.linalg.qr(moves[:p].T)[0]
         along, step = moves @ axes, max(1, _CHUNK // max(axes.shape[1], 1))
         for start in range(0, n, step):
             fitted = problem.fitted(k, along, slice(start, start + step))
-            own[start : start + step] = np.einsum("is,is->i", fitted, fitted)
+            variance[start : start + step] = np.einsum("is,is->i", fitted, fitted)
         rest = moves - along @ axes.T
         for a, b in itertools.combinations_with_replacement(range(len(columns)), 2):
-            own += (1 if a == b else 2) * values[a] * values[b] * _inner(rest, columns[a], columns[b])
+            variance += (1 if a == b else 2) * values[a] * values[b] * _inner(rest, columns[a], columns[b])
     return np.sqrt(np.maximum(squares, 0))
 
 

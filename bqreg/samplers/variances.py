@@ -11,11 +11,11 @@ a variance near zero does not trap the chain. Hyperparameters, by kind:
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from bqreg.design import Floats
+from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import SMALLEST_PIVOT, add_outer, copy, dot, factor_and_solve, solve_transposed
 from bqreg.numerics.densities import draw_exponential, student
@@ -30,6 +30,23 @@ _MOST_DEPENDENCE = 10.0
 MAX_SHRINKS = 60  # of a slice's bracket
 _FACTORS = 128  # multiplied before a logarithm is taken
 _BATCH = 1024  # draws of a full Σ, held at once
+
+
+class VarianceTarget(NamedTuple):
+    """The prior of one component's hyperparameters, and the power to which their posterior is raised."""
+
+    kind: int  # as in the table above
+    df: float  # of the standard deviations' half-t prior
+    scale: float  # of that prior
+    power: float  # 1 for an exact update; less gives a wider proposal
+
+
+class _Workspace(NamedTuple):
+    """The arrays that `_log_density` overwrites."""
+
+    precision: Floats  # (q, q) Σ⁻¹
+    inverse_root: Floats  # (q, q) the inverse of Σ's Cholesky factor
+    factors: Floats  # (q + 1, q, U) the factorised normal equations of each unit
 
 
 def initial_hyper(component: Component, rng: np.random.Generator) -> Floats:
@@ -56,7 +73,7 @@ def mean_covariance(component: Component, hyper: Floats) -> Floats:
     if component.kind == INDEPENDENT:
         return np.exp(2 * hyper).mean() * np.eye(component.units.shape[1])
     batches = np.array_split(hyper, 1 + len(hyper) // _BATCH)
-    return np.sum([covariances(component, own).sum(axis=0) for own in batches], axis=0) / len(hyper)
+    return np.sum([covariances(component, batch).sum(axis=0) for batch in batches], axis=0) / len(hyper)
 
 
 def precisions(kind: int, hyper: Floats, q: int) -> Floats:
@@ -84,7 +101,7 @@ def _power(kind: int, hyper: Floats, q: int, sign: int) -> Floats:
 
 
 @kernel
-def prior_precision(kind: int, hyper: Floats, precision: Floats, work: Floats) -> float:
+def prior_precision(kind: int, hyper: Floats, precision: Floats, inverse_root: Floats) -> float:
     """Write Σ⁻¹ and return log det Σ⁻¹ / 2 (not for `WISHART`, which never needs it)."""
     q, half_log_det, position = len(precision), 0.0, 0
     precision[:, :] = 0.0
@@ -99,23 +116,23 @@ def prior_precision(kind: int, hyper: Floats, precision: Floats, work: Floats) -
                 precision[a, b] = precision[b, a] = hyper[position]
                 position += 1
     else:
-        # Row a of Σ's Cholesky factor gives row a of that factor's inverse, which `work` collects.
+        # Row a of Σ's Cholesky factor gives row a of that factor's inverse, the `inverse_root`.
         for a in range(q):
             remaining = math.exp(hyper[a])
             for c in range(a + 1):
-                work[a, c] = 1.0 if c == a else 0.0
+                inverse_root[a, c] = 1.0 if c == a else 0.0
             for b in range(a):
                 entry = remaining * math.tanh(hyper[q + position])
                 remaining /= math.cosh(hyper[q + position])
                 position += 1
                 for c in range(b + 1):
-                    work[a, c] -= entry * work[b, c]
+                    inverse_root[a, c] -= entry * inverse_root[b, c]
             half_log_det -= math.log(remaining)
             for b in range(a + 1):
-                work[a, b] /= remaining
+                inverse_root[a, b] /= remaining
             for b in range(a + 1):
                 for c in range(a + 1):
-                    precision[b, c] += work[a, b] * work[a, c]
+                    precision[b, c] += inverse_root[a, b] * inverse_root[a, c]
     return half_log_det
 
 
@@ -128,12 +145,15 @@ def _to_square(flat: Floats, matrix: Floats) -> None:
 
 
 @kernel
-def current_precision(kind: int, scale: Floats, hyper: Floats, precision: Floats, work: Floats) -> None:
-    """Write Σ⁻¹, from the hyperparameters or, where it is held, from the flat `scale`. `work` is as large."""
+def current_precision(kind: int, scale: Floats, hyper: Floats, precision: Floats, workspace: Floats) -> None:
+    """Write Σ⁻¹, from the hyperparameters or, where it is held, from the flat `scale`.
+
+    The `workspace` is (q, q), like the `precision`.
+    """
     if kind == HELD:
         _to_square(scale, precision)
     else:
-        prior_precision(kind, hyper, precision, work)
+        prior_precision(kind, hyper, precision, workspace)
 
 
 @kernel
@@ -169,42 +189,49 @@ def _sum_of_logs(values: Floats) -> float:
     """Of positive numbers, from the products of their ratios to the first, wherever those are in range."""
     total = 0.0
     for first in range(0, len(values), _FACTORS):
-        own, product = values[first : first + _FACTORS], 1.0
-        for u in range(len(own)):
-            product *= own[u] * (1 / own[0])
+        batch, product = values[first : first + _FACTORS], 1.0
+        for u in range(len(batch)):
+            product *= batch[u] * (1 / batch[0])
         if 1e-150 < product < 1e150:
-            total += math.log(product) + len(own) * math.log(own[0])
+            total += math.log(product) + len(batch) * math.log(batch[0])
         else:
-            for u in range(len(own)):
-                total += math.log(own[u])
+            for u in range(len(batch)):
+                total += math.log(batch[u])
     return total
 
 
 @kernel
-def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
-    """The hyperparameters' log density, given the `scatter` of some units and with the others integrated out.
+def _log_density(
+    hyper: Floats,
+    target: VarianceTarget,
+    n_units: int,
+    scatter: Floats,
+    equations: Floats,
+    workspace: _Workspace,
+) -> float:
+    """The log density of `hyper`, given the effects' `scatter` Σ_u θ_u θ_u' or with them integrated out.
 
-    For those it factors each D_u + Σ⁻¹ = LEL', with ones on L's diagonal. `factors` receives LE below its
-    diagonal, the inverse of E on it, and L⁻¹t_u in its last row. Loops over units are innermost, to
-    vectorise.
+    To integrate them out, it factors each D_u + Σ⁻¹ = LEL', with ones on L's diagonal. `factors` receives LE
+    below its diagonal, the inverse of E on it, and L⁻¹t_u in its last row. There are many units and q is
+    small, so all units are factored at once, in innermost loops that vectorise.
     """
-    kind, df, log_scale, n_units, scatter, normals, precision, work, factors = given
-    q, carried = len(precision), normals.shape[2]
-    total = _log_prior(kind, hyper, q, df, log_scale)
+    kind, precision, factors = target.kind, workspace.precision, workspace.factors
+    q, integrated = len(precision), equations.shape[2]
+    total = _log_prior(kind, hyper, q, target.df, math.log(target.scale))
     if total == -math.inf:
         return total
-    total += n_units * prior_precision(kind, hyper, precision, work)
+    total += n_units * prior_precision(kind, hyper, precision, workspace.inverse_root)
     for b in range(q):
         total -= dot(precision[b], scatter[b]) / 2
         for a in range(b, q + 1):
             added = precision[a, b] if a < q else 0.0
-            for u in range(carried):
-                factors[a, b, u] = normals[a, b, u] + added
+            for u in range(integrated):
+                factors[a, b, u] = equations[a, b, u] + added
             for h in range(b):
-                for u in range(carried):
+                for u in range(integrated):
                     factors[a, b, u] -= factors[a, h, u] * factors[b, h, u] * factors[h, h, u]
-        for u in range(carried):
-            pivot, least = factors[b, b, u], SMALLEST_PIVOT * normals[b, b, u]
+        for u in range(integrated):
+            pivot, least = factors[b, b, u], SMALLEST_PIVOT * equations[b, b, u]
             factors[b, b, u] = inverse = 1 / (pivot if pivot > least else least)
             total += factors[q, b, u] * factors[q, b, u] * inverse / 2
         total += _sum_of_logs(factors[b, b]) / 2
@@ -213,67 +240,77 @@ def _log_density(hyper: Floats, given: tuple[Any, ...]) -> float:
 
 @kernel
 def update_variances(
-    kind: int,
-    df: float,
-    scale: float,
+    target: VarianceTarget,
     brackets: Floats,
-    power: float,
     hyper: Floats,
-    normals: Floats,
+    equations: Floats,
     effects: Floats,
-    room: Floats,
+    scratch: Floats,
     rng: np.random.Generator,
 ) -> float:
-    """Draw the hyperparameters with the units integrated out, and carry `effects` (q, U) along.
+    """Draw the hyperparameters with the units integrated out, and move their `effects` (q, U) to match.
 
-    `normals` (q + 1, q, U) holds each D_u, and below it t_u. The effects keep their standardised position
-    within their conditional normal, which is independent of the hyperparameters, so the pair stays a draw
-    from the joint conditional. If `normals` holds no units, the draw is given the effects instead. Either
-    move is reversible, and slices along the rows of the flat `brackets` (h, h). `room` holds at least
-    (q + 1)q(U + 4) numbers.
+    `equations` (q + 1, q, U) holds each unit's normal equations: D_u, and below it t_u. The effects keep
+    their standardised position within their conditional normal, which is independent of the hyperparameters,
+    so the pair stays a draw from the joint conditional. This is the non-centred update. If `equations` holds
+    no units, the draw is given the effects instead, which is the centred update.
+
+    Either update is reversible, and slices along the rows of the flat `brackets` (h, h). `scratch` holds at
+    least (q + 1)q(U + 4) numbers. The result is the part of the rise in log density that a `target.power`
+    below 1 left out, for a later Metropolis step.
     """
-    (q, n_units), carried, size = effects.shape, normals.shape[2], len(hyper)
-    squares, room = carve(room, (3, q, q))
-    factors, origin = carve(room, (q + 1, q, carried))
-    precision, work, scatter = squares[0], squares[1], squares[2]
+    (q, n_units), integrated, size = effects.shape, equations.shape[2], len(hyper)
+    precision, scratch = carve(scratch, (q, q))
+    inverse_root, scratch = carve(scratch, (q, q))
+    scatter, scratch = carve(scratch, (q, q))
+    factors, origin = carve(scratch, (q + 1, q, integrated))
+    workspace = _Workspace(precision=precision, inverse_root=inverse_root, factors=factors)
     for a in range(q):
         for b in range(q):
-            scatter[a, b] = 0.0 if carried else dot(effects[a], effects[b])
-    given = (kind, df, math.log(scale), n_units, scatter, normals, precision, work, factors)
+            scatter[a, b] = 0.0 if integrated else dot(effects[a], effects[b])
 
-    current = initial = _log_density(hyper, given)
+    current = initial = _log_density(hyper, target, n_units, scatter, equations, workspace)
+    # Standardise the effects under their conditional normal at the present Σ.
     for a in range(q):
-        for u in range(carried):
-            pulled = -factors[q, a, u]
+        for u in range(integrated):
+            shift = -factors[q, a, u]
             for b in range(a + 1, q):
-                pulled += factors[b, a, u] * effects[b, u]
+                shift += factors[b, a, u] * effects[b, u]
             root = math.sqrt(factors[a, a, u])
-            effects[a, u] = effects[a, u] / root + pulled * root
+            effects[a, u] = effects[a, u] / root + shift * root
     backwards = rng.random() < 0.5
     for position in range(size):
         # A randomly placed bracket that only shrinks; the last density evaluated is the accepted one.
-        first, width = (
-            size * (size - 1 - position if backwards else position),
-            4.0 if rng.random() < 0.2 else 1.0,
-        )
-        height, low = current - draw_exponential(rng) / power, -width * rng.random()
+        first = size * (size - 1 - position if backwards else position)
+        width = 4.0 if rng.random() < 0.2 else 1.0
+        height, low = current - draw_exponential(rng) / target.power, -width * rng.random()
         high = low + width
         copy(hyper, origin)
         for attempt in range(MAX_SHRINKS + 1):
             step = low + (high - low) * rng.random() if attempt < MAX_SHRINKS else 0.0
             for j in range(size):
                 hyper[j] = origin[j] + step * brackets[first + j]
-            current = _log_density(hyper, given)
+            current = _log_density(hyper, target, n_units, scatter, equations, workspace)
             if current > height:
                 break
             low, high = (step, high) if step < 0 else (low, step)
+    # Undo the standardisation, now at the new Σ.
     for a in range(q - 1, -1, -1):
-        for u in range(carried):
-            pulled = factors[q, a, u]
+        for u in range(integrated):
+            shift = factors[q, a, u]
             for b in range(a + 1, q):
-                pulled -= factors[b, a, u] * effects[b, u]
-            effects[a, u] = effects[a, u] * math.sqrt(factors[a, a, u]) + pulled * factors[a, a, u]
-    return (1 - power) * (current - initial)
+                shift -= factors[b, a, u] * effects[b, u]
+            effects[a, u] = effects[a, u] * math.sqrt(factors[a, a, u]) + shift * factors[a, a, u]
+    return (1 - target.power) * (current - initial)
+
+
+@kernel
+def read_effects(units: Ints, theta: Floats, effects: Floats) -> None:
+    """Copy the parameters of the flat `units` (U × q) from θ to `effects` (q, U)."""
+    q, n_units = effects.shape
+    for a in range(q):
+        for u in range(n_units):
+            effects[a, u] = theta[units[u * q + a]]
 
 
 @kernel

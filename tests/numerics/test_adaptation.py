@@ -1,8 +1,7 @@
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
-from bqreg.numerics.adaptation import Gaussian, acceptance, backtrack, shrunk_covariance
+from bqreg.numerics.adaptation import Gaussian, backtrack, shrunk_covariance
 
 
 def test_a_gaussian_refitted_with_full_trust_has_the_moments_of_the_weighted_points():
@@ -18,8 +17,3 @@ def test_a_gaussian_refitted_with_full_trust_has_the_moments_of_the_weighted_poi
 
 def test_backtracking_takes_the_longest_acceptable_length_or_none():
     assert [backtrack(limit.__ge__) for limit in (2.0, 0.3, 0.0)] == [1, 0.25, 0]
-
-
-def test_a_path_is_accepted_by_its_change_in_energy_and_never_if_that_is_not_finite():
-    chances = [acceptance(1.0, potential, np.ones(2)) for potential in (-5.0, 2.0, np.inf, np.nan)]
-    assert chances == pytest.approx([1, np.exp(-2), 0, 0])

@@ -19,7 +19,6 @@ from bqreg.samplers.preconditioned.augmented import move_augmented
 from bqreg.samplers.preconditioned.marginal import Marginal
 from bqreg.samplers.preconditioned.nesting import Nesting
 from bqreg.samplers.preconditioned.paths import directions_of
-from bqreg.samplers.preconditioned.rows import CHUNK
 from bqreg.samplers.preconditioned.sampler import Preconditioned, PreconditionedSampler
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Draws, check_loss, spread_along
@@ -55,7 +54,9 @@ def unthinned(problem, count):
 
 
 def augment_every_term(monkeypatch):
-    monkeypatch.setattr(PreconditionedSampler, "_stuck", lambda self: range(len(self._chains[0].carried)))
+    monkeypatch.setattr(
+        PreconditionedSampler, "_stuck", lambda self: range(len(self._tables.components.kind))
+    )
 
 
 def assert_agrees_with_gibbs(problem):
@@ -105,7 +106,7 @@ def test_the_excess_that_a_chain_carries_stays_that_of_its_position(
     (chain,), centre = sampler._chains, sampler._surrogate.residuals
     crossed = problem.residuals(draws.theta[0, -1]) * np.where(centre < 0, 1, -1)
     expected = (crossed * problem.weights / 0.25).ravel()
-    carried = chain.excess[chain.side[0]]
+    carried = chain.state.excess[chain.state.current[0]]
     np.testing.assert_allclose(np.sort(carried[carried != 0]), np.sort(expected), atol=1e-3)
 
 
@@ -151,26 +152,26 @@ def test_moves_given_latent_weights_agree_with_gibbs(formula, tau, scale, monkey
 
 
 @kernel
-def move_often(augmented, slope, components, chain, effects, room, rng):
+def move_often(augmented, slope, components, state, workspace, rng):
     for _ in range(40):
-        move_augmented(augmented, slope, components, 0, chain, effects, room, rng)
+        move_augmented(augmented, slope, components, 0, state, workspace, rng)
 
 
 def test_many_moves_given_latent_weights_alone_keep_the_posterior(monkeypatch):
     augment_every_term(monkeypatch)
     problem = problem_of("y ~ x + (x | g)", 0.3, weights="w")
     sampler, draws, changes = sampler_of(problem, 10, 1), Draws.empty(problem, 1, 1), []
-    (chain,), (rng,), units = sampler._chains, sampler._generators, problem.components[0].units
-    augmented, (components, carrying) = sampler._extras.augmented, sampler._tables[2:4]
+    (chain,), (rng,) = sampler._chains, sampler._generators
+    augmented, tables, state = sampler._extras.augmented, sampler._tables, chain.state
 
     def summary():
-        residuals = problem.residuals(chain.theta[: problem.n_free])
-        return np.r_[np.vdot(check_loss(residuals, 0.3), problem.weights), chain.hyper]
+        residuals = problem.residuals(state.theta[: problem.n_free])
+        return np.r_[np.vdot(check_loss(residuals, 0.3), problem.weights), state.hyper]
 
     for _ in range(1000):
         sampler.fill(draws, 0, 5)
-        before, effects = summary(), chain.theta[units.T].copy()
-        move_often(augmented, carrying.slope, components, chain, effects, chain.work[CHUNK:], rng)
+        before = summary()
+        move_often(augmented, tables.non_centred.slope, tables.components, state, chain.workspace, rng)
         changes.append(summary() - before)
     assert (np.abs(np.mean(changes, axis=0)) < LIMIT * stats.sem(changes)).all()
 
@@ -188,7 +189,7 @@ def test_nested_factors_do_not_hold_each_other_in_place():
     data = table(1200).assign(outer=lambda rows: rows.g // 3)
     data["y"] = 30 * np.random.default_rng(1).normal(size=100)[data.g] + data.x
     problem = replace(problem_of("y ~ (1 | outer/g)", 0.5, data), scale=np.array([0.02]))
-    problem = replace(problem, components=tuple(replace(own, held=np.eye(1)) for own in problem.components))
+    problem = replace(problem, components=tuple(replace(part, held=np.eye(1)) for part in problem.components))
     assert diagnose(unthinned(problem, 500).theta).ess_bulk.min() > 400
 
 
@@ -198,7 +199,7 @@ def test_inner_effects_follow_as_their_conditional_means_do(seed, inner):
     problem = problem_of(f"y ~ x + {inner} + (x | outer)", 0.5, table(seed=seed))
     surrogate = Surrogate.of(Approximation().solve(problem))
     outer, precision = problem.components[-1].units.ravel(), surrogate.precision.toarray()
-    nested = np.concatenate([own.units.ravel() for own in problem.components[:-1]])
+    nested = np.concatenate([part.units.ravel() for part in problem.components[:-1]])
     expected = -np.linalg.solve(precision[np.ix_(nested, nested)], precision[np.ix_(nested, outer)]).T
     followers = Nesting(surrogate).followers.toarray()
     np.testing.assert_allclose(followers[np.ix_(outer, nested)], expected, atol=1e-8)
@@ -260,19 +261,19 @@ def test_effects_that_fit_every_row_are_fitted_all_the_same():
 
 def test_smooths_that_pool_their_variance_are_told_from_group_effects():
     problem = problem_of("y ~ s(z, k=6) + s(z, by=C(h), k=6) + (1 | g) + (x | outer)", 0.5)
-    assert [len(own.units) for own in problem.penalties] == [1, 5, 5]  # departures have two
-    assert [own.units.shape for own in problem.grouped] == [(20, 1), (4, 2)]
+    assert [len(part.units) for part in problem.penalties] == [1, 5, 5]  # departures have two
+    assert [part.units.shape for part in problem.grouped] == [(20, 1), (4, 2)]
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_an_outer_variance_keeps_its_carrying_moves_where_the_gaussian_is_rough(seed):
+def test_an_outer_variance_keeps_its_non_centred_updates_where_the_gaussian_is_rough(seed):
     rng, rows = np.random.default_rng(seed), np.arange(60)
     data = pd.DataFrame({"outer": rows // 6, "g": rows // 2})
     data["y"] = rng.normal(size=10)[data.outer] + 3 * rng.normal(size=30)[data.g] + rng.normal(size=60)
     problem = replace(problem_of("y ~ (1 | outer/g)", 0.05, data), scale=np.array([0.02]))
     sampler, draws = sampler_of(problem, 1000), Draws.empty(problem, 4, 1000)
     sampler.fill(draws, 0, 1)
-    assert min(chain.carried.sum(axis=1).min() for chain in sampler._chains) > 1000 / 9
+    assert min(chain.tuning.proposed.min() for chain in sampler._chains) > 1000 / 9
     assert diagnose(draws.hyper).ess.min() > 400
 
 
@@ -284,4 +285,4 @@ def test_two_absorbed_factors_give_distinct_directions_and_the_draws_of_gibbs():
     model = bqreg.quantreg("y ~ x | g + h", table())
     fits = [model.fit(method, seed=0, cov_type="posterior", draws=2000) for method in ("auto", "gibbs")]
     assert fits[0].method == "preconditioned"
-    assert_same_law(*(by_chain(own.posterior) for own in fits))
+    assert_same_law(*(by_chain(fit.posterior) for fit in fits))

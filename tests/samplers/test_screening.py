@@ -42,7 +42,9 @@ def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau
         blocks, pulls = hinges.first[k : k + 2], np.zeros((len(v), WIDTH), np.float32)
         hinged = hinge_sum(hinges.table, *blocks, np.float32(v), np.linalg.norm(v), 1e-6, pulls)
         expected = (
-            problem.weights[0] @ check_loss(residual, problem.tau[k]) - hinges.loss[k] - hinges.slope[k] @ v
+            problem.weights[0] @ check_loss(residual, problem.tau[k])
+            - hinges.at_centre[k]
+            - hinges.slope[k] @ v
         )
         assert hinged == pytest.approx(expected, rel=1e-5, abs=1e-6)
         scores = problem.weights[0] * (problem.tau[k] - (residual < 0))

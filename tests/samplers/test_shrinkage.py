@@ -73,7 +73,7 @@ def test_the_posterior_matches_importance_sampling(law, learnt, joint):
         Draws.empty(problem, 4, 5000),
     )
     if not joint:
-        sampler._chains = [(s._replace(period=10**9, rounds=2), *rest) for s, *rest in sampler._chains]
+        sampler._model = sampler._model._replace(sites=sampler._model.sites._replace(period=10**9, rounds=2))
     sampler.fill(draws, 0, 2)
     found = features(draws.theta, draws.hyper)
     error = np.sqrt(diagnose(found).mcse ** 2 + variance)

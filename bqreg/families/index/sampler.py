@@ -4,7 +4,7 @@ The problem given is the model linearised in the indices' angles, which are its 
 variational approximation supplies the starting points and the shape of the proposals, and the chains then
 use the model itself. A move leaves out the latent weights, which the next sweep draws afresh.
 
-Most proposals carry the coefficients along by their regression on the angles, so that a covariate that is
+Most proposals move the coefficients too, by their regression on the angles, so that a covariate that is
 correlated with the index does not pin it. That is a symmetric random walk on both together.
 """
 
@@ -23,18 +23,17 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy
 from bqreg.numerics.densities import student
 from bqreg.samplers.gibbs.mixture import Response
-from bqreg.samplers.gibbs.sampler import gibbs_sweeps
+from bqreg.samplers.gibbs.sampler import GibbsModel, gibbs_sweeps
 from bqreg.samplers.layout import (
     Columns,
     Components,
-    Layout,
     Priors,
     component_arrays,
     prior_residuals,
     subtract_fit,
 )
 from bqreg.samplers.problem import Draws, Part
-from bqreg.samplers.sweeps import State, run_sweeps
+from bqreg.samplers.sweeps import Parameters, Stage, run_sweeps
 from bqreg.samplers.variances import current_precision
 from bqreg.samplers.variational.ascent import Ascent
 
@@ -67,12 +66,16 @@ class Index:
 class _Indices(NamedTuple):
     """J indices, each padded to the largest d, C and k."""
 
-    sizes: Ints  # (J, 4) d, C, k and the first column
+    dimension: Ints  # (J,) d, the number of covariates
+    categories: Ints  # (J,) C, the number of curves
+    n_splines: Ints  # (J,) k, the number of B-splines in a curve
+    first_column: Ints  # (J,) where the curves begin among the dense columns
     serves: Ints  # (J, K) 1 at the levels of each
     coordinates: Floats  # (J, d, n) the centred covariates in the index's frame
-    codes: Ints  # (J, n)
-    ranges: Floats  # (J, C, 2)
-    mixing: Floats  # (J, C, k - 1, k)
+    codes: Ints  # (J, n) each row's curve
+    lowest: Floats  # (J, C) each curve's first knot
+    highest: Floats  # (J, C) and its last
+    mixing: Floats  # (J, C, k - 1, k) from a curve's parameters to its B-splines' coefficients
     curves: Ints  # (J, C, k - 1) in elimination order
     kept_at: Ints  # (J, d - 1) where the angles go in a draw
     angle_steps: Floats  # (J, d - 1, d - 1) what each of d - 1 standard normals adds to the angles
@@ -80,40 +83,52 @@ class _Indices(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    state: State
+    """One chain's position, and the step sizes of its random walks."""
+
+    state: Parameters
     angles: Floats  # (J, d - 1)
-    log_steps: Floats  # (J, 2) of the moves without and with θ
+    log_step_alone: Floats  # (J,) of the moves of the angles alone
+    log_step_joint: Floats  # (J,) of their moves together with θ
     rng: np.random.Generator
+
+
+class _Workspace(NamedTuple):
+    """A value for each row, at the angles that are being evaluated."""
+
+    position: Floats  # the row's index, as a share of its knots' range
+    minus_curve: Floats  # minus the curve at that position
+    minus_fit: Floats  # minus the whole fit at one level
 
 
 @kernel
 def _positions(indices: _Indices, j: int, angles: Floats, u: Floats) -> float:
     """Write each row's index as a share of its knots' range; return the angles' log prior."""
-    d, sphere = indices.sizes[j, 0], np.empty(indices.sizes[j, 0])
+    d, sphere = indices.dimension[j], np.empty(indices.dimension[j])
     log_prior = log_uniform(angles[: d - 1], sphere)
-    coordinates, codes, ranges = indices.coordinates[j], indices.codes[j], indices.ranges[j]
+    coordinates, codes = indices.coordinates[j], indices.codes[j]
+    lowest, highest = indices.lowest[j], indices.highest[j]
     for i in range(len(u)):
-        u[i] = -ranges[codes[i], 0]
+        u[i] = -lowest[codes[i]]
     for a in range(d):
         add_scaled(sphere[a], coordinates[a], u)
     for i in range(len(u)):
-        u[i] /= ranges[codes[i], 1] - ranges[codes[i], 0]
+        u[i] /= highest[codes[i]] - lowest[codes[i]]
     return log_prior
 
 
 @kernel
 def _log_likelihood(
-    columns: Columns, response: Response, indices: _Indices, j: int, state: State, work: Floats
+    columns: Columns, response: Response, indices: _Indices, j: int, state: Parameters, workspace: _Workspace
 ) -> float:
-    """At the levels of index j, up to a constant, given its `_positions` in `work[0]`."""
-    theta, scale, _ = state
-    _, categories, size, _ = indices.sizes[j]
+    """At the levels of index j, up to a constant, given the rows' positions in the `workspace`."""
+    theta, scale = state.theta, state.scale
+    categories, size = indices.categories[j], indices.n_splines[j]
     splines, others, codes = np.zeros((categories, size)), theta.copy(), indices.codes[j]
     for c in range(categories):
         for a in range(size - 1):
             others[indices.curves[j, c, a]] = 0.0
             add_scaled(theta[indices.curves[j, c, a]], indices.mixing[j, c, a, :size], splines[c])
-    u, minus_curve, minus_fit, total = work[0], work[1], work[2], 0.0
+    u, minus_curve, minus_fit, total = workspace.position, workspace.minus_curve, workspace.minus_fit, 0.0
     for i in range(len(u)):
         minus_curve[i] = -spline_at(b_splines(u[i], size), splines, codes[i])
     for k in range(len(scale)):
@@ -152,7 +167,7 @@ def _log_prior(priors: Priors, components: Components, theta: Floats, hyper: Flo
 @kernel
 def _write_columns(columns: Columns, indices: _Indices, j: int, u: Floats) -> None:
     """Put the basis at the positions `u` into the design of the levels of index j."""
-    size, first, mixing = indices.sizes[j, 2], indices.sizes[j, 3], indices.mixing[j]
+    size, first, mixing = indices.n_splines[j], indices.first_column[j], indices.mixing[j]
     for k in range(indices.serves.shape[1]):
         if indices.serves[j, k]:
             dense = columns.dense[k]
@@ -164,65 +179,61 @@ def _write_columns(columns: Columns, indices: _Indices, j: int, u: Floats) -> No
 
 @kernel
 def _move(
-    layout: Layout,
-    response: Response,
+    model: GibbsModel,
     indices: _Indices,
     j: int,
     chain: _Chain,
     learning: float,
-    work: Floats,
+    workspace: _Workspace,
 ) -> None:
     """Make d + 1 proposals for index j, moving each step length towards its target at the rate `learning`."""
-    state, rng, log_steps = chain.state, chain.rng, chain.log_steps[j]
-    d, current, moved = indices.sizes[j, 0], -math.inf, False
+    layout, response, state, rng = model.layout, model.response, chain.state, chain.rng
+    d, current, moved = indices.dimension[j], -math.inf, False
     target = 0.23 + 0.21 / (d - 1)  # a random walk's best acceptance rate: 0.44 for one angle, 0.23 for many
     # The first pass evaluates the present state, which it always accepts; the second leaves θ alone.
     for attempt in range(d + 2):
-        angles, theta, jointly = chain.angles[j].copy(), state.theta.copy(), int(attempt > 1)
+        angles, theta, jointly = chain.angles[j].copy(), state.theta.copy(), attempt > 1
+        log_steps = chain.log_step_joint if jointly else chain.log_step_alone
         for a in range(d - 1 if attempt else 0):
-            step = math.exp(log_steps[jointly]) * rng.standard_normal()
+            step = math.exp(log_steps[j]) * rng.standard_normal()
             add_scaled(step, indices.angle_steps[j, a], angles)
             if jointly:
                 add_scaled(step, indices.theta_steps[j, a], theta)
-        proposal = State(theta, state.scale, state.hyper)
-        proposed = _positions(indices, j, angles, work[0])
+        proposal = Parameters(theta=theta, scale=state.scale, hyper=state.hyper)
+        proposed = _positions(indices, j, angles, workspace.position)
         proposed += _log_prior(layout.priors, layout.components, theta, state.hyper)
-        proposed += _log_likelihood(layout.columns, response, indices, j, proposal, work)
+        proposed += _log_likelihood(layout.columns, response, indices, j, proposal, workspace)
         accepted = proposed > current - rng.standard_exponential()
         if accepted:
             current, moved = proposed, attempt > 0
             copy(angles, chain.angles[j])
             copy(theta, state.theta)
         if attempt:
-            log_steps[jointly] += learning * (accepted - target)
+            log_steps[j] += learning * (accepted - target)
     if moved:
-        _positions(indices, j, chain.angles[j], work[0])
-        _write_columns(layout.columns, indices, j, work[0])
+        _positions(indices, j, chain.angles[j], workspace.position)
+        _write_columns(layout.columns, indices, j, workspace.position)
 
 
 @kernel
 def _sweeps(
-    layout: Layout,
-    response: Response,
+    model: GibbsModel,
     indices: _Indices,
     chain: _Chain,
-    learn: bool,
-    thin: int,
-    kept: State,
+    workspace: _Workspace,
+    stage: Stage,
     start: int,
     stop: int,
 ) -> None:
     """Run iterations `start:stop` of one chain: the moves of every index, and then a Gibbs sweep."""
-    components, state, rng = layout.components, chain.state, chain.rng
-    work = np.empty((3, response.y.shape[1]))
     for sweep in range(start, stop):
-        learning = 1 / math.sqrt(sweep + 10) if learn else 0.0
-        for j in range(len(indices.sizes)):
-            _move(layout, response, indices, j, chain, learning, work)
-        gibbs_sweeps(layout, components, response, None, None, state, rng, thin, kept, sweep, sweep + 1)
-        for j in range(len(indices.sizes)):
-            for a in range(indices.sizes[j, 0] - 1):
-                kept.theta[sweep // thin, indices.kept_at[j, a]] = chain.angles[j, a]
+        learning = 1 / math.sqrt(sweep + 10) if stage.adapt else 0.0
+        for j in range(len(indices.dimension)):
+            _move(model, indices, j, chain, learning, workspace)
+        gibbs_sweeps(model, None, chain.state, chain.rng, stage, sweep, sweep + 1)
+        for j in range(len(indices.dimension)):
+            for a in range(indices.dimension[j] - 1):
+                stage.kept.theta[sweep // stage.thin, indices.kept_at[j, a]] = chain.angles[j, a]
 
 
 class IndexSampler:
@@ -242,21 +253,38 @@ class IndexSampler:
             columns = layout.columns._replace(dense=layout.columns.dense.copy())
             columns.dense[:, -n_tangents:] = 0
             theta = ascent.mean + _DISPERSION * (starts.theta[c, 0] - ascent.mean)
-            state = State(theta[np.argsort(layout.rank)], starts.scale[c, 0], starts.hyper[c, 0])
-            chain = _Chain(state, np.zeros(packed.kept_at.shape), np.zeros((len(indices), 2)), rng)
+            state = Parameters(
+                theta=theta[np.argsort(layout.rank)], scale=starts.scale[c, 0], hyper=starts.hyper[c, 0]
+            )
+            chain = _Chain(
+                state=state,
+                angles=np.zeros(packed.kept_at.shape),
+                log_step_alone=np.zeros(len(indices)),
+                log_step_joint=np.zeros(len(indices)),
+                rng=rng,
+            )
+            n = problem.y.shape[1]
+            workspace = _Workspace(position=np.empty(n), minus_curve=np.empty(n), minus_fit=np.empty(n))
             for j, index in enumerate(indices):
-                angles, u = theta[index.angles], np.empty(problem.y.shape[1])
+                angles, u = theta[index.angles], workspace.position
                 chain.angles[j, : len(angles)] = angles / max(1, np.linalg.norm(angles) / _FARTHEST_START)
-                chain.log_steps[j] = math.log(2.4 / math.sqrt(len(angles)))
+                chain.log_step_alone[j] = chain.log_step_joint[j] = math.log(2.4 / math.sqrt(len(angles)))
                 _positions(packed, j, chain.angles[j], u)
                 _write_columns(columns, packed, j, u)
-            self._chains.append((layout._replace(columns=columns), response, packed, chain))
+            model = GibbsModel(
+                layout=layout._replace(columns=columns),
+                response=response,
+                signs=None,
+                components=layout.components,
+                sites=None,
+            )
+            self._chains.append((model, packed, chain, workspace))
         if warmup := _WARMUP if run.warmup is None else run.warmup:
             self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, WARM_UP)
 
     def fill(self, draws: Draws, first: int, thin: int, stage: str = "sampling") -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
-        chains = [functools.partial(_sweeps, *given, stage == WARM_UP) for given in self._chains]
+        chains = [functools.partial(_sweeps, *given) for given in self._chains]
         run_sweeps(self._run, chains, draws, first, thin, stage)
 
 
@@ -272,23 +300,29 @@ def _pack(ascent: Ascent, indices: Sequence[Index]) -> _Indices:
         steps[:, mapped.col[~np.isin(mapped.row // problem.width, index.levels)]] = 0
         steps[:, np.concatenate([other.angles for other in indices])] = 0
         packed = _Indices(
-            np.array([len(basis.frame), len(basis.mixing), basis.mixing.shape[2], index.column]),
-            np.isin(np.arange(len(problem.tau)), index.levels).astype(np.int64),
-            ((rows.values - basis.centres[rows.codes]) @ basis.frame).T,
-            rows.codes,
-            basis.ranges,
-            basis.mixing,
-            rank[index.curves],
-            index.angles,
-            angle_steps,
-            steps[:, np.argsort(rank)],
+            dimension=np.array(len(basis.frame)),
+            categories=np.array(len(basis.mixing)),
+            n_splines=np.array(basis.mixing.shape[2]),
+            first_column=np.array(index.column),
+            serves=np.isin(np.arange(len(problem.tau)), index.levels).astype(np.int64),
+            coordinates=((rows.values - basis.centres[rows.codes]) @ basis.frame).T,
+            codes=rows.codes,
+            lowest=basis.ranges[:, 0],
+            highest=basis.ranges[:, 1],
+            mixing=basis.mixing,
+            curves=rank[index.curves],
+            kept_at=index.angles,
+            angle_steps=angle_steps,
+            theta_steps=steps[:, np.argsort(rank)],
         )
         fields.append(packed)
-    return _Indices(*map(_padded, zip(*fields, strict=True)))
+    return _Indices._make(map(_padded, zip(*fields, strict=True)))
 
 
 def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    stacked = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), arrays[0].dtype)
-    for room, array in zip(stacked, arrays, strict=True):
-        room[tuple(map(slice, array.shape))] = array
+    """The arrays along a new first axis, each filled up with zeros to the largest shape."""
+    largest = map(max, zip(*(array.shape for array in arrays), strict=True))
+    stacked = np.zeros((len(arrays), *largest), arrays[0].dtype)
+    for j, array in enumerate(arrays):
+        stacked[(j, *map(slice, array.shape))] = array
     return stacked

@@ -21,29 +21,40 @@ class Response(NamedTuple):
 
     y: Floats  # (·, n)
     weights: Floats  # (·, n)
-    tau: Floats
+    tau: Floats  # (K,)
     shape: Floats  # (K,) of σ's inverse gamma, or 0 where σ is fixed
-    rate: float
+    rate: float  # of σ's prior
 
     @classmethod
     def of(cls, problem: Problem) -> "Response":
         """Copies of the problem's arrays, in the one memory order that the kernels are compiled for."""
         y, weights, tau = (np.array(a, order="C") for a in (problem.y, problem.weights, problem.tau))
         shape = problem.scale_shape if problem.scale is None else np.zeros(len(tau))
-        return cls(y, weights, tau, shape, float(problem.scale_prior[1]))
+        return cls(y=y, weights=weights, tau=tau, shape=shape, rate=float(problem.scale_prior[1]))
 
 
-class Mixed(NamedTuple):
+class MixtureRows(NamedTuple):
     """Rows under the normal likelihood that ω gives, and its derivative in each row's quantile."""
 
     residual: Floats
-    omega: Floats
-    score: Floats
+    omega: Floats  # each row's latent precision
+    score: Floats  # the derivative of its log likelihood
+
+
+@kernel
+def empty_rows(count: int) -> MixtureRows:
+    """Uninitialised arrays for `count` rows."""
+    return MixtureRows(residual=np.empty(count), omega=np.empty(count), score=np.empty(count))
 
 
 @kernel
 def mix_level(
-    response: Response, signs: Floats | None, k: int, scale: Floats, rows: Mixed, rng: np.random.Generator
+    response: Response,
+    signs: Floats | None,
+    k: int,
+    scale: Floats,
+    rows: MixtureRows,
+    rng: np.random.Generator,
 ) -> None:
     """Draw level k's σ, with ω integrated out, and then fill in the rows' ω and scores."""
     residual, omega, score = rows
@@ -56,6 +67,7 @@ def mix_level(
         for i in range(len(residual)):
             loss += weights[i] * (abs(residual[i]) / 2 + (tau - 0.5) * residual[i])
         scale[k] = loss / rng.standard_gamma(response.shape[k])
+    # The random numbers are drawn first, into the arrays of results, so that the next loop vectorises.
     for i in range(len(residual)):
         omega[i], score[i] = rng.standard_normal(), rng.random()
     half_precision = 0.5 / scale[k]
@@ -76,7 +88,7 @@ def row_precision(a: float, residual: float, normal: float, uniform: float) -> f
 
 @kernel
 def _mix_binary(
-    signs: Floats, weights: Floats, tau: float, tempering: float, rows: Mixed, rng: np.random.Generator
+    signs: Floats, weights: Floats, tau: float, tempering: float, rows: MixtureRows, rng: np.random.Generator
 ) -> None:
     """A row with a weight above 1 counts as several rows, each with a latent response of its own."""
     residual, omega, score = rows

@@ -6,8 +6,8 @@ integrated out), then ω, the variances, and θ. Shrinkage priors add updates of
 
 import functools
 import math
-from copy import deepcopy
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from bqreg.numerics.cholesky import Pattern, factorise, solve_lower, solve_upper
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy
 from bqreg.numerics.densities import draw_precision
-from bqreg.samplers.gibbs.mixture import Mixed, Response, mix_level
+from bqreg.samplers.gibbs.mixture import Response, empty_rows, mix_level
 from bqreg.samplers.gibbs.shrinkage import (
     Sites,
+    SiteState,
     add_site_priors,
     initial_shrinkage,
     sites_of,
@@ -36,9 +37,10 @@ from bqreg.samplers.layout import (
     prior_residuals,
     scatter,
     subtract_fit,
+    variance_target,
 )
 from bqreg.samplers.problem import HELD, WISHART, Draws, Problem
-from bqreg.samplers.sweeps import State, run_sweeps
+from bqreg.samplers.sweeps import Parameters, Stage, run_sweeps
 from bqreg.samplers.variances import (
     current_precision,
     initial_hyper,
@@ -53,6 +55,16 @@ _WARMUP = 200
 _MAX_THIN = 200
 _BUDGET = 1.5e10  # row updates for one set of levels, which is some minutes
 _COLUMNS_PER_UPDATE = 25  # a row of this many dense columns costs twice as much as a row of none
+
+
+class GibbsModel(NamedTuple):
+    """The data and priors of a problem. The code for a field that is None is not compiled."""
+
+    layout: Layout
+    response: Response
+    signs: Floats | None  # as in `Problem`, for a binary response
+    components: Components | None  # those of the layout, if there are any
+    sites: Sites | None  # under a shrinkage prior
 
 
 @kernel
@@ -81,33 +93,35 @@ def _shift(pattern: Pattern, values: Floats, j: int, change: float, theta: Float
 
 @kernel
 def _add_components(
-    components: Components,
+    components: Components | None,
     pattern: Pattern,
-    state: State,
+    state: Parameters,
     values: Floats,
     gradient: Floats,
     rng: np.random.Generator,
 ) -> None:
     """Update each component's Σ in turn; add the precision and gradient of its prior."""
+    if components is None:
+        return
     theta = state.theta
     for c in range(len(components.kind)):
         kind, q, df = components.kind[c], components.size[c], components.df[c]
         units, slots, scale, hyper = component_arrays(components, c, state.hyper)
         n_units = len(units) // q
-        effects, normals = np.empty((q, n_units)), np.empty((q + 1, q, n_units))
+        effects, equations = np.empty((q, n_units)), np.empty((q + 1, q, n_units))
         for u in range(n_units):
             for a in range(q):
                 at = u * q + a
-                effects[a, u], normals[q, a, u] = theta[units[at]], gradient[units[at]]
+                effects[a, u], equations[q, a, u] = theta[units[at]], gradient[units[at]]
                 for b in range(q):
-                    normals[a, b, u] = values[slots[at * q + b]]
-                    normals[q, a, u] += normals[a, b, u] * theta[units[u * q + b]]
+                    equations[a, b, u] = values[slots[at * q + b]]
+                    equations[q, a, u] += equations[a, b, u] * theta[units[u * q + b]]
         if kind == WISHART:
             update_wishart(df, scale, hyper, effects, rng)
         elif kind != HELD:
-            brackets = components.brackets[components.first[c, 4] :]
-            room = np.empty((q + 1) * q * (n_units + 4))
-            update_variances(kind, df, scale[0], brackets, 1.0, hyper, normals, effects, room, rng)
+            brackets = components.brackets[components.first.brackets[c] :]
+            target, scratch = variance_target(components, c, 1.0), np.empty((q + 1) * q * (n_units + 4))
+            update_variances(target, brackets, hyper, equations, effects, scratch, rng)
         precision = np.empty((q, q))
         current_precision(kind, scale, hyper, precision, np.empty((q, q)))
         for u in range(n_units):
@@ -138,30 +152,28 @@ def _draw_jointly(
 
 @kernel
 def gibbs_sweeps(
-    layout: Layout,
-    components: Components | None,
-    response: Response,
-    signs: Floats | None,
-    sites: Sites | None,
-    state: State,
+    model: GibbsModel,
+    shrunk: SiteState | None,
+    state: Parameters,
     rng: np.random.Generator,
-    thin: int,
-    kept: State,
+    stage: Stage,
     start: int,
     stop: int,
 ) -> None:
-    """Run sweeps `start:stop` of one chain, whose θ is in elimination order; store it in the problem's own.
+    """Run sweeps `start:stop` of one chain. Its θ is in elimination order, and its draws in the problem's.
 
-    The code for an argument that is None is not compiled, which is why `components` is apart from `layout`.
+    `shrunk` is the rest of the chain's state under a shrinkage prior, and otherwise None.
     """
-    rank, pattern, columns, priors, _ = layout
+    layout, response, signs, kept, thin = model.layout, model.response, model.signs, stage.kept, stage.thin
+    rank, pattern, columns, priors = layout.rank, layout.pattern, layout.columns, layout.priors
+    sites: Any = model.sites
     theta, n = state.theta, response.y.shape[1]
-    rows = Mixed(np.empty(n), np.empty(n), np.empty(n))
+    rows = empty_rows(n)
     values, gradient = np.empty(len(pattern.row)), np.empty(len(theta))
     for sweep in range(start, stop):
         jointly = True
-        if sites is not None:
-            update_sites(columns, priors, sites, response, signs, theta, state.scale, state.hyper, rng)
+        if shrunk is not None:
+            update_sites(layout, response, signs, sites, shrunk, state, rng)
             jointly = sweep % sites.period == 0
         if jointly:
             copy(priors.fixed, values)
@@ -172,13 +184,12 @@ def gibbs_sweeps(
                 mix_level(response, signs, k, state.scale, rows, rng)
                 accumulate(columns, k, rows.omega, rows.score, values, gradient)
             _add_prior_rows(priors, theta, values, gradient, rng)
-            if components is not None:
-                _add_components(components, pattern, state, values, gradient, rng)
-            if sites is not None:
-                add_site_priors(sites, pattern, theta, values, gradient)
+            _add_components(model.components, pattern, state, values, gradient, rng)
+            if shrunk is not None:
+                add_site_priors(sites, shrunk, pattern, theta, values, gradient)
             _draw_jointly(pattern, values, gradient, theta, rng)
-            if sites is not None:
-                zero_excluded(sites, theta)
+            if shrunk is not None:
+                zero_excluded(sites, shrunk, theta)
         for j in range(len(theta)):
             kept.theta[sweep // thin, j] = theta[rank[j]]
         copy(state.scale, kept.scale[sweep // thin])
@@ -203,28 +214,36 @@ class GibbsSampler:
         return int(np.clip(_BUDGET / updates, 1, _MAX_THIN))
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        self._problem, self._run, self._layout = problem, run, lay_out(problem)
-        self._response = Response.of(problem)
-        sites = sites_of(problem, self._layout.rank) if problem.shrunk else None
-        self._chains = [(deepcopy(sites), _initial_state(problem, rng), rng) for rng in run.generators()]
+        self._problem, self._run, layout = problem, run, lay_out(problem)
+        self._model = GibbsModel(
+            layout=layout,
+            response=Response.of(problem),
+            signs=problem.signs,
+            components=layout.components if problem.components else None,
+            sites=sites_of(problem, layout.rank) if problem.shrunk else None,
+        )
+        self._chains = [
+            (SiteState.initial(problem) if problem.shrunk else None, _initial_state(problem, rng), rng)
+            for rng in run.generators()
+        ]
         if warmup := _WARMUP if run.warmup is None else run.warmup:
             self.fill(Draws.empty(problem, run.chains, 1), 0, warmup, WARM_UP)
 
     def observe(self, y: Floats, weights: Floats) -> None:
         """Continue from the chains' present states with other responses and weights, each (·, n)."""
-        self._response = Response.of(replace(self._problem, y=y, weights=weights))
+        self._model = self._model._replace(response=Response.of(replace(self._problem, y=y, weights=weights)))
 
     def fill(self, draws: Draws, first: int, thin: int, stage: str = "sampling") -> None:
         """Continue each chain, keeping every `thin`-th state in `draws` from position `first` on."""
-        components = self._layout.components if self._problem.components else None
-        given = (self._layout, components, self._response, self._problem.signs)
-        chains = [functools.partial(gibbs_sweeps, *given, *chain) for chain in self._chains]
+        chains = [functools.partial(gibbs_sweeps, self._model, *chain) for chain in self._chains]
         run_sweeps(self._run, chains, draws, first, thin, stage)
 
 
-def _initial_state(problem: Problem, rng: np.random.Generator) -> State:
-    return State(
-        rng.standard_normal(problem.n_free) * 0.3 / math.sqrt(problem.X.shape[2] + 1),
-        np.ones(len(problem.tau)) if problem.scale is None else np.array(problem.scale, dtype=float),
-        np.concatenate([*(initial_hyper(c, rng) for c in problem.components), initial_shrinkage(problem)]),
+def _initial_state(problem: Problem, rng: np.random.Generator) -> Parameters:
+    return Parameters(
+        theta=rng.standard_normal(problem.n_free) * 0.3 / math.sqrt(problem.X.shape[2] + 1),
+        scale=np.ones(len(problem.tau)) if problem.scale is None else np.array(problem.scale, dtype=float),
+        hyper=np.concatenate(
+            [*(initial_hyper(c, rng) for c in problem.components), initial_shrinkage(problem)]
+        ),
     )

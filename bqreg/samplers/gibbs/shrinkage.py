@@ -24,9 +24,10 @@ from bqreg.numerics.cholesky import Pattern
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy, dot
 from bqreg.numerics.densities import draw_precision
-from bqreg.samplers.gibbs.mixture import Mixed, Response, mix_level
-from bqreg.samplers.layout import Columns, Matrix, Priors, prior_residuals, subtract_fit
+from bqreg.samplers.gibbs.mixture import MixtureRows, Response, empty_rows, mix_level
+from bqreg.samplers.layout import Columns, Layout, Matrix, prior_residuals, starts_of, subtract_fit
 from bqreg.samplers.problem import ADAPTIVE, LASSO, SPIKE, Problem
+from bqreg.samplers.sweeps import Parameters
 
 _MOST_ROUNDS = 6
 _SPIKE_PRECISION = 1e40
@@ -35,20 +36,41 @@ _VARIANCE_STEP = 10.0  # the width of those for log v
 
 
 class Sites(NamedTuple):
-    """Parameters updated singly. Set c owns `first[c]:first[c + 1]`, and any later ones are not shrunk."""
+    """The parameters that get single-site updates: those of each shrunk set in turn, and then any others."""
 
-    parameter: Ints  # in elimination order
+    parameter: Ints  # each site's position in the elimination order
     columns: Matrix  # each site's entries of the map, at level × width + column
     rows: Matrix  # each site's entries of the prior rows
     n_prior_rows: int
-    first: Ints
-    law: Ints
-    scale: Floats
-    learnt: Ints
-    variance: Floats  # v, which each chain has its own copy of
-    curvature: Floats  # D at each site's last update, likewise
-    rounds: int  # a sweep
+    first: Ints  # (sets + 1,) the site at which each set begins
+    law: Ints  # (sets,) as in the table above
+    scale: Floats  # (sets,) as in `Shrunk`
+    learnt: Ints  # (sets,) 1 where the hyperparameter is drawn
+    rounds: int  # of single-site updates in a sweep
     period: int  # sweeps from one joint draw of θ to the next
+
+
+class SiteState(NamedTuple):
+    """What one chain holds for each shrunk parameter."""
+
+    variance: Floats  # v
+    curvature: Floats  # D, at the parameter's last update
+
+    @classmethod
+    def initial(cls, problem: Problem) -> "SiteState":
+        """Each variance starts at the square of its set's scale."""
+        variance = np.concatenate(
+            [np.full(len(group.parameters), group.scale**2) for group in problem.shrunk]
+        )
+        return cls(variance=variance, curvature=np.empty(len(variance)))
+
+
+class _Position(NamedTuple):
+    """All that an update of one set reads and changes."""
+
+    theta: Floats
+    shrunk: SiteState
+    rows: MixtureRows
 
 
 def sites_of(problem: Problem, rank: Ints) -> Sites:
@@ -60,18 +82,16 @@ def sites_of(problem: Problem, rank: Ints) -> Sites:
     joint_in_rounds = p / 16 * (n + p) / (n + 100)
     rounds = int(np.clip(round(joint_in_rounds), 1, _MOST_ROUNDS))
     return Sites(
-        rank[parameters],
-        Matrix.of(problem.map[:, parameters].T),
-        Matrix.of(problem.prior.rows[:, parameters].T),
-        len(problem.prior.df),
-        np.cumsum([0, *(len(group.parameters) for group in sets)]),
-        np.array([group.law for group in sets], np.int64),
-        np.array([group.scale for group in sets], float),
-        np.array([group.learnt for group in sets], np.int64),
-        np.concatenate([np.full(len(group.parameters), group.scale**2) for group in sets]),
-        np.empty(len(shrunk)),
-        rounds,
-        1 if problem.components else max(1, round(2 * joint_in_rounds / rounds)),
+        parameter=rank[parameters],
+        columns=Matrix.of(problem.map[:, parameters].T),
+        rows=Matrix.of(problem.prior.rows[:, parameters].T),
+        n_prior_rows=len(problem.prior.df),
+        first=starts_of(len(group.parameters) for group in sets),
+        law=np.array([group.law for group in sets], np.int64),
+        scale=np.array([group.scale for group in sets], float),
+        learnt=np.array([group.learnt for group in sets], np.int64),
+        rounds=rounds,
+        period=1 if problem.components else max(1, round(2 * joint_in_rounds / rounds)),
     )
 
 
@@ -99,7 +119,7 @@ def _log_evidence(variance: float, curvature: float, linear: float) -> float:
 
 
 @kernel
-def _project(columns: Columns, sites: Sites, j: int, rows: Mixed) -> tuple[float, float]:
+def _project(columns: Columns, sites: Sites, j: int, rows: MixtureRows) -> tuple[float, float]:
     """The curvature and the gradient of the rows' log likelihood along site j."""
     curvature = gradient = 0.0
     n, (_, precision, score) = columns.dense.shape[2], rows
@@ -120,7 +140,7 @@ def _project(columns: Columns, sites: Sites, j: int, rows: Mixed) -> tuple[float
 
 
 @kernel
-def _move(columns: Columns, sites: Sites, j: int, change: float, rows: Mixed) -> None:
+def _move(columns: Columns, sites: Sites, j: int, change: float, rows: MixtureRows) -> None:
     """Update the rows' residuals and scores for a change in site j."""
     n, (residual, precision, score) = columns.dense.shape[2], rows
     for t in range(sites.columns.start[j], sites.columns.start[j + 1]):
@@ -142,8 +162,7 @@ def _update_scale(
     sites: Sites,
     c: int,
     log_scale: float,
-    theta: Floats,
-    rows: Mixed,
+    position: _Position,
     rng: np.random.Generator,
 ) -> float:
     """Metropolis steps on set c's log s, which is half-Cauchy; return the new value.
@@ -151,11 +170,13 @@ def _update_scale(
     Variances held fixed would pin s down, and so would large coefficients that scaled along with it. So each
     site joins the move, with its v and its θ, with probability 1/(1 + Dv): the share that the prior decides.
     """
-    first, law, variance = sites.first[c], sites.law[c], sites.variance
+    theta, shrunk, rows = position
+    first, law, variance = sites.first[c], sites.law[c], shrunk.variance
     size, count = sites.first[c + 1] - first, len(rows.score)
-    joined, direction = np.empty(size, np.bool_), Mixed(np.zeros(count), rows.omega, np.zeros(count))
+    joined = np.empty(size, np.bool_)
+    direction = MixtureRows(residual=np.zeros(count), omega=rows.omega, score=np.zeros(count))
     for j in range(first, first + size):
-        joined[j - first] = rng.random() * (1 + sites.curvature[j] * variance[j]) < 1
+        joined[j - first] = rng.random() * (1 + shrunk.curvature[j] * variance[j]) < 1
         if joined[j - first]:
             _move(columns, sites, j, -theta[sites.parameter[j]], direction)
     curvature, gradient = dot(direction.score, direction.residual), dot(rows.score, direction.residual)
@@ -171,7 +192,7 @@ def _update_scale(
                 # Staying out has the probability Dv/(1 + Dv), which the move leaves alone.
                 density += _log_law(law, variance[j] / square)
             else:
-                product *= 1 + sites.curvature[j] * variance[j] * factor * factor
+                product *= 1 + shrunk.curvature[j] * variance[j] * factor * factor
                 if product > 1e100:
                     density, product = density - math.log(product), 1.0
         density -= math.log(product)
@@ -189,16 +210,17 @@ def _update_scale(
 
 @kernel
 def _update_set(
-    columns: Columns, sites: Sites, c: int, hyper: float, theta: Floats, rows: Mixed, rng: np.random.Generator
+    columns: Columns, sites: Sites, c: int, hyper: float, position: _Position, rng: np.random.Generator
 ) -> int:
     """Update v and θ at each site of set c; return how many are not zero."""
-    law, variance, included = sites.law[c], sites.variance, 0
+    theta, shrunk, rows = position
+    law, variance, included = sites.law[c], shrunk.variance, 0
     square = sites.scale[c] ** 2 if law == SPIKE else math.exp(2 * hyper)
     prior_odds = math.log(hyper / (1 - hyper)) if law == SPIKE else 0.0
     for j in range(sites.first[c], sites.first[c + 1]):
         curvature, gradient = _project(columns, sites, j, rows)
         old = theta[sites.parameter[j]]
-        linear, sites.curvature[j] = gradient + curvature * old, curvature
+        linear, shrunk.curvature[j] = gradient + curvature * old, curvature
         if law == SPIKE:
             against = math.exp(-prior_odds - _log_evidence(square, curvature, linear))
             variance[j] = square if rng.random() * (1 + against) < 1 else 0.0
@@ -220,20 +242,26 @@ def _update_set(
 
 @kernel
 def update_sites(
-    columns: Columns,
-    priors: Priors,
-    sites: Sites,
+    layout: Layout,
     response: Response,
     signs: Floats | None,
-    theta: Floats,
-    scale: Floats,
-    hyper: Floats,
+    sites: Sites,
+    shrunk: SiteState,
+    state: Parameters,
     rng: np.random.Generator,
 ) -> None:
-    """Run one sweep's rounds. The sets' hyperparameters are the last of `hyper`."""
+    """Run one sweep's rounds. The sets' hyperparameters are the last of `state.hyper`."""
+    columns, priors, theta, scale, hyper = (
+        layout.columns,
+        layout.priors,
+        state.theta,
+        state.scale,
+        state.hyper,
+    )
     n, n_levels, n_sets = response.y.shape[1], len(response.tau), len(sites.law)
     count = n_levels * n + len(priors.df)
-    rows = Mixed(np.empty(count), np.empty(count), np.empty(count))
+    rows = empty_rows(count)
+    position = _Position(theta=theta, shrunk=shrunk, rows=rows)
     residual, precision, score = rows
     for k in range(n_levels):
         copy(response.y[k % len(response.y)], residual[k * n :])
@@ -242,19 +270,20 @@ def update_sites(
     for _ in range(sites.rounds):
         for k in range(n_levels):
             level = slice(k * n, (k + 1) * n)
-            mix_level(response, signs, k, scale, Mixed(residual[level], precision[level], score[level]), rng)
+            level_rows = MixtureRows(residual=residual[level], omega=precision[level], score=score[level])
+            mix_level(response, signs, k, scale, level_rows, rng)
         for i in range(n_levels * n, count):
             precision[i] = draw_precision(rng, residual[i], priors.df[i - n_levels * n])
             score[i] = precision[i] * residual[i]
         for c in range(n_sets):
             h = len(hyper) - n_sets + c
-            included = _update_set(columns, sites, c, hyper[h], theta, rows, rng)
+            included = _update_set(columns, sites, c, hyper[h], position, rng)
             if sites.learnt[c] and sites.law[c] == SPIKE:
                 inside = rng.standard_gamma(1.0 + included)
                 outside = rng.standard_gamma(1.0 + sites.first[c + 1] - sites.first[c] - included)
                 hyper[h] = inside / (inside + outside)
             elif sites.learnt[c]:
-                hyper[h] = _update_scale(columns, sites, c, hyper[h], theta, rows, rng)
+                hyper[h] = _update_scale(columns, sites, c, hyper[h], position, rng)
         for j in range(sites.first[n_sets], len(sites.parameter)):
             curvature, gradient = _project(columns, sites, j, rows)
             if curvature > 0:
@@ -264,17 +293,19 @@ def update_sites(
 
 
 @kernel
-def add_site_priors(sites: Sites, pattern: Pattern, theta: Floats, values: Floats, gradient: Floats) -> None:
+def add_site_priors(
+    sites: Sites, shrunk: SiteState, pattern: Pattern, theta: Floats, values: Floats, gradient: Floats
+) -> None:
     """Add the precision and the gradient of each shrunk parameter's N(0, v)."""
-    for j in range(len(sites.variance)):
-        at, precision = sites.parameter[j], min(1 / sites.variance[j], _SPIKE_PRECISION)
+    for j in range(len(shrunk.variance)):
+        at, precision = sites.parameter[j], min(1 / shrunk.variance[j], _SPIKE_PRECISION)
         values[pattern.start[at]] += precision
         gradient[at] -= precision * theta[at]
 
 
 @kernel
-def zero_excluded(sites: Sites, theta: Floats) -> None:
+def zero_excluded(sites: Sites, shrunk: SiteState, theta: Floats) -> None:
     """Make exact the zeros that the joint draw has left at rounding error."""
-    for j in range(len(sites.variance)):
-        if sites.variance[j] == 0:
+    for j in range(len(shrunk.variance)):
+        if shrunk.variance[j] == 0:
             theta[sites.parameter[j]] = 0.0

@@ -1,8 +1,8 @@
-"""A move of a group term's variances that is never refused, for where the surrogate's moves mostly are.
+"""A non-centred update by data augmentation, for a group term whose other proposals are mostly rejected.
 
 That happens to a weak slope beside a strong intercept in many short groups. A hinge is |e|/2 + e/2 in its
 excess e, so latent weights, drawn for this move alone, make the loss exactly quadratic. They also make it
-steeper, so the steps are short.
+steeper, so the steps are short, but they are always accepted.
 """
 
 from collections.abc import Collection
@@ -15,12 +15,12 @@ from bqreg.design import Floats, Ints
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.scratch import carve
 from bqreg.samplers.gibbs.mixture import row_precision
-from bqreg.samplers.layout import Components, component_arrays
+from bqreg.samplers.layout import Components, component_arrays, starts_of, variance_target
 from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.rows import CHUNK
-from bqreg.samplers.preconditioned.state import Chain
+from bqreg.samplers.preconditioned.state import State, Workspace
 from bqreg.samplers.problem import Problem
-from bqreg.samplers.variances import update_variances
+from bqreg.samplers.variances import read_effects, update_variances
 
 _BATCH = CHUNK // 3  # rows
 _BRACKET = 14.0  # standard deviations of the hyperparameters' whole posterior
@@ -29,30 +29,36 @@ _BRACKET = 14.0  # standard deviations of the hyperparameters' whole posterior
 class Augmented(NamedTuple):
     """The rows that each component moves. Only those that take this move have any."""
 
-    first: Ints  # (components + 1, 2) where each one's part of `rows` and of `speeds` begins
-    rows: NDArray[np.uint32]  # (·, 2) among the K × n, and the unit that moves it
+    first_row: Ints  # (components + 1,) where each one's part of `rows` and `units` begins
+    first_speed: Ints  # (components + 1,) and its part of `speeds`
+    rows: NDArray[np.uint32]  # among the K × n
+    units: NDArray[np.uint32]  # the unit that moves each of those rows
     speeds: Floats  # of each row's excess, with each of that unit's effects in turn
-    brackets: Floats
+    brackets: Floats  # as in `Components`, but along the axes of the variational posterior
 
 
 def augmented_of(problem: Problem, loss: Loss, axes: list[Floats], chosen: Collection[int]) -> Augmented:
     """For the `chosen` components of group effects. Every component's hyperparameters have their `axes`."""
-    rows, speeds = [], []
+    rows, units, speeds = [], [], []
     for c, component in enumerate(problem.components):
         q = component.units.shape[1]
-        rows.append(np.empty((0, 2), np.uint32))
+        rows.append(np.empty(0, np.uint32))
+        units.append(np.empty(0, np.uint32))
         speeds.append(np.empty((0, q)))
         if c in chosen:
             entries = loss.by_effects[:, component.units.ravel()].tocoo()
             moved, position = np.unique(entries.row, return_inverse=True)
-            rows[c], speeds[c] = np.empty((len(moved), 2), np.uint32), np.zeros((len(moved), q))
-            rows[c][position] = np.column_stack([entries.row, entries.col // q])
+            rows[c], units[c] = moved.astype(np.uint32), np.empty(len(moved), np.uint32)
+            speeds[c] = np.zeros((len(moved), q))
+            units[c][position] = entries.col // q
             speeds[c][position, entries.col % q] = entries.data
     return Augmented(
-        np.cumsum([(0, 0), *((len(own), own.size) for own in speeds)], axis=0),
-        np.concatenate(rows),
-        np.concatenate([own.ravel() for own in speeds]),
-        _BRACKET * np.concatenate([own.ravel() for own in axes]),
+        first_row=starts_of(map(len, rows)),
+        first_speed=starts_of(part.size for part in speeds),
+        rows=np.concatenate(rows),
+        units=np.concatenate(units),
+        speeds=np.concatenate([part.ravel() for part in speeds]),
+        brackets=_BRACKET * np.concatenate([matrix.ravel() for matrix in axes]),
     )
 
 
@@ -62,51 +68,63 @@ def move_augmented(
     slope: Floats,
     components: Components,
     c: int,
-    chain: Chain,
-    effects: Floats,
-    room: Floats,
+    state: State,
+    workspace: Workspace,
     rng: np.random.Generator,
 ) -> None:
-    """Draw component c's hyperparameters and its `effects` (q, U) together, given fresh latent weights.
+    """Draw component c's hyperparameters and its effects together, given fresh latent weights.
 
     The `slope` (M,) is that of the loss without its hinges.
     """
-    units, _, scale, hyper = component_arrays(components, c, chain.hyper)
-    (q, n_units), excess, half = effects.shape, chain.excess[chain.side[0]], chain.tempering[0] / 2
-    first, stop = augmented.first[c], augmented.first[c + 1]
-    rows, speeds = augmented.rows[first[0] : stop[0]], augmented.speeds[first[1] : stop[1]]
-    normals, room = carve(room, (q + 1, q, n_units))
-    normals[:, :, :] = 0.0
-    batch = carve(chain.work[:CHUNK], (3, _BATCH))[0]
-    omegas, uniforms, excesses = batch[0], batch[1], batch[2]
+    units, _, _, hyper = component_arrays(components, c, state.hyper)
+    q, excess, half = components.size[c], state.excess[state.current[0]], state.scale_ratio[0] / 2
+    first, stop, n_units = augmented.first_row[c], augmented.first_row[c + 1], len(units) // q
+    rows, unit_of, speeds = (
+        augmented.rows[first:stop],
+        augmented.units[first:stop],
+        augmented.speeds[augmented.first_speed[c] :],
+    )
+    effects, scratch = carve(workspace.scratch, (q, n_units))
+    equations, scratch = carve(scratch, (q + 1, q, n_units))
+    read_effects(units, state.theta, effects)
+
+    # Draw each row's latent precision ω, and sum each unit's normal equations.
+    equations[:, :, :] = 0.0
+    omegas, rest = carve(workspace.by_row, (_BATCH,))
+    uniforms, excesses = carve(rest, (_BATCH,))
     for start in range(0, len(rows), _BATCH):
-        own = rows[start : start + _BATCH]
-        for i in range(len(own)):
-            omegas[i], uniforms[i], excesses[i] = rng.standard_normal(), rng.random(), excess[own[i, 0]]
-        # Apart from the generator, this loop vectorises.
-        for i in range(len(own)):
+        batch, batch_units = rows[start : start + _BATCH], unit_of[start : start + _BATCH]
+        for i in range(len(batch)):
+            omegas[i], uniforms[i], excesses[i] = rng.standard_normal(), rng.random(), excess[batch[i]]
+        # The random numbers are drawn first, so that this loop vectorises.
+        for i in range(len(batch)):
             omegas[i] = row_precision(half, excesses[i], omegas[i], uniforms[i])
         for a in range(q):
-            for i in range(len(own)):
-                normals[q, a, own[i, 1]] -= speeds[(start + i) * q + a] * (omegas[i] * excesses[i] + half)
+            for i in range(len(batch)):
+                equations[q, a, batch_units[i]] -= speeds[(start + i) * q + a] * (
+                    omegas[i] * excesses[i] + half
+                )
             for b in range(a + 1):
-                for i in range(len(own)):
+                for i in range(len(batch)):
                     at = (start + i) * q
-                    normals[a, b, own[i, 1]] += omegas[i] * speeds[at + a] * speeds[at + b]
+                    equations[a, b, batch_units[i]] += omegas[i] * speeds[at + a] * speeds[at + b]
     for a in range(q):
         for u in range(n_units):
-            normals[q, a, u] -= chain.tempering[0] * slope[units[u * q + a]]
+            equations[q, a, u] -= state.scale_ratio[0] * slope[units[u * q + a]]
             for b in range(q):
-                normals[q, a, u] += normals[max(a, b), min(a, b), u] * effects[b, u]
+                equations[q, a, u] += equations[max(a, b), min(a, b), u] * effects[b, u]
 
-    kind, df, brackets = components.kind[c], components.df[c], augmented.brackets[components.first[c, 4] :]
-    update_variances(kind, df, scale[0], brackets, 1.0, hyper, normals, effects, room, rng)
+    target, brackets = variance_target(components, c, 1.0), augmented.brackets[components.first.brackets[c] :]
+    update_variances(target, brackets, hyper, equations, effects, scratch, rng)
+
+    # Store the new effects, and pass their changes on to the rows.
+    changes = equations[q]
     for a in range(q):
         for u in range(n_units):
-            normals[q, a, u] = effects[a, u] - chain.theta[units[u * q + a]]
-            chain.theta[units[u * q + a]] = effects[a, u]
+            changes[a, u] = effects[a, u] - state.theta[units[u * q + a]]
+            state.theta[units[u * q + a]] = effects[a, u]
     for i in range(len(rows)):
         change = 0.0
         for a in range(q):
-            change += speeds[i * q + a] * normals[q, a, rows[i, 1]]
-        excess[rows[i, 0]] += change
+            change += speeds[i * q + a] * changes[a, unit_of[i]]
+        excess[rows[i]] += change

@@ -1,7 +1,8 @@
 """The exact loss over σ, as a linear function of θ plus one hinge for each row at each level.
 
-A row's hinge is zero until the fit passes it, coming from the surrogate's centre. A chain keeps each row's
-`excess`: how far past it the fit lies, times its weight over σ. The hinge is the positive part of that.
+Start from the surrogate's centre. A row's check loss is linear in θ until the fit crosses that row, and its
+slope then changes. A chain keeps each row's `excess`: how far past the row the fit lies, times its weight
+over σ. The row's hinge, max(0, excess), is what its loss adds to the linear function.
 
 The excess and its sums are in single precision, but terms that may cancel are combined in double. A row near
 its corner is thereby misplaced by about 1e-7 standard deviations a move, in no fixed direction.
@@ -14,14 +15,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bqreg.design import RUN, Floats, Ints, Singles
-from bqreg.numerics.adaptation import ROUNDING
+from bqreg.numerics.hamiltonian import ROUNDING
 from bqreg.numerics.lanes import BLOCK, padded, whole
 from bqreg.samplers.entries import Entries
-from bqreg.samplers.preconditioned.rows import Rows
+from bqreg.samplers.preconditioned.rows import MovedEntries, Rows
 from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.problem import Problem, spread_along
 
-_FORCE_REACH = 3.0  # standard deviations, beyond which a row is left out of the force
+_FORCE_RADIUS = 3.0  # standard deviations, beyond which a row is left out of the force
 _AXES_PER_LOOK_UP = 4  # how many of a row's rates may stand in for each of its runs and group entries
 _CHUNK = 4096  # rows
 _LARGEST = 1e30  # which single precision holds
@@ -43,7 +44,7 @@ class Loss:
     def __init__(self, surrogate: Surrogate, entries: Entries, axes: Floats) -> None:
         problem, residuals = surrogate.problem, surrogate.residuals
         are_few = _are_few(axes, entries)
-        order, near = _row_order(surrogate, entries, np.inf if are_few else _FORCE_REACH)
+        order, near = _row_order(surrogate, entries, np.inf if are_few else _FORCE_RADIUS)
         weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
         scores = weights * (problem.tau[:, None] - (residuals < 0))
         slopes = np.where(residuals < 0, -weights, weights)
@@ -59,16 +60,16 @@ class Loss:
             np.ptp(by_column[..., : len(order)], axis=2).any(axis=0), np.ptp(entries.group_values, axis=0) > 0
         ]
         self.rows = Rows(
-            by_column,
-            padded(columns.take(order, axis=1), np.uint32),
-            padded(entries.values.take(order, axis=1), np.float32, axis=1),
-            padded(entries.group_values.take(order, axis=0).T, np.float32),
-            varies.astype(np.int64),
-            padded(slopes.take(order, axis=1), np.float32).ravel(),
-            padded(1 / np.clip(ROUNDING * speeds, 1 / _LARGEST, _LARGEST), np.float32, width=BLOCK),
-            entries.width,
-            len(entries.dense_mixing),
-            near,
+            plain=by_column,
+            columns=padded(columns.take(order, axis=1), np.uint32),
+            runs=padded(entries.values.take(order, axis=1), np.float32, axis=1),
+            group_values=padded(entries.group_values.take(order, axis=0).T, np.float32),
+            varies=varies.astype(np.int64),
+            slopes=padded(slopes.take(order, axis=1), np.float32).ravel(),
+            sharpness=padded(1 / np.clip(ROUNDING * speeds, 1 / _LARGEST, _LARGEST), np.float32, width=BLOCK),
+            width=entries.width,
+            dense=len(entries.dense_mixing),
+            near=near,
         )
         self.raw_map = sparse.csr_array(sparse.block_diag([entries.mixing] * len(scores)) @ problem.map)
         self._order, plain = order, np.arange(entries.plain.shape[2])
@@ -88,16 +89,18 @@ class Loss:
         ordered = padded(residuals.take(self._order, axis=1)).ravel()
         return np.clip(-self.rows.slopes * ordered, -_LARGEST, _LARGEST)
 
-    def entries_in(self, is_moved: NDArray[np.bool_]) -> Ints:
-        """(K, 3, 2) at each level, the range of each kind of entry that can fall in the moved raw columns."""
-        by_level = is_moved.reshape(-1, self.rows.width)
-        before, (first, stop) = np.c_[np.zeros(len(by_level)), by_level.cumsum(axis=1)], self._spans
+    def entries_moved_by(self, moves: list[NDArray[np.bool_]]) -> MovedEntries:
+        """The entries of the rows that can fall in the raw columns which each of the `moves` marks."""
+        (first, stop), n_levels = self._spans, len(moves[0]) // self.rows.width
         kinds = np.cumsum([self.rows.plain.shape[1], len(self.rows.runs)])
-        ranges = np.zeros((len(before), 3, 2), np.int64)
-        for k, moved in enumerate(before[:, stop] > before[:, first]):
-            for kind, own in enumerate(map(np.flatnonzero, np.split(moved, kinds))):
-                ranges[k, kind] = (own[0], own[-1] + 1) if len(own) else 0
-        return ranges
+        plain, runs, groups = np.zeros((3, len(moves), n_levels, 2), np.int64)
+        for move, is_moved in enumerate(moves):
+            before = np.c_[np.zeros(n_levels), is_moved.reshape(n_levels, -1).cumsum(axis=1)]
+            for k, is_reached in enumerate(before[:, stop] > before[:, first]):
+                for ranges, of_kind in zip((plain, runs, groups), np.split(is_reached, kinds), strict=True):
+                    reached = np.flatnonzero(of_kind)
+                    ranges[move, k] = (reached[0], reached[-1] + 1) if len(reached) else 0
+        return MovedEntries(plain=plain, runs=runs, groups=groups)
 
     @functools.cached_property
     def by_effects(self) -> sparse.csr_array:
@@ -131,10 +134,10 @@ def _rates(problem: Problem, axes: Floats, slopes: Singles, order: Ints) -> Sing
     return padded(rates.swapaxes(1, 2), np.float32)
 
 
-def _row_order(surrogate: Surrogate, entries: Entries, reach: float) -> tuple[Ints, int]:
-    """The rows, with those within `reach` of their corners first, and the number of those."""
-    is_within = np.abs(surrogate.residuals) < reach * surrogate.spread
+def _row_order(surrogate: Surrogate, entries: Entries, radius: float) -> tuple[Ints, int]:
+    """The rows, with those within `radius` of their corners first, and the number of those."""
+    is_within = np.abs(surrogate.residuals) < radius * surrogate.spread
     is_near = (is_within & (surrogate.problem.weights > 0)).any(axis=0)
-    # Keeping a group's rows together lets its lines read whole lanes.
+    # Keeping a group's rows together lets its lines read whole SIMD vectors.
     finest = max(entries.group_columns.T, key=np.ptp, default=is_near)
     return np.lexsort((finest, ~is_near)), int(is_near.sum())

@@ -25,9 +25,9 @@ class Marginal:
     moves
         (effects, dense) of their conditional means.
     together
-        (effects, ·) a basis of their answers to an equal pull on every group, for each effect of each term.
-        It is orthonormal, because two absorbed factors answer alike to within rounding: one rises as far as
-        the other falls.
+        (effects, ·) a basis of the directions that move all the groups of a term together: how the
+        conditional means change when the gradient of every group changes alike. It is orthonormal, because
+        two absorbed factors give the same direction to within rounding: one rises as far as the other falls.
     """
 
     effects: Ints
@@ -39,24 +39,30 @@ class Marginal:
     @classmethod
     def of(cls, problem: Problem, curvature: sparse.csr_array, precision: sparse.csr_array) -> "Marginal":
         """From the `curvature` of the loss, and the `precision`, which is that plus the priors'."""
-        sets = [column for own in problem.grouped for column in own.units.T]
+        sets = [column for term in problem.grouped for column in term.units.T]
         member_of = np.full(problem.n_free, -1)
         for j, members in enumerate(sets):
             member_of[members] = j
         effects, dense = np.flatnonzero(member_of >= 0), np.flatnonzero(member_of < 0)
         rows = curvature[dense].toarray()
-        pulls = np.hstack([-rows[:, effects].T, member_of[effects, None] == np.arange(len(sets))])
-        solved = solve_sparse(precision[effects][:, effects], pulls) if sets else pulls
+        right_sides = np.hstack([-rows[:, effects].T, member_of[effects, None] == np.arange(len(sets))])
+        solved = solve_sparse(precision[effects][:, effects], right_sides) if sets else right_sides
         moves, together = np.hsplit(solved, [len(dense)])
         together = np.linalg.qr(together)[0] if sets else together
-        return cls(effects, dense, rows[:, dense] + rows[:, effects] @ moves, moves, together)
+        return cls(
+            effects=effects,
+            dense=dense,
+            curvature=rows[:, dense] + rows[:, effects] @ moves,
+            moves=moves,
+            together=together,
+        )
 
     def axes(self, units: Ints) -> Floats:
         """(U, q, q) the eigenvectors of the curvature within each of these dense `units`."""
         at = np.searchsorted(self.dense, units)
         return np.asarray(np.linalg.eigh(self.curvature[at[:, :, None], at[:, None]])[1], float)
 
-    def turned(self, rotation: sparse.csr_array) -> "Marginal":
+    def rotated(self, rotation: sparse.csr_array) -> "Marginal":
         """In the coordinates that `rotation` (M, M) turns into these. It leaves the effects alone."""
         turn = rotation[self.dense].toarray()[:, self.dense]
         return replace(self, curvature=turn.T @ self.curvature @ turn, moves=self.moves @ turn)

@@ -40,13 +40,13 @@ class Nesting:
 
 def _followers(surrogate: Surrogate) -> sparse.csr_array:
     size, precision = surrogate.problem.n_free, surrogate.precision
-    terms = sorted((own.units for own in surrogate.problem.grouped), key=len, reverse=True)
+    terms = sorted((term.units for term in surrogate.problem.grouped), key=len, reverse=True)
     unit_of = np.zeros(size, np.int64)  # by its first parameter
     for units in terms:
         unit_of[units] = units[:, :1]
     entries = [(np.empty(0), unit_of[:0], unit_of[:0])]
     for t, units in enumerate(terms[1:], 1):
-        earlier = np.concatenate([own.ravel() for own in terms[:t]])
+        earlier = np.concatenate([inner.ravel() for inner in terms[:t]])
         leaders = _leaders(precision[earlier], unit_of[earlier], units)
         inner, leaders = earlier[leaders >= 0], leaders[leaders >= 0]
         if len(inner):
@@ -78,8 +78,8 @@ def _conditional_moves(precision: sparse.csr_array, inner: Ints, outer: Ints) ->
 class PriorTerms(NamedTuple):
     """Products a'Pθ and a'Pb for pairs of directions, as terms that each take one of P's values."""
 
-    slopes: Matrix  # (pairs, M)
-    bends: Floats  # for each entry of `slopes`
+    slopes: Matrix  # (pairs, M) the coefficients in a'Pθ
+    curvatures: Floats  # the coefficient in a'Pb of each entry of `slopes`
     slots: NDArray[np.uint32]  # of those entries' precisions
 
     @classmethod
@@ -90,15 +90,18 @@ class PriorTerms(NamedTuple):
         slots = np.arange(before[-1]) + np.repeat(prior.start[first.indices] - before[:-1], counts)
         slopes = Matrix(before[first.indptr], prior.column[slots], np.repeat(first.data, counts))
         pair = np.repeat(np.arange(first.shape[0]), np.diff(slopes.start))
-        bends = slopes.value * second[pair, slopes.column] if len(pair) else slopes.value
-        return cls(slopes, bends, slots.astype(np.uint32))
+        curvatures = slopes.value * second[pair, slopes.column] if len(pair) else slopes.value
+        return cls(slopes=slopes, curvatures=curvatures, slots=slots.astype(np.uint32))
 
 
 @kernel
 def prior_along(terms: PriorTerms, pair: int, precisions: Floats, theta: Floats) -> tuple[float, float]:
     """The two products for one pair, which are the slope and the curvature of the prior's energy."""
-    ((start, column, slopes), bends, slots), slope, bend = terms, 0.0, 0.0
+    ((start, column, slopes), curvatures, slots), slope, curvature = terms, 0.0, 0.0
     for t in range(np.uint64(start[pair]), np.uint64(start[pair + 1])):
         precision = precisions[slots[t]]
-        slope, bend = slope + precision * slopes[t] * theta[column[t]], bend + precision * bends[t]
-    return slope, bend
+        slope, curvature = (
+            slope + precision * slopes[t] * theta[column[t]],
+            curvature + precision * curvatures[t],
+        )
+    return slope, curvature

@@ -7,80 +7,89 @@ group's lines. The variational Gaussian shapes every proposal, and the exact los
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bqreg.numerics.adaptation import plan_path, tune_step
 from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import copy
+from bqreg.numerics.hamiltonian import StepSizes, plan_path, tune_step
 from bqreg.numerics.lanes import BLOCK, WIDTH, padded, whole
-from bqreg.numerics.strips import room_to_factor
 from bqreg.samplers.choose import Unsuited
 from bqreg.samplers.layout import Components
 from bqreg.samplers.preconditioned.augmented import augmented_of
-from bqreg.samplers.preconditioned.carrying import Carrying, carrying_of, prior_layout
 from bqreg.samplers.preconditioned.extras import Extras, draw_extras, extras_of
 from bqreg.samplers.preconditioned.lines import Lines, lines_of, slice_lines
 from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.nesting import Nesting
+from bqreg.samplers.preconditioned.non_centred import NonCentred, non_centred_of, prior_layout
 from bqreg.samplers.preconditioned.paths import (
-    VECTORS,
     Span,
     directions_of,
     follow_path,
     span_of,
     whitener_of,
 )
-from bqreg.samplers.preconditioned.rows import Rows
-from bqreg.samplers.preconditioned.state import Chain
+from bqreg.samplers.preconditioned.rows import CHUNK, Rows
+from bqreg.samplers.preconditioned.state import Chain, PathWorkspace, State, Tuning, Workspace
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.preconditioned.variances import move_variances, room_to_move
+from bqreg.samplers.preconditioned.variances import move_variances, scratch_size
 from bqreg.samplers.problem import Draws, Problem
-from bqreg.samplers.sweeps import State, run_sweeps
+from bqreg.samplers.sweeps import Stage, run_sweeps
 from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, Ascent
 
 _WARMUP = 100
 _MAX_THIN = 16
 _ACCEPTANCE = 0.75
-_LEAST_CARRIED = 1 / 3  # below this share accepted, latent weights move a variance further than they cost
+# If less than this share of its non-centred updates is accepted, a term gets the update of `augmented` too.
+_LEAST_ACCEPTED = 1 / 3
 _FIRST_STEP = 0.5
 _SHORT_STEP, _MOST_ROUNDS = 0.9, 4  # shorter steps bring further rounds of the variances' moves
 _LEAST_STEP = 0.01  # below this, a path costs more than many Gibbs sweeps
 
 
+class Tables(NamedTuple):
+    """What is worked out from the problem once, and shared by all its chains."""
+
+    rows: Rows
+    components: Components
+    non_centred: NonCentred  # for the updates of the variances
+    span: Span  # for the Hamiltonian paths
+    lines: Lines  # for the slices of the group effects
+
+
 @kernel
 def _sweeps(
-    rows: Rows,
-    span: Span,
-    components: Components,
-    carrying: Carrying,
-    lines: Lines,
+    tables: Tables,
     extras: Extras | None,
     chain: Chain,
     rng: np.random.Generator,
-    adapt: bool,
-    thin: int,
-    kept: State,
+    stage: Stage,
     start: int,
     stop: int,
 ) -> None:
     """Run iterations `start:stop` of one chain."""
+    state, kept, thin = chain.state, stage.kept, stage.thin
     for iteration in range(start, stop):
-        longest = math.exp(chain.tuning[0])
-        # Where the surrogate is poor, paths are dear and the variances are what mixes slowly.
-        for _ in range(1 + int(_SHORT_STEP / (longest + _SHORT_STEP / _MOST_ROUNDS))):
-            move_variances(rows, components, carrying, extras, chain, iteration, rng)
-        step, steps = plan_path(longest, rng.random(), rng.random())
-        chance = follow_path(rows, span, chain, step, steps, rng)
-        if adapt:
-            tune_step(chain.tuning, chance - _ACCEPTANCE, iteration)
-        slice_lines(lines, chain, rng)
+        longest_step = math.exp(chain.tuning.step_size.log_step[0])
+        # Where the surrogate is poor, paths are costly and the variances are what mixes slowly.
+        for _ in range(1 + int(_SHORT_STEP / (longest_step + _SHORT_STEP / _MOST_ROUNDS))):
+            move_variances(tables.rows, tables.components, tables.non_centred, extras, chain, iteration, rng)
+        path = plan_path(longest_step, rng.random(), rng.random())
+        chance = follow_path(
+            tables.rows, tables.span, state, chain.workspace, chain.path_workspace, path, rng
+        )
+        if stage.adapt:
+            tune_step(chain.tuning.step_size, 0, chance - _ACCEPTANCE, iteration)
+        slice_lines(tables.lines, state, rng)
         if extras is not None:
-            draw_extras(extras, span, carrying.slope, chain, kept.scale[iteration // thin], rng)
+            draw_extras(
+                extras, tables.span, tables.non_centred.slope, state, kept.scale[iteration // thin], rng
+            )
         if (iteration + 1) % thin == 0:
-            copy(chain.theta[: kept.theta.shape[1]], kept.theta[iteration // thin])
-            copy(chain.hyper, kept.hyper[iteration // thin])
+            copy(state.theta[: kept.theta.shape[1]], kept.theta[iteration // thin])
+            copy(state.hyper, kept.hyper[iteration // thin])
 
 
 class PreconditionedSampler:
@@ -95,32 +104,45 @@ class PreconditionedSampler:
         prior, components = prior_layout(surrogate)
         span = span_of(surrogate, loss, directions, whitener)
         nesting, axes = Nesting(surrogate), ascent.hyper_axes
-        lines = lines_of(surrogate, loss, prior, nesting)
-        carrying = carrying_of(surrogate, loss, prior, nesting, axes)
-        self._tables = (loss.rows, span, components, carrying, lines)
+        self._tables = Tables(
+            rows=loss.rows,
+            components=components,
+            non_centred=non_centred_of(surrogate, loss, prior, nesting, axes),
+            span=span,
+            lines=lines_of(surrogate, loss, prior, nesting),
+        )
         self._extras = extras_of(surrogate, loss, augmented_of(problem, loss, axes, ()))
-        room = max(loss.rows.room, WIDTH * loss.rates.shape[1], room_to_move(components))
-        room += whole(problem.n_free) + len(problem.prior.df)
+        scratch = max(loss.rows.scratch_size, WIDTH * loss.rates.shape[1], scratch_size(components))
+        scratch += whole(problem.n_free) + len(problem.prior.df)
+        n_raw, n_components = max(loss.raw_map.shape[0], len(whitener)), len(problem.components)
         self._generators, self._chains = run.generators(), []
         for rng in self._generators:
             theta = (ascent.mean + ascent.deviation(rng)) @ surrogate.rotation
-            excess = np.r_[loss.excess(problem.residuals(theta)), 0]  # the last pads the lines
-            chain = Chain(
-                padded(theta),
-                ascent.dispersed_hyper(rng),
-                padded(np.tile(excess, (2, 1)), np.float32, width=BLOCK),
-                np.zeros(1, np.int64),
-                np.ones(1),
-                np.ones(components.size @ components.size + len(problem.prior.df)),
-                prior._replace(value=prior.value.copy()),
-                np.log([_FIRST_STEP] * 2),
-                np.zeros((len(problem.components), 2), np.int64),
-                padded(np.zeros((2, max(loss.raw_map.shape[0], len(whitener))))),
-                room_to_factor(len(span.directions.extents)),
-                padded(np.zeros((VECTORS, len(span.offset)))),
-                padded(np.zeros(room)),
+            excess = np.r_[loss.excess(problem.residuals(theta)), 0]  # the last is the spare row of `lines`
+            state = State(
+                theta=padded(theta),
+                hyper=ascent.dispersed_hyper(rng),
+                excess=padded(np.tile(excess, (2, 1)), np.float32, width=BLOCK),
+                current=np.zeros(1, np.int64),
+                scale_ratio=np.ones(1),
+                precisions=np.ones(components.size @ components.size + len(problem.prior.df)),
+                prior=prior._replace(value=prior.value.copy()),
             )
-            self._chains.append(chain)
+            tuning = Tuning(
+                step_size=StepSizes.starting_at(math.log(_FIRST_STEP), 1),
+                proposed=np.zeros(n_components, np.int64),
+                accepted=np.zeros(n_components, np.int64),
+            )
+            workspace = Workspace(
+                change=padded(np.zeros(n_raw)),
+                gradient=padded(np.zeros(n_raw)),
+                by_row=padded(np.zeros(CHUNK)),
+                scratch=padded(np.zeros(scratch)),
+            )
+            path_workspace = PathWorkspace.empty(len(span.directions.first), len(span.offset))
+            self._chains.append(
+                Chain(state=state, tuning=tuning, workspace=workspace, path_workspace=path_workspace)
+            )
         if warmup := _WARMUP if run.warmup is None else run.warmup:
             self._warm_up(warmup)
             if stuck := self._stuck():
@@ -133,29 +155,30 @@ class PreconditionedSampler:
         problem, rotation = self._surrogate.problem, self._surrogate.rotation
         if problem.scale is not None:
             draws.scale[:, first:] = problem.scale
-        turned = np.flatnonzero(rotation.diagonal() != 1)
-        draws.theta[:, first:, turned] = (
-            draws.theta[:, first:, turned] @ rotation[turned][:, turned].toarray().T
+        rotated = np.flatnonzero(rotation.diagonal() != 1)
+        draws.theta[:, first:, rotated] = (
+            draws.theta[:, first:, rotated] @ rotation[rotated][:, rotated].toarray().T
         )
 
     def _warm_up(self, iterations: int) -> None:
         self._advance(Draws.empty(self._surrogate.problem, self._run.chains, 1), 0, iterations, adapt=True)
-        log_step = np.median([chain.tuning[1] for chain in self._chains])
+        log_step = np.median([chain.tuning.step_size.mean_log_step for chain in self._chains])
         if log_step < math.log(_LEAST_STEP):
             raise Unsuited
         for chain in self._chains:
-            chain.tuning[0] = log_step
+            chain.tuning.step_size.log_step[:] = log_step
 
     def _stuck(self) -> list[int]:
-        """The components of group effects whose carrying moves were mostly refused."""
-        refused, accepted = np.sum([chain.carried for chain in self._chains], axis=0).T
-        stuck = np.flatnonzero(accepted < _LEAST_CARRIED * (refused + accepted))
+        """The components of group effects whose non-centred updates were mostly rejected."""
+        proposed = sum(chain.tuning.proposed for chain in self._chains)
+        accepted = sum(chain.tuning.accepted for chain in self._chains)
+        stuck = np.flatnonzero(accepted < _LEAST_ACCEPTED * proposed)
         problem = self._surrogate.problem
         return [c for c in stuck.tolist() if problem.components[c] in problem.grouped]
 
     def _advance(self, draws: Draws, first: int, thin: int, adapt: bool) -> None:
         calls = [
-            functools.partial(_sweeps, *self._tables, self._extras, chain, rng, adapt)
+            functools.partial(_sweeps, self._tables, self._extras, chain, rng)
             for chain, rng in zip(self._chains, self._generators, strict=True)
         ]
         run_sweeps(self._run, calls, draws, first, thin, WARM_UP if adapt else "sampling")

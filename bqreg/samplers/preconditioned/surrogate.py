@@ -22,7 +22,7 @@ class Surrogate:
 
     `precision` is that of the whole Gaussian, priors included. Under it the rows have the `residuals` and
     the standard deviations `spread`, both (K, n). The parameters are those of `problem`, which `rotation`
-    turns into the caller's. A smooth's finest wiggles hardly depend on the rows, so H keeps only their
+    turns into the caller's. The rows hardly inform a smooth's highest frequencies, so H keeps only their
     diagonal; `is_coupled` marks the other parameters.
     """
 
@@ -46,37 +46,37 @@ class Surrogate:
         rank, pattern, size, rows = bound.layout.rank, bound.layout.pattern, problem.n_free, point.rows
         priors = point.gaussian.values - point.gaussian.data
         curvature, precision = (
-            symmetric(pattern, own, np.argsort(rank)) for own in (rows.target, point.target + priors)
+            symmetric(pattern, values, np.argsort(rank)) for values in (rows.target, point.target + priors)
         )
         marginal = Marginal.of(problem, curvature, precision)
 
-        is_turned, components, axes = np.zeros(size, bool), [], []
+        is_rotated, components, axes = np.zeros(size, bool), [], []
         for component in problem.components:
             units = component.units
             if component in problem.penalties:
                 axes.append((units, marginal.axes(units)))
-                component, is_turned[units] = replace(component, units=units.reshape(-1, 1)), True
+                component, is_rotated[units] = replace(component, units=units.reshape(-1, 1)), True
             components.append(component)
-        rotation = block_diagonal([*axes, (np.flatnonzero(~is_turned)[:, None], np.ones(1))], size)
+        rotation = block_diagonal([*axes, (np.flatnonzero(~is_rotated)[:, None], np.ones(1))], size)
         if axes:
-            back, marginal = rotation.T.tocsr(), marginal.turned(rotation)
-            curvature, precision = (back @ own @ rotation for own in (curvature, precision))
+            back, marginal = rotation.T.tocsr(), marginal.rotated(rotation)
+            curvature, precision = (back @ matrix @ rotation for matrix in (curvature, precision))
         sizes = [component.units.shape[1] for component in components]
         from_rows = curvature.diagonal()
-        is_coupled = ~is_turned | (from_rows > _COUPLED * (precision.diagonal() - from_rows))
+        is_coupled = ~is_rotated | (from_rows > _COUPLED * (precision.diagonal() - from_rows))
         return cls(
-            replace(problem, map=problem.map @ rotation, components=tuple(components)),
-            rotation,
-            ascent.mean @ rotation,
-            rows.gradient[rank] @ rotation,
-            _uncoupled(curvature, is_coupled),
-            _uncoupled(precision, is_coupled),
-            marginal,
-            [hyper.precision[:q, :q] for hyper, q in zip(point.gaussian.hypers, sizes, strict=True)],
-            is_coupled,
-            ascent.scale,
-            problem.residuals(ascent.mean),
-            ascent.spread,
+            problem=replace(problem, map=problem.map @ rotation, components=tuple(components)),
+            rotation=rotation,
+            centre=ascent.mean @ rotation,
+            gradient=rows.gradient[rank] @ rotation,
+            curvature=_uncoupled(curvature, is_coupled),
+            precision=_uncoupled(precision, is_coupled),
+            marginal=marginal,
+            priors=[hyper.precision[:q, :q] for hyper, q in zip(point.gaussian.hypers, sizes, strict=True)],
+            is_coupled=is_coupled,
+            scale=ascent.scale,
+            residuals=problem.residuals(ascent.mean),
+            spread=ascent.spread,
         )
 
 

@@ -1,8 +1,9 @@
-"""Moves of the variances of smooths and group effects.
+"""Updates of the variances of smooths and group effects.
 
-Given its effects a variance is easy to draw, but hardly moves where the prior determines most of them. So it
-is also drawn with the effects integrated out under the surrogate, and they are carried along. The exact loss
-and prior then accept or refuse the pair.
+A centred update draws a variance given its effects. That is easy, but hardly moves the variance where the
+prior determines most of the effects. So a non-centred update follows. It proposes a variance with the effects
+integrated out under the surrogate, and moves the effects to match. The exact loss and prior then accept or
+reject the pair.
 """
 
 import numpy as np
@@ -12,23 +13,24 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, copy, dot
 from bqreg.numerics.densities import draw_exponential
 from bqreg.numerics.scratch import carve
-from bqreg.samplers.layout import Components, Matrix, component_arrays, scatter
+from bqreg.samplers.layout import Components, Matrix, component_arrays, scatter, variance_target
 from bqreg.samplers.preconditioned.augmented import move_augmented
-from bqreg.samplers.preconditioned.carrying import Carrying
 from bqreg.samplers.preconditioned.extras import Extras
 from bqreg.samplers.preconditioned.nesting import prior_along
-from bqreg.samplers.preconditioned.rows import CHUNK, Rows, try_move
-from bqreg.samplers.preconditioned.state import Chain
+from bqreg.samplers.preconditioned.non_centred import NonCentred
+from bqreg.samplers.preconditioned.rows import Rows, try_move
+from bqreg.samplers.preconditioned.state import Chain, State, Workspace
 from bqreg.samplers.problem import HELD, WISHART
-from bqreg.samplers.variances import current_precision, update_variances, update_wishart
+from bqreg.samplers.variances import current_precision, read_effects, update_variances, update_wishart
 
-_TRUST = 0.5  # the power of the surrogate's marginal that proposals follow, which is often too narrow
+# The surrogate's marginal of a variance is often too narrow, so proposals follow this power of it.
+_PROPOSAL_POWER = 0.5
 
 
-def room_to_move(components: Components) -> int:
-    """The work space that `move_variances` needs, beside room for θ."""
-    q, units = components.size, np.diff(components.first[:, 0])
-    return CHUNK + 4 * int(((q + 1) * (units + 4 * q)).max())
+def scratch_size(components: Components) -> int:
+    """The length of `Workspace.scratch` that `move_variances` needs, apart from that of θ."""
+    q, units = components.size, np.diff(components.first.units)
+    return 4 * int(((q + 1) * (units + 4 * q)).max())
 
 
 @kernel
@@ -42,100 +44,115 @@ def _prior_rise(prior: Matrix, theta: Floats, move: Floats) -> float:
 
 
 @kernel
-def _carry(
+def _update_non_centred(
     rows: Rows,
     components: Components,
-    carrying: Carrying,
+    tables: NonCentred,
     c: int,
-    chain: Chain,
-    effects: Floats,
-    room: Floats,
+    state: State,
+    workspace: Workspace,
     rng: np.random.Generator,
-) -> None:
-    """Propose component c's hyperparameters and its `effects` (q, U) together, under the surrogate."""
-    units, _, scale, hyper = component_arrays(components, c, chain.hyper)
-    (q, n_units), theta = effects.shape, chain.theta
-    first, first_slot, _, _, first_bracket = components.first[c]
-    curvature, pull, (start, column, value), followers, prior, to_raw, entries, slope, brackets, _ = carrying
-    normals, room = carve(room, (q + 1, q, n_units))
-    proposed, room = carve(room, hyper.shape)
+) -> bool:
+    """Propose component c's hyperparameters and effects together, and return whether they were accepted."""
+    units, _, _, hyper = component_arrays(components, c, state.hyper)
+    q, theta, coupling, followers = components.size[c], state.theta, tables.coupling, tables.followers
+    n_units, first, first_slot = len(units) // q, components.first.units[c], components.first.slots[c]
+    effects, scratch = carve(workspace.scratch, (q, n_units))
+    equations, scratch = carve(scratch, (q + 1, q, n_units))
+    proposed, scratch = carve(scratch, hyper.shape)
+    read_effects(units, theta, effects)
+
+    # Each unit's normal equations, from the surrogate and from the prior of the effects that follow the unit.
     for u in range(n_units):
         for a in range(q):
-            at, own, pushed = first + u * q + a, pull[first + u * q + a], 0.0
-            for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                own -= value[t] * theta[column[t]]
+            at = first + u * q + a
+            linear, prior_slope = tables.linear[at], 0.0
+            for t in range(np.uint64(coupling.start[at]), np.uint64(coupling.start[at + 1])):
+                linear -= coupling.value[t] * theta[coupling.column[t]]
             for b in range(q):
                 slot = first_slot + (u * q + a) * q + b
-                pushed, bend = prior_along(prior, slot, chain.prior.value, theta)
-                normals[a, b, u], own = curvature[slot] + bend, own + bend * effects[b, u]
-            normals[q, a, u] = own - pushed
+                prior_slope, prior_curvature = prior_along(tables.prior, slot, state.prior.value, theta)
+                equations[a, b, u] = tables.curvature[slot] + prior_curvature
+                linear += prior_curvature * effects[b, u]
+            equations[q, a, u] = linear - prior_slope
     copy(hyper, proposed)
-    kind, df, brackets = components.kind[c], components.df[c], brackets[first_bracket:]
-    expected = update_variances(kind, df, scale[0], brackets, _TRUST, proposed, normals, effects, room, rng)
+    target, brackets = (
+        variance_target(components, c, _PROPOSAL_POWER),
+        tables.brackets[components.first.brackets[c] :],
+    )
+    expected = update_variances(target, brackets, proposed, equations, effects, scratch, rng)
 
-    # The move is refused as far as the loss rises by more than the proposal expected.
-    move, raw, (start, column, value) = room[: len(slope)], chain.raw[0], followers
-    move[:] = raw[:] = 0.0
+    # The whole move of θ, and the rise in the loss that the proposal expected of it.
+    move = scratch[: len(tables.slope)]
+    move[:] = workspace.change[:] = 0.0
     for u in range(n_units):
         for a in range(q):
             at, change = first + u * q + a, effects[a, u] - theta[units[u * q + a]]
-            expected -= normals[q, a, u] * change
+            expected -= equations[q, a, u] * change
             for b in range(q):
-                expected += change * normals[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
-            for t in range(np.uint64(start[at]), np.uint64(start[at + 1])):
-                move[column[t]] += value[t] * change
-    if start[first] < start[first + len(units)]:
-        expected -= _prior_rise(chain.prior, theta, move)
+                expected += change * equations[a, b, u] * (effects[b, u] + theta[units[u * q + b]]) / 2
+            for t in range(np.uint64(followers.start[at]), np.uint64(followers.start[at + 1])):
+                move[followers.column[t]] += followers.value[t] * change
+    if followers.start[first] < followers.start[first + len(units)]:
+        expected -= _prior_rise(state.prior, theta, move)
     for u in range(n_units):
         for a in range(q):
             move[units[u * q + a]] = effects[a, u] - theta[units[u * q + a]]
-    scatter(to_raw, 0, move, raw)
-    rise = dot(slope, move) + try_move(rows, entries[c], chain, 0.0)
-    is_accepted = chain.tempering[0] * rise - expected < draw_exponential(rng)
-    chain.carried[c, 1 if is_accepted else 0] += 1
+
+    # The Metropolis step compares that with the exact rise.
+    scatter(tables.raw, 0, move, workspace.change)
+    rise = dot(tables.slope, move) + try_move(rows, tables.entries, c, state, workspace, 0.0)
+    is_accepted = state.scale_ratio[0] * rise - expected < draw_exponential(rng)
     if is_accepted:
         copy(proposed, hyper)
         add_scaled(1.0, move, theta)
-        chain.side[0] = 1 - chain.side[0]
+        state.current[0] = 1 - state.current[0]
+        # Effects far smaller than their old values would be lost to rounding in that sum.
         for u in range(n_units):
             for a in range(q):
-                theta[units[u * q + a]] = effects[a, u]  # which the sum would lose if they are tiny
+                theta[units[u * q + a]] = effects[a, u]
+    return bool(is_accepted)
 
 
 @kernel
 def move_variances(
     rows: Rows,
     components: Components,
-    carrying: Carrying,
+    non_centred: NonCentred,
     extras: Extras | None,
     chain: Chain,
     iteration: int,
     rng: np.random.Generator,
 ) -> None:
     """Update each component's Σ in turn, and the chain's precisions with it."""
-    filled, theta, prior, precisions = 0, chain.theta, chain.prior.value, chain.precisions
+    state, workspace, filled = chain.state, chain.workspace, 0
     for c in range(len(components.kind)):
-        kind, q, df = components.kind[c], components.size[c], components.df[c]
-        units, slots, scale, hyper = component_arrays(components, c, chain.hyper)
+        kind, q = components.kind[c], components.size[c]
+        units, slots, scale, hyper = component_arrays(components, c, state.hyper)
         n_units = len(units) // q
-        effects, room = carve(chain.work[CHUNK:], (q, n_units))
-        squares, room = carve(room, (2, q, q))
-        for a in range(q):
-            for u in range(n_units):
-                effects[a, u] = theta[units[u * q + a]]
+        effects, scratch = carve(workspace.scratch, (q, n_units))
+        read_effects(units, state.theta, effects)
         if extras is not None and kind == WISHART:
-            update_wishart(df, scale, hyper, effects, rng)
+            update_wishart(components.df[c], scale, hyper, effects, rng)
         elif kind != HELD:
-            brackets, no_units = components.brackets[components.first[c, 4] :], carve(room, (q + 1, q, 0))[0]
-            update_variances(kind, df, scale[0], brackets, 1.0, hyper, no_units, effects, room, rng)
-            if extras is not None and extras.augmented.first[c, 0] < extras.augmented.first[c + 1, 0]:
-                move_augmented(extras.augmented, carrying.slope, components, c, chain, effects, room, rng)
-            if iteration % carrying.period[c] == 0:
-                _carry(rows, components, carrying, c, chain, effects, room, rng)
-        current_precision(kind, scale, hyper, squares[0], squares[1])
+            target, brackets = (
+                variance_target(components, c, 1.0),
+                components.brackets[components.first.brackets[c] :],
+            )
+            no_equations, _ = carve(scratch, (q + 1, q, 0))
+            update_variances(target, brackets, hyper, no_equations, effects, scratch, rng)
+            if extras is not None and extras.augmented.first_row[c] < extras.augmented.first_row[c + 1]:
+                move_augmented(extras.augmented, non_centred.slope, components, c, state, workspace, rng)
+            if iteration % non_centred.period[c] == 0:
+                chain.tuning.proposed[c] += 1
+                chain.tuning.accepted[c] += _update_non_centred(
+                    rows, components, non_centred, c, state, workspace, rng
+                )
+        precision, scratch = carve(scratch, (q, q))
+        current_precision(kind, scale, hyper, precision, carve(scratch, (q, q))[0])
         for a in range(q):
             for b in range(q):
-                precisions[filled + a * q + b] = precision = squares[0, a, b]
+                state.precisions[filled + a * q + b] = entry = precision[a, b]
                 for u in range(n_units):
-                    prior[slots[(u * q + a) * q + b]] = precision
+                    state.prior.value[slots[(u * q + a) * q + b]] = entry
         filled += q * q

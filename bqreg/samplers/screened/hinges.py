@@ -5,8 +5,9 @@ row i's residual is r_i - z_i'v. The total loss is then
 
     loss_k + slope_k'v + Σ_i weight_i · max(0, direction_i'v - distance_i)
 
-with direction_i = sign(r_i) z_i/‖z_i‖, distance_i = |r_i|/‖z_i‖ and weight_i = w_i‖z_i‖. A hinge is
-zero unless ‖v‖ exceeds its distance, so with rows sorted by distance a binary search finds all that count.
+with direction_i = sign(r_i) z_i/‖z_i‖, distance_i = |r_i|/‖z_i‖ and weight_i = w_i‖z_i‖. Each term of the sum
+is a hinge function: it is zero until the fit crosses row i, and linear beyond. The fit cannot cross a row
+unless ‖v‖ exceeds its distance, so with the rows sorted by distance only the first few need be visited.
 """
 
 from typing import NamedTuple
@@ -14,14 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bqreg.design import Floats, Ints, Singles
-from bqreg.numerics.adaptation import Gaussian, rounded_slope
+from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.compiler import kernel
+from bqreg.numerics.hamiltonian import rounded_slope
 from bqreg.numerics.lanes import BLOCK, at_least, fold, load, load_block, padded, repeat, store, total
 from bqreg.samplers.problem import Problem
 
 
 class Table(NamedTuple):
-    """Hinges in blocks, in order of distance within each level.
+    """The rows in blocks, in order of distance within each level.
 
     Single precision is twice as fast. In these coordinates it misplaces a hinge by a millionth of a posterior
     standard deviation.
@@ -32,18 +34,18 @@ class Table(NamedTuple):
     weight: Singles  # (blocks, BLOCK)
 
 
-class Hinges(NamedTuple):
-    """Level k owns the blocks `first[k]:first[k + 1]`, which hold every row closer than `radius[k]`."""
+class ScreenedLoss(NamedTuple):
+    """The loss at every level, in the form above."""
 
-    projection: Floats  # (K, d, M)
-    loss: Floats  # (K,)
-    slope: Floats  # (K, d)
-    radius: Floats  # (K,)
-    first: Ints  # (K + 1,)
+    projection: Floats  # (K, d, M) from u to v
+    at_centre: Floats  # (K,) the loss there
+    slope: Floats  # (K, d) its gradient in v there
+    radius: Floats  # (K,) the table holds every row that is closer than this
+    first: Ints  # (K + 1,) the block of the table at which each level's rows begin
     table: Table
 
 
-def screen(problem: Problem, gaussian: Gaussian, radius: float) -> Hinges:
+def screen(problem: Problem, gaussian: Gaussian, radius: float) -> ScreenedLoss:
     """Tabulate the hinges within `radius` of the Gaussian's mean."""
     maps, levels = problem.dense_maps(), []
     for k, residual in enumerate(problem.residuals(gaussian.mean)):
@@ -63,13 +65,15 @@ def screen(problem: Problem, gaussian: Gaussian, radius: float) -> Hinges:
         reach = np.inf if complete else radius
         levels.append((projection.T, score @ residual, -triangle @ (score @ X), reach, *table))
     projections, losses, slopes, radii, directions, distances, hinge_weights = zip(*levels, strict=True)
-    return Hinges(
-        np.ascontiguousarray(projections),
-        np.array(losses),
-        np.array(slopes),
-        np.array(radii),
-        np.cumsum([0, *map(len, distances)]),
-        Table(*(padded(np.concatenate(own), np.float32) for own in (directions, distances, hinge_weights))),
+    return ScreenedLoss(
+        projection=np.ascontiguousarray(projections),
+        at_centre=np.array(losses),
+        slope=np.array(slopes),
+        radius=np.array(radii),
+        first=np.cumsum([0, *map(len, distances)]),
+        table=Table._make(
+            padded(np.concatenate(field), np.float32) for field in (directions, distances, hinge_weights)
+        ),
     )
 
 
@@ -101,7 +105,8 @@ def hinge_sum(
 ) -> float:
     """Sum the hinges at v of the blocks `first:stop` that are within `reach`, which is all if reach ≥ ‖v‖.
 
-    If their corners have a `rounding` above zero, their gradient is added to the lanes of `gradient` (d, ·).
+    If their corners have a `rounding` above zero, their gradient is added to `gradient` (d, WIDTH), as
+    partial sums in one SIMD vector for each coordinate.
     """
     (direction, distance, weight), sums = table, repeat(0.0)
     for block in range(first, stop):
@@ -114,6 +119,6 @@ def hinge_sum(
         if rounding:
             weights *= rounded_slope(excess * (1 / rounding))
             for j in range(len(v)):
-                pulls = fold(weights * load_block(direction, (block, j, 0)))
-                store(gradient, (j, 0), load(gradient, (j, 0)) + pulls)
+                partial_sums = fold(weights * load_block(direction, (block, j, 0)))
+                store(gradient, (j, 0), load(gradient, (j, 0)) + partial_sums)
     return total(sums)

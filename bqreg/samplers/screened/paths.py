@@ -1,8 +1,8 @@
-"""Hamiltonian paths on the collapsed posterior of a linear problem, for a team of chains at once.
+"""Hamiltonian Monte Carlo for a linear problem with σ integrated out, for a batch of chains at once.
 
-The posterior is nearly standard normal in u, so a path rotates, and is kicked by the rest of the force. That
-comes from the nearest hinges alone. The Metropolis step uses the exact loss, so the chain is exact. A team
-takes each stretch of the table through the cache once for all its chains, as a matrix product does.
+The posterior is nearly standard normal in u, as `numerics.hamiltonian` needs. The force comes from the rows
+nearest the fit alone, but the Metropolis step uses the exact loss, so the chain is exact. The chains of a
+batch move in step, so that each stretch of the table of rows passes through the cache once for all of them.
 """
 
 import math
@@ -11,100 +11,189 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bqreg.design import Floats, Singles
-from bqreg.numerics.adaptation import ROUNDING, acceptance, half_turn, kick, plan_path, rotate, tune_step
+from bqreg.design import Floats, Ints, Singles
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
 from bqreg.numerics.densities import StudentRows, log_prior, normal_tail
+from bqreg.numerics.hamiltonian import ROUNDING, Path, StepSizes, acceptance, integrate, plan_path, tune_step
 from bqreg.numerics.lanes import BLOCK, WIDTH, load, repeat, store, total
-from bqreg.samplers.screened.hinges import Hinges, hinge_sum
+from bqreg.samplers.screened.hinges import ScreenedLoss, hinge_sum
 
-UNIFORMS = 3  # that an iteration takes, beside a normal for each parameter
 # Where a path costs little beside the rest of the fit, shorter steps buy better draws almost for free.
-_ACCEPTANCE, _FREE_ACCEPTANCE = 0.85, 0.96
-_CHEAP_PATH = 50_000  # values of the table that it reads, at which the aim lies halfway between the two
+_ACCEPTANCE, _CHEAP_ACCEPTANCE = 0.85, 0.96
+_CHEAP_PATH = 50_000  # a path that reads this many values of the table aims halfway between the two
 _CACHED_VALUES = 2**12  # half of a small first-level cache
-# The columns of `_Trial.scalars`.
-_COLUMNS = 10
-_ENERGY, _STEP, _COSINE, _SINE, _KICKS, _ROUNDING, _REACH, _RISE, _START, _IS_WITHIN = range(_COLUMNS)
+_UNIFORMS = 3  # the uniform random numbers that an iteration takes: two to plan its path, one to accept it
 
 
 class Target(NamedTuple):
-    """All but the loss, in the coordinates u."""
+    """The posterior, in the coordinates u."""
 
+    loss: ScreenedLoss
     scale: Floats  # (K,) σ, or 0 where it is integrated out
     shape: Floats  # (K,) of σ's inverse gamma
-    rate: float
+    rate: float  # of σ's prior
     precision: Floats  # (M, M) of the normal prior rows
-    pull: Floats  # (M,) the gradient of their log density at u = 0
-    reach: float  # of the hinges that make up the force
+    prior_gradient: Floats  # (M,) of their log density at u = 0
+    force_radius: float  # rows at a greater distance are left out of the force
 
 
-class Team(NamedTuple):
-    """Chains, along the first axis of each array."""
+class Chains(NamedTuple):
+    """The state of a batch of chains, which lie along the first axis of each array."""
 
-    u: Floats
-    losses: Floats  # (·, K)
-    energy: Floats
-    log_steps: Floats  # (·, 2) the present one and its running mean
-    escaped: NDArray[np.bool_]  # whether it has moved beyond the table, which voids its draws
-    kept: Floats  # (·, draws, M)
-    kept_losses: Floats  # (·, draws, K)
+    u: Floats  # (chains, M)
+    losses: Floats  # (chains, K)
+    energy: Floats  # (chains,) minus the log posterior
+    escaped: NDArray[np.bool_]  # (chains,) whether it has moved beyond the table, which voids its draws
+    step_sizes: StepSizes
+
+    @classmethod
+    def at(cls, u: Floats, n_levels: int, log_step: float) -> "Chains":
+        """Chains at a copy of `u`. Their first iteration finds their losses and energies."""
+        return cls(
+            u=u.copy(),
+            losses=np.empty((len(u), n_levels)),
+            energy=np.empty(len(u)),
+            escaped=np.zeros(len(u), bool),
+            step_sizes=StepSizes.starting_at(log_step, len(u)),
+        )
 
 
-class _Trial(NamedTuple):
-    """Where each chain's path has got to, and room to work there."""
+class Stage(NamedTuple):
+    """What a batch of chains is to do during warm-up, or during sampling."""
 
-    u: Floats
-    force: Floats
-    losses: Floats
-    scalars: Floats
-    v: Singles
-    slope: Floats
-    pulls: Singles  # (·, d, WIDTH) the hinges' part of the slope
+    kept: Floats  # (chains, draws, M) receives u
+    kept_losses: Floats  # (chains, draws, K)
+    thin: int  # iterations for each draw
+    adapt: bool  # whether the step sizes are tuned
+
+
+class _Paths(NamedTuple):
+    """Each field of a `Path`, for every chain."""
+
+    step: Floats
+    kicks: Ints
+    cosine: Floats
+    sine: Floats
+
+
+class Workspace(NamedTuple):
+    """Each chain's path, the point that it has reached, and what is known of the posterior there."""
+
+    paths: _Paths
+    initial_energy: Floats  # (chains,) potential and kinetic, at the start of the path
+    u: Floats  # (chains, M)
+    momentum: Floats  # (chains, M)
+    force: Floats  # (chains, M)
+    losses: Floats  # (chains, K)
+    energy: Floats  # (chains,) minus the log posterior
+    is_within: NDArray[np.bool_]  # (chains,) whether the table holds every row that the fit can have crossed
+    # The rest describe the level that is being evaluated.
+    v: Singles  # (chains, d) the projection of u
+    radius: Floats  # (chains,) the distance up to which rows are visited
+    rise: Floats  # (chains,) of the loss, from the centre
+    slope: Floats  # (chains, d) of the loss in v
+    partial_slopes: Singles  # (chains, d, WIDTH) partial sums of the crossed rows' part of that
+
+    @classmethod
+    def empty(cls, chains: int, loss: ScreenedLoss) -> "Workspace":
+        """For this many chains."""
+        n_levels, d, size = loss.projection.shape
+        return cls(
+            paths=_Paths(
+                step=np.zeros(chains),
+                kicks=np.zeros(chains, np.int64),
+                cosine=np.ones(chains),
+                sine=np.zeros(chains),
+            ),
+            initial_energy=np.empty(chains),
+            u=np.empty((chains, size)),
+            momentum=np.empty((chains, size)),
+            force=np.empty((chains, size)),
+            losses=np.empty((chains, n_levels)),
+            energy=np.empty(chains),
+            is_within=np.empty(chains, bool),
+            v=np.empty((chains, d), np.float32),
+            radius=np.empty(chains),
+            rise=np.empty(chains),
+            slope=np.empty((chains, d)),
+            partial_slopes=np.empty((chains, d, WIDTH), np.float32),
+        )
+
+
+def draw_noise(generators: list[np.random.Generator], iterations: int, size: int) -> Floats:
+    """The standard normal numbers (chains, iterations, ·) that `iterate` takes, for `size` parameters."""
+    noise = np.empty((len(generators), iterations, _UNIFORMS + size))
+    for rng, chain_noise in zip(generators, noise, strict=True):
+        rng.standard_normal(out=chain_noise)
+    return noise
 
 
 @kernel
-def _evaluate(hinges: Hinges, target: Target, heavy: StudentRows | None, trial: _Trial, leap: int) -> None:
-    """The rough force of the chains that have a kick number `leap`, or for -1 all exact energies."""
-    u, force, losses, scalars, v, slope, pulls = trial
-    table, stretch = hinges.table, 1 + _CACHED_VALUES // (BLOCK * v.shape[1])
+def _evaluate(
+    target: Target, student_rows: StudentRows | None, workspace: Workspace, leg: int, is_last: bool
+) -> None:
+    """Find the approximate force after this `leg` of each path, or after the last leg the exact energy."""
+    loss, paths, u, force, energy = (
+        target.loss,
+        workspace.paths,
+        workspace.u,
+        workspace.force,
+        workspace.energy,
+    )
+    v, slope, partial_slopes, losses = (
+        workspace.v,
+        workspace.slope,
+        workspace.partial_slopes,
+        workspace.losses,
+    )
+    radius, rises = workspace.radius, workspace.rise
+    stretch, rounding_per_step = 1 + _CACHED_VALUES // (BLOCK * v.shape[1]), 0.0 if is_last else ROUNDING
     for c in range(len(u)):
-        copy(target.pull, force[c])
+        copy(target.prior_gradient, force[c])
         add_transposed(-1.0, target.precision, u[c], force[c])
-        scalars[c, _ENERGY], scalars[c, _IS_WITHIN] = -(dot(u[c], force[c]) + dot(u[c], target.pull)) / 2, 1.0
-        if heavy is not None:
-            scalars[c, _ENERGY] -= log_prior(heavy, u[c], force[c])
+        energy[c] = -(dot(u[c], force[c]) + dot(u[c], target.prior_gradient)) / 2
+        workspace.is_within[c] = True
+        if student_rows is not None:
+            energy[c] -= log_prior(student_rows, u[c], force[c])
     for k in range(losses.shape[1]):
+        # The linear part of the loss, and how far out the fit can have crossed a row.
         for c in range(len(u)):
-            own = scalars[c]
-            multiply(hinges.projection[k], u[c], slope[c])
+            multiply(loss.projection[k], u[c], slope[c])
             copy(slope[c], v[c])
-            own[_RISE], norm = dot(hinges.slope[k], slope[c]), math.sqrt(dot(slope[c], slope[c]))
+            rises[c], norm = dot(loss.slope[k], slope[c]), math.sqrt(dot(slope[c], slope[c]))
             for j in range(v.shape[1]):
-                store(pulls, (c, j, 0), repeat(0.0))
-            if norm > hinges.radius[k]:
-                own[_IS_WITHIN] = 0.0
-            own[_ROUNDING] = 0.0 if leap < 0 else ROUNDING * own[_STEP]
-            rough = min(norm + own[_ROUNDING] / 2, target.reach) if leap < own[_KICKS] else -1.0
-            own[_REACH] = norm if leap < 0 else rough
-        for first in range(hinges.first[k], hinges.first[k + 1], stretch):
-            stop = min(first + stretch, hinges.first[k + 1])
-            for c in range(len(u)):
-                reach, rounding = scalars[c, _REACH], scalars[c, _ROUNDING]
-                scalars[c, _RISE] += hinge_sum(table, first, stop, v[c], reach, rounding, pulls[c])
-        for c in range(len(u)):
-            rise, is_fixed = max(scalars[c, _RISE], -hinges.loss[k]), target.scale[k] > 0
-            losses[c, k] = hinges.loss[k] + rise
-            if leap >= 0:
-                for j in range(v.shape[1]):
-                    slope[c, j] = hinges.slope[k, j] + total(load(pulls, (c, j, 0)))
-                weight = 1 / target.scale[k] if is_fixed else target.shape[k] / (losses[c, k] + target.rate)
-                add_transposed(-weight, hinges.projection[k], slope[c], force[c])
-            elif is_fixed:
-                scalars[c, _ENERGY] += rise / target.scale[k]
+                store(partial_slopes, (c, j, 0), repeat(0.0))
+            if norm > loss.radius[k]:
+                workspace.is_within[c] = False
+            if is_last:
+                radius[c] = norm
+            elif leg < paths.kicks[c]:
+                radius[c] = min(norm + ROUNDING * paths.step[c] / 2, target.force_radius)
             else:
-                scalars[c, _ENERGY] += target.shape[k] * math.log1p(rise / (hinges.loss[k] + target.rate))
+                radius[c] = -1.0  # this chain's path has ended, so it needs no force
+        # What the crossed rows add.
+        for first in range(loss.first[k], loss.first[k + 1], stretch):
+            stop = min(first + stretch, loss.first[k + 1])
+            for c in range(len(u)):
+                rounding = rounding_per_step * paths.step[c]
+                rises[c] += hinge_sum(loss.table, first, stop, v[c], radius[c], rounding, partial_slopes[c])
+        # The level's energy is loss / σ, or with σ integrated out, shape × log(loss + rate).
+        for c in range(len(u)):
+            rise, is_fixed = max(rises[c], -loss.at_centre[k]), target.scale[k] > 0
+            losses[c, k] = loss.at_centre[k] + rise
+            if not is_last:
+                for j in range(v.shape[1]):
+                    slope[c, j] = loss.slope[k, j] + total(load(partial_slopes, (c, j, 0)))
+                weight = 1 / target.scale[k] if is_fixed else target.shape[k] / (losses[c, k] + target.rate)
+                add_transposed(-weight, loss.projection[k], slope[c], force[c])
+            elif is_fixed:
+                energy[c] += rise / target.scale[k]
+            else:
+                energy[c] += target.shape[k] * math.log1p(rise / (loss.at_centre[k] + target.rate))
+    # The integrator's rotation already follows the standard normal's force, -u.
+    for c in range(len(u)):
+        add_scaled(1.0, u[c], force[c])
 
 
 @kernel
@@ -115,61 +204,58 @@ def _uniform(normal: float) -> float:
 
 @kernel
 def iterate(
-    hinges: Hinges,
     target: Target,
-    heavy: StudentRows | None,
-    team: Team,
+    student_rows: StudentRows | None,
+    chains: Chains,
+    workspace: Workspace,
+    stage: Stage,
     noise: Floats,
-    adapt: bool,
-    thin: int,
     start: int,
 ) -> None:
-    """Run an iteration for each row of `noise`, numbered from `start`.
+    """Run the iterations for which `draw_noise` made the `noise`, numbered from `start`.
 
-    The noise is standard normal, (chains, iterations, UNIFORMS + M). `heavy` holds the prior rows that are
-    not normal. A chain's draws do not depend on its team.
+    `student_rows` are the prior rows that are not normal. A chain's draws do not depend on its batch.
     """
-    (chains, size), (n_levels, d, _) = team.u.shape, hinges.projection.shape
-    u, force, momentum = np.empty((chains, size)), np.empty((chains, size)), np.empty((chains, size))
-    losses, scalars, slope = np.empty((chains, n_levels)), np.empty((chains, _COLUMNS)), np.empty((chains, d))
-    v, pulls = np.empty((chains, d), np.float32), np.empty((chains, d, WIDTH), np.float32)
-    trial = _Trial(u, force, losses, scalars, v, slope, pulls)
-    # An iteration before the first goes nowhere, and so finds the chains' energies.
+    paths, u, momentum = workspace.paths, workspace.u, workspace.momentum
+    # An extra iteration before the very first goes nowhere, and so finds the chains' energies.
     for t in range(0 if start else -1, noise.shape[1]):
-        most = 0
-        for c in range(chains):
-            if team.escaped[c]:
+        most_kicks = 0
+        for c in range(len(u)):
+            if chains.escaped[c]:
                 return
-            copy(team.u[c], u[c])
-            step, kicks = 0.0, 0
+            path = Path(step=0.0, kicks=0, cosine=1.0, sine=0.0)
             if t >= 0:
-                longest = math.exp(team.log_steps[c, 0])
-                step, kicks = plan_path(longest, _uniform(noise[c, t, 0]), _uniform(noise[c, t, 1]))
-            copy(noise[c, t, UNIFORMS:], momentum[c])
-            scalars[c, _START] = team.energy[c] + dot(momentum[c], momentum[c]) / 2
-            scalars[c, _STEP], scalars[c, _KICKS], most = step, kicks, max(most, kicks)
-            scalars[c, _COSINE], scalars[c, _SINE] = half_turn(step)
-        for leap in range(most + 1):
-            for c in range(chains):
-                if leap <= scalars[c, _KICKS]:
-                    half = scalars[c, _COSINE], scalars[c, _SINE]
-                    rotate(half, leap, int(scalars[c, _KICKS]), u[c], momentum[c])
-            _evaluate(hinges, target, heavy, trial, leap if leap < most else -1)
-            for c in range(chains):
-                if leap < scalars[c, _KICKS]:
-                    add_scaled(1.0, u[c], force[c])
-                    kick((scalars[c, _COSINE], scalars[c, _SINE]), force[c], momentum[c])
-        for c in range(chains):
-            chance = acceptance(scalars[c, _START], scalars[c, _ENERGY], momentum[c])
-            # Missing hinges can only lower the energy, so a rejection beyond the table is still exact.
+                longest_step = math.exp(chains.step_sizes.log_step[c])
+                path = plan_path(longest_step, _uniform(noise[c, t, 0]), _uniform(noise[c, t, 1]))
+            paths.step[c], paths.kicks[c], paths.cosine[c], paths.sine[c] = (
+                path.step,
+                path.kicks,
+                path.cosine,
+                path.sine,
+            )
+            most_kicks = max(most_kicks, path.kicks)
+            copy(chains.u[c], u[c])
+            copy(noise[c, t, _UNIFORMS:], momentum[c])
+            workspace.initial_energy[c] = chains.energy[c] + dot(momentum[c], momentum[c]) / 2
+        for leg in range(most_kicks + 1):
+            for c in range(len(u)):
+                if leg <= paths.kicks[c]:
+                    path = Path(
+                        step=paths.step[c], kicks=paths.kicks[c], cosine=paths.cosine[c], sine=paths.sine[c]
+                    )
+                    integrate(path, leg, workspace.force[c], u[c], momentum[c])
+            _evaluate(target, student_rows, workspace, leg, leg == most_kicks)
+        for c in range(len(u)):
+            chance = acceptance(workspace.initial_energy[c], workspace.energy[c], momentum[c])
+            # Rows missing from the table could only raise the energy, so a rejection is right even beyond it.
             if t < 0 or _uniform(noise[c, t, 2]) < chance:
-                team.energy[c], team.escaped[c] = scalars[c, _ENERGY], not scalars[c, _IS_WITHIN]
-                copy(u[c], team.u[c])
-                copy(losses[c], team.losses[c])
+                chains.energy[c], chains.escaped[c] = workspace.energy[c], not workspace.is_within[c]
+                copy(u[c], chains.u[c])
+                copy(workspace.losses[c], chains.losses[c])
             if t >= 0:
-                if adapt:
-                    cost = hinges.table.direction.size * (1 + scalars[c, _KICKS]) / _CHEAP_PATH
-                    aim = _ACCEPTANCE + (_FREE_ACCEPTANCE - _ACCEPTANCE) / (1 + cost)
-                    tune_step(team.log_steps[c], chance - aim, start + t)
-                copy(team.u[c], team.kept[c, (start + t) // thin])
-                copy(team.losses[c], team.kept_losses[c, (start + t) // thin])
+                if stage.adapt:
+                    cost = target.loss.table.direction.size * (1 + paths.kicks[c]) / _CHEAP_PATH
+                    aim = _ACCEPTANCE + (_CHEAP_ACCEPTANCE - _ACCEPTANCE) / (1 + cost)
+                    tune_step(chains.step_sizes, c, chance - aim, start + t)
+                copy(chains.u[c], stage.kept[c, (start + t) // stage.thin])
+                copy(chains.losses[c], stage.kept_losses[c, (start + t) // stage.thin])

@@ -18,9 +18,9 @@ from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.screened.centre import approximate
 from bqreg.samplers.screened.hinges import screen
-from bqreg.samplers.screened.paths import UNIFORMS, Target, Team, iterate
+from bqreg.samplers.screened.paths import Chains, Stage, Target, Workspace, draw_noise, iterate
 
-_FORCE_REACH = 2.75  # a hinge this many standard deviations away is seldom active
+_FORCE_RADIUS = 2.75  # the fit seldom crosses a row that is this many standard deviations away
 _WARMUP = 60
 _MAX_ROUNDS = 4
 _MAX_THIN = 12
@@ -46,7 +46,7 @@ class ScreenedSampler:
         self._rng, self._generators = run.generator(), run.generators()
         self._radius = 1.5 * math.sqrt(problem.X.shape[2]) + 8
         self._gaussian = approximate(problem) if start is None else start
-        self._log_step, self._reach = math.log(1.5), 2 * _FORCE_REACH
+        self._log_step, self._force_radius = math.log(1.5), 2 * _FORCE_RADIUS
         self._tabulate()
         self._points = 1.3 * self._rng.standard_normal((run.chains, problem.n_free))
         self._warm_up(_WARMUP if run.warmup is None else run.warmup)
@@ -80,50 +80,66 @@ class ScreenedSampler:
             self._points = self._gaussian.whiten(positions)
             self._tabulate()
             iterations += iterations // 2
-        # Small steps mean sharp walls, and a force that misses one would have most paths rejected.
-        self._reach = _FORCE_REACH * (1 if self._log_step > math.log(0.15) else 2)
-        self._target = self._target._replace(reach=self._reach)
+        # Small steps mean that some rows raise the loss steeply. If the force missed one of those, most
+        # paths would be rejected.
+        self._force_radius = _FORCE_RADIUS * (1 if self._log_step > math.log(0.15) else 2)
+        self._target = self._target._replace(force_radius=self._force_radius)
 
     def _advance(self, count: int, thin: int, adapt: bool) -> tuple[Floats, Floats]:
         """Return `count` points and losses per chain, starting again on a wider table if one leaves it."""
         run, generators = self._run, self._generators
         kept = np.empty((run.chains, count, self._problem.n_free))
         losses = np.empty((run.chains, count, len(self._problem.tau)))
+        size = -(-run.chains // run.n_jobs)
+        members = [slice(first, first + size) for first in range(0, run.chains, size)]
         while True:
-            state = (self._points.copy(), np.empty_like(losses[:, 0]), np.empty(run.chains))
-            steps, escaped = np.full((run.chains, 2), self._log_step), np.zeros(run.chains, bool)
-            every, size = Team(*state, steps, escaped, kept, losses), -(-run.chains // run.n_jobs)
-            teams = [slice(first, first + size) for first in range(0, run.chains, size)]
+            batches = [Chains.at(self._points[chosen], losses.shape[2], self._log_step) for chosen in members]
             calls = [
                 functools.partial(
-                    self._iterate, Team._make(array[own] for array in every), generators[own], adapt, thin
+                    self._iterate,
+                    chains,
+                    Workspace.empty(len(chains.u), self._target.loss),
+                    Stage(kept=kept[chosen], kept_losses=losses[chosen], thin=thin, adapt=adapt),
+                    generators[chosen],
                 )
-                for own in teams
+                for chains, chosen in zip(batches, members, strict=True)
             ]
             run.advance(calls, count * thin, WARM_UP if adapt else "sampling")
-            if not escaped.any():
-                self._points, self._log_step = every.u, median(steps[:, 1])
+            if not any(chains.escaped.any() for chains in batches):
+                self._points = np.concatenate([chains.u for chains in batches])
+                self._log_step = median(
+                    np.concatenate([chains.step_sizes.mean_log_step for chains in batches])
+                )
                 return kept, losses
             self._radius *= 3
             self._tabulate()
 
     def _iterate(
-        self, team: Team, generators: list[np.random.Generator], adapt: bool, thin: int, start: int, stop: int
+        self,
+        chains: Chains,
+        workspace: Workspace,
+        stage: Stage,
+        generators: list[np.random.Generator],
+        start: int,
+        stop: int,
     ) -> None:
-        noise = np.empty((len(generators), stop - start, UNIFORMS + self._problem.n_free))
-        for rng, own in zip(generators, noise, strict=True):
-            rng.standard_normal(out=own)
-        iterate(self._hinges, self._target, self._heavy, team, noise, adapt, thin, start)
+        noise = draw_noise(generators, stop - start, self._problem.n_free)
+        iterate(self._target, self._student_rows, chains, workspace, stage, noise, start)
 
     def _tabulate(self) -> None:
         problem, gaussian = self._problem, self._gaussian
-        self._hinges = screen(problem, gaussian, self._radius)
         prior = problem.prior.dense().in_coordinates(gaussian.mean, gaussian.factor)
-        pull, precision = prior.select(np.isinf(prior.df)).quadratic(np.zeros(problem.n_free))
+        gradient, precision = prior.select(np.isinf(prior.df)).quadratic(np.zeros(problem.n_free))
         scale = np.zeros(len(problem.tau)) if problem.scale is None else np.array(problem.scale, dtype=float)
-        self._heavy = prior.select(np.isfinite(prior.df)) if np.isfinite(prior.df).any() else None
+        self._student_rows = prior.select(np.isfinite(prior.df)) if np.isfinite(prior.df).any() else None
         self._target = Target(
-            scale, problem.scale_shape, float(problem.scale_prior[1]), precision, pull, self._reach
+            loss=screen(problem, gaussian, self._radius),
+            scale=scale,
+            shape=problem.scale_shape,
+            rate=float(problem.scale_prior[1]),
+            precision=precision,
+            prior_gradient=gradient,
+            force_radius=self._force_radius,
         )
 
 

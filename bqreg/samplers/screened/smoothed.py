@@ -4,6 +4,8 @@ Row i's error has the variance ‖factor'x_i‖² + blur². Only rows within a f
 the fit differ from the plain loss, and their leverage finds them without a visit to their columns.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bqreg.design import Floats, Ints
@@ -11,6 +13,21 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.densities import normal_tail
 
 _NEAR = 4.5  # beyond this many standard deviations a row's loss is linear
+
+
+class LevelRows(NamedTuple):
+    """All the rows, at one level."""
+
+    weights: Floats  # (n,)
+    residual: Floats  # (n,)
+    tau: float
+
+
+class NearRows(NamedTuple):
+    """The rows near the fit, whose loss smoothing changes."""
+
+    row: Ints  # among all the rows
+    bandwidth: Floats  # the standard deviation of each one's error
 
 
 @kernel
@@ -22,9 +39,7 @@ def _rounding(residual: float, bandwidth: float) -> tuple[float, float, float]:
 
 @kernel
 def find_near(
-    weights: Floats,
-    residual: Floats,
-    tau: float,
+    rows: LevelRows,
     leverage: Floats,
     stretch: float,
     blur: float,
@@ -35,7 +50,7 @@ def find_near(
 
     No row's ‖factor'x‖ exceeds `stretch` × its `leverage`.
     """
-    count = 0
+    (weights, residual, tau), count = rows, 0
     for i in range(len(residual)):
         score[i], near[np.uint64(count)] = weights[i] * (tau - (residual[i] < 0)), i
         count += abs(residual[i]) <= _NEAR * (stretch * leverage[i] + blur)
@@ -43,33 +58,30 @@ def find_near(
 
 
 @kernel
-def smooth(
-    weights: Floats, residual: Floats, near: Ints, bandwidth: Floats, score: Floats, curvature: Floats
-) -> float:
+def smooth(rows: LevelRows, near: NearRows, score: Floats, curvature: Floats) -> float:
     """Smooth the `near` rows' scores, write their `curvature`, and return what smoothing adds to the loss."""
-    added = 0.0
-    for t in range(len(near)):
-        i = near[t]
-        more, tail, bend = _rounding(residual[i], bandwidth[t])
-        added, curvature[t] = added + weights[i] * more, weights[i] * bend
+    weights, residual, added = rows.weights, rows.residual, 0.0
+    for t in range(len(near.row)):
+        i = near.row[t]
+        extra_loss, tail, second_derivative = _rounding(residual[i], near.bandwidth[t])
+        added, curvature[t] = added + weights[i] * extra_loss, weights[i] * second_derivative
         score[i] += weights[i] * (tail if residual[i] < 0 else -tail)
     return added
 
 
 @kernel
-def fall(
-    weights: Floats, residual: Floats, tau: float, move: Floats, length: float, near: Ints, bandwidth: Floats
-) -> float:
+def loss_decrease(rows: LevelRows, near: NearRows, move: Floats, length: float) -> float:
     """How far the plain loss falls when the fit moves by `length` × `move`, less what smoothing then adds.
 
     This is summed from changes alone, since the loss itself may be dominated by an outlier.
     """
-    total = 0.0
+    (weights, residual, tau), total = rows, 0.0
     for i in range(len(move)):
         moved, is_below = residual[i] - length * move[i], residual[i] < 0
         total += weights[i] * (
             length * move[i] * (tau - is_below) - (abs(moved) if (moved < 0) != is_below else 0.0)
         )
-    for t in range(len(near)):
-        total -= weights[near[t]] * _rounding(residual[near[t]] - length * move[near[t]], bandwidth[t])[0]
+    for t in range(len(near.row)):
+        i = near.row[t]
+        total -= weights[i] * _rounding(residual[i] - length * move[i], near.bandwidth[t])[0]
     return total

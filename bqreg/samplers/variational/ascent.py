@@ -120,10 +120,10 @@ class Ascent:
             promised = max(promised, gain)
         if moved != hypers:
             gaussian = Gaussian(bound, data, moved)
-            mean = mean + gaussian.solve(self._release(mean, hypers, moved))
+            mean = mean + gaussian.solve(self._gradient_change(mean, hypers, moved))
         return bound.evaluate(mean, gaussian, tight), float(move @ point.gradient) / 2, promised
 
-    def _release(self, mean: Floats, old: list[Hyper], new: list[Hyper]) -> Floats:
+    def _gradient_change(self, mean: Floats, old: list[Hyper], new: list[Hyper]) -> Floats:
         """The change in the gradient at `mean` when the variances change."""
         change = np.zeros(len(mean))
         for units, before, after in zip(self.bound.units, old, new, strict=True):
@@ -147,9 +147,9 @@ class Ascent:
 
     def dispersed_hyper(self, rng: np.random.Generator) -> Floats:
         """Typical values of all the hyperparameters, but for each component's first, which is drawn."""
-        owns = zip(self.bound.factors, self.point.gaussian.hypers, self.hyper_axes, strict=True)
+        components = zip(self.bound.factors, self.point.gaussian.hypers, self.hyper_axes, strict=True)
         found = []
-        for factor, hyper, axes in owns:
+        for factor, hyper, axes in components:
             found.append(np.array(factor.typical(hyper.h)))
             found[-1][0] += np.linalg.norm(axes[:, 0]) * rng.standard_normal()
         return np.concatenate(found)
@@ -158,8 +158,8 @@ class Ascent:
     def hyper_axes(self) -> list[Floats]:
         """For each component, the axes of its hyperparameters' posterior."""
         gaussian = self.point.gaussian
-        owns = zip(self.bound.factors, gaussian.hypers, self.bound.slots, strict=True)
-        return [factor.axes(hyper.h, gaussian.inverse[slots]) for factor, hyper, slots in owns]
+        components = zip(self.bound.factors, gaussian.hypers, self.bound.slots, strict=True)
+        return [factor.axes(hyper.h, gaussian.inverse[slots]) for factor, hyper, slots in components]
 
     def deviation(self, rng: np.random.Generator) -> Floats:
         """One draw of θ less its mean, in the problem's own order."""
@@ -206,7 +206,10 @@ class Ascent:
 
         def profile(h: Floats) -> float:
             hypers = [*gaussian.hypers[:c], bound.hyper(c, h), *gaussian.hypers[c + 1 :]]
-            other, pull = Gaussian(bound, gaussian.data, hypers), self._release(mean, gaussian.hypers, hypers)
+            other, pull = (
+                Gaussian(bound, gaussian.data, hypers),
+                self._gradient_change(mean, gaussian.hypers, hypers),
+            )
             return hypers[c].constant - other.half_log_det + float(pull @ (mean + other.solve(pull))) / 2
 
         return bound.factors[c].draw(

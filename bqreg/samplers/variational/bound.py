@@ -88,7 +88,7 @@ class Point:
     rows: RowTerms
 
 
-class _Linear:
+class _WithTranspose:
     """A sparse matrix with its transpose, which SciPy would make anew for every product."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
@@ -100,17 +100,17 @@ class Structure:
 
     def __init__(self, problem: Problem) -> None:
         self.layout: Layout = lay_out(problem)
-        _, pattern, columns, priors, _ = self.layout
+        pattern, columns, priors = self.layout.pattern, self.layout.columns, self.layout.priors
         self.rows = RowPass(problem, columns)
 
-        def by_level(matrix: sparse.csr_array) -> list[_Linear]:
+        def by_level(matrix: sparse.csr_array) -> list[_WithTranspose]:
             size = matrix.shape[0] // len(problem.tau)
-            return [_Linear(matrix[k * size : (k + 1) * size]) for k in range(len(problem.tau))]
+            return [_WithTranspose(matrix[k * size : (k + 1) * size]) for k in range(len(problem.tau))]
 
         self.maps = by_level(columns.map.in_scipy(problem.n_free))
         self.to_values = by_level(columns.products.in_scipy(len(pattern.row)))
-        self.prior_rows = _Linear(priors.rows.in_scipy(problem.n_free))
-        self.prior_to_values = _Linear(priors.mixed.in_scipy(len(pattern.row)))
+        self.prior_rows = _WithTranspose(priors.rows.in_scipy(problem.n_free))
+        self.prior_to_values = _WithTranspose(priors.mixed.in_scipy(len(pattern.row)))
         # An entry below the diagonal also stands for its mirror image.
         self.multiplicity = np.where(pattern.row == pattern.column, 1.0, 2.0)
 
@@ -122,7 +122,7 @@ class Bound:
         self.problem, self.structure, self.layout = problem, structure, (layout := structure.layout)
         self.factors: list[Variance] = [factor_of(component) for component in problem.components]
         self.units = [layout.rank[component.units] for component in problem.components]
-        slots = np.split(layout.components.slots, layout.components.first[1:, 1])
+        slots = np.split(layout.components.slots, layout.components.first.slots[1:])
         self.slots = [flat.reshape(*units.shape, -1) for flat, units in zip(slots, self.units)]
         self.shape = problem.scale_shape
 
@@ -141,7 +141,7 @@ class Bound:
             gradient[units] -= pull
             spread = np.vdot(gaussian.inverse[slots].sum(axis=0), hyper.precision)
             value += hyper.constant - float(np.vdot(pull, mean[units]) + spread) / 2
-        return Point(mean, gaussian, value, gradient, target, rows)
+        return Point(mean=mean, gaussian=gaussian, value=value, gradient=gradient, target=target, rows=rows)
 
     def likelihood(self, mean: Floats, inverse: Floats, tight: bool, added: float = 0.0) -> RowTerms:
         """The rows' part of the bound, given the covariances `inverse` times their multiplicity.
@@ -152,7 +152,7 @@ class Bound:
         value, rate, variance = 0.0, np.empty(len(problem.tau)), []
         gradient, target = np.zeros(len(mean)), np.zeros(len(inverse))
         for k, (level_map, to_values) in enumerate(zip(structure.maps, structure.to_values, strict=True)):
-            loss, own, sums, products = structure.rows(
+            loss, row_variances, sums, products = structure.rows(
                 problem, k, level_map.forward @ mean, to_values.forward @ inverse, tight, added
             )
             if problem.scale is None:
@@ -163,8 +163,10 @@ class Bound:
                 value -= loss / problem.scale[k]
             target += to_values.back @ products * (self.shape[k] / rate[k])
             gradient += level_map.back @ sums * (self.shape[k] / rate[k])
-            variance.append(own)
-        return RowTerms(float(value), gradient, target, rate, np.array(variance))
+            variance.append(row_variances)
+        return RowTerms(
+            value=float(value), gradient=gradient, target=target, rate=rate, variance=np.array(variance)
+        )
 
     def _add_prior_rows(self, mean: Floats, inverse: Floats, gradient: Floats, target: Floats) -> float:
         """Add the prior rows' derivatives, and return their part of the bound."""

@@ -41,7 +41,7 @@ class _Level(NamedTuple):
     y: Floats
     weights: Floats
     tau: float
-    tight: bool
+    tight: bool  # whether the latent weights are integrated out
     relative: bool
 
 
@@ -54,6 +54,13 @@ class _ByColumn(NamedTuple):
     alone: Floats
     products: Floats
     pairs: Floats
+
+
+class _Workspace(NamedTuple):
+    """A value for each row, which one loop leaves for the next."""
+
+    fit: Floats  # the mean of the row's quantile, and later the row's score
+    curvatures: Floats  # the second derivative of its expected loss
 
 
 class RowPass:
@@ -84,7 +91,7 @@ class RowPass:
         A row's variance is the sum of its products times their `factors`, and what is `added`. The last
         derivative is doubled.
         """
-        y, weights = (np.require(own, float, ["C", "W"]) for own in problem.level(k)[1:])
+        y, weights = (np.require(array, float, ["C", "W"]) for array in problem.level(k)[1:])
         mixing, width = self._mixing, self.entries.width
         dense, p = len(mixing) - RUN, mixing.shape[1]
         given, found = np.zeros((2, width + RUN, len(mixing)))
@@ -95,12 +102,20 @@ class RowPass:
         raw[: len(mixing)], raw[dense:width] = mixing @ beta[:p], beta[p:]
         paired, variance = np.zeros(len(factors) - self._n_dense), np.full(len(y), added)
         loss = _pass(
-            _Table(self._runs[k % len(self._runs)], self._places, self._group_values),
-            _Level(y, weights, float(problem.tau[k]), tight, problem.scale is not None),
-            _ByColumn(raw, given, factors[self._n_dense :]),
-            _ByColumn(sums, found, paired),
+            _Table(
+                runs=self._runs[k % len(self._runs)], places=self._places, group_values=self._group_values
+            ),
+            _Level(
+                y=y,
+                weights=weights,
+                tau=float(problem.tau[k]),
+                tight=tight,
+                relative=problem.scale is not None,
+            ),
+            _ByColumn(alone=raw, products=given, pairs=factors[self._n_dense :]),
+            _ByColumn(alone=sums, products=found, pairs=paired),
             variance,
-            np.empty((2, len(y))),
+            _Workspace(fit=np.empty(len(y)), curvatures=np.empty(len(y))),
         )
         mixing, found = mixing[:dense], found[:width] @ mixing
         square = mixing.T @ found[:dense]
@@ -140,25 +155,28 @@ def _moments(table: _Table, given: _ByColumn, rows: range, fit: Floats, variance
 @kernel
 def _expected_loss(level: _Level, rows: range, variance: Floats, fit: Floats, curvatures: Floats) -> float:
     """Return these rows' loss. Write their scores over `fit`, and their curvatures."""
-    (y, weights, tau, tight, relative), everything = level, 0.0
+    (y, weights, tau, tight, relative), total_loss = level, 0.0
     for i in rows:
         r, v = y[i] - fit[i], variance[i] if variance[i] > 1e-300 else 1e-300
         size, slope = abs(r), tau - (r < 0)
-        excess = bend = curvature = 0.0
+        excess = slope_change = curvature = 0.0
         if not tight:
             root = math.sqrt(r * r + v)
             excess, curvature = v / (root + size) / 2, 0.5 / root
-            bend = excess / root
+            slope_change = excess / root
         elif r * r < _FAR * _FAR * v:
             sd = math.sqrt(v)
-            density, bend = normal_tail(size / sd)
-            excess, curvature = sd * density - size * bend, density / sd
+            density, slope_change = normal_tail(size / sd)
+            excess, curvature = sd * density - size * slope_change, density / sd
         loss = slope * r
         if relative:
             loss = -slope * fit[i] - (abs(y[i]) if (r < 0) != (y[i] < 0) else 0.0)
-        everything += weights[i] * (loss + excess)
-        fit[i], curvatures[i] = weights[i] * (slope + (bend if r < 0 else -bend)), weights[i] * curvature
-    return everything
+        total_loss += weights[i] * (loss + excess)
+        fit[i], curvatures[i] = (
+            weights[i] * (slope + (slope_change if r < 0 else -slope_change)),
+            weights[i] * curvature,
+        )
+    return total_loss
 
 
 @kernel
@@ -191,14 +209,14 @@ def _add_derivatives(
 
 @kernel
 def _pass(
-    table: _Table, level: _Level, given: _ByColumn, found: _ByColumn, variance: Floats, work: Floats
+    table: _Table, level: _Level, given: _ByColumn, found: _ByColumn, variance: Floats, workspace: _Workspace
 ) -> float:
     """Return the total loss, add to each row's `variance`, and add the derivatives to `found`."""
     loss = 0.0
     for first in range(0, len(variance), _CHUNK):
         stop = first + _CHUNK if first + _CHUNK < len(variance) else len(variance)
         rows = range(np.uint64(first), np.uint64(stop))
-        _moments(table, given, rows, work[0], variance)
-        loss += _expected_loss(level, rows, variance, work[0], work[1])
-        _add_derivatives(table, rows, work[0], work[1], found)
+        _moments(table, given, rows, workspace.fit, variance)
+        loss += _expected_loss(level, rows, variance, workspace.fit, workspace.curvatures)
+        _add_derivatives(table, rows, workspace.fit, workspace.curvatures, found)
     return loss

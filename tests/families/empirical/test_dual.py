@@ -106,14 +106,14 @@ def test_screening_is_exact_and_pooling_never_loses_support(seed, n, distance):
     maps, counts = np.eye(K * p).reshape(K, p, -1), rng.integers(1, 2 + seed % 3, n).astype(float)
     problem = target.MomentProblem(X, y, counts, np.ones(n), tau, maps, None)
     factor = distance * rng.normal(size=(K * p, K * p)) / p
-    rows, room = (
+    rows, workspace = (
         target.screen(problem, beta.ravel(), factor),
-        (target.Scratch.empty(n, p, K), Dual.empty(n, p, K)),
+        (target.CellWorkspace.empty(n, p, K), Dual.empty(n, p, K)),
     )
     pools = target.pooling(problem, rows, 0.0), target.pooling(problem, rows, 0.1)
     for u in rng.normal(size=(4, K * p)):
         exact, rough = (
-            target.log_likelihood(u, rows, pool, *room, np.zeros(K * p), -np.inf) for pool in pools
+            target.log_likelihood(u, rows, pool, *workspace, np.zeros(K * p), -np.inf) for pool in pools
         )
         direct = log_ratio(problem.residuals(beta.ravel() + factor @ u), X, counts, tau)
         assert exact == pytest.approx(direct, abs=1e-8)
@@ -126,8 +126,8 @@ def test_pooling_every_row_gives_the_gmm_objective():
     problem = target.MomentProblem(X, y, np.ones(500), np.ones(500), tau, np.eye(4).reshape(2, 2, 4), None)
     centre, u = np.array([0.3, 0, 0.6, 0]), rng.normal(size=4)
     rows = target.screen(problem, centre, np.eye(4) / 30)
-    room = target.Scratch.empty(500, 2, 2), Dual.empty(500, 2, 2), np.zeros(4)
+    workspace = target.CellWorkspace.empty(500, 2, 2), Dual.empty(500, 2, 2), np.zeros(4)
     total = moments(problem.residuals(centre + u / 30), X, tau).sum(axis=0)
     expected = -total @ np.linalg.solve(np.kron([[0.21, 0.12], [0.12, 0.24]], X.T @ X), total) / 2
-    found = target.log_likelihood(u, rows, target.pooling(problem, rows, 10.0), *room, -np.inf)
+    found = target.log_likelihood(u, rows, target.pooling(problem, rows, 10.0), *workspace, -np.inf)
     assert found == pytest.approx(expected)

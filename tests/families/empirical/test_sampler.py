@@ -195,12 +195,12 @@ def test_chains_find_the_support_from_a_start_outside_it():
 
 def test_warm_up_rescues_a_stranded_chain_and_leaves_the_others():
     ensemble = Ensemble(two_levels()[0], np.array([1.0, 2.5]), np.diag([0.2, 0.5]), run())
-    record = ensemble.sample(40, 10, "")
-    assert len(ensemble.rescue(record)) == 4
-    record[2, :, :2], record[2, :, 2] = 99.0, -300.0
-    np.testing.assert_array_equal(ensemble.rescue(record), record[[0, 1, 3]])
-    np.testing.assert_array_equal(ensemble.states[0].points[0], record[0, -1, :2])
-    assert ensemble.states[2].values[0] > -15
+    trace = ensemble.sample(40, 10, "")
+    assert len(ensemble.rescue(trace).u) == 4
+    trace.u[2], trace.log_ratio[2] = 99.0, -300.0
+    np.testing.assert_array_equal(ensemble.rescue(trace).u, trace.u[[0, 1, 3]])
+    np.testing.assert_array_equal(ensemble.states[0].u, trace.u[0, -1])
+    assert ensemble.states[2].exact[0] > -15
 
 
 def test_an_empty_support_is_reported():

@@ -8,7 +8,7 @@ from scipy import stats
 
 from bqreg.families.latent import distribution
 from bqreg.families.latent.sampling import pseudo
-from bqreg.families.latent.sampling.posterior import log_posterior
+from bqreg.families.latent.sampling.posterior import Outputs, log_posterior
 from bqreg.families.latent.sampling.problem import LatentProblem
 from bqreg.families.latent.sampling.sampler import LatentSampler, prepare
 from bqreg.numerics.chains import Run
@@ -61,8 +61,8 @@ class Point:
 
     def __call__(self, theta, effects=()):
         self.gradient = np.empty(len(theta))
-        arrays = (theta, self.gradient, self.mass, self.grid, np.asarray(effects, dtype=float))
-        value, self.noise, self.spread = log_posterior(self.rng, self.panel, self.law, *arrays)
+        outputs = Outputs(self.gradient, self.mass, self.grid, np.asarray(effects, dtype=float))
+        value, self.noise, self.spread = log_posterior(self.rng, self.panel, self.law, theta, outputs)
         return value
 
     def atoms(self, group, count=4000):

@@ -27,7 +27,7 @@ _CHUNK = 256
 
 
 class Dual(NamedTuple):
-    """The concave function b'λ - λ'Qλ/2 + Σ w_i log(1 + λ'm_i), and room to maximise it.
+    """The concave function b'λ - λ'Qλ/2 + Σ w_i log(1 + λ'm_i), and a workspace to maximise it.
 
     `linear` is b (Kp,) and `quadratic` is Q (Kp, Kp); both are zero for the likelihood itself. Run r
     has the `scores[r]` (K,) and columns `bounds[r]:bounds[r + 1]` of `instruments` (p, n) and `counts`.
@@ -39,16 +39,18 @@ class Dual(NamedTuple):
     counts: Floats
     scores: Floats
     bounds: Ints
-    tilts: Floats
-    chunk: Floats
+    tilts: Floats  # (n,) each row's 1 + λ'm
+    slopes: Floats  # w / (1 + λ'm), for a chunk of rows
+    curvatures: Floats  # w / (1 + λ'm)², likewise
     trial: Floats  # the λ at which the function is evaluated
     step: Floats  # the gradient there, and then the Newton step
-    block: Floats
-    hessian: Floats
+    run_gradient: Floats  # (p,) the sum of slope × z over one run
+    run_hessian: Floats  # (p, p) the sum of curvature × zz' over one run
+    hessian: Floats  # (Kp, Kp) minus the Hessian, and then its Cholesky factor
 
     @classmethod
     def empty(cls, n: int, p: int, K: int) -> "Dual":
-        """Room for up to `n` rows."""
+        """For up to `n` rows."""
         d = K * p
         return cls(
             linear=np.zeros(d),
@@ -58,10 +60,12 @@ class Dual(NamedTuple):
             scores=np.empty((n, K)),
             bounds=np.zeros(n + 1, dtype=np.int64),
             tilts=np.empty(n),
-            chunk=np.empty((2, _CHUNK)),
+            slopes=np.empty(_CHUNK),
+            curvatures=np.empty(_CHUNK),
             trial=np.zeros(d),
             step=np.zeros(d),
-            block=np.empty((p + 1, p)),
+            run_gradient=np.empty(p),
+            run_hessian=np.empty((p, p)),
             hessian=np.empty((d, d)),
         )
 
@@ -168,36 +172,37 @@ def _value(dual: Dual, runs: int) -> float:
 @kernel
 def _derivatives(dual: Dual, runs: int) -> None:
     """Put the gradient in `step`, and minus the Hessian in the lower triangle of `hessian`."""
-    gradient, hessian, block, chunk = dual.step, dual.hessian, dual.block, dual.chunk
+    gradient, hessian, slopes, curvatures = dual.step, dual.hessian, dual.slopes, dual.curvatures
+    run_gradient, run_hessian = dual.run_gradient, dual.run_hessian
     instruments, scores = dual.instruments, dual.scores
     p, K = instruments.shape[0], scores.shape[1]
     for j in range(K * p):
         copy(dual.quadratic[j], hessian[j])
         gradient[j] = dual.linear[j] - dot(dual.quadratic[j], dual.trial)
     for run in range(runs):
-        block[:, :] = 0.0
+        run_gradient[:] = run_hessian[:, :] = 0.0
         for first in range(dual.bounds[run], dual.bounds[run + 1], _CHUNK):
             start, size = uint64(first), uint64(min(_CHUNK, dual.bounds[run + 1] - first))
             for i in range(size):
                 inverse = 1.0 / dual.tilts[start + i]
-                chunk[0, i] = dual.counts[start + i] * inverse
-                chunk[1, i] = chunk[0, i] * inverse
+                slopes[i] = dual.counts[start + i] * inverse
+                curvatures[i] = slopes[i] * inverse
             for j in range(p):
                 total = 0.0
                 for i in range(size):
-                    total += chunk[0, i] * instruments[j, start + i]
-                block[p, j] += total
+                    total += slopes[i] * instruments[j, start + i]
+                run_gradient[j] += total
                 for h in range(j + 1):
                     total = 0.0
                     for i in range(size):
-                        total += chunk[1, i] * instruments[j, start + i] * instruments[h, start + i]
-                    block[j, h] += total
-                    block[h, j] = block[j, h]
+                        total += curvatures[i] * instruments[j, start + i] * instruments[h, start + i]
+                    run_hessian[j, h] += total
+                    run_hessian[h, j] = run_hessian[j, h]
         for k in range(K):
             for j in range(p):
-                gradient[k * p + j] += scores[run, k] * block[p, j]
+                gradient[k * p + j] += scores[run, k] * run_gradient[j]
             for level in range(k + 1):
                 pair = scores[run, k] * scores[run, level]
                 for j in range(p):
                     for h in range(p):
-                        hessian[uint64(k * p + j), uint64(level * p + h)] += pair * block[j, h]
+                        hessian[uint64(k * p + j), uint64(level * p + h)] += pair * run_hessian[j, h]

@@ -1,7 +1,7 @@
 """Reversible proposals for a posterior that is a step function, and how they are learnt from draws.
 
 All act in coordinates u that make the posterior roughly standard. With plenty of rows it is close to
-normal, and independence proposals do the work. With few rows between the hyperplanes it breaks into
+normal, and independence proposals do the workspace. With few rows between the hyperplanes it breaks into
 islands, which call for moves of one level at a time and for jumps informed by earlier draws.
 """
 
@@ -38,7 +38,7 @@ class Mixture(NamedTuple):
 class Moves(NamedTuple):
     """Move j is picked with probability `shares[j]`, and is of one of three `kinds`.
 
-    AUTOREGRESSION keeps a standard Student-t law along the orthonormal rows `spans[j, 0]:spans[j, 1]` of
+    AUTOREGRESSION keeps a standard Student-t law along the orthonormal rows `first[j]:stop[j]` of
     `directions`. Its innovations have size `sizes[j]`: 1 is an independence proposal, a small size a
     random walk. DIFFERENCE adds, along the same rows, the difference of two points of `archive`.
     MIXTURE is an autoregression within one component of `mixture`, or at size 1 a draw from all of it.
@@ -46,7 +46,8 @@ class Moves(NamedTuple):
 
     kinds: Ints
     sizes: Floats
-    spans: Ints
+    first: Ints
+    stop: Ints
     shares: Floats
     directions: Floats
     archive: Floats
@@ -75,7 +76,7 @@ def moves_for(blocks: list[Floats], archive: Floats, jumps: Floats | None, rng: 
     ends = np.cumsum([0, *map(len, bases)])
     table = [(*move, 0, m) for move in _OVERALL]
     table += [(*move, ends[b], ends[b + 1]) for b in range(len(bases)) for move in _IN_EACH_BLOCK]
-    kinds, sizes, *spans = np.array(table).T
+    kinds, sizes, first, stop = np.array(table).T
     shares = np.full(len(table), 1 / len(table))
     if jumps is not None:
         for _ in range(3):
@@ -85,7 +86,8 @@ def moves_for(blocks: list[Floats], archive: Floats, jumps: Floats | None, rng: 
     return Moves(
         kinds=kinds.astype(np.int64),
         sizes=sizes.copy(),
-        spans=np.column_stack(spans).astype(np.int64),
+        first=first.astype(np.int64),
+        stop=stop.astype(np.int64),
         shares=shares,
         directions=np.ascontiguousarray(np.vstack(bases)),
         archive=np.ascontiguousarray(archive),
@@ -114,7 +116,9 @@ def _fit_mixture(points: Floats, rng: np.random.Generator) -> Mixture:
     weights = counts**0.7 / (counts**0.7).sum()
     heights = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
     inverses = np.ascontiguousarray(np.linalg.inv(roots))
-    return Mixture(weights, np.exp(heights - heights.max()), means, roots, inverses)
+    return Mixture(
+        weights=weights, heights=np.exp(heights - heights.max()), means=means, roots=roots, inverses=inverses
+    )
 
 
 @kernel
@@ -129,13 +133,13 @@ def pick(rng: np.random.Generator, shares: Floats) -> int:
 
 @kernel
 def propose(
-    rng: np.random.Generator, moves: Moves, move: int, point: Floats, proposal: Floats, work: Floats
+    rng: np.random.Generator, moves: Moves, move: int, point: Floats, proposal: Floats, workspace: Floats
 ) -> float:
     """Write a `proposal` from `point`; return the log of the Hastings factor."""
     directions, archive, size = moves.directions, moves.archive, moves.sizes[move]
     if moves.kinds[move] == MIXTURE:
-        return _mixture_move(rng, moves.mixture, size, point, proposal, work)
-    start, stop = moves.spans[move, 0], moves.spans[move, 1]
+        return _mixture_move(rng, moves.mixture, size, point, proposal, workspace)
+    start, stop = moves.first[move], moves.stop[move]
     copy(point, proposal)
     if moves.kinds[move] == DIFFERENCE:
         first, second = int(rng.random() * len(archive)), int(rng.random() * len(archive))
@@ -146,15 +150,15 @@ def propose(
         return 0.0
     before = after = float(_DF)
     for row in range(start, stop):
-        work[row - start] = along = dot(directions[row], point)
+        workspace[row - start] = along = dot(directions[row], point)
         before += along * along
     # A Student-t is a normal with a random scale: draw the scale given the point, then move given the scale.
     shape = (_DF + stop - start) / 2
     spread, keep = size * math.sqrt(before / (2 * rng.standard_gamma(shape))), math.sqrt(1 - size * size)
     for row in range(start, stop):
-        landing = keep * work[row - start] + spread * rng.standard_normal()
+        landing = keep * workspace[row - start] + spread * rng.standard_normal()
         after += landing * landing
-        add_scaled(landing - work[row - start], directions[row], proposal)
+        add_scaled(landing - workspace[row - start], directions[row], proposal)
     return shape * math.log(after / before)
 
 
@@ -163,16 +167,16 @@ def _mixture_move(
     rng: np.random.Generator, mixture: Mixture, size: float, point: Floats, proposal: Floats, noise: Floats
 ) -> float:
     m = len(point)
-    before, home, distance = _mixture_density(mixture, point, rng.random())
+    before, chosen, distance = _mixture_density(mixture, point, rng.random())
     scale = (_DF + distance) / (2 * rng.standard_gamma((_DF + m) / 2))
     if size == 1.0:
-        home, scale = pick(rng, mixture.weights), _DF / (2 * rng.standard_gamma(_DF / 2))
+        chosen, scale = pick(rng, mixture.weights), _DF / (2 * rng.standard_gamma(_DF / 2))
     spread, keep = size * math.sqrt(scale), math.sqrt(1 - size * size)
     for j in range(m):
         noise[j] = spread * rng.standard_normal()
-        proposal[j] = mixture.means[home, j] + keep * (point[j] - mixture.means[home, j])
+        proposal[j] = mixture.means[chosen, j] + keep * (point[j] - mixture.means[chosen, j])
         for h in range(j + 1):
-            proposal[j] += mixture.roots[home, j, h] * noise[h]
+            proposal[j] += mixture.roots[chosen, j, h] * noise[h]
     after = _mixture_density(mixture, proposal, 0.5)[0]
     return math.log(before) - math.log(after) if min(before, after) > 1e-290 else -math.inf
 
@@ -184,7 +188,7 @@ def _mixture_density(mixture: Mixture, u: Floats, chance: float) -> tuple[float,
     The uniform number `chance` is stretched back over (0, 1) after each comparison, and so serves for all.
     """
     means, inverses, m = mixture.means, mixture.inverses, len(u)
-    total, home, home_distance = 0.0, 0, 0.0
+    total, chosen, chosen_distance = 0.0, 0, 0.0
     for component in range(len(means)):
         distance = 0.0
         for j in range(m):
@@ -196,7 +200,7 @@ def _mixture_density(mixture: Mixture, u: Floats, chance: float) -> tuple[float,
         total += density
         share = density / total
         if chance < share:
-            home, home_distance, chance = component, distance, chance / share
+            chosen, chosen_distance, chance = component, distance, chance / share
         else:
             chance = (chance - share) / (1 - share)
-    return total, home, home_distance
+    return total, chosen, chosen_distance

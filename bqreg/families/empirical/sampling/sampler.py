@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg.design import Floats
+from bqreg.families.empirical.sampling.chain import Trace
 from bqreg.families.empirical.sampling.ensemble import Ensemble
 from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.laplace.calibration.density import sparsity
@@ -55,22 +56,22 @@ class Sample:
 
 def sample(problem: MomentProblem, start: Floats, run: Run, reported: Reported) -> Sample:
     """Draw from the posterior, given a rough estimate `start`; raise `NoSupport` if there is none."""
-    ensemble = Ensemble(problem, start, _rough_factor(problem, start), run)
+    ensemble = Ensemble(problem, start, _initial_factor(problem, start), run)
     _find_support(ensemble)
     thin, archive = _warm_up(ensemble, reported)
-    record, work = np.empty(0), 0.0
+    trace, work = Trace.empty((0,), len(start)), 0.0
 
     def attempt(longer: int) -> Floats:
-        nonlocal thin, archive, record, work
-        if record.size:
-            # The usual cause of a failure is an island that warm-up missed, so that run becomes more warm-up.
-            effective = _effective_draws(ensemble.thetas(record), reported)
-            kept = ensemble.thetas(ensemble.rescue(record)).reshape(-1, len(start))
+        nonlocal thin, archive, trace, work
+        if trace.u.size:
+            # The usual cause of a failure is a mode that warm-up missed, so that run becomes more warm-up.
+            effective = _effective_draws(ensemble.thetas(trace), reported)
+            kept = ensemble.thetas(ensemble.rescue(trace)).reshape(-1, len(start))
             archive = np.vstack([archive[:: 1 + len(archive) // _ARCHIVE], kept])
             ensemble.learn(archive, effective)
-        thin, record = longer, ensemble.sample(run.draws, longer, "sampling")
+        thin, trace = longer, ensemble.sample(run.draws, longer, "sampling")
         work += thin * ensemble.costs()[0]
-        return _unless_stuck(ensemble.thetas(record), reported)
+        return _unless_stuck(ensemble.thetas(trace), reported)
 
     def min_ess() -> float:
         return (_CHEAP_RATE if work < _COSTLY_WORK else _COSTLY_RATE) * max(
@@ -79,9 +80,11 @@ def sample(problem: MomentProblem, start: Floats, run: Run, reported: Reported) 
 
     max_thin = int(_MAX_WORK / ensemble.costs()[0])
     mixed = thin_until_converged(attempt, max_thin, thin, min_ess, _GROWTH) and run.draws >= FEWEST_DRAWS
-    best = _climb(ensemble, record.reshape(-1, len(start) + 2), thin)
-    theta, mode = ensemble.thetas(record), ensemble.thetas(best)
-    return Sample(theta, record[..., -2].copy(), mode, float(best[-2]), mixed)
+    best = _climb(ensemble, trace, thin)
+    theta, mode = ensemble.thetas(trace), ensemble.thetas(best)
+    return Sample(
+        theta=theta, log_ratio=trace.log_ratio, mode=mode, mode_log_ratio=float(best.log_ratio), mixed=mixed
+    )
 
 
 def _unless_stuck(theta: Floats, reported: Reported) -> Floats:
@@ -93,7 +96,7 @@ def _effective_draws(theta: Floats, reported: Reported) -> float:
     return float(np.nan_to_num(diagnose(_unless_stuck(theta, reported)).ess.min(), nan=1.0))
 
 
-def _rough_factor(problem: MomentProblem, start: Floats) -> Floats:
+def _initial_factor(problem: MomentProblem, start: Floats) -> Floats:
     """A square root of the large-sample covariance, were the errors' law the same in every row."""
     slope = (problem.instruments.T * (problem.counts * problem.emphasis)) @ problem.X
     sparsities = [_sparsity(problem, *level) for level in zip(problem.residuals(start).T, problem.tau)]
@@ -136,7 +139,7 @@ def _find_support(ensemble: Ensemble) -> None:
     patience = int(np.clip(2e6 / ensemble.costs()[0], 2, 10 * m))
     for softness in np.tile(np.geomspace(0.1, 1e-5, 9), 3):
         ensemble.approximate(softness)
-        paths = ensemble.sample(20, patience, "finding a start")[..., :-2]
+        paths = ensemble.sample(20, patience, "finding a start").u
         for path in paths:
             found += [point for point in path[::-4] if ensemble.log_ratio(point) > -np.inf][:1]
         if len(found) >= chains:
@@ -158,10 +161,10 @@ def _warm_up(ensemble: Ensemble, reported: Reported) -> tuple[int, Floats]:
         lengths = [run.warmup // rounds + (index < run.warmup % rounds) for index in range(rounds)]
     thin, archive = _bounded_thin(ensemble, m), np.empty((0, m))
     for index, length in enumerate(lengths):
-        record = ensemble.sample(length, thin, WARM_UP)
+        trace = ensemble.sample(length, thin, WARM_UP)
         if length < 20:
             break
-        theta = ensemble.thetas(ensemble.rescue(record))
+        theta = ensemble.thetas(ensemble.rescue(trace))
         theta = theta[:, length // 4 :] if index == 0 else theta
         points, effective = theta.reshape(-1, m), _effective_draws(theta, reported)
         archive = np.vstack([archive, points]) if index > 1 else points
@@ -180,19 +183,21 @@ def _bounded_thin(ensemble: Ensemble, thin: float) -> int:
     return int(np.ceil(max(min(thin, _COSTLY_WORK / 2 / step_cost), least)))
 
 
-def _climb(ensemble: Ensemble, record: Floats, thin: int) -> Floats:
-    """Anneal from the highest lines of `record`, and return the highest line met.
+def _climb(ensemble: Ensemble, trace: Trace, thin: int) -> Trace:
+    """Anneal from the highest points of the `trace`, and return the highest point met.
 
     A short run has met fewer high points, so it anneals for longer.
     """
 
-    def highest(lines: Floats) -> Floats:
-        lines = np.unique(lines, axis=0)
-        return lines[np.resize(np.argsort(-lines[:, -2:].sum(axis=1)), len(ensemble.states))]
+    def highest(*traces: Trace) -> Trace:
+        """The highest distinct points, one for each chain."""
+        points = Trace._make(map(np.concatenate, zip(*map(Trace.flat, traces), strict=True)))
+        points = points.select(np.unique(points.u, axis=0, return_index=True)[1])
+        return points.select(np.resize(np.argsort(-points.log_posterior), len(ensemble.states)))
 
-    best, length = highest(record), max(15, 120 - ensemble.run.draws // 8)
+    best, length = highest(trace), max(15, 120 - ensemble.run.draws // 8)
     ensemble.moves.shares[:] = 1 / len(ensemble.moves.shares)
     for power in (3.0, 6.0, 20.0):
-        ensemble.place(best[:, :-2])
-        best = highest(np.vstack([best, *ensemble.sample(length, thin, "finding the mode", power)]))
-    return best[0]
+        ensemble.place(best.u)
+        best = highest(best, ensemble.sample(length, thin, "finding the mode", power))
+    return best.select(0)

@@ -25,8 +25,6 @@ from bqreg.samplers.problem import level_covariance
 
 # The sides of a row are the bits of one integer.
 MAX_LEVELS = 62
-# The rows of `Scratch.lists`: the data rows that moved; the numbers, sides and cells of those to be listed.
-_MOVED, _ROW, _SIDES, _CELL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +73,13 @@ class Screen(NamedTuple):
     """The rows as seen from a centre, in coordinates u with theta = centre + factor @ u.
 
     Level k's hyperplane moves by `shifts[k] @ u` (p,), and passes its i-th row, number `order[k, i]`,
-    when `normals[k, :, i] @ shift > reach[k, i]`. The normals have unit length and `reach` is sorted,
+    when `normals[k, :, i] @ shift > distance[k, i]`. The normals have unit length and `distance` is sorted,
     so only a leading stretch of rows can be passed. Bit k of `sides` is set for a row above level k.
     """
 
     shifts: Floats
     normals: Floats
-    reach: Floats
+    distance: Floats
     order: Ints
     sides: Ints
     cells: Ints
@@ -94,33 +92,42 @@ class Screen(NamedTuple):
 class Pooling(NamedTuple):
     """Rows whose leverage is at most their cell's `limit` (K + 2,) are pooled; the others are listed.
 
-    At the centre, cell c has the listed rows `listed[ends[c]:ends[c + 1]]`, whose counts and instruments
-    are the same rows of `table`, and `sums[c]` is the sum of its pooled instruments.
+    At the centre, cell c has the listed rows `listed[ends[c]:ends[c + 1]]`, whose `counts` and `instruments`
+    lie in the same order, and `sums[c]` is the sum of its pooled instruments.
     """
 
     limit: Floats
     listed: Ints
     ends: Ints
-    table: Floats
+    counts: Floats
+    instruments: Floats
     sums: Floats
-    quadratic: Floats
+    quadratic: Floats  # (Kp, Kp) the pooled rows' part of Q in `Dual`
 
 
-class Scratch(NamedTuple):
-    """Room for one chain to sort rows into cells. `flips` is zero between calls."""
+class CellWorkspace(NamedTuple):
+    """The arrays in which one chain sorts rows into cells."""
 
-    flips: Ints
-    lists: Ints
-    heights: Floats
-    shift: Floats
-    sums: Floats
+    flips: Ints  # (n,) bit k is set if level k's hyperplane has passed the row; zero between calls
+    moved: Ints  # the rows that any hyperplane has passed
+    passed: Ints  # the places, in one level's order, of the rows that its hyperplane has passed
+    arrival_rows: Ints  # the moved rows that are listed in their new cells
+    arrival_sides: Ints  # their new sides
+    arrival_cells: Ints  # and their new cells
+    heights: Floats  # (n,) how far one hyperplane lies past each row
+    shift: Floats  # (p,) of that hyperplane
+    sums: Floats  # (K + 2, p) of the pooled instruments in each cell
 
     @classmethod
-    def empty(cls, n: int, p: int, K: int) -> "Scratch":
-        """Room for `n` rows."""
+    def empty(cls, n: int, p: int, K: int) -> "CellWorkspace":
+        """For `n` rows. Each list has a spare place, since loops write an entry before they test it."""
         return cls(
-            flips=np.zeros(n, dtype=np.int64),
-            lists=np.empty((4, n + 1), dtype=np.int64),
+            flips=np.zeros(n, np.int64),
+            moved=np.empty(n + 1, np.int64),
+            passed=np.empty(n + 1, np.int64),
+            arrival_rows=np.empty(n + 1, np.int64),
+            arrival_sides=np.empty(n + 1, np.int64),
+            arrival_cells=np.empty(n + 1, np.int64),
             heights=np.empty(n),
             shift=np.empty(p),
             sums=np.empty((K + 2, p)),
@@ -133,7 +140,7 @@ def screen(problem: MomentProblem, centre: Floats, factor: Floats) -> Screen:
     residuals = problem.residuals(centre)
     above = residuals >= 0
     shifts, normals = np.zeros((K, p, m)), np.zeros((K, p, n))
-    reach, order = np.empty((K, n)), np.empty((K, n), dtype=np.int64)
+    distance, order = np.empty((K, n)), np.empty((K, n), dtype=np.int64)
     for k in range(K):
         basis, triangle = np.linalg.qr((problem.maps[k] @ factor).T)
         shifts[k, : len(triangle)] = basis.T
@@ -141,14 +148,24 @@ def screen(problem: MomentProblem, centre: Floats, factor: Floats) -> Screen:
         lengths = np.sqrt(np.einsum("ji,ji->i", rows, rows))
         fixed = lengths == 0
         lengths[fixed] = 1.0
-        distance = np.where(fixed, np.inf, np.abs(residuals[:, k]) / lengths)
-        order[k] = np.argsort(distance)
-        reach[k] = distance[order[k]]
+        unsorted = np.where(fixed, np.inf, np.abs(residuals[:, k]) / lengths)
+        order[k] = np.argsort(unsorted)
+        distance[k] = unsorted[order[k]]
         normals[k, : len(triangle)] = (rows * (np.where(above[:, k], 1.0, -1.0) / lengths))[:, order[k]]
     sides = above @ (1 << np.arange(K, dtype=np.int64))
     cells = np.where(sides & (sides + 1), K + 1, above.sum(axis=1, dtype=np.int64))
-    rest = problem.instruments, problem.counts, problem.leverage, problem.tau
-    return Screen(shifts, normals, reach, order, sides, cells, *rest)
+    return Screen(
+        shifts=shifts,
+        normals=normals,
+        distance=distance,
+        order=order,
+        sides=sides,
+        cells=cells,
+        instruments=problem.instruments,
+        counts=problem.counts,
+        leverage=problem.leverage,
+        tau=problem.tau,
+    )
 
 
 def pooling(problem: MomentProblem, rows: Screen, coarseness: float, softness: float = 0.0) -> Pooling:
@@ -168,62 +185,75 @@ def pooling(problem: MomentProblem, rows: Screen, coarseness: float, softness: f
     listed = np.flatnonzero(rows.leverage > limit[rows.cells])
     listed = listed[np.argsort(rows.cells[listed].astype(np.int8), kind="stable")]
     ends = np.searchsorted(rows.cells[listed], np.arange(K + 3))
-    table = np.ascontiguousarray(np.column_stack([rows.counts[listed], rows.instruments[listed]]))
-    return Pooling(limit, listed, ends, table, sums, np.asarray(quadratic, float))
+    return Pooling(
+        limit=limit,
+        listed=listed,
+        ends=ends,
+        counts=rows.counts[listed],
+        instruments=np.ascontiguousarray(rows.instruments[listed]),
+        sums=sums,
+        quadratic=np.asarray(quadratic, float),
+    )
 
 
 @kernel
 def log_likelihood(
-    u: Floats, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual, multiplier: Floats, floor: float
+    u: Floats,
+    rows: Screen,
+    pool: Pooling,
+    workspace: CellWorkspace,
+    dual: Dual,
+    multiplier: Floats,
+    floor: float,
 ) -> float:
     """Return log R at `u` under `pool`, or -inf as soon as it is known to be under `floor`."""
-    moved = _find_moved(u, rows, scratch)
-    arrivals = _pool_moved(moved, rows, pool, scratch, dual)
-    runs = _list_rows(arrivals, rows, pool, scratch, dual)
+    moved = _find_moved(u, rows, workspace)
+    arrivals = _pool_moved(moved, rows, pool, workspace, dual)
+    runs = _list_rows(arrivals, rows, pool, workspace, dual)
     for i in range(moved):
-        scratch.flips[scratch.lists[_MOVED, i]] = 0
+        workspace.flips[workspace.moved[i]] = 0
     return -maximise(dual, runs, multiplier, -floor)
 
 
 @kernel
-def _find_moved(u: Floats, rows: Screen, scratch: Scratch) -> int:
+def _find_moved(u: Floats, rows: Screen, workspace: CellWorkspace) -> int:
     """List the rows that a hyperplane has passed, with the levels in `flips`; count them."""
-    lists, flips, heights, shift = scratch.lists, scratch.flips, scratch.heights, scratch.shift
-    normals, reach = rows.normals, rows.reach
+    flips, heights, shift = workspace.flips, workspace.heights, workspace.shift
+    normals, distance = rows.normals, rows.distance
     K, p, _ = normals.shape
     moved = 0
     for k in range(K):
         multiply(rows.shifts[k], u, shift)
-        near = np.searchsorted(reach[k], np.sqrt(dot(shift, shift)) * (1 + 1e-12), side="right")
+        near = np.searchsorted(distance[k], np.sqrt(dot(shift, shift)) * (1 + 1e-12), side="right")
         for i in range(near):
-            heights[i] = -reach[k, i]
+            heights[i] = -distance[k, i]
         for j in range(p):
             total = shift[j]
             for i in range(near):
                 heights[i] += total * normals[k, j, i]
         passed = uint64(0)
         for i in range(near):
-            lists[_ROW, passed] = i
+            workspace.passed[passed] = i
             passed += uint64(heights[i] > 0.0)
         for i in range(passed):
-            row = uint64(rows.order[k, uint64(lists[_ROW, i])])
-            lists[_MOVED, uint64(moved)] = row
+            row = uint64(rows.order[k, uint64(workspace.passed[i])])
+            workspace.moved[uint64(moved)] = row
             moved += flips[row] == 0
             flips[row] |= 1 << k
     return moved
 
 
 @kernel
-def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual) -> int:
+def _pool_moved(moved: int, rows: Screen, pool: Pooling, workspace: CellWorkspace, dual: Dual) -> int:
     """Put the pooled rows' part in `dual`, and count the moved rows that are listed instead."""
-    lists, sums, instruments, limit = scratch.lists, scratch.sums, rows.instruments, pool.limit
+    sums, instruments, limit = workspace.sums, rows.instruments, pool.limit
     K, p = len(rows.tau), instruments.shape[1]
     for cell in range(K + 2):
         copy(pool.sums[cell], sums[cell])
     arrivals = 0
     for i in range(moved):
-        row = uint64(lists[_MOVED, i])
-        sides, old, new = rows.sides[row] ^ scratch.flips[row], uint64(rows.cells[row]), 0
+        row = uint64(workspace.moved[i])
+        sides, old, new = rows.sides[row] ^ workspace.flips[row], uint64(rows.cells[row]), 0
         for k in range(K):
             new += (sides >> k) & 1
         new = K + 1 if sides & (sides + 1) else new
@@ -232,7 +262,8 @@ def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual:
         for j in range(p):
             sums[old, j] -= leaves * instruments[row, j]
             sums[uint64(new), j] += joins * instruments[row, j]
-        lists[_ROW, arrivals], lists[_SIDES, arrivals], lists[_CELL, arrivals] = row, sides, new
+        workspace.arrival_rows[arrivals], workspace.arrival_sides[arrivals] = row, sides
+        workspace.arrival_cells[arrivals] = new
         arrivals += rows.leverage[row] > limit[uint64(new)]
     for k in range(K):
         for j in range(p):
@@ -246,9 +277,9 @@ def _pool_moved(moved: int, rows: Screen, pool: Pooling, scratch: Scratch, dual:
 
 
 @kernel
-def _list_rows(arrivals: int, rows: Screen, pool: Pooling, scratch: Scratch, dual: Dual) -> int:
+def _list_rows(arrivals: int, rows: Screen, pool: Pooling, workspace: CellWorkspace, dual: Dual) -> int:
     """Copy the listed rows to `dual`, cell by cell; return the number of runs of equal scores."""
-    lists, flips, table, listed = scratch.lists, scratch.flips, pool.table, pool.listed
+    flips, listed = workspace.flips, pool.listed
     instruments, counts = dual.instruments, dual.counts
     K, p = len(rows.tau), len(instruments)
     size, runs, last = uint64(0), 0, -1
@@ -262,11 +293,11 @@ def _list_rows(arrivals: int, rows: Screen, pool: Pooling, scratch: Scratch, dua
                     continue
                 if cell > K:
                     sides = rows.sides[row]
-                counts[size] = table[uint64(i), 0]
+                counts[size] = pool.counts[uint64(i)]
                 for j in range(p):
-                    instruments[j, size] = table[uint64(i), j + 1]
-            elif lists[_CELL, i - stop] == cell:
-                row, sides = uint64(lists[_ROW, i - stop]), lists[_SIDES, i - stop]
+                    instruments[j, size] = pool.instruments[uint64(i), j]
+            elif workspace.arrival_cells[i - stop] == cell:
+                row, sides = uint64(workspace.arrival_rows[i - stop]), workspace.arrival_sides[i - stop]
                 counts[size] = rows.counts[row]
                 for j in range(p):
                     instruments[j, size] = rows.instruments[row, j]

@@ -1,4 +1,4 @@
-"""One chain of Hamiltonian Monte Carlo on the posterior of `posterior`."""
+"""One chain of Hamiltonian Monte Carlo on the posterior of `posterior`, with the leapfrog integrator."""
 
 import math
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.families.latent.sampling.law import Law
-from bqreg.families.latent.sampling.posterior import Panel, log_posterior
-from bqreg.numerics.adaptation import acceptance, draw_momentum, step_correction
+from bqreg.families.latent.sampling.posterior import Outputs, Panel, log_posterior
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, multiply
+from bqreg.numerics.hamiltonian import acceptance, draw_momentum, step_correction
 
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 100
@@ -21,30 +21,38 @@ class Trace(NamedTuple):
     """A chain's draws. `effects` may have fewer rows than the rest, which are then evenly spaced."""
 
     theta: Floats
-    gradient: Floats
-    noise: Floats
+    gradient: Floats  # of the log posterior
+    noise: Floats  # this field and those below are as in `LatentDraws`
     spread: Floats
     mass: Floats
     grid: Floats
     effects: Floats
 
 
+class Settings(NamedTuple):
+    """What all chains share during one stage of a run."""
+
+    factor: Floats  # factor @ factor.T approximates the posterior covariance
+    thin: int  # iterations for each draw
+    adapt: bool  # whether the step size is tuned; only positions and gradients are then kept
+
+
 class Chain(NamedTuple):
-    """A chain's position, with the log posterior and its gradient there, and room for its draws."""
+    """A chain's position, with the log posterior and its gradient there."""
 
     rng: np.random.Generator
     theta: Floats
     value: Floats  # (1,)
     gradient: Floats
     log_step: Floats  # (1,)
-    trace: Trace
 
 
 @kernel
 def _plan_path(rng: np.random.Generator, typical: float) -> tuple[float, int]:
     """A step size and a number of steps that last about a quarter period of the standard normal.
 
-    The step is jittered about the `typical` one, and now and then is far shorter, to leave a stiff corner.
+    The step is jittered about the `typical` one, and now and then is far shorter, to leave a region of high
+    curvature.
     """
     step = typical * (0.7 + 0.6 * rng.random() if rng.random() < 0.9 else rng.random() + 0.01)
     return step, min(1 + int((1.0 + 1.4 * rng.random()) / max(step, 0.7 * typical)), _MOST_STEPS)
@@ -52,22 +60,21 @@ def _plan_path(rng: np.random.Generator, typical: float) -> tuple[float, int]:
 
 @kernel
 def advance(
-    panel: Panel, law: Law, factor: Floats, adapt: bool, thin: int, chain: Chain, start: int, stop: int
+    panel: Panel, law: Law, settings: Settings, chain: Chain, trace: Trace, start: int, stop: int
 ) -> None:
-    """Run iterations `start:stop` of a chain, and keep every `thin`-th.
+    """Run iterations `start:stop` of a chain, and keep its draws in the `trace`.
 
-    `factor @ factor.T` approximates the posterior covariance. With `adapt` the step size is tuned, and only
-    positions and gradients are kept. With no iterations the chain only works out its value, its gradient and
-    the first draw's law, which spares compiling the posterior a second time.
+    With no iterations the chain only works out its value, its gradient and the first draw's law, which spares
+    compiling the posterior a second time.
     """
-    rng, theta, value, gradient, log_step, trace = chain
-    size, no_effects = len(theta), np.empty(0)
+    rng, theta, value, gradient, log_step = chain
+    factor, thin, size, no_effects = settings.factor, settings.thin, len(theta), np.empty(0)
     if start == stop:
-        value[0] = log_posterior(rng, panel, law, theta, gradient, trace.mass[0], trace.grid[0], no_effects)[
-            0
-        ]
+        outputs = Outputs(gradient=gradient, mass=trace.mass[0], grid=trace.grid[0], effects=no_effects)
+        value[0] = log_posterior(rng, panel, law, theta, outputs).value
     moved, moved_gradient, momentum, velocity = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     mass, grid = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0])
+    on_path = Outputs(gradient=moved_gradient, mass=mass, grid=grid, effects=no_effects)
     for iteration in range(start, stop):
         step, steps = _plan_path(rng, math.exp(log_step[0]))
         energy, moved_value = draw_momentum(rng, momentum) - value[0], value[0]
@@ -76,7 +83,7 @@ def advance(
         for leap in range(steps):
             multiply(factor, momentum, velocity)
             add_scaled(step, velocity, moved)
-            moved_value = log_posterior(rng, panel, law, moved, moved_gradient, mass, grid, no_effects)[0]
+            moved_value = log_posterior(rng, panel, law, moved, on_path).value
             if not moved_value > -energy - _DIVERGENCE:
                 break
             add_transposed(step if leap < steps - 1 else step / 2, factor, moved_gradient, momentum)
@@ -88,11 +95,13 @@ def advance(
         draw = iteration // thin
         copy(theta, trace.theta[draw])
         copy(gradient, trace.gradient[draw])
-        if adapt:
+        if settings.adapt:
             log_step[0] += step_correction(chance - _ACCEPTANCE, iteration + 1, 1.0)
         elif (iteration + 1) % thin == 0:
             # Where several draws share a row of effects, the last one stays.
             effects = trace.effects[draw * len(trace.effects) // len(trace.theta)]
-            _, trace.noise[draw], trace.spread[draw] = log_posterior(
-                rng, panel, law, theta, moved_gradient, trace.mass[draw], trace.grid[draw], effects
+            outputs = Outputs(
+                gradient=moved_gradient, mass=trace.mass[draw], grid=trace.grid[draw], effects=effects
             )
+            found = log_posterior(rng, panel, law, theta, outputs)
+            trace.noise[draw], trace.spread[draw] = found.noise, found.spread

@@ -67,9 +67,9 @@ class Law(NamedTuple):
 class Inputs(NamedTuple):
     """What a likelihood depends on, or its derivatives in them: the residuals, the masses and the knots."""
 
-    r: Floats
-    mass: Floats
-    grid: Floats
+    r: Floats  # (G,) the groups' mean residuals, or (n,) the rows' in a binary panel
+    mass: Floats  # (2J - 2,) of the components
+    grid: Floats  # (J + 1, 1 + q) each knot's coefficients on the covariates
 
 
 def fractions(components: int) -> tuple[Floats, Floats]:
@@ -113,16 +113,18 @@ def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int 
     q = x.shape[1]
     stretch = np.linalg.cholesky(0.5 + 0.2 * 0.6**distance) / math.sqrt(max(q, 1))
     patterns = np.array([x.min(axis=0), x.max(axis=0)]) if q < 2 else np.unique(x, axis=0)
+    first, second = fractions(len(mass))
     return Law(
-        mass,
-        np.concatenate([tails[:1], np.diff(knots), tails[1:]]),
-        np.ascontiguousarray(shape),
-        tilts - (tilts @ root**2)[:, None],
-        *fractions(len(mass)),
-        blend,
-        stretch.astype(float),
-        np.ascontiguousarray(patterns.T),
-        np.array([anchor, *np.zeros(q)]) if positive else np.ones(1 + q),
+        mass=mass,
+        width=np.concatenate([tails[:1], np.diff(knots), tails[1:]]),
+        shape=np.ascontiguousarray(shape),
+        tilts=tilts - (tilts @ root**2)[:, None],
+        first=first,
+        second=second,
+        blend=blend,
+        stretch=stretch.astype(float),
+        patterns=np.ascontiguousarray(patterns.T),
+        anchor=np.array([anchor, *np.zeros(q)]) if positive else np.ones(1 + q),
     )
 
 
@@ -203,7 +205,7 @@ def masses(law: Law, theta: Floats, mass: Floats) -> bool:
 
 
 @kernel
-def _masses_back(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> None:
+def _shape_gradient(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> None:
     """Carry `d_mass` back to the shape: what the normalisation and the tilt undo is regressed out."""
     average = first = second = 0.0
     for c in range(len(mass)):
@@ -300,7 +302,7 @@ def evaluate(law: Law, theta: Floats, spread: float, at: Inputs, d: Inputs, d_th
         k = (c + 1) // 2
         offset = left[k] - mean
         d_mass[c] += d_variance * (offset**2 + (2 * first[c] * offset + second[c] * width[k]) * width[k])
-    _masses_back(law, mass, d_mass, d_theta)
+    _shape_gradient(law, mass, d_mass, d_theta)
     d_width[0] += d_variance * 2 * mass[0] * (mean + width[0])
     d_width[-1] += d_variance * 2 * mass[-1] * (left[-1] - mean + 2 * width[-1])
     d_theta[n_shape] += d_width[0] * width[0] * _TAIL_SD

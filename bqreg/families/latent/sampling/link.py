@@ -36,17 +36,24 @@ def integrate_link(
     """As `groups.integrate`, for rows whose `event` is 1 where V ≤ r and 0 elsewhere."""
     (r, mass, grid), (d_r, d_mass, d_grid) = at, d
     pieces, columns = len(grid) - 1, grid.shape[1]
-    # By piece: the two components' masses, and the probability wholly above (row 0) or below (row 1).
-    parts, d_parts = np.zeros((pieces, 2)), np.zeros((pieces, 2))
-    whole, d_whole = np.zeros((2, pieces)), np.zeros((2, pieces))
-    for c in range(len(mass)):
-        parts[(c + 1) // 2, (c + 1) % 2] = mass[c]
+    # The masses of each piece's falling and rising components.
+    falling, rising, d_falling, d_rising = (
+        np.zeros(pieces),
+        np.zeros(pieces),
+        np.zeros(pieces),
+        np.zeros(pieces),
+    )
     for k in range(1, pieces):
-        whole[1, k] = whole[1, k - 1] + parts[k - 1, 0] + parts[k - 1, 1]
-        whole[0, -1 - k] = whole[0, -k] + parts[-k, 0] + parts[-k, 1]
+        rising[k - 1], falling[k] = mass[2 * k - 2], mass[2 * k - 1]
+    # By event, the probability of the pieces that lie wholly above piece k (event 0) or below it (event 1).
+    whole, d_whole = np.zeros((2, pieces)), np.zeros((2, pieces))
+    for k in range(1, pieces):
+        whole[1, k] = whole[1, k - 1] + falling[k - 1] + rising[k - 1]
+        whole[0, -1 - k] = whole[0, -k] + falling[-k] + rising[-k]
     d_grid[:, :] = 0.0
     value, product = 0.0, 1.0
     for i in range(len(r)):
+        # Find the piece k that holds r by bisection.
         k, span = 0, pieces
         while span > 1:
             half = span // 2
@@ -62,14 +69,14 @@ def integrate_link(
         u, side, sign = (r[i] - left) * inverse, int(event[i]), 2 * event[i] - 1
         if k == 0:
             beyond = math.exp(u - 1)
-            fall, rise, height = 0.0, beyond if side else 1 - beyond, parts[k, 1] * beyond
+            fall, rise, height = 0.0, beyond if side else 1 - beyond, rising[k] * beyond
         elif k == pieces - 1:
             beyond = math.exp(-u)
-            fall, rise, height = 1 - beyond if side else beyond, 0.0, parts[k, 0] * beyond
+            fall, rise, height = 1 - beyond if side else beyond, 0.0, falling[k] * beyond
         else:
             fall, rise = 1 - event[i] + sign * u * (2 - u), 1 - event[i] + sign * u * u
-            height = 2 * (parts[k, 0] * (1 - u) + parts[k, 1] * u)
-        probability = whole[side, k] + parts[k, 0] * fall + parts[k, 1] * rise
+            height = 2 * (falling[k] * (1 - u) + rising[k] * u)
+        probability = whole[side, k] + falling[k] * fall + rising[k] * rise
         if not probability > 1e-150:
             return -np.inf
         product *= probability
@@ -84,8 +91,8 @@ def integrate_link(
             continue
         weight = 1 / probability
         d_whole[side, k] += weight
-        d_parts[k, 0] += weight * fall
-        d_parts[k, 1] += weight * rise
+        d_falling[k] += weight * fall
+        d_rising[k] += weight * rise
         d_r[i] = slope = sign * height * inverse * weight
         for j in range(columns):
             d_grid[k, j] -= slope * (1 - u) * x[j, i]
@@ -96,6 +103,6 @@ def integrate_link(
         d_whole[1, -1 - k] += d_whole[1, -k]
     for c in range(len(mass)):
         k = (c + 1) // 2
-        d_mass[c] = d_parts[k, (c + 1) % 2]
+        d_mass[c] = d_falling[k] if c % 2 else d_rising[k]
         d_mass[c] += (d_whole[0, k - 1] if k else 0.0) + (d_whole[1, k + 1] if k < pieces - 1 else 0.0)
     return value + math.log(product)

@@ -21,7 +21,7 @@ from bqreg.numerics.dense import add_scaled, add_transposed, dot, multiply
 from bqreg.numerics.densities import StudentRows, log_prior, student
 
 GAUSSIAN, THRESHOLD, PROBIT = range(3)
-SCALARS = 3
+SCALARS = 3  # the parameters of the noise, the spread and the start of the support
 _SCALE_DEGREES = 4.0
 _START_DEGREES = 3.0
 START_SCALE = 0.02
@@ -71,6 +71,23 @@ class Panel(NamedTuple):
     knee: float
 
 
+class Outputs(NamedTuple):
+    """The arrays that `log_posterior` fills."""
+
+    gradient: Floats  # of the log posterior
+    mass: Floats  # of the law's components
+    grid: Floats  # the coefficients of the law's knots
+    effects: Floats  # if this is not empty it receives a draw of each V, and the gradient is meaningless
+
+
+class Evaluation(NamedTuple):
+    """The numbers that `log_posterior` returns."""
+
+    value: float  # the log posterior
+    noise: float  # ν
+    spread: float  # sd(V)
+
+
 @kernel
 def _softplus(t: float) -> tuple[float, float]:
     """log(1 + eᵗ) and its derivative."""
@@ -79,42 +96,34 @@ def _softplus(t: float) -> tuple[float, float]:
 
 @kernel
 def log_posterior(
-    rng: np.random.Generator,
-    panel: Panel,
-    law: Law,
-    theta: Floats,
-    gradient: Floats,
-    mass: Floats,
-    grid: Floats,
-    effects: Floats,
-) -> tuple[float, float, float]:
-    """Return the log posterior, ν and sd(V) at `theta`; fill `gradient` and the law's `mass` and `grid`.
-
-    If `effects` is not empty it receives a draw of each V, and the gradient is meaningless.
-    """
+    rng: np.random.Generator, panel: Panel, law: Law, theta: Floats, outputs: Outputs
+) -> Evaluation:
+    """Evaluate the posterior at `theta`. A name that begins with d_ is the derivative in that quantity."""
+    gradient, mass, grid, effects = outputs
     p, groups = panel.between.shape
     columns, shifts = panel.location.shape
-    at = p + shifts
+    noise_at = p + shifts
+    spread_at, start_at, shape_at = noise_at + 1, noise_at + 2, noise_at + SCALARS
     gradient[:] = 0.0
 
     # The noise is traded against the spread as far as only their total is known: with one row a group, fully.
-    soft, d_soft = _softplus(theta[at + 1])
+    soft, d_soft = _softplus(theta[spread_at])
     ratio = _LEAST_SPREAD / math.sqrt(panel.size) + panel.knee * soft
     trade = groups / (groups + panel.degrees)
     noise = 1.0
     if panel.kind == GAUSSIAN:
-        noise = math.exp(theta[at] - 0.5 * trade * math.log1p(panel.size * ratio**2))
+        noise = math.exp(theta[noise_at] - 0.5 * trade * math.log1p(panel.size * ratio**2))
     spread = 1.0 if panel.kind == THRESHOLD else noise * ratio
 
-    inputs = Inputs(panel.means.copy(), mass, grid)
-    d = Inputs(np.empty(groups), np.empty_like(mass), np.empty_like(grid))
-    shape = theta[at + SCALARS :]
+    inputs = Inputs(r=panel.means.copy(), mass=mass, grid=grid)
+    d = Inputs(r=np.empty(groups), mass=np.empty_like(mass), grid=np.empty_like(grid))
+    shape = theta[shape_at:]
     if not latent_law.masses(law, shape, mass):
-        return -np.inf, noise, spread
+        return Evaluation(value=-np.inf, noise=noise, spread=spread)
     latent_law.evaluate(law, shape, spread, inputs, d, gradient[:0])
     shift, d_start = np.empty(columns), np.zeros(columns)
     multiply(panel.location, theta[p:], shift)
-    start, d_soft_start = _softplus(theta[at + 2])
+    start, d_soft_start = _softplus(theta[start_at])
     if panel.free_start:
         shift[0] += START_SCALE * start + latent_law.gauge(law.patterns, shift[1:], d_start[1:])
 
@@ -131,7 +140,7 @@ def log_posterior(
         add_scaled(1 / noise, panel.root_counts, precision)
         value, d_noise = integrate(rng, x, precision, inputs, d, effects)
     if len(effects) or value == -np.inf:
-        return value, noise, spread
+        return Evaluation(value=value, noise=noise, spread=spread)
 
     squares = panel.squares
     for j in range(p):
@@ -145,20 +154,24 @@ def log_posterior(
         add_scaled(1.0, d.grid[k], d_shift)
     add_scaled(d_shift[0], d_start, d_shift)
     add_transposed(1.0, panel.location, d_shift, gradient[p:])
-    unshifted = Inputs(inputs.r, mass, np.empty_like(grid))
-    d_spread = latent_law.evaluate(law, shape, spread, unshifted, d, gradient[at + SCALARS :])
+    unshifted = Inputs(r=inputs.r, mass=mass, grid=np.empty_like(grid))
+    d_spread = latent_law.evaluate(law, shape, spread, unshifted, d, gradient[shape_at:])
     value += log_prior(panel.prior, theta, gradient)
 
     # A scalar that this model does not use keeps a standard normal law, like the parameters of the shape.
-    for j in range(at, len(theta)):
-        used = (panel.kind == GAUSSIAN, panel.kind != THRESHOLD, panel.free_start, False)[min(j - at, 3)]
+    for j in range(noise_at, len(theta)):
+        used = (
+            (j == noise_at and panel.kind == GAUSSIAN)
+            or (j == spread_at and panel.kind != THRESHOLD)
+            or (j == start_at and panel.free_start)
+        )
         if not used:
             value -= 0.5 * theta[j] ** 2
             gradient[j] -= theta[j]
     if panel.free_start:
-        term, slope = student(theta[at + 2], _START_DEGREES)
+        term, slope = student(theta[start_at], _START_DEGREES)
         value += term
-        gradient[at + 2] = slope + d_shift[0] * START_SCALE * d_soft_start
+        gradient[start_at] = slope + d_shift[0] * START_SCALE * d_soft_start
     if panel.kind != THRESHOLD:
         term, slope = student(spread, _SCALE_DEGREES)
         value += term + math.log(d_soft)
@@ -172,7 +185,7 @@ def log_posterior(
             term, slope = student(noise, _SCALE_DEGREES + 1)
             power = 3 - groups - panel.degrees
             value += term + power * math.log(noise)
-            gradient[at] = d_noise + d_spread + slope * noise + power + squares / noise**2
-            d_ratio -= gradient[at] * trade * panel.size * ratio / (1 + panel.size * ratio**2)
-        gradient[at + 1] = d_ratio * panel.knee * d_soft + 1 - d_soft
-    return value, noise, spread
+            gradient[noise_at] = d_noise + d_spread + slope * noise + power + squares / noise**2
+            d_ratio -= gradient[noise_at] * trade * panel.size * ratio / (1 + panel.size * ratio**2)
+        gradient[spread_at] = d_ratio * panel.knee * d_soft + 1 - d_soft
+    return Evaluation(value=value, noise=noise, spread=spread)

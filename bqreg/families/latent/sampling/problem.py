@@ -68,7 +68,7 @@ class LatentProblem:
         between, means = sums[:, :-1] / self.counts[:, None], sums[:, -1] / self.counts
         inside, deviation = self.X - between[self.codes], self.y - means[self.codes]
         within, cross, squares = inside.T @ inside, inside.T @ deviation, float(deviation @ deviation)
-        return Statistics(between, means, within, cross, squares)
+        return Statistics(between=between, means=means, within=within, cross=cross, squares=squares)
 
     @functools.cached_property
     def within_fit(self) -> tuple[Floats, int]:

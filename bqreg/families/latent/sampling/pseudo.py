@@ -23,7 +23,7 @@ from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_outer, add_scaled, copy, dot, factor_and_solve, solve_transposed
 from bqreg.numerics.densities import StudentRows, draw_precision
-from bqreg.samplers.gibbs.mixture import Mixed, Response, mix_level
+from bqreg.samplers.gibbs.mixture import Response, empty_rows, mix_level
 
 _WARMUP = 500
 # The shape and rate of the inverse gamma priors on ν² and σ, and the precision of β's, in standard units.
@@ -32,20 +32,24 @@ BETA_PRECISION = 1e-4
 
 
 class _Data(NamedTuple):
+    """The data and the prior, for G groups."""
+
     statistics: Statistics
-    counts: Floats
-    covariates: Floats
+    counts: Floats  # (G,) rows by group
+    covariates: Floats  # (G, 1 + q)
     levels: Response  # whose responses are V, and so are not held in it
-    power: float
-    truncate: bool
-    prior: StudentRows
+    power: float  # K₀
+    truncate: bool  # whether V must be positive
+    prior: StudentRows  # on γ
 
 
 class _State(NamedTuple):
-    gamma: Floats
-    beta: Floats
-    effects: Floats
-    noise: Floats
+    """One chain's parameters."""
+
+    gamma: Floats  # (p,)
+    beta: Floats  # (K, 1 + q)
+    effects: Floats  # (G,) V
+    noise: Floats  # (1,) ν
 
 
 @kernel
@@ -59,11 +63,11 @@ def _draw_normal(rng: np.random.Generator, precision: Floats, score: Floats, out
 
 @kernel
 def _quantiles(rng: np.random.Generator, data: _Data, state: _State) -> tuple[Floats, Floats]:
-    """Draw each level's σ, ω and β. They leave V_i the factor exp(pull_i V_i - weight_i V_i² / 2)."""
+    """Draw each level's σ, ω and β. They leave V_i the factor exp(linear_i V_i - weight_i V_i² / 2)."""
     x, scale = data.covariates, np.empty(len(state.beta))
     groups, columns = x.shape
-    weight, pull = np.zeros(groups), np.zeros(groups)
-    rows = Mixed(np.empty(groups), np.empty(groups), np.empty(groups))
+    weight, linear = np.zeros(groups), np.zeros(groups)
+    rows = empty_rows(groups)
     for k in range(len(state.beta)):
         beta, precision, score = state.beta[k], np.zeros((columns, columns)), np.zeros(columns)
         for i in range(groups):
@@ -78,8 +82,8 @@ def _quantiles(rng: np.random.Generator, data: _Data, state: _State) -> tuple[Fl
         _draw_normal(rng, precision, score, beta)
         for i in range(groups):
             weight[i] += rows.omega[i]
-            pull[i] += rows.omega[i] * dot(x[i], beta) - skew
-    return weight, pull
+            linear[i] += rows.omega[i] * dot(x[i], beta) - skew
+    return weight, linear
 
 
 @kernel
@@ -88,30 +92,33 @@ def _sweep(rng: np.random.Generator, data: _Data, state: _State) -> None:
     between, means, within, cross, squares = data.statistics
     gamma, effects, prior = state.gamma, state.effects, data.prior
     groups, p = between.shape
-    weight, pull = _quantiles(rng, data, state)
+    weight, linear = _quantiles(rng, data, state)
 
-    sharpness = data.power / state.noise[0] ** 2
+    row_precision = data.power / state.noise[0] ** 2
     precision, score = np.zeros((p, p)), np.zeros(p)
-    add_scaled(sharpness, within.ravel(), precision.ravel())
-    add_scaled(sharpness, cross, score)
+    add_scaled(row_precision, within.ravel(), precision.ravel())
+    add_scaled(row_precision, cross, score)
     for i in range(groups):
-        trust, target = sharpness * data.counts[i], means[i] - effects[i]
+        term_precision, target = row_precision * data.counts[i], means[i] - effects[i]
         if not data.truncate:
-            trust, target = 1 / (1 / trust + 1 / weight[i]), means[i] - pull[i] / weight[i]
-        add_scaled(trust * target, between[i], score)
-        add_outer(trust, between[i], precision)
+            term_precision, target = (
+                1 / (1 / term_precision + 1 / weight[i]),
+                means[i] - linear[i] / weight[i],
+            )
+        add_scaled(term_precision * target, between[i], score)
+        add_outer(term_precision, between[i], precision)
     for row in range(len(prior.df)):
-        trust = draw_precision(rng, dot(prior.rows[row], gamma) - prior.centre[row], prior.df[row])
-        add_scaled(trust * prior.centre[row], prior.rows[row], score)
-        add_outer(trust, prior.rows[row], precision)
+        term_precision = draw_precision(rng, dot(prior.rows[row], gamma) - prior.centre[row], prior.df[row])
+        add_scaled(term_precision * prior.centre[row], prior.rows[row], score)
+        add_outer(term_precision, prior.rows[row], precision)
     _draw_normal(rng, precision, score, gamma)
 
     rows = 0.0
     for j in range(p):
         squares += gamma[j] * (dot(within[j], gamma) - 2 * cross[j])
     for i in range(groups):
-        residual, total = means[i] - dot(between[i], gamma), sharpness * data.counts[i] + weight[i]
-        mean, sd = (sharpness * data.counts[i] * residual + pull[i]) / total, total**-0.5
+        residual, total = means[i] - dot(between[i], gamma), row_precision * data.counts[i] + weight[i]
+        mean, sd = (row_precision * data.counts[i] * residual + linear[i]) / total, total**-0.5
         effects[i] = mean + sd * truncated(rng, -mean / sd if data.truncate else -np.inf, np.inf)
         squares += data.counts[i] * (residual - effects[i]) ** 2
         rows += data.counts[i]
@@ -142,15 +149,28 @@ class PseudoSampler:
         rows, centre, df = problem.prior.select(np.flatnonzero(problem.prior.rows[:, :p].any(axis=1)))
         prior = StudentRows(np.ascontiguousarray(rows[:, :p]), centre, df)
         levels = Response(
-            np.empty((1, 0)), np.ones((1, groups)), tau, np.full(len(tau), VAGUE + groups), VAGUE
+            y=np.empty((1, 0)),
+            weights=np.ones((1, groups)),
+            tau=tau,
+            shape=np.full(len(tau), VAGUE + groups),
+            rate=VAGUE,
         )
-        self._data = _Data(statistics, problem.counts, x, levels, power, problem.free_start, prior)
+        self._data = _Data(
+            statistics=statistics,
+            counts=problem.counts,
+            covariates=x,
+            levels=levels,
+            power=power,
+            truncate=problem.free_start,
+            prior=prior,
+        )
         effects = np.abs(statistics.means) if problem.free_start else statistics.means
         beta = np.zeros((len(tau), problem.covariates.shape[1]))
         beta[:, 0] = np.quantile(effects, tau)
         noise = np.sqrt(max(statistics.squares / len(problem.y), 1e-2))
         self._states = [
-            _State(np.zeros(p), beta.copy(), effects.copy(), np.array([noise])) for _ in range(run.chains)
+            _State(gamma=np.zeros(p), beta=beta.copy(), effects=effects.copy(), noise=np.array([noise]))
+            for _ in range(run.chains)
         ]
         self._advance(1, _WARMUP if run.warmup is None else run.warmup, WARM_UP)
 
@@ -186,7 +206,14 @@ class PseudoSampler:
         if problem.positive:
             effects = np.maximum(effects, 0)
         effects = effects[:, effect_positions(run.draws, kept)]
-        return LatentDraws(gamma, noise[..., 0], spread, np.empty((run.chains, run.draws, 0)), beta, effects)
+        return LatentDraws(
+            coefficients=gamma,
+            noise=noise[..., 0],
+            spread=spread,
+            mass=np.empty((run.chains, run.draws, 0)),
+            grid=beta,
+            effects=effects,
+        )
 
     def _advance(self, draws: int, thin: int, stage: str) -> Floats:
         out = np.empty((self._run.chains, draws, sum(part.size for part in self._states[0])))

@@ -10,11 +10,10 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import DataError
 from bqreg.families.latent.sampling import law as latent_law
-from bqreg.families.latent.sampling.chain import Chain, Trace, advance
+from bqreg.families.latent.sampling.chain import Chain, Settings, Trace, advance
 from bqreg.families.latent.sampling.posterior import (
     GAUSSIAN,
     PROBIT,
-    SCALARS,
     START_SCALE,
     THRESHOLD,
     Panel,
@@ -67,31 +66,32 @@ def prepare(problem: LatentProblem, fineness: int = 1) -> tuple[Panel, latent_la
         columns, cuts, below = problem.X[order], problem.y[order], problem.event[order]
         within, cross, squares = np.zeros((p, p)), np.zeros(p), 0.0
     panel = Panel(
-        kind,
-        np.ascontiguousarray(columns.T),
-        cuts,
-        np.sqrt(counts),
-        below,
-        np.append(0, np.cumsum(counts)).astype(np.int64),
-        within,
-        cross,
-        squares,
-        float(n - groups),
-        np.ascontiguousarray(problem.covariates.T),
-        np.ascontiguousarray(problem.location),
-        free_start,
-        problem.prior,
-        size,
-        float(knee),
+        kind=kind,
+        between=np.ascontiguousarray(columns.T),
+        means=cuts,
+        root_counts=np.sqrt(counts),
+        below=below,
+        starts=np.append(0, np.cumsum(counts)).astype(np.int64),
+        within=within,
+        cross=cross,
+        squares=squares,
+        degrees=float(n - groups),
+        covariates=np.ascontiguousarray(problem.covariates.T),
+        location=np.ascontiguousarray(problem.location),
+        free_start=free_start,
+        prior=problem.prior,
+        size=size,
+        knee=float(knee),
     )
-    scalars = np.zeros(SCALARS)
+    noise_parameter = spread_parameter = start_parameter = 0.0
     if kind == GAUSSIAN:
-        scalars[0] = np.log(noise) + 0.5 * groups / n * np.log1p(size * ratio**2)
+        noise_parameter = np.log(noise) + 0.5 * groups / n * np.log1p(size * ratio**2)
     if kind != THRESHOLD:
-        scalars[1] = ratio / knee + np.log(-np.expm1(-ratio / knee))
+        spread_parameter = ratio / knee + np.log(-np.expm1(-ratio / knee))
     if free_start:
-        scalars[2] = max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
+        start_parameter = max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
         coefficients = coefficients[:-1]
+    scalars = [noise_parameter, spread_parameter, start_parameter]
     theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
 
     if problem.positive and problem.absorbed:
@@ -133,7 +133,14 @@ class LatentSampler:
             coefficients += lowest[..., None] * self._problem.absorb[:, 0]
             trace.grid[..., 0] -= lowest[..., None]
             trace.effects[:] -= lowest[:, effect_positions(self._run.draws, kept), None]
-        return LatentDraws(coefficients, trace.noise, trace.spread, trace.mass, trace.grid, trace.effects)
+        return LatentDraws(
+            coefficients=coefficients,
+            noise=trace.noise,
+            spread=trace.spread,
+            mass=trace.mass,
+            grid=trace.grid,
+            effects=trace.effects,
+        )
 
     @property
     def work(self) -> float:
@@ -162,9 +169,17 @@ class LatentSampler:
 
     def _evaluate(self, theta: Floats) -> tuple[float, Floats]:
         value, gradient, unused = np.empty(1), np.empty(len(theta)), np.empty((0, 0))
-        trace = Trace(unused, unused, value, value, self._mass[None], self._grid[None], unused)
-        chain = Chain(self._generators[0], theta, value, gradient, value, trace)
-        advance(self._panel, self._law, unused, False, 1, chain, 0, 0)
+        trace = Trace(
+            theta=unused,
+            gradient=unused,
+            noise=value,
+            spread=value,
+            mass=self._mass[None],
+            grid=self._grid[None],
+            effects=unused,
+        )
+        chain = Chain(rng=self._generators[0], theta=theta, value=value, gradient=gradient, log_step=value)
+        advance(self._panel, self._law, Settings(factor=unused, thin=1, adapt=False), chain, trace, 0, 0)
         return (value[0] if np.isfinite(value[0]) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def _feasible(self, theta: Floats) -> Floats:
@@ -216,20 +231,27 @@ class LatentSampler:
 
     def _advance(self, draws: int, effects: int, thin: int, adapt: bool) -> Trace:
         size, groups, chains = len(self._factor), len(self._problem.counts), self._run.chains
-        shapes = [(size,), (size,), (), (), self._mass.shape, self._grid.shape]
-        arrays = [np.empty((chains, draws, *shape)) for shape in shapes] + [
-            np.empty((chains, effects, groups))
-        ]
-        steps, factor = np.full((chains, 1), self._log_step), np.ascontiguousarray(self._factor)
-        values, gradients = (np.array(part) for part in zip(*map(self._evaluate, self._states), strict=True))
-        states = self._generators, self._states, values[:, None], gradients, steps
-        calls = [
-            functools.partial(advance, self._panel, self._law, factor, adapt, thin, chain)
-            for chain in map(Chain, *states, map(Trace, *arrays))
-        ]
+        trace = Trace(
+            theta=np.empty((chains, draws, size)),
+            gradient=np.empty((chains, draws, size)),
+            noise=np.empty((chains, draws)),
+            spread=np.empty((chains, draws)),
+            mass=np.empty((chains, draws, *self._mass.shape)),
+            grid=np.empty((chains, draws, *self._grid.shape)),
+            effects=np.empty((chains, effects, groups)),
+        )
+        settings = Settings(factor=np.ascontiguousarray(self._factor), thin=thin, adapt=adapt)
+        log_steps, calls = np.full((chains, 1), self._log_step), []
+        for c, (rng, theta) in enumerate(zip(self._generators, self._states, strict=True)):
+            value, gradient = self._evaluate(theta)
+            chain = Chain(
+                rng=rng, theta=theta, value=np.array([value]), gradient=gradient, log_step=log_steps[c]
+            )
+            chain_trace = Trace._make(array[c] for array in trace)
+            calls.append(functools.partial(advance, self._panel, self._law, settings, chain, chain_trace))
         self._run.advance(calls, draws * thin, WARM_UP if adapt else "sampling")
-        self._log_step = float(np.median(steps))
-        return Trace(*arrays)
+        self._log_step = float(np.median(log_steps))
+        return trace
 
     def _warm_up(self, iterations: int) -> None:
         """Tune the step throughout, and the metric after each window but the last.

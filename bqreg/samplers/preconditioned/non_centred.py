@@ -1,4 +1,4 @@
-"""The tables of the moves that carry a component's coefficients along with its variance.
+"""The tables of the non-centred updates, which move a component's coefficients together with its variance.
 
 Group effects follow a smooth as in `marginal`, and an outer factor as in `nesting`. Their prior then joins
 the surrogate.
@@ -16,75 +16,81 @@ from bqreg.numerics.matrices import block_diagonal, pairs_within, placed
 from bqreg.samplers.layout import Components, Matrix
 from bqreg.samplers.preconditioned.loss import Loss
 from bqreg.samplers.preconditioned.nesting import Nesting, PriorTerms
+from bqreg.samplers.preconditioned.rows import MovedEntries
 from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 
-_BRACKET = 28.0  # standard deviations
-# A wiggle that no near row sees has a slope but no curvature, and would promise an endless gain.
-_GREATEST_PULL = 3.0  # standard deviations
-_LONGEST_PERIOD = 8  # iterations between carrying moves, where draws given the effects mix perfectly
+_BRACKET = 28.0  # the first width of a slice, in standard deviations
+# If no row near the fit depends on a coefficient of a smooth, the surrogate is linear in it and has no
+# minimum. Its curvature is raised until the minimum lies at most this many standard deviations away.
+_FARTHEST_MINIMUM = 3.0
+_LONGEST_PERIOD = 8  # iterations between non-centred updates, where centred ones mix perfectly
 
 
-class Carrying(NamedTuple):
+class NonCentred(NamedTuple):
     """The surrogate by component. Arrays run parallel to the `units` or the `slots` of `Components`."""
 
     curvature: Floats  # by slot
-    pull: Floats  # by entry of `units`: its linear term, less `coupling` @ θ
-    coupling: Matrix  # which is blind to a move of the component's own effects
-    followers: Matrix  # by entry of `units`
+    linear: Floats  # by entry of `units`: its linear term is this, less `coupling` @ θ
+    coupling: Matrix  # from the parameters of other components alone
+    followers: Matrix  # by entry of `units`: how other parameters move with it
     prior: PriorTerms  # of nested followers, by slot
     raw: Matrix  # from the parameters to the raw coefficients
-    entries: Ints  # (components, K, 3, 2) of the rows, that each moves
+    entries: MovedEntries  # of the rows, with each component's update as a move
     slope: Floats  # (M,) of the loss without its hinges
-    brackets: Floats
-    period: Ints  # (components,) iterations between carrying moves
+    brackets: Floats  # as in `Components`, but along the axes of the variational posterior
+    period: Ints  # (components,) iterations between non-centred updates
 
 
-def carrying_of(
+def non_centred_of(
     surrogate: Surrogate, loss: Loss, prior: Matrix, nesting: Nesting, axes: list[Floats]
-) -> Carrying:
+) -> NonCentred:
     """Cut the surrogate into components, whose hyperparameters' posteriors have these `axes`."""
     size, components = surrogate.problem.n_free, surrogate.problem.components
-    rows, moves = _seen_by_smooths(surrogate)
+    rows, moves = _rows_of_smooths(surrogate)
     of_groups = nesting.directions @ surrogate.curvature
     is_effect = np.isin(np.arange(size), surrogate.marginal.effects)
     of_groups.data *= np.repeat(is_effect, np.diff(of_groups.indptr))
     rows, curvature = rows + of_groups, rows + of_groups @ nesting.directions.T
     followers, to_raw = nesting.followers + moves, loss.raw_map.T.tocsr()
     owner, blocks, periods, entries = np.full(size, -1), [], [], []
-    for c, (component, own_prior) in enumerate(zip(components, surrogate.priors, strict=True)):
+    for c, (component, component_prior) in enumerate(zip(components, surrogate.priors, strict=True)):
         units = component.units
         owner[units] = c
         blocks.append(unit_blocks(curvature, units))
-        entries.append(loss.entries_in(_reached(to_raw, (owner == c) | _reached(followers, owner == c))))
-        precision = unit_blocks(nesting.precision, units) if is_effect[units].any() else blocks[c] + own_prior
-        periods.append(_period(own_prior, precision))
-    units = np.concatenate([own.units.ravel() for own in components])
-    first, second = np.hstack([pairs_within(own.units) for own in components])
+        entries.append(_reached(to_raw, (owner == c) | _reached(followers, owner == c)))
+        precision = (
+            unit_blocks(nesting.precision, units) if is_effect[units].any() else blocks[c] + component_prior
+        )
+        periods.append(_period(component_prior, precision))
+    units = np.concatenate([component.units.ravel() for component in components])
+    first, second = np.hstack([pairs_within(component.units) for component in components])
     curvature.data *= np.repeat(owner, np.diff(curvature.indptr)) == owner[curvature.indices]
     # Where the followers of two units share rows, each unit takes the other to lie at the centre.
-    between = curvature - block_diagonal(zip((own.units for own in components), blocks), size)
-    return Carrying(
-        np.concatenate([own.ravel() for own in blocks]),
-        (nesting.directions @ surrogate.gradient + (rows - between) @ surrogate.centre)[units],
-        Matrix.of((rows - curvature)[units]),
-        Matrix.of(followers[units]),
-        PriorTerms.of(prior, nesting.followers[first], nesting.followers[second]),
-        Matrix.of(to_raw),
-        np.array(entries),
-        loss.slope,
-        _BRACKET * np.concatenate([own.ravel() for own in axes]),
-        np.array(periods),
+    between = curvature - block_diagonal(zip((component.units for component in components), blocks), size)
+    return NonCentred(
+        curvature=np.concatenate([block.ravel() for block in blocks]),
+        linear=(nesting.directions @ surrogate.gradient + (rows - between) @ surrogate.centre)[units],
+        coupling=Matrix.of((rows - curvature)[units]),
+        followers=Matrix.of(followers[units]),
+        prior=PriorTerms.of(prior, nesting.followers[first], nesting.followers[second]),
+        raw=Matrix.of(to_raw),
+        entries=loss.entries_moved_by(entries),
+        slope=loss.slope,
+        brackets=_BRACKET * np.concatenate([matrix.ravel() for matrix in axes]),
+        period=np.array(periods),
     )
 
 
-def _seen_by_smooths(surrogate: Surrogate) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Their rows of the marginal curvature, and of how the effects follow, both (M, M)."""
+def _rows_of_smooths(surrogate: Surrogate) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The smooths' rows of the marginal curvature, and of how the effects follow, both (M, M)."""
     marginal, problem = surrogate.marginal, surrogate.problem
-    smooths = [own.units.ravel() for own in problem.components if own not in problem.grouped]
+    smooths = [
+        component.units.ravel() for component in problem.components if component not in problem.grouped
+    ]
     at = np.flatnonzero(np.isin(marginal.dense, np.concatenate([np.empty(0, int), *smooths])))
     rows, curvature = marginal.dense[at], marginal.curvature[at]
     curvature *= np.outer(surrogate.is_coupled[rows], surrogate.is_coupled[marginal.dense])
-    least = (surrogate.gradient[rows] / _GREATEST_PULL) ** 2
+    least = (surrogate.gradient[rows] / _FARTHEST_MINIMUM) ** 2
     curvature[np.arange(len(at)), at] = np.maximum(marginal.curvature[at, at], least)
     return (
         placed(curvature, rows, marginal.dense, problem.n_free),
@@ -100,7 +106,7 @@ def _reached(matrix: sparse.csr_array, is_chosen: NDArray[np.bool_]) -> NDArray[
 
 
 def _period(prior: Floats, precision: Floats) -> int:
-    """The iterations between carrying moves, for units that have this `prior` and `precision` (U, q, q)."""
+    """Iterations between non-centred updates, for units with this `prior` and `precision` (U, q, q)."""
     # Draws given the effects are as efficient as the mean square of the share that the prior leaves.
     shares = np.eye(len(prior)) - np.linalg.solve(precision, prior)
     return 1 + int(_LONGEST_PERIOD * np.linalg.eigvals((shares @ shares).mean(axis=0)).real.min() ** 4)
@@ -109,10 +115,10 @@ def _period(prior: Floats, precision: Floats) -> int:
 def prior_layout(surrogate: Surrogate) -> tuple[Matrix, Components]:
     """The components' precision over θ under the Gaussian, and the components with their slots in it."""
     parts, size = surrogate.problem.components, surrogate.problem.n_free
-    pattern = block_diagonal([(own.units, np.ones(1)) for own in parts], size)
+    pattern = block_diagonal([(component.units, np.ones(1)) for component in parts], size)
     pattern.data = np.arange(1.0, pattern.nnz + 1)
     pattern.resize(whole(size), size)
-    slots = [unit_blocks(pattern, own.units).ravel().astype(np.int64) - 1 for own in parts]
+    slots = [unit_blocks(pattern, component.units).ravel().astype(np.int64) - 1 for component in parts]
     for precision, where in zip(surrogate.priors, slots, strict=True):
         pattern.data[where] = np.resize(precision, len(where))
     return Matrix.of(pattern), Components.of(parts, np.arange(size), slots)
