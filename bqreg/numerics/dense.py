@@ -81,7 +81,17 @@ def factor_and_solve(matrix: Floats, x: Floats) -> bool:
             definite, pivot = False, least
         matrix[j, j] = inverse = 1 / math.sqrt(pivot)
         x[j] = solved * inverse
-        for i in range(np.uint64(j + 1), np.uint64(len(x))):
+        # Four rows at a time share each load of row j, which saves time on a large matrix.
+        rest = len(x) - (len(x) - j - 1) % 4
+        for i in range(j + 1, rest, 4):
+            pivot_row, a, b, c, d = matrix[j], matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+            sum_a = sum_b = sum_c = sum_d = 0.0
+            for h in range(j):
+                sum_a, sum_b = sum_a + a[h] * pivot_row[h], sum_b + b[h] * pivot_row[h]
+                sum_c, sum_d = sum_c + c[h] * pivot_row[h], sum_d + d[h] * pivot_row[h]
+            a[j], b[j] = (a[j] - sum_a) * inverse, (b[j] - sum_b) * inverse
+            c[j], d[j] = (c[j] - sum_c) * inverse, (d[j] - sum_d) * inverse
+        for i in range(np.uint64(rest), np.uint64(len(x))):
             entry = matrix[i, j]
             for h in range(j):
                 entry -= matrix[i, h] * matrix[j, h]

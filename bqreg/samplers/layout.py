@@ -5,6 +5,7 @@ them to the precision of the free parameters, whatever the constraints are. Free
 elimination order throughout.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -249,8 +250,8 @@ def component_arrays(components: Components, c: int, hyper: Floats) -> tuple[Int
 @kernel
 def variance_target(components: Components, c: int, power: float) -> VarianceTarget:
     """The posterior of component c's hyperparameters, raised to a `power`."""
-    scale = components.scale[components.first.scale[c]]
-    return VarianceTarget(kind=components.kind[c], df=components.df[c], scale=scale, power=power)
+    log_scale = math.log(components.scale[components.first.scale[c]])
+    return VarianceTarget(kind=components.kind[c], df=components.df[c], log_scale=log_scale, power=power)
 
 
 @kernel

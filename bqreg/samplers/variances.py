@@ -37,7 +37,7 @@ class VarianceTarget(NamedTuple):
 
     kind: int  # as in the table above
     df: float  # of the standard deviations' half-t prior
-    scale: float  # of that prior
+    log_scale: float  # the log of that prior's scale
     power: float  # 1 for an exact update; less gives a wider proposal
 
 
@@ -217,7 +217,7 @@ def _log_density(
     """
     kind, precision, factors = target.kind, workspace.precision, workspace.factors
     q, integrated = len(precision), equations.shape[2]
-    total = _log_prior(kind, hyper, q, target.df, math.log(target.scale))
+    total = _log_prior(kind, hyper, q, target.df, target.log_scale)
     if total == -math.inf:
         return total
     total += n_units * prior_precision(kind, hyper, precision, workspace.inverse_root)

@@ -74,7 +74,7 @@ def _step_length(
 
 
 class _Level:
-    """One level's loss over σ, smoothed by the Gaussian and by a further `bandwidth`, around given residuals."""
+    """One level's loss over σ, at given residuals, smoothed by the Gaussian and a further `bandwidth`."""
 
     def __init__(
         self, problem: Problem, k: int, level_map: Floats, residual: Floats, factor: Floats, bandwidth: float
