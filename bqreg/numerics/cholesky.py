@@ -2,6 +2,9 @@
 
 Parameters are eliminated in order of how few others they touch. Group effects then go first, which is
 the Schur complement, and the parameters shared by all levels last.
+
+SciPy has no sparse Cholesky factor, and its LU factor can neither reuse a pattern nor give selected entries
+of the inverse. Dense matrices go to `dense` inside a kernel, and to LAPACK outside one.
 """
 
 import math

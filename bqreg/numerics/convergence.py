@@ -11,7 +11,7 @@ from bqreg.numerics.compiler import kernel
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS, diagnose
 
 DEFAULT_TOTAL = 4000  # the number of draws that the diagnostics' thresholds are meant for
-FEWEST_DRAWS = 100  # a chain; with fewer, slow mixing cannot be told from noise
+FEWEST_DRAWS = 100  # in each chain; with fewer, slow mixing cannot be told from noise
 _BATCHES, _HALF = 40, 20  # in a chain, and in half of one
 
 

@@ -21,7 +21,8 @@ def normal_density(z: Floats) -> Floats:
 
 _PER_UNIT, _LAST_NODE = 256, 8.0
 _NODES = np.arange(_LAST_NODE * _PER_UNIT + 1) / _PER_UNIT
-_TABLE = np.column_stack([normal_density(_NODES), [math.erfc(z / math.sqrt(2)) / 2 for z in _NODES.tolist()]])
+_DENSITIES = normal_density(_NODES)
+_TAILS = np.array([math.erfc(z / math.sqrt(2)) / 2 for z in _NODES.tolist()])
 
 
 @kernel
@@ -33,12 +34,11 @@ def normal_tail(z: float) -> tuple[float, float]:
     if not z < _LAST_NODE:
         return 0.0, 0.0
     node = np.uint64(z * _PER_UNIT + 0.5)
-    x, density, tail = node / _PER_UNIT, _TABLE[node, 0], _TABLE[node, 1]
+    x, density, tail = node / _PER_UNIT, _DENSITIES[node], _TAILS[node]
     h = z - x
     first, second, third = -x * h, (x * x - 1) * h * h / 2, (3 - x * x) * x * h * h * h / 6
-    return density * (1 + first + second + third), tail - density * h * (
-        1 + first / 2 + second / 3 + third / 4
-    )
+    between = density * h * (1 + first / 2 + second / 3 + third / 4)
+    return density * (1 + first + second + third), tail - between
 
 
 def student_log_density(square: Floats, df: Floats) -> Floats:

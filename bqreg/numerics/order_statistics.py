@@ -1,4 +1,4 @@
-"""Medians, quantiles and equal-tailed intervals: the values of NumPy's, several times faster."""
+"""Medians, quantiles and equal-tailed intervals: NumPy's values, several times faster on long arrays."""
 
 import math
 from collections.abc import Sequence
@@ -28,9 +28,9 @@ def at_ranks(values: Floats, ranks: Sequence[int]) -> Floats:
 
 
 @kernel
-def _select_each(values: Floats, rising: Ints) -> None:
+def _select_each(values: Floats, sorted_ranks: Ints) -> None:
     first = 0
-    for rank in rising:
+    for rank in sorted_ranks:
         if rank >= first:
             first = _select(values, first, len(values), rank)
 
@@ -39,16 +39,16 @@ def row_bounds(draws: Floats, alpha: float) -> Floats:
     """The `alpha` / 2 and 1 - `alpha` / 2 quantiles (2, n) of each row of `draws`, (n, S)."""
     size = draws.shape[1]
     position = alpha / 2 * (size - 1)
-    # A normal row has the draws needed, and a safe margin, beyond `reach` standard deviations.
+    # A normal row has the draws needed, and a safe margin, beyond `cutoff` standard deviations.
     share = (position + 2 + 3 * math.sqrt(position + 2)) / size
-    reach = -NormalDist().inv_cdf(min(share, 0.999))
+    cutoff = -NormalDist().inv_cdf(min(share, 0.999))
     found = np.empty((2, len(draws)))
-    _row_bounds(np.ascontiguousarray(draws), position, reach, found)
+    _row_bounds(np.ascontiguousarray(draws), position, cutoff, found)
     return found
 
 
 @kernel
-def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> None:
+def _row_bounds(draws: Floats, position: float, cutoff: float, found: Floats) -> None:
     """Select within each tail alone, and within the whole row only when the tail holds too few draws."""
     size = draws.shape[1]
     rank = int(position)
@@ -69,7 +69,7 @@ def _row_bounds(draws: Floats, position: float, reach: float, found: Floats) -> 
         count = np.uint64(0)
         for s in range(size):
             outer[count] = row[s]
-            count += np.uint64(abs(row[s] - mean) >= reach * spread)
+            count += np.uint64(abs(row[s] - mean) >= cutoff * spread)
         for side in range(2):
             sign = 1.0 - 2.0 * side
             kept = 0

@@ -115,17 +115,17 @@ def _minimise(objective: Objective, state: _State, slopes: Floats, start: int, s
 def _descend(objective: Objective, state: _State) -> bool:
     """Go from the origin to the minimum, and return whether there is one."""
     size, total = objective.direction.shape
-    u, step, curvature = state.u, state.step, state.entering
+    u, step, gradient_rate = state.u, state.step, state.entering
     tracked, stiffness = 0, 1.0
     for _ in range(_PIVOTS_PER_PARAMETER * (size + 1)):
         leaving, slope = _choose_step(objective, state)
         if leaving == _FREE:
             return True
-        multiply(objective.curvature, step, curvature)
+        multiply(objective.curvature, step, gradient_rate)
         _project(objective.direction, step, state.speed, 0, tracked)
         while True:
             length, crossed, met = _search(
-                objective, state, tracked, slope, dot(step, curvature), -slope / stiffness
+                objective, state, tracked, slope, dot(step, gradient_rate), -slope / stiffness
             )
             square = dot(u, u) + length * (2 * dot(u, step) + length)
             if tracked == total or (length < math.inf and square < objective.distance[tracked] ** 2):

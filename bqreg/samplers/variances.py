@@ -24,7 +24,7 @@ from bqreg.samplers.problem import CORRELATED, DECAYING, HELD, INDEPENDENT, WISH
 
 DECAY_RATE = 1.0
 LARGEST_EXPONENT = 200.0
-_LOG_SD_REACH = 40.0  # how far a log standard deviation may stray from its prior's scale
+_LOG_SD_RANGE = 40.0  # how far a log standard deviation may stray from its prior's scale
 # Minus half the correlations' log determinant, less q. Much beyond this, rounding would swamp the density.
 _MOST_DEPENDENCE = 10.0
 MAX_SHRINKS = 60  # of a slice's bracket
@@ -160,7 +160,7 @@ def current_precision(kind: int, scale: Floats, hyper: Floats, precision: Floats
 def _log_prior(kind: int, hyper: Floats, q: int, df: float, log_scale: float) -> float:
     total = 0.0
     for a in range(q if kind == CORRELATED else 1):
-        if abs(hyper[a] - log_scale) > _LOG_SD_REACH:
+        if abs(hyper[a] - log_scale) > _LOG_SD_RANGE:
             return -math.inf
         total += hyper[a] + student(math.exp(hyper[a] - log_scale), df)[0]
     if kind == DECAYING:

@@ -13,7 +13,7 @@ def positive_definite(size):
     return root @ root.T
 
 
-@pytest.mark.parametrize("size", [1, 2, 9])
+@pytest.mark.parametrize("size", [1, 2, 9, 38])
 def test_the_factor_and_its_solves_match_numpy(size):
     matrix, vector = positive_definite(size), np.arange(1.0, size + 1)
     factor, solved = np.tril(matrix), vector.copy()
@@ -21,6 +21,9 @@ def test_the_factor_and_its_solves_match_numpy(size):
     lower = np.linalg.cholesky(matrix)
     assert_allclose(factor, np.tril(lower, -1) + np.diag(1 / np.diag(lower)))
     assert_allclose(lower @ solved, vector)
+    again = vector.copy()
+    dense.solve_lower(factor, again)
+    assert_allclose(again, solved)
     dense.solve_transposed(factor, solved)
     assert_allclose(solved, np.linalg.solve(matrix, vector))
 

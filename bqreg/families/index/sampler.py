@@ -324,5 +324,5 @@ def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
     largest = map(max, zip(*(array.shape for array in arrays), strict=True))
     stacked = np.zeros((len(arrays), *largest), arrays[0].dtype)
     for j, array in enumerate(arrays):
-        stacked[(j, *map(slice, array.shape))] = array
+        stacked[j, ...][tuple(map(slice, array.shape))] = array
     return stacked

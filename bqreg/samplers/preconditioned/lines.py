@@ -89,7 +89,7 @@ def lines_of(surrogate: Surrogate, loss: Loss, prior: Matrix, nesting: Nesting) 
 
 def _in_simd_vectors(speeds: sparse.csr_array) -> Speeds:
     first, lengths = speeds.indptr[:-1], np.diff(speeds.indptr)
-    line, (block, lane) = np.repeat(np.arange(len(first)), lengths), np.divmod(speeds.indices, WIDTH)
+    line, (block, offset) = np.repeat(np.arange(len(first)), lengths), np.divmod(speeds.indices, WIDTH)
     opens = (np.diff(block, prepend=-1) != 0) | (np.diff(line, prepend=-1) != 0)
     opened = np.concatenate([[0], np.cumsum(opens)])
     spread = WIDTH * np.diff(opened[speeds.indptr])
@@ -98,7 +98,7 @@ def _in_simd_vectors(speeds: sparse.csr_array) -> Speeds:
     first_place, first_gathered = np.cumsum(
         np.pad([sizes // WIDTH, sizes * ~is_aligned], ((0, 0), (1, 0))), axis=1
     )
-    among_blocks, is_in_place = WIDTH * (opened[1:] - 1 - opened[first][line]) + lane, is_aligned[line]
+    among_blocks, is_in_place = WIDTH * (opened[1:] - 1 - opened[first][line]) + offset, is_aligned[line]
     within = np.where(is_in_place, among_blocks, np.arange(len(line)) - first[line])
     where = WIDTH * first_place[line] + within
     values, places = (

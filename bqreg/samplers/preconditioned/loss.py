@@ -43,7 +43,7 @@ class Loss:
 
     def __init__(self, surrogate: Surrogate, entries: Entries, axes: Floats) -> None:
         problem, residuals = surrogate.problem, surrogate.residuals
-        are_few = _are_few(axes, entries)
+        are_few = _are_few_axes(axes, entries)
         order, near = _row_order(surrogate, entries, np.inf if are_few else _FORCE_RADIUS)
         weights = (problem.weights / surrogate.scale[:, None]).astype(np.float32)
         scores = weights * (problem.tau[:, None] - (residuals < 0))
@@ -115,7 +115,7 @@ class Loss:
         return sparse.vstack(by_level, format="csr")
 
 
-def _are_few(axes: Floats, entries: Entries) -> bool:
+def _are_few_axes(axes: Floats, entries: Entries) -> bool:
     """Whether every row's rates along the axes take less time than the entries of the rows."""
     look_ups = len(entries.first) + entries.group_columns.shape[1]
     return axes.shape[1] <= entries.plain.shape[2] + _AXES_PER_LOOK_UP * look_ups

@@ -47,24 +47,24 @@ def _followers(surrogate: Surrogate) -> sparse.csr_array:
     entries = [(np.empty(0), unit_of[:0], unit_of[:0])]
     for t, units in enumerate(terms[1:], 1):
         earlier = np.concatenate([inner.ravel() for inner in terms[:t]])
-        leaders = _leaders(precision[earlier], unit_of[earlier], units)
-        inner, leaders = earlier[leaders >= 0], leaders[leaders >= 0]
+        outer = _outer_units(precision[earlier], unit_of[earlier], units)
+        inner, outer = earlier[outer >= 0], outer[outer >= 0]
         if len(inner):
-            moves = _conditional_moves(precision, inner, units[leaders])
-            entries.append((moves.ravel(), units[leaders].ravel(), np.repeat(inner, units.shape[1])))
+            moves = _conditional_moves(precision, inner, units[outer])
+            entries.append((moves.ravel(), units[outer].ravel(), np.repeat(inner, units.shape[1])))
     value, row, column = map(np.concatenate, zip(*entries, strict=True))
     return from_entries(value, row, column, (size, size))
 
 
-def _leaders(rows: sparse.csr_array, owners: Ints, units: Ints) -> Ints:
+def _outer_units(rows: sparse.csr_array, owners: Ints, units: Ints) -> Ints:
     """For rows of the precision, the one of `units` that dominates all those of the same owner, or -1."""
     coupling, size = rows[:, units.ravel()].tocoo(), rows.shape[1]
     places = owners[coupling.row], coupling.col // units.shape[1]
     squares = sparse.csr_array((coupling.data**2, places), (size, len(units))).tocoo()
     is_dominant = squares.data > _NESTED * np.bincount(squares.row, squares.data)[squares.row]
-    leaders = np.full(size, -1)
-    leaders[squares.row[is_dominant]] = squares.col[is_dominant]
-    return leaders[owners]
+    outer = np.full(size, -1)
+    outer[squares.row[is_dominant]] = squares.col[is_dominant]
+    return outer[owners]
 
 
 def _conditional_moves(precision: sparse.csr_array, inner: Ints, outer: Ints) -> Floats:

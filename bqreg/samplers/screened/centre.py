@@ -22,7 +22,7 @@ _FIRST_BANDWIDTH = 0.15  # of the mean absolute residual
 _MAX_ITERATIONS = 100
 _SETTLING = 15  # iterations allowed once the bandwidth no longer matters
 _LONG_STEP = 25.0  # a step beyond this many squared standard deviations a parameter is far from the end
-_SUFFICIENT_GAIN = 0.1  # of what the gradient promises
+_SUFFICIENT_GAIN = 0.1  # of the gain that the gradient predicts
 
 
 def approximate(problem: Problem, start: tuple[Floats, Floats, float] | None = None) -> Gaussian:

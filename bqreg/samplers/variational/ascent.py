@@ -25,7 +25,7 @@ ROUGH_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
 _NARROWER = 0.9  # a new σ over the last, below which a better optimum may have appeared
-_ROUGHNESS = 4.0  # of a rival start; on real tables, half of this missed most of the better optima
+_ROUGHNESS = 4.0  # of the second start; on real tables, half of this missed most of the better optima
 _BATCH_VALUES = 2**20
 
 
@@ -83,16 +83,19 @@ class Ascent:
         self.converged, self.tolerance = self.climb(True, tolerance, MAX_ITERATIONS), tolerance
 
     def climb(self, tight: bool, tolerance: float, iterations: int) -> bool:
-        """Take up to `iterations` steps on one of the two bounds; return whether they met the tolerance."""
+        """Take up to `iterations` steps, and return whether they met the tolerance.
+
+        The `tight` bound has the latent weights integrated out. The other is the mean-field bound.
+        """
         # The mean-field curvature is too great, so its steps may be twice as long.
         longest, growth = (1.0, 1.25) if tight else (2.0, 2.0)
         length, hyper_length = 1.0, 1.0
         allowance = tolerance * max(1, len(self.point.mean) / 50)
         for _ in range(iterations):
             stop_if_abandoned()
-            new, promised, promised_by_variances = self._step(tight, length, hyper_length)
+            new, predicted, predicted_for_variances = self._step(tight, length, hyper_length)
             gain = new.value - self.point.value
-            settled = promised < allowance and promised_by_variances < tolerance
+            settled = predicted < allowance and predicted_for_variances < tolerance
             if gain >= 0:
                 self.point = new
                 self.values.append(new.value)
@@ -107,21 +110,21 @@ class Ascent:
         return False
 
     def _step(self, tight: bool, length: float, hyper_length: float) -> tuple[Point, float, float]:
-        """A natural-gradient step for q(θ), then one for the variances; with the gain that each promises."""
+        """A natural-gradient step for q(θ), then one for the variances; with each one's predicted gain."""
         bound, point = self.bound, self.point
         share, hypers = min(length, 1.0), point.gaussian.hypers
         data = (1 - share) * point.gaussian.data + share * point.target
         gaussian = Gaussian(bound, data, hypers)
         move = gaussian.solve(point.gradient)
-        mean, moved, promised = point.mean + length * move, [], 0.0
+        mean, moved, predicted = point.mean + length * move, [], 0.0
         for c, (factor, hyper) in enumerate(zip(bound.factors, hypers, strict=True)):
             step, gain = factor.direction(hyper.h, mean[bound.units[c]], gaussian.inverse[bound.slots[c]])
             moved.append(bound.hyper(c, hyper.h + hyper_length * step) if gain * hyper_length > 0 else hyper)
-            promised = max(promised, gain)
+            predicted = max(predicted, gain)
         if moved != hypers:
             gaussian = Gaussian(bound, data, moved)
             mean = mean + gaussian.solve(self._gradient_change(mean, hypers, moved))
-        return bound.evaluate(mean, gaussian, tight), float(move @ point.gradient) / 2, promised
+        return bound.evaluate(mean, gaussian, tight), float(move @ point.gradient) / 2, predicted
 
     def _gradient_change(self, mean: Floats, old: list[Hyper], new: list[Hyper]) -> Floats:
         """The change in the gradient at `mean` when the variances change."""
@@ -232,7 +235,7 @@ class Approximation:
         A smooth may likewise take a few outlying rows for errors, where a far rougher one would fit them. So
         one ascent from rough smooths competes too, as soon as σ is fixed.
         """
-        levels, rivals = tuple(problem.tau.tolist()), []
+        levels, restarts = tuple(problem.tau.tolist()), []
         kept = self._ascents.get(levels)
         if kept is not None and kept.bound.problem is problem and tolerance >= kept.tolerance:
             return kept
@@ -240,14 +243,14 @@ class Approximation:
             kept = Ascent(problem)
         else:
             if problem.scale is not None and (problem.scale < _NARROWER * kept.scale).any():
-                rivals.append(Ascent(problem, structure=kept.bound.structure))
+                restarts.append(Ascent(problem, structure=kept.bound.structure))
             kept.restate(problem)
         if problem.scale is not None and levels not in self._roughened and problem.penalties:
-            rivals.append(Ascent(problem, structure=kept.bound.structure, roughness=_ROUGHNESS))
+            restarts.append(Ascent(problem, structure=kept.bound.structure, roughness=_ROUGHNESS))
             self._roughened.add(levels)
-        for ascent in (kept, *rivals):
+        for ascent in (kept, *restarts):
             ascent.solve(tolerance)
-        self._ascents[levels] = max((kept, *rivals), key=lambda ascent: ascent.point.value)
+        self._ascents[levels] = max((kept, *restarts), key=lambda ascent: ascent.point.value)
         return self._ascents[levels]
 
     def fork(self) -> "Approximation":

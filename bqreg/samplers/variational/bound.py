@@ -137,10 +137,10 @@ class Bound:
         gradient, target = rows.gradient.copy(), rows.target.copy()
         value = rows.value + self._add_prior_rows(mean, inverse, gradient, target) - gaussian.half_log_det
         for units, slots, hyper in zip(self.units, self.slots, gaussian.hypers, strict=True):
-            pull = mean[units] @ hyper.precision
-            gradient[units] -= pull
+            prior_gradient = mean[units] @ hyper.precision
+            gradient[units] -= prior_gradient
             spread = np.vdot(gaussian.inverse[slots].sum(axis=0), hyper.precision)
-            value += hyper.constant - float(np.vdot(pull, mean[units]) + spread) / 2
+            value += hyper.constant - float(np.vdot(prior_gradient, mean[units]) + spread) / 2
         return Point(mean=mean, gaussian=gaussian, value=value, gradient=gradient, target=target, rows=rows)
 
     def likelihood(self, mean: Floats, inverse: Floats, tight: bool, added: float = 0.0) -> RowTerms:

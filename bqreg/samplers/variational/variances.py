@@ -51,9 +51,9 @@ class Variance:
         return np.array([self.component.held] * len(points)), np.zeros(len(points))
 
     def direction(self, h: Floats, means: Floats, covariances: Floats) -> tuple[Floats, float]:
-        """A step for h and the gain that it promises, given the units' moments (U, q) and (U, q, q).
+        """A step for h and its predicted gain, given the units' moments (U, q) and (U, q, q).
 
-        The step allows for how q(θ) will follow it. Coordinate ascent's own step does not, and crawls
+        The step allows for how q(θ) will follow it. The step of coordinate ascent does not, and crawls
         wherever the prior determines most of the units.
         """
         return h, 0.0
@@ -100,7 +100,7 @@ class _HalfT(Variance):
         each_sd = half_t - d / 2 * (math.log(nu / count) + slack) - (df + 1) / 2 * slack
         lkj = sum(j * (j * math.log(2) + betaln((j + 1) / 2, (j + 1) / 2)) for j in range(1, d))
         self._constant = count / 2 * gap + entropy + d * each_sd - lkj
-        self._dimension, self._knee = d, math.log(df * scale**2 * count / nu)
+        self._dimension, self._log_prior_scale = d, math.log(df * scale**2 * count / nu)
         self._unit = np.ones(component.n_hyper)
 
     def start(self) -> Floats:
@@ -115,7 +115,7 @@ class _HalfT(Variance):
 
     def _adjustment(self, points: Floats) -> Floats:
         log_sd = points[:, : self._dimension]
-        tail = (self.component.df + 1) / 2 * np.logaddexp(0, 2 * log_sd - self._knee)
+        tail = (self.component.df + 1) / 2 * np.logaddexp(0, 2 * log_sd - self._log_prior_scale)
         return self._constant + (log_sd - tail).sum(axis=1)
 
     def _derivatives(self, h: Floats, covariances: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -172,7 +172,7 @@ class _Independent(_HalfT):
     def _slope_and_information(self, h: Floats, covariances: Floats) -> tuple[float, float]:
         """The bound's derivative but for the part of the units' means, and the information about h."""
         learnt, power = self._identity - math.exp(-2 * h[0]) * covariances, self.component.df + 1
-        tail = (1 + math.tanh(h[0] - self._knee / 2)) / 2
+        tail = (1 + math.tanh(h[0] - self._log_prior_scale / 2)) / 2
         curvature = max(2 * power * tail * (1 - tail), _LEAST_CURVATURE)
         return 1 - power * tail - np.einsum("uaa->", learnt), 2 * np.vdot(learnt, learnt) + curvature
 

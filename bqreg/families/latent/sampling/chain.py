@@ -1,4 +1,9 @@
-"""One chain of Hamiltonian Monte Carlo on the posterior of `posterior`, with the leapfrog integrator."""
+"""One chain of Hamiltonian Monte Carlo on the posterior of `posterior`.
+
+It uses the leapfrog integrator, and not the rotations of `numerics.hamiltonian`. Those suit a posterior that
+is nearly normal, and need one more evaluation for each path. On frontier and latent quantile models they gave
+about 40% fewer effective draws in the same time.
+"""
 
 import math
 from typing import NamedTuple

@@ -206,7 +206,7 @@ def masses(law: Law, theta: Floats, mass: Floats) -> bool:
 
 @kernel
 def _shape_gradient(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> None:
-    """Carry `d_mass` back to the shape: what the normalisation and the tilt undo is regressed out."""
+    """Add the gradient in the shape parameters, given `d_mass`, allowing for the normalisation and tilt."""
     average = first = second = 0.0
     for c in range(len(mass)):
         average += mass[c] * d_mass[c]
@@ -219,17 +219,20 @@ def _shape_gradient(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> 
 
 
 @kernel
-def evaluate(law: Law, theta: Floats, spread: float, at: Inputs, d: Inputs, d_theta: Floats) -> float:
-    """Given `at.mass`, fill the knots' coefficients `at.grid`, (J + 1, 1 + q), so that sd(V) is `spread`.
+def evaluate(
+    law: Law, theta: Floats, spread: float, inputs: Inputs, derivatives: Inputs, d_theta: Floats
+) -> float:
+    """Given `inputs.mass`, fill the knots' coefficients `inputs.grid`, so that sd(V) is `spread`.
 
-    If `d_theta` is not empty, also carry a function's derivatives `d` back: add those
-    with respect to `theta` to it, and return the one with respect to log `spread`.
+    If `d_theta` is not empty, also apply the chain rule to a function's `derivatives` in the inputs. Those
+    with respect to `theta` are added to `d_theta`, and the one with respect to log `spread` is returned.
     """
-    (_, mass, grid), (_, d_mass, d_grid) = at, d
+    (_, mass, grid), (_, d_mass, d_grid) = inputs, derivatives
     pieces, places = law.blend.shape
     components, n_shape, q = len(mass), law.shape.shape[1], len(law.patterns)
     first, second = law.first, law.second
 
+    # The law's standard deviation before scaling, at the average covariates.
     width = law.width.copy()
     width[0] *= math.exp(_TAIL_SD * theta[n_shape])
     width[-1] *= math.exp(_TAIL_SD * theta[n_shape + 1])
@@ -260,6 +263,7 @@ def evaluate(law: Law, theta: Floats, spread: float, at: Inputs, d: Inputs, d_th
                 relative[k, 1 + j] += law.blend[k, m] * shrink[m] * free[m, j]
     relative[:, 0] = 1.0
 
+    # The knots are running sums of the widths, centred as far as the anchor says.
     for j in range(1 + q):
         grid[1, j] = centre = 0.0
         grid[0, j] = -unit * width[0] * relative[0, j]
@@ -273,6 +277,7 @@ def evaluate(law: Law, theta: Floats, spread: float, at: Inputs, d: Inputs, d_th
     if len(d_theta) == 0:
         return 0.0
 
+    # The chain rule, through the same steps in reverse.
     d_width, d_slopes, d_spread = np.zeros(pieces), np.zeros((places, q)), 0.0
     for j in range(1 + q):
         d_centre = 0.0

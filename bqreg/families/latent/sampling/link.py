@@ -31,10 +31,10 @@ def _invert(mass: Floats, probability: float, from_below: bool) -> tuple[int, fl
 
 @kernel
 def integrate_link(
-    rng: np.random.Generator, x: Floats, event: Floats, at: Inputs, d: Inputs, effects: Floats
+    rng: np.random.Generator, x: Floats, event: Floats, inputs: Inputs, derivatives: Inputs, effects: Floats
 ) -> float:
     """As `groups.integrate`, for rows whose `event` is 1 where V ≤ r and 0 elsewhere."""
-    (r, mass, grid), (d_r, d_mass, d_grid) = at, d
+    (r, mass, grid), (d_r, d_mass, d_grid) = inputs, derivatives
     pieces, columns = len(grid) - 1, grid.shape[1]
     # The masses of each piece's falling and rising components.
     falling, rising, d_falling, d_rising = (

@@ -116,11 +116,11 @@ def log_posterior(
     spread = 1.0 if panel.kind == THRESHOLD else noise * ratio
 
     inputs = Inputs(r=panel.means.copy(), mass=mass, grid=grid)
-    d = Inputs(r=np.empty(groups), mass=np.empty_like(mass), grid=np.empty_like(grid))
+    derivatives = Inputs(r=np.empty(groups), mass=np.empty_like(mass), grid=np.empty_like(grid))
     shape = theta[shape_at:]
     if not latent_law.masses(law, shape, mass):
         return Evaluation(value=-np.inf, noise=noise, spread=spread)
-    latent_law.evaluate(law, shape, spread, inputs, d, gradient[:0])
+    latent_law.evaluate(law, shape, spread, inputs, derivatives, gradient[:0])
     shift, d_start = np.empty(columns), np.zeros(columns)
     multiply(panel.location, theta[p:], shift)
     start, d_soft_start = _softplus(theta[start_at])
@@ -132,13 +132,13 @@ def log_posterior(
         add_scaled(1.0, shift, grid[k])
     x, d_noise = panel.covariates, 0.0
     if panel.kind == PROBIT:
-        value = integrate_panel(rng, x, panel.starts, panel.below, inputs, d, effects)
+        value = integrate_panel(rng, x, panel.starts, panel.below, inputs, derivatives, effects)
     elif panel.kind == THRESHOLD:
-        value = integrate_link(rng, x, panel.below, inputs, d, effects)
+        value = integrate_link(rng, x, panel.below, inputs, derivatives, effects)
     else:
         precision = np.zeros(groups)
         add_scaled(1 / noise, panel.root_counts, precision)
-        value, d_noise = integrate(rng, x, precision, inputs, d, effects)
+        value, d_noise = integrate(rng, x, precision, inputs, derivatives, effects)
     if len(effects) or value == -np.inf:
         return Evaluation(value=value, noise=noise, spread=spread)
 
@@ -146,16 +146,16 @@ def log_posterior(
     for j in range(p):
         fitted = dot(panel.within[j], theta)
         squares += theta[j] * (fitted - 2 * panel.cross[j])
-        gradient[j] = (panel.cross[j] - fitted) / noise**2 - dot(d.r, panel.between[j])
+        gradient[j] = (panel.cross[j] - fitted) / noise**2 - dot(derivatives.r, panel.between[j])
     value -= 0.5 * squares / noise**2
 
     d_shift = np.zeros(columns)
     for k in range(len(grid)):
-        add_scaled(1.0, d.grid[k], d_shift)
+        add_scaled(1.0, derivatives.grid[k], d_shift)
     add_scaled(d_shift[0], d_start, d_shift)
     add_transposed(1.0, panel.location, d_shift, gradient[p:])
     unshifted = Inputs(r=inputs.r, mass=mass, grid=np.empty_like(grid))
-    d_spread = latent_law.evaluate(law, shape, spread, unshifted, d, gradient[shape_at:])
+    d_spread = latent_law.evaluate(law, shape, spread, unshifted, derivatives, gradient[shape_at:])
     value += log_prior(panel.prior, theta, gradient)
 
     # A scalar that this model does not use keeps a standard normal law, like the parameters of the shape.

@@ -1,8 +1,8 @@
 """The likelihood of a binary panel, with each group's latent effect V summed out.
 
 A row is 1 with probability Φ(r - V). No closed form integrates a product of these, so V is confined to nodes:
-the middle of each piece of its law, and a ladder down each tail. The sampler refines the pieces until the
-nodes are closer together than a group's likelihood is wide.
+the middle of each piece of its law, and evenly spaced points in each tail. The sampler refines the pieces
+until the nodes are closer together than a group's likelihood is wide.
 """
 
 import math
@@ -15,8 +15,8 @@ from bqreg.families.latent.sampling.normal import density, mills
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled
 
-# The ladder covers this many mean lengths of a tail, with one rung for every six pieces.
-_TAIL_REACH = 4.0
+# A tail's nodes cover this many of its mean lengths, with one node for every six pieces.
+_TAIL_LENGTHS = 4.0
 
 
 def interleaved(codes: Ints, event: Floats) -> Ints:
@@ -33,25 +33,33 @@ def interleaved(codes: Ints, event: Floats) -> Ints:
 @kernel
 def _nodes(pieces: int) -> tuple[Ints, Floats, Floats]:
     """Each node's piece, its distance along the piece in widths, and its share of the piece's mass."""
-    rungs = (pieces + 3) // 6
-    count = pieces - 2 + 2 * rungs
+    tail_nodes = (pieces + 3) // 6
+    count = pieces - 2 + 2 * tail_nodes
     piece, along, share = np.empty(count, np.int64), np.empty(count), np.empty(count)
-    step = _TAIL_REACH / rungs
+    step = _TAIL_LENGTHS / tail_nodes
     for m in range(count):
-        piece[m], along[m], share[m] = min(max(m - rungs + 1, 0), pieces - 1), 0.5, 1.0
-    for rung in range(rungs):
-        depth = (rung + 0.5) * step
-        along[rung], along[-1 - rung] = 1 - depth, depth
-        share[rung] = share[-1 - rung] = math.exp(-rung * step) * math.expm1(-step) / math.expm1(-_TAIL_REACH)
+        piece[m], along[m], share[m] = min(max(m - tail_nodes + 1, 0), pieces - 1), 0.5, 1.0
+    for node in range(tail_nodes):
+        depth = (node + 0.5) * step
+        along[node], along[-1 - node] = 1 - depth, depth
+        share[node] = share[-1 - node] = (
+            math.exp(-node * step) * math.expm1(-step) / math.expm1(-_TAIL_LENGTHS)
+        )
     return piece, along, share
 
 
 @kernel
 def integrate_panel(
-    rng: np.random.Generator, x: Floats, starts: Ints, event: Floats, at: Inputs, d: Inputs, effects: Floats
+    rng: np.random.Generator,
+    x: Floats,
+    starts: Ints,
+    event: Floats,
+    inputs: Inputs,
+    derivatives: Inputs,
+    effects: Floats,
 ) -> float:
     """As `groups.integrate`, but with r and `event` by row; group i's rows begin at `starts[i]`."""
-    (r, mass, grid), (d_r, d_mass, d_grid) = at, d
+    (r, mass, grid), (d_r, d_mass, d_grid) = inputs, derivatives
     pieces, columns = len(grid) - 1, grid.shape[1]
     piece, along, share = _nodes(pieces)
     count, longest = len(piece), 0
