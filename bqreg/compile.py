@@ -51,7 +51,6 @@ def _linear(data: pd.DataFrame) -> Iterator[Any]:
 
 def _smooths_and_groups(data: pd.DataFrame) -> Iterator[Any]:
     yield from _fits(data, "y ~ x + s(z) + (1 | g)", "auto", "gibbs", "vb")
-    yield from _fits(data, "y ~ s(x) + s(z) + (1 | g)", "vb", tau=0.5)
     yield from _fits(data, "y ~ x + (1 | g)", prior={"g": priors.Wishart()})
 
 

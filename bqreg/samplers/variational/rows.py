@@ -79,7 +79,7 @@ class RowPass:
             entries.group_columns,
             columns.pairs - self._n_dense,
         ]
-        self._places = np.concatenate(places, axis=1, dtype=np.uint32, casting="unsafe")
+        self._places = np.ascontiguousarray(np.concatenate(places, axis=1), np.uint32)
         self._group_values = np.array(entries.group_values, float, order="C")
         self._mixing = np.pad(entries.dense_mixing, ((0, RUN), (0, 0)))
 
