@@ -117,9 +117,16 @@ _CATEGORIES: dict[Kind, type[BqregWarning]] = {
 
 @dataclass(frozen=True)
 class Caution:
-    """A reason for care: its `kind`, and a `message` that says what was found and what to do.
+    """A reason to treat a result with care.
 
-    If it concerns only some `levels`, or only some coefficients (`terms`), it lists them.
+    Attributes
+    ----------
+    kind
+        What sort of trouble it is, such as "few_rows". This decides the class of its warning.
+    message
+        What was found, and what to do about it.
+    levels, terms
+        The levels and the coefficients that it concerns, unless it concerns them all.
     """
 
     kind: Kind
@@ -155,6 +162,11 @@ def silenced(*kinds: Kind) -> Iterator[None]:
     with collecting() as cautions:
         yield
     issue(caution for caution in cautions if caution.kind not in kinds)
+
+
+def each_once() -> contextlib.AbstractContextManager[None]:
+    """Hold this thread's cautions back, and issue each distinct one at the end."""
+    return silenced()
 
 
 def warn(kind: Kind, message: str) -> None:

@@ -112,7 +112,7 @@ class Result(abc.ABC):
 
     @property
     def tvalues(self) -> pd.Series | pd.DataFrame:
-        """`params` over `bse`."""
+        """Each estimate divided by its standard error."""
         return self.params / self.bse
 
     @property
@@ -122,7 +122,7 @@ class Result(abc.ABC):
 
     @property
     def model(self) -> Names:
-        """`endog_names` and `exog_names`, which tools written for statsmodels look for here."""
+        """The names of the response and the coefficients, as statsmodels' `endog_names` and `exog_names`."""
         return Names(", ".join(self._frame.design.terms.response), list(self.params.index))
 
     def conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> pd.DataFrame:
@@ -158,13 +158,14 @@ class Result(abc.ABC):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """`posterior` after the correction `cov_type`. Every interval comes from these."""
+        """The draws after the correction `cov_type`, from which every interval comes."""
         return self._blocks[0].draws_table()
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of `posterior`. `tidy()` has every parameter's.
+        """The effective sample sizes, R-hat and Monte Carlo error of each coefficient.
 
+        The columns are `ess_bulk`, `ess_tail`, `r_hat` and `mcse`, and `tidy()` has them for every parameter.
         The effective sample sizes are those of `draws` where these have fewer, as after resampling.
         """
         return self._blocks[0].diagnostics_table()

@@ -1,6 +1,8 @@
 """The parameters of a single-response model: coefficients, variances, group effects and smooths."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.design import Floats
-from bqreg.errors import BqregError, suggest
+from bqreg.errors import BqregError, names_in, suggest
 from bqreg.fit import fewest_distinct_draws
 from bqreg.formula.terms.smooths import Smooth
 from bqreg.results.fitted import FittedModel
@@ -90,7 +92,19 @@ class Coefficients:
 
     def positions(self, terms: Any) -> list[int]:
         """Where some terms or coefficients lie among the `names`."""
-        return contrasts.positions(terms, self.names, self.spans)
+        with self.naming_omitted():
+            return contrasts.positions(terms, self.names, self.spans)
+
+    @contextlib.contextmanager
+    def naming_omitted(self) -> Iterator[None]:
+        """Add to the error for an unknown name any columns that the model has left out."""
+        try:
+            yield
+        except BqregError as error:
+            if not (omitted := self.model.terms.omitted):
+                raise
+            note = f"The model leaves out {names_in(omitted)}, for collinearity with the absorbed factors."
+            raise BqregError(f"{error} {note}") from None
 
     @property
     def spans(self) -> dict[str, range]:
@@ -101,7 +115,8 @@ class Coefficients:
     def contrast(self, weights: Any, tau: Any) -> Contrast:
         """The sums that the arguments of `QuantileResult.contrast` ask for."""
         model = self.model
-        sums, label = contrasts.weights_of(self.names, model.tau, weights, tau)
+        with self.naming_omitted():
+            sums, label = contrasts.weights_of(self.names, model.tau, weights, tau)
         estimate = contrasts.apply(sums, self._estimate[None])[0]
         draws, used = contrasts.apply(sums, self._draws), sums.any(axis=0)
         df = intervals.df_of_sums(sums[:, used], self._draws[:, used].var(axis=0), self.reported_df[used])

@@ -144,7 +144,7 @@ def _sample(model: FittedModel, given: Any, groups: Membership, clusters: str | 
     if np.isnan(model.predictor.mean(design)).any():
         raise DataError("Some rows' quantiles lie beyond the follow-up, so the population's are not known.")
     if not is_table and (lost := len(rows) - len(design.rows)):
-        raise DataError(f"The new values leave {lost:,} rows without a value for every term.")
+        raise DataError(f"The new values leave {lost:,} rows {model.why_not_predicted}.")
     table, positions = (frame._table, design.rows) if is_table else (fitted._table, fitted.design.rows)
     if not model.sampling.has_weights(table):
         (weights,) = model.sampling.design.of("weights")

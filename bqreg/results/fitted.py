@@ -113,6 +113,14 @@ class FittedModel:
         overlap = -np.diff(mean, axis=1)
         return np.where(overlap > 1e-13 * np.abs(mean[:, 1:]), overlap, 0.0)
 
+    @property
+    def why_not_predicted(self) -> str:
+        """How a message describes the rows that `rows` leaves out."""
+        lacking = "without a value for every term"
+        if not self.terms.absorbed:
+            return lacking
+        return f"{lacking}, or with values whose effect the fit cannot tell from the absorbed effects"
+
     def need_levels(self, what: str, fewest: int = 2) -> None:
         """Refuse the method `what` if the fit has too few levels for it."""
         if len(self.tau) < fewest:

@@ -102,7 +102,11 @@ def average_effects(
     scale = model.scale(is_original)
     scale.note_levels(model.tau)
 
-    with checks.out_of_memory("The marginal effects", "Ask for fewer variables, values or subsets."):
+    with (
+        checks.out_of_memory("The marginal effects", "Ask for fewer variables, values or subsets."),
+        errors.each_once(),
+        np.errstate(invalid="ignore"),  # the scale warns of the infinite values whose differences are NaN
+    ):
         subsets, row_weights = _subsets(cells, n_subsets), row_weights[frame.design.rows]
         stacked = np.empty(shape)
         by_setting = (stacked[:, ::-1] if scale.is_reversed else stacked).transpose(3, 2, 4, 0, 1)
@@ -110,7 +114,8 @@ def average_effects(
             held = rows.assign(**dict(zip(grid, values)))
             base = model.rows(held, groups).design
             if len(base.rows) < len(rows):
-                raise DataError(f"The values {dict(zip(grid, values))} of at leave some rows incomplete.")
+                lack = model.why_not_predicted
+                raise DataError(f"The values {dict(zip(grid, values))} of at leave some rows {lack}.")
             changes = (
                 each for changed in variables for each in _changes(coefficients, changed, held, base, scale)
             )
@@ -136,7 +141,7 @@ def _changes(
         with errors.silenced("extrapolation", "identification"):  # the unchanged rows have warned
             found = model.frame.recipe.apply(rows.assign(**{name: values}), groups=groups).design
         if len(found.rows) < len(rows):
-            raise DataError(f"A change in {name} leaves some rows without a value for every term.")
+            raise DataError(f"A change in {name} leaves some rows {model.why_not_predicted}.")
         kept = tuple(replace(new, codes=old.codes) for new, old in zip(found.groups, base.groups))
         return found if changed.levels else replace(found, groups=kept)
 

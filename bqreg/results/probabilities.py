@@ -16,7 +16,11 @@ from bqreg.results.prediction.bands import on_index
 from bqreg.results.prediction.distribution import Distribution
 from bqreg.results.prediction.scales import Scale
 
-_IMPLAUSIBLE = 1e-6  # the chance of a value or a more extreme one, under which its scale is questioned
+# The scale of some values is questioned if the chance of one as extreme is under a limit in the median row,
+# and ten times greater on the other scale. One value for all rows may well be meant to lie in a tail, but a
+# column of them should look like outcomes. If there is no other scale to try, the limit is far lower.
+_LIMIT_FOR_A_COLUMN, _LIMIT_FOR_ONE_VALUE, _LIMIT_WITHOUT_INVERSE = 0.02, 1e-3, 1e-6
+_TIMES_GREATER = 10
 
 
 def cdf(
@@ -94,7 +98,7 @@ def _read_points(
 def _check_scale(
     model: FittedModel, on_left_side: Distribution, scale: Scale, values: Floats, is_given: np.ndarray
 ) -> None:
-    """Warn if values (n, 1) are all but impossible on their scale, and no more so on the other one."""
+    """Warn if values (n, 1) are implausible on their scale, and would be less so on the other one."""
 
     def typical_chance(on: Scale) -> float:
         """The chance of a value as extreme as a row's, in the median row."""
@@ -103,27 +107,24 @@ def _check_scale(
         return float(np.median(np.nan_to_num(np.minimum(*tails)[is_given], nan=1.0)))
 
     left = model.terms.response[0]
-    if model.frame.recipe.response_variables == [left] or (chance := typical_chance(scale)) >= _IMPLAUSIBLE:
+    limit = _LIMIT_FOR_ONE_VALUE if (values[is_given] == values[is_given][0]).all() else _LIMIT_FOR_A_COLUMN
+    if model.frame.recipe.response_variables == [left] or (chance := typical_chance(scale)) >= limit:
         return
-    finding = "The values of y lie far beyond the rows' outcomes, so the answer is 0 or 1 or very near it."
+    finding = "The values given as y lie far out in the rows' tails, when they are read as values of"
     if scale.inverse is not None:
-        if typical_chance(Scale()) > chance:
-            errors.warn(
-                "data",
-                f"{finding} They are taken as values of {scale.inverse.column}. If they are values of "
-                f"{left}, leave out original_scale=True.",
-            )
+        if typical_chance(Scale()) > _TIMES_GREATER * chance:
+            advice = f"If they are values of {left}, leave out original_scale=True."
+            errors.warn("data", f"{finding} {scale.inverse.column}. {advice}")
         return
-    finding += f" They are taken as values of {left}."
     try:
         original = model.scale(True)
-    except BqregError:  # the left side has no inverse, so there is no other reading to compare with
-        errors.warn("data", f"{finding} If they are not on that scale yet, transform them first.")
+    except BqregError:
+        if chance < _LIMIT_WITHOUT_INVERSE:
+            errors.warn("data", f"{finding} {left}. If they are not on that scale yet, transform them first.")
         return
-    if original.inverse is not None and typical_chance(original) >= chance:
-        errors.warn(
-            "data", f"{finding} If they are values of {original.inverse.column}, pass original_scale=True."
-        )
+    if original.inverse is not None and typical_chance(original) >= _TIMES_GREATER * chance:
+        advice = f"If they are values of {original.inverse.column}, pass original_scale=True."
+        errors.warn("data", f"{finding} {left}. {advice}")
 
 
 def _is_response(model: FittedModel, y: Any, data: Any) -> bool:

@@ -79,7 +79,7 @@ class QuantileResult(Result):
 
     @property
     def degrees_of_freedom(self) -> pd.Series | pd.DataFrame:
-        """Those of the Student's t behind each interval, shaped like `params`; infinite for independent rows.
+        """The degrees of freedom of the Student's t behind each interval; infinite for independent rows.
 
         `bse` already includes the ratio of that t to the normal at 95%.
         """
@@ -143,7 +143,7 @@ class QuantileResult(Result):
         return ByFactor(self._coefficients.groups.factors, self._coefficients.groups.effects)
 
     def get_group_effects(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
-        """`group_effects[factor]` with intervals of probability 1 - `alpha`."""
+        """One factor's group effects, with intervals of probability 1 - `alpha`."""
         return self._coefficients.groups.effects(factor, alpha)
 
     @functools.cached_property
@@ -354,7 +354,7 @@ class QuantileResult(Result):
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """`predict()` on the rows fitted."""
+        """The predictions for the rows fitted."""
         return self.predict()
 
     @property

@@ -57,7 +57,9 @@ class Significance:
 
     def zero(self, terms: Any, across_levels: bool, tau: Any) -> WaldTest:
         """Test that some terms are all zero, at each of the levels `tau` or at all of them at once."""
-        names, levels = self._testable(terms), self._model.level_positions(tau)
+        with self._coefficients.naming_omitted():
+            names = self._testable(terms)
+        levels = self._model.level_positions(tau)
         chosen, index = self._model.tau[levels], pd.Index(names, name="term")
         hypothesis = f"{' = '.join(names)} = 0"
         joint = [self._term_values(names, k) for k in levels]

@@ -156,7 +156,7 @@ def test_dates_have_a_slope_a_day_and_categories_keep_their_reference():
     [
         ({"variables": "xx"}, "Did you mean 'x'"),
         ({"at": {"q": 1}}, "Each key of at"),
-        ({"at": {"z": np.nan}}, "incomplete"),
+        ({"at": {"z": np.nan}}, "without a value"),
         ({"at": {"z": []}}, "no value"),
         ({"at": {"g": 5}}, "has not seen"),
     ],

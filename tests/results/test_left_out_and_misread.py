@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bqreg.errors import DataWarning, LimitError
+from bqreg.errors import DataWarning, ExtrapolationWarning, LimitError
 
 pytestmark = pytest.mark.filterwarnings("error::bqreg.BqregWarning")
 
@@ -54,6 +54,24 @@ def test_values_on_the_other_scale_are_questioned(make_result, houses, method):
         with pytest.warns(DataWarning, match=r"values of log\(price\), leave out original_scale"):
             evaluate(logs, houses, original_scale=True)
         evaluate(logs, houses)
+
+
+def test_small_values_are_questioned_too_but_not_a_tail_on_the_right_scale(make_result, rows):
+    logs = np.column_stack([1.6 + 0.26 * stats.logistic.ppf(TAU), np.zeros(9)])
+    wages = rows.assign(wage=np.exp(1.6 + rows.y / 5), lwage=1.6 + rows.y / 5).eval("offer = wage + 1")
+    result = make_result("log(wage) ~ x", wages, TAU, logs)
+    for y, is_original in ((5, False), ("offer", False), ("lwage", True)):
+        with pytest.warns(DataWarning, match="far out in the rows' tails"):
+            result.cdf(y, wages, original_scale=is_original)
+        result.cdf(y, wages, original_scale=not is_original)
+    assert 0.99 < result.cdf(np.log(20)).min() == pytest.approx(result.cdf(20, original_scale=True).min())
+
+
+def test_effects_with_infinite_draws_have_no_sign_and_warn_once(make_result, rows):
+    result = make_result("I(1 / y) ~ x", rows.assign(y=np.exp(rows.y)), TAU, [0.3, 0.1], sd=0.1)
+    with pytest.warns(ExtrapolationWarning, match="infinite") as caught:
+        effects = result.marginal_effects(original_scale=True)
+    assert len(caught) == 1 and effects[["se", "prob_positive"]].isna().all(axis=None)
 
 
 def test_a_left_side_without_an_inverse_is_questioned_and_a_plain_one_is_not(make_result, houses):

@@ -131,6 +131,7 @@ def _draw(
     style.level_curves(
         ax, grid.to_numpy() if is_joined else np.arange(len(grid)), values, curves.tau, is_joined
     )
+    _limit_height(ax, curves.outcomes, values)
     style.label(ax, x, curves.label)
     held = [f"{name} = {_short(rows[name].iloc[0])}" for name in rows.columns[1:] if name not in named]
     most = 4 if by is None else 1
@@ -139,6 +140,16 @@ def _draw(
         lines.append("at " + ", ".join(held[:most]) + ", ..." * (len(held) > most))
     if lines:
         ax.set_title(style.text("\n".join(lines)), fontsize="medium")
+
+
+def _limit_height(ax: "Axes", outcomes: Floats, curves: Floats) -> None:
+    """Keep a curve that shoots off, as the inverse of 1/y can, from flattening the rest of the figure."""
+    finite = curves[np.isfinite(curves)]
+    usual = np.append(outcomes, np.quantile(finite, [0.1, 0.9]) if finite.size else [])
+    (bottom, top), span = ax.get_ylim(), np.ptp(usual)
+    lowest, highest = usual.min() - span, usual.max() + span
+    if span and ax.get_autoscaley_on() and ax.get_yscale() == "linear" and (bottom < lowest or top > highest):
+        ax.set_ylim(max(bottom, lowest), min(top, highest))
 
 
 def _group_lines(frame: Frame, named: dict[str, Any]) -> list[str]:

@@ -1,9 +1,11 @@
 """The forest plot: a row for each estimate, with its interval."""
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from bqreg.design import Floats
 from bqreg.errors import BqregError
@@ -13,9 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_ROWS = 200
-_SCALE_RATIO = (
-    20  # an interval that ends this many times nearer to zero than another cannot be read beside it
-)
+# An interval that ends this many times nearer to zero than another cannot be read beside it.
+_SCALE_RATIO = 20
 _ROW_INCHES, _PANEL_INCHES = 0.28, 0.45
 _MARK = "bqreg forest"  # the id of the markers of the estimates
 
@@ -70,6 +71,8 @@ def _new_panels(rows: Mapping[str, Floats], references: Mapping[str, float]) -> 
         raise BqregError(f"{len(rows)} rows are too many for one figure. Name fewer terms.")
     ends = np.abs([[*values, references.get(name, 0)] for name, values in rows.items()])
     sizes = np.where(np.isfinite(ends), ends, 0).max(axis=1)
+    terms = [re.sub(r"\[.*?\]", "", name) for name in rows]  # the dummies of one term stay together
+    sizes = pd.Series(sizes).groupby(np.array(terms)).transform("max").to_numpy()
     # Each row is labelled by the largest size in its panel. A row that shows nothing can go anywhere.
     scales, scale = np.full(len(rows), sizes.max()), sizes.max()
     for row in np.argsort(-sizes)[: np.count_nonzero(sizes)]:

@@ -28,7 +28,9 @@ def coefficients(
 
 
 def _least_squares(parameters: Coefficients) -> dict[str, float]:
-    terms, design = parameters.model.terms, parameters.model.rows(None).design
+    terms, design = parameters.model.terms, parameters.model.frame.design
+    if not len(design.rows):
+        raise BqregError("ols=True needs the rows fitted, which a fit to a Dask frame does not keep.")
     if terms.smooths or terms.groups or terms.indices or terms.response_kind != "plain":
         raise BqregError(
             "ols=True needs a plain response, and no smooths, group effects or absorbed factors."

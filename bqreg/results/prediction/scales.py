@@ -33,7 +33,7 @@ class Scale:
             errors.warn(
                 "extrapolation",
                 f"Some values lie outside the range of the left side, so on the scale of "
-                f"{self.inverse.column} they are infinite.",
+                f"{self.inverse.column} they are infinite. A difference of such values is NaN.",
             )
         return original
 

@@ -78,7 +78,9 @@ def estimate_table(
     step = max(1, _BATCH_VALUES // len(draws))
     for start in range(0, draws.shape[1], step):  # in batches, since a standard deviation copies its draws
         batch = slice(start, start + step)
-        se[batch], positive[batch] = draws[:, batch].std(axis=0, ddof=1), (draws[:, batch] > 0).mean(axis=0)
+        with np.errstate(invalid="ignore"):  # infinite draws have no standard deviation
+            se[batch] = draws[:, batch].std(axis=0, ddof=1)
+        positive[batch] = np.heaviside(draws[:, batch], 0).mean(axis=0)  # NaN if any draw is
     columns = {"mean": estimate, "se": se, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"prob_positive": np.where(np.isnan(estimate), np.nan, positive)}, index)
 

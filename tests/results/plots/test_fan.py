@@ -52,3 +52,10 @@ def test_centile_labels_stay_apart_and_inside(make_result, rows, pyplot, count, 
 )
 def test_the_title_says_within_which_group_the_curves_lie(make_result, rows, formula, at, title):
     assert make_result(formula, rows).plot_quantiles("x", at).get_title() == title
+
+
+def test_a_curve_that_shoots_off_does_not_flatten_the_data(make_result, rows):
+    data = rows.assign(y=2 + rows.y.rank(pct=True))
+    result = make_result("I(1 / y) ~ x", data, 0.5, [0.4001, 0.2 * 2 / -data.x.min()], sd=1e-9)
+    ax = result.plot_quantiles(original_scale=True)
+    assert ax.lines[0].get_ydata().max() > 1000 and 3 < ax.get_ylim()[1] < 30
