@@ -52,14 +52,16 @@ def _missing_codes(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> It
     for name, expressions in readers.items():
         if scope.table[name].kind != "number":
             continue
-        for codes in _codes_in(scope, name):
+        at_both_ends = _codes_in(scope, name)
+        for codes in at_both_ends:
             values = to_numbers(scope.column(name), name)
             is_code = np.isin(values, codes)
             affected = [term for term in expressions if _takes_as_number(scope, term, codes, is_code)]
             if any(term in outcomes for term in affected) or (
                 affected and not any(_sets_apart(scope, term, is_code) for term in covariates)
             ):
-                yield _caution(name, codes, values, is_code, affected[0] in outcomes)
+                others = values[~np.isin(values, np.concatenate(at_both_ends))]
+                yield _caution(name, codes, others, is_code, affected[0] in outcomes)
 
 
 def _codes_in(scope: Scope, name: str) -> list[Floats]:
@@ -95,12 +97,12 @@ def _sets_apart(scope: Scope, expression: Expression, is_code: np.ndarray) -> bo
     return not column.values[~is_code].isin(column.values[is_code].unique()).any()
 
 
-def _caution(name: str, codes: Floats, values: Floats, is_code: np.ndarray, is_response: bool) -> Caution:
-    listed, others = " or ".join(f"{code:.12g}" for code in codes), values[~is_code]
+def _caution(name: str, codes: Floats, others: Floats, is_code: np.ndarray, is_response: bool) -> Caution:
+    listed = " or ".join(f"{code:.12g}" for code in codes)
     message = (
         f"{name!r} is {listed} in {is_code.sum():,} of the rows, apart from all its other values, which run "
         f"from {np.nanmin(others):g} to {np.nanmax(others):g}. If that is a code for a missing value, it "
-        "distorts the fit: replace it with NaN."
+        "distorts the fit: replace it with NaN in the table."
     )
     if not is_response:
         written = Expression.of_column(name).text

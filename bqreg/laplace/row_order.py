@@ -6,6 +6,7 @@ are in order. A factor shows that they belong to several series, unless it is a 
 
 import ast
 import calendar
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -25,7 +26,10 @@ from bqreg.formula.terms.by import categorised
 _SHIFTS = {"lag", "lead", "shift", "diff", "pct_change"}
 _READ_NEIGHBOURS = {*names.SEQUENTIAL, *_SHIFTS, "rolling", "expanding", "ewm", "cummax", "cummin"}
 _READ_NEIGHBOURS |= {"ffill", "bfill", "interpolate", "roll", "gradient", "ediff1d", "convolve"}
+_UNNAMED = {"groups": "group", "strata": "stratum", "time": "time"}  # for arguments given as arrays
 _SEASONS = (4, 5, 7, 12, 24, 52)  # the lengths of the calendar's cycles
+# How many rows of one series may share a year or a date. From `_DAILY_ROWS` on, any number may.
+_ROWS_A_PERIOD, _DAILY_ROWS = (1, 2, 3, 6, 13, 26, 48, 53, 96, 144, 168, *_SEASONS), 240
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,12 @@ class _Variable:
         is_balanced = len(counts) > 2 and np.ptp(counts) == 0
         return roles.names_unit(self.name) or bool(is_balanced and (is_in_blocks or self.is_cyclic))
 
+    @property
+    def is_shared_by_series(self) -> bool:
+        """Whether a time's values each have a number of rows that no calendar would give one series."""
+        rows = int(np.median(np.bincount(self.codes + 1)[1:])) if len(self.labels) else 1
+        return rows < _DAILY_ROWS and rows not in _ROWS_A_PERIOD
+
     def steps(self, earlier: Ints, later: Ints) -> Ints:
         """The change in the code between pairs of rows that both have a value."""
         before, after = self.codes[earlier], self.codes[later]
@@ -83,21 +93,25 @@ class _Variable:
 
 @dataclass(frozen=True, eq=False)
 class _Evidence:
-    """The `times` of the rows and the factors that may tell their `series` apart, the surest first.
+    """The `times` of the rows and the factors that may tell their `series` apart, the finest first.
 
-    If the time `is_stated`, as `time=`, then it must rise at every step of a series.
+    If the time `is_stated`, as `time=`, then it must rise at every step of a series. `is_inside`
+    flags the rows of the subset.
     """
 
     times: list[_Variable]
     series: list[_Variable]
     is_stated: bool
+    is_inside: np.ndarray
 
     @classmethod
     def of(cls, frame: Frame, sampling: SamplingDesign) -> "_Evidence":
         layout, table, index = frame.recipe.layout, frame._table, frame.index
 
         def given(*arguments: str) -> list[_Variable]:
-            return [_Variable.of(v.name or v.role, v.column.values) for v in sampling.of(*arguments)]
+            return [
+                _Variable.of(v.name or _UNNAMED[v.role], v.column.values) for v in sampling.of(*arguments)
+            ]
 
         columns = {name: _Variable.of(name, table[name].values) for name in frame.recipe.variables}
         levels = [
@@ -108,7 +122,12 @@ class _Evidence:
         fixed = {
             categorised(e).name for e in layout.covariates() if f"levels of {e.text}" in frame.recipe.memory
         }
-        others = [*(variable for name, variable in columns.items() if name in fixed), *levels]
+        selecting = (name for name in re.findall(r"\w+", sampling.subset) if name in table)
+        others = [
+            *(variable for name, variable in columns.items() if name in fixed),
+            *(_Variable.of(name, table[name].values) for name in selecting),
+            *levels,
+        ]
         factors = [
             *given("groups", "strata"),
             *(variable for name, variable in columns.items() if name in grouped),
@@ -124,7 +143,8 @@ class _Evidence:
         if any((np.diff(time.codes[time.codes >= 0]) > 0).all() for time in times):
             factors = [factor for factor in factors if roles.names_unit(factor.name)]
         series = declared + [factor for factor in factors if not factor.is_seasonal]
-        return cls(times, series, bool(sampling.of("time")))
+        series.sort(key=lambda factor: -len(factor.labels))
+        return cls(times, series, bool(sampling.of("time")), sampling.in_subset())
 
     def fault(self, earlier: Ints, later: Ints, is_grouped: bool) -> str:
         """What is wrong with reading these pairs of rows together, or an empty string."""
@@ -135,6 +155,17 @@ class _Evidence:
         counts = [np.count_nonzero(time.steps(earlier, later) < self.is_stated) for time in self.times]
         if counts and all(counts):
             return f"{counts[0]:,} of the rows that it reads are not in the order of {self.times[0].name}"
+        if is_grouped or self.series or not self.times:
+            return ""
+        # No factor names the series, so only a time that several rows share can show that there are several.
+        time = max(self.times, key=lambda time: len(time.labels))
+        same = np.count_nonzero(time.steps(earlier, later) == 0)
+        if time.is_shared_by_series and 2 * same > len(earlier):
+            return f"{same:,} of the rows that it reads have the same {time.name}, as in a panel"
+        outside = np.count_nonzero(self.is_inside[earlier] != self.is_inside[later])
+        repeats = len(time.codes) > len(time.labels) and (self.is_stated or time.is_shared_by_series)
+        if repeats and 2 * outside > len(earlier):
+            return f"{outside:,} of the rows that it reads lie outside the subset, where {time.name} repeats"
         return ""
 
 
@@ -208,11 +239,11 @@ def _pairs(frame: Frame, call: ast.Call, keys: list[str]) -> tuple[Ints, Ints]:
 def _example(frame: Frame, call: ast.Call, keys: list[str], evidence: _Evidence) -> str:
     """The pandas code that does within each series, and in order of time, what the call does."""
     column = next(iter(_columns_in(frame, call)), "x")
-    time = evidence.times[0].name if evidence.times else "time"
     series = keys[0] if keys else evidence.series[0].name if evidence.series else ""
-    if not series and evidence.is_stated and len(evidence.times[0].labels) < len(frame.index) / 2:
+    if not series and evidence.times and len(evidence.times[0].labels) < len(frame.index) / 2:
         series = "id"
-    source = f"df.sort_values({time!r}){f'.groupby({series!r})' if series else ''}[{column!r}]"
+    source = "df" + "".join(f".sort_values({time.name!r})" for time in evidence.times[:1])
+    source += f".groupby({series!r})[{column!r}]" if series else f"[{column!r}]"
     if method(call) in _SHIFTS:
         step = f"{'shift' if method(call) in ('lag', 'lead') else method(call)}({_distance(call)})"
     elif method(call).startswith("cum"):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bqreg.errors import BqregError, Kind, names_in
+from bqreg.design import Terms
+from bqreg.errors import BqregError, Caution, Kind, names_in
 from bqreg.results.base import Result
 from bqreg.results.quantile import QuantileResult
 from bqreg.results.tables import about, doubts
@@ -121,12 +122,20 @@ def _of_fit(result: Result, alpha: float) -> Exhibit:
         }
         facts = about.sample_facts(result) | ({"Pseudo R²": explained[k]} if explained else {})
         facts |= {row: text for row, (text, _) in parts.items()}
-        named = [caution for caution in partial if caution.terms]
+        # A table shows no absorbed effect, so it does not matter there that some are not identified.
+        named = [
+            caution for caution in partial if caution.terms and not _is_on_unlinked_sets(caution, design)
+        ]
         marks = {row: doubts.kinds(named, level, terms) for row, (_, terms) in parts.items()}
         columns.append(Column(_heading(level), cells, facts, marks))
     terms = {term.name: list(design.columns[term.start : term.stop]) for term in design.linear}
     notes, variables = about.design_notes(result), tuple(result._frame.recipe.variables)
     return Exhibit(columns, terms, "coefficients", alpha, True, result.cov_type, notes, whole, variables)
+
+
+def _is_on_unlinked_sets(caution: Caution, terms: Terms) -> bool:
+    absorbed = {terms.groups[t].name for t in terms.absorbed}
+    return caution.kind == "identification" and absorbed.issuperset(caution.terms)
 
 
 def _stars(pvalue: float) -> int:

@@ -23,6 +23,8 @@ def table(values, codes=()):
         *((AGES, codes) for codes in ([999], [-99], [-9, -8], [-1], [5000], [997, 998, 999])),
         (AGES % 5, [97, 98, 99]),
         (SKEWED, [-9]),
+        (AGES % 17, [-9]),
+        (AGES % 17 + 2, [-1]),
         (SKEWED, [9999999]),
     ],
 )
@@ -34,7 +36,7 @@ def test_isolated_codes_are_named(values, codes):
 def test_codes_at_both_ends_do_not_hide_each_other():
     with pytest.warns(DataWarning) as caught:
         build("y ~ x", table(AGES, [-999, 999]))
-    assert len(caught) == 2
+    assert len(caught) == 2 and all("from 18 to 87" in str(item.message) for item in caught)
 
 
 @pytest.mark.parametrize(

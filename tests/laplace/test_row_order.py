@@ -85,3 +85,27 @@ def test_the_fit_warns_with_code_that_makes_the_column():
     names = {"df": STACKED.copy()}
     exec(result.cautions[0].message.split("as in ")[1].split(", and use")[0], names)
     assert names["df"].new.sort_index().equals(PANEL.groupby("firm").x.shift())
+
+
+@pytest.mark.parametrize(
+    ("data", "subset", "arguments"),
+    [
+        (PANEL, "firm == 2", {}),
+        (STACKED, "firm == 2", {}),
+        (STACKED, STACKED.firm == 2, {"time": "year"}),
+        (STACKED[STACKED.firm < 10], None, {"groups": "year"}),
+    ],
+)
+def test_series_that_only_the_subset_or_a_repeated_time_shows_are_noticed(data, subset, arguments):
+    assert len(messages("y ~ lag(x)", data, subset, **arguments)) == 1
+
+
+@pytest.mark.parametrize("subset", ["year > 3", "month == 11"])
+def test_a_subset_of_one_series_may_read_outside_itself(subset):
+    assert not messages("y ~ lag(x) + year", SERIES, subset)
+    assert not messages("y ~ lag(x)", SERIES, subset, time="date")
+
+
+def test_the_advice_groups_by_the_finest_factor():
+    (message,) = messages("y ~ lag(x) | firm", PANEL.assign(sector=PANEL.firm // 4), groups="sector")
+    assert "df.groupby('firm')['x'].shift(1)" in message

@@ -13,7 +13,8 @@ _MOST_CODES = 6
 # among the other rows, and the least gap to those values as a multiple of their spread.
 _FOR_CUSTOMARY = (3, 2, 1.0)
 _FOR_OTHERS = (5, 20, 4.0)
-_NEGATIVE_GAP = 5.0  # times the spacing of the nearest values, where only the codes are negative
+# Where only the codes are negative: the fewest other values, and the least gap over their spacing.
+_FOR_NEGATIVE = (4, 2.0)
 
 
 def find_codes(values: Floats, weights: Floats | None = None) -> list[Floats]:
@@ -60,7 +61,7 @@ def _at_start(distinct: Floats, counts: np.ndarray) -> Floats:
             if gap / least_gap > spread:
                 return codes
         # Beside incomes, -9 is no distance at all, but it is the only value below zero.
-        only_negatives = is_customary and codes[-1] < 0 <= others[0] and len(others) >= _FOR_OTHERS[1]
-        if only_negatives and (codes[0] <= -7 or gap > _NEGATIVE_GAP * np.median(np.diff(others[:10]))):
+        only_negatives = is_customary and codes[-1] < 0 <= others[0] and len(others) >= _FOR_NEGATIVE[0]
+        if only_negatives and (codes[0] <= -7 or gap > _FOR_NEGATIVE[1] * np.median(np.diff(others[:10]))):
             return codes
     return distinct[:0]

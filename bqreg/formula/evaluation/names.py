@@ -81,6 +81,7 @@ KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
 SURVIVAL_ADVICE = "For times whose limit is seen only where it censors them, write Surv(time, event)."
 # What to write in place of functions that bqreg lacks.
 INSTEAD = {
+    "i": "For an event study, write treated:C(year, Treatment(2002)), which names the reference year.",
     "t2": "For a surface, write te(x, z).",
     "strata": "For an effect of each stratum, write C(g). For the strata of a survey, pass strata= to fit.",
     "cluster": "For clustered intervals, pass groups= to fit.",
