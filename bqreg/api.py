@@ -11,28 +11,16 @@ from bqreg import checks
 from bqreg.constraints import Constraint
 from bqreg.design import Floats
 from bqreg.errors import BqregError
-from bqreg.families.binary.response import Binary
-from bqreg.families.censored.response import Censored
-from bqreg.families.counts.response import Count
 from bqreg.families.linear import LaplaceModel
-from bqreg.families.survival.response import Survival
 from bqreg.formula import Frame, as_text, build, caller_context
 from bqreg.formula.data.tables import is_partitioned
 from bqreg.formula.evaluation.binding import named_in
+from bqreg.formula.training import PartOfTable
 from bqreg.laplace.assembly.earlier import as_prior
 from bqreg.laplace.assembly.identification import explaining_aliases
 from bqreg.laplace.model import Model
-from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
-
-# By the function on the left side of the formula.
-RESPONSES: dict[str, type[Response]] = {
-    "plain": Response,
-    "binary": Binary,
-    "censored": Censored,
-    "count": Count,
-    "Surv": Survival,
-}
+from bqreg.storage import classes
 
 
 def quantreg(
@@ -119,16 +107,15 @@ def quantreg(
             "weight_type", _or_counts(weight_type), ("frequency", "sampling")
         )
         options |= {"likelihood": likelihood, "prior": prior, "directions": directions, "jitter": jitter}
-        supported = Supported(formula, data, context, RESPONSES, options)
+        supported = Supported(formula, data, context, options)
         return PartitionedModel(supported, functools.partial(specify, weight_type))
     family = functools.partial(_family, likelihood=likelihood, directions=directions, jitter=jitter)
     model = _model(family, specify, formula, data, weight_type, context=context, **options)
     if weights is not None and weight_type is None:
         table = model._spec.frame._table
         options["context"] = named_in([as_text(formula), subset], table, context)
-        model._as_survey = functools.partial(
-            _model, family, specify, formula, table.frame, "sampling", **options
-        )
+        rows = data if isinstance(data, PartOfTable) else table.frame
+        model._as_survey = functools.partial(_model, family, specify, formula, rows, "sampling", **options)
     return model
 
 
@@ -140,7 +127,7 @@ def _model(
     weight_type: str | None,
     **options: Any,
 ) -> Model[Any]:
-    frame = build(formula, data, weight_type=_or_counts(weight_type), responses=RESPONSES, **options)
+    frame = build(formula, data, weight_type=_or_counts(weight_type), **options)
     spec = specify(weight_type, frame)
     with explaining_aliases(frame), checks.out_of_memory("The model", "Use fewer levels or terms."):
         return family(spec)
@@ -199,7 +186,7 @@ def _family(spec: Specification, likelihood: str, directions: Any, jitter: Any) 
         from bqreg.families.index.model import IndexModel
 
         return IndexModel(spec)
-    return LaplaceModel(spec, RESPONSES[terms.response_kind])
+    return LaplaceModel(spec, classes.response(terms.response_kind))
 
 
 def _row_order(value: Any, levels: Floats, order: Any) -> Any:

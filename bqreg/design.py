@@ -3,13 +3,13 @@
 Shapes use n for rows, p for dense columns, K for levels, G for groups and q for effects per group.
 """
 
-from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from dataclasses import dataclass, field, fields, replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bqreg.errors import require
+from bqreg.errors import DataError, require
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -111,8 +111,8 @@ class Terms:
     """The layout of a design, which is the same for the training rows and for new ones.
 
     `columns` names the columns of `Design.X`: those of `linear` first, then those of `smooths`.
-    `response_kind` is the function on the left side, such as "censored", or else "plain". `omitted` names the
-    columns of the formula that are left out, because they are collinear with its absorbed factors.
+    `response_kind` is the function on the left side if that is a kind of response, or else "plain". `omitted`
+    names the columns of the formula that are left out, because they are collinear with its absorbed factors.
     """
 
     response: tuple[str, ...]
@@ -180,6 +180,10 @@ class Grouped:
     codes: Annotated[Ints, "n"]
     values: Annotated[Floats, "n q"]
 
+    def take(self, positions: Ints) -> "Grouped":
+        """The categories and covariates of some of the rows."""
+        return Grouped(self.codes[positions], self.values[positions])
+
 
 @dataclass(frozen=True, eq=False)
 class Band:
@@ -209,9 +213,9 @@ class Design:
     """The finite, float64, C-ordered arrays of the complete rows of a table.
 
     `rows` holds their positions in the table. `y` is (n,), or (n, k) for `cbind`, and None on new rows
-    unless the response was asked for; the offset has not been taken off it. `lower` and `upper` are
-    the limits of a censored response, infinite where there is none. A survival time's `event` is 1, or 0 if
-    it is censored. `groups` and `indices` run parallel to those of `terms`.
+    unless the response was asked for; the offset has not been taken off it. `response_columns` holds
+    the further columns that the response declares, by name, and these may be infinite. `groups` and `indices`
+    run parallel to those of `terms`.
     """
 
     terms: Terms
@@ -223,9 +227,40 @@ class Design:
     groups: tuple[Grouped, ...] = ()
     indices: tuple[Grouped, ...] = ()
     local: Annotated[Floats, "n"] | None = None
-    lower: Annotated[Floats, "n"] | None = None
-    upper: Annotated[Floats, "n"] | None = None
-    event: Annotated[Floats, "n"] | None = None
+    response_columns: dict[str, Annotated[Floats, "n"]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the pickles of earlier releases, each of the response's columns is a field."""
+        known = {declared.name for declared in fields(self)}
+        columns = {name: value for name, value in state.items() if name not in known and value is not None}
+        vars(self).update({"response_columns": columns}, **{name: state[name] for name in known & set(state)})
+
+    def take(self, positions: Ints) -> "Design":
+        """The design of some of its rows."""
+
+        def taken(values: Floats | None) -> Floats | None:
+            return None if values is None else values[positions]
+
+        return replace(
+            self,
+            rows=self.rows[positions],
+            X=self.X[positions],
+            y=taken(self.y),
+            offset=taken(self.offset),
+            weights=taken(self.weights),
+            groups=tuple(group.take(positions) for group in self.groups),
+            indices=tuple(index.take(positions) for index in self.indices),
+            local=taken(self.local),
+            response_columns={name: values[positions] for name, values in self.response_columns.items()},
+        )
+
+    def response_column(self, name: str) -> Floats:
+        """One of the response's columns, which new rows may lack."""
+        if name not in self.response_columns:
+            raise DataError(
+                f"The new rows lack a column that {self.terms.response_kind}() needs for its {name!r}."
+            )
+        return self.response_columns[name]
 
     @property
     def outcome(self) -> Floats:
@@ -244,9 +279,6 @@ class Design:
         edges = [0, *(edge for term in spans for edge in (term.start, term.stop)), p]
         require(p == len(terms.columns) and edges[::2] == edges[1::2] == sorted(edges[::2]), "the columns")
         require(np.shape(self.y) == ((n, k) if k > 1 else (n,) * k), "the response")  # type: ignore[arg-type]
-        require((self.lower is None) == (self.upper is None) == (terms.response_kind != "censored"), "limits")
-        require((self.event is None) == (terms.response_kind != "Surv"), "the events")
-        require(self.event is None or np.isin(self.event, (0, 1)).all(), "the events")
         require((self.local is None) == (terms.local is None), "the covariate of local()")
         require(self.weights is None or ((self.weights > 0) & (self.weights < np.inf)).all(), "the weights")
         require(len(self.groups) == len(terms.groups) and len(self.indices) == len(terms.indices), "groups")

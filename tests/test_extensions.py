@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bqreg
-from bqreg import api
 from bqreg.errors import BqregError, Caution
 from bqreg.formula.bases.smooth_basis import SmoothBasis
 from bqreg.formula.bases.table import BASES
 from bqreg.laplace.response import Response
 from bqreg.priors.shrinkage import Shrinkage
+from bqreg.storage.classes import RESPONSES
 
 
 class Waves(SmoothBasis):
@@ -69,7 +69,7 @@ def test_a_response_supplies_its_rows_and_cautions(monkeypatch, rows):
             return [Caution("ties", "Each value stands for an interval.")]
 
     plain = bqreg.quantreg("y ~ x", rows).fit(seed=0)
-    monkeypatch.setitem(api.RESPONSES, "plain", Midpoints)
+    monkeypatch.setitem(RESPONSES, "plain", Midpoints)
     with pytest.warns(bqreg.errors.TiesWarning, match="stands for an interval"):
         shifted = bqreg.quantreg("y ~ x", rows).fit(seed=0)
     assert_allclose(shifted.params - plain.params, [0.5, 0], atol=0.03)

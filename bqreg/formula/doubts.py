@@ -41,9 +41,8 @@ def _missing_codes(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> It
     covariates = list(dict.fromkeys(layout.covariates("new")))
     linear = {factor for term in layout.linear for factor in term.factors}
     dividers = {special.by for special in layout.specials} - linear  # by= may take numbers as categories
-    # Censored responses and survival times pile up at their limits.
     response = layout.response
-    outcomes = list(response.arguments) if response and not response.options else []
+    outcomes = list(response.arguments) if response and not layout.left_side.piles_up_at_limits else []
     readers: dict[str, list[Expression]] = {}
     for expression in (*outcomes, *covariates):
         if expression not in dividers:

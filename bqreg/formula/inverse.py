@@ -35,7 +35,7 @@ class Inverse:
         if len(sources) != 1:
             raise self._refusal(f"is made of {len(sources)} columns ({', '.join(sources)})")
         self.column, column = sources[0], frame._table[sources[0]]
-        if response.function == "binary" or column.kind != "number":
+        if recipe.layout.left_side.has_two_outcomes or column.kind != "number":
             raise self._refusal("does not have a number on each scale")
         if self._expression.text in recipe.fixed:
             raise self._refusal("depends on other rows, or on an object outside the data")

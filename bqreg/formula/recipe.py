@@ -23,7 +23,7 @@ from bqreg.formula.evaluation.guard import Allowance, Guard
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.sampling.design import SamplingDesign
-from bqreg.formula.terms import aliasing, estimability, omitted, responses, smooths
+from bqreg.formula.terms import aliasing, estimability, omitted, smooths
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.layout import Layout, Membership, lay_out
 
@@ -77,7 +77,7 @@ class Recipe:
 
     @property
     def outcomes(self) -> tuple[Label, ...]:
-        """The labels that a binary response codes as 0 and 1."""
+        """The labels that the response codes as 0 and 1, if it has two outcomes."""
         response = self.layout.response
         return self.memory.get(f"outcomes of {response.arguments[0].text}", ()) if response else ()
 
@@ -110,8 +110,11 @@ class Recipe:
         self, table: Table, response: bool, groups: Membership, unseen: list[Ints] | None = None
     ) -> tuple[Design, list[Caution]]:
         """Make the design of a table's complete rows. `unseen` collects those of `unseen_rows`."""
-        at_hand = [] if response else self._limits_at_hand(table)
-        expressions = [*self.layout.expressions(response, groups), *at_hand]
+        needed = [column for column in self.layout.left_side.columns if column.is_needed_to_predict]
+        given = [expression for column, expression in self.layout.response_columns if column in needed]
+        # New rows may lack these columns of the response, since latent predictions do without them.
+        is_at_hand = bool(needed) and not response and self._can_evaluate(given, table)
+        expressions = [*self.layout.expressions(response, groups), *(given if is_at_hand else ())]
         bounded = set(expressions) - self.layout.limits
         for expression in expressions:
             if expression.text in self.fixed:
@@ -137,20 +140,17 @@ class Recipe:
             except estimability.NotEstimable as found:
                 left_out.append(found.caution)
                 raise
-            if at_hand and self.layout.response:
-                lower, upper = responses.limits(scope, self.layout.response)
-                design = replace(design, lower=lower, upper=upper)
+            if is_at_hand and self.layout.response:
+                columns = self.layout.left_side.read_columns(scope, self.layout.response, needed)
+                design = replace(design, response_columns=columns)
             return design, [*left_out, *scope.notes]
 
         required = [name for expression in expressions for name in self.uses[expression.text].required]
         return binding.on_complete_rows(table, binding.incomplete(table, required), attempt)
 
-    def _limits_at_hand(self, table: Table) -> list[Expression]:
-        """The censoring limits, if new rows can give them all. Latent predictions need none."""
-        response = self.layout.response
-        limits = list(response.options.values()) if response and response.function == "censored" else []
-        replayable = not any(limit.text in self.fixed for limit in limits)
-        return limits if replayable and all(n in table for n in binding.columns_of(self.uses, limits)) else []
+    def _can_evaluate(self, expressions: list[Expression], table: Table) -> bool:
+        is_replayable = not any(expression.text in self.fixed for expression in expressions)
+        return is_replayable and all(name in table for name in binding.columns_of(self.uses, expressions))
 
     def smooth(self, name: str) -> smooths.Smooth:
         """The curve or surface of one smooth term."""

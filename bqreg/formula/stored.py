@@ -142,6 +142,12 @@ def _column(kind: str, stored: dict[str, Any], rows: int, longest: int) -> Colum
 def _check(recipe: Recipe, design: Design, table: Table) -> None:
     rows, expressions = design.rows, recipe.layout.expressions()
     require(design.terms == recipe.terms, "the terms")
+    response, left_side = recipe.layout.response, recipe.layout.left_side
+    require(
+        recipe.terms.response_kind == (response.function if response else "plain"), "the kind of response"
+    )
+    has_columns = design.response_columns.keys() == {column.name for column in left_side.columns}
+    require(has_columns and left_side.is_valid(design), "the columns of the response")
     require(
         (np.diff(rows, prepend=-1, append=len(table)) > 0).all() and (len(rows) or not len(table)),
         "the rows fitted",
@@ -191,8 +197,9 @@ def _try_out(recipe: Recipe, design: Design, table: Table, has_functions: bool) 
 
 
 def _paired(replayed: Design, stored: Design, groups: Membership) -> list[tuple[Any, Any]]:
-    given = [name for name in ("y", "lower", "upper", "event") if getattr(replayed, name) is not None]
+    given = [] if replayed.y is None else ["y"]
     pairs = [(getattr(replayed, name), getattr(stored, name)) for name in ("X", "offset", "local", *given)]
+    pairs += [(values, stored.response_columns[name]) for name, values in replayed.response_columns.items()]
     terms = [*zip(replayed.groups, stored.groups), *zip(replayed.indices, stored.indices, strict=True)]
     for found, expected in terms:
         pairs += [(found.values, expected.values)] + [(found.codes, expected.codes)] * (groups == "own")

@@ -1,13 +1,14 @@
 """Learning a recipe: which rows count, with what weights, and what must be kept for new rows."""
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bqreg import checks
-from bqreg.design import Design, Floats, Ints
+from bqreg.design import Design, Floats, Ints, Label
 from bqreg.errors import DataError, issue
 from bqreg.formula import doubts, formulaic_compat
 from bqreg.formula.data.tables import Table, as_frame
@@ -23,8 +24,27 @@ from bqreg.formula.sampling.variables import Variable
 from bqreg.formula.terms import instruments
 from bqreg.formula.terms.assembly import assemble
 from bqreg.formula.terms.by import by_effects
-from bqreg.formula.terms.layout import Layout, lay_out
+from bqreg.formula.terms.eligible import EligibleRows, categories_in_table
+from bqreg.formula.terms.layout import Layout, lay_out, left_side_of
 from bqreg.formula.terms.singletons import without_singletons
+
+
+@dataclass(frozen=True, eq=False)
+class PartOfTable:
+    """Some `rows` of a table, with what `response_labels` found in the whole of it."""
+
+    rows: pd.DataFrame
+    labels: dict[str, list[Label]]
+
+
+def response_labels(formula: str, table: Table, context: Mapping[str, Any]) -> dict[str, list[Label]]:
+    """The labels that each coded column of the response has in a table, by its text."""
+    layout = Layout(left_side_of(formula), (), (), ())
+    scope, found = Scope(table, table, np.arange(len(table)), context, {}, learning=True), {}
+    for expression in (expression for column, expression in layout.response_columns if column.is_coded):
+        uses = binding.bind(formula, expression, table, context, limit=False)
+        found[expression.text] = categories_in_table(scope, expression, uses)[1]
+    return found
 
 
 def build(
@@ -38,13 +58,14 @@ def build(
     context: Mapping[str, Any] | None = None,
     require: Iterable[str] = (),
     one_sided: bool = False,
-    responses: Collection[str] = (),
     layout: Layout | None = None,
 ) -> Frame:
     """Learn a formula from a table, and return the design of its complete rows.
 
     Parameters
     ----------
+    data
+        A table, or a `PartOfTable`.
     weights, weight_type
         A column name or one number per row. Rows of zero weight are left out. Knots and scalings count
         "frequency" weights as repeated rows, and ignore "sampling" weights.
@@ -58,8 +79,6 @@ def build(
         More columns whose missing values drop rows.
     one_sided
         Whether the formula has no response, as in "~ x".
-    responses
-        Further functions of one column that may make up the left side.
     layout
         The formula, if it has already been read against a table of which these are some columns.
 
@@ -72,13 +91,14 @@ def build(
     checks.choice("missing", missing, ("drop", "raise"))
     checks.choice("weight_type", weight_type, ("frequency", "sampling"))
     formula = formulaic_compat.as_text(formula)
-    table, context = Table(as_frame(data)), {} if context is None else context
+    table = Table(data.rows if isinstance(data, PartOfTable) else as_frame(data))
+    context = {} if context is None else context
     extra = [*require, *([weights] if isinstance(weights, str) else [])]
 
     def option(expression: Expression) -> Any:
         return Scope(table, table, np.arange(len(table)), context, {}, learning=True).option(expression)
 
-    parts = layout or lay_out(formula, table, option, extra, one_sided, responses)
+    parts = layout or lay_out(formula, table, option, extra, one_sided)
     limits = parts.limits
     uses = {e.text: binding.bind(formula, e, table, context, e in limits) for e in parts.expressions()}
     if not len(table):
@@ -92,6 +112,10 @@ def build(
     if frequencies is not None and not isinstance(weights, str) and np.isnan(frequencies).any():
         gaps["weights"] = gaps.get("weights", False) | np.isnan(frequencies)
     is_inside = sampling.in_subset()
+    is_eligible = is_inside if frequencies is None else is_inside & (frequencies > 0)
+    labels = data.labels if isinstance(data, PartOfTable) else {}
+    if not labels and any(column.is_coded for column in parts.left_side.columns):
+        labels = response_labels(formula, table, context)
 
     def attempt(complete: Ints) -> Frame:
         complete = complete[is_inside[complete]]
@@ -101,8 +125,11 @@ def build(
         counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
         scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
         suspects = instruments.lookalikes(scope, parts)
-        scope = without_singletons(scope, parts)
+        scope = replace(without_singletons(scope, parts), labels_in_table=labels)
         recipe, design = _learn(formula, parts, dict(uses), scope)
+        if gaps and parts.response:
+            eligible = EligibleRows(scope, uses, is_eligible, gaps)
+            scope.notes += parts.left_side.doubts_on_rows(eligible, parts.response, design)
         # Doubts on what the absorbed factors leave undetermined belong to the fit, whose summary shows them.
         doubts = [note for note in scope.notes if parts.absorbed and note.kind == "identification"]
         issue(note for note in scope.notes if note not in doubts)

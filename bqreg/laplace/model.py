@@ -34,6 +34,9 @@ class Model(ABC, Generic[R]):
     # The same model under sampling weights, if it has weights whose type was not stated.
     _as_survey: "Callable[[], Model[R]] | None" = None
 
+    def __init__(self, spec: Specification) -> None:
+        self._spec = spec
+
     def fit(
         self,
         method: str = "auto",

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 from bqreg.errors import Caution
 from bqreg.fit import Fit
 from bqreg.formula import Frame
+from bqreg.formula.terms.responses import LeftSide
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.calibration import scale
@@ -26,10 +27,11 @@ from bqreg.samplers.problem import Draws, PriorRows
 from bqreg.samplers.screened.sampler import Screened
 
 
-class Response:
+class Response(LeftSide):
     """A response that is observed as it is. Other kinds override the steps in which they differ.
 
-    A model calls `assemble` once. The pipeline then makes one instance for each fit.
+    It declares its arguments, and reads them, as a `LeftSide`. A model calls `assemble` once.
+    The pipeline then makes one instance for each fit.
     """
 
     methods: ClassVar[tuple[str, ...]] = ("auto", "gibbs", "vb")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.errors import Caution, require
-from bqreg.fit import fewest_distinct_draws
+from bqreg.fit import Fit, fewest_distinct_draws
 from bqreg.formula import Frame
 from bqreg.numerics.convergence import mixes_plainly
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
@@ -34,10 +34,13 @@ class Names(NamedTuple):
 
 
 class Result(abc.ABC):
-    """A fitted model."""
+    """A fitted model. Each argument `x` of the constructor is kept as `self._x`, and is what is saved."""
 
     _frame: Frame
     _fit: Any
+
+    def __init__(self, frame: Frame, fit: Fit) -> None:
+        self._frame, self._fit = frame, fit
 
     @abc.abstractmethod
     def _parameters(self) -> Sequence[Parameters]:

@@ -1,11 +1,11 @@
 """The result of a response whose quantiles are a monotone map of those of a latent response."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
 from bqreg import checks
-from bqreg.errors import BqregError, require
+from bqreg.errors import BqregError
 from bqreg.results.fitted import membership
 from bqreg.results.prediction.bands import Prediction
 from bqreg.results.predictive import prediction
@@ -14,12 +14,6 @@ from bqreg.results.quantile import QuantileResult
 
 class ResponseResult(QuantileResult):
     """A fit whose coefficients describe a latent response."""
-
-    _response_kind: ClassVar[str]
-
-    def _check(self) -> None:
-        super()._check()
-        require(self._frame.design.terms.response_kind == self._response_kind, "the kind of response")
 
     def predict(
         self,
@@ -55,6 +49,8 @@ class ResponseResult(QuantileResult):
     ) -> Prediction:
         """Predict quantiles with their uncertainty. The arguments are those of `predict`."""
         if checks.flag("latent", latent) and original_scale and not self._link.has_outcome_units:
-            raise BqregError(f"The latent response of {self._response_kind}() has no original scale.")
+            raise BqregError(
+                f"The latent response of {self._fitted.terms.response_kind}() has no original scale."
+            )
         groups = membership(population, marginal)
         return prediction(self._fitted, data, monotone, groups, original_scale, latent)

@@ -805,6 +805,8 @@ class QuantileResult(Result):
         groups = [(len(term.labels), len(term.columns)) for term in terms.groups]
         require([group.effects.shape[2:] for group in fit.groups] == groups, "the group effects")
         require((len(terms.response), len(terms.indices)) == (1, len(getattr(self, "_indices", ()))), "terms")
+        expected = self._frame.recipe.layout.left_side.result
+        require(type(self._link) is type(expected._link), "the kind of response")
 
     # What `Result` asks of every family
 

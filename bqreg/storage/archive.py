@@ -21,7 +21,7 @@ import numpy as np
 from bqreg.errors import StorageError
 from bqreg.storage.migrations import MIGRATIONS
 
-FORMAT = 2
+FORMAT = 3
 
 _MANIFEST = "result.json"
 _DIGEST_SIZE = 64

@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from bqreg.storage.classes import RESULT_OF
+
 _CONTAINERS = ("tuple", "set", "frozenset")
 _FROM_TEXT = ("float", "timestamp", "date", "timedelta")
+_FORMAT_2_RESULTS = ("BinaryResult", "CensoredResult", "CountResult", "SurvivalResult")
+_FORMAT_2_COLUMNS = ("lower", "upper", "event")
 
 
 def _from_format_1(node: Any) -> Any:
@@ -58,5 +62,24 @@ def _once(node: Any) -> Any:
     return {"object": [kind, {key: _once(item) for key, item in content["dict"]}]}
 
 
+def _from_format_2(node: Any) -> Any:
+    """Format 2 had a field of the design for each column of a response, and a name for each result."""
+    if isinstance(node, list):
+        return list(map(_from_format_2, node))
+    if not isinstance(node, dict):
+        return node
+    ((kind, content),) = node.items()
+    if kind != "object":
+        return {kind: _from_format_2(content)}
+    name, fields = content[0], {key: _from_format_2(item) for key, item in content[1].items()}
+    if name == "Design":
+        columns = [[key, fields.pop(key, None)] for key in _FORMAT_2_COLUMNS]
+        fields["response_columns"] = {"dict": [column for column in columns if column[1] is not None]}
+    elif name in _FORMAT_2_RESULTS:
+        design = dict(fields["frame"]["frame"]["dict"])["design"]["object"][1]
+        name = RESULT_OF + design["terms"]["object"][1]["response_kind"]
+    return {"object": [name, fields]}
+
+
 # By the format that each reads.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_format_1}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_format_1, 2: _from_format_2}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bqreg import api, checks, errors
-from bqreg.design import Ints
+from bqreg.design import Ints, Label
 from bqreg.errors import BqregError, suggest
 from bqreg.formula import as_text, caller_context
 from bqreg.formula.data import text
@@ -20,6 +20,7 @@ from bqreg.formula.evaluation.binding import named_in
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.formula.sampling.subset import read_subset
 from bqreg.formula.sampling.variables import Variable, sources
+from bqreg.formula.training import PartOfTable, response_labels
 from bqreg.laplace.dependent_rows import DependentRows, StrataOfPart
 from bqreg.laplace.model import Model
 from bqreg.numerics.chains import Run
@@ -31,12 +32,16 @@ _MESSAGES_SHOWN = 5
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A call of `quantreg` and one of `fit`, in a form that can travel to another process."""
+    """A call of `quantreg` and one of `fit`, in a form that can travel to another process.
+
+    `labels` are those of the response's coded columns in the whole table, of which `data` may be a part.
+    """
 
     formula: str
     data: pd.DataFrame
     tau: Any
     options: dict[str, Any]
+    labels: dict[str, list[Label]]
 
     @classmethod
     def checked(cls, formula: Any, table: Table, tau: Any, options: Mapping[str, Any]) -> "Job":
@@ -51,7 +56,8 @@ class Job:
             options = {**options, "subset": read_subset(table, options["subset"], visible)}
         by_row = {name: _by_row(table, options[name], name) for name in _ROW_OPTIONS if name in options}
         context = named_in([formula], table, visible)
-        return cls(formula, table.frame, tau, {**options, **by_row, "context": context})
+        labels = response_labels(formula, table, context)
+        return cls(formula, table.frame, tau, {**options, **by_row, "context": context}, labels)
 
     @property
     def weight_type(self) -> str:
@@ -77,7 +83,8 @@ class Job:
 
     def model(self) -> Model[Any]:
         """Build the model."""
-        return api.quantreg(self.formula, self.data, self.tau, **self._options_of(api.quantreg))
+        data = PartOfTable(self.data, self.labels)
+        return api.quantreg(self.formula, data, self.tau, **self._options_of(api.quantreg))
 
     def fit(self) -> Any:
         """Build the model and fit it."""

@@ -14,6 +14,7 @@ from bqreg.formula.data import text
 from bqreg.formula.data.conversion import divisible
 from bqreg.formula.data.tables import Table
 from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
+from bqreg.workflows.meanings import disagreements
 from bqreg.workflows.splits import label_rows, rows_by_code
 
 
@@ -31,7 +32,8 @@ def fit_by(
     """Fit the same model to each group of rows, in parallel.
 
     The fits run on threads, or on the backend of an enclosing `joblib.parallel_config`, with the same
-    draws either way. A group that fails is named in a warning and loses no other.
+    draws either way. A group that fails is named in a warning and loses no other. Another warning
+    says if the groups differ in a reference category, a column's type or the coding of the outcome.
 
     Parameters
     ----------
@@ -76,7 +78,9 @@ def fit_by(
     jobs = {label: job.take(rows, **fit_settings(run, label, len(groups))) for label, rows in groups.items()}
     name = getattr(by, "name", None)
     names = columns or [name if isinstance(name, str) else "group"]
-    return GroupFits(formula, names, run_batch(Job.fit, jobs, "group", n_jobs, run))
+    batch = run_batch(Job.fit, jobs, "group", n_jobs, run)
+    errors.issue(disagreements({label: fit._frame.recipe for label, fit in batch.values.items()}, "group"))
+    return GroupFits(formula, names, batch)
 
 
 def _column_names(table: Table, by: Any) -> list[str]:

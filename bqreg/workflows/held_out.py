@@ -58,15 +58,11 @@ class Scores:
         return whole
 
     def pooled(self, design: Design, tau: Floats) -> "Scores":
-        """Scored again with the censoring of the whole table's `design`, which one fold shows poorly."""
+        """Scored again on the whole table's `design`, if a row's loss depends on the other rows."""
         kept = np.flatnonzero(~np.isnan(self.outcome[design.rows]))
         if not (self.link.scores_rows_together and kept.size):
             return self
-        assert design.event is not None
-        rows, weights = design.rows[kept], design.row_weights[kept]
-        scored = Design(
-            design.terms, rows, design.X[kept], self.outcome[rows], weights=weights, event=design.event[kept]
-        )
+        scored, rows = design.take(kept), design.rows[kept]
         return self.gathered(
             len(self.outcome), [(rows, self.against(self.link, scored, self.quantiles[rows], tau))]
         )

@@ -24,14 +24,16 @@ def test_censoring_limits_are_constants_variables_or_columns(table):
         frame = build(f"{left} ~ x", table, context={"floor_": -1})
         assert (frame.design.terms.response, frame.recipe.variables) == (("y",), ("x",))
         for design in (frame.design, frame.recipe.apply(table, response=True).design):
-            assert_array_equal(design.lower, np.full(120, -1))
-            assert_array_equal(design.upper, table.cap)
-    assert np.isposinf(build("censored(y, lower=-1, upper=None) ~ x", table).design.upper).all()
+            assert_array_equal(design.response_columns["lower"], np.full(120, -1))
+            assert_array_equal(design.response_columns["upper"], table.cap)
+    assert np.isposinf(
+        build("censored(y, lower=-1, upper=None) ~ x", table).design.response_columns["upper"]
+    ).all()
 
 
 def test_a_single_precision_response_meets_its_limit(table):
     design = build("censored(y, lower=0.1) ~ 1", table.assign(y=table.y.clip(0.1).astype("float32"))).design
-    assert_array_equal(design.y == design.lower, table.y < 0.1)
+    assert_array_equal(design.y == design.response_columns["lower"], table.y < 0.1)
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,7 @@ def arrays_of(design):
         design.y,
         design.offset,
         design.local,
-        design.lower,
-        design.upper,
+        *design.response_columns.values(),
         *grouped,
     ]
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from bqreg.storage import classes
+import bqreg
+from bqreg.storage import archive, classes, codec
 from tests.fixtures.saved.make import MODELS
 
 FOLDER = Path(__file__).parents[1] / "fixtures/saved"
@@ -34,6 +35,24 @@ def test_every_model_and_every_stored_class_has_a_saved_file():
 @pytest.mark.parametrize("name", classes.LOCATIONS)
 def test_a_stored_name_leads_to_its_class_and_back(name):
     assert classes.stored_name(classes.find(name)) == name
+
+
+@pytest.mark.parametrize("function", classes.RESPONSES)
+def test_the_result_of_each_response_has_a_stored_name_and_a_saved_file(function):
+    result = classes.response(function).result
+    name = classes.stored_name(result)
+    assert classes.find(name) is result
+    assert name in {archive.read(path)[0]["object"][0] for path in FILES}
+
+
+@pytest.mark.parametrize(
+    ("name", "columns"),
+    [("v1/censored", {"lower", "upper"}), ("v1/count", set()), ("v2/survival", {"event"})],
+)
+def test_an_earlier_file_is_migrated_to_the_columns_that_its_response_declares(name, columns):
+    result = bqreg.load(FOLDER / f"{name}.bqreg")
+    assert set(result._frame.design.response_columns) == columns
+    assert codec.encode(result, [])["object"][0] == archive.read(FOLDER / f"{name}.bqreg")[0]["object"][0]
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")

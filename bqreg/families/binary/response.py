@@ -10,10 +10,11 @@ from scipy import sparse
 from bqreg.design import Floats
 from bqreg.errors import BqregError, Caution, DataError, LimitError
 from bqreg.families.binary import sampler
+from bqreg.families.binary.reading import TwoOutcomes
 from bqreg.families.binary.result import BinaryResult
 from bqreg.families.binary.separation import check_overlap
 from bqreg.laplace.assembly.assignment import assign
-from bqreg.laplace.assembly.problem import Assembly
+from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once, has_shared_priors
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.correction import scores
@@ -37,7 +38,7 @@ class _LatentGibbs(GibbsSampler):
         super().__init__(_checked_size(problem), run)
 
 
-class Binary(Response):
+class Binary(TwoOutcomes, Response):
     """The sign of a latent Laplace response whose scale is fixed at 1."""
 
     methods = ("auto", "gibbs")
@@ -48,7 +49,8 @@ class Binary(Response):
     def assemble(cls, spec: Specification) -> Assembly:
         if spec.scale is not None:
             raise BqregError("A binary response cannot take scale=: its latent scale is fixed at 1.")
-        assembly = super().assemble(replace(spec, scale=np.ones(len(spec.tau))))
+        spec, signs = replace(spec, scale=np.ones(len(spec.tau))), 2 * spec.frame.design.outcome - 1
+        assembly = assemble(spec, response=np.zeros((1, len(signs))), signs=signs, shrinkage=True)
         priors = assign(spec.prior, assembly.design.terms)
         check_overlap(assembly, priors.covered("fixed", "shrinkage"))
         try:
@@ -111,6 +113,8 @@ class BinaryExpansion(Expansion):
     """
 
     may_be_tied = False
+    resampling_obstacle = "a binary likelihood is smooth"
+    has_check_loss = False
 
     @functools.cached_property
     def _powers(self) -> Floats:

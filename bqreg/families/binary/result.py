@@ -30,7 +30,6 @@ class BinaryResult(ResponseResult):
     [0.6, 0.2]
     """
 
-    _response_kind = "binary"
     _link = Sign()
 
     def predict_proba(self, data: Any = None, *, population: bool = False) -> pd.Series:

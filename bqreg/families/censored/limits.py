@@ -5,11 +5,15 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution
 from bqreg.formula import Frame
-from bqreg.formula.evaluation.names import SURVIVAL_ADVICE
-from bqreg.formula.terms.responses import is_status
 
+SURVIVAL_ADVICE = "For times whose limit is seen only where it censors them, write Surv(time, event)."
 _RARELY_BINDING = 0.05  # of the rows: a limit of 0 or 1 that is meant censors more than this
 _STEPS = 7  # unrelated limits rise so many times in a row once in 40,000 tables
+
+
+def is_status(values: Floats) -> bool:
+    """Whether a column has the codes of an event indicator: 0 and 1, R's 1 and 2, or all three."""
+    return np.unique(values).tolist() in ([0, 1], [1, 2], [0, 1, 2])
 
 
 def misread_limits(frame: Frame) -> list[Caution]:
@@ -17,9 +21,10 @@ def misread_limits(frame: Frame) -> list[Caution]:
     design, response = frame.design, frame.recipe.layout.response
     assert response is not None
     found = []
-    for side, limit, sign in (("lower", design.lower, -1), ("upper", design.upper, 1)):
-        if limit is None or side not in response.options:
+    for side, sign in (("lower", -1), ("upper", 1)):
+        if side not in response.options:
             continue
+        limit = design.response_columns[side]
         name, is_named = response.options[side].name, f"{side}=" in response.source.text
         if is_status(limit) and (not is_named or np.mean(design.outcome == limit) < _RARELY_BINDING):
             confirm = "" if is_named else f" If it is a limit, write {side}={name}."

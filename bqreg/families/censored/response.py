@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.families.censored.limits import misread_limits
+from bqreg.families.censored.reading import WithinLimits
 from bqreg.families.censored.result import CensoredResult
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
@@ -41,15 +42,16 @@ _DAMPING = ((3, 1.0), (15, 0.6), (_MOST_STEPS, 0.3))  # up to each step, the sha
 _SETTLED = 0.02  # the rows that still change sides, over the root of those inside
 
 
-class Censored(Response):
+class Censored(WithinLimits, Response):
     """A response that is seen only between limits, which must be known for every row."""
 
     result = CensoredResult
 
     def rows(self, run: Run) -> Assembly:
         assembly, problem, design = self.assembly, self.assembly.problem, self.assembly.design
-        limits = (np.array([design.lower, design.upper]) - assembly.shift) / assembly.units.scale
-        side = np.where(design.y == design.upper, 1.0, 0.0) - (design.y == design.lower)
+        lower, upper = design.response_columns["lower"], design.response_columns["upper"]
+        limits = (np.array([lower, upper]) - assembly.shift) / assembly.units.scale
+        side = np.where(design.y == upper, 1.0, 0.0) - (design.y == lower)
         found, pilot = np.empty((4, len(problem.tau), len(side))), Pilot(run)
         scale = robust_scale(problem, pilot) if problem.scale is None else problem.scale
         for part in replace(problem, scale=scale).split():

@@ -46,14 +46,13 @@ class CensoredResult(ResponseResult):
     (0.0, True)
     """
 
-    _response_kind = "censored"
     _link = _Clipped()
 
     def _fan(self, original_scale: bool) -> Curves:
         """Limits in columns of their own leave the fan unclipped."""
         frame = self._frame
         first = frame.data.iloc[frame.design.rows[:1]][list(frame.recipe.variables)]
-        if frame.recipe.apply(first).design.lower is None:
+        if not frame.recipe.apply(first).design.response_columns:
             return QuantileResult(frame, self._fit)._fan(original_scale)
         return super()._fan(original_scale)
 
@@ -78,9 +77,9 @@ class CensoredResult(ResponseResult):
 
 
 def _limits(design: Design) -> tuple[Floats, Floats]:
-    if design.lower is None or design.upper is None:
+    if not design.response_columns:
         raise DataError(
             "The new rows lack the censoring limits that the formula names. Add their columns, or pass "
             "latent=True to predict the quantiles of the uncensored response."
         )
-    return design.lower[:, None], design.upper[:, None]
+    return design.response_columns["lower"][:, None], design.response_columns["upper"][:, None]

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from bqreg import checks
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution, DataError, names_in
+from bqreg.families.counts.reading import WholeNumbers
 from bqreg.families.counts.result import LARGEST_LOG, CountResult
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
@@ -39,7 +40,7 @@ _FLOOR = -30.0  # stands for the log of a number that is not positive
 _STEP, _STEP_SHARE = 0.3, 0.4  # a difference's step: at most this on the log scale, and of a typical residual
 
 
-class Count(Response):
+class Count(WholeNumbers, Response):
     """A count, whose rows are each repeated once for each of their strata.
 
     After `rows`, `source` gives each repeated row's position in the design.

@@ -79,7 +79,6 @@ class CountResult(ResponseResult):
     [3.0, 1.0]
     """
 
-    _response_kind = "count"
     _link = _RoundedDown()
 
     def _predictor(self) -> Predictor:

@@ -96,8 +96,9 @@ def _check_response(frame: Frame, family: str) -> None:
     design = frame.design
     kind, name, y = design.terms.response_kind, design.terms.response[0], design.y
     assert y is not None
-    if kind != "plain" and (kind, family) != ("binary", "binary"):
-        advice = ' For a binary one, use latent_quantreg(..., family="binary").' if kind == "binary" else ""
+    has_two_outcomes = frame.recipe.layout.left_side.has_two_outcomes
+    if kind != "plain" and not (has_two_outcomes and family == "binary"):
+        advice = ' For a binary one, use latent_quantreg(..., family="binary").' * has_two_outcomes
         raise FormulaError(f"A {family} latent quantile model cannot take a {kind}() response.{advice}")
     other = np.flatnonzero((y != 0) & (y != 1))
     if family == "binary" and other.size:

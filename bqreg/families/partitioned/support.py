@@ -1,7 +1,7 @@
 """Which models a Dask frame can have. All is decided from its column types, before any row is read."""
 
 import ast
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,6 @@ class Supported:
         formula: Any,
         data: Any,
         context: Mapping[str, Any],
-        responses: Collection[str],
         options: dict[str, Any],
     ) -> None:
         if np.ndim(data._meta) != 2 or not hasattr(data, "columns"):
@@ -47,7 +46,7 @@ class Supported:
         _check_options(options)
         table, extra = self._table, self._named("weights", self._weights)
         scope = Scope(table, table, np.arange(len(table)), context, {}, learning=True)
-        self.layout = lay_out(self.formula, table, scope.option, extra, False, responses)
+        self.layout = lay_out(self.formula, table, scope.option, extra, False)
         _check_terms(self.layout)
         expressions = self.layout.expressions()
         uses = {e.text: binding.bind(self.formula, e, table, context, False) for e in expressions}

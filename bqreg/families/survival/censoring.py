@@ -39,14 +39,15 @@ class Censoring:
     """A design's survival times, cut off at the `horizon` where nearly all follow-up has ended."""
 
     def __init__(self, design: Design) -> None:
-        assert design.event is not None
-        y, event, weights = design.outcome, design.event, design.row_weights
+        y, event, weights = design.outcome, design.response_columns["event"], design.row_weights
         # Events come before the censorings of the same time.
         _, first, steps = np.unique(2 * np.unique(y, return_inverse=True)[1] + 1 - event, True, True)
         followed = kaplan_meier(steps.astype(float), 1 - event, weights).survival
         self.horizon = float(y[first][followed < _STILL_FOLLOWED].min(initial=np.inf))
         self._y, event = np.minimum(y, self.horizon), np.where(y >= self.horizon, 1.0, event)
-        chance = _chance_to_escape(steps, 1 - design.event, weights, design.X[:, design.terms.unpenalised])
+        chance = _chance_to_escape(
+            steps, 1 - design.response_columns["event"], weights, design.X[:, design.terms.unpenalised]
+        )
         self._weights = np.where(y < self.horizon, event / np.maximum(chance, _LEAST_CHANCE), 0)[:, None]
         self._curve = times, survival, _ = kaplan_meier(self._y, event, weights)
         remaining = _from_the_end(survival * np.diff(times, append=times[-1])) / np.maximum(survival, 1e-300)

@@ -24,7 +24,7 @@ def unreached(assembly: Assembly, gaps: Floats, sd: Floats, known: Floats) -> Fl
     X, columns, is_event = (
         assembly.problem.X[0],
         assembly.design.terms.unpenalised,
-        np.asarray(assembly.design.event == 1),
+        np.asarray(assembly.design.response_columns["event"] == 1),
     )
     own, is_known = X[:, columns], depends_on(X, known)
     axes = inverse_factor(own.T @ own, _RANK)

@@ -78,8 +78,7 @@ class Redistribution:
 
     def __init__(self, spec: Specification) -> None:
         self.assembly = assembly = assemble(_at_one_level(spec))
-        event, y = assembly.design.event, assembly.problem.y[0]
-        assert event is not None
+        event, y = assembly.design.response_columns["event"], assembly.problem.y[0]
         self.censored: Ints = np.flatnonzero(event == 0)
         self.source = np.concatenate([np.arange(len(y)), self.censored])
         self._sides = np.concatenate([event - 1, np.ones(len(self.censored))])

@@ -10,6 +10,7 @@ from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
 from bqreg.families.survival import reach
 from bqreg.families.survival.influence import SurvivalExpansion
+from bqreg.families.survival.reading import TimesAndEvents
 from bqreg.families.survival.redistribution import Level, Redistribution
 from bqreg.families.survival.result import SurvivalResult
 from bqreg.fit import Fit
@@ -30,10 +31,11 @@ _EXTRAPOLATED = 0.05  # of the rows
 _MOST_CELLS = 100  # for an estimate of the memory
 
 
-class Survival(Response):
+class Survival(TimesAndEvents, Response):
     """Each censored row is split between both sides of the fit. With none, it is a plain response."""
 
     cov_types = ("sandwich", "robust", "cluster", "hac", "driscoll-kraay", "posterior")
+    result = SurvivalResult
     ties_advice = "If the times are rounded, spread each over the interval that it stands for."
     _grid: Redistribution | None = None
 
@@ -42,8 +44,7 @@ class Survival(Response):
         return assemble(spec)
 
     def rows(self, run: Run) -> Assembly:
-        original, event = self.assembly, self.assembly.design.event
-        assert event is not None
+        original, event = self.assembly, self.assembly.design.response_columns["event"]
         if event.all():
             return original
         checks.memory(64.0 * _MOST_CELLS * len(event), "The fits at all lower levels", "Use fewer rows.")

@@ -155,7 +155,6 @@ class SurvivalResult(QuantileResult):
         if data is not None and by is not None:
             raise BqregError("by= splits the rows fitted, and data= gives other rows: pass one of them.")
         design, inverse = self._frame.design, self._fitted.scale(original_scale).inverse
-        assert design.event is not None
         label, y = (
             (inverse.column, inverse.observed)
             if inverse
@@ -184,7 +183,8 @@ class SurvivalResult(QuantileResult):
         counts = design.row_weights
         counts = counts * counts.sum() / (counts @ counts) if self._fit.weight_type == "sampling" else counts
         observed = {
-            name: kaplan_meier(y[rows], design.event[rows], counts[rows]) for name, rows in subsets.items()
+            name: kaplan_meier(y[rows], design.response_columns["event"][rows], counts[rows])
+            for name, rows in subsets.items()
         }
         return curves.plot(observed, times, fitted, label, checks.probability("alpha", alpha), ax)
 
@@ -230,19 +230,16 @@ class SurvivalResult(QuantileResult):
         )
 
     def _fan(self, original_scale: bool) -> Curves:
-        assert self._frame.design.event is not None
-        return replace(super()._fan(original_scale), is_censored=self._frame.design.event == 0)
+        return replace(
+            super()._fan(original_scale), is_censored=self._frame.design.response_columns["event"] == 0
+        )
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
-        assert self._frame.design.event is not None
-        report.facts["Events"] = flagged_rows(self._fitted, self._frame.design.event == 1)
+        report.facts["Events"] = flagged_rows(self._fitted, self._frame.design.response_columns["event"] == 1)
         return report
 
     def _check(self) -> None:
         super()._check()
         shape = (len(self._fit.tau), len(self._fitted.terms.columns))
-        require(
-            self._fitted.terms.response_kind == "Surv" and self._unreached.shape[::2] == shape,
-            "the follow-up",
-        )
+        require(self._unreached.shape[::2] == shape, "the follow-up")

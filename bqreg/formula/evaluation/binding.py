@@ -17,7 +17,7 @@ from bqreg.formula.evaluation import names
 from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.factors import as_cells
 from bqreg.formula.evaluation.scope import Scope
-from bqreg.formula.parsing.expansion import SPECIAL_RESPONSES, SPECIAL_TERMS
+from bqreg.formula.parsing.expansion import SPECIAL_TERMS, special_responses
 from bqreg.formula.parsing.expressions import Expression, called, dotted, method
 from bqreg.formula.parsing.source import error_at
 
@@ -65,8 +65,10 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
 def _check_function(formula: str, expression: Expression, name: str, table: Table, context: Any) -> None:
     if name in names.KNOWN or names.is_callers_function(name, context):
         return
-    if name in SPECIAL_TERMS + SPECIAL_RESPONSES:
-        place = "the whole left side" if name in SPECIAL_RESPONSES else "a term of its own on the right side"
+    if name in (*SPECIAL_TERMS, *special_responses()):
+        place = (
+            "the whole left side" if name in special_responses() else "a term of its own on the right side"
+        )
         raise _error(formula, expression, name, f"{name}() must be {place}.")
     if name in names.INSTEAD:
         hint = names.advice(name, ())
@@ -75,7 +77,7 @@ def _check_function(formula: str, expression: Expression, name: str, table: Tabl
     elif callable(vars(np).get(name)):
         hint = f" Did you mean 'np.{name}'?"
     else:
-        functions = [*names.KNOWN.difference(names.CONSTANTS), *SPECIAL_TERMS, *SPECIAL_RESPONSES]
+        functions = [*names.KNOWN.difference(names.CONSTANTS), *SPECIAL_TERMS, *special_responses()]
         hint = suggest(name, [*functions, *(other for other in context if callable(context[other]))])
     raise _error(formula, expression, name, f"The function {name!r} is not defined.{hint}")
 

@@ -78,7 +78,6 @@ _LEARNING = frozenset([*TRANSFORMS, *factors.MARKS, *CONVERSIONS])
 # The nodes whose value on the training rows may be kept, as that of x.mean() is.
 SUMMARIES = (ast.Call, ast.Subscript, ast.Attribute)
 KNOWN = frozenset([*BUILT_IN, *_LEARNING, *formulaic_compat.CONTRASTS])
-SURVIVAL_ADVICE = "For times whose limit is seen only where it censors them, write Surv(time, event)."
 # What to write in place of functions that bqreg lacks.
 INSTEAD = {
     "i": "For an event study, write treated:C(year, Treatment(2002)), which names the reference year.",

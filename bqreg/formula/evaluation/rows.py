@@ -1,13 +1,13 @@
 """Chosen rows of a table, with what has been learnt from them or is to be replayed on them."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bqreg.design import Band, Floats, Ints
+from bqreg.design import Band, Floats, Ints, Label
 from bqreg.errors import Caution, DataError, StorageError
 from bqreg.formula.data import precision
 from bqreg.formula.data.columns import Column
@@ -32,7 +32,8 @@ class Rows:
     While `learning`, whatever depends on the rows as a whole (knots, levels, `x.mean()`) goes into `memory`,
     counting each row `weights` times. Otherwise it comes from there. `foreign` collects the expressions that
     took rows from outside the table, `notes` the warnings and `bands` the splines' banded form. A formula
-    from an untrusted file has a `guard`.
+    from an untrusted file has a `guard`. While learning, `labels_in_table` holds the labels that each coded
+    column of the response has in the whole table, by its text.
     """
 
     table: Table
@@ -50,6 +51,7 @@ class Rows:
     guard: Guard | None = None
     is_format_1: bool = False
     bands: list[Band] = field(default_factory=list)
+    labels_in_table: Mapping[str, Sequence[Label]] = field(default_factory=dict)
 
     def on(self, rows: Ints, learning: bool = False) -> Self:
         """A scope on other rows, which replays what this one has learnt unless it is `learning` afresh."""

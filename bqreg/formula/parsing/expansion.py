@@ -14,10 +14,10 @@ from bqreg.formula import formulaic_compat
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.parsing.source import error_at
 from bqreg.formula.parsing.syntax import Node
+from bqreg.storage.classes import RESPONSES
 
 SMOOTHS = ("s", "te", "ti")
 SPECIAL_TERMS = (*SMOOTHS, "si", "local", "offset", "shared")
-SPECIAL_RESPONSES = ("cbind", "censored", "binary", "count", "Surv")
 MAX_TERMS = 20_000
 _MAX_PRODUCTS = 60_000
 
@@ -58,6 +58,11 @@ class Bar:
 
     node: Node
     shared: Shared | None = None
+
+
+def special_responses() -> list[str]:
+    """The functions that may make up the left side."""
+    return ["cbind", *(function for function in RESPONSES if function != "plain")]
 
 
 def leaf(formula: str, node: Node) -> Expression:

@@ -9,7 +9,7 @@ from bqreg import checks
 from bqreg.design import Design, SmoothTerm, Terms
 from bqreg.errors import FormulaError, require
 from bqreg.formula.evaluation.scope import Scope
-from bqreg.formula.terms import estimability, groups, omitted, responses, smooths
+from bqreg.formula.terms import estimability, groups, omitted, smooths
 from bqreg.formula.terms.indices import index, local_term
 from bqreg.formula.terms.layout import Layout, Membership
 from bqreg.formula.terms.linear import Coded
@@ -19,7 +19,9 @@ def assemble(
     scope: Scope, layout: Layout, terms: Terms | None, response: bool = True, membership: Membership = "own"
 ) -> Design:
     """Evaluate a layout on the rows of a scope. The training rows have no `terms` yet, and name them."""
-    fields: dict[str, Any] = responses.outcome(scope, layout.response) if response and layout.response else {}
+    fields: dict[str, Any] = {}
+    if response and layout.response:
+        fields["y"], fields["response_columns"] = layout.left_side.read(scope, layout.response)
     coded = Coded(scope, layout.linear)
     calls = [(special.shared, smooths.pieces(scope, layout, special)) for special in layout.smooths]
     widths = collections.Counter({term.name: w for term, w in zip(layout.linear, coded.widths, strict=True)})

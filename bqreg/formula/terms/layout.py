@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,13 +13,15 @@ from bqreg.errors import BqregError, FormulaError, suggest
 from bqreg.formula.data.tables import Table, tidy
 from bqreg.formula.evaluation import names
 from bqreg.formula.parsing import syntax
-from bqreg.formula.parsing.expansion import SMOOTHS, SPECIAL_RESPONSES, Bar, Expander, Term, leaf, walk
+from bqreg.formula.parsing.expansion import SMOOTHS, Bar, Expander, Term, leaf, special_responses, walk
 from bqreg.formula.parsing.expressions import Expression
 from bqreg.formula.parsing.source import error_at
 from bqreg.formula.parsing.syntax import Node, Part
+from bqreg.formula.terms.responses import LeftSide, ResponseColumn, declared
+from bqreg.formula.terms.special import Special
 
 # For each special function: the fewest and most columns it takes, and its options in order.
-# A response that is not listed takes one column.
+# A response declares its own.
 _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "s": (1, 3, ("k", "basis", "by", "degree", "shape", "period", "bs")),
     "te": (2, 3, ("k", "basis", "by", "shape", "period", "bs")),
@@ -28,45 +30,11 @@ _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "local": (1, 1, ("at", "degree", "bandwidth", "kernel")),
     "offset": (1, 1, ()),
     "cbind": (2, None, ()),
-    "censored": (1, 1, ("lower", "upper")),
-    "Surv": (1, 1, ("event",)),
     "shared": (0, 0, ("tau",)),
 }
-_ROW_OPTIONS = ("by", "lower", "upper", "event")
 
 # Which groups rows are in: their "own", a "new" one whatever they say, or "none", which has no effects.
 Membership = Literal["own", "new", "none"]
-
-
-@dataclass(frozen=True)
-class Special:
-    """A call such as `s(x, k=10, by=g)`: its columns, and its options, which are not yet evaluated."""
-
-    function: str
-    source: Expression
-    arguments: tuple[Expression, ...]
-    options: dict[str, Expression] = field(default_factory=dict)
-    shared: Shared | None = None
-
-    @property
-    def name(self) -> str:
-        """The call without its options."""
-        return f"{self.function}({', '.join(argument.text for argument in self.arguments)})"
-
-    @property
-    def key(self) -> tuple[str, frozenset[Expression], Expression | None]:
-        """What two spellings of one term have in common."""
-        is_whole = self.function == "te" or (self.function == "ti" and len(self.arguments) == 1)
-        return "s" if is_whole else self.function, frozenset(self.arguments), self.by
-
-    @property
-    def by(self) -> Expression | None:
-        """The categories that each get a curve, or the number that multiplies it."""
-        return self.options.get("by")
-
-    def expressions(self) -> list[Expression]:
-        """What is evaluated on every row."""
-        return [*self.arguments, *(self.options[key] for key in _ROW_OPTIONS if key in self.options)]
 
 
 @dataclass(frozen=True)
@@ -109,15 +77,30 @@ class Layout:
         return [grouping for grouping in self.groupings if grouping.is_absorbed]
 
     @property
+    def left_side(self) -> type[LeftSide]:
+        """What the response declares."""
+        return declared(self.response.function if self.response else "plain")
+
+    @property
+    def response_columns(self) -> list[tuple[ResponseColumn, Expression]]:
+        """The further columns of the response that the formula gives, each after its declaration."""
+        given = self.response.options if self.response else {}
+        return [(column, given[column.name]) for column in self.left_side.columns if column.name in given]
+
+    @property
     def limits(self) -> set[Expression]:
-        """The expressions that are only censoring limits, which alone may be constant or infinite."""
-        if self.response is None or self.response.function != "censored":
-            return set()
-        return set(self.response.options.values()) - {*self.response.arguments, *self.covariates()}
+        """The expressions that are only such columns of the response as may be constant or infinite."""
+        free: set[Expression] = set()
+        bounded = {*(self.response.arguments if self.response else ()), *self.covariates()}
+        for column, expression in self.response_columns:
+            (free if column.may_be_constant or column.may_be_infinite else bounded).add(expression)
+        return free - bounded
 
     def expressions(self, response: bool = True, groups: Membership = "own") -> list[Expression]:
         """Every distinct expression that is evaluated on each row."""
-        left = self.response.expressions() if response and self.response else []
+        left = []
+        if response and self.response:
+            left = [*self.response.arguments, *(expression for _, expression in self.response_columns)]
         return list(dict.fromkeys([*left, *self.covariates(groups)]))
 
     def covariates(self, groups: Membership = "own") -> Iterator[Expression]:
@@ -167,24 +150,26 @@ def lay_out(
     option: Callable[[Expression], Any],
     reserved: Collection[str],
     one_sided: bool,
-    responses: Collection[str] = (),
 ) -> Layout:
-    """Read a formula. `option` evaluates a setting, and "." leaves out the columns `reserved`.
-
-    `responses` names further functions that may make up the left side.
-    """
+    """Read a formula. `option` evaluates a setting, and "." leaves out the columns `reserved`."""
     parsed = syntax.parse(formula)
     left = parsed.response
     if left is None and not one_sided:
         raise error_at(formula, 0, "The formula has no response: write it as 'y ~ x'.")
     if left is not None and one_sided:
         raise error_at(formula, left.start, "This formula takes no response: write it as '~ x'.")
-    response = None if left is None else _response(formula, left, responses)
+    response = None if left is None else _response(formula, left)
     reading, layout = _Reading(formula, table, option, reserved), Layout(response, (), (), ())
     # The last part comes first, so that a "." can leave out the columns which later parts use.
     for kind, part in reversed(list(_with_kinds(formula, parsed.parts))):
         layout = kind.add(reading, part, layout)
     return layout
+
+
+def left_side_of(formula: str) -> Special | None:
+    """Read only the response of a formula."""
+    left = syntax.parse(formula).response
+    return None if left is None else _response(formula, left)
 
 
 def _with_kinds(formula: str, parts: Sequence[Part]) -> Iterator[tuple[_PartKind, Part]]:
@@ -270,7 +255,7 @@ _PARTS = {
 }
 
 
-def _response(formula: str, node: Node, responses: Collection[str]) -> Special:
+def _response(formula: str, node: Node) -> Special:
     if node.kind not in ("name", "code"):
         raise error_at(
             formula,
@@ -279,31 +264,33 @@ def _response(formula: str, node: Node, responses: Collection[str]) -> Special:
             "responses inside cbind(a, b).",
         )
     expression = leaf(formula, node)
-    if expression.function in {*SPECIAL_RESPONSES, *responses} - {"plain"}:
-        return _special(formula, expression)
-    return Special("plain", expression, (expression,))
+    if expression.function not in special_responses():
+        return Special("plain", expression, (expression,))
+    call = _special(formula, expression)
+    for column in declared(call.function).columns:
+        if column.default is None and column.name not in call.options:
+            raise error_at(formula, expression.start, f"{expression.name} needs the column {column.name}=.")
+    return call
 
 
 def _special(formula: str, call: Expression, shared: Shared | None = None) -> Special:
     function, tree = call.function, call.tree
     if not isinstance(tree, ast.Call):
         raise error_at(formula, call.start, f"Cannot read {call.name}.")
-    fewest, most, keys = _SIGNATURES.get(function, (1, 1, ()))
     arguments = [call.part(argument) for argument in tree.args]
-    options: dict[str, Expression] = {}
-    keywords = tree.keywords
+    keywords = [(str(keyword.arg), call.part(keyword.value)) for keyword in tree.keywords]
+    if function in _SIGNATURES:
+        (fewest, most, keys), row_options = _SIGNATURES[function], ["by"]
+    else:
+        response = declared(function)
+        row_options = [column.name for column in response.columns]
+        fewest, most, keys = 1, 1, (*row_options, *response.settings)
+        try:
+            arguments, keywords = response.arrange(arguments, keywords)
+        except FormulaError as error:
+            raise error_at(formula, call.start, str(error)) from None
     if function == "s" and arguments:
         _refuse_mgcv_groups(formula, call, arguments)
-    if function == "Surv" and len(arguments) + len(tree.keywords) != 2:
-        raise error_at(
-            formula,
-            call.start,
-            "Write Surv(time, event). Only right censoring is fitted, with no delayed entry.",
-        )
-    if function == "Surv" and not arguments and tree.keywords[0].arg == "time":
-        arguments, keywords = [call.part(tree.keywords[0].value)], tree.keywords[1:]
-    if function in ("censored", "Surv") and len(arguments) <= 3:
-        options, arguments = dict(zip(keys, arguments[1:], strict=False)), arguments[:1]
     if not fewest <= len(arguments) <= (len(arguments) if most is None else most):
         wanted = {0: "one sum of terms", 1: "one column", 2: "at least two columns"}[fewest]
         wanted = f"{'one to' if fewest == 1 else 'two or'} three columns" if function in SMOOTHS else wanted
@@ -316,17 +303,17 @@ def _special(formula: str, call: Expression, shared: Shared | None = None) -> Sp
         }.get(function, "")
         named = f" Give options by name: {', '.join(key + '=' for key in keys)}." if keys else ""
         raise error_at(formula, call.start, f"{function}() takes {wanted}.{hint}{named}")
-    for keyword in keywords:
-        key = str(keyword.arg)
+    options: dict[str, Expression] = {}
+    for key, value in keywords:
         if key in options:
             raise error_at(formula, call.start, f"{function}() is given {key}= twice.")
         if key not in keys:
             hint = suggest(key, keys)
             hint += f" Its options are {', '.join(keys)}." if keys else ""
             raise error_at(formula, call.start, f"{function}() has no option {key!r}.{hint}")
-        options[key] = call.part(keyword.value)
+        options[key] = value
     options = {key: value for key, value in options.items() if value.text != "None"}
-    for key in _ROW_OPTIONS:
+    for key in row_options:
         quoted = options[key].tree if key in options else None
         if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
             options[key] = Expression.of_column(quoted.value, call.start)
@@ -406,8 +393,7 @@ def _main_effects(node: Node) -> Iterator[Node]:
 
 def _check(formula: str, layout: Layout) -> None:
     outcomes = layout.response.arguments if layout.response else ()
-    if layout.response and "event" in layout.response.options:
-        outcomes = (*outcomes, layout.response.options["event"])
+    outcomes += tuple(expression for column, expression in layout.response_columns if column.is_outcome)
     for expression in layout.covariates():
         if expression in outcomes:
             message = f"The response {expression.name} is also on the right side."

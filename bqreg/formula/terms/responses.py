@@ -1,48 +1,135 @@
-"""The left side of a formula: plain, several, censored, binary or counted responses, or survival times."""
+"""How a response declares its arguments, and how the left side of a formula is read from them."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bqreg.design import Floats, Label
-from bqreg.errors import DataError, FormulaError
+from bqreg.design import Design, Floats
+from bqreg.errors import Caution, DataError
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import categorise, match
-from bqreg.formula.evaluation.names import SURVIVAL_ADVICE
+from bqreg.formula.data.columns import categorise
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
-from bqreg.formula.terms.layout import Special
+from bqreg.formula.terms.eligible import EligibleRows
+from bqreg.formula.terms.special import Special
+from bqreg.storage import classes
 
-_FALSE_THEN_TRUE = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
-
-
-def is_status(values: Floats) -> bool:
-    """Whether a column has the codes of an event indicator: 0 and 1, R's 1 and 2, or all three."""
-    return np.unique(values).tolist() in ([0, 1], [1, 2], [0, 1, 2])
+Keywords = list[tuple[str, Expression]]
 
 
-def outcome(scope: Scope, response: Special) -> dict[str, Any]:
-    """Return the fields of a design that hold the response: `y`, and any limits or events."""
-    first = response.arguments[0]
-    if response.function == "binary":
-        return {"y": _binary(scope, first)}
-    columns = [_numeric(scope, argument) for argument in response.arguments]
-    if response.function == "cbind":
-        return {"y": np.column_stack(columns)}
-    y = columns[0].copy()
-    if response.function == "Surv":
-        return {"y": y, "event": _events(scope, response)}
-    if response.function == "count":
-        for flags, fault in ((y < 0, "negative"), (y % 1 != 0, "fractional")):
-            if flags.any():
-                raise DataError(
-                    f"count() takes whole numbers from 0, but {first.name} is {fault} ({y[flags][0]:g}) in "
-                    f"{scope.row(flags)}."
-                )
-    return {"y": y, **_limits(scope, response, y)} if response.function == "censored" else {"y": y}
+@dataclass(frozen=True)
+class ResponseColumn:
+    """An argument after the first that has a value in each row. The design holds it under its `name`.
+
+    Attributes
+    ----------
+    default
+        Its value where the formula leaves it out. Without one, it must be given.
+    may_be_constant, may_be_infinite
+        Whether one number may stand for all rows, and whether such an argument may also be infinite.
+    is_needed_to_predict
+        Whether it is read from new rows that have no outcome, if they have its columns.
+    is_outcome
+        Whether it is part of the outcome, and so cannot also be a covariate.
+    is_coded
+        Whether its values are codes. `Scope.labels_in_table` then lists those of the whole table, from which
+        their meaning must be learnt, whichever rows are fitted.
+    """
+
+    name: str
+    default: float | None = None
+    may_be_constant: bool = False
+    may_be_infinite: bool = False
+    is_needed_to_predict: bool = False
+    is_outcome: bool = False
+    is_coded: bool = False
 
 
-def _numeric(scope: Scope, expression: Expression) -> Floats:
+class LeftSide:
+    """What a response declares to the formula. By default it is one numeric column.
+
+    Attributes
+    ----------
+    outcome
+        The name of the first argument.
+    columns
+        The further arguments that have a value in each row, in their order.
+    settings
+        The options that are given by name and have one value, which `setting` reads.
+    has_two_outcomes
+        Whether `read` codes two labels as 0 and 1.
+    piles_up_at_limits
+        Whether many rows at one extreme value are expected, and so no sign of a code for missing values.
+    result
+        The class of a fit's result.
+    """
+
+    outcome: ClassVar[str] = "y"
+    columns: ClassVar[tuple[ResponseColumn, ...]] = ()
+    settings: ClassVar[tuple[str, ...]] = ()
+    has_two_outcomes: ClassVar[bool] = False
+    piles_up_at_limits: ClassVar[bool] = False
+    result: ClassVar[Any] = None
+
+    @classmethod
+    def arrange(cls, arguments: list[Expression], keywords: Keywords) -> tuple[list[Expression], Keywords]:
+        """Leave the outcome as the only argument without a name. May raise a `FormulaError`."""
+        if not arguments:
+            outcome = [value for key, value in keywords if key == cls.outcome]
+            return outcome, [(key, value) for key, value in keywords if key != cls.outcome]
+        if len(arguments) > 1 + len(cls.columns):
+            return arguments, keywords
+        return arguments[:1], [*zip((column.name for column in cls.columns), arguments[1:]), *keywords]
+
+    @classmethod
+    def read(cls, scope: Scope, call: Special) -> tuple[Floats, dict[str, Floats]]:
+        """Return the outcome and the `columns` on the rows of the scope, or raise a `DataError`.
+
+        Training rows and new rows both come here. What is learnt from the former goes through
+        `scope.remember`, and cautions go to `scope.notes`.
+        """
+        return numeric(scope, call.arguments[0]).copy(), cls.read_columns(scope, call, cls.columns)
+
+    @classmethod
+    def read_columns(cls, scope: Scope, call: Special, wanted: Iterable[ResponseColumn]) -> dict[str, Floats]:
+        """Return all of the `columns`, or only those that are needed to predict."""
+        return {column.name: _values(scope, column, call.options.get(column.name)) for column in wanted}
+
+    @classmethod
+    def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
+        """Cautions about the rows that the training `design` lost to missing values."""
+        return []
+
+    @classmethod
+    def is_valid(cls, design: Design) -> bool:
+        """Whether a design from a file holds values that `read` could have given."""
+        return True
+
+
+class _SeveralResponses(LeftSide):
+    """`cbind(y1, y2)`, which has a family of its own."""
+
+    @classmethod
+    def read(cls, scope: Scope, call: Special) -> tuple[Floats, dict[str, Floats]]:
+        return np.column_stack([numeric(scope, argument) for argument in call.arguments]), {}
+
+
+def declared(function: str) -> type[LeftSide]:
+    """The declaration of the function on the left side of a formula."""
+    return _SeveralResponses if function == "cbind" else classes.response(function)
+
+
+def setting(scope: Scope, call: Special, name: str, default: Any = None) -> Any:
+    """The value that one of a response's `settings` had in the fit."""
+    if name not in call.options:
+        return default
+    return scope.remember(f"setting {name} of {call.source.text}", lambda: scope.option(call.options[name]))
+
+
+def numeric(scope: Scope, expression: Expression) -> Floats:
+    """Evaluate a part of the outcome that must be a number."""
     column = scope.vector(expression)
     if column.is_categorical:
         codes, labels = categorise(column)
@@ -56,91 +143,12 @@ def _numeric(scope: Scope, expression: Expression) -> Floats:
     return scope.numbers(expression)
 
 
-def _binary(scope: Scope, expression: Expression) -> Floats:
-    column, name = scope.vector(expression), expression.name
-    codes, labels = categorise(column)
-
-    def learn() -> tuple[Label, ...]:
-        if len(labels) == 1:
-            raise DataError(f"binary({name}) needs both outcomes, but every row holds {labels[0]!r}.")
-        if len(labels) > 2 or not (column.is_categorical or labels == [0, 1]):
-            raise DataError(
-                f"binary({name}) takes 0 and 1, true and false, or two categories, but {name} holds "
-                f"{text.listed(labels)}. A comparison, as in binary({expression.text} > 0), gives two."
-            )
-        backwards = tuple(str(label).casefold() for label in labels[::-1]) in _FALSE_THEN_TRUE
-        return tuple(labels[::-1] if backwards else labels)
-
-    outcomes = scope.remember(f"outcomes of {expression.text}", learn)
-    y = match(labels, outcomes)[codes]
-    if (y < 0).any():
-        raise DataError(f"{name} is neither {outcomes[0]!r} nor {outcomes[1]!r} in {scope.row(y < 0)}.")
-    return y.astype(np.float64)
-
-
-def _events(scope: Scope, response: Special) -> Floats:
-    if "event" not in response.options:
-        raise FormulaError(f"{response.source.name} needs the column that says which times are events.")
-    expression = response.options["event"]
-    column, name = scope.vector(expression), expression.name
-    codes, labels = categorise(column)
-
-    def learn() -> tuple[Label, ...]:
-        return (1, 2) if labels in ([1, 2], [2]) else (0, 1)
-
-    outcomes = scope.remember(f"outcomes of {expression.text}", learn)
-    event = match(labels, outcomes)[codes]
-    if (event < 0).any():
-        coding = (
-            "0 and 1, false and true, or R's 1 and 2"
-            if scope.learning
-            else "{} and {} as fitted".format(*outcomes)
-        )
-        raise DataError(
-            f"In {response.source.name}, the codes for a censored time and an event must be {coding}, but "
-            f"{name} holds {text.listed(labels)}. Say which value is the event, as in {expression.text} == "
-            f"{labels[-1]!r}."
-        )
-    if scope.learning and not event.any():
-        raise DataError(
-            f"{response.source.name} has no events: every time is censored, which leaves nothing to estimate "
-            f"from."
-        )
-    return event.astype(np.float64)
-
-
-def limits(scope: Scope, response: Special) -> tuple[Floats, Floats]:
-    """The lower and upper limits of a censored response, infinite where there is none."""
-    name = response.source.name
-    if not response.options:
-        raise FormulaError(f"{name} needs a limit: give lower=, upper= or both.")
-    lower, upper = (
-        scope.limit(response.options[key]) if key in response.options else np.full(len(scope.rows), default)
-        for key, default in (("lower", -np.inf), ("upper", np.inf))
-    )
-    if (crossed := lower >= upper).any():
-        raise DataError(
-            f"The limits of {name} are crossed in {scope.row(crossed)}: lower is {lower[crossed][0]:g} and "
-            f"upper is {upper[crossed][0]:g}."
-        )
-    return lower, upper
-
-
-def _limits(scope: Scope, response: Special, y: Floats) -> dict[str, Floats]:
-    name, (lower, upper) = response.source.name, limits(scope, response)
-    for limit, sign, side in ((lower, -1, "below its lower"), (upper, 1, "above its upper")):
-        # A response stored in single precision, or transformed, meets its limit only to rounding.
-        touching = np.abs(y - limit) <= np.minimum(1e-7 * np.abs(y), 1e-5 * (np.ptp(y) if len(y) else 0))
-        y[touching] = limit[touching]
-        if (outside := sign * y > sign * limit).any():
-            hint = f" The limit looks like an event indicator. {SURVIVAL_ADVICE}" * is_status(limit)
-            raise DataError(
-                f"In {name}, the response {y[outside][0]:g} is {side} limit {limit[outside][0]:g} in "
-                f"{scope.row(outside)}. A censored row holds the limit itself: correct the limit, or clip."
-                + hint
-            )
-    if scope.learning and ((y == lower) | (y == upper)).all():
-        raise DataError(
-            f"All rows of {name} are censored, which leaves nothing to estimate from. {SURVIVAL_ADVICE}"
-        )
-    return {"lower": lower, "upper": upper}
+def _values(scope: Scope, column: ResponseColumn, expression: Expression | None) -> Floats:
+    if expression is None:
+        return np.full(len(scope.rows), column.default, dtype=np.float64)
+    if not (column.may_be_constant or column.may_be_infinite):
+        return scope.numbers(expression).copy()
+    values = scope.limit(expression)
+    if not column.may_be_infinite:
+        scope.require_finite(values, expression.name)
+    return values

@@ -31,7 +31,7 @@ from bqreg.samplers.problem import PriorRows, Problem
 _SMALLEST_SCALE = 1e-9
 # With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
 _CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
-_BINARY_SPREAD = 2.5  # of the latent response, which is on about the scale of log odds
+_LATENT_SPREAD = 2.5  # of a response seen by its signs, which is on about the scale of log odds
 _OUTLYING = 30.0  # typical deviations
 
 
@@ -143,6 +143,7 @@ def assemble(
     design: Design | None = None,
     *,
     response: Floats | None = None,
+    signs: Floats | None = None,
     importance: Floats | None = None,
     shrinkage: bool = False,
 ) -> Assembly:
@@ -156,6 +157,9 @@ def assemble(
         Rows and columns in place of those of `spec.frame`.
     response
         (1 or K, n) values in place of `design.outcome`; the offset is still taken off.
+    signs
+        (n,) values of -1 and 1, if all that is seen of a row is on which side of the `response` it lies.
+        Such a latent response has no units to standardise.
     importance
         (1 or K, n) sampling weights on top of the design's own, such as a kernel's heights.
     shrinkage
@@ -170,10 +174,7 @@ def assemble(
             "Quantiles that must not cross can keep a convex smooth or a concave one, but not both. Put one "
             "of them inside shared(), or fit one level at a time."
         )
-    signs = None
-    if response is None:
-        signs = 2 * design.outcome - 1 if terms.response_kind == "binary" else None
-        response = design.outcome[None] if signs is None else np.zeros((1, len(signs)))
+    response = design.outcome[None] if response is None else response
     y = response if design.offset is None else response - design.offset
     weights, copies, group_weights = row_weights(design, spec.weight_type, importance)
     maps, priors = level_maps(design, tau, spec.constraints), assign(spec.prior, terms)
@@ -199,7 +200,7 @@ def assemble(
         is_shrunk = shrinkage and prior._kind == "shrinkage"
         if is_shrunk and signs is not None and getattr(prior, "_law", None) != "spike and slab":
             # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
-            builder.add_cap(covered, 4 * _BINARY_SPREAD)
+            builder.add_cap(covered, 4 * _LATENT_SPREAD)
     default = None
     if fixed and len(unpenalised) < len(X):
         default = builder.copy().add_default(np.union1d(weak, priors.covered("fixed")), gram, wide).rows()
@@ -209,7 +210,7 @@ def assemble(
     crowded = bool(priors.covered("fixed", "shrinkage").size) and terms.n_linear >= len(X)
     spread = 1.0
     if terms.smooths or terms.groups or crowded or priors.covered("shrinkage").size:
-        spread = _spread(y) if signs is None else _BINARY_SPREAD
+        spread = _spread(y) if signs is None else _LATENT_SPREAD
     components, smooths, groups = variance_components(terms, maps, units, priors, starts, spread, wide)
     shrunk, pools = pool(priors, terms, maps, starts, spread, units.scale)
     smallest = _SMALLEST_SCALE * float(weights.sum(axis=1).min())

@@ -32,6 +32,10 @@ class Expansion:
     may_be_tied: bool | np.ndarray = True
     # Whether the responses were observed rather than made up, in all rows or (n,) in each.
     is_actual: bool | np.ndarray = True
+    # Why the response's intervals are never resampled, if they are not.
+    resampling_obstacle = ""
+    # Whether the loss is the check loss, which the jackknife for short groups minimises.
+    has_check_loss = True
 
     def __init__(self, calibration: Calibration, pilot: PilotFit) -> None:
         self.assembly, self.problem = calibration.assembly, calibration.assembly.problem

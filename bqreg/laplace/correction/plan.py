@@ -135,8 +135,8 @@ def _with_resampler(plan: Plan, expansion: Expansion, variance: sparse.csr_array
 def _obstacle(expansion: Expansion, is_asked: bool) -> str:
     """What rules out resampling at every level, if anything does."""
     problem, assembly = expansion.problem, expansion.assembly
-    if problem.signs is not None:
-        return "a binary likelihood is smooth"
+    if expansion.resampling_obstacle:
+        return expansion.resampling_obstacle
     columns = resampler.linear_columns(assembly)
     if len(columns) >= len(assembly.design.X) and (assembly.regularised or not problem.is_linear):
         return "no more rows than columns"

@@ -162,7 +162,7 @@ def adjustment(
     assembly = expansion.assembly
     columns, terms = assembly.unshrunk_columns, assembly.design.terms
     has_slopes = len(columns) > terms.has_intercept
-    if not ((assembly.random_groups or terms.absorbed) and has_slopes) or assembly.problem.signs is not None:
+    if not ((assembly.random_groups or terms.absorbed) and has_slopes and expansion.has_check_loss):
         return None
     problem, free = _beside_groups(expansion, columns[terms.first_reported :])
     mean, unshrunk = expansion.mean[free], assembly.n_fixed_effects if terms.absorbed else 0
