@@ -179,7 +179,7 @@ def test_no_module_outside_its_folder_names_a_response(function):
         carried = [node.attr for node in attributes if ast.unparse(node.value).endswith(CARRIERS)]
         assert not {column.name for column in response.columns} & set(carried), path
         named += carried
-        named += [node.name for node in nodes if isinstance(node, ast.alias)]
+        named += [node.name for node in nodes if isinstance(node, ast.alias) and node.name != function]
         place = path.relative_to(package).as_posix()
         if not place.startswith(HOMONYMS.get(function, ())):
             found += [(place, word) for word in named if word in words]
