@@ -12,7 +12,7 @@ from bqreg.results.publication import table
 from bqreg.storage.files import load
 from bqreg.workflows import compare, cross_validate, fit_by
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BqregError",

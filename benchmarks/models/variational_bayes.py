@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 import bqreg
 from benchmarks.helpers.tables import print_table
-from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.ascent import VariationalFit
 
 GROUPS, SIZE, GROUP_SD, NOISE = 100, 10, 0.5, 0.5
 
@@ -45,7 +45,7 @@ def replicate(rng, tau):
 def mean_field(rng, tau):
     """The spread of the slope and the groups' sd, by coordinate ascent alone and in full, over MCMC's."""
     model = bqreg.quantreg("grouped ~ w + (1 | g)", simulate(rng, GROUPS * SIZE)[0], tau)
-    ascent, unit = Ascent(model._assembly.problem), model._assembly.units
+    ascent, unit = VariationalFit(model._assembly.problem), model._assembly.units
     ascent.climb(False, 1e-4, 2000)
     fast, exact = (
         model.fit(method, seed=rng, cov_type="posterior", progress=False) for method in ("vb", "auto")

@@ -13,6 +13,8 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution, names_in
 from bqreg.formula import Frame
+from bqreg.formula.bases.cycles import short_period
+from bqreg.formula.terms.smooths import Smooth
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.numerics.matrices import weighted_gram
 
@@ -51,7 +53,12 @@ def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> li
         # The curves of one pool share a caution.
         missed[name] = missed.get(name, False) | np.array([is_short, is_flattened])
         is_short, is_flattened = missed[name]
-        if is_short.any():
+        if is_short.any() and _has_merged_ends(smooth, x):
+            message = (
+                f"At tau={names_in(tau[is_short])}, {name} cannot follow the residuals, probably because its "
+                "period makes the first and the last value one point. Widen the period by one step."
+            )
+        elif is_short.any():
             message = (
                 f"At tau={names_in(tau[is_short])}, the residuals vary with {', '.join(smooth.variables)} on "
                 f"a finer scale than {name} can follow, so k may be too small. Try "
@@ -97,3 +104,11 @@ def _pattern(score: Floats, cells: Ints) -> tuple[float, float]:
         (np.maximum(squares**2 - fourths, expected**2 * (np.bincount(cells) > 1))) / spread**2
     )
     return float(np.sum((sums**2 - squares) / spread)), math.sqrt(variance)
+
+
+def _has_merged_ends(smooth: Smooth, x: Floats) -> bool:
+    """Whether the period of a cyclic margin is one step too short for the covariates x (n, margins)."""
+    return any(
+        margin.functions.is_cyclic and short_period(np.unique(values), margin.lower, margin.upper)
+        for margin, values in zip(smooth.curve.margins, x.T, strict=True)
+    )

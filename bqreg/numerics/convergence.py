@@ -37,7 +37,7 @@ def thin_until_converged(
     while True:
         values = sample(thin)
         chains, count, _ = values.shape
-        if count < FEWEST_DRAWS or mixes_plainly(values):
+        if count < FEWEST_DRAWS or clearly_converged(values):
             return True
         found, share = diagnose(values), min(1.0, chains * count / DEFAULT_TOTAL)
         ess = float(np.nan_to_num(found.ess).min())
@@ -68,7 +68,7 @@ def converge(sampler: Sampler, draws: Any, reported: Callable[[], Floats], max_t
     return thin_until_converged(refill, max_thin)
 
 
-def mixes_plainly(values: Floats) -> bool:
+def clearly_converged(values: Floats) -> bool:
     """Whether batch means of the draws, and of their sizes, are so steady that ranking them is needless."""
     chains, count, size = values.shape
     if chains * count < DEFAULT_TOTAL or count < _BATCHES:

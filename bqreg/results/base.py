@@ -14,7 +14,7 @@ from bqreg import checks
 from bqreg.errors import Caution, require
 from bqreg.fit import Fit, fewest_distinct_draws
 from bqreg.formula import Frame
-from bqreg.numerics.convergence import mixes_plainly
+from bqreg.numerics.convergence import clearly_converged
 from bqreg.numerics.diagnostics import MAX_R_HAT, MIN_ESS
 from bqreg.results.tables import inference
 from bqreg.results.tables.parameters import Parameters
@@ -309,7 +309,7 @@ def _convergence(blocks: Sequence[Parameters]) -> list[str]:
     """A sentence or two on the parameters that converged worst, if any falls short."""
     blocks = [block for block in blocks if block.raw.size]
     if not blocks or (
-        all(mixes_plainly(block.chains) for block in blocks) and np.ptp(blocks[0].chains[..., 0])
+        all(clearly_converged(block.chains) for block in blocks) and np.ptp(blocks[0].chains[..., 0])
     ):
         return []
     r_hat = np.concatenate([block.diagnostics.r_hat for block in blocks])

@@ -13,6 +13,7 @@ from bqreg import checks, errors
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame, Membership
+from bqreg.formula.data.columns import label_of
 from bqreg.results.base import Result
 from bqreg.results.coefficients import Coefficients
 from bqreg.results.effects.averages import Change
@@ -191,7 +192,10 @@ def _grid(at: Any, known: Sequence[str]) -> dict[str, list[Any]]:
         if not np.size(values):
             raise BqregError(f"at gives no value for {name!r}.")
     return {
-        checks.choice("Each key of at", name, known): list(values) if np.ndim(values) else [values]
+        checks.choice("Each key of at", name, known): [
+            label_of(value) if isinstance(value, np.floating) else value
+            for value in (values if np.ndim(values) else [values])
+        ]
         for name, values in at.items()
     }
 

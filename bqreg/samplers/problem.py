@@ -335,13 +335,13 @@ def check_loss(residual: Floats, tau: float | Floats) -> Floats:
     return np.maximum(tau * residual, (tau - 1) * residual)
 
 
-def fit_spread(problem: Problem, draws: Draws) -> Floats:
+def posterior_fitted_sd(problem: Problem, draws: Draws) -> Floats:
     """The posterior standard deviation (K, n) of each row's quantile."""
     sample = draws.flat[:: max(1, len(draws.flat) // _SPREAD_DRAWS)]
-    return spread_along(problem, (sample - sample.mean(axis=0)).T / np.sqrt(len(sample) - 1))
+    return fitted_sd_along(problem, (sample - sample.mean(axis=0)).T / np.sqrt(len(sample) - 1))
 
 
-def spread_along(problem: Problem, factor: Floats) -> Floats:
+def fitted_sd_along(problem: Problem, factor: Floats) -> Floats:
     """The standard deviation (K, n) of each row's quantile, where θ has the covariance factor factor'.
 
     The factor is turned so that only p of its columns move the dense coefficients. What the others do to a

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.signal import lfilter
 
-from bqreg.numerics.convergence import converge, mixes_plainly, thin_until_converged
+from bqreg.numerics.convergence import clearly_converged, converge, thin_until_converged
 
 
 def autoregression(correlation, tried):
@@ -48,12 +48,12 @@ def test_refilled_draws_are_evenly_spaced_along_the_chain():
 def test_only_draws_that_mix_in_level_and_in_spread_mix_plainly():
     noise = np.random.default_rng(0).normal(size=(4, 1000, 3))
     chain = np.arange(4)[:, None, None] * [0, 0, 1]
-    assert mixes_plainly(1e6 + noise) and mixes_plainly(noise * [1, 0, 1] + 0.1)
-    assert not mixes_plainly(noise + 0.15 * chain)
-    assert not mixes_plainly(noise * (1 + 0.3 * chain))
-    assert not mixes_plainly(lfilter([1], [1, -0.7], noise, axis=1))
-    assert not mixes_plainly(np.where(chain == 3, np.nan, noise))
+    assert clearly_converged(1e6 + noise) and clearly_converged(noise * [1, 0, 1] + 0.1)
+    assert not clearly_converged(noise + 0.15 * chain)
+    assert not clearly_converged(noise * (1 + 0.3 * chain))
+    assert not clearly_converged(lfilter([1], [1, -0.7], noise, axis=1))
+    assert not clearly_converged(np.where(chain == 3, np.nan, noise))
 
 
 def test_many_chains_of_few_draws_are_left_to_the_full_diagnostics():
-    assert not mixes_plainly(np.random.default_rng(0).normal(size=(400, 10, 1)))
+    assert not clearly_converged(np.random.default_rng(0).normal(size=(400, 10, 1)))

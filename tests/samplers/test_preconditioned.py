@@ -21,7 +21,7 @@ from bqreg.samplers.preconditioned.nesting import Nesting
 from bqreg.samplers.preconditioned.paths import directions_of
 from bqreg.samplers.preconditioned.sampler import Preconditioned, PreconditionedSampler
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.problem import Draws, check_loss, spread_along
+from bqreg.samplers.problem import Draws, check_loss, fitted_sd_along
 from bqreg.samplers.variational.ascent import Approximation
 from tests.monte_carlo import LIMIT, assert_same_law, by_chain
 
@@ -182,7 +182,7 @@ def test_the_spread_of_the_fits_is_that_of_the_rows_themselves(right, size):
     problem = problem_of(f"y ~ {right}", [0.3, 0.6])
     factor = np.random.default_rng(size).normal(size=(problem.n_free, size))
     expected = [np.linalg.norm(problem.fitted(k, problem.level_map(k) @ factor), axis=1) for k in range(2)]
-    np.testing.assert_allclose(spread_along(problem, factor), expected, rtol=1e-8)
+    np.testing.assert_allclose(fitted_sd_along(problem, factor), expected, rtol=1e-8)
 
 
 def test_nested_factors_do_not_hold_each_other_in_place():

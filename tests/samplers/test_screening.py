@@ -13,7 +13,7 @@ from bqreg.numerics.chains import Run
 from bqreg.numerics.lanes import WIDTH
 from bqreg.samplers.problem import Draws, PriorRows, Problem, check_loss
 from bqreg.samplers.screened.centre import Gaussian, approximate
-from bqreg.samplers.screened.hinges import hinge_sum, screen
+from bqreg.samplers.screened.loss import crossed_rows_loss, screen
 from bqreg.samplers.screened.sampler import ScreenedSampler
 from tests.monte_carlo import assert_same_law
 
@@ -40,7 +40,7 @@ def test_screened_loss_is_exact_whatever_the_centre(seed, p, size, discrete, tau
     for k, residual in enumerate(problem.residuals(gaussian.mean + gaussian.factor @ u)):
         v = hinges.projection[k] @ u
         blocks, pulls = hinges.first[k : k + 2], np.zeros((len(v), WIDTH), np.float32)
-        hinged = hinge_sum(hinges.table, *blocks, np.float32(v), np.linalg.norm(v), 1e-6, pulls)
+        hinged = crossed_rows_loss(hinges.table, *blocks, np.float32(v), np.linalg.norm(v), 1e-6, pulls)
         expected = (
             problem.weights[0] @ check_loss(residual, problem.tau[k])
             - hinges.at_centre[k]

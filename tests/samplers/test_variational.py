@@ -11,7 +11,7 @@ import bqreg
 from bqreg import priors
 from bqreg.numerics.chains import Run
 from bqreg.samplers.problem import CORRELATED, DECAYING, WISHART, Draws, check_loss
-from bqreg.samplers.variational.ascent import Approximation, Ascent
+from bqreg.samplers.variational.ascent import Approximation, VariationalFit
 from bqreg.samplers.variational.bound import Gaussian
 from tests.monte_carlo import LIMIT
 
@@ -111,7 +111,7 @@ def assert_mean(samples, value):
 )
 def test_the_bound_matches_its_monte_carlo_value(formula, options):
     problem, rng = problem_of(formula, **options), Run.checked(seed=1).generator()
-    ascent = Ascent(problem)
+    ascent = VariationalFit(problem)
     ascent.solve()
     q = gaussian_of(ascent)
     theta = q.rvs(SIZE, rng)
@@ -143,7 +143,7 @@ def test_the_bound_matches_its_monte_carlo_value(formula, options):
 
 def test_coordinate_ascent_has_the_bound_of_the_normal_mixture():
     problem, rng = problem_of("y ~ x + z", scale=0.4), Run.checked(seed=2).generator()
-    ascent = Ascent(problem)
+    ascent = VariationalFit(problem)
     assert ascent.climb(False, 1e-8, 1000)
     q, (tau,), (scale,) = gaussian_of(ascent), problem.tau, problem.scale
     theta = q.rvs(SIZE, rng)
@@ -163,7 +163,7 @@ def test_coordinate_ascent_has_the_bound_of_the_normal_mixture():
     "formula", ["y ~ s(x, k=6, basis='cosine') + (1 + z | g)", "e ~ s(x, k=8) + (1 | h)"]
 )
 def test_the_ascent_ends_at_a_maximum(formula):
-    ascent, rng = Ascent(problem_of(formula)), np.random.default_rng(3)
+    ascent, rng = VariationalFit(problem_of(formula)), np.random.default_rng(3)
     ascent.solve(1e-7)
     point, bound = ascent.point, ascent.bound
     for _ in range(40):
@@ -180,7 +180,7 @@ def test_the_ascent_ends_at_a_maximum(formula):
 
 def test_draws_have_the_prior_variance_that_all_the_drawn_variances_average(monkeypatch):
     problem = problem_of("y ~ z + (1 | g)", scale=1e3)
-    ascent, draws = Ascent(problem), Draws.empty(problem, 4, 1000)
+    ascent, draws = VariationalFit(problem), Draws.empty(problem, 4, 1000)
     sds = np.repeat([0.1, 0.7], 2000)
     monkeypatch.setattr(ascent, "_draw_hyper", lambda *_: np.log(sds)[:, None])
     ascent.solve()

@@ -45,7 +45,9 @@ class WithinLimits(LeftSide):
         name, lower, upper = call.source.name, columns["lower"], columns["upper"]
         for limit, sign, side in ((lower, -1, "below its lower"), (upper, 1, "above its upper")):
             # A response stored in single precision, or transformed, meets its limit only to rounding.
-            touching = np.abs(y - limit) <= np.minimum(1e-7 * np.abs(y), 1e-5 * (np.ptp(y) if len(y) else 0))
+            touching = np.abs(y - limit) <= np.minimum(
+                1.2e-7 * np.abs(y), 1e-5 * (np.ptp(y) if len(y) else 0)
+            )
             y[touching] = limit[touching]
             if (outside := sign * y > sign * limit).any():
                 hint = f" The limit looks like an event indicator. {SURVIVAL_ADVICE}" * is_status(limit)

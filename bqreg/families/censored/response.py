@@ -24,13 +24,13 @@ from bqreg.families.censored.result import CensoredResult
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import robust_scale
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.response import Response
 from bqreg.numerics.chains import Run
+from bqreg.numerics.outliers import typical_size
 from bqreg.numerics.sequences import uniform_pairs
 from bqreg.samplers.problem import Problem
 

@@ -20,7 +20,6 @@ from bqreg.families.counts.result import LARGEST_LOG, CountResult
 from bqreg.laplace import cautions
 from bqreg.laplace.assembly.identification import open_columns
 from bqreg.laplace.assembly.problem import Assembly, assemble
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration
 from bqreg.laplace.calibration.pilot import Pilot, Rough
@@ -31,6 +30,7 @@ from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.laplace.response import Response
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
+from bqreg.numerics.outliers import typical_size
 from bqreg.numerics.sequences import uniform_pairs
 
 # The jitters that remain move an estimate by about 0.5/strata of its standard error.

@@ -22,11 +22,12 @@ from bqreg.families.directional.result import DirectionalResult
 from bqreg.families.directional.slices import plan_slices
 from bqreg.fit import Inference, estimate_of
 from bqreg.formula.sampling.design import SERIAL, SamplingDesign
-from bqreg.laplace.assembly.units import check_identified, typical_size
+from bqreg.laplace.assembly.units import check_identified
 from bqreg.laplace.model import Model
 from bqreg.laplace.options import COV_TYPES, Options
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
+from bqreg.numerics.outliers import typical_size
 from bqreg.numerics.parallel import run_many
 from bqreg.numerics.progress import Progress
 from bqreg.results.tables.parameters import product_index

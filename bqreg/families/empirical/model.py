@@ -18,15 +18,14 @@ from bqreg.families.empirical.sampling.target import MomentProblem
 from bqreg.fit import Fit, Inference
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.laplace.assembly.problem import Assembly, assemble
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.model import AssembledModel
 from bqreg.laplace.options import Options
 from bqreg.laplace.pipeline import check_draws_fit
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
+from bqreg.numerics.outliers import OUTLYING, typical_size
 
-_OUTLIER_DISTANCE = 50.0  # in typical residuals; the starting fit clips responses that lie further from it
 _MAX_REFITS = 10
 
 
@@ -163,7 +162,7 @@ def _start(assembly: Assembly, run: Run) -> Floats:
     """The centre of the Laplace posterior, with outliers clipped, since they would inflate σ and blur it."""
     laplace = assembly.problem
     y = laplace.y
-    clip_distance = _OUTLIER_DISTANCE
+    clip_distance = OUTLYING
     low, high = np.array(-clip_distance), np.array(clip_distance)
     for _ in range(_MAX_REFITS):
         clipped = np.clip(y, low, high)
@@ -173,7 +172,7 @@ def _start(assembly: Assembly, run: Run) -> Floats:
         # a clipped row comes near the fit, and further in if outliers still dominate the residuals.
         clipped_residuals = residuals + clipped - y
         margins = clipped_residuals * np.sign(y - clipped)
-        target_distance = _OUTLIER_DISTANCE * max(map(typical_size, residuals))
+        target_distance = OUTLYING * max(map(typical_size, residuals))
         if ((margins < clip_distance / 2) & (y != clipped)).any():
             clip_distance *= 10
         elif np.abs(clipped_residuals).mean() > target_distance / 10 and target_distance < clip_distance / 2:

@@ -27,7 +27,7 @@ from bqreg.numerics.convergence import converge
 from bqreg.samplers.choose import PartSampler, Tried
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Part
-from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE
+from bqreg.samplers.variational.ascent import PILOT_TOLERANCE
 
 _SWEEP_COST = 4  # a Gibbs sweep with the moves of the angles costs about this many without them
 _MAX_ANGLE_SD = 0.3  # in radians; with a larger posterior sd, the linear approximation fails
@@ -59,7 +59,7 @@ class _Linearised(Response):
         indices = [
             index.within(part) for index in self._assembled.all_indices if index.levels[0] in part.levels
         ]
-        ascent = self._pilot.approximation.solve(part.problem, ROUGH_TOLERANCE)
+        ascent = self._pilot.approximation.solve(part.problem, PILOT_TOLERANCE)
 
         def with_indices() -> Floats:
             loadings = [index.basis.loadings(draws.theta[..., index.angles]) for index in indices]

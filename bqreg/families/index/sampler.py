@@ -35,7 +35,7 @@ from bqreg.samplers.layout import (
 from bqreg.samplers.problem import Draws, Part
 from bqreg.samplers.sweeps import Parameters, Stage, run_sweeps
 from bqreg.samplers.variances import current_precision
-from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.ascent import VariationalFit
 
 _WARMUP = 300
 _DISPERSION = 1.5  # of the starting angles, in posterior standard deviations
@@ -242,7 +242,7 @@ class IndexSampler:
     The last `n_tangents` dense columns are the derivatives with respect to the angles.
     """
 
-    def __init__(self, ascent: Ascent, indices: Sequence[Index], n_tangents: int, run: Run) -> None:
+    def __init__(self, ascent: VariationalFit, indices: Sequence[Index], n_tangents: int, run: Run) -> None:
         problem, layout = ascent.bound.problem, ascent.bound.layout
         response, packed = Response.of(problem), _pack(ascent, indices)
         starts = Draws.empty(problem, run.chains, 1)
@@ -288,7 +288,7 @@ class IndexSampler:
         run_sweeps(self._run, chains, draws, first, thin, stage)
 
 
-def _pack(ascent: Ascent, indices: Sequence[Index]) -> _Indices:
+def _pack(ascent: VariationalFit, indices: Sequence[Index]) -> _Indices:
     problem, rank = ascent.bound.problem, ascent.bound.layout.rank
     mapped, fields = problem.map.tocoo(), []
     for index in indices:

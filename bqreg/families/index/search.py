@@ -10,7 +10,7 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.families.index.curves import curve_values
-from bqreg.laplace.assembly.units import typical_size
+from bqreg.numerics.outliers import typical_size, winsorised
 from bqreg.samplers.problem import check_loss
 
 _ROWS = 2000
@@ -54,7 +54,7 @@ class Search:
         self._others = centred[:, np.ptp(others[rows], axis=0) > 0]
         self._others /= self._others.std(axis=0)
         self._unit = typical_size(y - np.median(y)) or 1.0
-        self._y = np.clip((y[rows] - np.median(y)) / self._unit, -1e6, 1e6)
+        self._y = winsorised((y[rows] - np.median(y)) / self._unit, 1.0, 1e6)  # only against overflow
         self._clipped = np.clip(self._y, *np.quantile(self._y, [0.01, 0.99]))
         differences = np.diff(np.eye(k), 2, axis=0)
         self._penalty = _PENALTY * np.kron(np.eye(len(counts)), differences.T @ differences)

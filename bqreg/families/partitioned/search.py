@@ -9,11 +9,11 @@ from bqreg.design import Floats
 from bqreg.families.partitioned.band import Band, radius
 from bqreg.families.partitioned.reduction import Reduction
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.pilot import Pilot
 from bqreg.laplace.calibration.scale import robust_scale
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import eigen_factor, inverse_factor, row_norms, weighted_gram
+from bqreg.numerics.outliers import typical_size
 from bqreg.samplers.problem import Part, Problem
 from bqreg.samplers.screened.centre import approximate
 

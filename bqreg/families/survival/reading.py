@@ -104,7 +104,7 @@ def _events(scope: Scope, call: Special) -> Floats:
     status = call.options["event"]
     codes, labels = categorise(scope.vector(status))
     in_table = scope.labels_in_table.get(status.text) or labels
-    coding = scope.remember(f"outcomes of {status.text}", lambda: _learn_coding(in_table))
+    coding = scope.remember(f"outcomes of {status.text}", lambda: _learn_coding(in_table, labels))
     event = match(labels, coding)[codes]
     if (event < 0).any():
         usual, fitted = "0 and 1, false and true, or R's 1 and 2", f"{coding[0]} and {coding[1]} as fitted"
@@ -130,8 +130,8 @@ def _events(scope: Scope, call: Special) -> Floats:
         scope.notes.append(Caution("data", message))
     elif present == {0, 1, 2}:
         message = (
-            f"{status.name} holds 0, 1 and 2 in the whole table. The rows fitted have no 2, and their 1 is "
-            f"read as the event. If that is meant, write {status.text} == 1 to confirm."
+            f"{status.name} holds 0, 1 and 2 in the whole table, but not in the rows fitted. Their "
+            f"{coding[1]} is read as the event. To confirm that, write {status.text} == {coding[1]}."
         )
         scope.notes.append(Caution("data", message))
     return event.astype(np.float64)
@@ -142,9 +142,10 @@ def _usual_codes(labels: Sequence[Label]) -> set[int]:
     return set(match(labels, (0, 1, 2)).tolist()) - {-1}
 
 
-def _learn_coding(labels: Sequence[Label]) -> tuple[Label, Label]:
-    """The codes of a censored time and of an event, given all the labels of the column."""
-    return (1, 2) if _usual_codes(labels) in ({1, 2}, {2}) else (0, 1)
+def _learn_coding(in_table: Sequence[Label], fitted: Sequence[Label]) -> tuple[Label, Label]:
+    """The codes of a censored time and of an event, given the labels of the column and of the rows fitted."""
+    is_coded_as_in_r = _usual_codes(in_table) in ({1, 2}, {2}) or _usual_codes(fitted) == {1, 2}
+    return (1, 2) if is_coded_as_in_r else (0, 1)
 
 
 def _advice_on_codes(status: Expression, labels: Sequence[Label]) -> str:

@@ -23,7 +23,7 @@ from bqreg.laplace.correction import sandwich, scores
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import block_diagonal
-from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.ascent import VariationalFit
 
 # The integral's error falls as the square of the number of cells, and the standard errors as the root of n.
 _LEAST_CELLS, _CELLS_PER_ROOT = 40, 4.0
@@ -92,7 +92,7 @@ class Redistribution:
         count = math.ceil(max(_LEAST_CELLS, _CELLS_PER_ROOT * assembly.problem.weights.sum() ** 0.25))
         self._edges = 1 - np.linspace(1, 0, count + 1) ** 2
         self.cells: list[Level] = []
-        self._ascent: Ascent | None = None
+        self._ascent: VariationalFit | None = None
 
     def responses(self, level: Level, assembly: Assembly) -> Floats:
         """The rows' responses at a level, in the working units of another assembly of the same design.
@@ -294,7 +294,7 @@ class Redistribution:
             self._rows, tau=np.array([tau]), y=y[None], weights=weights, scale=np.array([scale])
         )
         if self._ascent is None:
-            self._ascent = Ascent(problem)
+            self._ascent = VariationalFit(problem)
         else:
             self._ascent.restate(problem)
         self._ascent.solve(_TOLERANCE)

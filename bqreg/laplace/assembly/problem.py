@@ -19,12 +19,13 @@ from bqreg.laplace.assembly.components import Block, variance_components
 from bqreg.laplace.assembly.levels import LevelMaps, level_maps
 from bqreg.laplace.assembly.prior_rows import DEFAULT_WIDTH, RowBuilder
 from bqreg.laplace.assembly.shrinkage import Pool, pool
-from bqreg.laplace.assembly.units import Units, check_identified, measure, typical_size
+from bqreg.laplace.assembly.units import Units, check_identified, measure
 from bqreg.laplace.assembly.weights import row_weights
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.geometry import Geometry
 from bqreg.numerics.matrices import from_entries
 from bqreg.numerics.order_statistics import median
+from bqreg.numerics.outliers import typical_size, winsorised
 from bqreg.samplers.problem import PriorRows, Problem
 
 # σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
@@ -32,7 +33,6 @@ _SMALLEST_SCALE = 1e-9
 # With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
 _CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
 _LATENT_SPREAD = 2.5  # of a response seen by its signs, which is on about the scale of log odds
-_OUTLYING = 30.0  # typical deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -320,4 +320,4 @@ def _spread(y: Floats) -> float:
     """The standard deviation of the response, less the effect of outliers."""
     deviation = y - median(y)
     typical = typical_size(deviation) or 1.0
-    return max(float(np.std(np.clip(deviation, -_OUTLYING * typical, _OUTLYING * typical))), typical / 10)
+    return max(float(np.std(winsorised(deviation, typical))), typical / 10)

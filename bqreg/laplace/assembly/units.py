@@ -11,6 +11,7 @@ from bqreg.errors import DataError, names_in
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.matrices import independent_factor
 from bqreg.numerics.order_statistics import median
+from bqreg.numerics.outliers import typical_size
 
 _ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
 _CONSTANT = 1e-14  # a column's sd over its mean
@@ -94,12 +95,6 @@ def _standardise(X: Floats, share: Floats, means: Floats, scaled: int, sds: Floa
     for i in range(len(X)):
         for j in range(len(sds)):
             working[i, j] = (X[i, j] - means[j]) / sds[j]
-
-
-def typical_size(values: Floats) -> float:
-    """The median magnitude of the non-zero values, which neither outliers nor ties disturb; else 0."""
-    magnitudes = np.abs(values[values != 0])
-    return median(magnitudes) if magnitudes.size else 0.0
 
 
 def _group_units(term: GroupTerm, rows: Grouped, share: Floats) -> Floats:

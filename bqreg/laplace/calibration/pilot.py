@@ -11,9 +11,9 @@ from bqreg.numerics.adaptation import Gaussian
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import narrow_factor, row_norms
 from bqreg.samplers.gibbs.sampler import GibbsSampler
-from bqreg.samplers.problem import Draws, Part, Problem, check_loss, fit_spread
+from bqreg.samplers.problem import Draws, Part, Problem, check_loss, posterior_fitted_sd
 from bqreg.samplers.screened.centre import approximate
-from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation
+from bqreg.samplers.variational.ascent import PILOT_TOLERANCE, Approximation
 
 _WARMUP = 100
 _SETTLING = 4  # draws dropped while a chain adjusts to new responses
@@ -94,7 +94,7 @@ class Pilot:
         return Rough(problem, theta, problem.residuals(theta), sd, draws)
 
     def _variational(self, part: Part) -> _Found:
-        ascent = self.approximation.solve(part.problem, ROUGH_TOLERANCE)
+        ascent = self.approximation.solve(part.problem, PILOT_TOLERANCE)
         return ascent.mean, ascent.spread, None
 
     def gaussian(self, problem: Problem) -> Gaussian:
@@ -128,4 +128,4 @@ class Pilot:
     def _gibbs(self, part: Part) -> _Found:
         draws = self._stretch(part.problem, _DRAWS, _THIN)
         spaced = np.array([own[-1] for own in np.array_split(draws.flat, len(NORMAL_NODES))])
-        return draws.flat.mean(axis=0), fit_spread(part.problem, draws), spaced
+        return draws.flat.mean(axis=0), posterior_fitted_sd(part.problem, draws), spaced

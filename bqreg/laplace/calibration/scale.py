@@ -13,16 +13,15 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
 from bqreg.laplace.calibration.pilot import Pilot, Rough
 from bqreg.numerics.order_statistics import median
+from bqreg.numerics.outliers import OUTLYING, typical_size, winsorised
 from bqreg.samplers.problem import Problem, check_loss, level_covariance
 
 # Limits on calibrated over estimated σ; ties would give 0, and an empty tail infinity.
 _LEAST_RATIO, _LEAST_TIED_RATIO, _GREATEST_RATIO = 0.01, 0.5, 30.0
-_OUTLIER_CAP = 20.0  # times a high quantile of the absolute residuals
 _SUSPECT_INFLATION, _OUTLIER_INFLATION = 1.2, 3.0  # of the loss by outliers: around the median, and the fit
 _TOO_WIDE = 5.0  # estimated over ideal σ
 _WINDOW_ROWS = 10  # beyond two for each column, that a density needs to count as measured
@@ -123,7 +122,7 @@ def robust_scale(problem: Problem, pilot: Pilot) -> Floats | None:
     sample = problem.y[:, :: max(1, problem.y.shape[1] // _SAMPLE_ROWS)]
     centre = median(sample)
     centred = problem.y - centre
-    if np.abs(centred).max() <= _OUTLIER_CAP * typical_size(sample - centre):
+    if np.abs(centred).max() <= OUTLYING * typical_size(sample - centre):
         return None
     full, capped = _mean_losses(problem, centred)
     if not (full > _SUSPECT_INFLATION * capped).any():
@@ -157,7 +156,7 @@ def _mean_losses(problem: Problem, residuals: Floats) -> Floats:
         residual, weights = residuals[k % len(residuals)], problem.level(k)[2]
         spared = max(min(_CAPPED_SHARE, tau / 2, (1 - tau) / 2), min(_CAPPED_ROWS / weights.sum(), 0.25))
         high = density.weighted_quantiles(np.abs(residual), weights, [1 - spared])[0]
-        cap = _OUTLIER_CAP * max(high, typical_size(residual))
-        totals = [check_loss(own, tau) @ weights for own in (residual, np.clip(residual, -cap, cap))]
+        capped = winsorised(residual, max(high, typical_size(residual)))
+        totals = [check_loss(own, tau) @ weights for own in (residual, capped)]
         losses[:, k] = (np.array(totals) + problem.scale_prior[1]) / weights.sum()
     return losses

@@ -21,7 +21,7 @@ from bqreg.laplace.correction.restriction import restricted
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import PriorRows, Problem
-from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.ascent import VariationalFit
 
 _FOLDS = 5
 _RIDGE = 1e-3  # in working units; it holds what only the prior determined
@@ -109,7 +109,7 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
     dense_maps = np.array([own[:, free].toarray() for own in maps])
     shape, owners = (groups.max() + 1, len(free)), _owners(problem, groups)
 
-    def summary(ascent: Ascent) -> Floats:
+    def summary(ascent: VariationalFit) -> Floats:
         """The estimate, and below it each group's influence.
 
         A group moves the slopes through every parameter that its rows touch, and its own effects' prior.
@@ -134,7 +134,7 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
     prior = prior.T * problem.prior.precision(mean) @ prior
     ridge = sparse.eye_array(problem.n_free, format="csr")[free] * _RIDGE
     problem = replace(problem, prior=PriorRows(ridge, ridge @ mean, np.full(len(free), np.inf)))
-    whole = Ascent(problem, mean)
+    whole = VariationalFit(problem, mean)
     full, folds = summary(whole), np.empty((len(kept), shape[0] + 1, len(free)))
 
     def fit_fold(fold: int) -> None:
@@ -163,7 +163,7 @@ def _refitted(problem: Problem, mean: Floats, free: Ints, shift: Floats, moves: 
     start = mean + moves @ shift
     effects, places = restricted(problem, start, np.empty(0, np.int64), groups=True)
     components = [replace(own, units=np.searchsorted(places, own.units)) for own in problem.components]
-    ascent = Ascent(replace(effects, components=tuple(components)), start[places])
+    ascent = VariationalFit(replace(effects, components=tuple(components)), start[places])
     ascent.solve(_TOLERANCE)
     start[places] = ascent.mean
     return start - mean
@@ -182,7 +182,7 @@ def _owners(problem: Problem, groups: Ints) -> sparse.csr_array:
     )
 
 
-def _slack(ascent: Ascent, covariance: Floats, groups: Ints) -> Floats:
+def _slack(ascent: VariationalFit, covariance: Floats, groups: Ints) -> Floats:
     """The curvature that some parameters lose because each group's posterior sd follows them too.
 
     An effect that is not shrunk rests on two or three rows, and its sd takes up much of what would pull the
@@ -200,7 +200,7 @@ def _slack(ascent: Ascent, covariance: Floats, groups: Ints) -> Floats:
     return slack
 
 
-def _extrapolation(ascent: Ascent) -> float:
+def _extrapolation(ascent: VariationalFit) -> float:
     """The blur of all the rows, over what a fold adds to it.
 
     The blur is the posterior variance of the effects, whose precision is the prior's plus the rows'. A fold

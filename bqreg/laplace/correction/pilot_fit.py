@@ -14,9 +14,9 @@ from bqreg.numerics.chains import Run
 from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import column_means, narrow_factor, row_norms
 from bqreg.samplers.parts import for_each_part
-from bqreg.samplers.problem import Draws, Part, Problem, check_loss, fit_spread
+from bqreg.samplers.problem import Draws, Part, Problem, check_loss, posterior_fitted_sd
 from bqreg.samplers.screened.sampler import ScreenedSampler
-from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation
+from bqreg.samplers.variational.ascent import PILOT_TOLERANCE, Approximation
 
 FAR = 6.0  # standard deviations from the fit, beyond which a row's side is certain
 _CHAIN_DRAWS = 200
@@ -67,7 +67,10 @@ class PilotFit:
         """From the moments of a chain."""
         mean, scale = column_means(draws.flat), draws.scale.mean(axis=(0, 1))
         precisions = [mean_precision(problem, draws.hyper, c) for c in range(len(problem.components))]
-        spread, sample = fit_spread(problem, draws), draws.flat[:: 1 + len(draws.flat) // _CHAIN_DRAWS]
+        spread, sample = (
+            posterior_fitted_sd(problem, draws),
+            draws.flat[:: 1 + len(draws.flat) // _CHAIN_DRAWS],
+        )
         return cls(mean, scale, problem.residuals(mean), spread, precisions, sample=sample.copy())
 
     @classmethod
@@ -95,7 +98,7 @@ class PilotFit:
 
 def _variational(problem: Problem, approximation: Approximation, run: Run) -> PilotFit:
     def solve(part: Part) -> tuple[Floats, Floats, Floats, list[Floats]]:
-        ascent = approximation.solve(part.problem, ROUGH_TOLERANCE)
+        ascent = approximation.solve(part.problem, PILOT_TOLERANCE)
         return (
             ascent.mean,
             ascent.scale,

@@ -7,7 +7,6 @@ import numpy as np
 from bqreg.design import Floats, Ints
 from bqreg.errors import Caution
 from bqreg.formula.recipe import Recipe
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.correction import sandwich, two_step
 from bqreg.laplace.correction.bread import Bread
 from bqreg.laplace.correction.expansion import Expansion
@@ -19,6 +18,7 @@ from bqreg.laplace.correction.stated_prior import StatedPrior, Update
 from bqreg.laplace.options import TWO_STEP
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor
+from bqreg.numerics.outliers import typical_size
 from bqreg.samplers.problem import Draws
 
 

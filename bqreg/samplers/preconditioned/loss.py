@@ -20,7 +20,7 @@ from bqreg.numerics.lanes import BLOCK, padded, whole
 from bqreg.samplers.entries import Entries
 from bqreg.samplers.preconditioned.rows import MovedEntries, Rows
 from bqreg.samplers.preconditioned.surrogate import Surrogate
-from bqreg.samplers.problem import Problem, spread_along
+from bqreg.samplers.problem import Problem, fitted_sd_along
 
 _FORCE_RADIUS = 3.0  # standard deviations, beyond which a row is left out of the force
 _AXES_PER_LOOK_UP = 4  # how many of a row's rates may stand in for each of its runs and group entries
@@ -53,7 +53,7 @@ class Loss:
             speeds = np.sqrt(np.einsum("baj,baj->bj", self.rates, self.rates, dtype=float)).ravel()
         else:
             self.rates = np.empty((0, 0, BLOCK), np.float32)
-            speeds = padded((weights * spread_along(problem, axes)).take(order, axis=1)).ravel()
+            speeds = padded((weights * fitted_sd_along(problem, axes)).take(order, axis=1)).ravel()
         columns = np.vstack([entries.first, entries.group_columns.T])
         by_column = padded(entries.plain.take(order, axis=1).transpose(0, 2, 1))
         varies = np.r_[

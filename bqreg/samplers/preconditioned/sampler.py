@@ -37,7 +37,7 @@ from bqreg.samplers.preconditioned.surrogate import Surrogate
 from bqreg.samplers.preconditioned.variances import move_variances, scratch_size
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.sweeps import Stage, run_sweeps
-from bqreg.samplers.variational.ascent import ROUGH_TOLERANCE, Approximation, Ascent
+from bqreg.samplers.variational.ascent import PILOT_TOLERANCE, Approximation, VariationalFit
 
 _WARMUP = 100
 _MAX_THIN = 16
@@ -95,7 +95,7 @@ def _sweeps(
 class PreconditionedSampler:
     """Chains around a solved `ascent`, warmed up on construction."""
 
-    def __init__(self, ascent: Ascent, run: Run) -> None:
+    def __init__(self, ascent: VariationalFit, run: Run) -> None:
         self._run, self._surrogate = run, Surrogate.of(ascent)
         surrogate, problem = self._surrogate, self._surrogate.problem
         directions = directions_of(surrogate)
@@ -193,7 +193,7 @@ class Preconditioned:
 
     def __call__(self, problem: Problem, run: Run) -> PreconditionedSampler:
         try:
-            return PreconditionedSampler(self.approximation.solve(problem, ROUGH_TOLERANCE), run)
+            return PreconditionedSampler(self.approximation.solve(problem, PILOT_TOLERANCE), run)
         except np.linalg.LinAlgError as error:
             # Where effects fit the rows almost perfectly, rounding swamps what is left for the paths.
             raise Unsuited from error

@@ -11,7 +11,7 @@ from bqreg.numerics.cholesky import symmetric
 from bqreg.numerics.matrices import block_diagonal, pairs_within
 from bqreg.samplers.preconditioned.marginal import Marginal
 from bqreg.samplers.problem import Problem
-from bqreg.samplers.variational.ascent import Ascent
+from bqreg.samplers.variational.ascent import VariationalFit
 
 _COUPLED = 0.1  # the least ratio of the rows' precision to the prior's
 
@@ -40,7 +40,7 @@ class Surrogate:
     spread: Floats
 
     @classmethod
-    def of(cls, ascent: Ascent) -> "Surrogate":
+    def of(cls, ascent: VariationalFit) -> "Surrogate":
         """From a variational fit. Where its prior allows, a smooth is rotated to its `marginal`'s axes."""
         bound, point, problem = ascent.bound, ascent.point, ascent.bound.problem
         rank, pattern, size, rows = bound.layout.rank, bound.layout.pattern, problem.n_free, point.rows

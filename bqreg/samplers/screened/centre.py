@@ -14,10 +14,10 @@ from bqreg.design import Floats
 from bqreg.numerics.adaptation import Gaussian, backtrack
 from bqreg.numerics.matrices import inverse_factor, narrow_factor, row_norms
 from bqreg.numerics.order_statistics import at_ranks, median
+from bqreg.numerics.outliers import winsorised
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.screened import smoothed
 
-_OUTLYING = 30.0  # in working units
 _FIRST_BANDWIDTH = 0.15  # of the mean absolute residual
 _MAX_ITERATIONS = 100
 _SETTLING = 15  # iterations allowed once the bandwidth no longer matters
@@ -133,7 +133,10 @@ def _least_squares_start(problem: Problem, maps: Floats) -> tuple[Floats, Floats
     bandwidth = 0.0
     for k, (level_map, tau) in enumerate(zip(maps, problem.tau, strict=True)):
         X, y, weights = problem.level(k)
-        gram, y = problem.geometry(k).gram(weights), np.clip(y, -_OUTLYING, _OUTLYING)
+        gram, y = (
+            problem.geometry(k).gram(weights),
+            winsorised(y, 1.0),
+        )  # the working unit is y's typical size
         root = inverse_factor(gram + 1e-10 * np.eye(len(gram)), 1e-10)
         fitted = X @ (root @ (weights * y @ X @ root))
         residual = y - fitted

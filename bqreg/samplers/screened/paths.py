@@ -17,7 +17,7 @@ from bqreg.numerics.dense import add_scaled, add_transposed, copy, dot, multiply
 from bqreg.numerics.densities import StudentRows, log_prior, normal_tail
 from bqreg.numerics.hamiltonian import ROUNDING, Path, StepSizes, acceptance, integrate, plan_path, tune_step
 from bqreg.numerics.lanes import BLOCK, WIDTH, load, repeat, store, total
-from bqreg.samplers.screened.hinges import ScreenedLoss, hinge_sum
+from bqreg.samplers.screened.loss import ScreenedLoss, crossed_rows_loss
 
 # Where a path costs little beside the rest of the fit, shorter steps buy better draws almost for free.
 _ACCEPTANCE, _CHEAP_ACCEPTANCE = 0.85, 0.96
@@ -177,7 +177,9 @@ def _evaluate(
             stop = min(first + stretch, loss.first[k + 1])
             for c in range(len(u)):
                 rounding = rounding_per_step * paths.step[c]
-                rises[c] += hinge_sum(loss.table, first, stop, v[c], radius[c], rounding, partial_slopes[c])
+                rises[c] += crossed_rows_loss(
+                    loss.table, first, stop, v[c], radius[c], rounding, partial_slopes[c]
+                )
         # The level's energy is loss / σ, or with σ integrated out, shape × log(loss + rate).
         for c in range(len(u)):
             rise, is_fixed = max(rises[c], -loss.at_centre[k]), target.scale[k] > 0

@@ -17,7 +17,7 @@ from bqreg.numerics.chains import WARM_UP, Run
 from bqreg.numerics.order_statistics import median
 from bqreg.samplers.problem import Draws, Problem
 from bqreg.samplers.screened.centre import approximate
-from bqreg.samplers.screened.hinges import screen
+from bqreg.samplers.screened.loss import screen
 from bqreg.samplers.screened.paths import Chains, Stage, Target, Workspace, draw_noise, iterate
 
 _FORCE_RADIUS = 2.75  # the fit seldom crosses a row that is this many standard deviations away

@@ -21,7 +21,7 @@ from bqreg.samplers.variational.bound import Bound, Gaussian, Hyper, Point, Stru
 
 MAX_ITERATIONS = 1000
 TOLERANCE = 2e-3  # what the bound may still gain; 0.002 is an error of 0.06 standard deviations in all
-ROUGH_TOLERANCE = 0.1
+PILOT_TOLERANCE = 0.1
 _MEAN_FIELD_ITERATIONS = 100
 _SHORTEST_STEP = 1e-6
 _NARROWER = 0.9  # a new σ over the last, below which a better optimum may have appeared
@@ -29,7 +29,7 @@ _ROUGHNESS = 4.0  # of the second start; on real tables, half of this missed mos
 _BATCH_VALUES = 2**20
 
 
-class Ascent:
+class VariationalFit:
     """The approximation to one problem's posterior. `solve` starts from wherever it last stopped.
 
     At first, the log standard deviations of smooths lie above their priors' scale by the `roughness`.
@@ -224,10 +224,10 @@ class Approximation:
     """Ascents for the independent sets of levels of a problem, which are kept as its σ is revised."""
 
     def __init__(self) -> None:
-        self._ascents: dict[tuple[float, ...], Ascent] = {}
+        self._ascents: dict[tuple[float, ...], VariationalFit] = {}
         self._roughened: set[tuple[float, ...]] = set()
 
-    def solve(self, problem: Problem, tolerance: float = TOLERANCE) -> Ascent:
+    def solve(self, problem: Problem, tolerance: float = TOLERANCE) -> VariationalFit:
         """Approximate the posterior of one set of levels.
 
         A variance that fell to nothing under a wide σ stays there, even if a narrower one gives the rows
@@ -240,13 +240,13 @@ class Approximation:
         if kept is not None and kept.bound.problem is problem and tolerance >= kept.tolerance:
             return kept
         if kept is None:
-            kept = Ascent(problem)
+            kept = VariationalFit(problem)
         else:
             if problem.scale is not None and (problem.scale < _NARROWER * kept.scale).any():
-                restarts.append(Ascent(problem, structure=kept.bound.structure))
+                restarts.append(VariationalFit(problem, structure=kept.bound.structure))
             kept.restate(problem)
         if problem.scale is not None and levels not in self._roughened and problem.penalties:
-            restarts.append(Ascent(problem, structure=kept.bound.structure, roughness=_ROUGHNESS))
+            restarts.append(VariationalFit(problem, structure=kept.bound.structure, roughness=_ROUGHNESS))
             self._roughened.add(levels)
         for ascent in (kept, *restarts):
             ascent.solve(tolerance)

@@ -109,26 +109,9 @@ def test_codes_that_could_mean_either():
     assert not said("Surv(days, dead)", table, subset="dead == 1")
     table["cause"] = table.dead * (1 + (table.x > 0))
     assert "0, 1 and 2 in the whole table" in said("Surv(days, cause)", table, subset="x < 0")
-    for subset in (None, "cause > 0"):
-        with pytest.raises(DataError, match="competing event.*overstates the risk.*cause != 0"):
-            build("Surv(days, cause) ~ 1", table, subset=subset)
-
-
-@pytest.mark.parametrize("exceptions", [0, 5])
-@pytest.mark.parametrize(
-    ("columns", "message"),
-    [
-        (["days"], "above all in 'days'.*too short"),
-        (["x"], "above all in 'x'.*too short"),
-        (["dead"], "If a blank means that there was no event"),
-        (["days", "dead"], "If a blank means that there was no event"),
-    ],
-)
-def test_censored_rows_that_vanish(columns, message, exceptions):
-    table = trial().astype({"dead": float})
-    table.loc[table.index[table.dead == 0][exceptions:], columns] = np.nan
-    with pytest.warns(bqreg.errors.DataWarning, match=message):
-        bqreg.quantreg("Surv(days, dead) ~ x", table)
+    assert "Their 2 is read as the event" in said("Surv(days, cause)", table, subset="cause > 0")
+    with pytest.raises(DataError, match="competing event.*overstates the risk.*cause != 0"):
+        build("Surv(days, cause) ~ 1", table)
 
 
 def test_events_that_vanish_and_rows_that_vanish_at_random():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import bqreg
 from bqreg.errors import SpecificationWarning
 from bqreg.formula import build
 
@@ -47,3 +48,11 @@ def test_every_cyclic_term_warns_once(term):
 def test_data_may_hold_both_ends_of_a_whole_cycle(first, last, step):
     X = design(f"s(x, period=({first}, {last}))", first, last, step).X
     np.testing.assert_allclose(X[0], X[-1], atol=1e-9)
+
+
+def test_the_misfit_is_blamed_on_the_period_and_not_on_k():
+    month = np.tile(np.arange(1, 13), 150)
+    data = {"month": month, "y": 3.0 * (month == 12) + np.random.default_rng(0).normal(0, 0.3, len(month))}
+    with pytest.warns(SpecificationWarning) as caught:
+        bqreg.quantreg("y ~ s(month, period=(1, 12), k=8)", data).fit("vb", seed=0)
+    assert "Widen the period" in str(caught[-1].message) and "k may be" not in str(caught[-1].message)

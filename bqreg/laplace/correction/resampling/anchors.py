@@ -13,16 +13,17 @@ import numpy as np
 
 from bqreg.design import Floats, Ints
 from bqreg.laplace.assembly.columns import Columns
-from bqreg.laplace.assembly.units import typical_size
 from bqreg.laplace.calibration.density import weighted_quantiles
 from bqreg.numerics.matrices import row_norms, weighted_gram
+from bqreg.numerics.outliers import typical_size, winsorised
 
 _ANCHORS_PER_COLUMN = 8
 _CHUNK_VALUES = 2**20
 _NEIGHBOUR = 0.5  # of an anchor's own leverage, that a row's entry in the hat matrix must reach
 _CHANCE = 0.025
 _CAUTION = 2.0  # times the growth that a trend in the spread shows, since at a far row it is an extrapolation
-_SPREAD_STEPS, _OUTLYING = 4, 5.0
+# The trend in the spread is refitted so many times, with each residual capped at so many times its spread.
+_SPREAD_STEPS, _SPREAD_CAP = 4, 5.0
 # How far each rung lies past the outermost response, in units of that response's distance from the fit, of
 # how far short it may fall, or of a typical residual there, whichever is largest; and its weight, in rows for
 # each column.
@@ -134,7 +135,7 @@ class Anchors:
         spread = overall * np.sqrt(1 + leverage / np.average(leverage, weights=columns.weights))
         for _ in range(_SPREAD_STEPS):
             weights = columns.weights * self.actual * ((1 - leverage) / spread) ** 2
-            totals = weights * np.minimum(sizes, _OUTLYING * spread) @ X @ whitener
+            totals = weights * winsorised(sizes, spread, _SPREAD_CAP) @ X @ whitener
             trend = whitener @ np.linalg.lstsq(whitener.T @ weighted_gram(X, weights) @ whitener, totals)[0]
             spread = np.maximum(X @ trend, overall)
         return overall + _CAUTION * (spread[self._chosen[0]] - overall)

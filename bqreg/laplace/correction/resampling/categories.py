@@ -14,11 +14,11 @@ from bqreg.dependence import bell_mccaffrey, df_of_ratio, student_ratio
 from bqreg.design import Design, Floats, Ints
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.scores import all_columns
+from bqreg.numerics.outliers import winsorised
 
 # Past its outermost rows, a quantile moves by this many mean absolute errors for each sd of the score, about
 # as it would under exponential tails.
 _TAIL_SLOPE, _SDS_BEYOND = 1.5, 4.0
-_OUTLYING = 20.0  # typical errors
 _LEAST_DF = 3
 _AT_ONCE = 64  # categories
 
@@ -144,7 +144,7 @@ def _spreads(codes: Ints, residual: Floats) -> Floats:
     """Each category's mean absolute error, with one row's worth of the typical category's."""
     spare, sizes = np.bincount(codes) - 1, np.abs(residual)
     typical = np.median((np.bincount(codes, sizes) / np.maximum(spare, 1))[spare > 0]) if spare.any() else 1.0
-    return (np.bincount(codes, np.minimum(sizes, _OUTLYING * typical)) + typical) / (spare + 1)
+    return (np.bincount(codes, winsorised(sizes, typical)) + typical) / (spare + 1)
 
 
 class _Quantiles:

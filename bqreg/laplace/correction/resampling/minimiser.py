@@ -13,7 +13,7 @@ from bqreg.laplace.correction.resampling.anchors import Anchors
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import eigen_factor, lower_factor, narrow_factor, row_norms, weighted_gram
 from bqreg.numerics.simplex import Objective, solve
-from bqreg.samplers.screened.hinges import sorted_and_merged
+from bqreg.samplers.screened.loss import sorted_and_merged
 
 _FIRST_HINGES = 10_000
 _SCOUTS = 32

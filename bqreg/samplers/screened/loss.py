@@ -100,7 +100,7 @@ def _in_blocks(direction: Floats, distance: Floats, weight: Floats) -> Table:
 
 
 @kernel
-def hinge_sum(
+def crossed_rows_loss(
     table: Table, first: int, stop: int, v: Singles, reach: float, rounding: float, gradient: Singles
 ) -> float:
     """Sum the hinges at v of the blocks `first:stop` that are within `reach`, which is all if reach ≥ ‖v‖.
