@@ -47,8 +47,8 @@ axes = censored.plot_coefficients(["youngkids", "education"])
 censored.contrast("youngkids", tau=(0.9, 0.5)).round(2)
 
 # %% [markdown]
-# The effect is negative at every level, and about half as large at τ = 0.9 as at the median. That difference
-# is clear of zero, though its size is very uncertain.
+# The effect is negative at every level, and about half as large at τ = 0.9 as at the median. The interval
+# for that difference excludes zero, though its size is very uncertain.
 #
 # Predictions are the quantiles of hours worked, which stop at zero. Here they are for a woman of 35
 # whose other covariates are at their medians. The points are all the women in the sample.

@@ -5,8 +5,8 @@
 # the normal concentration falls steeply with age, so a paediatrician needs a chart. These are the
 # measurements of 314 children, from MASS's `GAGurine`.
 #
-# The spread is roughly proportional to the level, so we fit the logarithm. Quantiles pass through any
-# monotone function, and `original_scale=True` brings them back exactly.
+# The spread is roughly proportional to the typical concentration, so we fit the logarithm. The quantile of
+# a logarithm is the logarithm of the quantile, so `original_scale=True` converts the results back exactly.
 
 # %%
 import pandas as pd

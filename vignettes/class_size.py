@@ -54,9 +54,9 @@ both = bqreg.quantreg("cbind(math, read) ~ class_type", star, levels, jitter=Tru
 both.compare(at="small", other_at="regular", directions=[[1, 0], [1, 1], [0, 1]]).round(2)
 
 # %% [markdown]
-# The edges at τ = 0.2 and 0.4 rise by 12 to 15 points on each test, with bands clear of zero. The outermost
-# edge rises by 8 or 9 points. Those shifts are very probably positive too, but their bands come close to
-# zero.
+# The edges at τ = 0.2 and 0.4 rise by 12 to 15 points on each test, with bands that exclude zero. The
+# outermost edge rises by 8 or 9 points. Those shifts are very probably positive too, but their bands come
+# close to zero.
 #
 # ## Teachers' experience
 #
@@ -100,9 +100,9 @@ for (name, prior), ax in zip(beliefs.items(), panels, strict=True):
     model.fit(seed=0, cov_type="posterior").plot_contours(color="#D55E00", label=name, points=False, ax=ax)
 
 # %% [markdown]
-# Pulling the contours towards the median shrinks the outer one most. Forbidding tilt changes little,
-# since untilted lines can still trace any convex shape. Insisting on circles of radius 65, 33 and 10 makes
-# the outer contour a little rounder.
+# The prior that puts the contours near the median shrinks the outer one most. The prior of no tilt holds
+# each fitted line perpendicular to its direction. That changes little, since such lines can still enclose
+# any convex shape. Insisting on circles of radius 65, 33 and 10 makes the outer contour a little rounder.
 #
 # ## Conclusion
 #

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Smooths and variational Bayes: a simulated motorcycle crash
 #
-# A helmet's acceleration was recorded 133 times in the first 58 milliseconds of a simulated crash. How
-# hard is the blow, when does it come, and how much do readings at the same moment differ? Both the level
-# and the spread change quickly, so each quantile gets a smooth curve of its own.
+# A helmet's acceleration was recorded 133 times in the first 58 milliseconds of a simulated crash. How hard
+# is the blow, when does it come, and how much do readings at the same moment differ? Both the location and
+# the spread change quickly, so each quantile gets a smooth curve of its own.
 
 # %%
 import matplotlib.pyplot as plt
@@ -19,8 +19,9 @@ exact.plot_quantiles()
 exact.edf.round(1)
 
 # %% [markdown]
-# The cosine basis has 20 functions, under a prior that shrinks the faster ones harder. How much harder
-# is learnt at each level, and the effective degrees of freedom above say how much of the basis the data use.
+# The cosine basis has 20 functions, under a prior that shrinks those of higher frequency more strongly. How
+# much more is learnt at each level, and the effective degrees of freedom above say how much of the basis
+# the data use.
 #
 # ## The blow, and the spread around it
 
@@ -38,7 +39,8 @@ quantiles.assign(spread=quantiles[0.9] - quantiles[0.1]).loc[[8, 21, 31, 50]].ro
 # ## The same model by variational Bayes
 #
 # `method="vb"` replaces sampling with a search for the normal distribution closest to the posterior. It
-# climbs a lower bound on the log evidence, and its intervals get the same correction as MCMC's.
+# maximises a lower bound on the log marginal likelihood, and its intervals get the same correction as
+# MCMC's.
 
 # %%
 fast = model.fit("vb", seed=0)
@@ -66,8 +68,8 @@ pd.DataFrame(
 
 # %% [markdown]
 # The curves agree to well within their uncertainty. The bands agree at the median, but in the tails the
-# variational ones are a tenth or more too narrow. Only about 13 rows lie beyond each of those levels,
-# so the posterior is skewed away from the data, and a normal distribution cannot follow it.
+# variational ones are a tenth or more too narrow. Only about 13 rows lie beyond each of those levels, so
+# the posterior is skewed away from the data, and a normal distribution cannot match it.
 #
 # ## Does the basis matter?
 #

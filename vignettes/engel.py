@@ -29,8 +29,9 @@ print(result.test_equal_slopes())
 # %% [markdown]
 # ## Why the intervals are corrected
 #
-# The Laplace likelihood locates a quantile, but its posterior has the right width only for Laplace
-# errors of constant spread. Here the raw posterior is about half as wide as it should be.
+# The asymmetric Laplace likelihood estimates the right quantile, but its raw, uncorrected posterior has the
+# right width only for Laplace errors of constant spread. Here the raw posterior is about half as wide as it
+# should be.
 
 # %%
 spread = {"raw posterior": result.posterior.std(), "corrected": result.draws.std()}

@@ -3,8 +3,9 @@
 #
 # A heat warning needs an upper bound, not an average: given the season and one day's maximum temperature in
 # Melbourne, what will the next day's exceed only once in 20, 50 or 200 times? Five years hold about nine
-# days beyond the last of these. Empirical likelihood fits the three levels together with no error density,
-# so the most extreme can borrow its slopes from the others, and it tests whether it should.
+# days beyond the last of these. Empirical likelihood fits the three levels together without assuming a
+# distribution for the errors. The most extreme level can then share its slopes with the others, and a test
+# says whether the data allow that.
 #
 # We fit 1981-1985 and keep 1986-1990 for checking. `summer` runs from -1 in late July to 1 in late January.
 
@@ -28,9 +29,10 @@ separate.plot_coefficients(["yesterday", "summer"])
 #
 # ## Common slopes, and a compromise
 #
-# `shared()` makes the slopes equal. There are then nine moments for five parameters, and the four to spare
-# test the restriction. `Differences` is the softer choice: a heavy-tailed prior that pulls neighbouring
-# levels together and gives way if the data insist.
+# `shared()` makes the slopes equal. There are then nine moment conditions for five parameters, which leaves
+# four degrees of freedom to test the restriction. `Differences` is the softer choice: a heavy-tailed prior
+# that shrinks the slopes of neighbouring levels towards each other, but allows large differences if the
+# data show them.
 
 # %%
 formula = "tmax ~ shared(yesterday + summer)"
@@ -70,9 +72,9 @@ ax.legend(loc="lower center", ncols=2, frameon=False)
 # %% [markdown]
 # ## Conclusion
 #
-# All three models are exceeded about as often as they should be on years that they have not seen, so the
-# simplest will do. Under it the bound rises by two thirds of a degree for each degree of the day before.
-# At the height of summer:
+# The bounds of all three models are exceeded about as often as they should be on years that they have not
+# seen, so the simplest will do. Under it the bound rises by two thirds of a degree for each degree of the
+# day before. At the height of summer:
 
 # %%
 after = pd.DataFrame(
@@ -82,5 +84,5 @@ common.predict(after).round(1)
 
 # %% [markdown]
 # A straight line is least to be trusted after the hottest days, of which there are few: the last row's most
-# extreme bound is above the decade's record of 43.3 °C. The intervals also take a day's surprise to be
-# independent of the last one's.
+# extreme bound is above the decade's record of 43.3 °C. The intervals also assume that the errors of
+# successive days are independent.

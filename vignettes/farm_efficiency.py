@@ -5,7 +5,8 @@
 # does a farm usually fall, do the six regions differ, and can the best farms be named?
 #
 # A stochastic frontier splits what the inputs leave unexplained into noise and a lasting shortfall V ≥ 0.
-# With the harvest in logarithms, exp(−V) is the farm's efficiency. The law of V is learnt from the data.
+# With the harvest in logarithms, exp(−V) is the farm's efficiency. The distribution of V is learnt from the
+# data.
 
 # %%
 import matplotlib.pyplot as plt
@@ -22,7 +23,7 @@ formula = (
 pooled = bqreg.frontier(formula, farms, firm="id", kind="production").fit(seed=0)
 
 # %% [markdown]
-# ## One law for all farms does not fit
+# ## One distribution for all farms does not fit
 #
 # Shortfalls from a frontier should leave a long tail of poor farms. Here the long tail is of good ones,
 # and the fit says so. Regions that differ in their typical harvest could cause that, so let the quantiles
@@ -38,7 +39,8 @@ table.round(2)
 
 # %% [markdown]
 # The warning is gone. Land matters most, and the elasticities sum to about one: doubling every input
-# doubles the harvest. A season's noise is about three times the lasting differences within a region.
+# doubles the harvest. The standard deviation of the seasonal noise is about three times that of the lasting
+# differences between farms in a region.
 #
 # ## Efficiency by region
 

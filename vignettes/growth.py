@@ -15,8 +15,9 @@ levels = [0.1, 0.5, 0.9]
 # %% [markdown]
 # ## Does growth differ between levels?
 #
-# Each child is larger or smaller than others throughout, so the child's effect is `shared`: one value
-# for all levels. Four rows a child could not support more. The other terms vary at first.
+# Each child is larger or smaller than others throughout, so the child's effect is `shared`: one value for
+# all levels. Four rows for each child are too few to estimate a separate effect at each level. In the first
+# model, the other terms vary across levels.
 
 # %%
 varying = bqreg.quantreg("distance ~ Sex * years + shared(1 | Subject)", children, levels).fit(seed=0)
@@ -24,8 +25,8 @@ print(varying.params.round(2))
 print(varying.test_equal_slopes(["years", "Sex[T.Male]:years"]))
 
 # %% [markdown]
-# Nothing suggests that the rates of growth change with the level, so they can be shared too. Sex stays
-# free, since boys' measurements may scatter more than girls'.
+# Nothing suggests that the rates of growth change with the level, so they can be shared too. The
+# coefficient of sex still varies, since boys' measurements may scatter more than girls'.
 
 # %%
 formula = "distance ~ Sex + shared(years + Sex:years) + shared(1 | Subject)"
@@ -33,9 +34,9 @@ shared = bqreg.quantreg(formula, children, levels).fit(seed=0)
 shared.conf_int().loc[0.5].assign(estimate=shared.params[0.5]).round(2)
 
 # %% [markdown]
-# Sharing narrows the interval for the boys' extra growth, most of all in the tails. At the median it
-# gains less than three independent samples would (0.58): the levels use the same rows, and the
-# intervals allow for that.
+# Sharing narrows the interval for the boys' extra growth, most of all in the tails. Below is the ratio of
+# the standard errors. Three independent samples would give 0.58. The gain at the median is smaller, because
+# the levels use the same rows and the intervals allow for that.
 
 # %%
 (shared.bse / varying.bse).loc["Sex[T.Male]:years"].round(2)
@@ -55,6 +56,7 @@ shared.predict(at_eleven, population=True).set_axis(at_eleven["Sex"]).round(1)
 # ## Conclusion
 #
 # Girls grow about 0.5 mm a year, and boys about 0.3 mm a year more; the interval for that difference
-# excludes zero. Children of one sex differ from each other with a standard deviation near 2 mm. Around
-# a child's own line, the levels 0.1 and 0.9 lie about 1 mm to either side for girls and 1.5 mm for boys.
-# With four rows a child, each line is fitted closely, so those last figures are on the small side.
+# excludes zero. Children of one sex differ from each other with a standard deviation near 2 mm. Around a
+# child's own line, the levels 0.1 and 0.9 lie about 1 mm to either side for girls and 1.5 mm for boys. With
+# only four rows for each child, each line is somewhat overfitted, so those last figures are a little too
+# small.

@@ -30,7 +30,7 @@ surface.plot_smooth(tau=[0.05, 0.95])
 #
 # ## Two slices
 #
-# Holding the day fixed gives the fan for one time of the year.
+# Holding the day fixed gives the quantiles for one time of the year.
 
 # %%
 yesterday = {"15 January": (14, [20, 30, 38]), "15 July": (195, [11, 14, 17])}

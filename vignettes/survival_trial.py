@@ -2,8 +2,8 @@
 # # Survival times: how much longer under hormonal therapy?
 #
 # A hazard ratio says that a therapy helps, but not by how many months. Quantiles of the survival time do.
-# This trial of the German Breast Cancer Study Group followed 686 women until recurrence or death. Follow-up
-# ended first for 56% of them.
+# This trial of the German Breast Cancer Study Group followed 686 women until recurrence or death. The times
+# of 56% of them are censored, because follow-up ended first.
 
 # %%
 import numpy as np

@@ -16,9 +16,9 @@ within = bqreg.quantreg("lwage ~ union + married | nr + year", wages, levels).fi
 bqreg.side_by_side({"pooled": pooled, "within": within}, "mean").xs("union", level="term").round(3)
 
 # %% [markdown]
-# The factors after the bar get an effect for each of their levels, at each level of τ. Over two thirds of the
-# pooled premium is a difference between men. Schooling cannot be in the second model, since it never changes
-# within a man:
+# The factors after the bar get an effect for each of their categories, at each level of τ. Over two thirds
+# of the pooled premium is a difference between men. Schooling cannot be in the second model, since it never
+# changes within a man. If you add it, bqreg leaves it out and says so in the summary.
 
 # %%
 try:
@@ -29,9 +29,9 @@ except bqreg.BqregError as error:
 # %% [markdown]
 # ## Does the union lift bad years more than good ones?
 #
-# Beside a man's own effect, a low τ is a bad year for him, and not a low-paid man. The intervals are
-# clustered by man. With only eight years each, the slopes in the tails would be biased towards the median's,
-# and a jackknife has corrected them.
+# Once each man has a fixed effect, a low τ describes a bad year for a given man, and not a low-paid man.
+# The intervals are clustered by man. With only eight years each, the slopes in the tails would be biased
+# towards the median's, and a jackknife has corrected them.
 
 # %%
 within.plot_coefficients()
@@ -42,8 +42,8 @@ within.contrast("union", tau=(0.2, 0.8)).round(3)
 #
 # ## The effects
 #
-# They stay out of the summary. The first factor's effects hold the intercept, and those of the years average
-# zero.
+# The summary does not print the fixed effects. The first factor's effects include the intercept, and those
+# of the years average zero.
 
 # %%
 within.group_effects["year"].loc[0.5].round(2)
