@@ -20,12 +20,6 @@ bqreg.side_by_side({"pooled": pooled, "within": within}, "mean").xs("union", lev
 # of the pooled premium is a difference between men. Schooling cannot be in the second model, since it never
 # changes within a man. If you add it, bqreg leaves it out and says so in the summary.
 
-# %%
-try:
-    bqreg.quantreg("lwage ~ union + educ | nr + year", wages)
-except bqreg.BqregError as error:
-    print(error)
-
 # %% [markdown]
 # ## Does the union lift bad years more than good ones?
 #

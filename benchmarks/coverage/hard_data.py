@@ -19,14 +19,14 @@ def minority(rng, n, tau):
     return x, rng.normal(size=n) * (1 + 29 * x), 29 * stats.norm.ppf(tau)
 
 
-def dummy(law):
-    return lambda rng, n, tau: (rng.integers(0, 2, n), law.rvs(n, random_state=rng), 0.0)
+def dummy(distribution):
+    return lambda rng, n, tau: (rng.integers(0, 2, n), distribution.rvs(n, random_state=rng), 0.0)
 
 
-def shifted(law):
+def shifted(distribution):
     def simulate(rng, n, tau):
         x = rng.random(n)
-        return x, x + law.rvs(n, random_state=rng), 1.0
+        return x, x + distribution.rvs(n, random_state=rng), 1.0
 
     return simulate
 

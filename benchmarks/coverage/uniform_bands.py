@@ -53,7 +53,7 @@ def patients(rng, clusters, share):
 
 
 SKEWED = stats.gamma(3, scale=3**-0.5, loc=-(3**0.5))
-# The covariates, the law of the errors, each row's cluster, and the errors' correlation within it.
+# The covariates, the distribution of the errors, each row's cluster, and the errors' correlation within it.
 DESIGNS = {
     "normal": (simulated, stats.norm(), np.arange(1000), 0.0),
     "normal, 50 clusters": (simulated, stats.norm(), np.arange(1000) % 50, 0.3),
@@ -68,9 +68,9 @@ def fitted(design, levels, seed, draws, cache):
     path = cache and cache / f"{number}-{levels}-{seed}-{draws}.pickle"
     if path and path.exists():
         return pickle.loads(path.read_bytes())
-    (covariates, law, clusters, share), rng = DESIGNS[design], np.random.default_rng([number, seed])
+    (covariates, distribution, clusters, share), rng = DESIGNS[design], np.random.default_rng([number, seed])
     data = covariates(rng, clusters, share)
-    errors = law.ppf(stats.norm.cdf(correlated(rng, clusters, share)))
+    errors = distribution.ppf(stats.norm.cdf(correlated(rng, clusters, share)))
     data["y"] = SHIFT * data["shift"] + (1 + SPREAD * data["spread"]) * errors
     model = bqreg.quantreg("y ~ null + factor + shift + spread", data, GRIDS[levels])
     result = model.fit(seed=seed, draws=draws, n_jobs=1, groups=clusters if share else None)

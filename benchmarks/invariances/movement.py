@@ -9,7 +9,7 @@ from scipy.stats import norm
 from benchmarks.invariances.cases import FITTED, VALUES
 
 WIDTH = 3.92  # of a 95% interval, in standard errors
-# The Monte Carlo error of a normal law's 2.5% quantile, in standard deviations, from one effective draw.
+# The Monte Carlo error of a normal 2.5% quantile, in standard deviations, from one effective draw.
 _QUANTILE_ERROR = np.sqrt(0.025 * 0.975) / norm.pdf(norm.ppf(0.025))
 _NORMAL_TAIL = norm.ppf(0.985) - norm.ppf(0.965)
 _LONGEST_TAIL = 2.0  # times the normal's, beyond which a check would show little
@@ -57,7 +57,7 @@ def between(case, fits):
     excess = np.ptp(values, axis=0) - steps(case, index)[:, None]
     # A move is a difference of two fits, so it has the variance of both.
     variance = 2 * _QUANTILE_ERROR**2 * np.mean([1 / table["ess"] for table in tables], axis=0)
-    # An interval's end is noisier where the draws lie further apart than those of a normal law.
+    # An interval's end is noisier where the draws lie further apart than those of a normal distribution.
     tail = np.mean([table["tail"] for table in tables], axis=0) / np.maximum(standard_error, 1e-300)
     variance *= np.maximum(np.minimum(tail / _NORMAL_TAIL, _LONGEST_TAIL), 1) ** 2
     moves = _in_standard_errors(excess, standard_error, np.abs(values[0]))

@@ -55,11 +55,14 @@ def binary_truth(tau):
 
     nodes = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
     X = np.column_stack([np.ones(4000), np.tile(nodes, 2), np.repeat([0, 1], 2000)])
-    chance, law = special.expit(X @ [-0.5, 1.5, 1]), stats.laplace_asymmetric(np.sqrt(tau / (1 - tau)))
+    chance, distribution = (
+        special.expit(X @ [-0.5, 1.5, 1]),
+        stats.laplace_asymmetric(np.sqrt(tau / (1 - tau))),
+    )
 
     def loss(beta):
         at = -X @ beta * np.sqrt(tau * (1 - tau))
-        return -np.mean(chance * law.logsf(at) + (1 - chance) * law.logcdf(at))
+        return -np.mean(chance * distribution.logsf(at) + (1 - chance) * distribution.logcdf(at))
 
     return minimize(loss, np.zeros(3), tol=1e-9).x
 

@@ -95,7 +95,7 @@ def normal_truth(u, cov, mean=0.0):
 
 
 def polygon_truth(u, corners):
-    """(α, β_y) for the uniform law on a polygon centred at zero, from the exact subgradient conditions."""
+    """(α, β_y) for uniform data on a polygon centred at zero, from the exact subgradient conditions."""
     points = corners @ np.array([u, [u[1], -u[0]]]).T
 
     def moments(ring):
@@ -124,8 +124,8 @@ def labelled(values):
 
 
 def truth(process):
-    law = [SQUARE, TRIANGLE, NORMAL, REGRESSION][process - 1]
-    return labelled([(polygon_truth if process < 3 else normal_truth)(u, law) for u in DIRECTIONS])
+    distribution = [SQUARE, TRIANGLE, NORMAL, REGRESSION][process - 1]
+    return labelled([(polygon_truth if process < 3 else normal_truth)(u, distribution) for u in DIRECTIONS])
 
 
 def fit(formula, data, rng):

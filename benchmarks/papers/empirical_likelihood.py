@@ -147,9 +147,9 @@ def estimates(data, rng):
 def errors(replications, n=100):
     lines = map(str.split, TABLES_3_AND_4.strip().splitlines())
     paper = {(int(model), name): np.array(rest, float).reshape(-1, 2).T for model, name, *rest in lines}
-    for model, law in ERRORS.items():
+    for model, distribution in ERRORS.items():
         rng, squares, refused = np.random.default_rng(model), {}, 0
-        truth = np.array([law.ppf(HIGH), 1 + law.ppf(HIGH) / 2 * (model > 2), np.ones(3)])
+        truth = np.array([distribution.ppf(HIGH), 1 + distribution.ppf(HIGH) / 2 * (model > 2), np.ones(3)])
         for _ in range(replications):
             data = simulate(model, n, rng)
             try:

@@ -1,4 +1,4 @@
-"""How well latent quantile models recover simulated effects, their law, and a binary link.
+"""How well latent quantile models recover simulated effects, their distribution, and a binary link.
 
 The first table is the third simulation of Sriram, Ramamoorthi and Ghosh, who show it only as a figure.
 """
@@ -31,7 +31,7 @@ def panel(rng, effects, rows):
 
 
 def oracle(data):
-    """E(V | data) when the exponential law, its mean, γ and ν are all known: a truncated normal's mean."""
+    """E(V | data) when V is exponential and its mean, γ and ν are all known: a truncated normal's mean."""
     residual = (data["y"] - data[["z1", "z2"]] @ GAMMA).groupby(data["firm"])
     sd = NOISE / np.sqrt(residual.size().to_numpy())
     centre = residual.mean().to_numpy() - sd**2 / MEAN
@@ -63,7 +63,7 @@ def model_three(replications):
                 records.append(
                     {
                         "rows": rows,
-                        "scheme": scheme,
+                        "model": scheme,
                         "K": count,
                         "intercept": "no" if "0 +" in formula else "yes",
                         "ν² (6.25)": result.noise_sd**2,
@@ -74,7 +74,7 @@ def model_three(replications):
                         "V covered": covers(result.latent_effects, effects),
                     }
                 )
-    table = pd.DataFrame(records).groupby(["rows", "scheme", "K", "intercept"], sort=False).mean()
+    table = pd.DataFrame(records).groupby(["rows", "model", "K", "intercept"], sort=False).mean()
     table[["error of V", "oracle's"]] **= 0.5
     table.insert(4, "ratio", table["error of V"] / table["oracle's"])
     return table
@@ -96,25 +96,25 @@ def normal(level, x):
 
 
 def shapes(replications):
-    """Each law is given by its quantile function of the level and of a covariate that is 0 or 1."""
+    """Each distribution is given by its quantile function of the level and of a covariate that is 0 or 1."""
     records, tau = [], np.array([0.1, 0.3, 0.7, 0.9])
-    for law in (bimodal, growing_spread, normal):
+    for distribution in (bimodal, growing_spread, normal):
         for seed in range(replications):
             rng = np.random.default_rng([3, seed])
             x = np.arange(200) % 2
-            effects = law(rng.random(200), x)
+            effects = distribution(rng.random(200), x)
             data = panel(rng, effects, 3).assign(x=np.repeat(x, 3))
-            latent = "~ x" if law is growing_spread else "~ 1"
+            latent = "~ x" if distribution is growing_spread else "~ 1"
             model = bqreg.latent_quantreg("y ~ z1 + z2", data, group="firm", latent=latent, tau=tau)
             result = model.fit(seed=seed, **RUN)
             mixed = smf.mixedlm("y ~ z1 + z2", data, groups="firm").fit()
             # The data determine the intercept plus V, and so that sum is what is compared.
-            intercept, truth = result.params["Intercept"], law(tau, x[:, None])
+            intercept, truth = result.params["Intercept"], distribution(tau, x[:, None])
             normal_effects = mixed.params["Intercept"] + np.ravel(list(mixed.random_effects.values()))
             normal_quantiles = stats.norm.ppf(tau, mixed.params["Intercept"], mixed.cov_re.iloc[0, 0] ** 0.5)
             records.append(
                 {
-                    "law of V": law.__name__.replace("_", " "),
+                    "distribution of V": distribution.__name__.replace("_", " "),
                     "error of V": np.mean((intercept + result.latent_effects["mean"] - effects) ** 2),
                     "MixedLM's": np.mean((normal_effects - effects) ** 2),
                     "error of quantiles": np.mean(
@@ -124,24 +124,24 @@ def shapes(replications):
                     "V covered": covers(result.latent_effects, effects),
                 }
             )
-    table = pd.DataFrame(records).groupby("law of V", sort=False).mean()
+    table = pd.DataFrame(records).groupby("distribution of V", sort=False).mean()
     table.iloc[:, :4] **= 0.5
     return table
 
 
 def links(replications):
-    laws = {
+    distributions = {
         "exponential": stats.expon(-1),
         "Gumbel": stats.gumbel_l(0.45, 0.78),
         "lognormal": stats.lognorm(0.75, -1.3),
         "normal": stats.norm(),
     }
     records = []
-    for name, law in laws.items():
+    for name, distribution in distributions.items():
         for seed in range(replications):
             rng = np.random.default_rng([4, seed])
             data = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["z1", "z2"])
-            truth = law.cdf(data @ GAMMA)
+            truth = distribution.cdf(data @ GAMMA)
             data = data.assign(y=1 * (rng.random(2000) < truth), row=data.index)
             result = bqreg.latent_quantreg("y ~ z1 + z2", data, group="row", family="binary").fit(
                 seed=seed, **RUN
@@ -203,7 +203,7 @@ def real_panels(path):
 def main():
     studies = {
         "model3": (model_three, "Exponential effects in 200 firms"),
-        "shapes": (shapes, "Other laws, in 200 groups of 3 rows"),
+        "shapes": (shapes, "Other distributions, in 200 groups of 3 rows"),
         "links": (links, "Probabilities of 2,000 binary rows"),
         "frontiers": (sloped_frontiers, "Frontiers whose inefficiency depends on covariates"),
         "panels": (real_panels, "Convergence of the defaults on real panels"),

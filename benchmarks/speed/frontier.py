@@ -1,7 +1,8 @@
 """Time a frontier of the size of Sriram, Ramamoorthi and Ghosh's hospital study, beside PyMC with nutpie.
 
 The data are simulated: 382 firms over 5 years, with 37 translog terms in variables centred at their means.
-bqreg is timed from DataFrame to result; nutpie from its compiled model to its draws, for an exponential law.
+bqreg is timed from DataFrame to result; nutpie from its compiled model to its draws,
+with exponential inefficiency.
 """
 
 import argparse
