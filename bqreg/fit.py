@@ -16,15 +16,15 @@ SCALE_RULES: dict[ScaleRule, str] = {
     "given": "fixed by scale=",
     "unit": "fixed at 1",
     "sampled": "sampled with the coefficients",
-    "robust": "fixed, from a loss with outliers capped",
-    "density": "fixed, from the residuals' density",
-    "narrowed": "narrowed to the residuals' density after a first fit",
+    "robust": "fixed, from the mean loss with outliers capped",
+    "density": "fixed, from the density of the residuals",
+    "narrowed": "fixed, from the residuals of a first fit",
     "scores": "fixed, from the variance of the scores",
-    "events": "fixed, from the density of the events",
+    "events": "fixed, from the density of the event times",
 }
 
 
-# Whether a stated prior met the likelihood "after" its correction, or "within" the uncorrected posterior.
+# Whether the user's prior was applied "after" the likelihood was corrected, or "within" the raw posterior.
 PriorUse = Literal["none", "after", "within"]
 
 
@@ -41,7 +41,7 @@ class Inference:
     distinct_draws
         How many of the draws do not merely repeat another.
     bias_correction, corrected_term
-        The most standard errors by which a slope was moved, and that slope.
+        The largest bias correction of a slope, in standard errors, and the name of that slope.
     """
 
     sampler: str
@@ -121,8 +121,8 @@ class Fit:
     dependence_df
         The degrees of freedom of the score's variance, if rows are dependent.
     coefficient_df
-        The same for each linear coefficient. Its draws are normal theory's, widened by the ratio of Student's
-        t to the normal at 95%.
+        The same for each linear coefficient. Its draws are widened by the ratio of Student's t quantile to
+        the normal one, at 95%.
     inference
         A record for each level; none if the file that held the fit did not say.
     """
@@ -153,7 +153,7 @@ class Fit:
     def c_ordered(self) -> "Fit":
         """The same, in the order in memory that it would have after loading, since sums round by that order.
 
-        Gaps between the draws do not change that order, which spares a copy of the many group effects.
+        Gaps between the draws do not change that order, which avoids a copy of the many group effects.
         """
         groups = tuple(
             replace(

@@ -18,14 +18,14 @@ _CONFLICT = 4.0  # standard errors
 
 UNSETTLED = Caution(
     "convergence",
-    "Variational Bayes stopped before its lower bound had settled, so the estimates may be off. Use "
+    "Variational Bayes stopped before its lower bound had converged, so the estimates may be off. Use "
     'method="auto".',
 )
 PRIOR_UNDERWEIGHTED = Caution(
     "specification",
     "The prior was weighed against the rows as if they were independent, so it has too little weight. The "
     "data alone do not determine the model, or the draws are too few for so large a prior. Drop the terms "
-    "that rest on the prior alone, or use more draws.",
+    "that only the prior determines, or use more draws.",
 )
 
 
@@ -73,10 +73,9 @@ def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
         "few_rows",
         tau,
         ([str(names[j]) for j in np.flatnonzero(flags)] for flags in unbounded),
-        lambda columns, levels: f"The data can hardly bound {names_in(columns)} at tau={names_in(levels)}.",
-        "So few rows determine such a coefficient that none may lie beyond the level, and its interval is "
-        "unreliable. Merge rare categories or pool them with (1 | g), transform a very skewed column, or use "
-        "a less extreme level.",
+        lambda columns, levels: f"Too few rows determine {names_in(columns)} at tau={names_in(levels)}.",
+        "Possibly none of them lies beyond the quantile, so the interval is unreliable. Merge rare "
+        "categories or pool them with (1 | g), transform a very skewed column, or use a less extreme level.",
     )
 
 
@@ -124,8 +123,9 @@ def ties(expansion: Expansion, plan: Plan, advice: str) -> list[Caution]:
         return ignored_ties(assembly, expansion.is_tied, advice)
     message = (
         f"Many responses lie exactly on the fit at tau={names_in(tau[plan.resampler.is_on_ties])} (ties, or "
-        "a perfect fit), so the intervals there move in steps and may have next to no width. They hold for "
-        f"the response as it was recorded, and cannot show an effect that is smaller than its steps. {advice}"
+        "a perfect fit), so the intervals there end on tied values and may have almost no width. They apply "
+        "to the response as it was recorded, and cannot show an effect smaller than the gaps between its "
+        f"values. {advice}"
     )
     found = ignored_ties(assembly, expansion.is_tied & ~plan.resampled, advice)
     return found + at_levels("ties", message, tau[plan.resampler.is_on_ties])
@@ -136,7 +136,7 @@ def ignored_ties(assembly: Assembly, is_tied: np.ndarray, advice: str) -> list[C
     if assembly.design.terms.n_linear >= len(assembly.design.X):  # the fit may pass through every row
         return []
     message = (
-        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[is_tied])}, or on "
-        f"steps beside it (ties, or a perfect fit), so the intervals there may be too narrow. {advice}"
+        f"Many responses lie exactly on the fit at tau={names_in(assembly.problem.tau[is_tied])}, or take "
+        f"few values near it (ties, or a perfect fit), so the intervals there may be too narrow. {advice}"
     )
     return at_levels("ties", message, assembly.problem.tau[is_tied])

@@ -55,8 +55,8 @@ def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> li
         is_short, is_flattened = missed[name]
         if is_short.any() and _has_merged_ends(smooth, x):
             message = (
-                f"At tau={names_in(tau[is_short])}, {name} cannot follow the residuals, probably because its "
-                "period makes the first and the last value one point. Widen the period by one step."
+                f"At tau={names_in(tau[is_short])}, {name} leaves a pattern in the residuals, probably "
+                "because its period makes the first and last values coincide. Widen the period by one step."
             )
         elif is_short.any():
             message = (
@@ -67,7 +67,7 @@ def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> li
         elif is_flattened.any():
             message = (
                 f"At tau={names_in(tau[is_flattened])}, {name} has smoothed away a pattern that its "
-                f"functions could follow. Give a cycle a cyclic smooth, or use an unpenalised spline such as "
+                "basis could represent. Use a cyclic smooth for a cycle, or an unpenalised spline such as "
                 f"ns({smooth.variable}, df={sizes[0]})."
             )
         else:

@@ -142,7 +142,7 @@ def test_a_level_that_no_group_reaches_gets_a_warning():
     ("formula", "error", "message"),
     [
         ("y ~ effect | year + person", DataError, "effect is constant within each level of person"),
-        ("y ~ s(effect) | person", DataError, r"the straight part of s\(effect\) is constant"),
+        ("y ~ s(effect) | person", DataError, r"the linear part of s\(effect\) is constant"),
         ("y ~ I(year - person) | person + year", DataError, r"collinear with I\(year - person\),"),
         ("y ~ x | person:year", DataError, "Every row is alone"),
         ("y ~ x | person | year", FormulaError, "all follow one bar"),

@@ -78,7 +78,7 @@ def test_small_categories_get_the_warning_of_dense_ones():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         bqreg.quantreg("y ~ x + C(id)", data).fit(seed=0, draws=50)
-    assert any("hardly bound C(id)[T.7] at" in str(warning.message) for warning in caught)
+    assert any("Too few rows determine C(id)[T.7] at" in str(warning.message) for warning in caught)
 
 
 def widths(data, formula="y ~ 0 + C(id) + x", **options):

@@ -59,7 +59,7 @@ def test_the_caller_chooses_the_method_and_both_agree_on_many_rows(terms, interv
     model = bqreg.quantreg(f"y ~ {terms}", table(size=30), [0.4, 0.6])
     chosen, usual = (model.fit("vb", seed=0, intervals=own) for own in (intervals, "auto"))
     assert (chosen.inference["intervals"] == intervals).all()
-    assert chosen.inference["reason"].str.startswith("asked for").all()
+    assert chosen.inference["reason"].str.startswith("requested").all()
     np.testing.assert_allclose(chosen.bse, usual.bse, rtol=0.3)
     assert (np.abs(chosen.params - usual.params) < 0.2 * usual.bse).all(axis=None)
 

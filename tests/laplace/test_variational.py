@@ -125,7 +125,7 @@ def test_a_perfect_fit_and_a_huge_outlier(terms):
 
 def test_stopping_short_is_reported(monkeypatch):
     monkeypatch.setattr(ascent, "MAX_ITERATIONS", 1)
-    with pytest.warns(bqreg.BqregWarning, match="before its lower bound had settled"):
+    with pytest.warns(bqreg.BqregWarning, match="before its lower bound had converged"):
         bqreg.quantreg("grouped ~ s(x) + (1 | g)", simulate(), 0.9).fit("vb", seed=0)
 
 

@@ -107,8 +107,8 @@ class Survival(TimesAndEvents, Response):
         shares = np.average((quantiles > design.outcome.max()) & is_known, axis=1, weights=design.weights)
         message = (
             f"At tau={names_in(self.spec.tau[shares > _EXTRAPOLATED])}, the quantile of up to "
-            f"{shares.max():.0%} of the rows lies beyond the longest follow-up, where it rests on the prior "
-            f"and may be far off. Use a lower level."
+            f"{shares.max():.0%} of the rows lies beyond the longest follow-up, where the prior determines it "
+            "and it may be far off. Use a lower level."
         )
         return cautions.at_levels("extrapolation", message, self.spec.tau[shares > _EXTRAPOLATED])
 

@@ -53,4 +53,4 @@ def widening(design: Design, X: Floats, weights: Floats, columns: Ints) -> float
 
 def _shown(design: Design, column: int) -> str:
     smooth = next((term for term in design.terms.smooths if term.start <= column < term.stop), None)
-    return design.terms.columns[column] if smooth is None else f"the straight part of {smooth.name}"
+    return design.terms.columns[column] if smooth is None else f"the linear part of {smooth.name}"

@@ -61,7 +61,7 @@ def variance_components(
             maps.columns[own.start].matrix.tolist() != level_map.matrix.tolist() for own in members
         ) or any(priors.smooths[t] != prior for t in pool):
             raise BqregError(
-                f"The departures {first.pool} share their variances, so they need one prior and one "
+                f"The curves of {first.pool} share their variances, so they need the same prior and the same "
                 f"constraint."
             )
         penalised = np.array([starts[own.start + own.unpenalised : own.stop] for own in members])

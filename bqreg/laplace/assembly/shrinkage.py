@@ -46,7 +46,7 @@ def pool(
     for (prior, _), listed in members.items():
         columns, level_map = np.array(listed), maps.columns[listed[0]]
         if (law := _LAWS.get(prior._law)) is None:
-            raise BqregError(f"{type(prior).__name__} is no shrinkage prior that the sampler knows.")
+            raise BqregError(f"{type(prior).__name__} is not a shrinkage prior that the sampler knows.")
         label = f"{'inclusion' if law == SPIKE else 'scale'}({type(prior).__name__})"
         if any(earlier.label == label for earlier in pools):
             label += f" of {terms.columns[listed[0]]}"

@@ -17,7 +17,7 @@ from bqreg.laplace.correction.resampling import categories, resampler
 from bqreg.laplace.correction.resampling.resampler import Resampler
 from bqreg.laplace.options import Options, is_as_published
 
-_ASKED = "asked for"
+_ASKED = "requested"
 _MANY_ROWS, _FEW_ROWS, _TIES = "many rows near the fit", "few rows near the fit", "tied responses"
 _ONE_PARAMETER = "exact for one coefficient"
 _TOO_LARGE = "too large to resample"
@@ -114,7 +114,9 @@ def _with_resampler(plan: Plan, expansion: Expansion, variance: sparse.csr_array
     """Resample the sets of levels whose sandwich is not to be trusted, or all if that `is_asked`."""
     if obstacle := _obstacle(expansion, is_asked):
         if is_asked:
-            raise BqregError(f'intervals="resampling" cannot serve this model ({obstacle}). Use "auto".')
+            raise BqregError(
+                f'intervals="resampling" cannot be used for this model ({obstacle}). Use "auto".'
+            )
         return replace(plan, reasons=[obstacle] * len(plan.reasons))
     free, centres = resampler.linear_terms(expansion)
     middle = (variance + expansion.row_precision)[free][:, free].toarray()
@@ -139,7 +141,7 @@ def _obstacle(expansion: Expansion, is_asked: bool) -> str:
         return expansion.resampling_obstacle
     columns = resampler.linear_columns(assembly)
     if len(columns) >= len(assembly.design.X) and (assembly.regularised or not problem.is_linear):
-        return "no more rows than columns"
+        return "at least as many columns as rows"
     if problem.is_linear:
         return "" if expansion.centres else _TOO_LARGE
     if not len(columns):

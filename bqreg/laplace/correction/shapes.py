@@ -50,8 +50,8 @@ class Shapes:
             Caution(
                 "specification",
                 f"The data contradict the shape of {name}: at tau={names_in(tau)} it is clearly not {shape} "
-                "over part of its range. The fit keeps the shape all the same, and may miss its level. Plot "
-                "the smooth without shape=.",
+                "over part of its range. The fit keeps the shape all the same, so it may not have the share tau "
+                "of the rows below it. Plot the smooth without shape=.",
             )
             for (name, shape), tau in levels.items()
         ]

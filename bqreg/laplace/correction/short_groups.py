@@ -149,8 +149,8 @@ class AbsorbedAdjustment(Adjustment):
         beyond = np.minimum(tau, 1 - tau) * self.rows < _ROWS_BEYOND
         message = (
             f"With a harmonic mean of {self.rows:.1f} rows, a group seldom has a row beyond "
-            f"tau={names_in(tau[beyond])}, so its own quantile there is a guess and the slopes may be "
-            f"biased. Use a less extreme level, or longer groups."
+            f"tau={names_in(tau[beyond])}, so its quantile there is poorly estimated and the slopes may "
+            "be biased. Use a less extreme level, or longer groups."
         )
         return [Caution("few_rows", message)] if beyond.any() else []
 
