@@ -7,16 +7,15 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution, Kind, names_in
 from bqreg.laplace.assembly.problem import Assembly
-from bqreg.laplace.assembly.support import hardly_bounded, small_categories
+from bqreg.laplace.assembly.support import poorly_determined, small_categories
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.laplace.correction.plan import Plan
 from bqreg.laplace.correction.stated_prior import Update
 
-_TAIL_ROWS_PER_COLUMN = 3
-_TAIL_ROWS = 5
-_CONFLICT = 4.0  # standard errors
+_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN = 5, 3  # the rows needed beyond a level: in all, and for each coefficient
+_CONFLICT = 4.0  # a prior conflicts with the data if they differ by this many standard errors
 
-UNSETTLED = Caution(
+NOT_CONVERGED = Caution(
     "convergence",
     "Variational Bayes stopped before its lower bound had converged, so the estimates may be off. Use "
     'method="auto".',
@@ -41,9 +40,9 @@ def on_terms(
     finding: Callable[[tuple[str, ...], tuple[float, ...]], str],
     advice: str,
 ) -> list[Caution]:
-    """Given the doubted `terms` of each level, a caution for each set of them, at the levels that have it.
+    """Given the flagged `terms` of each level, a caution for each set of them, at the levels that have it.
 
-    `finding` words one from its terms and levels. Only the first gives the `advice`, since one warning
+    `finding` writes a message from its terms and levels. Only the first gives the `advice`, since one warning
     holds them all.
     """
     levels: dict[tuple[str, ...], tuple[float, ...]] = {}
@@ -63,16 +62,16 @@ def few_rows(assembly: Assembly, scale: Floats) -> list[Caution]:
         *terms.columns[: terms.n_linear],
         *(n for t in terms.groups if t.effects == "dummies" for n in t.labels),
     ]
-    unbounded = np.hstack(
+    is_unreliable = np.hstack(
         [
-            hardly_bounded(assembly, np.flatnonzero(~thin[0]), scale),
+            poorly_determined(assembly, np.flatnonzero(~thin[0]), scale),
             small_categories(assembly) & ~thin[0][:, None],
         ]
     )
     return thin_tails(assembly) + on_terms(
         "few_rows",
         tau,
-        ([str(names[j]) for j in np.flatnonzero(flags)] for flags in unbounded),
+        ([str(names[j]) for j in np.flatnonzero(flags)] for flags in is_unreliable),
         lambda columns, levels: f"Too few rows determine {names_in(columns)} at tau={names_in(levels)}.",
         "Possibly none of them lies beyond the quantile, so the interval is unreliable. Merge rare "
         "categories or pool them with (1 | g), transform a very skewed column, or use a less extreme level.",
@@ -98,10 +97,12 @@ def _thin_levels(assembly: Assembly) -> tuple[np.ndarray, float, int]:
     totals = problem.weights.sum(axis=1)
     beyond = tail * np.minimum(totals, totals**2 / (problem.weights**2 / assembly.copies).sum(axis=1))
     # A coefficient that all levels share draws on the rows of all of them.
-    own = [
-        j for j, tie in enumerate(assembly.maps.columns[: terms.n_linear]) if tie.size > 1 or len(tail) == 1
+    varying = [
+        j
+        for j, level_map in enumerate(assembly.maps.columns[: terms.n_linear])
+        if level_map.size > 1 or len(tail) == 1
     ]
-    columns = len(np.setdiff1d(own, assembly.shrunk_columns, assume_unique=True))
+    columns = len(np.setdiff1d(varying, assembly.shrunk_columns, assume_unique=True))
     columns += sum(len(term.labels) for term in terms.groups if term.effects == "dummies")
     return beyond < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * columns) - 1e-9, beyond.min(), columns
 
@@ -117,7 +118,7 @@ def prior_conflict(updates: list[Update]) -> list[Caution]:
 
 
 def ties(expansion: Expansion, plan: Plan, advice: str) -> list[Caution]:
-    """Levels that rest on equal responses. Resampling allows for them, unless other terms blur them."""
+    """Levels that rest on equal responses. Resampling allows for them, but only in a linear model."""
     assembly, tau = expansion.assembly, expansion.problem.tau
     if plan.resampler is None or not expansion.problem.is_linear:
         return ignored_ties(assembly, expansion.is_tied, advice)

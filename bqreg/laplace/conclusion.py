@@ -12,8 +12,8 @@ from bqreg.laplace.assembly.shrinkage import inclusion
 from bqreg.laplace.assembly.variances import group_covariance, variance_draws
 from bqreg.laplace.stages import Planned
 
-_CONVERTED_AT_ONCE = 100  # draws of group effects
-_NAMED = 3  # of one term's coefficients, in a message
+_CONVERTED_AT_ONCE = 100  # draws of group effects in one batch
+_NAMED = 3  # a message names at most this many coefficients of one term
 
 
 def conclude(planned: Planned) -> Fit:
@@ -21,7 +21,9 @@ def conclude(planned: Planned) -> Fit:
     sampled, correction, dependence = planned.posterior, planned.correction, planned.dependence
     spec, assembly, draws = sampled.response.spec, correction.assembly, sampled.draws
     rule = sampled.calibration.rule
-    terms, posterior, edf = assembly.design.terms, correction.posterior, correction.bread.edf()
+    terms = assembly.design.terms
+    posterior = correction.posterior
+    edf = correction.bread.edf()
     if sampled is not planned.source:
         posterior = assembly.coefficients(draws.theta, terms.n_linear)
     coefficients, centre = correction.coefficients()
@@ -30,7 +32,7 @@ def conclude(planned: Planned) -> Fit:
         tau=spec.tau,
         scalar_tau=spec.scalar_tau,
         likelihood="laplace",
-        method=" and ".join(sorted({own[-1] for own in sampled.samplers}, reverse=True)),
+        method=" and ".join(sorted({tried[-1] for tried in sampled.samplers}, reverse=True)),
         cov_type=correction.plan.cov_type,
         dependence=dependence.describe() if dependence else "",
         dependence_df=correction.plan.df,
@@ -46,27 +48,27 @@ def conclude(planned: Planned) -> Fit:
         variances=variance_draws(assembly, draws.hyper, np.arange(len(spec.tau))),
         edf=edf,
         lower_bound=sampled.lower_bound,
-        cautions=(*spec.cautions, *sampled.cautions, *_doubts(planned, edf)),
+        cautions=(*spec.cautions, *sampled.cautions, *_correction_cautions(planned, edf)),
         inclusion=inclusion(assembly.pools, terms, posterior),
         inference=planned.inference,
     )
 
 
-def _doubts(planned: Planned, edf: dict[str, Floats]) -> list[Caution]:
+def _correction_cautions(planned: Planned, edf: dict[str, Floats]) -> list[Caution]:
     """The cautions that depend on the correction."""
     correction, response, dependence = planned.correction, planned.source.response, planned.dependence
     chosen, expansion = correction.plan, correction.expansion
-    doubts = cautions.ties(expansion, chosen, response.ties_advice)
-    if dependence is None and expansion.assembly.design.terms.smooths and not doubts:
-        doubts += resolution.too_coarse(response.spec.frame, expansion, edf)
-    doubts += cautions.prior_conflict(correction.updates)
-    doubts += correction.cautions + (chosen.adjustment.cautions() if chosen.adjustment else [])
+    found = cautions.ties(expansion, chosen, response.ties_advice)
+    if dependence is None and expansion.assembly.design.terms.smooths and not found:
+        found += resolution.too_coarse(response.spec.frame, expansion, edf)
+    found += cautions.prior_conflict(correction.updates)
+    found += correction.cautions + (chosen.adjustment.cautions() if chosen.adjustment else [])
     if dependence is not None:
-        doubts += dependence.cautions()
-        doubts += _few_clusters(planned)
+        found += dependence.cautions()
+        found += _few_clusters(planned)
         if planned.inference[0].prior == "within":
-            doubts.append(cautions.PRIOR_UNDERWEIGHTED)
-    return doubts
+            found.append(cautions.PRIOR_UNDERWEIGHTED)
+    return found
 
 
 def _few_clusters(planned: Planned) -> list[Caution]:
@@ -75,7 +77,8 @@ def _few_clusters(planned: Planned) -> list[Caution]:
     assert plan.few_clusters is not None and planned.dependence is not None
     if planned.dependence.has_few_clusters:
         return []
-    terms, is_few = assembly.design.terms, np.minimum(plan.few_clusters.own_df, plan.few_clusters.df) < FEW_DF
+    terms = assembly.design.terms
+    is_few = np.minimum(plan.few_clusters.marginal_df, plan.few_clusters.df) < FEW_DF
     found = [
         (term.name, terms.columns[term.start : term.stop], is_few[:, term.start : term.stop])
         for term in terms.linear
@@ -85,15 +88,15 @@ def _few_clusters(planned: Planned) -> list[Caution]:
             (
                 terms.groups[-1].name,
                 tuple(map(str, terms.groups[-1].labels)),
-                np.minimum(plan.dummies.own_df, plan.dummies.df) < FEW_DF,
+                np.minimum(plan.dummies.marginal_df, plan.dummies.df) < FEW_DF,
             )
         )
     names, shown, levels = [], [], np.zeros(len(is_few), bool)
-    for term, columns, marks in found:
-        own = [columns[j] for j in np.flatnonzero(marks.any(axis=0))]
-        names += own
-        shown += own if len(own) <= _NAMED else [f"{len(own):,} coefficients of {term}"]
-        levels |= marks.any(axis=1)
+    for term, columns, flags in found:
+        flagged = [columns[j] for j in np.flatnonzero(flags.any(axis=0))]
+        names += flagged
+        shown += flagged if len(flagged) <= _NAMED else [f"{len(flagged):,} coefficients of {term}"]
+        levels |= flags.any(axis=1)
     tau = assembly.problem.tau[levels]
     where = "" if levels.all() else f" at tau={names_in(tau)}"
     message = (
@@ -108,7 +111,9 @@ def _group_draws(planned: Planned, t: int) -> GroupDraws:
     correction, hyper = planned.correction, planned.posterior.draws.hyper
     assembly = correction.assembly
     covariance = group_covariance(assembly, t, hyper, np.arange(len(assembly.problem.tau)))
-    effects, raw = (converted_effects(assembly, t, own) for own in (planned.source.draws.flat, planned.raw))
+    effects, raw = (
+        converted_effects(assembly, t, theta) for theta in (planned.source.draws.flat, planned.raw)
+    )
     centre = (
         converted_effects(assembly, t, correction.centre[None].copy())[0]
         if correction.is_off_centre
@@ -118,7 +123,7 @@ def _group_draws(planned: Planned, t: int) -> GroupDraws:
 
 
 def converted_effects(assembly: Assembly, t: int, theta: Floats) -> Floats:
-    """Group term t's draws, converted where they lie: there may be hundreds of megabytes of them."""
+    """Group term t's draws, converted in place: there may be hundreds of megabytes of them."""
     block, transform = assembly.groups[t], assembly.units.groups[t] * assembly.units.scale
     effects = theta[:, block.free].reshape(len(theta), block.level_map.size, -1, len(transform))
     if len(transform) == 1:

@@ -54,7 +54,7 @@ class DependentRows:
             raise BqregError('cov_type="driscoll-kraay" needs time=: the period of each row.')
         for name in given:
             if value not in _USED_BY[name]:
-                users = " or ".join(f'"{own}"' for own in _USED_BY[name][:2])
+                users = " or ".join(f'"{kind}"' for kind in _USED_BY[name][:2])
                 raise BqregError(f"{name}= is used only by cov_type={users}, but cov_type is {value!r}.")
         return str(value)
 
@@ -97,10 +97,10 @@ def absorbed_factor(frame: Frame) -> Variable:
 
 
 def _check_clusters(design: SamplingDesign, rows: Ints) -> None:
-    for own in design.of("groups"):
-        if not crossed([*design.of("strata"), own], rows).any():
+    for variable in design.of("groups"):
+        if not crossed([*design.of("strata"), variable], rows).any():
             raise DataError(
-                f"{own.name or 'groups'} has only one cluster, and clustered intervals need many."
+                f"{variable.name or 'groups'} has only one cluster, and clustered intervals need many."
             )
 
 

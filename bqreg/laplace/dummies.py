@@ -17,8 +17,8 @@ from bqreg.laplace.correction.resampling.estimates import keep_inside
 from bqreg.laplace.specification import Specification
 from bqreg.numerics.matrices import symmetric_power, weighted_gram
 
-_MANY = 60  # columns, from which one index a row is faster
-_DISTINCT = 1e-9  # the share of its variance that any mixture of the other columns must keep within levels
+_MANY = 60  # with at least this many dummies, one index a row is faster than dense columns
+_DISTINCT = 1e-9  # any combination of the other columns must keep this share of its variance within levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,11 @@ class Dummies:
     def of(cls, spec: Specification) -> "Dummies | None":
         """The model's widest term, if it is wide, is made of dummies and is plainly identified."""
         design, terms = spec.frame.design, spec.frame.design.terms
-        term = max(terms.linear, key=lambda own: own.stop - own.start, default=None)
+        term = max(terms.linear, key=lambda other: other.stop - other.start, default=None)
         if term is None or term.stop - term.start < _MANY or spec.constraints or _needs_columns(spec, term):
             return None
         if terms.absorbed or any(
-            own.shared for kind in (terms.linear, terms.smooths, terms.groups) for own in kind
+            other.shared for kind in (terms.linear, terms.smooths, terms.groups) for other in kind
         ):
             return None
         block = design.X[:, term.start : term.stop]
@@ -55,17 +55,17 @@ class Dummies:
 
     def restored(self, fit: Fit, uncorrected: Floats) -> Fit:
         """The fit of the whole model, given that of `spec` and its last term's raw draws (S, K, G, 1)."""
-        *groups, own = fit.groups
-        effects, start = own.effects[..., 0], self.term.start
+        *groups, dummies = fit.groups
+        effects, start = dummies.effects[..., 0], self.term.start
 
         def widened(values: Floats, inserted: Floats) -> Floats:
             inserted = inserted.reshape(*values.shape[:-1], -1)
             return np.concatenate([values[..., :start], inserted, values[..., start:]], axis=-1)
 
-        assert fit.raw_coefficients is not None and own.raw_effects is not None
+        assert fit.raw_coefficients is not None and dummies.raw_effects is not None
         draws, estimate = widened(fit.coefficients, effects), fit.estimate
-        if estimate is not None and own.estimate is not None:
-            estimate = widened(estimate, own.estimate)
+        if estimate is not None and dummies.estimate is not None:
+            estimate = widened(estimate, dummies.estimate)
             keep_inside(draws, estimate, fit.posterior.shape[3] + effects.shape[2])
         df, narrow = fit.coefficient_df, fit.posterior.shape[3]
         return replace(
@@ -74,18 +74,20 @@ class Dummies:
             posterior=widened(fit.posterior, uncorrected),
             coefficients=draws,
             estimate=estimate,
-            raw_coefficients=widened(fit.raw_coefficients, own.raw_effects) if groups else None,
+            raw_coefficients=widened(fit.raw_coefficients, dummies.raw_effects) if groups else None,
             groups=tuple(groups),
         )
 
 
 def _needs_columns(spec: Specification, term: LinearTerm) -> bool:
-    """Whether the prior bears on the term, or is of a kind that may reach it."""
+    """Whether the prior bears on the term, or is of a kind that may affect it."""
     if not isinstance(spec.prior, Mapping):
         return spec.prior is not None
     covered = assign(spec.prior, spec.frame.design.terms).linear
     return any(
-        prior._kind == "shrinkage" or term.start <= j < term.stop for prior, own in covered for j in own
+        prior._kind == "shrinkage" or term.start <= j < term.stop
+        for prior, columns in covered
+        for j in columns
     )
 
 

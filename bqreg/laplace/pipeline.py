@@ -26,7 +26,7 @@ from bqreg.laplace.stages import Planned, Sampled
 from bqreg.numerics.chains import Run
 from bqreg.samplers.choose import first_to_converge
 
-_RAW_DRAWS = 50  # kept uncorrected, to count the exceedances of fitted rows
+_RAW_DRAWS = 50  # this many draws are kept uncorrected, to count the exceedances of fitted rows
 
 
 def estimate(
@@ -53,11 +53,11 @@ def estimate(
 
 
 def _refitted(planned: Planned, options: Options, run: Run) -> Planned:
-    """Where a prior has pulled the fit far, refit the other terms with its rows held where it left them."""
+    """Where a prior has moved the fit far, refit the other terms with the prior's coefficients held fixed."""
     first, response = planned.correction, planned.source.response
     stated, default = response.assembly.stated, response.assembly.default
     covers_all = first.assembly.stated_errors is not None and first.assembly.problem.is_linear
-    if stated is None or default is None or first.pull <= thresholds.PULL_OF_A_PRIOR or covers_all:
+    if stated is None or default is None or first.prior_shift <= thresholds.LARGE_PRIOR_SHIFT or covers_all:
         return planned
     source = sample(response.under(holding(first.updates, stated, default)), options, run.branch(5))
     chosen = plan.choose(source.expansion, options, planned.dependence, run.share)
@@ -76,7 +76,7 @@ def prepare(response: Response, options: Options, run: Run, dependence: Dependen
 
 
 def adds_prior(assembly: Assembly, options: Options, run: Run) -> bool:
-    """Whether a stated prior is to meet the corrected likelihood, which needs a fit to the data alone."""
+    """Whether a stated prior is applied after the correction, which needs a fit to the data alone."""
     if assembly.stated is None or assembly.default is None or is_as_published(options.cov_type):
         return False
     tied = StatedPrior.of(assembly).most_rows
@@ -98,24 +98,25 @@ def sample(response: Response, options: Options, run: Run) -> Sampled:
     variational = Variational(pilot.approximation)
     sampler = variational if method == "vb" else first_to_converge(response.samplers(pilot), method)
     expansion, draws, tried = response.sample(calibration, pilot, sampler, run.branch(0))
-    if again := narrowed(calibration, pilot, expansion.residuals, expansion.scale):
-        calibration, (expansion, draws, tried) = again, response.sample(again, pilot, sampler, run.branch(4))
+    if recalibrated := narrowed(calibration, pilot, expansion.residuals, expansion.scale):
+        calibration = recalibrated
+        expansion, draws, tried = response.sample(calibration, pilot, sampler, run.branch(4))
 
-    doubts = [*calibration.cautions, *response.cautions(expansion)]
-    if not all(variational.settled):
-        doubts.append(cautions.UNSETTLED)
+    found = [*calibration.cautions, *response.cautions(expansion)]
+    if not all(variational.converged):
+        found.append(cautions.NOT_CONVERGED)
     bound, assembly = None, expansion.assembly
     if method == "vb":
         n_terms = np.resize(assembly.problem.weights.sum(axis=1), len(response.spec.tau)).sum()
         bound = pilot.approximation.lower_bound() - n_terms * math.log(assembly.units.scale)
-    return Sampled(response, calibration, expansion, draws, tried, doubts, bound)
+    return Sampled(response, calibration, expansion, draws, tried, found, bound)
 
 
 def plan_correction(
     posterior: Sampled, alone: Sampled | None, options: Options, run: Run, dependence: Dependence | None
 ) -> Planned:
     """Plan the correction of the fit to the data `alone` if they determine it, or else of the other."""
-    if alone is not None and any(doubt.kind == "identification" for doubt in alone.cautions):
+    if alone is not None and any(caution.kind == "identification" for caution in alone.cautions):
         alone = None
     source, flat = alone or posterior, posterior.draws.flat
     expansion, recipe = source.expansion, source.response.spec.frame.recipe

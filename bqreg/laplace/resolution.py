@@ -1,7 +1,7 @@
-"""Tests of whether a smooth follows its data.
+"""Tests of whether a smooth is flexible enough for its data.
 
-If it has enough functions, the scores of neighbouring rows are unrelated. One test sums the products of the
-scores within small cells, after taking out what the smooth's own columns could explain, so that heavy
+If it has enough basis functions, the scores of neighbouring rows are unrelated. One test sums the products of
+the scores within small cells, after taking out what the smooth's own columns could explain, so that heavy
 smoothing is not mistaken for a small k. The other asks whether those columns could explain far more than
 noise: the prior takes a fast, regular oscillation for noise, however large k is.
 """
@@ -18,8 +18,8 @@ from bqreg.formula.terms.smooths import Smooth
 from bqreg.laplace.correction.expansion import Expansion
 from bqreg.numerics.matrices import weighted_gram
 
-_CELLS_PER_FUNCTION = (2, 8)  # a fine grid sees wiggles that a coarse one averages away
-_SIGNIFICANT = 4.5  # standard errors; the statistic is skewed
+_CELLS_PER_FUNCTION = (2, 8)  # two grids, since a fine one shows patterns that a coarse one averages away
+_SIGNIFICANT = 4.5  # the critical value in standard errors, which is high because the statistic is skewed
 
 
 def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> list[Caution]:
@@ -37,43 +37,44 @@ def too_coarse(frame: Frame, expansion: Expansion, edf: dict[str, Floats]) -> li
         columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
         inverse = np.linalg.pinv(weighted_gram(columns, np.ones(len(rows))), hermitian=True)
         explained = scores[:, rows] @ columns @ inverse @ columns.T
-        left, is_short = (scores[:, rows] - explained) * multiplier, np.zeros(len(scores), bool)
+        unexplained = (scores[:, rows] - explained) * multiplier
+        is_too_coarse = np.zeros(len(scores), bool)
         for counts in _grids(sizes):
             cells = _cells(x, counts)
-            excess, error = np.transpose([_pattern(own, cells) for own in left])
-            is_short |= excess > np.maximum(_SIGNIFICANT * error, edf[term.name])
+            excess, error = np.transpose([_pattern(score, cells) for score in unexplained])
+            is_too_coarse |= excess > np.maximum(_SIGNIFICANT * error, edf[term.name])
         leverage = np.einsum("ij,ij->i", columns @ inverse, columns)
         noise = np.maximum(
             scores[:, rows] ** 2 @ leverage, np.mean(scores[:, rows] ** 2, axis=1) * leverage.sum()
         )
-        is_flattened = np.sum(explained**2, axis=1) > noise * (
+        is_oversmoothed = np.sum(explained**2, axis=1) > noise * (
             1 + _SIGNIFICANT * math.sqrt(2 / leverage.sum())
         )
         name, tau, larger = term.pool or term.name, expansion.problem.tau, [2 * k for k in sizes]
         # The curves of one pool share a caution.
-        missed[name] = missed.get(name, False) | np.array([is_short, is_flattened])
-        is_short, is_flattened = missed[name]
-        if is_short.any() and _has_merged_ends(smooth, x):
+        missed[name] = missed.get(name, False) | np.array([is_too_coarse, is_oversmoothed])
+        is_too_coarse, is_oversmoothed = missed[name]
+        if is_too_coarse.any() and _has_merged_ends(smooth, x):
             message = (
-                f"At tau={names_in(tau[is_short])}, {name} leaves a pattern in the residuals, probably "
+                f"At tau={names_in(tau[is_too_coarse])}, {name} leaves a pattern in the residuals, probably "
                 "because its period makes the first and last values coincide. Widen the period by one step."
             )
-        elif is_short.any():
+        elif is_too_coarse.any():
             message = (
-                f"At tau={names_in(tau[is_short])}, the residuals vary with {', '.join(smooth.variables)} on "
-                f"a finer scale than {name} can follow, so k may be too small. Try "
-                f"k={tuple(larger) if smooth.others else larger[0]}."
+                f"At tau={names_in(tau[is_too_coarse])}, the residuals vary with "
+                f"{', '.join(smooth.variables)} on a finer scale than {name} can follow, so k may be too "
+                f"small. Try k={tuple(larger) if smooth.others else larger[0]}."
             )
-        elif is_flattened.any():
+        elif is_oversmoothed.any():
             message = (
-                f"At tau={names_in(tau[is_flattened])}, {name} has smoothed away a pattern that its "
+                f"At tau={names_in(tau[is_oversmoothed])}, {name} has smoothed away a pattern that its "
                 "basis could represent. Use a cyclic smooth for a cycle, or an unpenalised spline such as "
                 f"ns({smooth.variable}, df={sizes[0]})."
             )
         else:
             continue
         advice = " If rows that lie close are dependent, as in a time series, give time= or groups= instead."
-        levels = tau[is_short if is_short.any() else is_flattened]
+        levels = tau[is_too_coarse if is_too_coarse.any() else is_oversmoothed]
         found[name] = Caution("specification", message + advice, tuple(levels.tolist()), (name,))
     return list(found.values())
 

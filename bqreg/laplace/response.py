@@ -58,7 +58,7 @@ class Response(LeftSide):
         return self.assembly
 
     def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
-        """Settle a σ that the caller has not given."""
+        """Choose a σ that the caller has not given."""
         return scale.calibrate(rows, pilot)
 
     def samplers(self, pilot: Pilot) -> Sequence[Candidate]:

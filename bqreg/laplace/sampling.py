@@ -21,15 +21,15 @@ from bqreg.samplers.variational.ascent import Approximation
 
 @dataclass(eq=False)
 class Variational:
-    """A `PartSampler` that refines an `approximation`, draws from it, and notes whether it `settled`."""
+    """A `PartSampler` that refines an `approximation`, draws from it, and notes whether it `converged`."""
 
     approximation: Approximation
-    settled: list[bool] = field(default_factory=list)
+    converged: list[bool] = field(default_factory=list)
 
     def __call__(self, part: Part, run: Run, draws: Draws, reported: Callable[[], Floats]) -> Tried:
         ascent = self.approximation.solve(part.problem)
         ascent.fill(draws, run.generator())
-        self.settled.append(ascent.converged)
+        self.converged.append(ascent.converged)
         return ("vb",)
 
 
@@ -64,13 +64,13 @@ def _sample_parts(
 
     def sample_part(number: int, run: Run = run) -> None:
         part = parts[number]
-        own = whole if len(parts) == 1 else Draws.empty(part.problem, run.chains, run.draws)
-        reported = functools.partial(_reported, assembly, part, own, whole, variances_only)
+        part_draws = whole if len(parts) == 1 else Draws.empty(part.problem, run.chains, run.draws)
+        reported = functools.partial(_reported, assembly, part, part_draws, whole, variances_only)
         repeats = -(-(len(parts) - number) // at_once)
-        tried = sampler(part, replace(run.branch(number), repeats=repeats), own, reported)
+        tried = sampler(part, replace(run.branch(number), repeats=repeats), part_draws, reported)
         by_level.update(dict.fromkeys(part.levels.tolist(), tried))
-        if own is not whole:
-            whole.place(part, own)
+        if part_draws is not whole:
+            whole.place(part, part_draws)
 
     if at_once > 1:
         alone = replace(run, n_jobs=1, progress=Progress(False))
@@ -81,14 +81,16 @@ def _sample_parts(
     return whole, [by_level[k] for k in range(len(by_level))]
 
 
-def _reported(assembly: Assembly, part: Part, own: Draws, whole: Draws, variances_only: bool) -> Floats:
+def _reported(
+    assembly: Assembly, part: Part, part_draws: Draws, whole: Draws, variances_only: bool
+) -> Floats:
     """The draws (chains, draws, ·) that the result will diagnose at the levels of `part`."""
     n_linear = assembly.design.terms.n_linear
-    if own is not whole:
-        whole.place(part, own, np.unique(part.problem.column_map(np.arange(n_linear)).indices))
+    if part_draws is not whole:
+        whole.place(part, part_draws, np.unique(part.problem.column_map(np.arange(n_linear)).indices))
     columns = list(variance_draws(assembly, whole.hyper, part.levels).values())
     if not variances_only:
         linear = assembly.coefficients(whole.theta, n_linear, part.levels)
         linear = linear[..., assembly.design.terms.first_reported :]
-        columns += [linear.reshape(*own.scale.shape[:2], -1), own.scale]
+        columns += [linear.reshape(*part_draws.scale.shape[:2], -1), part_draws.scale]
     return np.concatenate(columns, axis=2)

@@ -31,7 +31,7 @@ class Sampled:
 class Planned:
     """A model that has been sampled, and whose `correction` is ready to apply.
 
-    The `posterior` is the papers'. The draws to correct are those of `source`, which is the same unless it
+    `posterior` has the stated prior. The draws to correct are those of `source`, which is the same unless it
     left a stated prior out, for the correction to add.
     """
 

@@ -25,7 +25,8 @@ class LaplaceTailed(Interpolated):
         return np.where(probability < first, lower, np.where(probability > last, upper, between))
 
     def cdf_and_density(self, y: Floats) -> tuple[Floats, Floats]:
-        (first, last), lowest, highest = self.tau[[0, -1]], self.quantiles[:, :1], self.quantiles[:, -1:]
+        first, last = self.tau[[0, -1]]
+        lowest, highest = self.quantiles[:, :1], self.quantiles[:, -1:]
         below = first * np.exp((1 - first) * np.minimum(y - lowest, 0))
         above = (1 - last) * np.exp(last * np.minimum(highest - y, 0))
         found = np.where(y >= highest, [1 - above, last * above], [below, (1 - first) * below])

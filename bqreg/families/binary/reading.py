@@ -12,7 +12,7 @@ from bqreg.formula.terms.responses import LeftSide
 from bqreg.formula.terms.special import Special
 
 _FALSE_THEN_TRUE = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
-_RARE = 0.1  # of the rows that have an outcome
+_RARE = 0.1  # an outcome is rare if at most this share of the fitted rows has it
 
 
 class TwoOutcomes(LeftSide):
@@ -52,7 +52,7 @@ class TwoOutcomes(LeftSide):
 
     @classmethod
     def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
-        """A box that is ticked or left blank, with a few exceptions."""
+        """Warn if blanks seem to stand for the outcome 0, as when a box is either ticked or left empty."""
         expression = call.arguments[0]
         blanks, zeros = rows.lacking_only(expression), int((design.outcome == 0).sum())
         if zeros > _RARE * len(design.rows) or not are_nearly_all(blanks, zeros):

@@ -28,9 +28,9 @@ from bqreg.samplers.choose import Candidate, PartSampler, Tried
 from bqreg.samplers.gibbs.sampler import GibbsSampler
 from bqreg.samplers.problem import Draws, Problem
 
-_MAX_LATENT_ROWS = 1e7
-_RARE_PER_COLUMN = 5
-_CURVATURE_DRAWS = 50
+_MAX_LATENT_ROWS = 1e7  # the most latent responses that Gibbs sampling may hold
+_RARE_PER_COLUMN = 5  # the fit warns if the rarer outcome has fewer rows than this for each coefficient
+_CURVATURE_DRAWS = 50  # the number of draws over which the curvature is averaged
 
 
 class _LatentGibbs(GibbsSampler):
@@ -63,9 +63,9 @@ class Binary(TwoOutcomes, Response):
     def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
         if not has_shared_priors(rows):
             return Calibration(rows, "unit")
-        slopes = sampler.scores(rows.problem, pilot.fit(_checked_size(rows.problem)).residuals)
-        # Each level's own score variance stands for its curvature, since overfitting lowers both alike.
-        covariance = (slopes * rows.problem.weights[0]) @ slopes.T + 1e-9 * np.eye(len(slopes))
+        row_scores = sampler.scores(rows.problem, pilot.fit(_checked_size(rows.problem)).residuals)
+        # The variance of a level's score is used as its curvature, since overfitting lowers both alike.
+        covariance = (row_scores * rows.problem.weights[0]) @ row_scores.T + 1e-9 * np.eye(len(row_scores))
         return count_rows_once(Calibration(rows, "unit"), covariance, np.diag(covariance))
 
     def samplers(self, pilot: Pilot) -> Sequence[Candidate]:
@@ -74,7 +74,7 @@ class Binary(TwoOutcomes, Response):
     def sample(
         self, calibration: Calibration, pilot: Pilot, sampler: PartSampler, run: Run
     ) -> tuple[Expansion, Draws, list[Tried]]:
-        """The likelihood is smooth and leaves nothing to choose, so its own draws serve as the pilot fit."""
+        """The likelihood is smooth and leaves nothing to choose, so its draws are also the pilot fit."""
         draws, tried = sample(calibration, sampler, run)
         if calibration.assembly.design.terms.absorbed:
             calibration.assembly.centre_absorbed(draws.flat)
@@ -117,15 +117,15 @@ class BinaryExpansion(Expansion):
     has_check_loss = False
 
     @functools.cached_property
-    def _powers(self) -> Floats:
+    def _tempered_weights(self) -> Floats:
         return self.problem.weights / self.scale[:, None]
 
     @functools.cached_property
     def row_scores(self) -> scores.RowScores:
         """Each row's score."""
-        score = sampler.scores(self.problem, self.residuals) * self._powers
-        certain = np.zeros(score.shape)
-        return scores.RowScores(score, certain, certain, self.assembly.copies)
+        score = sampler.scores(self.problem, self.residuals) * self._tempered_weights
+        zeros = np.zeros(score.shape)
+        return scores.RowScores(score, zeros, zeros, self.assembly.copies)
 
     @functools.cached_property
     def curvature(self) -> sparse.csr_array:
@@ -134,7 +134,7 @@ class BinaryExpansion(Expansion):
         assert draws is not None
         draws = draws[:: max(1, len(draws) // _CURVATURE_DRAWS)]
         rows = sum(sampler.derivatives(*sampler.margins(problem, problem.residuals(t)))[1] for t in draws)
-        return scores.total_curvature(self.problem, self._powers * rows / len(draws))
+        return scores.total_curvature(self.problem, self._tempered_weights * rows / len(draws))
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
         return super().independent_variance("robust")

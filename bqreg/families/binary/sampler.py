@@ -2,7 +2,8 @@
 
 With a latent response that is asymmetric Laplace with scale 1 around q, an outcome of 1 has the probability
 (1 - τ) exp(τq) for q ≤ 0, and 1 - τ exp(-(1 - τ)q) above. Its log is concave with a continuous slope, so the
-posterior of a linear problem is close to normal, and independent proposals around its mode are often taken.
+posterior of a linear problem is close to normal, and independent proposals around its mode are often
+accepted.
 """
 
 import functools
@@ -18,25 +19,25 @@ from bqreg.numerics.densities import student_log_density
 from bqreg.numerics.matrices import inverse_factor
 from bqreg.samplers.problem import Draws, Problem
 
-_BATCH_VALUES = 2**16
-_WARMUP = 250
-_MAX_PARAMETERS = 100
-_MAX_THIN = 16
-_WIDE_SHARE = 0.15  # of the proposals are Student-t, to cover the posterior's exponential tails
-_WIDE_DF = 4.0
+_BATCH_VALUES = 2**16  # proposals times rows that are evaluated at once
+_WARMUP = 250  # iterations, by default
+_MAX_PARAMETERS = 100  # with more parameters, too few independent proposals are accepted
+_MAX_THIN = 16  # the most iterations for each kept draw
+_WIDE_SHARE = 0.15  # this share of the proposals is Student-t, to cover the posterior's exponential tails
+_WIDE_DF = 4.0  # the degrees of freedom of those proposals
 
 
 def log_probability(margin: Floats, level: Floats) -> Floats:
     """The log probability of a row's outcome, given its `margins`."""
-    missed = level * np.exp((level - 1) * np.maximum(margin, 0))
-    return np.log1p(-missed) + level * np.minimum(margin, 0)
+    other_outcome = level * np.exp((level - 1) * np.maximum(margin, 0))
+    return np.log1p(-other_outcome) + level * np.minimum(margin, 0)
 
 
 def derivatives(margin: Floats, level: Floats) -> tuple[Floats, Floats]:
     """The slope of `log_probability` in the margin, and minus its second derivative."""
-    missed = level * np.exp((level - 1) * np.maximum(margin, 0))
-    slope = (1 - level) * missed / (1 - missed)
-    return slope, np.where(margin > 0, slope * (1 - level) / (1 - missed), 0.0)
+    other_outcome = level * np.exp((level - 1) * np.maximum(margin, 0))
+    slope = (1 - level) * other_outcome / (1 - other_outcome)
+    return slope, np.where(margin > 0, slope * (1 - level) / (1 - other_outcome), 0.0)
 
 
 def margins(problem: Problem, residuals: Floats) -> tuple[Floats, Floats]:
@@ -53,10 +54,10 @@ def scores(problem: Problem, residuals: Floats) -> Floats:
 
 
 def information(margin: Floats, level: Floats) -> Floats:
-    """The curvature that a row would have on average over both outcomes, which is never zero."""
+    """A row's Fisher information: its expected curvature over both outcomes, which is never zero."""
     nearer = np.where(margin > 0, level, 1 - level)
-    missed = nearer * np.exp((nearer - 1) * np.abs(margin))
-    return (1 - nearer) ** 2 * missed / (1 - missed)
+    other_outcome = nearer * np.exp((nearer - 1) * np.abs(margin))
+    return (1 - nearer) ** 2 * other_outcome / (1 - other_outcome)
 
 
 class IndependenceSampler:
@@ -78,7 +79,8 @@ class IndependenceSampler:
     def __init__(self, problem: Problem, run: Run) -> None:
         assert problem.scale is not None
         self._problem, self._run, self._generators = problem, run, run.generators()
-        self._maps, self._powers = problem.dense_maps(), problem.weights / problem.scale[:, None]
+        self._maps = problem.dense_maps()
+        self._tempered_weights = problem.weights / problem.scale[:, None]
         self._prior = problem.prior.dense()
         self._batch = int(np.clip(_BATCH_VALUES // problem.y.shape[1], 4, 500))
         self._proposal = self._mode()
@@ -94,12 +96,12 @@ class IndependenceSampler:
         def advance(chain: int, start: int, stop: int) -> None:
             rng = self._generators[chain]
             for begin in range(start * batch, min(stop * batch, total), batch):
-                proposals, ratios = self._propose(min(batch, total - begin), rng)
-                thresholds = ratios + rng.standard_exponential(len(ratios))
+                proposals, log_ratios = self._propose(min(batch, total - begin), rng)
+                thresholds = log_ratios + rng.standard_exponential(len(log_ratios))
                 theta, current = self._states[chain]
                 for i, threshold in enumerate(thresholds.tolist()):
                     if threshold > current:
-                        theta, current = proposals[i], ratios[i]
+                        theta, current = proposals[i], log_ratios[i]
                     if (begin + i + 1) % thin == 0:
                         draws.theta[chain, first + (begin + i) // thin] = theta
                 self._states[chain] = theta, current
@@ -116,7 +118,9 @@ class IndependenceSampler:
         for k, tau in enumerate(problem.tau):
             X, y, _ = problem.level(k)
             margin = (theta @ self._maps[k].T @ X.T - y) * problem.signs
-            total += log_probability(margin, np.where(problem.signs > 0, tau, 1 - tau)) @ self._powers[k]
+            total += (
+                log_probability(margin, np.where(problem.signs > 0, tau, 1 - tau)) @ self._tempered_weights[k]
+            )
         return total
 
     def _mode(self) -> Gaussian:
@@ -124,9 +128,9 @@ class IndependenceSampler:
         problem, theta = self._problem, np.zeros(self._problem.n_free)
         for _ in range(100):
             residuals = problem.residuals(theta)
-            slopes = scores(problem, residuals) * self._powers
+            slopes = scores(problem, residuals) * self._tempered_weights
             gradient, precision = self._prior.quadratic(theta)
-            for k, curvature in enumerate(information(*margins(problem, residuals)) * self._powers):
+            for k, curvature in enumerate(information(*margins(problem, residuals)) * self._tempered_weights):
                 X, level_map = problem.level(k)[0], self._maps[k]
                 gradient += level_map.T @ (slopes[k] @ X)
                 precision += level_map.T @ ((X.T * curvature) @ X) @ level_map
@@ -147,10 +151,10 @@ class IndependenceSampler:
         z = rng.standard_normal((count, size))
         z /= np.where(rng.random(count) < _WIDE_SHARE, np.sqrt(rng.chisquare(df, count) / df), 1.0)[:, None]
         squares = np.einsum("ij,ij->i", z, z)
-        wide = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df / 2)
+        t_constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df / 2)
         density = np.logaddexp(
             np.log1p(-_WIDE_SHARE) - squares / 2,
-            np.log(_WIDE_SHARE) + wide - (df + size) / 2 * np.log1p(squares / df),
+            np.log(_WIDE_SHARE) + t_constant - (df + size) / 2 * np.log1p(squares / df),
         )
         theta = self._proposal.at(z)
         return theta, self._log_posterior(theta) - density
@@ -159,12 +163,13 @@ class IndependenceSampler:
         """Move the proposal towards the importance-weighted moments, as far as their precision warrants."""
         for _ in range(2):
             drawn = [self._propose(self._batch, rng) for _ in range(-(-1000 // self._batch))]
-            theta, ratios = (np.concatenate(parts) for parts in zip(*drawn, strict=True))
-            weights = np.exp(ratios - ratios.max())
+            theta, log_ratios = (np.concatenate(parts) for parts in zip(*drawn, strict=True))
+            weights = np.exp(log_ratios - log_ratios.max())
             weights /= weights.sum()
             effective, size = 1 / (weights @ weights), theta.shape[1]
             if effective > 0.8 * len(weights):
                 return
-            z, trust = self._proposal.whiten(theta), effective / (effective + 10 * size)
-            covariance = shrunk_covariance(z, trust, weights=weights) + 0.05 * np.eye(size)
+            z = self._proposal.whiten(theta)
+            sample_weight = effective / (effective + 10 * size)
+            covariance = shrunk_covariance(z, sample_weight, weights=weights) + 0.05 * np.eye(size)
             self._proposal = self._proposal.refitted(effective / (effective + size) * weights @ z, covariance)

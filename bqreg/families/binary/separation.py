@@ -6,9 +6,9 @@ from bqreg.design import Floats, Ints
 from bqreg.errors import DataError, names_in
 from bqreg.laplace.assembly.problem import Assembly
 
-_SUBSAMPLE = 2000
-_PRUNED = 10  # columns to try leaving out, so that a refusal names only those at fault
-_NEGLIGIBLE = 1e-6  # a column's part in a separating direction
+_SUBSAMPLE = 2000  # a large table is first checked on a sample of about twice this many rows
+_PRUNED = 10  # the most columns to try leaving out, so that the error names only those at fault
+_NEGLIGIBLE = 1e-6  # a smaller entry of a separating direction counts as zero
 
 
 def check_overlap(assembly: Assembly, with_priors: Ints) -> None:
@@ -20,7 +20,8 @@ def check_overlap(assembly: Assembly, with_priors: Ints) -> None:
     if not columns.size:
         return
     if len(signed) > 2 * _SUBSAMPLE:
-        # Rows that overlap and have full rank settle the matter, and those of rare categories all stay.
+        # If a sample of full rank is not separated, neither is the table. Sampling by leverage keeps the rows
+        # of rare categories.
         leverage = np.einsum("ij,ij->i", signed, signed)
         chance = _SUBSAMPLE * (1 / len(signed) + leverage / leverage.sum())
         some = signed[np.random.default_rng(0).random(len(signed)) < chance]

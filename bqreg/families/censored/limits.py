@@ -7,8 +7,8 @@ from bqreg.errors import Caution
 from bqreg.formula import Frame
 
 SURVIVAL_ADVICE = "For times whose limit is seen only where it censors them, write Surv(time, event)."
-_RARELY_BINDING = 0.05  # of the rows: a limit of 0 or 1 that is meant censors more than this
-_STEPS = 7  # unrelated limits rise so many times in a row once in 40,000 tables
+_RARELY_BINDING = 0.05  # a real limit of 0 or 1 censors more than this share of the rows
+_STEPS = 7  # limits that are unrelated to y rise with it so many times running once in 40,000 tables
 
 
 def is_status(values: Floats) -> bool:

@@ -13,7 +13,7 @@ from bqreg.formula.terms.responses import LeftSide, ResponseColumn
 from bqreg.formula.terms.special import Special
 
 _SIDES = {"lower": -np.inf, "upper": np.inf}  # with the limit of a side that has none
-_NEAR = 0.2  # interquartile ranges: a limit that binds holds more rows than lie so close to it
+_NEAR = 0.2  # a limit that censors has more rows on it than within this many interquartile ranges of it
 _BLANK_LIMIT = "If a blank limit means that there is none, fill it with -inf or inf."
 
 
@@ -69,13 +69,15 @@ class WithinLimits(LeftSide):
     def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
         """A response that is blank where it is censored, or a limit that is blank where it does not bind."""
         y, outcome, found = design.outcome, call.arguments[0], []
-        blanks, near = rows.lacking_only(outcome), _NEAR * np.ptp(np.quantile(y, [0.25, 0.75]))
+        blanks = rows.lacking_only(outcome)
+        near = _NEAR * np.ptp(np.quantile(y, [0.25, 0.75]))
         distances = {
             side: np.abs(y - design.response_columns[side]) for side in _SIDES if side in call.options
         }
         is_any_censored = any((distance == 0).any() for distance in distances.values())
         for side, distance in distances.items():
-            at_limit, close = int((distance == 0).sum()), int(((distance > 0) & (distance <= near)).sum())
+            at_limit = int((distance == 0).sum())
+            close = int(((distance > 0) & (distance <= near)).sum())
             if are_nearly_all(blanks, at_limit) and (at_limit < close or not is_any_censored):
                 found.append(
                     f"{outcome.name} is missing in {blanks:,} rows, which are left out, and is at its {side} "

@@ -7,7 +7,7 @@ from bqreg.formula.terms.eligible import EligibleRows, are_nearly_all
 from bqreg.formula.terms.responses import LeftSide
 from bqreg.formula.terms.special import Special
 
-_FEWEST_EXPECTED = 5  # zeros, below which their absence is no surprise
+_FEWEST_EXPECTED = 5  # if fewer zeros than this are expected, their absence is no surprise
 
 
 class WholeNumbers(LeftSide):
@@ -32,7 +32,8 @@ class WholeNumbers(LeftSide):
         The blanks are suspect if most of those zeros are absent, and there are enough blanks to replace them.
         """
         zeros, ones, twos = (int((design.outcome == value).sum()) for value in range(3))
-        blanks, expected = rows.lacking_only(call.arguments[0]), ones * (ones - 1) / (2 * (twos + 1))
+        blanks = rows.lacking_only(call.arguments[0])
+        expected = ones * (ones - 1) / (2 * (twos + 1))
         if not (max(_FEWEST_EXPECTED, 4 * zeros) <= expected <= 3 * blanks and are_nearly_all(blanks, zeros)):
             return []
         message = (

@@ -18,11 +18,11 @@ from bqreg.errors import Caution, DataError, names_in
 from bqreg.families.counts.reading import WholeNumbers
 from bqreg.families.counts.result import LARGEST_LOG, CountResult
 from bqreg.laplace import cautions
-from bqreg.laplace.assembly.identification import open_columns
+from bqreg.laplace.assembly.identification import unidentified_columns
 from bqreg.laplace.assembly.problem import Assembly, assemble
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration
-from bqreg.laplace.calibration.pilot import Pilot, Rough
+from bqreg.laplace.calibration.pilot import Pilot, QuickFit
 from bqreg.laplace.calibration.scale import match_scores
 from bqreg.laplace.correction import scores
 from bqreg.laplace.correction.expansion import Expansion, RepeatedRows
@@ -33,11 +33,12 @@ from bqreg.numerics.chains import Run
 from bqreg.numerics.outliers import typical_size
 from bqreg.numerics.sequences import uniform_pairs
 
-# The jitters that remain move an estimate by about 0.5/strata of its standard error.
+# The number of jitters for each row. Their noise moves an estimate by about 0.5/strata standard errors.
 _STRATA = 8
-_POSITIVE_PER_COLUMN = 5
+_POSITIVE_PER_COLUMN = 5  # the fit warns with fewer positive counts than this for each coefficient
 _FLOOR = -30.0  # stands for the log of a number that is not positive
-_STEP, _STEP_SHARE = 0.3, 0.4  # a difference's step: at most this on the log scale, and of a typical residual
+# The step of a finite difference is at most this on the log scale, and this share of a typical residual.
+_STEP, _STEP_SHARE = 0.3, 0.4
 
 
 class Count(WholeNumbers, Response):
@@ -58,9 +59,11 @@ class Count(WholeNumbers, Response):
 
     def rows(self, run: Run) -> Assembly:
         original, problem, design = self.assembly, self.assembly.problem, self.assembly.design
-        self._counts, mixed = design.outcome, problem.X[0] @ np.sqrt(np.arange(2, problem.X.shape[2] + 2))
+        self._counts = design.outcome
+        # One number that tells different rows apart, so that the jitters do not depend on the rows' order.
+        row_keys = problem.X[0] @ np.sqrt(np.arange(2, problem.X.shape[2] + 2))
         jitter, self._noise = uniform_pairs(
-            *problem.group_columns.T, mixed.astype(np.float32), design.outcome
+            *problem.group_columns.T, row_keys.astype(np.float32), design.outcome
         )
         # A row that stands for many needs finer strata, since its one jitter serves them all.
         strata = np.ceil(_STRATA * np.sqrt(np.maximum(original.copies, 1))).astype(np.int64)
@@ -68,8 +71,10 @@ class Count(WholeNumbers, Response):
         checks.memory(per_row * float(strata.sum()), "Jittering these counts", "Use fewer rows or levels.")
         self.source = source = np.repeat(np.arange(len(strata)), strata)
         position = np.arange(len(source)) - (np.cumsum(strata) - strata)[source]
-        rate = np.average(design.outcome > 0, weights=problem.weights[0])
-        start, width = _strata(design.outcome[source], position, strata[source], problem.tau[:, None], rate)
+        positive_share = np.average(design.outcome > 0, weights=problem.weights[0])
+        start, width = _strata(
+            design.outcome[source], position, strata[source], problem.tau[:, None], positive_share
+        )
         above = start + width * jitter[source]
         y = np.log(np.maximum(above, np.exp(_FLOOR))) - np.broadcast_to(original.shift, len(strata))[source]
         repeated = replace(
@@ -78,16 +83,16 @@ class Count(WholeNumbers, Response):
         return replace(original, problem=repeated, copies=original.copies[source])
 
     def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
-        """The Laplace likelihood's own estimate of σ would mostly measure how low the floor is."""
+        """The maximum likelihood estimate of σ would mostly reflect the arbitrary `_FLOOR`."""
         first_rows = np.flatnonzero(np.diff(self.source, prepend=-1))
 
-        def moments(rough: Rough | None) -> tuple[Floats, Floats]:
-            if rough is None:
+        def moments(fit: QuickFit | None) -> tuple[Floats, Floats]:
+            if fit is None:
                 levels = zip(rows.problem.y, rows.problem.weights, rows.problem.tau, strict=True)
                 return self._moments(np.array([density.weighted_quantiles(y, w, [t]) for y, w, t in levels]))
             # A draw from the posterior overfits less than its mean does.
-            sd = 0.0 if rows.problem.is_linear else rough.sd[:, first_rows]
-            return self._moments(rough.quantiles[:, first_rows] + sd * ndtri(self._noise))
+            sd = 0.0 if rows.problem.is_linear else fit.sd[:, first_rows]
+            return self._moments(fit.quantiles[:, first_rows] + sd * ndtri(self._noise))
 
         return match_scores(rows, pilot, moments)
 
@@ -95,7 +100,7 @@ class Count(WholeNumbers, Response):
         return CountExpansion(calibration, fit, self.assembly, self.source)
 
     def cautions(self, expansion: Expansion) -> list[Caution]:
-        """Too few positive counts, or columns that only zeros bear on."""
+        """Too few positive counts, or coefficients that only zero counts determine."""
         assembly, found = self.assembly, cautions.few_rows(self.assembly, expansion.scale)
         positive = assembly.problem.weights[0] @ (self._counts > 0)
         if positive < _POSITIVE_PER_COLUMN * assembly.n_unshrunk and not self._counts.all():
@@ -105,7 +110,9 @@ class Count(WholeNumbers, Response):
             )
             return [Caution("few_rows", message), *found]
         rows = np.broadcast_to(self._counts > 0, (len(assembly.problem.tau), len(self._counts)))
-        names = dict.fromkeys(name for own in open_columns(assembly, rows) for name in own)
+        names = dict.fromkeys(
+            name for level_names in unidentified_columns(assembly, rows) for name in level_names
+        )
         message = (
             f"The effect of {names_in(names)} is not identified: every row that would show it has a count of "
             "0, so the data only bound it. Merge those rows' category with another, or give it a prior."
@@ -130,13 +137,15 @@ class Count(WholeNumbers, Response):
         return covariance, np.maximum((lower - higher) @ share, least) / (2 * steps[:, 0])
 
 
-def _strata(y: Floats, position: Ints, strata: Ints, tau: Floats, rate: float) -> tuple[Floats, Floats]:
+def _strata(
+    y: Floats, position: Ints, strata: Ints, tau: Floats, positive_share: float
+) -> tuple[Floats, Floats]:
     """Where each stratum of y + U - τ starts, and its width, both (K, rows).
 
     A zero's first stratum is all of U ≤ τ. Its others narrow geometrically towards 0, since with a share
-    `rate` of positive counts the quantile lies about τ × `rate` above τ.
+    `positive_share` of positive counts the quantile lies about τ × `positive_share` above τ.
     """
-    least = np.minimum(tau * rate / 4, (1 - tau) / strata)
+    least = np.minimum(tau * positive_share / 4, (1 - tau) / strata)
 
     def edge(j: Ints) -> Floats:
         geometric = least * ((1 - tau) / least) ** ((j - 2) / (strata - 2))
@@ -159,7 +168,7 @@ class CountExpansion(RepeatedRows):
         original, (problem, rows) = self._original, self.observed
         summed = rows.score
         # A row's leverage is the share of its score that the fit absorbs: all of it, for a category of one
-        # row. The mean covariance of the rows' scores stands in for that share.
+        # row. The mean covariance of the rows' scores is added in its place.
         X, _, weights = problem.level(0)
         X = np.delete(X[:, : original.design.terms.n_linear], original.shrunk_columns, axis=1)
         leverage = np.einsum("ij,ij->i", X @ np.linalg.pinv((X.T * weights) @ X, hermitian=True), X)

@@ -12,7 +12,7 @@ from bqreg.results.prediction.scales import Scale
 from bqreg.results.summary import flagged_rows
 from bqreg.results.tables.report import Report
 
-LARGEST_LOG = 700.0
+LARGEST_LOG = 700.0  # exp() of a much larger number overflows
 
 
 class _JitteredPredictor(Predictor):
@@ -21,23 +21,23 @@ class _JitteredPredictor(Predictor):
     is_linear = False
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
-        return self._lift(super().mean(design, draw))
+        return self._add_tau(super().mean(design, draw))
 
     def draws(self, design: Design, rows: Ints, level: int) -> Floats:
         return np.logaddexp(super().draws(design, rows, level), np.log(self.fit.tau[level]))
 
     def unseen_spread(self, design: Design) -> Floats:
         centre, spread = super().mean(design), super().unseen_spread(design)
-        return (self._lift(centre + spread) - self._lift(centre - spread)) / 2
+        return (self._add_tau(centre + spread) - self._add_tau(centre - spread)) / 2
 
     def unseen_shift(self, design: Design, rows: Ints, normals: list[Floats], size: int) -> Floats:
         shift = super().unseen_shift(design, rows, normals, size)
         if not shift.any():
             return shift
         centre = super().mean(design)[rows, None]
-        return self._lift(centre + shift) - self._lift(centre)
+        return self._add_tau(centre + shift) - self._add_tau(centre)
 
-    def _lift(self, predictor: Floats) -> Floats:
+    def _add_tau(self, predictor: Floats) -> Floats:
         return np.logaddexp(predictor, np.log(self.fit.tau))
 
 

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 def survival(quantiles: Floats, tau: Floats, times: Floats) -> Floats:
     """(n, m) the chance to outlive the `times`, from each row's `quantiles` (n, K) up to the first NaN."""
-    counts, found = (~np.isnan(quantiles)).sum(axis=1), np.full((len(quantiles), len(times)), np.nan)
+    counts = (~np.isnan(quantiles)).sum(axis=1)
+    found = np.full((len(quantiles), len(times)), np.nan)
     for count in np.unique(counts[counts > 1]):
         known = quantiles[counts == count, :count]
         points = np.broadcast_to(times, (len(known), len(times)))
@@ -53,10 +54,8 @@ def plot(
     colours: dict[str, Any] = dict(zip(fitted, itertools.cycle(style.PALETTE)))
     for name, (steps, heights, variance) in observed.items():
         colour, steps = colours.get(name, style.GREY), np.append(steps[0], steps)
-        heights, margin = (
-            np.append(1, heights),
-            np.exp(z * np.sqrt(np.append(0, np.nan_to_num(variance, posinf=0)))),
-        )
+        heights = np.append(1, heights)
+        margin = np.exp(z * np.sqrt(np.append(0, np.nan_to_num(variance, posinf=0))))
         ax.step(steps, heights, where="post", color=colour, linewidth=0.8)
         if name in colours:
             ends = heights / margin, np.minimum(heights * margin, 1)

@@ -42,21 +42,22 @@ def influence(
     variance is a sum over the rows at risk in each cell, whether or not any has its event there.
     """
     copies, censored, upper = grid.assembly.copies, grid.censored, max(levels)
-    # `above` sums 1 - τ times the slopes, over the levels and the cells' fits that the pass has met.
-    (indirect, above), variance = np.zeros((2, len(copies), size)), np.zeros((size, size))
+    # `above` sums 1 - τ times the slopes, over the levels and cells that the loop has passed so far.
+    indirect, above = np.zeros((2, len(copies), size))
+    variance = np.zeros((size, size))
     in_cell: list[tuple[float, Floats]] = []
     for cell in range(grid.cells_below(upper), -1, -1):
-        asked = [(tau, slopes(k)) for k, tau in enumerate(levels) if grid.cells_below(tau) == cell]
+        requested = [(tau, slopes(k)) for k, tau in enumerate(levels) if grid.cells_below(tau) == cell]
         followed = grid.followed(cell) / copies
-        stops = [*asked, *in_cell, (grid.start(cell), np.zeros((1, size)))]
-        for tau, own in sorted(stops, key=lambda pair: -pair[0]):
+        stops = [*requested, *in_cell, (grid.start(cell), np.zeros((1, size)))]
+        for tau, slope in sorted(stops, key=lambda pair: -pair[0]):
             variance += weighted_gram(above, followed) * (1 / (1 - upper) - 1 / (1 - tau))
-            above += (1 - tau) * own
+            above += (1 - tau) * slope
             upper = tau
         if cell:
             level = grid.cells[cell - 1]
             by_crossing = -grid.odds(cell - 1) * above[censored]
-            by_crossing -= sum((1 - tau) * grid.odds_left(tau) * own[censored] for tau, own in asked)
+            by_crossing -= sum((1 - tau) * grid.odds_left(tau) * slope[censored] for tau, slope in requested)
             by_score = _through_fit(grid, cell - 1, by_crossing)
             scored = level.fit.problem.weights[0] * (level.tau - (level.fit.residuals[0] < 0))
             indirect += np.bincount(grid.source, scored)[:, None] * by_score
@@ -88,26 +89,26 @@ class SurvivalExpansion(RepeatedRows):
         is_reached: np.ndarray,
     ) -> None:
         super().__init__(calibration, pilot, original, grid.source)
-        self._grid, self.may_be_tied, self.is_actual = grid, is_reached, grid.is_event
+        self._grid, self.may_be_tied, self.is_observed = grid, is_reached, grid.is_event
 
     @functools.cached_property
     def row_scores(self) -> scores.RowScores:
-        """A made-up response is the same in every sample, so its side adds nothing to the variance."""
+        """A pseudo-response is the same in every sample, so its side adds nothing to the variance."""
         found = super().row_scores
-        return replace(found, sd=found.sd * self.is_actual)
+        return replace(found, sd=found.sd * self.is_observed)
 
     def _row_curvature(self) -> Floats:
-        return super()._row_curvature() * self._grid.kinks(self.residuals, self.pilot.spread)
+        return super()._row_curvature() * self._grid.curvature_shares(self.residuals, self.pilot.spread)
 
     def score_variance(self, cov_type: str, dependence: Dependence | None) -> sparse.csr_array:
         if dependence is not None:
             return super().score_variance(cov_type, dependence)
         rows = self.totals(None)
-        short = (rows.T / self._original.copies) @ rows + self.projection.variance(self.side_variance)
+        projected = (rows.T / self._original.copies) @ rows + self.projection.variance(self.side_variance)
         if cov_type != "robust":
-            # The rows show a formula's misfit, but too little variance where none lies beyond the fit.
-            short = self.projection.at_least(short, self._influence.variance)
-        return self.projection.replaced(self.independent_variance(cov_type), short)
+            # The empirical variance allows for misfit, but is too small where no row is beyond the fit.
+            projected = self.projection.at_least(projected, self._influence.variance)
+        return self.projection.replaced(self.independent_variance(cov_type), projected)
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
         """J, if the rows are independent and the weights known."""
@@ -120,7 +121,7 @@ class SurvivalExpansion(RepeatedRows):
 
     @functools.cached_property
     def _weights(self) -> Floats:
-        """(K, n) those of the design's rows, which are less beyond the follow-up."""
+        """The weights (K, n) of the design's rows, which are smaller beyond the follow-up."""
         return self._summed(self.problem.weights)
 
     @property

@@ -23,7 +23,8 @@ _KEEP_TIMES = {"I", "as.numeric", "as.integer", "astype", "total_seconds", "fill
 _KEEP_TIMES |= {"pmin", "pmax", "minimum", "maximum", "round", "floor", "ceiling", "ceil", "Timedelta"}
 _KEEP_TIMES |= {"timedelta64", "to_datetime"}
 _LOGGED_NAME = re.compile(r"log|(\b|_)ln|\bl_?(t|time|dur\w*|surv\w*|days)\b", re.IGNORECASE)
-_UNEVEN = 2 / 3  # the share that is kept of one kind of row, over the share that is kept of the other
+# Missing values fall unevenly if the shares kept of events and of censored rows have a ratio below this.
+_UNEVEN = 2 / 3
 
 
 class TimesAndEvents(LeftSide):
@@ -177,7 +178,8 @@ def _lost_unevenly(rows: EligibleRows, event: Ints) -> list[Caution]:
     chance = hypergeom.sf(lost[worse] - 1, total.sum(), total[worse], lost.sum())
     if chance > (0.001 if kept[worse] else 0.1):
         return []
-    cause, nouns = rows.main_cause(np.flatnonzero(kinds[worse])), ("censored rows", "events")
+    cause = rows.main_cause(np.flatnonzero(kinds[worse]))
+    nouns = ("censored rows", "events")
     message = (
         f"Missing values, above all in {cause!r}, leave out {lost[worse]:,} of the {total[worse]:,} "
         f"{nouns[worse]} but {lost[1 - worse]:,} of the {total[1 - worse]:,} {nouns[1 - worse]}, so the "

@@ -8,7 +8,7 @@ import numpy as np
 from bqreg import checks
 from bqreg.design import Floats
 from bqreg.errors import Caution, names_in
-from bqreg.families.survival import reach
+from bqreg.families.survival import follow_up
 from bqreg.families.survival.influence import SurvivalExpansion
 from bqreg.families.survival.reading import TimesAndEvents
 from bqreg.families.survival.redistribution import Level, Redistribution
@@ -26,9 +26,10 @@ from bqreg.laplace.specification import Specification
 from bqreg.numerics.chains import Run
 from bqreg.samplers.problem import level_covariance
 
-_LEAST_EVENTS, _EVENTS_PER_COLUMN = 5, 2  # above the fit
-_EXTRAPOLATED = 0.05  # of the rows
-_MOST_CELLS = 100  # for an estimate of the memory
+# The fit warns if fewer events than this lie above it: in all, or for each coefficient.
+_LEAST_EVENTS, _EVENTS_PER_COLUMN = 5, 2
+_EXTRAPOLATED = 0.05  # it also warns if over this share of the rows have a quantile beyond the longest time
+_MOST_CELLS = 100  # the number of grid cells that the estimate of memory assumes
 
 
 class Survival(TimesAndEvents, Response):
@@ -50,13 +51,14 @@ class Survival(TimesAndEvents, Response):
         checks.memory(64.0 * _MOST_CELLS * len(event), "The fits at all lower levels", "Use fewer rows.")
         self._grid = grid = Redistribution(self.spec)
         self._levels = [grid.at(tau) for tau in self.spec.tau.tolist()]
-        rows, shares = original.problem.take(grid.source), np.array([level.shares for level in self._levels])
+        rows = original.problem.take(grid.source)
+        shares = np.array([level.shares for level in self._levels])
         y = np.array([grid.responses(level, original) for level in self._levels])
         rows = replace(rows, y=y, weights=rows.weights * shares)
         return replace(original, problem=rows, copies=original.copies[grid.source])
 
     def calibrate(self, rows: Assembly, pilot: Pilot) -> Calibration:
-        """The Laplace likelihood's own estimate of σ would mostly measure how far the far rows are."""
+        """The maximum likelihood estimate of σ would mostly reflect where the pseudo-responses were put."""
         if self._grid is None:
             return super().calibrate(rows, pilot)
         scale = (
@@ -103,12 +105,12 @@ class Survival(TimesAndEvents, Response):
         if rows.problem.is_linear:
             return []
         quantiles = (rows.problem.y - rows.problem.residuals(expansion.mean)) * rows.units.scale + rows.shift
-        is_known = [~reach.depends_on(design.X, self._directions(level)) for level in self._levels]
+        is_known = [~follow_up.depends_on(design.X, self._directions(level)) for level in self._levels]
         shares = np.average((quantiles > design.outcome.max()) & is_known, axis=1, weights=design.weights)
         message = (
             f"At tau={names_in(self.spec.tau[shares > _EXTRAPOLATED])}, the quantile of up to "
-            f"{shares.max():.0%} of the rows lies beyond the longest follow-up, where the prior determines it "
-            "and it may be far off. Use a lower level."
+            f"{shares.max():.0%} of the rows lies beyond the longest follow-up, where the prior determines "
+            "it and it may be far off. Use a lower level."
         )
         return cautions.at_levels("extrapolation", message, self.spec.tau[shares > _EXTRAPOLATED])
 
@@ -117,7 +119,7 @@ class Survival(TimesAndEvents, Response):
         if not (levels := [level for level in self._levels if len(level.unreached)]):
             return []
         design, highest = self.assembly.design, self._grid.highest_reached(levels[0])
-        involved = (reach.involved(design.X, self._directions(level)) for level in self._levels)
+        involved = (follow_up.involved(design.X, self._directions(level)) for level in self._levels)
 
         def finding(names: tuple[str, ...], tau: tuple[float, ...]) -> str:
             is_partial = len(names) < len(design.terms.unpenalised)
@@ -144,6 +146,6 @@ class Survival(TimesAndEvents, Response):
     def finish(self, frame: Frame, fit: Fit) -> SurvivalResult:
         found = [] if self._grid is None else [self._directions(level) for level in self._levels]
         unreached = np.zeros((len(fit.tau), max(map(len, found), default=0), fit.coefficients.shape[2]))
-        for own, directions in zip(unreached, found):
-            own[: len(directions)] = directions
+        for padded, directions in zip(unreached, found):
+            padded[: len(directions)] = directions
         return SurvivalResult(frame, fit, unreached)

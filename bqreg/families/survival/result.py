@@ -11,7 +11,7 @@ import pandas as pd
 from bqreg import checks
 from bqreg.design import Design, Floats
 from bqreg.errors import BqregError, require, warn
-from bqreg.families.survival import curves, reach
+from bqreg.families.survival import curves, follow_up
 from bqreg.families.survival.censoring import Censoring, kaplan_meier
 from bqreg.fit import Fit
 from bqreg.formula import Frame
@@ -28,8 +28,9 @@ from bqreg.results.tables.report import Report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 200
-_MOST_CURVES, _AVERAGED_ROWS = 12, 5000
+_POINTS = 200  # the times at which a plotted curve is evaluated
+_MOST_CURVES = 12  # in one figure
+_AVERAGED_ROWS = 5000  # an average curve uses at most this many rows
 
 
 class _WithinFollowUp(Predictor):
@@ -41,10 +42,12 @@ class _WithinFollowUp(Predictor):
 
     @functools.cached_property
     def undetermined(self) -> np.ndarray:
-        return np.array([reach.involved(self._fitted_rows, directions) for directions in self._unreached])
+        return np.array([follow_up.involved(self._fitted_rows, directions) for directions in self._unreached])
 
     def mean(self, design: Design, draw: int | None = None) -> Floats:
-        beyond = np.column_stack([reach.depends_on(design.X, directions) for directions in self._unreached])
+        beyond = np.column_stack(
+            [follow_up.depends_on(design.X, directions) for directions in self._unreached]
+        )
         return np.where(np.logical_or.accumulate(beyond, axis=1), np.nan, super().mean(design, draw))
 
 
@@ -169,17 +172,16 @@ class SurvivalResult(QuantileResult):
         if (count := len(subsets) if data is None else len(frame.index)) > _MOST_CURVES:
             raise BqregError(f"{count:,} curves are too many for one figure. Pass fewer rows or subsets.")
         if data is None:
-            quantiles, points = (
-                self._fitted.quantiles(frame.design),
-                self._fitted_scale(times, original_scale),
-            )
+            quantiles = self._fitted.quantiles(frame.design)
+            points = self._fitted_scale(times, original_scale)
             fitted = {name: self._average(quantiles, rows, points) for name, rows in subsets.items()}
         else:
             table = self.survival_function(
                 times, data, alpha, population=population, original_scale=original_scale
             )
             names = map(str, frame.index if frame.index.is_unique else range(len(frame.index)))
-            fitted, subsets = dict(zip(names, table.to_numpy().reshape(-1, _POINTS, 3))), {"": subsets["fit"]}
+            fitted = dict(zip(names, table.to_numpy().reshape(-1, _POINTS, 3)))
+            subsets = {"": subsets["fit"]}
         counts = design.row_weights
         counts = counts * counts.sum() / (counts @ counts) if self._fit.weight_type == "sampling" else counts
         observed = {
@@ -206,10 +208,11 @@ class SurvivalResult(QuantileResult):
 
     def contrast(self, weights: Any, tau: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """As `QuantileResult.contrast`, with NaN for a sum that the follow-up does not determine."""
-        table, (levels, count, _) = super().contrast(weights, tau, alpha), self._unreached.shape
+        table = super().contrast(weights, tau, alpha)
+        levels, count, _ = self._unreached.shape
         if count:
             reported = self._coefficients.reported
-            is_involved = reach.involved(self._frame.design.X, np.vstack(list(self._unreached)))[reported]
+            is_involved = follow_up.involved(self._frame.design.X, np.vstack(list(self._unreached)))[reported]
             moves = np.einsum("kl,kdp->kdlp", np.eye(levels), self._unreached[..., reported]) * is_involved
             moves = moves.reshape(levels * count, levels, -1)
             sums = contrasts.weights_of(self._coefficients.names, self._fit.tau, weights, tau)[0]
@@ -222,7 +225,8 @@ class SurvivalResult(QuantileResult):
 
     def _checked(self) -> Sequence[Parameters]:
         """A coefficient that is not reported need not converge."""
-        block, unknown = self._coefficients.linear, np.isnan(self._coefficients.linear.estimate)
+        block = self._coefficients.linear
+        unknown = np.isnan(self._coefficients.linear.estimate)
         return (
             []
             if unknown.all()

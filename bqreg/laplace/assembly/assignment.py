@@ -24,8 +24,8 @@ class Assignment:
 
     def covered(self, *kinds: str) -> Ints:
         """The columns whose own values have a prior of one of these kinds."""
-        own = [at for prior, at in self.linear if prior._on_values and prior._on_values._kind in kinds]
-        return np.concatenate([np.empty(0, np.int64), *own])
+        columns = [at for prior, at in self.linear if prior._on_values and prior._on_values._kind in kinds]
+        return np.concatenate([np.empty(0, np.int64), *columns])
 
 
 def assign(prior: Any, terms: Terms) -> Assignment:
@@ -37,13 +37,16 @@ def assign(prior: Any, terms: Terms) -> Assignment:
         return Assignment(linear, [None] * len(terms.smooths), [None] * len(terms.groups))
     given, linear = ByName("prior", prior), []
     for term in terms.linear:
-        own = {
+        by_column = {
             j: given.get(terms.columns[j])
             for j in range(term.start, term.stop)
             if terms.columns[j] != term.name
         }
-        rest = [j for j in range(term.start, term.stop) if own.get(j) is None]
-        for value, columns in [*((value, [j]) for j, value in own.items()), (given.get(term.name), rest)]:
+        rest = [j for j in range(term.start, term.stop) if by_column.get(j) is None]
+        for value, columns in [
+            *((value, [j]) for j, value in by_column.items()),
+            (given.get(term.name), rest),
+        ]:
             if isinstance(value, Prior) and value._kind == "shrinkage" and term.name == INTERCEPT:
                 raise BqregError(f"{type(value).__name__} is for slopes: the intercept cannot be shrunk.")
             if value is not None and columns:

@@ -9,7 +9,7 @@ from bqreg.design import Floats
 from bqreg.numerics.geometry import Geometry
 from bqreg.numerics.matrices import inverse_factor
 
-RIDGE = 1e-10  # of a diagonal entry, so that cross-products which rounding made singular have a factor
+RIDGE = 1e-10  # the share added to a diagonal, so that numerically singular cross-products have a factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +26,20 @@ class Columns:
         return self.geometry.X
 
     @functools.cached_property
-    def _is_counted(self) -> bool:
+    def _has_frequency_weights(self) -> bool:
         return np.array_equal(self.weights, self.copies)
 
     @functools.cached_property
     def each(self) -> Floats:
         """The weight of one observation in each row."""
-        if self._is_counted:
+        if self._has_frequency_weights:
             return np.broadcast_to(1.0, len(self.X))
         return self.weights / np.where(self.copies > 0, self.copies, 1)
 
     @functools.cached_property
     def squares(self) -> Floats:
         """What the variance of each row's score is proportional to."""
-        return self.weights if self._is_counted else self.weights * self.each
+        return self.weights if self._has_frequency_weights else self.weights * self.each
 
     @functools.cached_property
     def gram(self) -> Floats:
@@ -49,4 +49,6 @@ class Columns:
     @functools.cached_property
     def whitener(self) -> Floats:
         """The F for which X @ F has orthonormal columns under `squares`."""
-        return inverse_factor(self.gram if self._is_counted else self.geometry.gram(self.squares), RIDGE)
+        return inverse_factor(
+            self.gram if self._has_frequency_weights else self.geometry.gram(self.squares), RIDGE
+        )

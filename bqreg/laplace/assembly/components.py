@@ -13,8 +13,8 @@ from bqreg.laplace.assembly.levels import LevelMap, LevelMaps
 from bqreg.laplace.assembly.units import Units
 from bqreg.samplers.problem import CORRELATED, DECAYING, INDEPENDENT, WISHART, Component
 
-_DEFAULT_DF = 3.0
-_WISHART_SHARE = 0.3  # of the response's spread: the default guess at the effects' standard deviation
+_DEFAULT_DF = 3.0  # of the half-t prior on a standard deviation
+_WISHART_SHARE = 0.3  # the default guess at the effects' sd, as a share of the response's spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,18 @@ class Block:
 
 
 def variance_components(
-    terms: Terms, maps: LevelMaps, units: Units, priors: Assignment, starts: Ints, spread: float, wide: float
+    terms: Terms,
+    maps: LevelMaps,
+    units: Units,
+    priors: Assignment,
+    starts: Ints,
+    spread: float,
+    default_sd: float,
 ) -> tuple[tuple[Component, ...], tuple[Block, ...], tuple[Block, ...]]:
     """Return all components, the smooths' blocks and the group terms' blocks.
 
-    Unpenalised effects get the default prior of linear terms, under which fitted values have the sd `wide`.
+    Unpenalised effects get the default prior of linear terms, under which fitted values have the sd
+    `default_sd`.
     """
     components: list[Component] = []
 
@@ -58,21 +65,22 @@ def variance_components(
         level_map, kind = maps.columns[first.start], DECAYING if first.decay else INDEPENDENT
         members = [terms.smooths[t] for t in pool]
         if any(
-            maps.columns[own.start].matrix.tolist() != level_map.matrix.tolist() for own in members
+            maps.columns[smooth.start].matrix.tolist() != level_map.matrix.tolist() for smooth in members
         ) or any(priors.smooths[t] != prior for t in pool):
             raise BqregError(
                 f"The curves of {first.pool} share their variances, so they need the same prior and the same "
                 f"constraint."
             )
-        penalised = np.array([starts[own.start + own.unpenalised : own.stop] for own in members])
+        penalised = np.array([starts[smooth.start + smooth.unpenalised : smooth.stop] for smooth in members])
         new = [
-            half_t(kind, own + j, prior, level_map, j)
-            for own in np.split(penalised, first.splits, 1)
+            half_t(kind, columns + j, prior, level_map, j)
+            for columns in np.split(penalised, first.splits, 1)
             for j in range(level_map.size)
         ]
         pooled = block(first, level_map, new, slice(0))
         smooths += [
-            replace(pooled, term=own, free=slice(starts[own.start], starts[own.stop])) for own in members
+            replace(pooled, term=smooth, free=slice(starts[smooth.start], starts[smooth.stop]))
+            for smooth in members
         ]
     for t, (term, prior, level_map) in enumerate(zip(terms.groups, priors.groups, maps.groups, strict=True)):
         q = len(term.columns)
@@ -84,7 +92,8 @@ def variance_components(
             kind = CORRELATED if q > 1 else INDEPENDENT
             new = [half_t(kind, positions[j], prior, level_map, j) for j in range(level_map.size)]
         if not term.is_random:
-            new = [replace(own, held=np.array([[1 / (len(term.labels) * wide**2)]])) for own in new]
+            precision = np.array([[1 / (len(term.labels) * default_sd**2)]])
+            new = [replace(component, held=precision) for component in new]
         new = [replace(component, weights=units.group_weights[t]) for component in new]
         groups.append(block(term, level_map, new, slice(starts[p + t], starts[p + t + 1])))
     return tuple(components), tuple(smooths), tuple(groups)
@@ -93,7 +102,7 @@ def variance_components(
 def _pools(terms: Terms) -> list[list[int]]:
     """The smooths that have the same variances, which are neighbours."""
     positions = itertools.groupby(range(len(terms.smooths)), lambda t: terms.smooths[t].pool or t)
-    return [list(own) for _, own in positions]
+    return [list(members) for _, members in positions]
 
 
 def _wishart(term: GroupTerm, prior: Any, positions: Ints, to_working: Floats, spread: float) -> Component:

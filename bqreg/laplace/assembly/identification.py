@@ -1,4 +1,4 @@
-"""Which coefficients the rows leave open, and why."""
+"""Which coefficients the rows do not identify, and why."""
 
 import contextlib
 from collections.abc import Iterator
@@ -11,8 +11,10 @@ from bqreg.formula import Frame
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.assembly.units import AliasedError
 
-_LEAST_INFORMATION = 0.01  # in rows of typical size; the default prior gives at most 1e-4
-_INVOLVED = 0.02  # a column's least part in an open direction, beside the largest
+# A direction with less information than this, in rows of typical size, is not identified. The default prior
+# gives at most 1e-4.
+_LEAST_INFORMATION = 0.01
+_INVOLVED = 0.02  # a column is named if its entry in such a direction is over this share of the largest
 
 
 @contextlib.contextmanager
@@ -25,8 +27,8 @@ def explaining_aliases(frame: Frame) -> Iterator[None]:
         raise DataError(f"{finding} {frame.why_aliased(column) or advice}") from None
 
 
-def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
-    """For each level, the unpenalised columns that neither its flagged `rows` (K, n) nor a prior pin down."""
+def unidentified_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
+    """For each level, the unpenalised columns that neither its flagged `rows` (K, n) nor a prior identify."""
     problem, columns = assembly.problem, assembly.unshrunk_columns
     maps = [problem.level_map(k)[columns] for k in range(len(problem.tau))]
     free = np.unique(np.concatenate([level_map.indices for level_map in maps]))
@@ -36,7 +38,7 @@ def open_columns(assembly: Assembly, rows: np.ndarray) -> list[list[str]]:
     for k, level_map in enumerate(dense):
         X = problem.level(k)[0][:, columns]
         information += level_map.T @ (X[rows[k]].T @ X[rows[k]]) @ level_map
-    # Against all the rows' spread, so that strongly correlated columns are not taken for open ones.
+    # Compare with all the rows, so that columns which are merely correlated do not seem unidentified.
     gram = _gram(assembly, columns)
     directions = _weak_directions(information, np.sum([m.T @ gram @ m for m in dense], axis=0))
     return [_named(level_map @ directions, columns, assembly) for level_map in dense]

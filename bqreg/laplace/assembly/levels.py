@@ -36,7 +36,7 @@ class LevelMap:
         return bool((np.count_nonzero(self.matrix, axis=0) > 1).any())
 
     @property
-    def anchors(self) -> Ints:
+    def determining_levels(self) -> Ints:
         """m levels whose values determine the others. A prior applies at these, so it counts once."""
         if self.size == len(self.matrix):
             return np.arange(self.size)
@@ -113,10 +113,10 @@ def sharing(shared: Shared, tau: Floats) -> LevelMap:
     tied = (
         range(len(tau)) if shared.tau is None else sorted({checks.level_position(t, tau) for t in shared.tau})
     )
-    owners = np.array([tied[0] if k in tied else k for k in range(len(tau))])
-    distinct = np.unique(owners)
+    source_levels = np.array([tied[0] if k in tied else k for k in range(len(tau))])
+    distinct = np.unique(source_levels)
     labels = tuple("shared" if k == tied[0] else f"{tau[k]:g}" for k in distinct)
-    return LevelMap((owners[:, None] == distinct).astype(float), labels)
+    return LevelMap((source_levels[:, None] == distinct).astype(float), labels)
 
 
 def _constrained(name: str, constraint: Any, tau: Floats) -> LevelMap:

@@ -21,7 +21,7 @@ DEFAULT_WIDTH = 100.0
 class RowBuilder:
     """Collects prior rows over the free parameters of `level_map`, which is (K × width, M).
 
-    If levels are kept `apart`, a joint prior gives each its margin, and `errors` (S, rows) holds its draws.
+    If levels are kept `apart`, each gets its marginal prior, and `errors` (S, rows) holds its draws.
     """
 
     errors: Floats | None = None
@@ -51,13 +51,14 @@ class RowBuilder:
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
         rows = from_entries(value, row, column, (self._count, self._map.shape[0])) @ self._map
         rows.eliminate_zeros()
-        live = np.flatnonzero(np.diff(rows.indptr))
-        rows = rows if len(live) == self._count else rows[live]
-        return PriorRows(rows, np.concatenate(self._centres)[live], np.concatenate(self._dfs)[live])
+        nonzero = np.flatnonzero(np.diff(rows.indptr))
+        rows = rows if len(nonzero) == self._count else rows[nonzero]
+        return PriorRows(rows, np.concatenate(self._centres)[nonzero], np.concatenate(self._dfs)[nonzero])
 
     def add_default(self, columns: Ints, gram: Floats, width: float) -> Self:
         """The weak default on `columns`, given all the mean cross-products; recoding leaves it alone."""
-        forms, gram = np.zeros((len(columns), len(self._units.sds))), gram[np.ix_(columns, columns)]
+        forms = np.zeros((len(columns), len(self._units.sds)))
+        gram = gram[np.ix_(columns, columns)]
         forms[:, columns] = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram))).T / width
         for k in range(self._n_levels):
             self._append([(k, forms)], np.zeros(len(forms)), np.inf)
@@ -66,7 +67,7 @@ class RowBuilder:
     def add_cap(self, columns: Ints, sd: float) -> None:
         """Independent normal factors with the working `sd` on `columns`, on top of their own prior."""
         for k in range(self._n_levels):
-            here = [j for j in columns if k in self._maps.columns[j].anchors]
+            here = [j for j in columns if k in self._maps.columns[j].determining_levels]
             self._append([(k, np.eye(len(self._units.sds))[here] / sd)], np.zeros(len(here)), np.inf)
 
     def add_location_scale(
@@ -74,10 +75,14 @@ class RowBuilder:
     ) -> None:
         """Student-t or normal priors on `columns`, at the `first_level` or at those that determine each.
 
-        With a covariance, a column's row is its law given the columns that are more widely shared.
+        With a covariance, a column's row is its distribution given the columns that more levels share.
         """
         size, maps = len(columns), [self._maps.columns[j] for j in columns]
-        order = np.arange(size) if first_level else np.argsort([own.size for own in maps], kind="stable")
+        order = (
+            np.arange(size)
+            if first_level
+            else np.argsort([level_map.size for level_map in maps], kind="stable")
+        )
         means = self._shaped(mean, "mean", (size,), columns)[order]
         if cov is None:
             whitener = np.diag(1 / self._shaped(scale, "scale", (size,), columns)[order])
@@ -86,9 +91,9 @@ class RowBuilder:
             whitener = np.tril(np.linalg.inv(np.linalg.cholesky(cov[np.ix_(order, order)])))
         forms, centre = np.zeros((size, self._terms.n_linear)), whitener @ means
         forms[:, columns[order]] = whitener
-        anchors = [[0] if first_level else maps[j].anchors for j in order]
+        determining_levels = [[0] if first_level else maps[j].determining_levels for j in order]
         for k in range(self._n_levels):
-            here = np.array([k in levels for levels in anchors])
+            here = np.array([k in levels for levels in determining_levels])
             self._add_forms([(k, forms[here])], centre[here], df)
 
     def add_differences(self, columns: Ints, scale: ArrayLike, df: float, reference: str) -> None:
@@ -107,8 +112,8 @@ class RowBuilder:
     def add_moments(self, draws: Floats) -> None:
         """The joint normal with the mean and covariance of `draws`, (S, K, linear columns)."""
         maps = self._maps.columns[: self._terms.n_linear]
-        column = np.concatenate([[j] * own.size for j, own in enumerate(maps)])
-        level = np.concatenate([own.anchors for own in maps])
+        column = np.concatenate([[j] * level_map.size for j, level_map in enumerate(maps)])
+        level = np.concatenate([level_map.determining_levels for level_map in maps])
         draws = draws[:, level, column]
         sd = draws.std(axis=0)
         values, axes = np.linalg.eigh(np.atleast_2d(np.cov((draws / np.where(sd > 0, sd, 1)).T)))

@@ -30,9 +30,9 @@ from bqreg.samplers.problem import PriorRows, Problem
 
 # σ has the prior 1/σ, cut off at this share of the response's spread so that a perfect fit stays proper.
 _SMALLEST_SCALE = 1e-9
-# With a column for every row a perfect fit is always at hand, and σ needs this inverse gamma prior instead.
-_CROWDED_SHAPE, _CROWDED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
-_LATENT_SPREAD = 2.5  # of a response seen by its signs, which is on about the scale of log odds
+# With a column for every row a perfect fit is always possible, and σ needs this inverse gamma prior instead.
+_SATURATED_SHAPE, _SATURATED_RATE = 2.0, 0.1  # the rate is a share of the response's spread
+_LATENT_SPREAD = 2.5  # the assumed spread of a binary outcome's latent response, about that of log odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Assembly:
     @property
     def shrunk_columns(self) -> Ints:
         """The columns that have a shrinkage prior."""
-        return np.concatenate([np.empty(0, np.int64), *(own.columns for own in self.pools)])
+        return np.concatenate([np.empty(0, np.int64), *(shrunk.columns for shrunk in self.pools)])
 
     @property
     def unshrunk_columns(self) -> Ints:
@@ -92,7 +92,7 @@ class Assembly:
 
     @functools.cached_property
     def columns(self) -> list[Columns]:
-        """Each level's, which are one object where the levels have the same."""
+        """Each level's columns. Levels with the same rows and weights share one object."""
         problem = self.problem
         distinct = max(len(problem.X), len(problem.weights))
         found = [Columns(problem.geometry(k), problem.level(k)[2], self.copies) for k in range(distinct)]
@@ -192,10 +192,11 @@ def assemble(
     level_map, starts, columns, values = _map_and_group_columns(design, maps, units, len(tau))
     builder, stated = (RowBuilder(terms, maps, units, level_map, apart) for apart in (False, True))
     unpenalised = np.setdiff1d(terms.unpenalised, priors.covered("shrinkage"), assume_unique=True)
-    weak, gram = _identified_defaults(terms, geometry := Geometry(X), weights, priors, unpenalised)
-    wide = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
-    wide *= absorbed.widening(design, X, weights[0], unpenalised)
-    fixed = [own for own in priors.linear if not (shrinkage and own[0]._kind == "shrinkage")]
+    geometry = Geometry(X)
+    weak, gram = _identified_defaults(terms, geometry, weights, priors, unpenalised)
+    default_sd = DEFAULT_WIDTH * max(float(np.sqrt(np.vdot(y, y) / y.size)), 1.0)
+    default_sd *= absorbed.widening(design, X, weights[0], unpenalised)
+    fixed = [pair for pair in priors.linear if not (shrinkage and pair[0]._kind == "shrinkage")]
     for prior, covered in priors.linear:
         is_shrunk = shrinkage and prior._kind == "shrinkage"
         if is_shrunk and signs is not None and getattr(prior, "_law", None) != "spike and slab":
@@ -203,15 +204,17 @@ def assemble(
             builder.add_cap(covered, 4 * _LATENT_SPREAD)
     default = None
     if fixed and len(unpenalised) < len(X):
-        default = builder.copy().add_default(np.union1d(weak, priors.covered("fixed")), gram, wide).rows()
-    builder.add_default(weak, gram, wide)
-    for (prior, covered), own in itertools.product(fixed, (builder, stated)):
-        prior._add_rows(own, covered)
-    crowded = bool(priors.covered("fixed", "shrinkage").size) and terms.n_linear >= len(X)
+        default = (
+            builder.copy().add_default(np.union1d(weak, priors.covered("fixed")), gram, default_sd).rows()
+        )
+    builder.add_default(weak, gram, default_sd)
+    for (prior, covered), target in itertools.product(fixed, (builder, stated)):
+        prior._add_rows(target, covered)
+    is_saturated = bool(priors.covered("fixed", "shrinkage").size) and terms.n_linear >= len(X)
     spread = 1.0
-    if terms.smooths or terms.groups or crowded or priors.covered("shrinkage").size:
+    if terms.smooths or terms.groups or is_saturated or priors.covered("shrinkage").size:
         spread = _spread(y) if signs is None else _LATENT_SPREAD
-    components, smooths, groups = variance_components(terms, maps, units, priors, starts, spread, wide)
+    components, smooths, groups = variance_components(terms, maps, units, priors, starts, spread, default_sd)
     shrunk, pools = pool(priors, terms, maps, starts, spread, units.scale)
     smallest = _SMALLEST_SCALE * float(weights.sum(axis=1).min())
     problem = Problem(
@@ -222,7 +225,7 @@ def assemble(
         map=level_map,
         prior=builder.rows(),
         scale=None if spec.scale is None else spec.scale / units.scale,
-        scale_prior=(_CROWDED_SHAPE, _CROWDED_RATE * spread) if crowded else (0.0, smallest),
+        scale_prior=(_SATURATED_SHAPE, _SATURATED_RATE * spread) if is_saturated else (0.0, smallest),
         group_columns=columns,
         group_values=values,
         components=components,
@@ -231,14 +234,13 @@ def assemble(
         bands=bands,
         geometries=(geometry,),
     )
-    assembly = Assembly(design, maps, units, problem, copies, smooths, groups, pools, crowded or bool(pools))
-    return (
-        replace(
-            assembly, stated=stated.rows(), stated_errors=stated.errors, default=None if crowded else default
-        )
-        if stated
-        else assembly
+    assembly = Assembly(
+        design, maps, units, problem, copies, smooths, groups, pools, is_saturated or bool(pools)
     )
+    if not stated:
+        return assembly
+    default = None if is_saturated else default
+    return replace(assembly, stated=stated.rows(), stated_errors=stated.errors, default=default)
 
 
 def _check_absorbed(terms: Terms, maps: LevelMaps, priors: Assignment) -> None:
@@ -272,9 +274,9 @@ def _identified_defaults(
         unpenalised, priors.covered("flat", "fixed", "shrinkage", "other"), assume_unique=True
     )
     mean_gram = np.zeros((p, p))
-    for own in weights:
-        gram = geometry.gram(own) / own.sum()
-        n_rows = int(np.count_nonzero(own))
+    for level_weights in weights:
+        gram = geometry.gram(level_weights) / level_weights.sum()
+        n_rows = int(np.count_nonzero(level_weights))
         check_identified(gram[np.ix_(checked, checked)], n_rows, [terms.columns[j] for j in checked])
         mean_gram += gram / len(weights)
     return weak, mean_gram

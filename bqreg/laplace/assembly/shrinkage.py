@@ -50,10 +50,12 @@ def pool(
         label = f"{'inclusion' if law == SPIKE else 'scale'}({type(prior).__name__})"
         if any(earlier.label == label for earlier in pools):
             label += f" of {terms.columns[listed[0]]}"
-        own = range(len(sets), len(sets) + level_map.size)
-        pools.append(Pool(prior, law, columns, level_map, own, label))
-        for j, reach in enumerate(np.abs(level_map.matrix).max(axis=0)):
-            sets.append(_shrunk(prior, law, starts[columns] + j, spread / reach, unit * reach))
+        positions = range(len(sets), len(sets) + level_map.size)
+        pools.append(Pool(prior, law, columns, level_map, positions, label))
+        for j, largest_loading in enumerate(np.abs(level_map.matrix).max(axis=0)):
+            sets.append(
+                _shrunk(prior, law, starts[columns] + j, spread / largest_loading, unit * largest_loading)
+            )
     return tuple(sets), tuple(pools)
 
 
@@ -73,18 +75,18 @@ def hyper_draws(
 ) -> dict[str, Floats]:
     """Draws (chains, draws, levels) of each learnt hyperparameter, from those of the whole problem."""
     draws = {}
-    for own in pools:
-        if sets[own.sets[0]].learnt:
-            loadings = own.level_map.matrix[levels]
-            values = hyper[..., np.array(own.sets) - len(sets)]
-            if own.law == SPIKE:
-                draws[own.label] = 1 - np.prod(1 - values[..., None, :] * (loadings != 0), axis=-1)
+    for column_pool in pools:
+        if sets[column_pool.sets[0]].learnt:
+            loadings = column_pool.level_map.matrix[levels]
+            values = hyper[..., np.array(column_pool.sets) - len(sets)]
+            if column_pool.law == SPIKE:
+                draws[column_pool.label] = 1 - np.prod(1 - values[..., None, :] * (loadings != 0), axis=-1)
             else:
-                draws[own.label] = unit * np.sqrt(np.exp(2 * values) @ (loadings**2).T)
+                draws[column_pool.label] = unit * np.sqrt(np.exp(2 * values) @ (loadings**2).T)
     return draws
 
 
 def inclusion(pools: Sequence[Pool], terms: Terms, posterior: Floats) -> dict[str, Floats]:
     """The share (K,) of the raw draws (chains, draws, K, columns) in which each coefficient is not zero."""
-    columns = sorted(j for own in pools if own.law == SPIKE for j in own.columns)
+    columns = sorted(j for column_pool in pools if column_pool.law == SPIKE for j in column_pool.columns)
     return {terms.columns[j]: np.mean(posterior[..., j] != 0, axis=(0, 1)) for j in columns}

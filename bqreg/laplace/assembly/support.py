@@ -1,8 +1,8 @@
-"""Coefficients that rest on so few rows that the data cannot bound them at a level.
+"""Coefficients that rest on so few rows that they have no reliable interval at a level.
 
 If a category has k rows and all of them lie on the inner side of its true quantile, nothing shows how far
 out that is. Once this has a chance above 2.5%, no 95% interval from order statistics exists. In general the
-test is whether a coefficient is still determined without the k rows that bear most on it.
+test is whether a coefficient is still determined without the k rows that influence it most.
 """
 
 import math
@@ -17,14 +17,14 @@ from bqreg.numerics.geometry import Geometry
 from bqreg.numerics.matrices import inverse_factor, row_norms
 from bqreg.samplers.problem import Problem
 
-_CHANCE = 0.025
-_INFLATION = 25.0  # of a coefficient's variance without those rows, beyond which it is hardly determined
+_CHANCE = 0.025  # the probability in one tail of a 95% interval
+_INFLATION = 25.0  # a coefficient depends on those rows if its variance grows by this factor without them
 
 
-def hardly_bounded(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarray:
-    """(K, linear) flags at the given `levels`, where σ is `scale` (K,), unless a prior does the bounding.
+def poorly_determined(assembly: Assembly, levels: Ints, scale: Floats) -> np.ndarray:
+    """Flag (K, linear) the coefficients that too few rows and no prior determine. `scale` (K,) is σ.
 
-    Where levels share a coefficient or a constraint ties them, those that bound it may do so for the others.
+    Where levels share a coefficient or a constraint ties them, the levels that determine it count for all.
     """
     problem, n_linear = assembly.problem, assembly.design.terms.n_linear
     flags = np.zeros((len(problem.tau), n_linear), bool)
@@ -83,7 +83,7 @@ def _prior_variance(problem: Problem, n_linear: int) -> Floats:
 
 
 def _inflated(columns: Columns, root: Floats, forms: Floats, sizes: list[int]) -> np.ndarray:
-    """(sizes, forms) whether each form in the coefficients is all but lost with that many observations.
+    """(sizes, forms) whether each linear form is hardly determined without that many observations.
 
     `root` is a factor of the inverse of the columns' cross-products.
     """

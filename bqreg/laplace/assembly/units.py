@@ -13,9 +13,9 @@ from bqreg.numerics.matrices import independent_factor
 from bqreg.numerics.order_statistics import median
 from bqreg.numerics.outliers import typical_size
 
-_ALIASED = 1e-12  # share of a column's variance that the earlier columns must leave unexplained
-_CONSTANT = 1e-14  # a column's sd over its mean
-_SAMPLE_ROWS = 20_000
+_ALIASED = 1e-12  # a column is aliased if the earlier ones leave less than this share of its variance
+_CONSTANT = 1e-14  # a column is constant if its sd is under this share of its mean
+_SAMPLE_ROWS = 20_000  # the response's centre and scale come from about this many rows
 
 
 class AliasedError(DataError):

@@ -26,7 +26,8 @@ def row_weights(
         ]
         if random:
             means = [np.bincount(rows.codes, design.weights) / np.bincount(rows.codes) for rows in random]
-            scaled, finest = [own / own.mean() for own in means], np.argmax([len(own) for own in means])
+            scaled = [mean / mean.mean() for mean in means]
+            finest = np.argmax([len(mean) for mean in means])
             between = scaled[finest][random[finest].codes]
             group_weights = (*scaled, *group_weights[len(random) :])  # unpenalised terms come last
         importance = (design.weights / between)[None] * (1.0 if importance is None else importance)
@@ -35,5 +36,5 @@ def row_weights(
     if not (importance @ copies).all():
         raise DataError("Every row has weight zero.")
     importance = importance / importance.max(axis=1, keepdims=True)
-    to_kish = (importance @ copies) / (importance**2 @ copies)
-    return importance * copies * between * to_kish[:, None], copies, group_weights
+    to_effective_size = (importance @ copies) / (importance**2 @ copies)
+    return importance * copies * between * to_effective_size[:, None], copies, group_weights

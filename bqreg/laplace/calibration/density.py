@@ -11,12 +11,12 @@ from bqreg.numerics.order_statistics import at_ranks
 from bqreg.samplers.problem import Problem
 
 _HALL_SHEATHER = 5.76  # 1.5 × 1.96², for 95% intervals
-_WIDEST = 0.8  # of the probability beyond the level
+_WIDEST = 0.8  # the largest bandwidth, as a share of the probability beyond the level
 _DISTINCT_SHARE = 0.75  # rows with fewer distinct responses than this share of their number are tied
-_TIED_SHARE = 0.1  # of the rows beyond the level: fewer on the fit do not matter
-_EXCESS = 5  # times the rows that a density would put on the fit
-_FEW_VALUES = 3  # distinct responses around a fit, by Kish's count
-_SAMPLE_ROWS = 2000
+_TIED_SHARE = 0.1  # ties matter if the rows on the fit exceed this share of those beyond the level
+_EXCESS = 5  # they must also be this many times as many as a continuous response would put there
+_FEW_VALUES = 3  # a response is coarse if its effective number of values near the fit is below this
+_SAMPLE_ROWS = 2000  # the tests for a coarse response use about this many rows
 _ROUNDING = 1e-8  # in working units: a residual this small is a perfect fit
 
 

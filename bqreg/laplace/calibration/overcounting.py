@@ -1,4 +1,4 @@
-"""A term that several levels share has its rows counted once a level. These factors measure how often."""
+"""The likelihood counts a row again at each level that shares a term. These factors correct for that."""
 
 import functools
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from bqreg.laplace.assembly.problem import Assembly
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """An assembly whose σ a `rule` has settled, and how often it over-counts each shared component."""
+    """An assembly whose σ a `rule` has chosen, and how often it over-counts each shared component."""
 
     assembly: Assembly
     rule: ScaleRule
@@ -36,7 +36,7 @@ class Calibration:
 
 def has_shared_priors(assembly: Assembly) -> bool:
     """Whether a smooth, a group effect or a shrunk coefficient serves several levels."""
-    pooled = any(own.level_map.spans_levels for own in assembly.pools)
+    pooled = any(pool.level_map.spans_levels for pool in assembly.pools)
     return pooled or any(block.spans_levels for block in (*assembly.smooths, *assembly.groups))
 
 
@@ -52,13 +52,18 @@ def count_rows_once(calibration: Calibration, covariance: Floats, curvature: Flo
         """Score variance over curvature, for a parameter that moves level k by `loading[k]`."""
         return float(loading @ covariance @ loading / (loading**2 @ curvature))
 
-    factor, alone = 1.0, np.diag(covariance) / curvature
+    factor, single_level = 1.0, np.diag(covariance) / curvature
     if assembly.pools and assembly.problem.scale is not None:
         logs = [
-            np.mean([np.log(overcount(a) / np.average(alone, weights=a**2)) for a in own.level_map.matrix.T])
-            for own in assembly.pools
+            np.mean(
+                [
+                    np.log(overcount(a) / np.average(single_level, weights=a**2))
+                    for a in pool.level_map.matrix.T
+                ]
+            )
+            for pool in assembly.pools
         ]
-        factor = float(np.exp(np.average(logs, weights=[len(own.columns) for own in assembly.pools])))
+        factor = float(np.exp(np.average(logs, weights=[len(pool.columns) for pool in assembly.pools])))
         assembly = assembly.changed(scale=assembly.problem.scale * factor)
     overcounts = {
         c: overcount(block.level_map.matrix[:, j % block.level_map.size]) / factor

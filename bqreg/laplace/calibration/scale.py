@@ -15,18 +15,21 @@ from bqreg.errors import Caution
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.calibration import density
 from bqreg.laplace.calibration.overcounting import Calibration, count_rows_once
-from bqreg.laplace.calibration.pilot import Pilot, Rough
+from bqreg.laplace.calibration.pilot import Pilot, QuickFit
 from bqreg.numerics.order_statistics import median
 from bqreg.numerics.outliers import OUTLYING, typical_size, winsorised
 from bqreg.samplers.problem import Problem, check_loss, level_covariance
 
 # Limits on calibrated over estimated σ; ties would give 0, and an empty tail infinity.
 _LEAST_RATIO, _LEAST_TIED_RATIO, _GREATEST_RATIO = 0.01, 0.5, 30.0
-_SUSPECT_INFLATION, _OUTLIER_INFLATION = 1.2, 3.0  # of the loss by outliers: around the median, and the fit
-_TOO_WIDE = 5.0  # estimated over ideal σ
-_WINDOW_ROWS = 10  # beyond two for each column, that a density needs to count as measured
-_CAPPED_SHARE, _CAPPED_ROWS = 0.05, 3.5  # what may lie above that high quantile: this share, or so many rows
-_SAMPLE_ROWS = 20_000
+# Outliers are looked for if they inflate the loss around the median by the first factor, and are capped if
+# they inflate the loss around the fit by the second.
+_SUSPECT_INFLATION, _OUTLIER_INFLATION = 1.2, 3.0
+_TOO_WIDE = 5.0  # a linear model is refitted if its estimated σ is over this times the ideal
+_WINDOW_ROWS = 10  # a density estimate needs this many rows in its window, plus two for each column
+# The cap on residuals is set from the quantile that has this share of the rows above it, or so many rows.
+_CAPPED_SHARE, _CAPPED_ROWS = 0.05, 3.5
+_SAMPLE_ROWS = 20_000  # larger tables are thinned to about this many rows
 
 _OUTLIERS = Caution(
     "outliers",
@@ -38,7 +41,8 @@ _OUTLIERS = Caution(
 def calibrate(assembly: Assembly, pilot: Pilot) -> Calibration:
     """Leave σ to be sampled, unless outliers inflate it or a learnt prior depends on it."""
     robust = robust_scale(assembly.problem, pilot)
-    problem, cautions = replace(assembly.problem, scale=robust), () if robust is None else (_OUTLIERS,)
+    problem = replace(assembly.problem, scale=robust)
+    cautions = () if robust is None else (_OUTLIERS,)
     # Beside absorbed effects, the wider posterior of the ideal σ gives a bias that the jackknife can remove.
     if not (
         assembly.smooths or assembly.random_groups or assembly.regularised or assembly.design.terms.absorbed
@@ -52,12 +56,15 @@ def calibrate(assembly: Assembly, pilot: Pilot) -> Calibration:
     first = pilot.fit(problem)
     estimated = first.scale if robust is None else robust
     low, high = estimated * _least_ratios(first), estimated * _GREATEST_RATIO
-    ideal = np.clip(_ideal_scale(problem, first.spanning), low, high)
+    ideal = np.clip(_ideal_scale(problem, first.posterior_residuals), low, high)
     # The first pilot overfits the tails, which overstates their density and understates their loss.
     second = pilot.fit(replace(problem, scale=ideal**share * np.minimum(estimated, ideal) ** (1 - share)))
-    ideal = np.clip(_ideal_scale(problem, second.spanning), low, high)
+    ideal = np.clip(_ideal_scale(problem, second.posterior_residuals), low, high)
     if share < 1:
-        estimated = np.mean([_mean_losses(problem, own)[1] for own in second.spanning.swapaxes(0, 1)], axis=0)
+        estimated = np.mean(
+            [_mean_losses(problem, residuals)[1] for residuals in second.posterior_residuals.swapaxes(0, 1)],
+            axis=0,
+        )
     scale = ideal**share * np.minimum(estimated, ideal) ** (1 - share)
     covariance = level_covariance(problem.tau, scale)
     calibration = Calibration(assembly.changed(scale=scale), "density", cautions)
@@ -65,16 +72,16 @@ def calibrate(assembly: Assembly, pilot: Pilot) -> Calibration:
 
 
 def match_scores(
-    assembly: Assembly, pilot: Pilot, moments: Callable[[Rough | None], tuple[Floats, Floats]]
+    assembly: Assembly, pilot: Pilot, moments: Callable[[QuickFit | None], tuple[Floats, Floats]]
 ) -> Calibration:
     """Fix σ where a loss's curvature equals its score's variance, for a loss other than the check loss.
 
-    `moments` gives the scores' covariance (K, K) and the curvature (K,) at a rough fit, or before any.
+    `moments` gives the scores' covariance (K, K) and the curvature (K,) at a pilot fit, or before any.
     """
     covariance, curvature = moments(None)
     for _ in range(2):
-        rough = pilot.fit(replace(assembly.problem, scale=np.diag(covariance) / curvature))
-        covariance, curvature = moments(rough)
+        fit = pilot.fit(replace(assembly.problem, scale=np.diag(covariance) / curvature))
+        covariance, curvature = moments(fit)
     scale = np.diag(covariance) / curvature
     calibration = Calibration(assembly.changed(scale=scale), "scores")
     return count_rows_once(calibration, covariance / np.outer(scale, scale), curvature / scale)
@@ -85,8 +92,8 @@ def narrowed(
 ) -> Calibration | None:
     """A linear model with σ fixed at its ideal, where the draws show that it was several times that.
 
-    Very skewed or very unequal errors do this. The posterior is then wider than the stretch over which
-    their density is steady, so its mean is biased and no sandwich can repair it.
+    Very skewed or very unequal errors do this. The posterior is then wider than the range over which
+    their density is nearly constant, so its mean is biased and no sandwich can repair it.
     """
     problem = calibration.assembly.problem
     if not problem.is_linear or calibration.rule not in ("sampled", "robust", "density"):
@@ -135,15 +142,15 @@ def robust_scale(problem: Problem, pilot: Pilot) -> Floats | None:
 def _ideal_scale(problem: Problem, residuals: Floats) -> Floats:
     """τ(1 - τ)/f at each level, from residuals (K, ..., n)."""
     tau = problem.tau
-    sparsity = [density.sparsity(own, problem.level(k)[2], tau[k]) for k, own in enumerate(residuals)]
+    sparsity = [density.sparsity(values, problem.level(k)[2], tau[k]) for k, values in enumerate(residuals)]
     return tau * (1 - tau) * sparsity
 
 
-def _least_ratios(rough: Rough) -> Floats:
+def _least_ratios(fit: QuickFit) -> Floats:
     """(K,) how far σ may fall: a peak of the residuals' density counts unless ties make it."""
-    ratios = np.empty(len(rough.residuals))
-    for k, (tau, residual) in enumerate(zip(rough.problem.tau, rough.residuals, strict=True)):
-        _, y, weights = rough.problem.level(k)
+    ratios = np.empty(len(fit.residuals))
+    for k, (tau, residual) in enumerate(zip(fit.problem.tau, fit.residuals, strict=True)):
+        _, y, weights = fit.problem.level(k)
         near = density.in_window(residual, weights, tau)
         ratios[k] = _LEAST_TIED_RATIO if density.are_tied(y[near], weights[near]) else _LEAST_RATIO
     return ratios
@@ -154,9 +161,9 @@ def _mean_losses(problem: Problem, residuals: Floats) -> Floats:
     losses = np.empty((2, len(problem.tau)))
     for k, tau in enumerate(problem.tau):
         residual, weights = residuals[k % len(residuals)], problem.level(k)[2]
-        spared = max(min(_CAPPED_SHARE, tau / 2, (1 - tau) / 2), min(_CAPPED_ROWS / weights.sum(), 0.25))
-        high = density.weighted_quantiles(np.abs(residual), weights, [1 - spared])[0]
+        share_above = max(min(_CAPPED_SHARE, tau / 2, (1 - tau) / 2), min(_CAPPED_ROWS / weights.sum(), 0.25))
+        high = density.weighted_quantiles(np.abs(residual), weights, [1 - share_above])[0]
         capped = winsorised(residual, max(high, typical_size(residual)))
-        totals = [check_loss(own, tau) @ weights for own in (residual, capped)]
+        totals = [check_loss(values, tau) @ weights for values in (residual, capped)]
         losses[:, k] = (np.array(totals) + problem.scale_prior[1]) / weights.sum()
     return losses

@@ -1,1 +1,1 @@
-"""Make the draws' spread honest: `plan` chooses how from a pilot fit, and `steps` applies that choice."""
+"""Correct the draws' spread: `plan` chooses how from a pilot fit, and `steps` applies that choice."""

@@ -1,4 +1,4 @@
-"""S, the covariance of the raw posterior, which is the only part of the sandwich that the draws supply."""
+"""The sandwich's bread: S, the covariance of the raw posterior. The draws supply no other part."""
 
 import functools
 
@@ -56,7 +56,7 @@ class Bread:
         return self.root @ self.root.T
 
     @functools.cached_property
-    def steady_covariance(self) -> Floats:
+    def stabilised_covariance(self) -> Floats:
         """S with the pilot's shape and the draws' overall size, if the draws would otherwise supply both.
 
         Dependent rows can make the score's variance hundreds of times larger in one direction than in others,
@@ -65,8 +65,12 @@ class Bread:
         expansion, found = self._expansion, self.covariance.copy()
         if self.root is not None and expansion.pilot.roots is not None:
             for part, root in zip(expansion.problem.split(), expansion.pilot.roots, strict=True):
-                block, own = np.ix_(part.free, part.free), root @ root.T
-                found[block] = own * len(own) / np.trace(np.linalg.solve(found[block], own))
+                block, pilot_covariance = np.ix_(part.free, part.free), root @ root.T
+                found[block] = (
+                    pilot_covariance
+                    * len(pilot_covariance)
+                    / np.trace(np.linalg.solve(found[block], pilot_covariance))
+                )
         return found
 
     def edf(self) -> dict[str, Floats]:

@@ -12,8 +12,8 @@ from bqreg.laplace.correction.pilot_fit import PilotFit
 from bqreg.numerics.matrices import narrow_factor, row_norms, weighted_gram
 from bqreg.samplers.problem import Part
 
-_NEAR = 4.0  # posterior standard deviations
-_SAMPLE_ROWS = 20_000
+_NEAR = 4.0  # a row is near the fit if it lies within this many posterior sds
+_SAMPLE_ROWS = 20_000  # the standard error of the misfit comes from about this many rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Centre:
     """One independent set of levels, whose posterior has the `mean` (M,) and the covariance `root` root'.
 
     `scale` is σ (K,), `residuals` (K, n) are those at the mean, and `spread` (K, n) is the sd of each row's
-    fit. Where other terms are held fixed, `blur` (K, n) is their part of that sd, and `responses` (·, n)
+    fit. Where other terms are held fixed, `other_sd` (K, n) is their part of that sd, and `responses` (·, n)
     still has their part of the fit in it.
     Where some rows are only a sample, the `missed_scores` (K, p) and `missed_beyond` (K, p, p) are what it
     lacks of the total score, and of the cross-products of the rows beyond the fit.
@@ -35,7 +35,7 @@ class Centre:
     residuals: Floats
     spread: Floats
     responses: Floats
-    blur: Floats | None = None
+    other_sd: Floats | None = None
     missed_scores: Floats | None = None
     missed_beyond: Floats | None = None
 
@@ -46,15 +46,16 @@ class Centre:
         """A part of the model whose levels have these `columns`."""
         first, last = part.levels[[0, -1]].tolist()
         levels = slice(first, last + 1) if last - first < len(part.levels) else part.levels
-        own, rows = [columns[k] for k in part.levels], (pilot.residuals[levels], pilot.spread[levels])
-        return cls(part, own, mean, root, pilot.scale[levels], *rows, y)
+        level_columns = [columns[k] for k in part.levels]
+        residuals, spread = pilot.residuals[levels], pilot.spread[levels]
+        return cls(part, level_columns, mean, root, pilot.scale[levels], residuals, spread, y)
 
     def beside_others(self) -> "Centre":
         """The same, where whatever `spread` the `root` does not explain comes from other terms."""
         levels = zip(self.columns, self.maps, strict=True)
-        own = np.array([row_norms(columns.X, narrow_factor(m @ self.root)) for columns, m in levels])
-        spread = np.maximum(self.spread, own)
-        return replace(self, spread=spread, blur=np.sqrt(spread**2 - own**2))
+        linear_sd = np.array([row_norms(columns.X, narrow_factor(m @ self.root)) for columns, m in levels])
+        spread = np.maximum(self.spread, linear_sd)
+        return replace(self, spread=spread, other_sd=np.sqrt(spread**2 - linear_sd**2))
 
     @property
     def block(self) -> tuple[Ints, ...]:
@@ -68,33 +69,35 @@ class Centre:
 
     @functools.cached_property
     def near(self) -> list[tuple[Ints, Floats]]:
-        """At each level, the rows whose side of the fit is in doubt, and the posterior sd of their fit."""
+        """At each level, the rows whose side of the fit is uncertain, and the posterior sd of their fit."""
         close = (np.flatnonzero(np.abs(r) < _NEAR * sd) for r, sd in zip(self.residuals, self.spread))
         return [(rows, sd[rows]) for rows, sd in zip(close, self.spread, strict=True)]
 
-    def _blurred(self, sd: Floats, k: int, rows: Ints) -> Floats:
-        return sd if self.blur is None else np.hypot(sd, self.blur[k, rows])
+    def _total_sd(self, sd: Floats, k: int, rows: Ints) -> Floats:
+        return sd if self.other_sd is None else np.hypot(sd, self.other_sd[k, rows])
 
     def effective_rows(self, middle: Floats) -> float:
         """The effective number of rows that the loss's curvature rests on, for the worst parameter.
 
-        This is Kish's count of the rows' shares in that curvature, in which equal responses count as one.
-        The rows are those that the posterior reaches, and so does the sandwich with this `middle` (M, M).
+        This is Kish's effective size of the rows' shares in that curvature, with equal responses counted as
+        one. A row counts if it is near the fit under both the posterior and the sandwich with this `middle`
+        (M, M).
         """
         covariance = self.root @ self.root.T
         sandwich = covariance @ middle @ covariance
         total, square = np.zeros((2, len(self.mean)))
         for k, (rows, sd) in enumerate(self.near):
-            (X, _, weights), y = self.part.problem.level(k), self.responses[k % len(self.responses)]
+            X, _, weights = self.part.problem.level(k)
+            y = self.responses[k % len(self.responses)]
             order = np.argsort(y[rows])
             rows, close, level_map = rows[order], X[rows[order]], self.maps[k]
             corrected = np.einsum("ij,ij->i", close @ (level_map @ sandwich @ level_map.T), close)
             variance = (
-                np.minimum(self._blurred(np.sqrt(np.maximum(corrected, 1e-200)), k, rows), sd[order]) ** 2
+                np.minimum(self._total_sd(np.sqrt(np.maximum(corrected, 1e-200)), k, rows), sd[order]) ** 2
             )
-            height = np.exp(-np.minimum(self.residuals[k, rows] ** 2 / variance, 200) / 2)
-            pull = close @ (level_map @ covariance / np.diag(covariance))
-            shares = pull**2 * (weights[rows] * height / sd[order] / self.scale[k])[:, None]
+            kernel = np.exp(-np.minimum(self.residuals[k, rows] ** 2 / variance, 200) / 2)
+            influence = close @ (level_map @ covariance / np.diag(covariance))
+            shares = influence**2 * (weights[rows] * kernel / sd[order] / self.scale[k])[:, None]
             shares *= np.diag(covariance)
             if len(rows):
                 shares = np.add.reduceat(shares, np.flatnonzero(np.diff(y[rows], prepend=-np.inf)))
@@ -113,9 +116,10 @@ class Centre:
         for k, tau in enumerate(self.part.problem.tau):
             columns, (near, sd) = self.columns[k], self.near[k]
             outward, tail = self.residuals[k] * np.sign(tau - 0.5), min(tau, 1 - tau)
-            rows, doubt = np.flatnonzero(outward > 0), ndtr(outward[near] / sd) - (outward[near] > 0)
+            rows = np.flatnonzero(outward > 0)
+            side_correction = ndtr(outward[near] / sd) - (outward[near] > 0)
             gram = weighted_gram(columns.X.take(rows, axis=0), columns.squares[rows])
-            gram += weighted_gram(columns.X[near], columns.squares[near] * doubt)
+            gram += weighted_gram(columns.X[near], columns.squares[near] * side_correction)
             gram += 0 if self.missed_beyond is None else self.missed_beyond[k]
             shares, axes = np.linalg.eigh(columns.whitener.T @ gram @ columns.whitener)
             stride = max(1, len(outward) // _SAMPLE_ROWS)

@@ -18,7 +18,8 @@ from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.cholesky import solve_sparse
 from bqreg.numerics.matrices import column_means, eigen_factor
 
-_SAMPLE_ROWS, _BATCH = 1000, 200  # the latter counts draws
+_SAMPLE_ROWS = 1000  # the variance of the fitted values is measured on about this many rows
+_BATCH = 200  # draws that are changed at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +44,8 @@ class CommonError:
         design, cells = expansion.assembly.design, dependence.cells
         if split_cells(design, cells) is cells:
             return None
-        (problem, rows), moves, size = (
-            expansion.observed,
-            expansion.projection.moves,
-            expansion.projection.size,
-        )
+        problem, rows = expansion.observed
+        moves, size = expansion.projection.moves, expansion.projection.size
         means, effects = _mean_rows(expansion), slice(size, None)
         bread = np.zeros(means.shape)
         bread[effects] = solve_sparse(expansion.precision[effects][:, effects], means[effects])
@@ -58,11 +56,11 @@ class CommonError:
             return np.asarray(scores.cluster_sums(problem, rows, clusters, design.terms.n_linear) @ forms)
 
         whole = dependence.variance(totals) + forms.T @ (expansion.side_variance @ forms)
-        mean, short, dense = np.split(np.arange(len(whole)), [len(df), len(df) + size])
-        shared = whole[np.ix_(mean, short)]
+        mean, projected, dense = np.split(np.arange(len(whole)), [len(df), len(df) + size])
+        shared = whole[np.ix_(mean, projected)]
         middle = expansion.projection.variance(variance + expansion.prior_matrix(2))
-        on_short = shared @ np.linalg.pinv(middle, hermitian=True)
-        lacking = whole[np.ix_(mean, mean)] - bread.T @ (variance @ bread) - on_short @ shared.T
+        on_projected = shared @ np.linalg.pinv(middle, hermitian=True)
+        unexplained = whole[np.ix_(mean, mean)] - bread.T @ (variance @ bread) - on_projected @ shared.T
         among = whole[np.ix_(dense, dense)]
         if isinstance(dependence, TwoWay):
             among = expansion.projection.at_least(
@@ -73,8 +71,8 @@ class CommonError:
         return cls(
             expansion,
             bread @ np.linalg.pinv(means.T @ bread, 1e-10),
-            on_short @ expansion.projection.variance(expansion.precision),
-            eigen_factor(lacking) * student_ratio(df)[:, None],
+            on_projected @ expansion.projection.variance(expansion.precision),
+            eigen_factor(unexplained) * student_ratio(df)[:, None],
             dense_variance,
         )
 
@@ -94,11 +92,12 @@ class CommonError:
     def _kept(self, separate: Floats, common: Floats) -> Floats:
         """(M,) the factor for `separate` errors (·, M), which with `common` ones keeps the fits' variance."""
         problem = self.expansion.problem
-        kept, rows = np.ones(problem.n_free), slice(None, None, 1 + problem.X.shape[1] // _SAMPLE_ROWS)
+        kept = np.ones(problem.n_free)
+        rows = slice(None, None, 1 + problem.X.shape[1] // _SAMPLE_ROWS)
         for k in range(len(problem.tau)):
             level_map = problem.level_map(k)
             before, added = (
-                np.mean(problem.fitted(k, level_map @ own.T, rows) ** 2) for own in (separate, common)
+                np.mean(problem.fitted(k, level_map @ errors.T, rows) ** 2) for errors in (separate, common)
             )
             kept[level_map.indices] = np.sqrt(max(1 - added / before, 0))
         return kept

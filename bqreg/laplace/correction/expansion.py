@@ -17,7 +17,9 @@ from bqreg.laplace.correction.projection import Projection, split_cells
 from bqreg.numerics.matrices import block_diagonal
 from bqreg.samplers.problem import Problem, level_covariance
 
-_BANDWIDTH = 1.4  # in posterior sds: the fit clings to a few rows, so its own spread overstates their density
+# The kernel's bandwidth in posterior sds. The fit passes close to a few rows, so a bandwidth of 1 would
+# overstate the density there.
+_BANDWIDTH = 1.4
 
 
 class Expansion:
@@ -28,10 +30,10 @@ class Expansion:
 
     # Whether the loss is flatter on one side of the fit, so that the mode is the better estimate.
     is_skewed = False
-    # Whether equal responses make equal kinks in the loss, at all levels or (K,) at each.
+    # Whether equal responses count as ties, at all levels or (K,) at each.
     may_be_tied: bool | np.ndarray = True
-    # Whether the responses were observed rather than made up, in all rows or (n,) in each.
-    is_actual: bool | np.ndarray = True
+    # Whether the responses are observations and not pseudo-responses, in all rows or (n,) in each.
+    is_observed: bool | np.ndarray = True
     # Why the response's intervals are never resampled, if they are not.
     resampling_obstacle = ""
     # Whether the loss is the check loss, which the jackknife for short groups minimises.
@@ -58,7 +60,7 @@ class Expansion:
 
     @functools.cached_property
     def row_precision(self) -> sparse.csr_array:
-        """The precision of the priors that learn nothing, which are the only ones on linear terms."""
+        """The precision of the priors without hyperparameters, which are the only ones on linear terms."""
         return sandwich.row_precision(self.problem, self.mean)
 
     @functools.cached_property
@@ -104,16 +106,20 @@ class Expansion:
         """The `centre`, with whatever its rows leave out."""
         return centre
 
-    def _actual_residuals(self, k: int) -> Floats:
-        own = self.residuals[k]
-        return own if self.is_actual is True else np.where(self.is_actual, own, np.copysign(np.inf, own))
+    def _observed_residuals(self, k: int) -> Floats:
+        residuals = self.residuals[k]
+        return (
+            residuals
+            if self.is_observed is True
+            else np.where(self.is_observed, residuals, np.copysign(np.inf, residuals))
+        )
 
     @functools.cached_property
     def is_on_ties(self) -> np.ndarray:
         """(K,) whether a mass of equal responses lies on the fit."""
         found = np.broadcast_to(self.may_be_tied, len(self.scale)).copy()
         for k in np.flatnonzero(found).tolist():
-            found[k] = density.rests_on_ties(self.problem, k, self._actual_residuals(k), self.scale[k])
+            found[k] = density.rests_on_ties(self.problem, k, self._observed_residuals(k), self.scale[k])
         return found
 
     @functools.cached_property
@@ -121,7 +127,7 @@ class Expansion:
         """(K,) whether that is so, or the responses near the fit take few values, or too few for a smooth."""
         found = self.is_on_ties.copy()
         for k in np.flatnonzero(self.may_be_tied & ~found).tolist():
-            rows = (self.problem, k, self._actual_residuals(k))
+            rows = (self.problem, k, self._observed_residuals(k))
             found[k] = density.is_coarse(*rows) or (
                 bool(self.assembly.smooths)
                 and density.step_over_spread(*rows, self.pilot.spread[k]) > thresholds.STEP_OF_A_SMOOTH
@@ -139,20 +145,18 @@ class Expansion:
         """J, joint across levels."""
         if dependence is None:
             return self.independent_variance(cov_type)
-        cells, n_linear = (
-            split_cells(self.assembly.design, dependence.cells),
-            self.assembly.design.terms.n_linear,
-        )
+        cells = split_cells(self.assembly.design, dependence.cells)
+        n_linear = self.assembly.design.terms.n_linear
         if cells is None:
             simpler = self.independent_variance("robust")
         else:
             simpler = scores.cluster_variance(*self.observed, cells, n_linear) + self.side_variance
         if isinstance(dependence, Clusters) and cells is dependence.cells and self.indirect_scores is None:
             return simpler
-        short = dependence.variance(self.totals)
+        projected = dependence.variance(self.totals)
         if isinstance(dependence, TwoWay):
-            short = self.projection.at_least(short, Clusters(dependence.cells).variance(self.totals))
-        return self.projection.replaced(simpler, short + self.projection.variance(self.side_variance))
+            projected = self.projection.at_least(projected, Clusters(dependence.cells).variance(self.totals))
+        return self.projection.replaced(simpler, projected + self.projection.variance(self.side_variance))
 
     def independent_variance(self, cov_type: str) -> sparse.csr_array:
         """J, if the rows are independent."""
@@ -169,17 +173,17 @@ class Expansion:
 
     @functools.cached_property
     def projection(self) -> Projection:
-        """The way to the short score of the dense parameters."""
+        """The map to the projected score of the dense parameters."""
         return Projection(self.problem, self.precision)
 
     def totals(self, clusters: Ints | None) -> Floats:
-        """The short score of each cluster, or of each of the design's rows."""
+        """The projected score of each cluster, or of each of the design's rows."""
         (problem, rows), projection, indirect = self.observed, self.projection, self.indirect_scores
         if clusters is None:
-            own = sum(projection.rows(problem, k) * score[:, None] for k, score in enumerate(rows.score))
+            direct = sum(projection.rows(problem, k) * score[:, None] for k, score in enumerate(rows.score))
             n = len(problem.X[0])
-            own *= np.sqrt(n / max(n - self.assembly.n_unshrunk, 1))
-            return np.asarray(own if indirect is None else own + indirect)
+            direct *= np.sqrt(n / max(n - self.assembly.n_unshrunk, 1))
+            return np.asarray(direct if indirect is None else direct + indirect)
         sums = (
             scores.cluster_sums(problem, rows, clusters, self.assembly.design.terms.n_linear)
             @ projection.moves
@@ -190,7 +194,7 @@ class Expansion:
 
     @property
     def indirect_scores(self) -> Floats | None:
-        """(n, D) what each of the design's rows adds to the short score through estimated weights."""
+        """(n, D) what each of the design's rows adds to the projected score through estimated weights."""
         return None
 
     @functools.cached_property
@@ -230,10 +234,10 @@ class RepeatedRows(Expansion):
 
     @functools.cached_property
     def observed(self) -> tuple[Problem, scores.RowScores]:  # type: ignore[override]
-        own, original, weights = self.row_scores, self._original, self.problem.weights
-        below = self._summed(own.below * weights) / np.maximum(self._summed(weights), 1e-300)
+        repeated, original, weights = self.row_scores, self._original, self.problem.weights
+        below = self._summed(repeated.below * weights) / np.maximum(self._summed(weights), 1e-300)
         return original.problem, scores.RowScores(
-            self._summed(own.score), self._summed(own.sd), below, original.copies
+            self._summed(repeated.score), self._summed(repeated.sd), below, original.copies
         )
 
     def _summed(self, values: Floats) -> Floats:

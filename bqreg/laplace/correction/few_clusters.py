@@ -21,13 +21,14 @@ from bqreg.laplace.correction.projection import following
 from bqreg.numerics.matrices import symmetric_power, weighted_gram
 from bqreg.samplers.problem import Problem
 
-_ROTATIONS, _SETTLED = 30, 1e-4  # the latter is a change in the reciprocal of the degrees of freedom
-_LONG_CLUSTER = 100  # rows beyond twice the columns, from which a factor of their cross-products is faster
-_BATCH_VALUES = 2**20
+_ROTATIONS = 30  # the most iterations of the quartimax rotation
+_TOLERANCE = 1e-4  # it stops when the reciprocals of the degrees of freedom change by less than this
+_LONG_CLUSTER = 100  # a cluster with this many rows beyond twice the columns is replaced by a matrix factor
+_BATCH_VALUES = 2**20  # numbers that are changed at once
 
 
 @dataclass(frozen=True, eq=False)
-class _Way:
+class _Clustering:
     """One way of clustering, at one level.
 
     The working variance of a cluster's score is the sum of the outer products of its `rows`, whose clusters
@@ -49,11 +50,13 @@ class _Way:
     def bias(self, forms: Floats) -> Floats:
         """By how much J is expected to overstate the unit variances of these `forms`.
 
-        A cluster hides some of its score by drawing the fit towards itself. J gives back more than that along
-        the mean row, as the jackknife does, and nothing across it. A cluster with a dummy of its own hides
-        all of its mean score, which no factor can restore.
+        A cluster's observed score is too small, because it draws the fit towards itself. Like the jackknife,
+        J over-corrects that along the cluster's mean row, and it does not correct other directions. A cluster
+        with its own dummy has a mean score of zero, which no factor can restore.
         """
-        shares, along, leverage = self.shares(forms), (self.means @ forms) ** 2, self.leverage[:, None]
+        shares = self.shares(forms)
+        along = (self.means @ forms) ** 2
+        leverage = self.leverage[:, None]
         shown = along * np.maximum((1 - leverage) / (1 - np.minimum(leverage, scores.MAX_LEVERAGE)) ** 2, 1)
         shown += (shares - along) * (1 - shares)
         return np.sum(shown * len(shares) / (len(shares) - 1) - shares, axis=0)
@@ -65,7 +68,7 @@ class _Level:
 
     curvature: Floats
     variance: Floats
-    ways: list[_Way]
+    ways: list[_Clustering]
 
     def _df(self, forms: Floats) -> Floats:
         """Of `forms` (p, ·) of the score that have unit variances."""
@@ -88,7 +91,7 @@ class _Level:
                 shares = way.members @ along**2
                 gradient += way.rows.T @ (along * shares[way.codes])
                 squares += np.sum(shares**2, axis=0)
-            if np.abs(squares - before).max() < _SETTLED:
+            if np.abs(squares - before).max() < _TOLERANCE:
                 break
             left, _, right = np.linalg.svd(whitener @ gradient)
             directions, before = whitener @ left @ right, squares
@@ -107,14 +110,14 @@ class _Level:
         of_tail = max(1 / whole - 1 / min(way.rule.spare for way in self.ways), 0)
         df = np.clip(1 / (1 / self._df(directions) + of_tail), 1, whole)
         gains = student_ratio(df) / student_ratio(whole)
-        # Where no t of its own takes its place, J's excess stays: without it, tails covered too little.
+        # J's upward bias is removed only as far as a wider t replaces it. Otherwise tails under-cover.
         unbiased = np.maximum(unbiased, 1 / gains)
         back = np.linalg.solve(self.curvature, self.variance @ directions)
         return np.array(
-            [(back * own) @ directions.T @ self.curvature for own in (unbiased, unbiased * gains)]
+            [(back * factor) @ directions.T @ self.curvature for factor in (unbiased, unbiased * gains)]
         )
 
-    def own_df(self, forms: Floats) -> Floats:
+    def marginal_df(self, forms: Floats) -> Floats:
         """The degrees of freedom of each of these `forms` (·, p) of the coefficients, taken alone."""
         of_score = np.linalg.solve(self.curvature, forms.T)
         return self._df(of_score / np.sqrt(np.sum(of_score * (self.variance @ of_score), axis=0)))
@@ -134,12 +137,12 @@ class FewClusters:
     """The `stretches` that widen the draws of each independent set of levels, beyond the whole fit's t.
 
     `df` (K, n_linear) are the degrees of freedom of the Student's t by which each coefficient ends up
-    widened, and `own_df` those that the design gives it alone.
+    widened, and `marginal_df` those that the design gives it alone.
     """
 
     stretches: list[_Stretch]
     df: Floats
-    own_df: Floats
+    marginal_df: Floats
 
     @classmethod
     def of(
@@ -148,12 +151,13 @@ class FewClusters:
         """For a fit whose score has this `variance`, with the degrees of freedom `whole` (K,)."""
         assembly, (observed, rows) = expansion.assembly, expansion.observed
         terms, problem = assembly.design.terms, expansion.problem
-        df, own_df = np.outer(whole, np.ones(terms.n_linear)), np.full((len(whole), terms.n_linear), np.inf)
+        df = np.outer(whole, np.ones(terms.n_linear))
+        marginal_df = np.full((len(whole), terms.n_linear), np.inf)
         # Beside unpenalised effects, the intercept is one of them.
         first = int(terms.has_intercept and assembly.n_fixed_effects > 0)
         columns = np.setdiff1d(np.arange(first, terms.n_linear), assembly.shrunk_columns)
         if not (len(columns) and dependence.ways):
-            return cls([], df, own_df)
+            return cls([], df, marginal_df)
         forms = assembly.units.forms(np.eye(terms.n_linear)[columns])[0][:, columns]
         priors, stretches = [expansion.prior_matrix(power) for power in (1, 2)], []
         middle = variance + priors[1]
@@ -161,10 +165,11 @@ class FewClusters:
             maps = part.problem.column_map(columns)
             linear = np.unique(maps.indices)
             maps = maps[:, linear].toarray().reshape(len(part.levels), len(columns), -1)
-            metric, mapped = np.zeros((len(linear),) * 2), np.zeros((2, len(linear), len(linear)))
+            metric = np.zeros((len(linear),) * 2)
+            mapped = np.zeros((2, len(linear), len(linear)))
             for k, level_map in zip(part.levels.tolist(), maps, strict=True):
                 level = _level(observed, rows, k, columns, priors, dependence)
-                own_df[k, columns] = level.own_df(forms)
+                marginal_df[k, columns] = level.marginal_df(forms)
                 weighted = level_map.T @ level.curvature
                 metric += weighted @ level_map
                 mapped += weighted @ level.stretches(whole[k]) @ level_map
@@ -175,20 +180,20 @@ class FewClusters:
             stretches.append(_Stretch(part.free, part.free[linear], moves @ both[1] - moves))
             bread = moves @ np.linalg.pinv(moves.T @ (precision @ moves), hermitian=True)
             covariance = bread.T @ (_block(middle, part.free) @ bread)
-            old, new = (np.sum(own @ covariance * own, axis=2) for own in forms @ maps @ both[:, None])
+            old, new = (np.sum(form @ covariance * form, axis=2) for form in forms @ maps @ both[:, None])
             gains = np.sqrt(np.divide(new, old, out=np.ones(old.shape), where=old > 0))
-            own = whole[part.levels, None]
-            df[np.ix_(part.levels, columns)] = np.minimum(df_of_ratio(gains * student_ratio(own)), own)
-        return cls(stretches, df, own_df)
+            fit_df = whole[part.levels, None]
+            df[np.ix_(part.levels, columns)] = np.minimum(df_of_ratio(gains * student_ratio(fit_df)), fit_df)
+        return cls(stretches, df, marginal_df)
 
     def apply(self, draws: Floats, centre: Floats) -> None:
         """Widen `draws` (S, M) about their `centre`, in place."""
-        for own in self.stretches:
-            deviations = draws[:, own.linear] - centre[own.linear]
-            places = own.places if len(own.places) < len(centre) else slice(None)
-            step = max(1, _BATCH_VALUES // len(own.places))
+        for stretch in self.stretches:
+            deviations = draws[:, stretch.linear] - centre[stretch.linear]
+            places = stretch.places if len(stretch.places) < len(centre) else slice(None)
+            step = max(1, _BATCH_VALUES // len(stretch.places))
             for start in range(0, len(draws), step):
-                draws[start : start + step, places] += deviations[start : start + step] @ own.moves.T
+                draws[start : start + step, places] += deviations[start : start + step] @ stretch.moves.T
 
 
 def _block(matrix: sparse.csr_array, places: Ints) -> sparse.csr_array:
@@ -208,40 +213,49 @@ def _level(
     Every row has the same curvature for its weight. That is the variance of its score, as σ is chosen to make
     it wherever the prior matters.
     """
-    weights, copies, level_map = problem.level(k)[2], np.maximum(rows.copies, 1e-300), problem.level_map(k)
+    weights = problem.level(k)[2]
+    copies = np.maximum(rows.copies, 1e-300)
+    level_map = problem.level_map(k)
     squares = weights**2 / copies
-    unit = max(float((rows.score[k] ** 2 + rows.sd[k] ** 2) @ (1 / copies) / squares.sum()), 1e-100)
+    score_variance = max(float((rows.score[k] ** 2 + rows.sd[k] ** 2) @ (1 / copies) / squares.sum()), 1e-100)
     if len(columns) == problem.width:
         moves, X = np.eye(len(columns)), problem.level(k)[0]
     else:
-        precision = scores.cross_products(problem, k, k, unit * weights) + level_map @ priors[0] @ level_map.T
+        precision = (
+            scores.cross_products(problem, k, k, score_variance * weights)
+            + level_map @ priors[0] @ level_map.T
+        )
         moves = following(sparse.csr_array(precision), columns)
         X = problem.fitted(k, moves)
     free = level_map.T @ moves
     curvature, variance = (free.T @ (prior @ free) for prior in priors)
-    curvature += weighted_gram(X, unit * weights)
-    correlations = [_correlation(way, rows.score[k], weights, copies, unit) for way in dependence.ways]
+    curvature += weighted_gram(X, score_variance * weights)
+    correlations = [
+        _correlation(way, rows.score[k], weights, copies, score_variance) for way in dependence.ways
+    ]
     shared = np.array(correlations) / max(sum(correlations), 1)
-    alone = unit * max(1 - shared.sum(), 0) * squares
-    apart = X * np.sqrt(alone)[:, None]
-    variance += apart.T @ apart
+    independent_variance = score_variance * max(1 - shared.sum(), 0) * squares
+    independent_rows = X * np.sqrt(independent_variance)[:, None]
+    variance += independent_rows.T @ independent_rows
     ways = []
     for way, correlation in zip(dependence.ways, shared, strict=True):
         assert way.cells is not None
         sizes = np.maximum(np.bincount(way.cells, weights), 1e-100)
         means = _members(way.cells, weights) @ X / sizes[:, None]
-        leverage = unit * sizes * np.sum(means * np.linalg.solve(curvature, means.T).T, axis=1)
-        together = means * (np.sqrt(unit * correlation) * sizes)[:, None]
-        means *= np.sqrt(np.bincount(way.cells, alone) + unit * correlation * sizes**2)[:, None]
-        variance += together.T @ together
-        short, codes = _shortened(apart, way.cells)
-        codes = np.append(codes, np.arange(len(together)))
+        leverage = score_variance * sizes * np.sum(means * np.linalg.solve(curvature, means.T).T, axis=1)
+        common_rows = means * (np.sqrt(score_variance * correlation) * sizes)[:, None]
+        means *= np.sqrt(
+            np.bincount(way.cells, independent_variance) + score_variance * correlation * sizes**2
+        )[:, None]
+        variance += common_rows.T @ common_rows
+        compressed, codes = _compressed(independent_rows, way.cells)
+        codes = np.append(codes, np.arange(len(common_rows)))
         ways.append(
-            _Way(
+            _Clustering(
                 way,
                 means,
                 leverage,
-                np.vstack([short, together]),
+                np.vstack([compressed, common_rows]),
                 codes,
                 _members(codes, np.ones(len(codes))),
             )
@@ -253,25 +267,31 @@ def _members(codes: Ints, weights: Floats) -> sparse.csc_array:
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)))
 
 
-def _correlation(way: Dependence, score: Floats, weights: Floats, copies: Floats, unit: float) -> float:
+def _correlation(
+    way: Dependence, score: Floats, weights: Floats, copies: Floats, score_variance: float
+) -> float:
     """The correlation of the scores within clusters, from how far it raises the variance of their total."""
     cells = way.cells
     assert cells is not None
-    excess = way.variance(lambda _: np.bincount(cells, score).astype(float)[:, None]).item() - score**2 @ (
-        1 / copies
-    )
+    total = way.variance(lambda _: np.bincount(cells, score).astype(float)[:, None]).item()
+    excess = total - score**2 @ (1 / copies)
     pairs = np.sum(np.bincount(cells, weights) ** 2) - weights**2 @ (1 / copies)
-    return float(np.clip(excess / (unit * pairs), 0, 1)) if pairs > 1e-9 * weights @ weights else 0.0
+    return (
+        float(np.clip(excess / (score_variance * pairs), 0, 1)) if pairs > 1e-9 * weights @ weights else 0.0
+    )
 
 
-def _shortened(rows: Floats, codes: Ints) -> tuple[Floats, Ints]:
+def _compressed(rows: Floats, codes: Ints) -> tuple[Floats, Ints]:
     """Rows and their clusters, with the same cross-products in each cluster but no long one."""
     sizes, width = np.bincount(codes), rows.shape[1]
     is_long = sizes > 2 * width + _LONG_CLUSTER
     if not is_long.any():
         return rows, codes
-    order, ends, long = np.argsort(codes, kind="stable"), np.cumsum(sizes), np.flatnonzero(is_long)
+    order = np.argsort(codes, kind="stable")
+    ends = np.cumsum(sizes)
+    long = np.flatnonzero(is_long)
     blocks = (rows.take(order[ends[g] - sizes[g] : ends[g]], axis=0) for g in long)
     values, axes = np.linalg.eigh([block.T @ block for block in blocks])
-    factors, kept = (axes * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(1, 2), ~is_long[codes]
+    factors = (axes * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(1, 2)
+    kept = ~is_long[codes]
     return np.vstack([rows[kept], factors.reshape(-1, width)]), np.append(codes[kept], long.repeat(width))

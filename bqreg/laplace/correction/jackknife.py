@@ -1,8 +1,8 @@
 """A jackknife for the bias of slopes beside the effects of short groups.
 
-The noise in a group's effect blurs its residuals, which pulls a tail's slopes towards the median's.
-Variational fits that each leave out a fifth of every group have more of that blur, by an amount that follows
-from how far the effects are shrunk. The change in the slopes is extrapolated back to no blur.
+The error in a group's estimated effect adds noise to its residuals, which biases a tail's slopes towards the
+median's. Variational fits that each leave out a fifth of every group have more of that noise, by an amount
+that follows from how far the effects are shrunk. The change in the slopes is extrapolated to no noise.
 """
 
 import copy
@@ -23,10 +23,10 @@ from bqreg.numerics.matrices import weighted_gram
 from bqreg.samplers.problem import PriorRows, Problem
 from bqreg.samplers.variational.ascent import VariationalFit
 
-_FOLDS = 5
-_RIDGE = 1e-3  # in working units; it holds what only the prior determined
+_FOLDS = 5  # each leaves out one part in this many of every group
+_RIDGE = 1e-3  # a weak prior in working units, for parameters that the rows do not determine
 _TOLERANCE = 2e-4  # of the variational fits, whose errors the extrapolation multiplies
-_LONGEST = 12.0  # extrapolation, in units of the change that the folds show
+_LONGEST = 12.0  # the longest extrapolation, in units of the change that the folds show
 
 # Calls a function on each of some items, perhaps on several threads, in a stage that has this name.
 Share = Callable[[Callable[[Any], object], Sequence[Any], str], None]
@@ -48,7 +48,7 @@ class Bias:
     refitted: Floats
 
 
-def exposure(problem: Problem, mean: Floats, unshrunk: int) -> float:
+def bias_risk(problem: Problem, mean: Floats, unshrunk: int) -> float:
     """A number that grows as the bias can, in standard errors, with the effects whose variances are held.
 
     Each of those that are `unshrunk` counts in full.
@@ -56,10 +56,10 @@ def exposure(problem: Problem, mean: Floats, unshrunk: int) -> float:
     effects = np.full(len(problem.tau), float(unshrunk))
     for component in problem.components:
         assert component.held is not None
-        own = mean[component.units]
+        values = mean[component.units]
         # With learnt variances, this is the effective number of effects.
         shares = np.zeros(problem.n_free)
-        shares[component.units] = own @ component.held * own
+        shares[component.units] = values @ component.held * values
         effects += ((problem.map != 0) @ shares).reshape(len(effects), -1).sum(axis=1)
     beyond = np.minimum(problem.tau, 1 - problem.tau) * problem.weights.sum(axis=1)
     z = np.maximum(np.abs(ndtri(problem.tau)), thresholds.MEDIAN_SHIFT)
@@ -76,28 +76,26 @@ def fold_shares(groups: Ints, y: Floats, fitted: Floats, copies: Floats) -> Floa
     keys = np.array([groups, fitted.astype(np.float32), y])
     order, rank = np.lexsort(keys), np.empty(len(y), np.int64)
     rank[order] = np.cumsum(np.diff(keys[:, order], prepend=keys[:, order[:1]]).any(axis=0))
-    scramble, first = (
-        np.random.default_rng(0).permutation(rank.max() + 1)[rank],
-        np.full(groups.max() + 1, len(y)),
-    )
+    scramble = np.random.default_rng(0).permutation(rank.max() + 1)[rank]
+    first = np.full(groups.max() + 1, len(y))
     np.minimum.at(first, groups, scramble)
     order, ends = np.argsort(first[groups] * len(y) + scramble), np.empty(len(y))
     ends[order] = np.cumsum(copies[order])
 
-    def dealt(position: Floats) -> Floats:
+    def assigned(position: Floats) -> Floats:
         rounds = np.floor(position / _FOLDS)
         return rounds + np.clip(position - _FOLDS * rounds - np.arange(_FOLDS)[:, None], 0, 1)
 
-    return 1 - (dealt(ends) - dealt(ends - copies)) / np.where(copies > 0, copies, 1)
+    return 1 - (assigned(ends) - assigned(ends - copies)) / np.where(copies > 0, copies, 1)
 
 
 def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk: bool, share: Share) -> Bias:
     """The correction of the dense columns, for folds that have `kept` (folds, n) of each row.
 
     The problem has σ and its variances fixed, no components but those of group effects, and the posterior
-    `mean`. The folds would take the pull of its prior rows for bias, so they are fitted without them. As much
+    `mean`. The folds would mistake its prior's shrinkage for bias, so they are fitted without them. As much
     of the correction then applies as the rows, rather than the prior, determine. If the `groups` have effects
-    that are not shrunk, their influence allows for `_slack`.
+    that are not shrunk, their influence allows for `_lost_curvature`.
 
     The bias is the same however many groups there are, while the folds' noise falls with their number. So
     with few groups the shift is shrunk. The influences stay those of the whole shift, so that the intervals
@@ -105,9 +103,9 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
     """
     p = problem.X.shape[2]
     maps = [problem.level_map(k)[:p] for k in range(len(problem.tau))]
-    free = np.unique(np.concatenate([own.indices for own in maps]))
-    dense_maps = np.array([own[:, free].toarray() for own in maps])
-    shape, owners = (groups.max() + 1, len(free)), _owners(problem, groups)
+    free = np.unique(np.concatenate([level_map.indices for level_map in maps]))
+    dense_maps = np.array([level_map[:, free].toarray() for level_map in maps])
+    shape, indicators = (groups.max() + 1, len(free)), _group_indicators(problem, groups)
 
     def summary(ascent: VariationalFit) -> Floats:
         """The estimate, and below it each group's influence.
@@ -115,19 +113,23 @@ def bias(problem: Problem, mean: Floats, groups: Ints, kept: Floats, is_unshrunk
         A group moves the slopes through every parameter that its rows touch, and its own effects' prior.
         """
         ascent.solve(_TOLERANCE)
-        own, covariance, pull = ascent.bound.problem, ascent.covariance_with(free), np.zeros(problem.n_free)
-        for component in own.components:
+        solved = ascent.bound.problem
+        covariance = ascent.covariance_with(free)
+        prior_gradient = np.zeros(problem.n_free)
+        for component in solved.components:
             assert component.held is not None
-            pull[component.units] = -ascent.mean[component.units] @ component.held
-        influence = owners @ (covariance * pull).T
-        below = ndtr(-own.residuals(ascent.mean) / ascent.spread)
-        for k, tau in enumerate(own.tau):
-            score = own.level(k)[2] * (tau - below[k]) / ascent.scale[k]
+            prior_gradient[component.units] = -ascent.mean[component.units] @ component.held
+        influence = indicators @ (covariance * prior_gradient).T
+        below = ndtr(-solved.residuals(ascent.mean) / ascent.spread)
+        for k, tau in enumerate(solved.tau):
+            score = solved.level(k)[2] * (tau - below[k]) / ascent.scale[k]
             members = sparse.csc_array((score, groups, np.arange(len(groups) + 1)))
-            influence += members @ own.fitted(k, own.level_map(k) @ covariance.T)
+            influence += members @ solved.fitted(k, solved.level_map(k) @ covariance.T)
         if is_unshrunk:
             bread = covariance[:, free]
-            influence = influence @ np.linalg.solve(bread - _slack(ascent, covariance, groups), bread)
+            influence = influence @ np.linalg.solve(
+                bread - _lost_curvature(ascent, covariance, groups), bread
+            )
         return np.vstack([ascent.mean[free], influence])
 
     prior = problem.prior.rows[:, free].toarray()
@@ -162,14 +164,16 @@ def _refitted(problem: Problem, mean: Floats, free: Ints, shift: Floats, moves: 
     """How all parameters (M,) change when those that are `free` are held at their `mean` plus the `shift`."""
     start = mean + moves @ shift
     effects, places = restricted(problem, start, np.empty(0, np.int64), groups=True)
-    components = [replace(own, units=np.searchsorted(places, own.units)) for own in problem.components]
+    components = [
+        replace(component, units=np.searchsorted(places, component.units)) for component in problem.components
+    ]
     ascent = VariationalFit(replace(effects, components=tuple(components)), start[places])
     ascent.solve(_TOLERANCE)
     start[places] = ascent.mean
     return start - mean
 
 
-def _owners(problem: Problem, groups: Ints) -> sparse.csr_array:
+def _group_indicators(problem: Problem, groups: Ints) -> sparse.csr_array:
     """(G, M) ones for the effects whose rows all lie in one of the `groups`."""
     columns, owner = problem.group_columns, np.full(problem.width, -1)
     owner[columns] = groups[:, None]
@@ -182,39 +186,41 @@ def _owners(problem: Problem, groups: Ints) -> sparse.csr_array:
     )
 
 
-def _slack(ascent: VariationalFit, covariance: Floats, groups: Ints) -> Floats:
+def _lost_curvature(ascent: VariationalFit, covariance: Floats, groups: Ints) -> Floats:
     """The curvature that some parameters lose because each group's posterior sd follows them too.
 
-    An effect that is not shrunk rests on two or three rows, and its sd takes up much of what would pull the
-    slopes back. `covariance` (·, M) is that of these parameters with all, and multiplies the answer on both
+    An effect that is not shrunk rests on two or three rows, and its sd absorbs much of any change in the
+    slopes. `covariance` (·, M) is that of these parameters with all, and multiplies the answer on both
     sides.
     """
-    problem, sd, slack = ascent.bound.problem, ascent.spread, np.zeros((len(covariance),) * 2)
+    problem = ascent.bound.problem
+    sd = ascent.spread
+    lost = np.zeros((len(covariance),) * 2)
     for k, standard in enumerate(problem.residuals(ascent.mean) / sd):
         curvature = problem.level(k)[2] * normal_density(np.clip(standard, -40, 40)) / sd[k] / ascent.scale[k]
         total = np.maximum(np.bincount(groups, curvature), 1e-300)
         standard = standard - (np.bincount(groups, curvature * standard) / total)[groups]
         sums = sparse.csr_array((curvature * standard, (groups, np.arange(len(groups)))))
         coupling = sums @ problem.fitted(k, problem.level_map(k) @ covariance.T)
-        slack += (coupling.T / (sums @ standard + total)) @ coupling
-    return slack
+        lost += (coupling.T / (sums @ standard + total)) @ coupling
+    return lost
 
 
 def _extrapolation(ascent: VariationalFit) -> float:
-    """The blur of all the rows, over what a fold adds to it.
+    """The noise in the effects when all rows are fitted, over what a fold adds to it.
 
-    The blur is the posterior variance of the effects, whose precision is the prior's plus the rows'. A fold
+    The noise is the posterior variance of the effects, whose precision is the prior's plus the rows'. A fold
     has four fifths of the latter. With no shrinkage, this gives the jackknife's usual factor of 4.
     """
-    bound, problem, blur = ascent.bound, ascent.bound.problem, np.zeros(2)
+    bound, problem, noise = ascent.bound, ascent.bound.problem, np.zeros(2)
     rows = np.bincount(problem.group_columns.ravel(), minlength=problem.width)
     rows = (problem.map != 0).T @ np.tile(rows, len(problem.tau))
     for component, slots in zip(problem.components, bound.slots, strict=True):
         assert component.held is not None
         whole = ascent.point.gaussian.inverse[slots].reshape(-1, *component.held.shape)
         fold = np.linalg.inv(np.linalg.inv(whole) * (1 - 1 / _FOLDS) + component.held / _FOLDS)
-        blur += np.einsum("fuaa,ua->f", [whole, fold], rows[component.units])
-    return min(_LONGEST, blur[0] / max(blur[1] - blur[0], 1e-300))
+        noise += np.einsum("fuaa,ua->f", [whole, fold], rows[component.units])
+    return min(_LONGEST, noise[0] / max(noise[1] - noise[0], 1e-300))
 
 
 def _slopes_only(problem: Problem, dense_maps: Floats) -> Floats:

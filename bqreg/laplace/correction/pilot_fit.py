@@ -19,7 +19,7 @@ from bqreg.samplers.screened.sampler import ScreenedSampler
 from bqreg.samplers.variational.ascent import PILOT_TOLERANCE, Approximation
 
 FAR = 6.0  # standard deviations from the fit, beyond which a row's side is certain
-_CHAIN_DRAWS = 200
+_CHAIN_DRAWS = 200  # the length of a pilot chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +67,8 @@ class PilotFit:
         """From the moments of a chain."""
         mean, scale = column_means(draws.flat), draws.scale.mean(axis=(0, 1))
         precisions = [mean_precision(problem, draws.hyper, c) for c in range(len(problem.components))]
-        spread, sample = (
-            posterior_fitted_sd(problem, draws),
-            draws.flat[:: 1 + len(draws.flat) // _CHAIN_DRAWS],
-        )
+        spread = posterior_fitted_sd(problem, draws)
+        sample = draws.flat[:: 1 + len(draws.flat) // _CHAIN_DRAWS]
         return cls(mean, scale, problem.residuals(mean), spread, precisions, sample=sample.copy())
 
     @classmethod
@@ -83,7 +81,8 @@ class PilotFit:
         spread, losses = np.empty(residuals.shape), np.empty(len(residuals))
         for part, gaussian in zip(parts, gaussians, strict=True):
             for k, level_map in zip(part.levels.tolist(), part.problem.dense_maps(), strict=True):
-                (X, _, weights), factor = problem.level(k), narrow_factor(level_map @ gaussian.factor)
+                X, _, weights = problem.level(k)
+                factor = narrow_factor(level_map @ gaussian.factor)
                 spread[k] = problem.geometry(k).reach(factor)
                 near = np.flatnonzero(np.abs(residuals[k]) < FAR * spread[k])
                 spread[k, near] = sd = np.maximum(row_norms(X[near], factor), 1e-150)
@@ -103,7 +102,7 @@ def _variational(problem: Problem, approximation: Approximation, run: Run) -> Pi
             ascent.mean,
             ascent.scale,
             ascent.spread,
-            [own.precision for own in ascent.point.gaussian.hypers],
+            [hyper.precision for hyper in ascent.point.gaussian.hypers],
         )
 
     mean, scale = np.empty(problem.n_free), np.empty(len(problem.tau))

@@ -17,7 +17,7 @@ from bqreg.laplace.correction.resampling import categories, resampler
 from bqreg.laplace.correction.resampling.resampler import Resampler
 from bqreg.laplace.options import Options, is_as_published
 
-_ASKED = "requested"
+_REQUESTED = "requested"
 _MANY_ROWS, _FEW_ROWS, _TIES = "many rows near the fit", "few rows near the fit", "tied responses"
 _ONE_PARAMETER = "exact for one coefficient"
 _TOO_LARGE = "too large to resample"
@@ -74,10 +74,10 @@ def choose(
     n_levels, cov_type = len(expansion.problem.tau), options.cov_type
     variance = None if cov_type == "posterior" else expansion.score_variance(cov_type, dependence)
     if variance is None or is_as_published(cov_type):
-        return Plan(cov_type, [cov_type] * n_levels, [_ASKED] * n_levels, variance)
+        return Plan(cov_type, [cov_type] * n_levels, [_REQUESTED] * n_levels, variance)
     df = None if dependence is None else dependence.df(expansion.observed_scores)
     plan = Plan(
-        cov_type, ["sandwich"] * n_levels, [_ASKED] * n_levels, variance, df, _widening(expansion, df)
+        cov_type, ["sandwich"] * n_levels, [_REQUESTED] * n_levels, variance, df, _widening(expansion, df)
     )
     if dependence is not None:
         plan = _with_dependence(plan, expansion, dependence, variance)
@@ -110,31 +110,31 @@ def _with_dependence(
     )
 
 
-def _with_resampler(plan: Plan, expansion: Expansion, variance: sparse.csr_array, is_asked: bool) -> Plan:
-    """Resample the sets of levels whose sandwich is not to be trusted, or all if that `is_asked`."""
-    if obstacle := _obstacle(expansion, is_asked):
-        if is_asked:
+def _with_resampler(plan: Plan, expansion: Expansion, variance: sparse.csr_array, is_requested: bool) -> Plan:
+    """Resample the sets of levels whose sandwich is not to be trusted, or all if that `is_requested`."""
+    if obstacle := _obstacle(expansion, is_requested):
+        if is_requested:
             raise BqregError(
                 f'intervals="resampling" cannot be used for this model ({obstacle}). Use "auto".'
             )
         return replace(plan, reasons=[obstacle] * len(plan.reasons))
     free, centres = resampler.linear_terms(expansion)
     middle = (variance + expansion.row_precision)[free][:, free].toarray()
-    why = {centre: _ASKED if is_asked else _reason(centre, middle, expansion) for centre in centres}
-    wanted, minimisers = [own for own in centres if why[own] not in _KEEP_SANDWICH], []
-    for own in resampler.minimisers(wanted, middle, expansion.is_actual):
-        if is_asked or own.work <= thresholds.MOST_WORK:
-            minimisers.append(own)
+    why = {centre: _REQUESTED if is_requested else _reason(centre, middle, expansion) for centre in centres}
+    wanted, minimisers = [centre for centre in centres if why[centre] not in _KEEP_SANDWICH], []
+    for minimiser in resampler.minimisers(wanted, middle, expansion.is_observed):
+        if is_requested or minimiser.work <= thresholds.MOST_WORK:
+            minimisers.append(minimiser)
         else:
-            why[own.centre] = _TOO_LARGE
+            why[minimiser.centre] = _TOO_LARGE
     by_level = {k: reason for centre, reason in why.items() for k in centre.part.levels.tolist()}
     reasons = [by_level[k] for k in range(len(by_level))]
-    intervals = ["sandwich" if own in _KEEP_SANDWICH else "resampling" for own in reasons]
+    intervals = ["sandwich" if reason in _KEEP_SANDWICH else "resampling" for reason in reasons]
     found = Resampler(expansion, free, centres, minimisers, middle, plan.widening) if minimisers else None
     return replace(plan, intervals=intervals, reasons=reasons, resampler=found)
 
 
-def _obstacle(expansion: Expansion, is_asked: bool) -> str:
+def _obstacle(expansion: Expansion, is_requested: bool) -> str:
     """What rules out resampling at every level, if anything does."""
     problem, assembly = expansion.problem, expansion.assembly
     if expansion.resampling_obstacle:
@@ -146,7 +146,7 @@ def _obstacle(expansion: Expansion, is_asked: bool) -> str:
         return "" if expansion.centres else _TOO_LARGE
     if not len(columns):
         return "no linear term to resample"
-    most = thresholds.MOST_DENSE_PARAMETERS if is_asked else thresholds.MOST_PARAMETERS_BESIDE_OTHERS
+    most = thresholds.MOST_DENSE_PARAMETERS if is_requested else thresholds.MOST_PARAMETERS_BESIDE_OTHERS
     return _TOO_LARGE if sum(assembly.maps.columns[j].size for j in columns) > most else ""
 
 

@@ -11,9 +11,9 @@ from bqreg.laplace.correction.sandwich import whiten
 from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.matrices import column_means
 
-_CHAINS, _WARMUP = 500, 30
-_GRID = 64  # points for the log of a precision
-_BATCH_VALUES = 2**22
+_CHAINS, _WARMUP = 500, 30  # parallel Gibbs chains under a Student-t prior, and their warm-up sweeps
+_GRID = 64  # grid points from which the log of a precision is drawn
+_BATCH_VALUES = 2**22  # the most numbers that the chains hold at once
 
 
 def posterior(
@@ -46,39 +46,41 @@ def _by_gibbs(
     """Student-t rows are normal given their precisions, which a few parallel chains draw in turn."""
     (count, size), (rows, target, df) = white.shape, prior
     chains = max(1, min(count, _CHAINS, _BATCH_VALUES // max(size * len(df), 1)))
-    sweeps, heavy = -(-count // chains), np.isfinite(df)
+    sweeps, is_student = -(-count // chains), np.isfinite(df)
     moved, end = np.empty(white.shape), np.zeros(size)
     state, weights = white[rng.permutation(count)[:chains]], np.ones((chains, len(df)))
     for sweep in range(-_WARMUP, sweeps):
         taken = rng.integers(count, size=chains)
-        own = np.arange(sweep, count, sweeps) if sweep >= 0 else taken[:0]
-        taken[: len(own)] = own
-        squares = (state @ rows[heavy].T - target[heavy]) ** 2
-        weights[:, heavy] = rng.chisquare(df[heavy] + 1, squares.shape) / (df[heavy] + squares)
+        kept = np.arange(sweep, count, sweeps) if sweep >= 0 else taken[:0]
+        taken[: len(kept)] = kept
+        squares = (state @ rows[is_student].T - target[is_student]) ** 2
+        weights[:, is_student] = rng.chisquare(df[is_student] + 1, squares.shape) / (df[is_student] + squares)
         if sweep < 0:
-            _jump(weights, int(np.flatnonzero(heavy)[sweep % heavy.sum()]), prior, rng)
-        pull = (weights * target) @ rows
-        shaken = white[taken] + pull + (np.sqrt(weights) * noise[taken]) @ rows
+            _draw_marginal_precision(
+                weights, int(np.flatnonzero(is_student)[sweep % is_student.sum()]), prior, rng
+            )
+        prior_term = (weights * target) @ rows
+        perturbed = white[taken] + prior_term + (np.sqrt(weights) * noise[taken]) @ rows
         precision = np.eye(size) + (rows.T * weights[:, None, :]) @ rows
-        state, centres = np.linalg.solve(precision, np.stack([shaken, start + pull], axis=2)).transpose(
-            2, 0, 1
-        )
-        moved[own] = state[: len(own)]
-        end += centres[: len(own)].sum(axis=0) / count
+        solved = np.linalg.solve(precision, np.stack([perturbed, start + prior_term], axis=2))
+        state, centres = solved.transpose(2, 0, 1)
+        moved[kept] = state[: len(kept)]
+        end += centres[: len(kept)].sum(axis=0) / count
     return moved, end
 
 
-def _jump(weights: Floats, row: int, prior: StudentRows, rng: np.random.Generator) -> None:
+def _draw_marginal_precision(weights: Floats, row: int, prior: StudentRows, rng: np.random.Generator) -> None:
     """Draw one row's precision in each chain's `weights` (chains, rows), with the parameters integrated out.
 
     A narrow prior far from the data has a mode at each, between which Gibbs sampling alone does not pass.
     """
-    (rows, target, df), weights[:, row] = prior, 0.0
+    rows, target, df = prior
+    weights[:, row] = 0.0
     precision = np.eye(rows.shape[1]) + (rows.T * weights[:, None, :]) @ rows
-    solved = np.linalg.solve(precision, np.broadcast_to(rows[row, :, None], (*precision.shape[:2], 1)))[
-        ..., 0
-    ]
-    gap, variance = target[row] - np.vecdot(solved, (weights * target) @ rows), solved @ rows[row]
+    form = np.broadcast_to(rows[row, :, None], (*precision.shape[:2], 1))
+    solved = np.linalg.solve(precision, form)[..., 0]
+    gap = target[row] - np.vecdot(solved, (weights * target) @ rows)
+    variance = solved @ rows[row]
     places = (np.arange(_GRID) + rng.random((len(gap), 1))) / _GRID
     lowest, highest = -np.log(1 + gap**2 + variance)[:, None] - 8, np.log(1 + 20 / df[row])
     logs = lowest + (highest - lowest) * places

@@ -1,7 +1,7 @@
-"""The score of the dense columns' parameters, once the group effects have followed them.
+"""The projected score: that of the dense columns' parameters, with the group effects profiled out.
 
 Dependence that reaches across groups would couple all their effects, in a matrix too large to hold. The
-variance of this short score is all that the dense parameters need, so it alone is replaced, and the effects
+dense parameters need only the variance of the projected score, so it alone is replaced, and the effects
 keep a simpler variance.
 """
 
@@ -67,7 +67,7 @@ class Projection:
 
     @functools.cached_property
     def moves(self) -> Floats:
-        """(M, D) how all the parameters move with each dense one. The short score is the score times this."""
+        """(M, D) how all the parameters move with each dense one. It projects the score."""
         size, rows = self.size, max(self.problem.y.shape[1], self.problem.n_free)
         checks.memory(48.0 * rows * size, "Keeping each row's scores", "Fit fewer levels at once.")
         return following(self.precision, np.arange(size))
@@ -77,33 +77,33 @@ class Projection:
         return problem.fitted(k, problem.level_map(k) @ self.moves)
 
     def variance(self, whole: sparse.csr_array) -> Floats:
-        """The short score's variance, given the `whole` score's."""
+        """The projected score's variance, given the `whole` score's."""
         return self.moves.T @ (whole @ self.moves)
 
-    def replaced(self, whole: sparse.csr_array, short: Floats) -> sparse.csr_array:
-        """A variance of the whole score that keeps that of the effects, and gives the `short` score's."""
+    def replaced(self, whole: sparse.csr_array, projected: Floats) -> sparse.csr_array:
+        """A variance of the whole score that keeps that of the effects, and gives the `projected` score's."""
         size = self.size
         if size == self.problem.n_free:
-            return sparse.csr_array(short)
+            return sparse.csr_array(projected)
         effects = whole[size:][:, size:]
         coupling = -(effects @ self.moves[size:])
-        blocks = [[short - self.moves[size:].T @ coupling, coupling.T], [coupling, effects]]
+        blocks = [[projected - self.moves[size:].T @ coupling, coupling.T], [coupling, effects]]
         return sparse.block_array(
             [[sparse.coo_array(block) for block in row] for row in blocks], format="csr"
         )
 
-    def at_least(self, short: Floats, floor: Floats) -> Floats:
-        """The short score's variance, raised to the `floor` in the directions where it is below that.
+    def at_least(self, projected: Floats, floor: Floats) -> Floats:
+        """The projected score's variance, raised to the `floor` in the directions where it is below that.
 
         Each independent set of levels gets what it would if it were fitted alone.
         """
         whitener = inverse_factor(self.variance(self.precision), 1e-10)
-        white = whitener.T @ (short - floor) @ whitener
+        white = whitener.T @ (projected - floor) @ whitener
         joint = eigen_factor(white)
         for part in self.problem.split():
-            own = part.free[part.free < self.size]
-            values, axes = np.linalg.eigh(white[np.ix_(own, own)])
-            left, _, right = np.linalg.svd(joint[own], full_matrices=False)
-            joint[own] = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T @ left @ right
+            dense = part.free[part.free < self.size]
+            values, axes = np.linalg.eigh(white[np.ix_(dense, dense)])
+            left, _, right = np.linalg.svd(joint[dense], full_matrices=False)
+            joint[dense] = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T @ left @ right
         root = np.linalg.solve(whitener.T, joint)
         return floor + root @ root.T

@@ -16,7 +16,8 @@ from bqreg.numerics.matrices import column_means, lower_factor, symmetric_power
 from bqreg.samplers.problem import Problem
 from bqreg.samplers.variances import mean_covariance
 
-_LEAST_BATCH, _BATCH_VALUES = 16, 2**17  # draws and numbers, which stay in the cache between products
+# A batch has at least so many draws, and about so many numbers, which stay in the cache between products.
+_LEAST_BATCH, _BATCH_VALUES = 16, 2**17
 _DENSE_GAIN = 5  # about how many times faster a matrix product treats an entry than a sparse solve does
 
 

@@ -14,7 +14,7 @@ from bqreg.numerics.densities import normal_density
 from bqreg.numerics.matrices import as_sparse, weighted_gram
 from bqreg.samplers.problem import Problem
 
-MAX_LEVERAGE = 0.75  # a cluster with a dummy of its own has leverage 1
+MAX_LEVERAGE = 0.75  # a cap, since 1 - leverage is a divisor and a cluster with its own dummy has leverage 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ def laplace_scores(problem: Problem, pilot: PilotFit, copies: Floats) -> RowScor
     The sign of a residual near zero is an accident of where the fit stopped, and a mass of tied rows would
     lie all on one side. The probability of lying below the fit has neither fault.
     """
-    below, near = (pilot.residuals < 0).astype(float), np.abs(pilot.residuals) < FAR * pilot.spread
+    below = (pilot.residuals < 0).astype(float)
+    near = np.abs(pilot.residuals) < FAR * pilot.spread
     below[near] = ndtr(-pilot.residuals[near] / pilot.spread[near])
     size = problem.weights / pilot.scale[:, None]
     return RowScores(
@@ -77,10 +78,8 @@ def model_variance(problem: Problem, correlation: Floats, size: Floats, copies: 
 def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int) -> sparse.csr_array:
     """The sum of the expected outer products of the rows' scores, with the usual factor n/(n - p)."""
     n, near = scores.copies.sum(), np.flatnonzero(scores.sd.any(axis=0))
-    factors, close = (
-        n / max(n - n_coefficients, 1) / np.where(scores.copies > 0, scores.copies, 1),
-        scores.take(near),
-    )
+    factors = n / max(n - n_coefficients, 1) / np.where(scores.copies > 0, scores.copies, 1)
+    close = scores.take(near)
 
     def products(k: int, other: int) -> Floats:
         found = scores.score[k] * scores.score[other]
@@ -91,7 +90,7 @@ def empirical_variance(problem: Problem, scores: RowScores, n_coefficients: int)
 
 
 def side_variance(problem: Problem, scores: RowScores) -> sparse.csr_array:
-    """The part of that sum which comes from doubt about the side of the fit on which each row lies."""
+    """The part of that sum which comes from uncertainty about the side of the fit on which each row lies."""
     if not len(near := np.flatnonzero(scores.sd.any(axis=0))):
         return sparse.csr_array((problem.n_free,) * 2)
     close = scores.take(near)
@@ -112,8 +111,9 @@ def cluster_variance(
 def cluster_sums(
     problem: Problem, scores: RowScores, clusters: Ints, n_coefficients: int, gram: Floats | None = None
 ) -> sparse.csr_array:
-    """(G, M) the scores summed within clusters, and freed of their leverage under the columns' `gram`."""
-    sums, rows = sparse.csr_array((clusters.max() + 1, problem.n_free)), np.arange(len(clusters))
+    """(G, M) the scores summed within clusters, and corrected for leverage under the columns' `gram`."""
+    sums = sparse.csr_array((clusters.max() + 1, problem.n_free))
+    rows = np.arange(len(clusters))
     for k, score in enumerate(scores.score):
         X, _, weights = problem.level(k)
         restored = _without_leverage(X[:, :n_coefficients], weights, score, clusters, gram)
@@ -133,9 +133,9 @@ def _without_leverage(
     weighted = X * weights[:, None]
     sizes = np.maximum(members @ weights, 1e-300)
     means = members @ weighted / sizes[:, None]
-    reach = means @ np.linalg.pinv(weighted.T @ X if gram is None else gram, hermitian=True)
-    leverage = np.minimum(sizes * np.einsum("gj,gj->g", reach, means), MAX_LEVERAGE)
-    lost = np.einsum("gj,gj->g", reach, members @ (X * score[:, None])) / (1 - leverage)
+    solved = means @ np.linalg.pinv(weighted.T @ X if gram is None else gram, hermitian=True)
+    leverage = np.minimum(sizes * np.einsum("gj,gj->g", solved, means), MAX_LEVERAGE)
+    lost = np.einsum("gj,gj->g", solved, members @ (X * score[:, None])) / (1 - leverage)
     return score + weights * lost[clusters]
 
 
@@ -176,7 +176,7 @@ def _check_size(block: sparse.csr_array, n_levels: int) -> None:
 
 def _to_free(problem: Problem, matrix: sparse.csr_array) -> sparse.csr_array:
     to_columns = problem.map
-    # Most maps of a single level are the identity, and sparse products are dear beside a small fit.
+    # Most maps of a single level are the identity, and sparse products are slow beside a small fit.
     if to_columns.shape == (to_columns.nnz,) * 2 and (to_columns.diagonal() == 1).all():
         return matrix
     return to_columns.T.tocsr() @ matrix @ to_columns
@@ -198,7 +198,8 @@ def cross_products(problem: Problem, k: int, other: int, weights: Floats) -> spa
 
 def _group_columns(problem: Problem, weights: Floats | float = 1.0) -> sparse.csr_array:
     (n, entries), p = problem.group_columns.shape, problem.X.shape[2]
-    values, columns = (problem.group_values * weights).ravel(), problem.group_columns.ravel() - p
+    values = (problem.group_values * weights).ravel()
+    columns = problem.group_columns.ravel() - p
     return sparse.csr_array((values, columns, np.arange(n + 1) * entries), (n, problem.width - p))
 
 

@@ -14,32 +14,32 @@ from bqreg.formula.recipe import Recipe
 from bqreg.laplace.assembly.problem import Assembly
 from bqreg.numerics.cholesky import Factor, elimination_order
 
-_MARGIN = 1e-7  # standard deviations inside each constraint, so that rounding does not break it
-_CONTRADICTED = 3.3  # standard errors, for the worst of some hundreds of overlapping stretches
-_SAMPLED = 500  # draws
-_RANK = 1e-12
+_MARGIN = 1e-7  # draws end this many sds inside each constraint, so that rounding does not break it
+_CONTRADICTED = 3.3  # the critical value in standard errors, allowing for hundreds of overlapping ranges
+_SAMPLED = 500  # the bias of the projection is measured on at most this many draws
+_RIDGE = 1e-12  # the share of the largest eigenvalue that is added to all of them
 
 
 class Shapes:
     """The constraints on θ of a model's shaped smooths, at each level; false if there are none."""
 
     def __init__(self, assembly: Assembly, recipe: Recipe) -> None:
-        problem, self._owners, self._forms = assembly.problem, [], []
+        problem, self._terms_and_levels, self._forms = assembly.problem, [], []
         for term in (term for term in assembly.design.terms.smooths if term.shape):
             inequalities = sparse.csr_array(recipe.smooth(term.name).inequalities())
             for k, level in enumerate(problem.tau):
                 columns = problem.level_map(k)[term.start : term.stop]
                 if columns.nnz:  # a constraint may fix the smooth at zero
                     self._forms.append(inequalities @ columns)
-                    self._owners.append((term, float(level)))
+                    self._terms_and_levels.append((term, float(level)))
 
     def __bool__(self) -> bool:
         return bool(self._forms)
 
     def cautions(self, draws: Floats) -> list[Caution]:
-        """The shapes that the data contradict over some stretch, by `draws` (S, M) that are still free."""
+        """The shapes that the data contradict over some range, judged by unconstrained `draws` (S, M)."""
         levels: dict[tuple[str, str], list[float]] = {}
-        for (term, level), forms in zip(self._owners, self._forms, strict=True):
+        for (term, level), forms in zip(self._terms_and_levels, self._forms, strict=True):
             values = _values(forms, draws)
             sums = np.cumsum(np.pad(values / values.std(axis=0), ((0, 0), (1, 0))), axis=1)
             mean, covariance = sums.mean(axis=0), np.cov(sums.T)
@@ -50,8 +50,8 @@ class Shapes:
             Caution(
                 "specification",
                 f"The data contradict the shape of {name}: at tau={names_in(tau)} it is clearly not {shape} "
-                "over part of its range. The fit keeps the shape all the same, so it may not have the share tau "
-                "of the rows below it. Plot the smooth without shape=.",
+                "over part of its range. The fit keeps the shape all the same, so it may not have the share "
+                "tau of the rows below it. Plot the smooth without shape=.",
             )
             for (name, shape), tau in levels.items()
         ]
@@ -60,22 +60,25 @@ class Shapes:
         """Move each of the `draws` (S, M), and the `centre` (M,), to the nearest point with the shapes."""
         from scipy.sparse.csgraph import connected_components
 
-        forms, order = sparse.vstack(self._forms, format="csr"), elimination_order(precision)
+        forms = sparse.vstack(self._forms, format="csr")
+        order = elimination_order(precision)
         responses = Factor(precision, order).solve(forms[:, order].toarray())[:, np.argsort(order)]
         sd = np.sqrt((forms * responses).sum(axis=1))
-        forms, responses = sparse.csr_array(sparse.diags_array(1 / sd) @ forms), responses / sd[:, None]
+        forms = sparse.csr_array(sparse.diags_array(1 / sd) @ forms)
+        responses = responses / sd[:, None]
         correlation = forms @ responses.T
         count, sets = connected_components(sparse.csr_array(correlation), directed=False)
-        for own in (np.flatnonzero(sets == label) for label in range(count)):
-            moved = np.flatnonzero(responses[own].any(axis=0))
-            block, values = correlation[np.ix_(own, own)], _values(forms[own], draws)
-            settled = _pushes(block, _values(forms[own], centre[None]))
-            # Noise is pushed one way on average: once in the centre, and once more in the draws around it.
-            # As in a bootstrap, the second bias measures the first, and both are taken off beforehand.
-            excess = 2 * (_pushes(block, values[:: 1 + len(values) // _SAMPLED]).mean(axis=0) - settled)
-            pushes = _pushes(block, values - excess @ block) - excess
-            draws[:, moved] += pushes @ responses[np.ix_(own, moved)]
-            centre[moved] += settled[0] @ responses[np.ix_(own, moved)]
+        for linked in (np.flatnonzero(sets == label) for label in range(count)):
+            moved = np.flatnonzero(responses[linked].any(axis=0))
+            block = correlation[np.ix_(linked, linked)]
+            values = _values(forms[linked], draws)
+            at_centre = _multipliers(block, _values(forms[linked], centre[None]))
+            # Projection adds a bias: once to the centre, and once more to the draws around it. As in a
+            # bootstrap, the second bias estimates the first, and both are subtracted beforehand.
+            bias = 2 * (_multipliers(block, values[:: 1 + len(values) // _SAMPLED]).mean(axis=0) - at_centre)
+            multipliers = _multipliers(block, values - bias @ block) - bias
+            draws[:, moved] += multipliers @ responses[np.ix_(linked, moved)]
+            centre[moved] += at_centre[0] @ responses[np.ix_(linked, moved)]
 
 
 def _values(forms: sparse.csr_array, draws: Floats) -> Floats:
@@ -83,18 +86,16 @@ def _values(forms: sparse.csr_array, draws: Floats) -> Floats:
     return draws[:, used] @ forms[:, used].toarray().T
 
 
-def _pushes(correlation: Floats, values: Floats) -> Floats:
+def _multipliers(correlation: Floats, values: Floats) -> Floats:
     """For each row v of `values`, the λ ≥ 0 that minimises λ'Cλ/2 + λ'v: the projection's dual."""
     from scipy.optimize import nnls
 
     sizes, axes = np.linalg.eigh(correlation)
     # A small ridge makes the dual strictly convex where constraints repeat, as they do in a shared smooth.
-    roots = np.sqrt(np.maximum(sizes, 0) + _RANK * sizes[-1])
-    matrix, targets, pushes = (
-        roots[:, None] * axes.T,
-        (_MARGIN - values) @ axes / roots,
-        np.zeros(values.shape),
-    )
+    roots = np.sqrt(np.maximum(sizes, 0) + _RIDGE * sizes[-1])
+    matrix = roots[:, None] * axes.T
+    targets = (_MARGIN - values) @ axes / roots
+    multipliers = np.zeros(values.shape)
     for row in np.flatnonzero((values < 0).any(axis=1)):
-        pushes[row] = nnls(matrix, targets[row], maxiter=30 * len(roots))[0]
-    return pushes
+        multipliers[row] = nnls(matrix, targets[row], maxiter=30 * len(roots))[0]
+    return multipliers

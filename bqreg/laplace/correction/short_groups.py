@@ -22,9 +22,9 @@ from bqreg.samplers.problem import Problem
 # The bias that remains, as a share of what was removed: beside random effects this over the squared rows a
 # group, and beside absorbed effects, where its sign varies, this over the rows a group.
 _LEFT_BY_RANDOM, _LEFT_BY_ABSORBED = 12.0, 3.0
-_TOLERATED = 0.5  # standard errors
-_ROWS_BEYOND = 0.9  # in the mean group
-_BATCH = 64  # draws
+_TOLERATED = 0.5  # the fit warns if the remaining bias may exceed this many standard errors
+_ROWS_BEYOND = 0.9  # beside absorbed effects, it warns if a typical group has fewer rows beyond the level
+_BATCH = 64  # draws that are changed at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,22 +45,22 @@ class Adjustment:
     @functools.cached_property
     def _sets(self) -> list[Ints]:
         """Which of the `free` parameters each set of levels has."""
-        return np.split(np.arange(len(self.free)), np.cumsum([len(own.free) for own in self.biases])[:-1])
+        return np.split(np.arange(len(self.free)), np.cumsum([len(bias.free) for bias in self.biases])[:-1])
 
     def _stacked(self, name: str) -> Floats:
-        return np.hstack([getattr(own, name) for own in self.biases])
+        return np.hstack([getattr(bias, name) for bias in self.biases])
 
     def apply(self, draws: Floats, centre: Floats, rng: np.random.Generator) -> None:
         """Shift `draws` (S, M) and their `centre` in place, and add the variance that the correction has."""
         change = self._change(draws[:, self.free] - draws[:, self.free].mean(axis=0), rng)
-        for bias, places, own in zip(self.biases, self.places, self._sets, strict=True):
+        for bias, places, positions in zip(self.biases, self.places, self._sets, strict=True):
             centre[places] += bias.refitted
-            # Consecutive parameters are changed where they lie, since there may be very many.
+            # Consecutive parameters are changed in place, since there may be very many.
             for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
                 columns, moves = draws[:, places[run[0]] : places[run[-1]] + 1], bias.moves[run].T
                 for start in range(0, len(draws), _BATCH):
                     batch = slice(start, start + _BATCH)
-                    columns[batch] += change[batch, own] @ moves + bias.refitted[run]
+                    columns[batch] += change[batch, positions] @ moves + bias.refitted[run]
 
     def _change(self, deviations: Floats, rng: np.random.Generator) -> Floats:
         noise = rng.standard_normal(deviations.shape)
@@ -95,16 +95,19 @@ class Adjustment:
         """At each level, the slope that moves by most standard errors, and by how many."""
         (names, forms), errors = self._slopes, self._errors
         sizes = np.abs(forms @ self._stacked("shift")) / errors
-        return [(names[own.argmax()] if own.any() else "", float(own.max())) for own in sizes]
+        return [
+            (names[by_slope.argmax()] if by_slope.any() else "", float(by_slope.max())) for by_slope in sizes
+        ]
 
     def cautions(self) -> list[Caution]:
         """Slopes in which much bias is likely to remain."""
-        (names, forms), noise = self._slopes, self._sd(self._stacked("after") - self._stacked("before"))
+        names, forms = self._slopes
+        noise = self._sd(self._stacked("after") - self._stacked("before"))
         removed = np.abs(forms @ self._stacked("shift")) - noise
         biased = removed * _LEFT_BY_RANDOM / self.rows**2 > _TOLERATED * self._errors
         message = (
             f"With about {self.rows:.1f} rows a group, the correction for short groups is likely to leave "
-            f"{names_in(name for name, own in zip(names, biased.T) if own.any())} biased towards the "
+            f"{names_in(name for name, flags in zip(names, biased.T) if flags.any())} biased towards the "
             f"median's slope at tau={names_in(self.assembly.problem.tau[biased.any(axis=1)])}. Use a less "
             f"extreme level, or longer groups."
         )
@@ -124,23 +127,25 @@ class AbsorbedAdjustment(Adjustment):
     @property
     def _errors(self) -> Floats:
         factor = eigen_factor(self.covariance).T
-        return self._sd(factor @ self._recolouring(factor))
+        return self._sd(factor @ self._covariance_map(factor))
 
     def _change(self, deviations: Floats, rng: np.random.Generator) -> Floats:
-        return deviations @ self._recolouring(deviations / math.sqrt(len(deviations))) - deviations
+        return deviations @ self._covariance_map(deviations / math.sqrt(len(deviations))) - deviations
 
-    def _recolouring(self, factor: Floats) -> Floats:
+    def _covariance_map(self, factor: Floats) -> Floats:
         """The map for deviations with the variance F'F of this `factor` F."""
         influences = np.vstack(
             [self._stacked("after"), self._stacked("shift") * _LEFT_BY_ABSORBED / self.rows]
         )
         found = np.zeros(self.sandwich.shape)
-        for own in self._sets:
-            root, block = lower_factor(factor[:, own].T), np.ix_(own, own)
+        for positions in self._sets:
+            root = lower_factor(factor[:, positions].T)
+            block = np.ix_(positions, positions)
             whitener = np.linalg.pinv(root).T
             # With few groups for the parameters, the influences say little, and the draws change little.
-            doubt, white = np.eye(len(own)) * len(own) / (len(influences) - 1), influences[:, own] @ whitener
-            old, new = whitener.T @ self.sandwich[block] @ whitener + doubt, white.T @ white + doubt
+            ridge = np.eye(len(positions)) * len(positions) / (len(influences) - 1)
+            white = influences[:, positions] @ whitener
+            old, new = whitener.T @ self.sandwich[block] @ whitener + ridge, white.T @ white + ridge
             found[block] = whitener @ symmetric_power(old, -0.5) @ symmetric_power(new, 0.5) @ root.T
         return found
 
@@ -169,7 +174,7 @@ def adjustment(
     parts = [
         part
         for part in problem.split()
-        if jackknife.exposure(part.problem, mean[part.free], unshrunk) > thresholds.EXPOSURE
+        if jackknife.bias_risk(part.problem, mean[part.free], unshrunk) > thresholds.BIAS_RISK
     ]
     if not parts:
         return None
@@ -184,7 +189,7 @@ def adjustment(
         for part in parts
     ]
     places = [free[part.free] for part in parts]
-    dense = np.concatenate([own[bias.free] for bias, own in zip(biases, places, strict=True)])
+    dense = np.concatenate([place[bias.free] for bias, place in zip(biases, places, strict=True)])
     order = elimination_order(expansion.precision)
     bread = Factor(expansion.precision, order).solve(1.0 * (order == dense[:, None]))[:, np.argsort(order)]
     middle = variance + expansion.prior_matrix(2)

@@ -14,11 +14,14 @@ from bqreg.numerics.densities import StudentRows
 from bqreg.numerics.matrices import column_means, eigen_factor
 from bqreg.samplers.problem import PriorRows
 
-_FENCE = 2.0  # widths of the 95% interval beyond its ends, where a normal draw is 10 sds out
-_RANK = 1e-14
-_CLUSTERS_PER_DF = 4  # with 25 clusters and seven tied levels, counting each in full left coverage at 88%
-_BATCH_VALUES = 2**22
-# A row is held this much closer than the data hold it, and than the posterior does.
+_FENCE = 2.0  # a draw is an outlier this many widths beyond the 95% interval, or 10 sds out if normal
+_RANK = 1e-14  # a singular value under this share of the largest counts as zero
+# The clusters' degrees of freedom are divided by this. Without it, 25 clusters and seven tied levels had a
+# coverage of 88%.
+_CLUSTERS_PER_DF = 4
+_BATCH_VALUES = 2**22  # numbers that are changed at once
+# To hold a prior row fixed, its sd is the lesser of the data's over the first number and the posterior's over
+# the second, but at least the third times the row's size.
 _HELD_BY_DATA, _HELD_BY_POSTERIOR, _LEAST_SD = 200.0, 10.0, 1e-6
 
 
@@ -39,7 +42,7 @@ class Block:
 class Update:
     """What a `block`'s prior did.
 
-    The prior's rows have the values `centre` and the sds `before` and `after`. The draws' doubt about them
+    The prior's rows have the values `centre` and the sds `before` and `after`. The uncertainty about them
     adds `coordinates` (S, k) @ `loadings` (k, free) to the parameters. `conflict` is the most standard errors
     by which a normal row and the data disagree.
     """
@@ -52,8 +55,8 @@ class Update:
     loadings: Floats
     conflict: float
 
-    def add_doubt(self, draws: Floats) -> None:
-        """Add that doubt to the `draws` (S, M) of a fit that held the rows at their centre."""
+    def add_uncertainty(self, draws: Floats) -> None:
+        """Add that uncertainty to the `draws` (S, M) of a fit that held the rows at their centre."""
         _add(draws, self.block.free, self.coordinates, self.loadings)
 
 
@@ -80,18 +83,19 @@ class StatedPrior:
         """The prior that an assembly's caller stated."""
         stated, mapped = assembly.stated, assembly.problem.map.tocoo()
         assert stated is not None
-        level, levels = mapped.row // assembly.problem.width, np.zeros(assembly.problem.n_free, np.int64)
+        level = mapped.row // assembly.problem.width
+        levels = np.zeros(assembly.problem.n_free, np.int64)
         levels[mapped.col] = level
         levels[mapped.col[levels[mapped.col] != level]] = -1
         firsts = stated.rows.indices[stated.rows.indptr[:-1]]
         blocks = [
             Block(
-                own.free,
-                np.flatnonzero(np.isin(firsts, own.free)),
-                own.problem.prior.dense(),
-                levels[own.free],
+                part.free,
+                np.flatnonzero(np.isin(firsts, part.free)),
+                part.problem.prior.dense(),
+                levels[part.free],
             )
-            for own in assembly.changed(prior=stated).problem.split()
+            for part in assembly.changed(prior=stated).problem.split()
         ]
         return cls(
             [block for block in blocks if len(block.rows)],
@@ -122,13 +126,15 @@ class StatedPrior:
     def _update(
         self, block: Block, draws: Floats, centre: Floats, rng: np.random.Generator, noise: Floats | None
     ) -> Update:
-        free, prior, used = block.free, block.prior, np.flatnonzero(block.prior.rows.any(axis=0))
+        free = block.free
+        prior = block.prior
+        used = np.flatnonzero(block.prior.rows.any(axis=0))
         rows = prior.rows[:, used]
-        _draw_in(draws, centre, free, (draws[:, free[used]] - centre[free[used]]) @ rows.T)
+        _clip_outlying(draws, centre, free, (draws[:, free[used]] - centre[free[used]]) @ rows.T)
         mean = column_means(draws[:, free[used]])
         deviations = draws[:, free[used]] - mean
         batches = np.array_split(free, 1 + len(draws) * len(free) // _BATCH_VALUES)
-        covariance = np.hstack([deviations.T @ (draws[:, own] - centre[own]) for own in batches]) / (
+        covariance = np.hstack([deviations.T @ (draws[:, batch] - centre[batch]) for batch in batches]) / (
             len(draws) - 1
         )
         covariance *= np.where(block.levels[used, None] == block.levels, 1, 1 / (1 + len(used) / self.df))
@@ -136,10 +142,10 @@ class StatedPrior:
         factor = sd[:, None] * eigen_factor(covariance[:, used] / np.outer(sd, sd))
         axes, sizes, _ = np.linalg.svd(rows @ factor, full_matrices=False)
         kept = sizes > _RANK * max(sizes[0], 1.0)
-        whitener, colour = rows.T @ axes[:, kept] / sizes[kept], axes[:, kept] * sizes[kept]
+        whitener, root = rows.T @ axes[:, kept] / sizes[kept], axes[:, kept] * sizes[kept]
         white, start = deviations @ whitener, (centre[free[used]] - mean) @ whitener
         moved, end = posterior(
-            white, start, StudentRows(colour, prior.centre - rows @ mean, prior.df), rng, noise
+            white, start, StudentRows(root, prior.centre - rows @ mean, prior.df), rng, noise
         )
         # Meier's allowance for estimated weights. An earlier fit's variance is taken to be as noisy.
         shares, middle = sizes[kept] ** 2 / (1 + sizes[kept] ** 2), column_means(moved)
@@ -149,18 +155,16 @@ class StatedPrior:
         gaps = np.abs(prior.centre - rows @ centre[free[used]]) / np.hypot(before, 1) * np.isinf(prior.df)
         _add(draws, free, moved - white, loadings)
         centre[free] += (end - start) @ loadings
-        values, after = rows @ centre[free[used]], (moved @ colour.T).std(axis=0)
+        values, after = rows @ centre[free[used]], (moved @ root.T).std(axis=0)
         return Update(block, values, before, after, moved - end, loadings, float(gaps.max()))
 
 
 def holding(updates: list[Update], stated: PriorRows, default: PriorRows) -> PriorRows:
     """The `default` prior, with the `stated` rows held where the `updates` left them."""
-    rows, centre = (
-        np.concatenate([own.block.rows for own in updates]),
-        np.hstack([own.centre for own in updates]),
-    )
+    rows = np.concatenate([update.block.rows for update in updates])
+    centre = np.hstack([update.centre for update in updates])
     sd = np.hstack(
-        [np.minimum(own.before / _HELD_BY_DATA, own.after / _HELD_BY_POSTERIOR) for own in updates]
+        [np.minimum(update.before / _HELD_BY_DATA, update.after / _HELD_BY_POSTERIOR) for update in updates]
     )
     sd = np.maximum(sd, _LEAST_SD * np.abs(stated.rows[rows]).sum(axis=1))
     return PriorRows(
@@ -171,11 +175,11 @@ def holding(updates: list[Update], stated: PriorRows, default: PriorRows) -> Pri
 
 
 def _add(draws: Floats, free: Ints, coordinates: Floats, loadings: Floats) -> None:
-    for own in np.array_split(np.arange(len(free)), 1 + len(draws) * len(free) // _BATCH_VALUES):
-        draws[:, free[own]] += coordinates @ loadings[:, own]
+    for batch in np.array_split(np.arange(len(free)), 1 + len(draws) * len(free) // _BATCH_VALUES):
+        draws[:, free[batch]] += coordinates @ loadings[:, batch]
 
 
-def _draw_in(draws: Floats, centre: Floats, free: Ints, values: Floats) -> None:
+def _clip_outlying(draws: Floats, centre: Floats, free: Ints, values: Floats) -> None:
     """Move towards the centre the few draws that an outlier has carried far off in the `values` (S, ·).
 
     They decide no interval, but through their variance they would make the data seem to say nothing.

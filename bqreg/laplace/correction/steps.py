@@ -39,7 +39,7 @@ class Correction:
         held: Sequence[Update] = (),
     ) -> None:
         self.expansion, self.plan, self.draws, self.prior = expansion, plan, draws, prior
-        self.updates, self.pull, self._held = list(held), 0.0, held
+        self.updates, self.prior_shift, self._held = list(held), 0.0, held
         self.assembly, self.bread = expansion.assembly, Bread(expansion, draws)
         self.centre, self._shapes = self.bread.mean.copy(), Shapes(self.assembly, recipe)
         self.cautions: list[Caution] = []
@@ -88,9 +88,9 @@ class Correction:
         if self.prior is not None:
             before = self.centre.copy()
             self.updates = self.prior.update(flat, self.centre, run.branch(2), shuffle)
-            self.pull = self._pull(before)
+            self.prior_shift = self._fit_change(before)
         for update in self._held:
-            update.add_doubt(flat)
+            update.add_uncertainty(flat)
         if self._shapes:
             self.cautions += self._shapes.cautions(flat)
             self._shapes.project(flat, self.centre, self.bread.precision)
@@ -103,8 +103,8 @@ class Correction:
         if self.plan.few_clusters is not None:
             self.plan.few_clusters.apply(self.draws.flat, self.centre)
 
-    def _pull(self, before: Floats) -> float:
-        """How far the centre has moved the rows' fits apart, in typical residuals, at the worst level."""
+    def _fit_change(self, before: Floats) -> float:
+        """The sd of the change in the rows' fits since `before`, in typical residuals, at the worst level."""
         problem, sizes = self.expansion.problem, []
         for k, (old, new) in enumerate(zip(problem.residuals(before), problem.residuals(self.centre))):
             variance = np.cov(new - old, aweights=problem.level(k)[2], ddof=0)
@@ -130,7 +130,7 @@ class Correction:
         else:
             dense = middle.toarray()
             if plan.df is not None:
-                change = np.linalg.solve(bread.covariance, bread.steady_covariance)
+                change = np.linalg.solve(bread.covariance, bread.stabilised_covariance)
                 dense = change @ dense @ change.T
             sandwich.correct_dense(flat, bread.root, dense)
         if (plan.widening > 1).any():
@@ -144,7 +144,7 @@ class Correction:
         """After `apply`, the draws (S, K, p) in the data's units, and `Fit.estimate`."""
         assembly, plan = self.assembly, self.plan
         width = len(assembly.design.terms.columns)
-        draws, estimate = (assembly.coefficients(own, width) for own in (self.draws.flat, self.centre))
+        draws, estimate = (assembly.coefficients(theta, width) for theta in (self.draws.flat, self.centre))
         if plan.resampler is not None:
             for values in (draws, estimate) if assembly.problem.is_linear else ():
                 estimates.round_off(assembly, values, plan.resampled)

@@ -32,14 +32,14 @@ LITTLE_WORK, LEAST_DISTINCT = 1e4, 1000
 DRAWS_PER_PARAMETER = 30
 # With fewer draws for each row of a prior, that noise would make Bayes' rule overconfident.
 DRAWS_PER_PRIOR_ROW = 10
-# Other terms follow a prior's pull linearly, unless it moves the fit by more than this share of a typical
+# Other terms respond linearly to a prior, unless it moves the fit by more than this share of a typical
 # residual. They are then refitted, since the share of rows below the fit would drift by over half a percent.
-PULL_OF_A_PRIOR = 0.25
+LARGE_PRIOR_SHIFT = 0.25
 
-# The jackknife runs above this `jackknife.exposure`. Where the errors' spread trebles across the rows, the
-# bias is about an eighth of the exposure, in standard errors. Below a quarter, its removal mostly adds noise.
-EXPOSURE = 2.0
-# In standard deviations, how far skewness may put the median from the mean, which exposes the median too.
+# The jackknife runs above this `jackknife.bias_risk`. Where the errors' spread trebles across the rows, the
+# bias is about an eighth of that number, in standard errors. Below a quarter, its removal mostly adds noise.
+BIAS_RISK = 2.0
+# In standard deviations, how far skewness may put the median from the mean, so the median has a bias too.
 MEDIAN_SHIFT = 0.25
 # With this many short groups, the bias is about as large as the jackknife's noise, and half of it is removed.
 GROUPS_AT_NOISE = 15

@@ -39,7 +39,8 @@ def second_step(
     centre: Floats, root: Floats, prior: PriorRows, count: int, rng: np.random.Generator
 ) -> Floats:
     """Draw (count, M) from N(centre, root root') × prior."""
-    white, whitened = rng.standard_normal((count, len(centre))), prior.dense().in_coordinates(centre, root)
+    white = rng.standard_normal((count, len(centre)))
+    whitened = prior.dense().in_coordinates(centre, root)
     moved, _ = prior_update.posterior(
         whiten(white - white.mean(axis=0)), np.zeros(len(centre)), whitened, rng
     )

@@ -1,7 +1,8 @@
 """Resample unpenalised effects, one category at a time.
 
-A category has few rows and its fit clings to one of them, so the sandwich overstates their density. With the
-other terms held, the minimum of its perturbed loss needs no search: it is another quantile of its residuals.
+A category has few rows and its fit passes through one of them, so the sandwich overstates their density. With
+the other terms held, the minimum of its perturbed loss needs no search: it is another quantile of its
+residuals.
 """
 
 from dataclasses import dataclass
@@ -19,8 +20,8 @@ from bqreg.numerics.outliers import winsorised
 # Past its outermost rows, a quantile moves by this many mean absolute errors for each sd of the score, about
 # as it would under exponential tails.
 _TAIL_SLOPE, _SDS_BEYOND = 1.5, 4.0
-_LEAST_DF = 3
-_AT_ONCE = 64  # categories
+_LEAST_DF = 3  # the fewest degrees of freedom that a category's clustered variance is given
+_AT_ONCE = 64  # categories in one batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,31 +29,34 @@ class ClusteredDummies:
     """The degrees of freedom of a wide factor, which is the last group term, under one-way clusters.
 
     Those of the `categories` (K, ·) end with any that the intercept serves. Those of the coefficients
-    (K, dummies) are `df` and `own_df`, as in `FewClusters`.
+    (K, dummies) are `df` and `marginal_df`, as in `FewClusters`.
     """
 
     categories: Floats
     df: Floats
-    own_df: Floats
+    marginal_df: Floats
 
     @classmethod
     def of(cls, expansion: Expansion, clusters: Ints, whole: Floats) -> "ClusteredDummies":
         """For a fit that has the degrees of freedom `whole` (K,)."""
         design, weights = expansion.assembly.design, expansion.problem.level(0)[2]
         codes, count = _categories(design, -1), len(design.terms.groups[-1].labels)
-        owners, within = _cells(codes, clusters)
+        cell_categories, within = _cells(codes, clusters)
         squares = np.bincount(within, weights**2 / expansion.assembly.copies)
-        totals = np.bincount(owners, squares)
-        own = bell_mccaffrey(
-            squares / totals[owners], lambda values: np.bincount(owners, values).astype(float)
+        totals = np.bincount(cell_categories, squares)
+        category_df = bell_mccaffrey(
+            squares / totals[cell_categories],
+            lambda values: np.bincount(cell_categories, values).astype(float),
         )
-        categories, variances = np.minimum(own, whole[:, None]), totals / np.bincount(codes, weights) ** 2
-        if len(own) == count or not design.terms.has_intercept:
-            return cls(categories, categories[:, :count], np.tile(own[:count], (len(whole), 1)))
+        categories = np.minimum(category_df, whole[:, None])
+        variances = totals / np.bincount(codes, weights) ** 2
+        if len(category_df) == count or not design.terms.has_intercept:
+            return cls(categories, categories[:, :count], np.tile(category_df[:count], (len(whole), 1)))
         # Each coefficient is then a difference from the last category.
-        share, ratios = variances[:-1] / (variances[:-1] + variances[-1]), student_ratio(categories) ** 2
+        share = variances[:-1] / (variances[:-1] + variances[-1])
+        ratios = student_ratio(categories) ** 2
         df = df_of_ratio(np.sqrt(share * ratios[:, :-1] + (1 - share) * ratios[:, -1:]))
-        welch = 1 / (share**2 / own[:-1] + (1 - share) ** 2 / own[-1])
+        welch = 1 / (share**2 / category_df[:-1] + (1 - share) ** 2 / category_df[-1])
         return cls(categories, np.minimum(df, whole[:, None]), np.tile(welch, (len(whole), 1)))
 
 
@@ -70,20 +74,21 @@ class Factor:
 
     @classmethod
     def of(cls, expansion: Expansion, clusters: Ints | None, dummies: ClusteredDummies | None) -> "Factor":
-        """The finest factor. Its effects cling to the rows, so another's residuals look too dense."""
+        """The finest factor. Its effects overfit, so another factor's residuals would look too dense."""
         sizes = [0 if term.is_random else len(term.labels) for term in expansion.assembly.design.terms.groups]
         return cls(expansion, int(np.argmax(sizes)), clusters, dummies)
 
     @property
     def name(self) -> str:
-        """The term's."""
+        """The name of the term."""
         return self.expansion.assembly.design.terms.groups[self.term].name
 
     def apply(self, draws: Floats) -> None:
         """Change the sandwich's `draws` (S, M) in place."""
         expansion, t, mean = self.expansion, self.term, self.expansion.mean
         assembly, problem, design = expansion.assembly, expansion.problem, expansion.assembly.design
-        count, per_unit = len(design.terms.groups[t].labels), 1 / assembly.units.groups[t].item()
+        count = len(design.terms.groups[t].labels)
+        per_unit = 1 / assembly.units.groups[t].item()
         codes = _categories(design, t)
         for k, tau in enumerate(problem.tau):
             weights, first = problem.level(k)[2], assembly.groups[t].free.start + k * count
@@ -96,8 +101,10 @@ class Factor:
             quantiles = _Quantiles(codes, expansion.residuals[k], weights, assembly.copies, tau, sd, widening)
             effects = draws[:, first : first + count]
             for start in range(0, count, _AT_ONCE):
-                own = np.arange(start, min(start + _AT_ONCE, count))
-                effects[:, own] += per_unit * quantiles.change(own, _deviations(forms[own], draws, mean)).T
+                batch = np.arange(start, min(start + _AT_ONCE, count))
+                effects[:, batch] += (
+                    per_unit * quantiles.change(batch, _deviations(forms[batch], draws, mean)).T
+                )
             if forms.shape[0] > count and design.terms.has_intercept:
                 change = quantiles.change(np.array([count]), _deviations(forms[[count]], draws, mean)).T
                 draws[:, problem.level_map(k)[[0]].indices] += change
@@ -111,11 +118,11 @@ class Factor:
         if self.clusters is None:
             return np.sqrt(independent)
         score, sd = (
-            own[k] * expansion.scale[k] for own in (expansion.row_scores.score, expansion.row_scores.sd)
+            values[k] * expansion.scale[k] for values in (expansion.row_scores.score, expansion.row_scores.sd)
         )
-        owners, within = _cells(codes, self.clusters)
-        count, sums = np.bincount(owners), np.bincount(within, score)
-        measured = np.bincount(owners, sums**2) * count / np.maximum(count - 1, 1)
+        cell_categories, within = _cells(codes, self.clusters)
+        count, sums = np.bincount(cell_categories), np.bincount(within, score)
+        measured = np.bincount(cell_categories, sums**2) * count / np.maximum(count - 1, 1)
         measured += np.bincount(codes, sd**2 / copies)
         # A few clusters measure that addition poorly, as for Student's t.
         widening = student_ratio(np.maximum(count - 1, _LEAST_DF)) if self.dummies is None else 1.0
@@ -123,7 +130,7 @@ class Factor:
 
 
 def _categories(design: Design, t: int) -> Ints:
-    """Each row's. The rows without an effect of term t make one more category, which the intercept serves."""
+    """Each row's category. Rows without an effect of term t make one more, that of the intercept."""
     rows = design.groups[t]
     return np.where(rows.values[:, 0] != 0, rows.codes, len(design.terms.groups[t].labels))
 
@@ -142,9 +149,13 @@ def _deviations(forms: sparse.csr_array, draws: Floats, mean: Floats) -> Floats:
 
 def _spreads(codes: Ints, residual: Floats) -> Floats:
     """Each category's mean absolute error, with one row's worth of the typical category's."""
-    spare, sizes = np.bincount(codes) - 1, np.abs(residual)
-    typical = np.median((np.bincount(codes, sizes) / np.maximum(spare, 1))[spare > 0]) if spare.any() else 1.0
-    return (np.bincount(codes, winsorised(sizes, typical)) + typical) / (spare + 1)
+    residual_df, sizes = np.bincount(codes) - 1, np.abs(residual)
+    typical = (
+        np.median((np.bincount(codes, sizes) / np.maximum(residual_df, 1))[residual_df > 0])
+        if residual_df.any()
+        else 1.0
+    )
+    return (np.bincount(codes, winsorised(sizes, typical)) + typical) / (residual_df + 1)
 
 
 class _Quantiles:
@@ -164,12 +175,11 @@ class _Quantiles:
         sd: Floats,
         widening: Floats,
     ) -> None:
-        order, totals, last = (
-            np.lexsort((residual, codes)),
-            np.bincount(codes, weights),
-            np.cumsum(np.bincount(codes)),
-        )
-        margin, reach = _SDS_BEYOND * sd, _SDS_BEYOND * _TAIL_SLOPE * _spreads(codes, residual)
+        order = np.lexsort((residual, codes))
+        totals = np.bincount(codes, weights)
+        last = np.cumsum(np.bincount(codes))
+        margin = _SDS_BEYOND * sd
+        tail_length = _SDS_BEYOND * _TAIL_SLOPE * _spreads(codes, residual)
         self._sd, self._ends = sd, np.cumsum(totals + 2 * margin + 1)
         self._starts = self._ends - totals - 2 * margin
         self._centres = self._starts + margin + tau * totals
@@ -178,10 +188,16 @@ class _Quantiles:
             weights[order],
             (weights / np.maximum(copies, 1))[order] / 2,
         )
-        reached = np.cumsum(weights) + (self._starts + margin - (np.cumsum(totals) - totals))[codes[order]]
-        places = np.concatenate([reached - weights + half, reached - half, self._starts, self._ends])
-        values = [residual, residual, residual[last - np.bincount(codes)] - reach, residual[last - 1] + reach]
-        self._places, self._values = np.sort(places), np.concatenate(values)[np.argsort(places)]
+        cumulative = np.cumsum(weights) + (self._starts + margin - (np.cumsum(totals) - totals))[codes[order]]
+        places = np.concatenate([cumulative - weights + half, cumulative - half, self._starts, self._ends])
+        values = [
+            residual,
+            residual,
+            residual[last - np.bincount(codes)] - tail_length,
+            residual[last - 1] + tail_length,
+        ]
+        self._places = np.sort(places)
+        self._values = np.concatenate(values)[np.argsort(places)]
         self._widening = widening
 
     def change(self, categories: Ints, deviations: Floats) -> Floats:

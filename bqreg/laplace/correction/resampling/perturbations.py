@@ -23,26 +23,28 @@ def sandwich_deviations(
     Resampling adds the noise of the rows that change sides, which is independent from level to level.
     So at those levels the perturbations are smaller by that much, and more alike across levels.
     """
-    whitener, bread, apart = np.zeros((3, *middle.shape))
+    whitener, bread, independent_part = np.zeros((3, *middle.shape))
     for centre in centres:
         block = centre.block
-        own = centre.root.T @ middle[block] @ centre.root
-        whitener[block] = symmetric_power(own, -0.5) @ centre.root.T
-        bread[block] = centre.root @ symmetric_power(own, 0.5)
+        variance = centre.root.T @ middle[block] @ centre.root
+        whitener[block] = symmetric_power(variance, -0.5) @ centre.root.T
+        bread[block] = centre.root @ symmetric_power(variance, 0.5)
     for minimiser in minimisers:
         block = minimiser.centre.block
-        every, across = (whitener[block] @ own @ whitener[block].T for own in minimiser.crossing_variances())
+        every, across = (
+            whitener[block] @ variance @ whitener[block].T for variance in minimiser.crossing_variances()
+        )
         identity = np.eye(len(every))
         bread[block] = bread[block] @ symmetric_power(identity + across, -0.5)
-        apart[block] = identity - np.linalg.inv(identity + _BETWEEN_LEVELS * every)
-    root = symmetric_power(whitener @ middle @ whitener.T - apart, 0.5)
+        independent_part[block] = identity - np.linalg.inv(identity + _BETWEEN_LEVELS * every)
+    root = symmetric_power(whitener @ middle @ whitener.T - independent_part, 0.5)
     for centre in centres:
         rows = root[centre.part.free]
         root[centre.part.free] = symmetric_power(rows @ rows.T, -0.5) @ rows
-    return _even_normals(count, len(middle), rng) @ (bread @ root).T
+    return _sobol_normals(count, len(middle), rng) @ (bread @ root).T
 
 
-def _even_normals(count: int, size: int, rng: np.random.Generator) -> Floats:
+def _sobol_normals(count: int, size: int, rng: np.random.Generator) -> Floats:
     """Uncorrelated standard normal draws from a randomised Sobol sequence.
 
     In few dimensions their quantiles err far less than those of independent draws, which matters most where

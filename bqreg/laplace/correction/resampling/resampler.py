@@ -16,16 +16,17 @@ from bqreg.laplace.assembly.problem import Assembly
 from bqreg.laplace.correction import thresholds
 from bqreg.laplace.correction.centre import Centre
 from bqreg.laplace.correction.expansion import Expansion
-from bqreg.laplace.correction.resampling.anchors import Anchors
 from bqreg.laplace.correction.resampling.minimiser import Minimiser
 from bqreg.laplace.correction.resampling.perturbations import sandwich_deviations
+from bqreg.laplace.correction.resampling.representatives import Representatives
 from bqreg.laplace.correction.restriction import restricted
 from bqreg.numerics.chains import Run
 from bqreg.numerics.matrices import inverse_factor
 
-_OUTWARD, _BLUR = 1e-9, 1e-11
-_LEAST_VARIANCE = 0.25  # of the raw posterior's, in any direction, where responses are tied
-_BATCH_VALUES = 2**21
+_OUTWARD = 1e-9  # the share by which minima are moved away from the mode
+_JITTER = 1e-11  # the sd of the noise that separates equal minima
+_LEAST_VARIANCE = 0.25  # with ties, the draws keep this share of the raw variance in every direction
+_BATCH_VALUES = 2**21  # numbers that are multiplied at once
 
 
 def repeats(distinct: int, count: int, rng: np.random.Generator) -> Ints:
@@ -54,10 +55,15 @@ def linear_terms(expansion: Expansion) -> tuple[Ints, list[Centre]]:
     return free, centres
 
 
-def minimisers(centres: list[Centre], middle: Floats, actual: bool | np.ndarray) -> list[Minimiser]:
-    """One for each of the `centres`. Levels that have the same columns share their anchors."""
-    anchors = {id(columns): Anchors(columns, actual) for centre in centres for columns in centre.columns}
-    return [Minimiser(own, [anchors[id(c)] for c in own.columns], middle[own.block]) for own in centres]
+def minimisers(centres: list[Centre], middle: Floats, is_observed: bool | np.ndarray) -> list[Minimiser]:
+    """One for each of the `centres`. Levels that have the same columns share their representatives."""
+    representatives = {
+        id(columns): Representatives(columns, is_observed) for centre in centres for columns in centre.columns
+    }
+    return [
+        Minimiser(centre, [representatives[id(c)] for c in centre.columns], middle[centre.block])
+        for centre in centres
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +82,9 @@ class Resampler:
     widening: Floats
 
     def distinct(self, count: int, prior_rows: int) -> int:
-        """How many minima are found to make `count` draws, which are then to meet a prior."""
+        """How many minima are found to make `count` draws, given the rows of any stated prior."""
         least = max(thresholds.LEAST_DISTINCT, thresholds.DRAWS_PER_PRIOR_ROW * prior_rows)
-        is_cheap = max(own.work for own in self.minimisers) <= thresholds.LITTLE_WORK
+        is_cheap = max(minimiser.work for minimiser in self.minimisers) <= thresholds.LITTLE_WORK
         return min(count, max(least, count // (2 if is_cheap else 4)))
 
     def deviations(self, count: int, rng: np.random.Generator) -> Floats:
@@ -90,9 +96,9 @@ class Resampler:
         """(K,) the resampled levels of a linear model whose fit rests on a mass of equal responses."""
         expansion = self.expansion
         found = np.zeros(len(expansion.scale), bool)
-        for own in self.minimisers if expansion.problem.is_linear else ():
-            levels = own.centre.part.levels
-            found[levels] = expansion.is_on_ties[levels] | (own.tied_weight > thresholds.TIED_WEIGHT)
+        for minimiser in self.minimisers if expansion.problem.is_linear else ():
+            levels = minimiser.centre.part.levels
+            found[levels] = expansion.is_on_ties[levels] | (minimiser.tied_weight > thresholds.TIED_WEIGHT)
         return found & expansion.may_be_tied
 
     def apply(self, draws: Floats, centre: Floats, deviations: Floats, order: Ints, run: Run) -> None:
@@ -103,25 +109,25 @@ class Resampler:
         """
         expansion, free, widening = self.expansion, self.free, self.widening[self.free]
         is_linear, rng = expansion.problem.is_linear, run.generator()
-        fresh = (centre if is_linear else expansion.mean)[free] + deviations * widening
+        resampled = (centre if is_linear else expansion.mean)[free] + deviations * widening
         for minimiser in self.minimisers:
-            own, levels, mode = minimiser.centre.part.free, minimiser.centre.part.levels, minimiser.mode
-            moves = minimiser.minima(deviations[:, own], run) - mode
+            positions, levels, mode = minimiser.centre.part.free, minimiser.centre.part.levels, minimiser.mode
+            moves = minimiser.minima(deviations[:, positions], run) - mode
             # With ties many minima are one point, which may be the truth. They are moved apart and outwards
             # by a little more than rounding error, so that an interval that ends there holds it.
-            fresh[:, own] = (
-                mode + moves * (widening[own] + _OUTWARD) + _BLUR * rng.standard_normal(moves.shape)
+            resampled[:, positions] = (
+                mode + moves * (widening[positions] + _OUTWARD) + _JITTER * rng.standard_normal(moves.shape)
             )
             if is_linear and (expansion.is_skewed or self.is_on_ties[levels].any()):
-                centre[own] = mode
-        fresh = fresh[order]
+                centre[positions] = mode
+        resampled = resampled[order]
         for minimiser in self.minimisers if is_linear else ():
             if minimiser.tied_weight.any():
-                own = minimiser.centre.part.free
-                fresh[:, own] += _smoothing(
-                    fresh[:, own] - minimiser.mode, draws[:, own], minimiser.centre.root
+                positions = minimiser.centre.part.free
+                resampled[:, positions] += _smoothing(
+                    resampled[:, positions] - minimiser.mode, draws[:, positions], minimiser.centre.root
                 )
-        draws[:, free] = fresh + self._response_to_others(draws)
+        draws[:, free] = resampled + self._response_to_others(draws)
 
     def _response_to_others(self, draws: Floats) -> Floats | float:
         expansion, free = self.expansion, self.free
