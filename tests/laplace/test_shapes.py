@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import bqreg
-from bqreg.laplace.correction.shapes import _pushes
+from bqreg.laplace.correction.shapes import _multipliers
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 SHORT = {"seed": 0, "draws": 99, "chains": 2}
@@ -102,7 +102,7 @@ def test_the_projection_is_the_nearest_point_by_another_solver(seed, constraints
     rng = np.random.default_rng(seed)
     forms, point = rng.normal(size=(constraints, size)), rng.normal(size=size)
     forms[:, 0] = np.abs(forms[:, 0]) + 0.1  # so that some points lie strictly inside
-    found = point + _pushes(forms @ forms.T, (forms @ point)[None])[0] @ forms
+    found = point + _multipliers(forms @ forms.T, (forms @ point)[None])[0] @ forms
     inside = {"type": "ineq", "fun": lambda x: forms @ x}
     expected = minimize(lambda x: np.sum((x - point) ** 2), point, constraints=inside, tol=1e-12).x
     np.testing.assert_allclose(found, expected, atol=1e-4)

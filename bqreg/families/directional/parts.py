@@ -122,7 +122,9 @@ class Part:
         planned = pipeline.prepare(response, options, run, dependence)
         correction, design = planned.correction, self.spec.frame.design
         assembly, expansion = correction.assembly, correction.expansion
-        covariance = correction.bread.covariance if dependence is None else correction.bread.steady_covariance
+        covariance = (
+            correction.bread.covariance if dependence is None else correction.bread.stabilised_covariance
+        )
         problem, units = assembly.problem, assembly.units
         below = np.zeros((len(problem.tau), len(design.X)), bool)
         below[:, rows] = expansion.residuals < 0
