@@ -1,4 +1,4 @@
-"""The standard normal and Student-t laws, for NumPy and for kernels. Infinite df gives the normal.
+"""The standard normal and Student-t distributions, for NumPy and for kernels. Infinite df gives the normal.
 
 A Student-t variable z is normal given a precision, which given z is gamma with shape (df + 1)/2 and rate
 (df + z²)/2. Its log densities here leave out their constants.

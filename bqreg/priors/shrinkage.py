@@ -16,7 +16,9 @@ class Shrinkage(Prior):
     """Base class of the shrinkage priors."""
 
     _kind = "shrinkage"
-    _law: ClassVar[str] = ""  # names the distribution of a coefficient's variance, for the Gibbs sampler
+    _distribution: ClassVar[str] = (
+        ""  # names the distribution of a coefficient's variance, for the Gibbs sampler
+    )
 
     scale: float | None = None
 
@@ -39,7 +41,7 @@ class Lasso(Shrinkage):
     >>> prior = Lasso()
     """
 
-    _law = "lasso"
+    _distribution = "lasso"
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class AdaptiveLasso(Shrinkage):
     >>> prior = AdaptiveLasso()
     """
 
-    _law = "adaptive lasso"
+    _distribution = "adaptive lasso"
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Horseshoe(Shrinkage):
     >>> prior = Horseshoe()
     """
 
-    _law = "horseshoe"
+    _distribution = "horseshoe"
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class SpikeSlab(Shrinkage):
     >>> prior = SpikeSlab(inclusion=0.1)
     """
 
-    _law = "spike and slab"
+    _distribution = "spike and slab"
 
     inclusion: float | None = None
 

@@ -21,7 +21,7 @@ from bqreg.numerics.geometry import Geometry
 
 # How a component's covariance follows from its hyperparameters; see `samplers.variances`.
 INDEPENDENT, DECAYING, CORRELATED, WISHART, HELD = range(5)
-# The law of a shrunk parameter's variance; see `samplers.gibbs.shrinkage`.
+# The distribution of a shrunk parameter's variance; see `samplers.gibbs.shrinkage`.
 LASSO, ADAPTIVE, HORSESHOE, SPIKE = range(4)
 
 _SPREAD_DRAWS = 200
@@ -77,7 +77,7 @@ class Shrunk:
     `scale` is the slab's, and the probability of inclusion is uniform if learnt and otherwise `inclusion`.
     """
 
-    law: int
+    kind: int
     parameters: Ints
     scale: float
     learnt: bool = True

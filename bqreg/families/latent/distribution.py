@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.families.latent.sampling.law import fractions
+from bqreg.families.latent.sampling.effect_distribution import fractions
 from bqreg.numerics.compiler import kernel
 
 

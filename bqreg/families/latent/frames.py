@@ -89,7 +89,9 @@ def _check_terms(outcome: Design, latent: Design, group_role: str, latent_role: 
     if latent.offset is not None:
         raise FormulaError(f"An offset belongs in the main formula, not in {latent_role}=.")
     if not latent.terms.columns:
-        raise FormulaError(f'{latent_role} has no terms. For the same law in every group, use "~ 1".')
+        raise FormulaError(
+            f'{latent_role} has no terms. For the same distribution in every group, use "~ 1".'
+        )
 
 
 def _check_response(frame: Frame, family: str) -> None:
@@ -134,7 +136,7 @@ def _check_covariates(frames: LatentFrames, group_role: str, latent_role: str) -
     if len(by_group) <= by_group.shape[1]:
         raise DataError(
             f"{frames.name} has {len(by_group)} distinct values in the rows used, but {latent_role}= has "
-            f"{by_group.shape[1]} columns: a law of the effects needs more {group_role}s than columns."
+            f"{by_group.shape[1]} columns: the effects' distribution needs more {group_role}s than columns."
         )
     _check_rank(frames.latent, by_group)
 

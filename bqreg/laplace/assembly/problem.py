@@ -199,7 +199,7 @@ def assemble(
     fixed = [pair for pair in priors.linear if not (shrinkage and pair[0]._kind == "shrinkage")]
     for prior, covered in priors.linear:
         is_shrunk = shrinkage and prior._kind == "shrinkage"
-        if is_shrunk and signs is not None and getattr(prior, "_law", None) != "spike and slab":
+        if is_shrunk and signs is not None and getattr(prior, "_distribution", None) != "spike and slab":
             # A column that separates the outcomes would otherwise keep the prior's Cauchy tail.
             builder.add_cap(covered, 4 * _LATENT_SPREAD)
     default = None

@@ -13,7 +13,7 @@ from bqreg.laplace.assembly.assignment import Assignment
 from bqreg.laplace.assembly.levels import LevelMap, LevelMaps
 from bqreg.samplers.problem import ADAPTIVE, HORSESHOE, LASSO, SPIKE, Shrunk
 
-_LAWS = {"lasso": LASSO, "adaptive lasso": ADAPTIVE, "horseshoe": HORSESHOE, "spike and slab": SPIKE}
+_KINDS = {"lasso": LASSO, "adaptive lasso": ADAPTIVE, "horseshoe": HORSESHOE, "spike and slab": SPIKE}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Pool:
     """
 
     prior: Any
-    law: int
+    kind: int
     columns: Ints
     level_map: LevelMap
     sets: range
@@ -45,29 +45,29 @@ def pool(
     pools: list[Pool] = []
     for (prior, _), listed in members.items():
         columns, level_map = np.array(listed), maps.columns[listed[0]]
-        if (law := _LAWS.get(prior._law)) is None:
+        if (kind := _KINDS.get(prior._distribution)) is None:
             raise BqregError(f"{type(prior).__name__} is not a shrinkage prior that the sampler knows.")
-        label = f"{'inclusion' if law == SPIKE else 'scale'}({type(prior).__name__})"
+        label = f"{'inclusion' if kind == SPIKE else 'scale'}({type(prior).__name__})"
         if any(earlier.label == label for earlier in pools):
             label += f" of {terms.columns[listed[0]]}"
         positions = range(len(sets), len(sets) + level_map.size)
-        pools.append(Pool(prior, law, columns, level_map, positions, label))
+        pools.append(Pool(prior, kind, columns, level_map, positions, label))
         for j, largest_loading in enumerate(np.abs(level_map.matrix).max(axis=0)):
             sets.append(
-                _shrunk(prior, law, starts[columns] + j, spread / largest_loading, unit * largest_loading)
+                _shrunk(prior, kind, starts[columns] + j, spread / largest_loading, unit * largest_loading)
             )
     return tuple(sets), tuple(pools)
 
 
-def _shrunk(prior: Any, law: int, parameters: Ints, spread: float, unit: float) -> Shrunk:
-    if law == SPIKE:
+def _shrunk(prior: Any, kind: int, parameters: Ints, spread: float, unit: float) -> Shrunk:
+    if kind == SPIKE:
         slab = spread if prior.scale is None else prior.scale / unit
         return Shrunk(SPIKE, parameters, slab, prior.inclusion is None, prior.inclusion)
     if prior.scale is not None:
-        return Shrunk(law, parameters, prior.scale / unit, learnt=False)
+        return Shrunk(kind, parameters, prior.scale / unit, learnt=False)
     # Either way the columns together are expected to explain about the response's spread.
     count = len(parameters)
-    return Shrunk(law, parameters, spread / (math.sqrt(count) if law == LASSO else count))
+    return Shrunk(kind, parameters, spread / (math.sqrt(count) if kind == LASSO else count))
 
 
 def hyper_draws(
@@ -79,7 +79,7 @@ def hyper_draws(
         if sets[column_pool.sets[0]].learnt:
             loadings = column_pool.level_map.matrix[levels]
             values = hyper[..., np.array(column_pool.sets) - len(sets)]
-            if column_pool.law == SPIKE:
+            if column_pool.kind == SPIKE:
                 draws[column_pool.label] = 1 - np.prod(1 - values[..., None, :] * (loadings != 0), axis=-1)
             else:
                 draws[column_pool.label] = unit * np.sqrt(np.exp(2 * values) @ (loadings**2).T)
@@ -88,5 +88,5 @@ def hyper_draws(
 
 def inclusion(pools: Sequence[Pool], terms: Terms, posterior: Floats) -> dict[str, Floats]:
     """The share (K,) of the raw draws (chains, draws, K, columns) in which each coefficient is not zero."""
-    columns = sorted(j for column_pool in pools if column_pool.law == SPIKE for j in column_pool.columns)
+    columns = sorted(j for column_pool in pools if column_pool.kind == SPIKE for j in column_pool.columns)
     return {terms.columns[j]: np.mean(posterior[..., j] != 0, axis=(0, 1)) for j in columns}

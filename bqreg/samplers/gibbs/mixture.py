@@ -113,7 +113,7 @@ def positive_latent(q: float, tau: float, power: float, rng: np.random.Generator
     over z > 0 of exp(-wρ_τ(z - q)) μ(z), where μ ∝ f^(w - 2) (w(τ - e) + (1 - τ)e). For w = 1, μ is constant
     and z is truncated asymmetric Laplace. Above q its survival function is exp(-wτz) f^(w - 1), and below
     q its distribution function is (exp((1 - τ)z) - 1)^w ((τ - e)/f)^(1 - w), up to constants. Each is a
-    product of two laws that invert in closed form, so z is the least, or the greatest, of two draws.
+    product of two distributions that invert in closed form, so z is the least, or the greatest, of two draws.
     """
     corner = max(q, 0.0)
     decay = math.exp(-(1 - tau) * corner)

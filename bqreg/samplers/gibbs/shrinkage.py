@@ -3,7 +3,7 @@
 A shrunk parameter is N(0, v) given its own variance v. Given the rows' precisions and all other parameters,
 its likelihood is exp(tθ - Dθ²/2), so θ integrates out and v is updated from what remains. That needs no
 cross-products: a round over p columns costs O(np), against O(np² + p³) for the joint draw of θ, so a sweep
-makes several rounds. With u = v/s² and s a set's global scale, the laws are
+makes several rounds. With u = v/s² and s a set's global scale, the distributions are
 
     LASSO       u exponential with mean 2
     ADAPTIVE    p(u) = (1 + u)⁻², an exponential whose rate is itself exponential
@@ -43,7 +43,7 @@ class Sites(NamedTuple):
     rows: Matrix  # each site's entries of the prior rows
     n_prior_rows: int
     first: Ints  # (sets + 1,) the site at which each set begins
-    law: Ints  # (sets,) as in the table above
+    kind: Ints  # (sets,) as in the table above
     scale: Floats  # (sets,) as in `Shrunk`
     learnt: Ints  # (sets,) 1 where the hyperparameter is drawn
     rounds: int  # of single-site updates in a sweep
@@ -87,7 +87,7 @@ def sites_of(problem: Problem, rank: Ints) -> Sites:
         rows=Matrix.of(problem.prior.rows[:, parameters].T),
         n_prior_rows=len(problem.prior.df),
         first=starts_of(len(group.parameters) for group in sets),
-        law=np.array([group.law for group in sets], np.int64),
+        kind=np.array([group.kind for group in sets], np.int64),
         scale=np.array([group.scale for group in sets], float),
         learnt=np.array([group.learnt for group in sets], np.int64),
         rounds=rounds,
@@ -98,18 +98,18 @@ def sites_of(problem: Problem, rank: Ints) -> Sites:
 def initial_shrinkage(problem: Problem) -> Floats:
     """Each set's hyperparameter, at its fixed value or at a sparse start."""
     starts = [
-        (group.inclusion or 1 / (1 + len(group.parameters))) if group.law == SPIKE else math.log(group.scale)
+        (group.inclusion or 1 / (1 + len(group.parameters))) if group.kind == SPIKE else math.log(group.scale)
         for group in problem.shrunk
     ]
     return np.array(starts)
 
 
 @kernel
-def _log_law(law: int, u: float) -> float:
+def _log_prior_density(kind: int, u: float) -> float:
     """The log density of log u."""
-    if law == LASSO:
+    if kind == LASSO:
         return math.log(u) - u / 2
-    return math.log(u / (1 + u) ** 2) / (1.0 if law == ADAPTIVE else 2.0)
+    return math.log(u / (1 + u) ** 2) / (1.0 if kind == ADAPTIVE else 2.0)
 
 
 @kernel
@@ -171,7 +171,7 @@ def _update_scale(
     site joins the move, with its v and its θ, with probability 1/(1 + Dv): the share that the prior decides.
     """
     theta, shrunk, rows = position
-    first, law, variance = sites.first[c], sites.law[c], shrunk.variance
+    first, kind, variance = sites.first[c], sites.kind[c], shrunk.variance
     size, count = sites.first[c + 1] - first, len(rows.score)
     joined = np.empty(size, np.bool_)
     direction = MixtureRows(residual=np.zeros(count), omega=rows.omega, score=np.zeros(count))
@@ -190,7 +190,7 @@ def _update_scale(
         for j in range(first, first + size):
             if not joined[j - first]:
                 # Staying out has the probability Dv/(1 + Dv), which the move leaves alone.
-                density += _log_law(law, variance[j] / square)
+                density += _log_prior_density(kind, variance[j] / square)
             else:
                 product *= 1 + shrunk.curvature[j] * variance[j] * factor * factor
                 if product > 1e100:
@@ -214,20 +214,22 @@ def _update_set(
 ) -> int:
     """Update v and θ at each site of set c; return how many are not zero."""
     theta, shrunk, rows = position
-    law, variance, included = sites.law[c], shrunk.variance, 0
-    square = sites.scale[c] ** 2 if law == SPIKE else math.exp(2 * hyper)
-    prior_odds = math.log(hyper / (1 - hyper)) if law == SPIKE else 0.0
+    kind, variance, included = sites.kind[c], shrunk.variance, 0
+    square = sites.scale[c] ** 2 if kind == SPIKE else math.exp(2 * hyper)
+    prior_odds = math.log(hyper / (1 - hyper)) if kind == SPIKE else 0.0
     for j in range(sites.first[c], sites.first[c + 1]):
         curvature, gradient = _project(columns, sites, j, rows)
         old = theta[sites.parameter[j]]
         linear, shrunk.curvature[j] = gradient + curvature * old, curvature
-        if law == SPIKE:
+        if kind == SPIKE:
             against = math.exp(-prior_odds - _log_evidence(square, curvature, linear))
             variance[j] = square if rng.random() * (1 + against) < 1 else 0.0
         else:
             proposed = variance[j] * math.exp(_VARIANCE_STEP * (rng.random() - 0.5))
-            gain = _log_law(law, proposed / square) + _log_evidence(proposed, curvature, linear)
-            gain -= _log_law(law, variance[j] / square) + _log_evidence(variance[j], curvature, linear)
+            gain = _log_prior_density(kind, proposed / square) + _log_evidence(proposed, curvature, linear)
+            gain -= _log_prior_density(kind, variance[j] / square) + _log_evidence(
+                variance[j], curvature, linear
+            )
             if gain > -rng.standard_exponential():
                 variance[j] = proposed
         new = 0.0
@@ -258,7 +260,7 @@ def update_sites(
         state.scale,
         state.hyper,
     )
-    n, n_levels, n_sets = response.y.shape[1], len(response.tau), len(sites.law)
+    n, n_levels, n_sets = response.y.shape[1], len(response.tau), len(sites.kind)
     count = n_levels * n + len(priors.df)
     rows = empty_rows(count)
     position = _Position(theta=theta, shrunk=shrunk, rows=rows)
@@ -278,7 +280,7 @@ def update_sites(
         for c in range(n_sets):
             h = len(hyper) - n_sets + c
             included = _update_set(columns, sites, c, hyper[h], position, rng)
-            if sites.learnt[c] and sites.law[c] == SPIKE:
+            if sites.learnt[c] and sites.kind[c] == SPIKE:
                 inside = rng.standard_gamma(1.0 + included)
                 outside = rng.standard_gamma(1.0 + sites.first[c + 1] - sites.first[c] - included)
                 hyper[h] = inside / (inside + outside)

@@ -3,9 +3,9 @@
 A group has one line for each of its effects, and the Gaussian makes them independent. The groups that are
 nested in it follow, as `nesting` describes.
 
-A slice is taken among the quantiles of a Student-t law that the Gaussian places on the line. Most first tries
-then succeed, and can reach a long tail. With two degrees of freedom, that law's x is w/√(1 - w²) for w
-uniform on (-1, 1), and its density is proportional to (1 - w²)^(3/2).
+A slice is taken among the quantiles of a Student-t distribution that the Gaussian places on the line. Most
+first tries then succeed, and can reach a long tail. With two degrees of freedom, that distribution's x is
+w/√(1 - w²) for w uniform on (-1, 1), and its density is proportional to (1 - w²)^(3/2).
 """
 
 import math
@@ -38,7 +38,7 @@ from bqreg.samplers.preconditioned.surrogate import Surrogate, unit_blocks
 from bqreg.samplers.variances import MAX_SHRINKS
 
 _DILUTION = 2  # how many times more SIMD vectors a line may read, if that spares gathering its rows
-_SCALE = 1.25  # of the Student-t law, in the Gaussian's standard deviations
+_SCALE = 1.25  # of the Student-t distribution, in the Gaussian's standard deviations
 
 
 class Speeds(NamedTuple):

@@ -23,7 +23,7 @@ _MAX_COMPONENTS = 16
 
 
 class Mixture(NamedTuple):
-    """Student-t laws with `means` (C, m), and lower-triangular `roots` of their scale matrices.
+    """Student-t distributions with `means` (C, m), and lower-triangular `roots` of their scale matrices.
 
     `heights` holds each one's weight over the determinant of its root, up to a common factor.
     """
@@ -38,7 +38,7 @@ class Mixture(NamedTuple):
 class Moves(NamedTuple):
     """Move j is picked with probability `shares[j]`, and is of one of three `kinds`.
 
-    AUTOREGRESSION keeps a standard Student-t law along the orthonormal rows `first[j]:stop[j]` of
+    AUTOREGRESSION keeps a standard Student-t distribution along the orthonormal rows `first[j]:stop[j]` of
     `directions`. Its innovations have size `sizes[j]`: 1 is an independence proposal, a small size a
     random walk. DIFFERENCE adds, along the same rows, the difference of two points of `archive`.
     MIXTURE is an autoregression within one component of `mixture`, or at size 1 a draw from all of it.

@@ -97,7 +97,7 @@ def _effective_draws(theta: Floats, reported: Reported) -> float:
 
 
 def _initial_factor(problem: MomentProblem, start: Floats) -> Floats:
-    """A square root of the large-sample covariance, were the errors' law the same in every row."""
+    """A square root of the large-sample covariance, were the errors' distribution the same in every row."""
     slope = (problem.instruments.T * (problem.counts * problem.emphasis)) @ problem.X
     sparsities = [_sparsity(problem, *level) for level in zip(problem.residuals(start).T, problem.tau)]
     whiten = np.linalg.inv(np.linalg.cholesky(problem.score_covariance)) / sparsities

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.families.latent.sampling.law import Law
+from bqreg.families.latent.sampling.effect_distribution import EffectDistribution
 from bqreg.families.latent.sampling.posterior import Outputs, Panel, log_posterior
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, add_transposed, copy, multiply
@@ -65,18 +65,24 @@ def _plan_path(rng: np.random.Generator, typical: float) -> tuple[float, int]:
 
 @kernel
 def advance(
-    panel: Panel, law: Law, settings: Settings, chain: Chain, trace: Trace, start: int, stop: int
+    panel: Panel,
+    distribution: EffectDistribution,
+    settings: Settings,
+    chain: Chain,
+    trace: Trace,
+    start: int,
+    stop: int,
 ) -> None:
     """Run iterations `start:stop` of a chain, and keep its draws in the `trace`.
 
-    With no iterations the chain only works out its value, its gradient and the first draw's law, which spares
-    compiling the posterior a second time.
+    With no iterations the chain only works out its value, its gradient and the first draw's distribution,
+    which spares compiling the posterior a second time.
     """
     rng, theta, value, gradient, log_step = chain
     factor, thin, size, no_effects = settings.factor, settings.thin, len(theta), np.empty(0)
     if start == stop:
         outputs = Outputs(gradient=gradient, mass=trace.mass[0], grid=trace.grid[0], effects=no_effects)
-        value[0] = log_posterior(rng, panel, law, theta, outputs).value
+        value[0] = log_posterior(rng, panel, distribution, theta, outputs).value
     moved, moved_gradient, momentum, velocity = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     mass, grid = np.empty_like(trace.mass[0]), np.empty_like(trace.grid[0])
     on_path = Outputs(gradient=moved_gradient, mass=mass, grid=grid, effects=no_effects)
@@ -88,7 +94,7 @@ def advance(
         for leap in range(steps):
             multiply(factor, momentum, velocity)
             add_scaled(step, velocity, moved)
-            moved_value = log_posterior(rng, panel, law, moved, on_path).value
+            moved_value = log_posterior(rng, panel, distribution, moved, on_path).value
             if not moved_value > -energy - _DIVERGENCE:
                 break
             add_transposed(step if leap < steps - 1 else step / 2, factor, moved_gradient, momentum)
@@ -108,5 +114,5 @@ def advance(
             outputs = Outputs(
                 gradient=moved_gradient, mass=trace.mass[draw], grid=trace.grid[draw], effects=effects
             )
-            found = log_posterior(rng, panel, law, theta, outputs)
+            found = log_posterior(rng, panel, distribution, theta, outputs)
             trace.noise[draw], trace.spread[draw] = found.noise, found.spread

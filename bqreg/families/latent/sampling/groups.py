@@ -1,7 +1,7 @@
 """Each group's likelihood with its latent effect V integrated out, and draws of V given the rest.
 
-A group is seen through its mean residual r, which is V + N(0, s²). `law` describes the pieces and
-components of V's law.
+A group is seen through its mean residual r, which is V + N(0, s²). `effect_distribution` describes the pieces
+and components of V's distribution.
 
 Groups are taken a block at a time. One flat workspace holds six vectors over the block for each knot, at
 offsets that the compiler knows, which is what lets it vectorise the loops over groups. With a record of six
@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.families.latent.sampling.law import Inputs
+from bqreg.families.latent.sampling.effect_distribution import Inputs
 from bqreg.families.latent.sampling.normal import decay, density, inlined, mills, truncated
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled, dot

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats
-from bqreg.families.latent.sampling.law import Inputs
+from bqreg.families.latent.sampling.effect_distribution import Inputs
 from bqreg.numerics.compiler import kernel
 
 

@@ -1,4 +1,4 @@
-"""The standard normal law for the latent samplers: tails that vectorise, and exact truncated draws."""
+"""The standard normal distribution for the latent samplers: vectorised tails and exact truncated draws."""
 
 import math
 

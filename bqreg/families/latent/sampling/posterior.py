@@ -2,7 +2,7 @@
 
 A row is y = z'γ + V + N(0, ν²), so a group matters only through its mean and a pooled sum of squares.
 The parameters are γ, the coefficients of V's location, the noise, the spread, the start of the support,
-and those of `law`. The data are in standard units: ν² + var(V) is near 1.
+and those of `effect_distribution`. The data are in standard units: ν² + var(V) is near 1.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bqreg.design import Floats, Ints
-from bqreg.families.latent.sampling import law as latent_law
+from bqreg.families.latent.sampling import effect_distribution
+from bqreg.families.latent.sampling.effect_distribution import EffectDistribution, Inputs
 from bqreg.families.latent.sampling.groups import integrate
-from bqreg.families.latent.sampling.law import Inputs, Law
 from bqreg.families.latent.sampling.link import integrate_link
 from bqreg.families.latent.sampling.probit import integrate_panel
 from bqreg.numerics.compiler import kernel
@@ -75,8 +75,8 @@ class Outputs(NamedTuple):
     """The arrays that `log_posterior` fills."""
 
     gradient: Floats  # of the log posterior
-    mass: Floats  # of the law's components
-    grid: Floats  # the coefficients of the law's knots
+    mass: Floats  # of the distribution's components
+    grid: Floats  # the coefficients of the distribution's knots
     effects: Floats  # if this is not empty it receives a draw of each V, and the gradient is meaningless
 
 
@@ -96,7 +96,7 @@ def _softplus(t: float) -> tuple[float, float]:
 
 @kernel
 def log_posterior(
-    rng: np.random.Generator, panel: Panel, law: Law, theta: Floats, outputs: Outputs
+    rng: np.random.Generator, panel: Panel, distribution: EffectDistribution, theta: Floats, outputs: Outputs
 ) -> Evaluation:
     """Evaluate the posterior at `theta`. A name that begins with d_ is the derivative in that quantity."""
     gradient, mass, grid, effects = outputs
@@ -118,14 +118,16 @@ def log_posterior(
     inputs = Inputs(r=panel.means.copy(), mass=mass, grid=grid)
     derivatives = Inputs(r=np.empty(groups), mass=np.empty_like(mass), grid=np.empty_like(grid))
     shape = theta[shape_at:]
-    if not latent_law.masses(law, shape, mass):
+    if not effect_distribution.masses(distribution, shape, mass):
         return Evaluation(value=-np.inf, noise=noise, spread=spread)
-    latent_law.evaluate(law, shape, spread, inputs, derivatives, gradient[:0])
+    effect_distribution.evaluate(distribution, shape, spread, inputs, derivatives, gradient[:0])
     shift, d_start = np.empty(columns), np.zeros(columns)
     multiply(panel.location, theta[p:], shift)
     start, d_soft_start = _softplus(theta[start_at])
     if panel.free_start:
-        shift[0] += START_SCALE * start + latent_law.gauge(law.patterns, shift[1:], d_start[1:])
+        shift[0] += START_SCALE * start + effect_distribution.gauge(
+            distribution.patterns, shift[1:], d_start[1:]
+        )
 
     add_transposed(-1.0, panel.between, theta, inputs.r)
     for k in range(len(grid)):
@@ -155,10 +157,13 @@ def log_posterior(
     add_scaled(d_shift[0], d_start, d_shift)
     add_transposed(1.0, panel.location, d_shift, gradient[p:])
     unshifted = Inputs(r=inputs.r, mass=mass, grid=np.empty_like(grid))
-    d_spread = latent_law.evaluate(law, shape, spread, unshifted, derivatives, gradient[shape_at:])
+    d_spread = effect_distribution.evaluate(
+        distribution, shape, spread, unshifted, derivatives, gradient[shape_at:]
+    )
     value += log_prior(panel.prior, theta, gradient)
 
-    # A scalar that this model does not use keeps a standard normal law, like the parameters of the shape.
+    # A scalar that this model does not use keeps a standard normal distribution, like the parameters of the
+    # shape.
     for j in range(noise_at, len(theta)):
         used = (
             (j == noise_at and panel.kind == GAUSSIAN)

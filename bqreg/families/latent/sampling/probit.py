@@ -1,8 +1,8 @@
 """The likelihood of a binary panel, with each group's latent effect V summed out.
 
 A row is 1 with probability Φ(r - V). No closed form integrates a product of these, so V is confined to nodes:
-the middle of each piece of its law, and evenly spaced points in each tail. The sampler refines the pieces
-until the nodes are closer together than a group's likelihood is wide.
+the middle of each piece of its distribution, and evenly spaced points in each tail. The sampler refines the
+pieces until the nodes are closer together than a group's likelihood is wide.
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from bqreg.design import Floats, Ints
-from bqreg.families.latent.sampling.law import Inputs
+from bqreg.families.latent.sampling.effect_distribution import Inputs
 from bqreg.families.latent.sampling.normal import density, mills
 from bqreg.numerics.compiler import kernel
 from bqreg.numerics.dense import add_scaled

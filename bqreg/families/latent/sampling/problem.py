@@ -89,8 +89,8 @@ class LatentDraws:
     """Draws with leading axes (chains, draws); `effects` may have fewer, at `effect_positions`.
 
     `spread` is V's standard deviation at the average covariates. `grid` holds the coefficients of the knots
-    of V's law, and `mass` the masses of its components. The paper's scheme has no law: its `grid` holds the
-    coefficients of the quantiles, and `mass` is empty.
+    of V's distribution, and `mass` the masses of its components. The pseudo-likelihood model has no
+    distribution: its `grid` holds the coefficients of the quantiles, and `mass` is empty.
     """
 
     coefficients: Floats

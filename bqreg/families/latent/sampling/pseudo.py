@@ -1,4 +1,4 @@
-"""The latent quantile scheme of Sriram, Ramamoorthi and Ghosh, by Gibbs sampling.
+"""The pseudo-likelihood model of Sriram, Ramamoorthi and Ghosh, by Gibbs sampling.
 
 The target is N(y | Xγ + V, ν²)^K₀ × Π_k σ_k^(-G) exp(-Σ_i ρ_k(V_i - x_i'β_k) / σ_k) × priors. Given
 the precisions ω of `samplers.gibbs.mixture`, everything but the scales is normal.
@@ -140,7 +140,7 @@ def _advance(
 
 
 class PseudoSampler:
-    """Chains of the paper's scheme that have been warmed up, and can be run further any number of times."""
+    """Warmed-up chains of the pseudo-likelihood model, which can be run further any number of times."""
 
     def __init__(self, problem: LatentProblem, tau: Floats, power: float, run: Run) -> None:
         self._problem, self._run, self._generators = problem, run, run.generators()

@@ -1,6 +1,7 @@
 """The default sampler of latent quantile models: set-up, warm-up and draws.
 
-The effects are integrated out, so the coefficients, the noise and the law of the effects move together.
+The effects are integrated out, so the coefficients, the noise and the distribution of the effects move
+together.
 """
 
 import functools
@@ -9,7 +10,7 @@ import numpy as np
 
 from bqreg.design import Floats
 from bqreg.errors import DataError
-from bqreg.families.latent.sampling import law as latent_law
+from bqreg.families.latent.sampling import effect_distribution
 from bqreg.families.latent.sampling.chain import Chain, Settings, Trace, advance
 from bqreg.families.latent.sampling.posterior import (
     GAUSSIAN,
@@ -30,8 +31,10 @@ _MOST_ROUGHNESS = 0.3
 _PROBE = 0.05  # the finite difference for the Hessian, in standard deviations
 
 
-def prepare(problem: LatentProblem, fineness: int = 1) -> tuple[Panel, latent_law.Law, Floats]:
-    """Reduce the rows to group statistics, lay out the law, and guess the parameters by moments."""
+def prepare(
+    problem: LatentProblem, fineness: int = 1
+) -> tuple[Panel, effect_distribution.EffectDistribution, Floats]:
+    """Reduce the rows to group statistics, lay out the distribution, and guess the parameters by moments."""
     counts, (n, p) = problem.counts, problem.X.shape
     groups = len(counts)
     kind = GAUSSIAN if problem.event is None else THRESHOLD if n == groups else PROBIT
@@ -58,7 +61,9 @@ def prepare(problem: LatentProblem, fineness: int = 1) -> tuple[Panel, latent_la
 
     # A sharp edge is known better than the mean is; a blurred one is not. Sample whichever is known.
     anchor = 1 / (1 + size * ratio**2 / 3) if problem.absorbed and kind == GAUSSIAN else 0.0
-    law = latent_law.build(problem.covariates[:, 1:], problem.positive, problem.absorbed, anchor, fineness)
+    distribution = effect_distribution.build(
+        problem.covariates[:, 1:], problem.positive, problem.absorbed, anchor, fineness
+    )
     knee = max(0.7 / np.sqrt(size * np.sqrt(groups)), ratio * min(1.0, 20 / groups) ** 0.5)
     columns, cuts, below = between, means, np.empty(0)
     if problem.event is not None:
@@ -92,14 +97,14 @@ def prepare(problem: LatentProblem, fineness: int = 1) -> tuple[Panel, latent_la
         start_parameter = max(coefficients[-1] - 3 * noise * ratio, 0) / START_SCALE
         coefficients = coefficients[:-1]
     scalars = [noise_parameter, spread_parameter, start_parameter]
-    theta = np.concatenate([coefficients, scalars, np.zeros(law.size)])
+    theta = np.concatenate([coefficients, scalars, np.zeros(distribution.size)])
 
     if problem.positive and problem.absorbed:
         # Start with every group inside the support, or within the reach of the noise.
-        lowest = np.min(means - design @ coefficients) + law.anchor[0] * noise * ratio
+        lowest = np.min(means - design @ coefficients) + distribution.anchor[0] * noise * ratio
         reach = 2 * noise / np.sqrt(size) if kind == GAUSSIAN else -0.7
         theta[:p] += problem.absorb[:, 0] * min(lowest + reach, 0)
-    return panel, law, theta
+    return panel, distribution, theta
 
 
 class LatentSampler:
@@ -109,9 +114,9 @@ class LatentSampler:
         self._problem, self._run, self._generators = problem, run, run.generators()
         fineness = 1
         while True:
-            self._panel, self._law, theta = prepare(problem, fineness)
-            self._mass = np.empty(len(self._law.mass))
-            self._grid = np.empty((len(self._law.width) + 1, len(self._panel.covariates)))
+            self._panel, self._distribution, theta = prepare(problem, fineness)
+            self._mass = np.empty(len(self._distribution.mass))
+            self._grid = np.empty((len(self._distribution.width) + 1, len(self._panel.covariates)))
             mode, self._factor = self._climb(self._feasible(theta))
             needed = min(int(np.ceil(fineness * self._coarseness(mode))), _MOST_FINENESS)
             if needed <= fineness:
@@ -129,7 +134,9 @@ class LatentSampler:
         if self._problem.positive and self._problem.absorbed:
             # The frontier passes through the lowest start of the support among the covariates seen.
             start = trace.grid[:, :, 1]
-            lowest = start[..., 0] + np.array([(s[:, 1:] @ self._law.patterns).min(axis=1) for s in start])
+            lowest = start[..., 0] + np.array(
+                [(s[:, 1:] @ self._distribution.patterns).min(axis=1) for s in start]
+            )
             coefficients += lowest[..., None] * self._problem.absorb[:, 0]
             trace.grid[..., 0] -= lowest[..., None]
             trace.effects[:] -= lowest[:, effect_positions(self._run.draws, kept), None]
@@ -150,14 +157,14 @@ class LatentSampler:
         return float(per_gradient * (2 + min(2 * np.exp(-self._log_step), 100)))
 
     def _coarseness(self, theta: Floats) -> float:
-        """How many times finer the law's grid has to be at `theta`.
+        """How many times finer the distribution's grid has to be at `theta`.
 
         A peak that is narrower than a piece can sit on a knot or between two, and each choice is a mode.
         """
         if self._panel.kind == THRESHOLD:
             return 1.0
         self._evaluate(theta)
-        coarseness = (latent_law.roughness(self._mass, self._law) / _MOST_ROUGHNESS) ** 0.25
+        coarseness = (effect_distribution.roughness(self._mass, self._distribution) / _MOST_ROUGHNESS) ** 0.25
         if self._panel.kind == PROBIT:
             # Only rows near the threshold narrow a group's likelihood, and steep slopes leave few of those.
             counts, gamma = self._problem.counts, theta[: len(self._panel.between)]
@@ -179,7 +186,9 @@ class LatentSampler:
             effects=unused,
         )
         chain = Chain(rng=self._generators[0], theta=theta, value=value, gradient=gradient, log_step=value)
-        advance(self._panel, self._law, Settings(factor=unused, thin=1, adapt=False), chain, trace, 0, 0)
+        advance(
+            self._panel, self._distribution, Settings(factor=unused, thin=1, adapt=False), chain, trace, 0, 0
+        )
         return (value[0] if np.isfinite(value[0]) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def _feasible(self, theta: Floats) -> Floats:
@@ -248,7 +257,9 @@ class LatentSampler:
                 rng=rng, theta=theta, value=np.array([value]), gradient=gradient, log_step=log_steps[c]
             )
             chain_trace = Trace._make(array[c] for array in trace)
-            calls.append(functools.partial(advance, self._panel, self._law, settings, chain, chain_trace))
+            calls.append(
+                functools.partial(advance, self._panel, self._distribution, settings, chain, chain_trace)
+            )
         self._run.advance(calls, draws * thin, WARM_UP if adapt else "sampling")
         self._log_step = float(np.median(log_steps))
         return trace

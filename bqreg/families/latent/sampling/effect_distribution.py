@@ -1,4 +1,4 @@
-"""The law of a latent effect, whose every quantile is linear in the group's covariates.
+"""The distribution of a latent effect, whose every quantile is linear in the group's covariates.
 
 A grid of knots cuts the line into pieces. The density is linear inside each piece, and exponential in the
 first and the last, whose widths are the mean lengths of the tails. Piece k holds two components: 2k - 1,
@@ -20,21 +20,21 @@ from bqreg.numerics.dense import add_scaled, add_transposed, dot, multiply
 
 _PLACES = 4
 _GAUGE_SQUARINGS = 5
-_SHAPE_SD = 1.7  # the prior standard deviation of the log density about the base law
+_SHAPE_SD = 1.7  # the prior standard deviation of the log density about the base distribution
 _TAIL_SD = 0.6  # and of the log length of a tail
 
 
-class Law(NamedTuple):
+class EffectDistribution(NamedTuple):
     """What is fixed in the map from standard normal parameters to masses and knots.
 
     Attributes
     ----------
     mass, width
-        The base law, normal or exponential: (2J - 2,) and (J,).
+        The base distribution, normal or exponential: (2J - 2,) and (J,).
     shape
         Maps the shape parameters to the change in log density at the J - 1 finite knots.
     tilts
-        (2, J - 1) statistics of the knots whose means are held at zero, as under the base law.
+        (2, J - 1) statistics of the knots whose means are held at zero, as under the base distribution.
     first, second
         Each component's first two moments, measured from its piece's left knot in widths.
     blend
@@ -44,7 +44,7 @@ class Law(NamedTuple):
     patterns
         (q, distinct rows) of x: the values at which the widths are kept positive.
     anchor
-        (1 + q,): 1 lays the knots about the law's mean, and 0 starts them from zero.
+        (1 + q,): 1 lays the knots about the distribution's mean, and 0 starts them from zero.
     """
 
     mass: Floats
@@ -73,17 +73,18 @@ class Inputs(NamedTuple):
 
 
 def fractions(components: int) -> tuple[Floats, Floats]:
-    """The `first` and `second` of a law with this many components."""
+    """The `first` and `second` of a distribution with this many components."""
     inner = components // 2 - 1
     return np.array([0, *[1 / 3, 2 / 3] * inner, 1]), np.array([1, *[1 / 6, 1 / 2] * inner, 2])
 
 
-def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int = 1) -> Law:
-    """Lay out the law for the covariates `x`, (G, q); `anchor` applies to a positive law's constant.
+def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int = 1) -> EffectDistribution:
+    """Lay out the distribution for the covariates `x`, (G, q); `anchor` applies to a positive one's constant.
 
     The log density departs from the base by a smooth Gaussian process. The departure is made orthogonal to
     changes of location and scale, which have parameters of their own. When an intercept competes with the
-    start of a positive law, that start is `pinned` by keeping the departure nearly constant close to it.
+    start of a positive distribution, that start is `pinned` by keeping the departure nearly constant close to
+    it.
     """
     if positive:
         position = np.linspace(0, 1, 14 * fineness + 1)
@@ -114,7 +115,7 @@ def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int 
     stretch = np.linalg.cholesky(0.5 + 0.2 * 0.6**distance) / math.sqrt(max(q, 1))
     patterns = np.array([x.min(axis=0), x.max(axis=0)]) if q < 2 else np.unique(x, axis=0)
     first, second = fractions(len(mass))
-    return Law(
+    return EffectDistribution(
         mass=mass,
         width=np.concatenate([tails[:1], np.diff(knots), tails[1:]]),
         shape=np.ascontiguousarray(shape),
@@ -128,9 +129,9 @@ def build(x: Floats, positive: bool, pinned: bool, anchor: float, fineness: int 
     )
 
 
-def roughness(mass: Floats, law: Law) -> float:
+def roughness(mass: Floats, distribution: EffectDistribution) -> float:
     """The mean squared bend of the log density from knot to knot, near 1 for peaks one piece wide."""
-    bends = np.diff(np.log(np.maximum(mass[1::2] / law.mass[1::2], 1e-300)), 2)
+    bends = np.diff(np.log(np.maximum(mass[1::2] / distribution.mass[1::2], 1e-300)), 2)
     return float(bends**2 @ (mass[2:-2:2] + mass[3:-2:2]))
 
 
@@ -161,66 +162,78 @@ def gauge(patterns: Floats, slopes: Floats, gradient: Floats) -> float:
 
 
 @kernel
-def _untilt(law: Law, mass: Floats, first: float, second: float) -> tuple[float, float]:
+def _untilt(
+    distribution: EffectDistribution, mass: Floats, first: float, second: float
+) -> tuple[float, float]:
     """Solve C x = (first, second), with C the second moments of the tilts under `mass`."""
     a, b, d = 1e-12, 0.0, 1e-12
     for c in range(len(mass)):
-        one, two = law.tilts[0, c // 2], law.tilts[1, c // 2]
+        one, two = distribution.tilts[0, c // 2], distribution.tilts[1, c // 2]
         a, b, d = a + mass[c] * one * one, b + mass[c] * one * two, d + mass[c] * two * two
     return (d * first - b * second) / (a * d - b * b), (a * second - b * first) / (a * d - b * b)
 
 
 @kernel
-def masses(law: Law, theta: Floats, mass: Floats) -> bool:
+def masses(distribution: EffectDistribution, theta: Floats, mass: Floats) -> bool:
     """Fill `mass`, or return False if the shape is too extreme to compute.
 
-    Newton's method tilts the density until the grid lies about it as it does about the base law. Otherwise
-    one law could be drawn on grids placed in several ways, and each would be a mode of the posterior.
+    Newton's method tilts the density until the grid lies about it as it does about the base distribution.
+    Otherwise one distribution could be drawn on grids placed in several ways, and each would be a mode of the
+    posterior.
     """
-    knots = len(law.shape)
+    knots = len(distribution.shape)
     change = np.empty(knots)
-    multiply(law.shape, theta, change)
+    multiply(distribution.shape, theta, change)
     least, one, two = np.inf, 0.0, 0.0
     for _ in range(100):
         total = first = second = 0.0
         for knot in range(knots):
-            factor = math.exp(change[knot] - one * law.tilts[0, knot] - two * law.tilts[1, knot])
+            factor = math.exp(
+                change[knot] - one * distribution.tilts[0, knot] - two * distribution.tilts[1, knot]
+            )
             for c in range(2 * knot, 2 * knot + 2):
-                mass[c] = law.mass[c] * factor
+                mass[c] = distribution.mass[c] * factor
                 total += mass[c]
-                first += mass[c] * law.tilts[0, knot]
-                second += mass[c] * law.tilts[1, knot]
+                first += mass[c] * distribution.tilts[0, knot]
+                second += mass[c] * distribution.tilts[1, knot]
         if not total < least * (1 + 1e-12):
             one, two = one / 2, two / 2
             continue
         least = total
         for knot in range(knots):
-            change[knot] -= one * law.tilts[0, knot] + two * law.tilts[1, knot]
+            change[knot] -= one * distribution.tilts[0, knot] + two * distribution.tilts[1, knot]
             mass[2 * knot] /= total
             mass[2 * knot + 1] /= total
         if abs(first) + abs(second) < 1e-10 * total:
             return True
-        one, two = _untilt(law, mass, first / total, second / total)
+        one, two = _untilt(distribution, mass, first / total, second / total)
     return False
 
 
 @kernel
-def _shape_gradient(law: Law, mass: Floats, d_mass: Floats, d_theta: Floats) -> None:
+def _shape_gradient(distribution: EffectDistribution, mass: Floats, d_mass: Floats, d_theta: Floats) -> None:
     """Add the gradient in the shape parameters, given `d_mass`, allowing for the normalisation and tilt."""
     average = first = second = 0.0
     for c in range(len(mass)):
         average += mass[c] * d_mass[c]
-        first += mass[c] * d_mass[c] * law.tilts[0, c // 2]
-        second += mass[c] * d_mass[c] * law.tilts[1, c // 2]
-    one, two = _untilt(law, mass, first, second)
+        first += mass[c] * d_mass[c] * distribution.tilts[0, c // 2]
+        second += mass[c] * d_mass[c] * distribution.tilts[1, c // 2]
+    one, two = _untilt(distribution, mass, first, second)
     for c in range(len(mass)):
-        change = mass[c] * (d_mass[c] - average - one * law.tilts[0, c // 2] - two * law.tilts[1, c // 2])
-        add_scaled(change, law.shape[c // 2], d_theta)
+        change = mass[c] * (
+            d_mass[c] - average - one * distribution.tilts[0, c // 2] - two * distribution.tilts[1, c // 2]
+        )
+        add_scaled(change, distribution.shape[c // 2], d_theta)
 
 
 @kernel
 def evaluate(
-    law: Law, theta: Floats, spread: float, inputs: Inputs, derivatives: Inputs, d_theta: Floats
+    distribution: EffectDistribution,
+    theta: Floats,
+    spread: float,
+    inputs: Inputs,
+    derivatives: Inputs,
+    d_theta: Floats,
 ) -> float:
     """Given `inputs.mass`, fill the knots' coefficients `inputs.grid`, so that sd(V) is `spread`.
 
@@ -228,12 +241,12 @@ def evaluate(
     with respect to `theta` are added to `d_theta`, and the one with respect to log `spread` is returned.
     """
     (_, mass, grid), (_, d_mass, d_grid) = inputs, derivatives
-    pieces, places = law.blend.shape
-    components, n_shape, q = len(mass), law.shape.shape[1], len(law.patterns)
-    first, second = law.first, law.second
+    pieces, places = distribution.blend.shape
+    components, n_shape, q = len(mass), distribution.shape.shape[1], len(distribution.patterns)
+    first, second = distribution.first, distribution.second
 
-    # The law's standard deviation before scaling, at the average covariates.
-    width = law.width.copy()
+    # The distribution's standard deviation before scaling, at the average covariates.
+    width = distribution.width.copy()
     width[0] *= math.exp(_TAIL_SD * theta[n_shape])
     width[-1] *= math.exp(_TAIL_SD * theta[n_shape + 1])
     left = np.zeros(pieces)
@@ -253,14 +266,14 @@ def evaluate(
     relative = np.zeros((pieces, 1 + q))
     for m in range(places if q else 0):
         for a in range(m + 1):
-            add_scaled(law.stretch[m, a], theta[n_shape + 2 + a * q :][:q], free[m])
-        depth = gauge(law.patterns, free[m], normal[m])
+            add_scaled(distribution.stretch[m, a], theta[n_shape + 2 + a * q :][:q], free[m])
+        depth = gauge(distribution.patterns, free[m], normal[m])
         if depth > 1e-8:
             shrink[m] = -math.expm1(-depth) / depth
             d_shrink[m] = (math.exp(-depth) - shrink[m]) / depth
         for k in range(pieces):
             for j in range(q):
-                relative[k, 1 + j] += law.blend[k, m] * shrink[m] * free[m, j]
+                relative[k, 1 + j] += distribution.blend[k, m] * shrink[m] * free[m, j]
     relative[:, 0] = 1.0
 
     # The knots are running sums of the widths, centred as far as the anchor says.
@@ -273,7 +286,7 @@ def evaluate(
             k = (c + 1) // 2
             centre += mass[c] * (grid[k, j] + first[c] * (grid[k + 1, j] - grid[k, j]))
         for k in range(pieces + 1):
-            grid[k, j] -= law.anchor[j] * centre
+            grid[k, j] -= distribution.anchor[j] * centre
     if len(d_theta) == 0:
         return 0.0
 
@@ -282,7 +295,7 @@ def evaluate(
     for j in range(1 + q):
         d_centre = 0.0
         for k in range(pieces + 1):
-            d_centre -= law.anchor[j] * d_grid[k, j]
+            d_centre -= distribution.anchor[j] * d_grid[k, j]
         for c in range(components):
             k = (c + 1) // 2
             d_mass[c] += d_centre * (grid[k, j] + first[c] * (grid[k + 1, j] - grid[k, j]))
@@ -294,20 +307,20 @@ def evaluate(
             d_width[k] += beyond * unit * relative[k, j]
             d_spread += beyond * unit * relative[k, j] * width[k]
             for m in range(places if j else 0):
-                d_slopes[m, j - 1] += beyond * unit * width[k] * law.blend[k, m]
+                d_slopes[m, j - 1] += beyond * unit * width[k] * distribution.blend[k, m]
     for m in range(places):
         along = dot(d_slopes[m], free[m])
         for j in range(q):
             d_free = shrink[m] * d_slopes[m, j] + along * d_shrink[m] * normal[m, j]
             for a in range(m + 1):
-                d_theta[n_shape + 2 + a * q + j] += law.stretch[m, a] * d_free
+                d_theta[n_shape + 2 + a * q + j] += distribution.stretch[m, a] * d_free
 
     d_variance = -0.5 * d_spread / variance
     for c in range(components):
         k = (c + 1) // 2
         offset = left[k] - mean
         d_mass[c] += d_variance * (offset**2 + (2 * first[c] * offset + second[c] * width[k]) * width[k])
-    _shape_gradient(law, mass, d_mass, d_theta)
+    _shape_gradient(distribution, mass, d_mass, d_theta)
     d_width[0] += d_variance * 2 * mass[0] * (mean + width[0])
     d_width[-1] += d_variance * 2 * mass[-1] * (left[-1] - mean + 2 * width[-1])
     d_theta[n_shape] += d_width[0] * width[0] * _TAIL_SD
