@@ -89,7 +89,7 @@ class Recipe:
         scope = Scope(table, self.types, rows, self.context, self.memory, whole=len(rows) == len(table))
         return replace(scope, unseen=unseen, guard=guard, is_format_1=self.is_format_1)
 
-    def apply(self, data: Any, *, response: bool = False, groups: Membership = "own") -> "Frame":
+    def apply(self, data: Any, *, response: bool = False, groups: Membership = "given") -> "Frame":
         """Make the design of new rows, leaving out those that are incomplete or not estimable."""
         table = Table(as_frame(data), self.types)
         design, notes = self.replay(table, response, groups)
@@ -100,7 +100,7 @@ class Recipe:
         """Flag the rows with a fixed level that the fit has not seen, or that are not estimable."""
         unseen: list[Ints] = []
         table = Table(as_frame(data), self.types)
-        self.replay(table, False, "own", unseen)
+        self.replay(table, False, "given", unseen)
         flags = np.zeros(len(table), dtype=bool)
         for rows in unseen:
             flags[rows] = True

@@ -73,7 +73,8 @@ def _describe_column(column: Column) -> dict[str, Any]:
 
 def _describe_sampling(design: SamplingDesign) -> dict[str, Any]:
     variables = [
-        (own.role, _describe_column(own.column), own.name, own.is_required) for own in design.variables
+        (variable.role, _describe_column(variable.column), variable.name, variable.is_required)
+        for variable in design.variables
     ]
     return {name: getattr(design, name) for name in _SAMPLING} | {"variables": variables}
 
@@ -88,7 +89,7 @@ def _restore_sampling(stored: dict[str, Any], design: Design, table: Table, long
     fields: dict[str, Any] = {name: stored[name] for name in _SAMPLING} | {"variables": variables}
     found = SamplingDesign(table.index, **fields)
     require(np.isin(found.outside, np.delete(np.arange(len(table)), design.rows)).all(), what)
-    require(all(own.column.values.dtype == float for own in found.of("weights")), what)
+    require(all(variable.column.values.dtype == float for variable in found.of("weights")), what)
     require(np.array_equal(found.weights[design.rows], design.row_weights) and (found.lags or 0) >= 0, what)
     return found
 
@@ -154,9 +155,11 @@ def _check(recipe: Recipe, design: Design, table: Table) -> None:
     )
     require(set(recipe.types) == set(binding.columns_of(recipe.uses, expressions)), "the formula's columns")
     require(all(set(u.required) <= set(u.columns) for u in recipe.uses.values()), "the formula's columns")
-    require(all(n in table and table[n].kind == own.kind for n, own in recipe.types.items()), "a column")
-    for own in recipe.types.values():
-        indexes.check_zone(own.zone)
+    require(
+        all(n in table and table[n].kind == fitted.kind for n, fitted in recipe.types.items()), "a column"
+    )
+    for fitted in recipe.types.values():
+        indexes.check_zone(fitted.zone)
     for key, value in recipe.memory.items():
         hints = [hint for start, hint in _REMEMBERED.items() if key.startswith(start)]
         require(all(matches(value, hint, {}) for hint in hints), "what the formula learnt")
@@ -178,8 +181,8 @@ def _try_out(recipe: Recipe, design: Design, table: Table, has_functions: bool) 
     sample = Table(pd.DataFrame(index=design.rows[chosen]))
     sample.columns = {name: table[name].take(design.rows[chosen]) for name in recipe.types}
     # A column in a zone without a standard name comes back in UTC, so its hours differ.
-    is_as_fitted = all(table[name].type.zone == own.zone for name, own in recipe.types.items())
-    uses: list[tuple[bool, Membership]] = [(True, "own"), (False, "own"), (False, "new"), (False, "none")]
+    is_as_fitted = all(table[name].type.zone == fitted.zone for name, fitted in recipe.types.items())
+    uses: list[tuple[bool, Membership]] = [(True, "given"), (False, "given"), (False, "new"), (False, "none")]
     replayable = [u for u in uses if all(e.text not in recipe.fixed for e in recipe.layout.expressions(*u))]
     try:
         for use in replayable[: 1 if is_as_fitted else 0]:
@@ -202,5 +205,5 @@ def _paired(replayed: Design, stored: Design, groups: Membership) -> list[tuple[
     pairs += [(values, stored.response_columns[name]) for name, values in replayed.response_columns.items()]
     terms = [*zip(replayed.groups, stored.groups), *zip(replayed.indices, stored.indices, strict=True)]
     for found, expected in terms:
-        pairs += [(found.values, expected.values)] + [(found.codes, expected.codes)] * (groups == "own")
+        pairs += [(found.values, expected.values)] + [(found.codes, expected.codes)] * (groups == "given")
     return [pair for pair in pairs if pair[0] is not None or pair[1] is not None]

@@ -36,7 +36,7 @@ class FittedModel:
         """The fit's sampling design, and the way to that of other rows."""
         return Sampling(self.frame, self.fit)
 
-    def rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
+    def rows(self, data: Any, groups: Membership = "given", response: bool = False) -> Frame:
         """Replay the formula on `data`, or return the rows fitted."""
         frame, recipe = self.frame, self.frame.recipe
         absorbed = [self.terms.groups[t].name for t in self.terms.absorbed]
@@ -45,14 +45,14 @@ class FittedModel:
                 f"marginal=True needs a population of effects, and those of {absorbed[0]} are absorbed. Pass "
                 f"population=True for the average effect, or fit group effects, (1 | {absorbed[0]})."
             )
-        if data is None and groups == "own":
+        if data is None and groups == "given":
             return frame
         if data is None:
             design = as_new_groups(frame.design) if groups == "new" else replace(frame.design, groups=())
             return replace(frame, design=design)
         table, grouping = as_frame(data), recipe.group_variables if self.terms.groups else ()
         lacks_groups = bool(grouping) and not any(name in table.columns for name in grouping)
-        if lacks_groups and groups == "own" and not absorbed:
+        if lacks_groups and groups == "given" and not absorbed:
             errors.warn(
                 "data",
                 f"The rows have no column {grouping[0]!r}, so these are the population's values, with every "
@@ -167,4 +167,4 @@ def membership(population: bool, marginal: bool = False) -> Membership:
         raise BqregError(
             "population=True sets the group effects to zero, and marginal=True averages over them: pass one."
         )
-    return "none" if population else "new" if marginal else "own"
+    return "none" if population else "new" if marginal else "given"

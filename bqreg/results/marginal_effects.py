@@ -138,7 +138,7 @@ def _changes(
 
     def design(values: Any) -> Design:
         """A row that is moved a little stays in its group, even if the variable names the groups."""
-        groups: Membership = "none" if not base.groups else "own" if changed.levels else "new"
+        groups: Membership = "none" if not base.groups else "given" if changed.levels else "new"
         with errors.silenced("extrapolation", "identification"):  # the unchanged rows have warned
             found = model.frame.recipe.apply(rows.assign(**{name: values}), groups=groups).design
         if len(found.rows) < len(rows):

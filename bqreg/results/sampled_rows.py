@@ -45,7 +45,7 @@ class Sampling:
 
     def has_weights(self, table: Table) -> bool:
         """Whether the table's rows have whatever weights the fit needs."""
-        return all(self._find(table, own) is not None for own in self.design.of("weights"))
+        return all(self._find(table, variable) is not None for variable in self.design.of("weights"))
 
     def dependent(self, table: Table, design: SamplingDesign, groups: Any = None) -> SamplingDesign:
         """A table's `weighted` design, with the fit's dependence or with other `groups`."""
@@ -59,16 +59,16 @@ class Sampling:
                 "This result was saved without its clusters or times, so its rows are taken as independent "
                 "here. Fit it again.",
             )
-        for own in wanted:
-            if (found := self._find(table, own)) is not None:
+        for variable in wanted:
+            if (found := self._find(table, variable)) is not None:
                 given.append(found)
-            elif own.is_required:
-                raise _lacking(table, own, "Add it, since the errors depend on it.")
+            elif variable.is_required:
+                raise _lacking(table, variable, "Add it, since the errors depend on it.")
             else:
                 errors.warn(
                     "data",
-                    f"The fit has {own.role}, but {_why_not(own)}, so they are taken as independent. Give "
-                    f"fit the name of a column as {own.role}=, and keep that column in the table.",
+                    f"The fit has {variable.role}, but {_why_not(variable)}, so they are taken as independent. Give "
+                    f"fit the name of a column as {variable.role}=, and keep that column in the table.",
                 )
                 return design if groups is None else replace(design, kind="cluster", variables=tuple(given))
         kind = fitted.kind if groups is None else "cluster"
@@ -79,9 +79,9 @@ class Sampling:
     def _read(self, table: Table, source: Any, role: str) -> Variable:
         """A saved result keeps the columns of its design apart from those of its formula."""
         if table is self._frame._table and isinstance(source, str) and source not in table:
-            for own in self.design.variables:
-                if own.name == source:
-                    return replace(own, role=role)
+            for variable in self.design.variables:
+                if variable.name == source:
+                    return replace(variable, role=role)
         return Variable.read(table, source, role)
 
     def _find(self, table: Table, variable: Variable) -> Variable | None:
@@ -129,8 +129,8 @@ def fitted_design(frame: Frame, fit: Any) -> SamplingDesign:
     if frame.design.weights is None:
         return design
     for name in reversed(frame._used):
-        own = frame._table[name].take(rows)
-        if own.kind in ("number", "bool") and np.array_equal(own.values, frame.design.weights):
+        column = frame._table[name].take(rows)
+        if column.kind in ("number", "bool") and np.array_equal(column.values, frame.design.weights):
             return replace(
                 design, variables=(replace(Variable.read(frame._table, name, "weights"), is_required=False),)
             )

@@ -99,13 +99,13 @@ def _by_row(table: Table, option: Any, role: str) -> Any:
     if isinstance(option, str | None):
         return option
     if role in ("groups", "strata") and (several := sources(option, len(table)))[0] is not option:
-        return [_by_row(table, own, "labels") for own in several]
+        return [_by_row(table, source, "labels") for source in several]
     return pd.Series(table.vector(option, role).values.array, table.index, name=getattr(option, "name", None))
 
 
 def _taken(option: Any, rows: Ints) -> Any:
     if isinstance(option, list):
-        return [_taken(own, rows) for own in option]
+        return [_taken(source, rows) for source in option]
     return option.iloc[rows] if isinstance(option, pd.Series) else option
 
 
@@ -159,7 +159,9 @@ def run_batch(
         what = "failed, and the result leaves them out (see its `failures`)"
         errors.warn("other", _digest(causes, len(items), noun, what))
     what = "gave warnings (see its `warnings`)"
-    digests = [errors.Caution(kind, _digest(own, len(items), noun, what)) for kind, own in by_kind.items()]
+    digests = [
+        errors.Caution(kind, _digest(messages, len(items), noun, what)) for kind, messages in by_kind.items()
+    ]
     errors.warn_together(digests, "\n")
     return batch
 

@@ -70,7 +70,9 @@ def fit_by(
     groups = _groups(table, by, columns, options.get("missing", "drop"))
     # A grouping column is constant within its group, so `.` must not pick it up.
     given = (
-        own for value in options.values() for own in (value if isinstance(value, list | tuple) else [value])
+        entry
+        for value in options.values()
+        for entry in (value if isinstance(value, list | tuple) else [value])
     )
     in_use = " ".join(value for value in (formula, *given) if isinstance(value, str))
     unused = [name for name in columns if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", in_use)]

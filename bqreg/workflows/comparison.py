@@ -134,18 +134,20 @@ def _held_out(models: Any, data: Any, groups: Any) -> dict[Any, HeldOut]:
 
 def _design_of(table: Table, results: Sequence[QuantileResult], groups: Any) -> SamplingDesign:
     """The table's design, with the weights and the dependence of those results that have any."""
-    each = [own._fitted.sampling for own in results]
-    weighted = [own.weighted(table) for own in each if own.design.of("weights")] or [each[0].weighted(table)]
-    if any(not _have_same_weights(weighted[0], own, slice(None)) for own in weighted):
+    each = [result._fitted.sampling for result in results]
+    weighted = [sampling.weighted(table) for sampling in each if sampling.design.of("weights")] or [
+        each[0].weighted(table)
+    ]
+    if any(not _have_same_weights(weighted[0], design, slice(None)) for design in weighted):
         raise BqregError(
             "The results have different weights, so their losses do not compare. Give them the same."
         )
     if groups is not None:
         label_rows(table, groups, "groups")  # warns of the rows that have none
-    dependent = [own.dependent(table, weighted[0], groups) for own in each]
-    dependent = [own for own in dependent if own.kind != "independent"] or dependent
-    richest = max(dependent, key=lambda own: len(own.variables))
-    if not all(_is_part_of(own, richest) for own in dependent):
+    dependent = [sampling.dependent(table, weighted[0], groups) for sampling in each]
+    dependent = [design for design in dependent if design.kind != "independent"] or dependent
+    richest = max(dependent, key=lambda design: len(design.variables))
+    if not all(_is_part_of(design, richest) for design in dependent):
         raise BqregError(
             "The results have different clusters or times. Pass groups= for the standard errors, or fit them "
             "with the same."
@@ -161,8 +163,10 @@ def _have_same_weights(first: SamplingDesign, second: SamplingDesign, rows: Any)
 def _is_part_of(part: SamplingDesign, whole: SamplingDesign) -> bool:
     """Whether each variable of one design's dependence divides the rows as one of the other's does."""
     rows = np.arange(len(whole.index))
-    known = [crossed([own], rows) for own in whole.of(*DEPENDENCE)]
-    return all(any(np.array_equal(crossed([own], rows), o) for o in known) for own in part.of(*DEPENDENCE))
+    known = [crossed([variable], rows) for variable in whole.of(*DEPENDENCE)]
+    return all(
+        any(np.array_equal(crossed([variable], rows), o) for o in known) for variable in part.of(*DEPENDENCE)
+    )
 
 
 def _common_levels(held: dict[Any, HeldOut]) -> Floats:
@@ -174,7 +178,7 @@ def _common_levels(held: dict[Any, HeldOut]) -> Floats:
 
 def _richest(held: dict[Any, HeldOut]) -> HeldOut:
     """The model whose design says most. One with absorbed factors has clusters that the others may lack."""
-    return max(held.values(), key=lambda own: len(own.sampling.of(*DEPENDENCE)))
+    return max(held.values(), key=lambda model: len(model.sampling.of(*DEPENDENCE)))
 
 
 def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:

@@ -91,7 +91,7 @@ class HeldOut:
     @functools.cached_property
     def scored(self) -> np.ndarray:
         """Flags (n,) of the rows that count."""
-        lacks_unit = np.any([own.is_missing for own in self.sampling.of("groups")], axis=0)
+        lacks_unit = np.any([variable.is_missing for variable in self.sampling.of("groups")], axis=0)
         return ~np.isnan(self.scores.outcome) & (self.weights > 0) & ~lacks_unit
 
     def average(self, values: np.ndarray, rows: np.ndarray) -> tuple[float, float]:

@@ -100,8 +100,8 @@ def make_folds(
                 "time= sets the folds by itself: give a number of folds, and no groups= or strata=."
             )
         return _forward(table, checks.integer("folds", folds, 1), time, takes_part, missing)
-    for own in groups:
-        takes_part &= _labels(table, own.column, own.name or "groups", missing)[0] >= 0
+    for variable in groups:
+        takes_part &= _labels(table, variable.column, variable.name or "groups", missing)[0] >= 0
     if not counted:
         codes, labels = label_rows(table, folds, "folds", missing)
         if len(labels) < 2:

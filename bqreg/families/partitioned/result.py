@@ -53,7 +53,7 @@ class _WithoutRows(FittedModel):
         super().__init__(frame, predictor, link)
         self._tally = tally
 
-    def rows(self, data: Any, groups: Membership = "own", response: bool = False) -> Frame:
+    def rows(self, data: Any, groups: Membership = "given", response: bool = False) -> Frame:
         if data is None:
             raise _no_rows(
                 "This", "Pass a table as data: predict, score and exceedances also take the Dask frame."
@@ -152,7 +152,7 @@ class PartitionedResult(QuantileResult):
         # There are no rows to try the formula on, but an empty table shows whether its parts go together.
         # Our own errors are left for predict to report, since the tables may still be of use.
         with contextlib.suppress(BqregError):
-            self._frame.recipe.replay(self._frame._table, True, "own")
+            self._frame.recipe.replay(self._frame._table, True, "given")
 
 
 def _no_rows(what: str, advice: str) -> BqregError:

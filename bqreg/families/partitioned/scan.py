@@ -142,7 +142,7 @@ class Scanner:
         weights = self.source.row_weights(table)
         used = np.arange(len(part)) if weights is None else np.flatnonzero(weights)
         design = self.recipe.replay(
-            Table(part if len(used) == len(part) else part.iloc[used], self.recipe.types), True, "own"
+            Table(part if len(used) == len(part) else part.iloc[used], self.recipe.types), True, "given"
         )[0]
         self.source.refuse_gaps(
             table,

@@ -40,7 +40,7 @@ class Surface:
         sizes = [1 + margin.mixing.shape[1] for margin in self.margins]
         require(len(sizes) in (2, 3) and len(self.mixing) == np.prod(sizes), "a surface's margins")
         require(len(self.wiggling) == len(self.splits) + 1, "a surface's penalties")
-        require(all(0 <= m < len(sizes) for own in self.wiggling for m in own), "a surface's penalties")
+        require(all(0 <= m < len(sizes) for block in self.wiggling for m in block), "a surface's penalties")
 
     def columns(self, x: Floats) -> Floats:
         """Evaluate the basis at the points x (n, margins)."""
@@ -52,7 +52,8 @@ class Surface:
     def products(self, x: Floats) -> Floats:
         """The products, (n, ·), in which the last margin varies fastest."""
         parts = (
-            np.column_stack([np.ones(len(x)), own.columns(x[:, m])]) for m, own in enumerate(self.margins)
+            np.column_stack([np.ones(len(x)), margin.columns(x[:, m])])
+            for m, margin in enumerate(self.margins)
         )
         return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(x), -1), parts)
 
@@ -62,13 +63,13 @@ class Surface:
         for m, margin in enumerate(self.margins):
             if (banded := margin.banded(x[:, m])) is None:
                 return None
-            (start,), (own,), mixing = banded
-            first = (first[:, None] * len(mixing) + start + np.arange(own.shape[1])[:, None]).reshape(
+            (start,), (splines,), mixing = banded
+            first = (first[:, None] * len(mixing) + start + np.arange(splines.shape[1])[:, None]).reshape(
                 -1, len(x)
             )
-            values = (values[:, None] * own.T).reshape(-1, len(x))
+            values = (values[:, None] * splines.T).reshape(-1, len(x))
             to_products = np.kron(to_products, np.column_stack([np.ones(len(mixing)), mixing]))
-        run = own.shape[1]
+        run = splines.shape[1]
         return first[::run], values.reshape(-1, run, len(x)).swapaxes(1, 2), to_products @ self.mixing
 
 
@@ -82,7 +83,7 @@ def learn_surface(
     """
     surface, sizes = (
         Surface(tuple(margins), np.empty((0, 0)), 0, (), ()),
-        [1 + own.mixing.shape[1] for own in margins],
+        [1 + margin.mixing.shape[1] for margin in margins],
     )
     gram = np.zeros((math.prod(sizes),) * 2)
     for rows in (slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK)):
@@ -102,15 +103,15 @@ def learn_surface(
     strides = np.array([math.prod(sizes[m + 1 :]) for m in range(len(sizes))])
     variances = np.maximum(np.diag(gram)[factors * strides[:, None]], 1e-100)
     for count in range(1, len(sizes) + 1):
-        for own in itertools.combinations(range(len(sizes)), count):
-            chosen = is_wanted & (np.isin(range(len(sizes)), own) == wiggles.T).all(axis=1)
+        for wiggly in itertools.combinations(range(len(sizes)), count):
+            chosen = is_wanted & (np.isin(range(len(sizes)), wiggly) == wiggles.T).all(axis=1)
             if chosen.any():
                 # Within a block the margins' penalties add, so a product is about as rough as its roughest
                 # factor.
-                parts = variances[list(own)][:, chosen]
+                parts = variances[list(wiggly)][:, chosen]
                 block = residual[:, chosen] / np.sqrt((1 / parts).sum(axis=0) * parts.prod(axis=0))
                 blocks.append(block / max(np.sqrt(np.vdot(block, gram @ block)), 1e-30))
-                wiggling.append(own)
+                wiggling.append(wiggly)
     splits = tuple(np.cumsum([block.shape[1] for block in blocks[1:-1]]).tolist())
     return replace(
         surface, mixing=np.hstack(blocks), unpenalised=len(free), splits=splits, wiggling=tuple(wiggling)

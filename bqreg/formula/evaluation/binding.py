@@ -57,8 +57,8 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
             raise _unknown(formula, expression, item, table, context)
     handled = {dotted(node) for call in calls if names.handles_missing(call) for node in ast.walk(call)}
     shifted = {call for call in calls if method(call) in names.SEQUENTIAL}
-    own_row = names.replayed(expression.tree, table, context, shifted)
-    uses.required = [name for role, name in own_row if role == "column" and name not in handled]
+    read_in_same_row = names.replayed(expression.tree, table, context, shifted)
+    uses.required = [name for role, name in read_in_same_row if role == "column" and name not in handled]
     return uses
 
 
@@ -136,7 +136,7 @@ def named_in(texts: Iterable[Any], table: Table, context: Mapping[str, Any]) -> 
 
     A variable that merely shares its name with a column is not needed, and may not pickle.
     """
-    words = (word for own in texts if isinstance(own, str) for word in _NAME.findall(tidy(own)))
+    words = (word for text in texts if isinstance(text, str) for word in _NAME.findall(tidy(text)))
     return {w: context[w] for w in words if w in context and (w not in table.tidied or callable(context[w]))}
 
 

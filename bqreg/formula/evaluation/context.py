@@ -34,15 +34,15 @@ def describe(context: Mapping[str, Any]) -> dict[str, Any]:
     """Return the caller's plain values, and only the names of functions and other objects."""
     stored: dict[str, Any] = {}
     for name, value in context.items():
-        own = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
+        path = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
         if is_plain(value):
             stored[name] = {"value": value}
         elif isinstance(value, ModuleType):
             stored[name] = {"module": value.__name__, "name": ""}
-        elif own in NUMPY and getattr(np, own) is value:
-            stored[name] = {"module": "numpy", "name": own}
+        elif path in NUMPY and getattr(np, path) is value:
+            stored[name] = {"module": "numpy", "name": path}
         else:
-            stored[name] = {"module": str(getattr(value, "__module__", "")) if own else "", "name": own}
+            stored[name] = {"module": str(getattr(value, "__module__", "")) if path else "", "name": path}
     return stored
 
 

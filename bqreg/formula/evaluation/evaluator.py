@@ -210,7 +210,7 @@ class Evaluation:
         return self.take_rows(value) if np.shape(value)[:1] == (len(everything.rows),) else value
 
     def columns_in(self, *nodes: ast.expr) -> frozenset[str]:
-        spelt = (dotted(own) for node in nodes for own in ast.walk(node))
+        spelt = (dotted(inner) for node in nodes for inner in ast.walk(node))
         return frozenset(name for name in spelt if name and name in self.scope.columns)
 
     def take_rows(self, value: Any) -> Any:

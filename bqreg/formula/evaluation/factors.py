@@ -98,15 +98,15 @@ MARKS: dict[str, Callable[..., Factor]] = {
 def interaction(*values: Value, sep: str = ".", drop: bool = True) -> pd.Series:
     """One category for each combination that occurs, with the first factor varying fastest."""
     factors = [as_factor(value) for value in values]
-    levels = [own.ordered_labels() for own in factors]
-    found = [(categorise(own.column), known) for own, known in zip(factors, levels, strict=True)]
+    levels = [factor.ordered_labels() for factor in factors]
+    found = [(categorise(factor.column), known) for factor, known in zip(factors, levels, strict=True)]
     positions = np.array([np.append(match(labels, known), -1)[codes] for (codes, labels), known in found])
     complete = (positions >= 0).all(axis=0)
     cells, members = np.unique(positions[::-1, complete], axis=1, return_inverse=True)
     words = [
-        [str(label).upper() if isinstance(label, bool) else str(label) for label in own] for own in levels
+        [str(label).upper() if isinstance(label, bool) else str(label) for label in known] for known in levels
     ]
-    labels = [sep.join(own[at] for own, at in zip(words, cell[::-1], strict=True)) for cell in cells.T]
+    labels = [sep.join(spelt[at] for spelt, at in zip(words, cell[::-1], strict=True)) for cell in cells.T]
     if len(set(labels)) < len(labels):
         raise BqregError(f"different combinations have the same name with sep={sep!r}; choose another")
     codes = np.full(positions.shape[1], -1)

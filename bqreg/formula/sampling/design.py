@@ -58,15 +58,17 @@ class SamplingDesign:
 
     def of(self, *roles: str) -> tuple[Variable, ...]:
         """The variables of some arguments, in this order."""
-        return tuple(own for role in roles for own in self.variables if own.role == role)
+        return tuple(variable for role in roles for variable in self.variables if variable.role == role)
 
     def with_variables(self, role: str, variables: tuple[Variable, ...]) -> "SamplingDesign":
         """The same, with other variables for one argument."""
-        return replace(self, variables=(*(own for own in self.variables if own.role != role), *variables))
+        return replace(
+            self, variables=(*(variable for variable in self.variables if variable.role != role), *variables)
+        )
 
     def take(self, rows: Ints) -> "SamplingDesign":
         """The design of the rows at these positions, which remembers the size of each whole stratum."""
-        variables = tuple(own.take(rows) for own in self.variables)
+        variables = tuple(variable.take(rows) for variable in self.variables)
         if self.kind == "hac" and not self.of("time"):
             variables += (Variable("time", Column("number", pd.Series(rows))),)
         return SamplingDesign(
@@ -82,7 +84,7 @@ class SamplingDesign:
             self.index.to_flat_index().append(other.index.to_flat_index()),
             self.weight_type,
             self.kind if self.kind == other.kind else "independent",
-            tuple(own.followed_by(more) for own, more in pairs),
+            tuple(variable.followed_by(more) for variable, more in pairs),
             self.lags,
             surveyed={name: max(first.get(name, 0), second.get(name, 0)) for name in {*first, *second}},
         )
@@ -109,16 +111,16 @@ class SamplingDesign:
         """The number of sampled units in each stratum, by its name."""
         if not self.of("strata"):
             return {}
-        is_complete = ~np.any([own.is_missing for own in self.of("strata", "groups")], axis=0)
+        is_complete = ~np.any([variable.is_missing for variable in self.of("strata", "groups")], axis=0)
         strata, copies, names = self._units(np.flatnonzero(is_complete))[1:]
-        own = dict(zip(names, np.bincount(strata, copies, len(names)).tolist(), strict=True))
-        return {**self.surveyed, **{name: max(own[name], self.surveyed.get(name, 0)) for name in own}}
+        sizes = dict(zip(names, np.bincount(strata, copies, len(names)).tolist(), strict=True))
+        return {**self.surveyed, **{name: max(sizes[name], self.surveyed.get(name, 0)) for name in sizes}}
 
     def _units(self, rows: Ints) -> tuple[Ints | None, Ints, Floats, list[str]]:
         """Each row's cluster, if there are any; each unit's stratum and copies; and the strata's names."""
         strata = crossed(self.of("strata"), rows)
         labels = labels_at(self.of("strata"), rows[np.unique(strata, return_index=True)[1]])
-        names = [", ".join(map(str, own)) for own in labels]
+        names = [", ".join(map(str, stratum)) for stratum in labels]
         if not self.of("groups"):
             copies = self.copies[rows]
             return None, strata, np.where(copies > 0, np.maximum(copies, 1), 0), names
@@ -128,10 +130,12 @@ class SamplingDesign:
 
     def require_complete(self, rows: Ints, cause: str, roles: Sequence[str] = DEPENDENCE) -> None:
         """Refuse `rows` that lack a value which they need for this `cause`."""
-        for own in self.of(*roles):
-            if (missing := rows[own.is_missing[rows]]).size:
+        for variable in self.of(*roles):
+            if (missing := rows[variable.is_missing[rows]]).size:
                 row = Table(pd.DataFrame(index=self.index)).row(int(missing[0]))
-                raise DataError(f"{own.label} is missing in {row}, {cause}. Fill it in, or drop such rows.")
+                raise DataError(
+                    f"{variable.label} is missing in {row}, {cause}. Fill it in, or drop such rows."
+                )
 
     def dependence(self, rows: Ints) -> Dependence | None:
         """The rule for the variance of a sum over the `rows`, unless they are independent."""
@@ -144,7 +148,9 @@ class SamplingDesign:
             cells, strata, copies, names = self._units(rows)
             sizes = np.array([self.stratum_sizes[name] for name in names])
             return Stratified(cells, strata, copies, tuple(map(repr, names)), sizes)
-        ways = [Clusters(crossed([own], rows), own.name or "groups") for own in self.of("groups")]
+        ways = [
+            Clusters(crossed([variable], rows), variable.name or "groups") for variable in self.of("groups")
+        ]
         if len(ways) == 2:
             return TwoWay(ways[0], ways[1], crossed(self.of("groups"), rows))
         return ways[0] if ways else None

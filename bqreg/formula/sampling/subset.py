@@ -36,7 +36,7 @@ def read_subset(table: Table, subset: Any, context: Mapping[str, Any]) -> np.nda
 
 def _evaluated(expression: Expression, written: str, table: Table, context: Mapping[str, Any]) -> Floats:
     def of(*nodes: ast.expr) -> Floats:
-        return np.array([_evaluated(expression.part(own), written, table, context) for own in nodes])
+        return np.array([_evaluated(expression.part(node), written, table, context) for node in nodes])
 
     match tree := expression.tree:
         case ast.BinOp(op=ast.BitAnd()):

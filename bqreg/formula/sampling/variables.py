@@ -85,7 +85,7 @@ def sources(given: Any, rows: int) -> list[Any]:
     if isinstance(given, np.ndarray) and given.ndim == 2:
         return list(given.T)
     is_short = isinstance(given, list | tuple) and 0 < len(given) < min(rows, _MOST_COLUMNS)
-    if is_short and all(isinstance(own, str) or np.ndim(own) for own in given):
+    if is_short and all(isinstance(entry, str) or np.ndim(entry) for entry in given):
         return list(given)
     return [] if given is None else [given]
 
@@ -103,15 +103,15 @@ def read_all(table: Table, given: Any, role: str) -> tuple[Variable, ...]:
 def crossed(variables: Sequence[Variable], rows: Ints) -> Ints:
     """A code for each of the `rows`, which rises with their labels and is equal where all of those are."""
     codes = np.zeros(len(rows), np.int64)
-    for own in variables:
-        more, labels = pd.factorize(own.column.take(rows).values, sort=True)
+    for variable in variables:
+        more, labels = pd.factorize(variable.column.take(rows).values, sort=True)
         codes = np.unique(codes * (len(labels) + 1) + more, return_inverse=True)[1]
     return codes
 
 
 def labels_at(variables: Sequence[Variable], rows: Ints) -> list[tuple[Label, ...]]:
     """The labels of each of some complete `rows`."""
-    coded = [categorise(own.column.take(rows)) for own in variables]
+    coded = [categorise(variable.column.take(rows)) for variable in variables]
     return list(zip(*([labels[code] for code in codes] for codes, labels in coded), strict=True))
 
 
@@ -119,7 +119,7 @@ def are_equal(first: pd.Series, second: pd.Series) -> bool:
     """Whether two columns of one length hold the same values, and lack the same ones."""
     if first.equals(second):
         return True
-    a, b = (own.astype(object).where(own.notna(), None).to_numpy() for own in (first, second))
+    a, b = (column.astype(object).where(column.notna(), None).to_numpy() for column in (first, second))
     return bool((a == b).all())
 
 

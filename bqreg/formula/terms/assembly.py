@@ -16,7 +16,7 @@ from bqreg.formula.terms.linear import Coded
 
 
 def assemble(
-    scope: Scope, layout: Layout, terms: Terms | None, response: bool = True, membership: Membership = "own"
+    scope: Scope, layout: Layout, terms: Terms | None, response: bool = True, membership: Membership = "given"
 ) -> Design:
     """Evaluate a layout on the rows of a scope. The training rows have no `terms` yet, and name them."""
     fields: dict[str, Any] = {}
@@ -41,7 +41,9 @@ def assemble(
             start += smooth.width
 
     groupings = () if membership == "none" else layout.groupings
-    fields["groups"] = tuple(rows for own in groupings for rows in groups.group_rows(scope, own, membership))
+    fields["groups"] = tuple(
+        rows for grouping in groupings for rows in groups.group_rows(scope, grouping, membership)
+    )
     indices = [index(scope, special) for special in layout.calls("si")]
     local = None
     for special in layout.calls("local"):

@@ -62,7 +62,7 @@ def check(scope: Scope, design: Design, membership: Membership) -> None:
             "differs with those columns."
         )
         scope.notes.append(Caution("identification", message))
-    if membership != "own" or NULL_VECTORS not in scope.memory:
+    if membership != "given" or NULL_VECTORS not in scope.memory:
         return
     columns, effects, tolerance = scope.memory[NULL_VECTORS]
     sizes = terms.n_linear + len(terms.omitted), sum(len(terms.groups[t].labels) for t in terms.absorbed)

@@ -33,7 +33,9 @@ class Groups:
         if len(self.levels) == 1:
             return self.levels[0]
         rows = self.combinations.tolist()
-        return tuple(":".join(str(own[at]) for own, at in zip(self.levels, row, strict=True)) for row in rows)
+        return tuple(
+            ":".join(str(labels[at]) for labels, at in zip(self.levels, row, strict=True)) for row in rows
+        )
 
 
 def group_rows(scope: Scope, grouping: Grouping, membership: Membership) -> list[Grouped]:
@@ -47,7 +49,9 @@ def group_rows(scope: Scope, grouping: Grouping, membership: Membership) -> list
     size = 8.0 * width * max(len(codes), len(scope.memory[_key(grouping)].combinations) * width)
     checks.memory(size, f"The {width:,} effects of the groups {factor}", "Vary fewer terms over them.")
     coded.fill(values := np.empty((len(codes), width)))
-    return [Grouped(codes, own.copy()) for own in ([values] if grouping.correlated else values.T[..., None])]
+    return [
+        Grouped(codes, block.copy()) for block in ([values] if grouping.correlated else values.T[..., None])
+    ]
 
 
 def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> Iterator[GroupTerm]:
@@ -78,7 +82,7 @@ def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> Iterator[Group
 
 def confounded(terms: tuple[GroupTerm, ...], rows: tuple[Grouped, ...]) -> Iterator[Caution]:
     """Pairs of terms that give the same random effect to the same groups under two names."""
-    random = [(term, own.codes) for term, own in zip(terms, rows, strict=True) if term.is_random]
+    random = [(term, grouped.codes) for term, grouped in zip(terms, rows, strict=True) if term.is_random]
     for (first, codes), (second, others) in itertools.combinations(random, 2):
         is_alike = first.shared == second.shared and not set(first.columns).isdisjoint(second.columns)
         if is_alike and len(first.labels) == len(second.labels) == _combine([codes, others], False).max() + 1:
@@ -168,8 +172,8 @@ def _refuse_unseen(scope: Scope, grouping: Grouping, unseen: np.ndarray) -> None
     ):
         raise MissingRows(factor, scope.rows[alone])
     if scope.unseen is None:
-        own, codes = learn(scope, grouping)
-        labels = own.labels
+        present, codes = learn(scope, grouping)
+        labels = present.labels
         raise DataError(
             f"{factor} has the level {text.listed([labels[code] for code in np.unique(codes[unseen])])} in "
             f"{scope.row(unseen)}, which the fit has not seen, so it has no absorbed effect. Pass "

@@ -33,8 +33,8 @@ _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "shared": (0, 0, ("tau",)),
 }
 
-# Which groups rows are in: their "own", a "new" one whatever they say, or "none", which has no effects.
-Membership = Literal["own", "new", "none"]
+# Which groups rows are in: their "given", a "new" one whatever they say, or "none", which has no effects.
+Membership = Literal["given", "new", "none"]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Grouping:
     def expressions(self, groups: Membership) -> list[Expression]:
         """What is evaluated on every row."""
         effects = [factor for term in self.effects for factor in term.factors]
-        return {"own": [*effects, *self.factors], "new": effects, "none": []}[groups]
+        return {"given": [*effects, *self.factors], "new": effects, "none": []}[groups]
 
 
 @dataclass(frozen=True)
@@ -96,14 +96,14 @@ class Layout:
             (free if column.may_be_constant or column.may_be_infinite else bounded).add(expression)
         return free - bounded
 
-    def expressions(self, response: bool = True, groups: Membership = "own") -> list[Expression]:
+    def expressions(self, response: bool = True, groups: Membership = "given") -> list[Expression]:
         """Every distinct expression that is evaluated on each row."""
         left = []
         if response and self.response:
             left = [*self.response.arguments, *(expression for _, expression in self.response_columns)]
         return list(dict.fromkeys([*left, *self.covariates(groups)]))
 
-    def covariates(self, groups: Membership = "own") -> Iterator[Expression]:
+    def covariates(self, groups: Membership = "given") -> Iterator[Expression]:
         """Every expression that the right side evaluates on each row."""
         for term in self.linear:
             yield from term.factors

@@ -35,7 +35,7 @@ class Levels:
     matrices: tuple[Floats, ...] = ()
 
     def _check(self) -> None:
-        shapes = [(len(self.labels), len(own)) for own in self.suffixes]
+        shapes = [(len(self.labels), len(suffixes)) for suffixes in self.suffixes]
         require(
             len(self.labels) > 1 and shapes == [matrix.shape for matrix in self.matrices], "the contrasts"
         )

@@ -100,8 +100,11 @@ def margins_of(scope: Scope, special: Special) -> list[Margin]:
             raise BqregError("bs= is mgcv's name for basis=, so give only one of them.")
         bases = _for_each("basis", options.get("basis", options.get("bs")), count)
         periods, sizes = _periods(options.get("period"), bases), _for_each("k", options.get("k"), count)
-        owns = zip(special.arguments, bases, sizes, periods, strict=True)
-        return [_margin(own.name, basis, k, period, options, count) for own, basis, k, period in owns]
+        by_variable = zip(special.arguments, bases, sizes, periods, strict=True)
+        return [
+            _margin(argument.name, basis, k, period, options, count)
+            for argument, basis, k, period in by_variable
+        ]
 
 
 def _for_each(name: str, value: Any, count: int) -> list[Any]:
@@ -115,13 +118,13 @@ def _for_each(name: str, value: Any, count: int) -> list[Any]:
 
 def _periods(period: Any, bases: list[Any]) -> list[Any]:
     """One pair of ends serves every cyclic variable."""
-    is_nested = isinstance(period, list | tuple) and any(own is None or np.ndim(own) for own in period)
+    is_nested = isinstance(period, list | tuple) and any(entry is None or np.ndim(entry) for entry in period)
     if is_nested:
         return _for_each("period", period, len(bases))
     is_cyclic = [isinstance(basis, str) and MGCV.get(basis, basis) == "cyclic" for basis in bases]
     if period is not None and len(bases) > 1 and not any(is_cyclic):
         raise BqregError("period= needs to know its variable: write basis=('cyclic', 'ps'), or the reverse.")
-    return [period if own or len(bases) == 1 else None for own in is_cyclic]
+    return [period if cyclic or len(bases) == 1 else None for cyclic in is_cyclic]
 
 
 def _margin(variable: str, basis: Any, k: Any, period: Any, options: dict[str, Any], count: int) -> Margin:

@@ -38,9 +38,9 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
     linear = {
         frozenset(f if f in variables else categorised(f) for f in term.factors) for term in layout.linear
     }
-    own = dict(_products(scope, special))
+    unpenalised = dict(_products(scope, special))
     if _is_by_category(scope, special) and _has_common_part(
-        scope, layout, special, set(own.values()), linear
+        scope, layout, special, set(unpenalised.values()), linear
     ):
         if shape:
             raise FormulaError(
@@ -66,11 +66,11 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
                     f"one of them, or add {special.name}, so that both become departures from a common curve."
                 )
             held |= theirs
-    products = frozenset(positions for positions, product in own.items() if product | by in held)
+    products = frozenset(positions for positions, product in unpenalised.items() if product | by in held)
     if (
         len(variables) == 1
         and _is_by_category(scope, special)
-        and own
+        and unpenalised
         and not products
         and frozenset(variables) in linear
     ):
@@ -99,21 +99,23 @@ def _products(scope: Scope, special: Special) -> Iterator[tuple[frozenset[int], 
 
 
 def _has_common_part(
-    scope: Scope, layout: Layout, special: Special, own: set[Product], linear: set[Product]
+    scope: Scope, layout: Layout, special: Special, unpenalised: set[Product], linear: set[Product]
 ) -> bool:
     for other in layout.smooths:
         is_same = set(other.arguments) == set(special.arguments)
-        if other.by is None and (is_same or any(product in own for _, product in _products(scope, other))):
+        if other.by is None and (
+            is_same or any(product in unpenalised for _, product in _products(scope, other))
+        ):
             return True
-    return len(special.arguments) > 1 and not own.isdisjoint(linear)
+    return len(special.arguments) > 1 and not unpenalised.isdisjoint(linear)
 
 
 def _holdings(scope: Scope, layout: Layout, special: Special, linear: set[Product]) -> set[Product]:
     """The products that a smooth holds, with `by`. Curves for all categories also add up to those without."""
-    own = {product for _, product in _products(scope, special)}
+    unpenalised = {product for _, product in _products(scope, special)}
     if special.by is None:
-        return own
-    whole = {product | {categorised(special.by)} for product in own}
+        return unpenalised
+    whole = {product | {categorised(special.by)} for product in unpenalised}
     if not _is_by_category(scope, special):
         return whole
-    return set() if _has_common_part(scope, layout, special, own, linear) else whole | own
+    return set() if _has_common_part(scope, layout, special, unpenalised, linear) else whole | unpenalised

@@ -34,9 +34,9 @@ def without_singletons(scope: Scope, layout: Layout) -> Scope:
         )
     memory = {
         groups.dropped_key(grouping): replace(
-            own, combinations=own.combinations[np.bincount(codes, kept) == 0]
+            levels, combinations=levels.combinations[np.bincount(codes, kept) == 0]
         )
-        for grouping, (own, codes) in zip(absorbed, found, strict=True)
+        for grouping, (levels, codes) in zip(absorbed, found, strict=True)
     }
     weights = None if scope.weights is None else scope.weights[kept]
     return Scope(scope.table, scope.table, scope.rows[kept], scope.context, memory, True, weights)

@@ -78,7 +78,7 @@ class Smooth:
         curve, basis = self.curve, self.curve.margins[0].functions
         free, splits, labels = curve.unpenalised - self.without_line + self.has_constant, curve.splits, []
         if isinstance(curve, Surface):
-            labels = [":".join(self.variables[m] for m in own) for own in curve.wiggling]
+            labels = [":".join(self.variables[m] for m in block) for block in curve.wiggling]
         if self.pool and free:
             labels = ["slope", *(labels or ["curve"] * (not splits))]
             free, splits = 0, (free, *(free + split for split in splits))
@@ -100,7 +100,7 @@ class Piece(NamedTuple):
 def pieces(scope: Scope, layout: Layout, special: Special) -> list[Piece]:
     """Each curve or surface of one term."""
     x, key = (
-        np.column_stack([scope.numbers(own) for own in special.arguments]),
+        np.column_stack([scope.numbers(argument) for argument in special.arguments]),
         f"curves of {special.source.text}",
     )
     is_multiplied = (
@@ -133,12 +133,17 @@ def pieces(scope: Scope, layout: Layout, special: Special) -> list[Piece]:
         return (_multiplied(learnt[0], multiplier, scope.weights, held),) if is_multiplied else learnt
 
     smooths = scope.remember(key, learn)
-    return [Piece(own, rows, x[rows], multiplier[rows]) for own, rows in zip(smooths, members, strict=True)]
+    return [
+        Piece(smooth, rows, x[rows], multiplier[rows]) for smooth, rows in zip(smooths, members, strict=True)
+    ]
 
 
 def _check_size(special: Special, margins: list[Margin], count: int, rows: int) -> None:
-    name, width = special.source.name, math.prod(own.k or FEWEST_VALUES for own in margins)
-    if len(margins) > 1 and (most := math.prod(own.k or own.default_k for own in margins)) > _MOST_PRODUCTS:
+    name, width = special.source.name, math.prod(margin.k or FEWEST_VALUES for margin in margins)
+    if (
+        len(margins) > 1
+        and (most := math.prod(margin.k or margin.default_k for margin in margins)) > _MOST_PRODUCTS
+    ):
         raise LimitError(
             f"The term {name} has {most:,} products of its margins, and the limit that memory and time allow "
             f"is {_MOST_PRODUCTS:,}. Lower its k."
@@ -149,7 +154,7 @@ def _check_size(special: Special, margins: list[Margin], count: int, rows: int) 
 def _uncentred(layout: Layout, special: Special, multiplier: Floats) -> list[Caution]:
     """Beside a curve of the same variables, a multiplier far from zero nearly repeats that curve."""
     assert special.by is not None
-    has_twin = any(own.by is None and own.arguments == special.arguments for own in layout.smooths)
+    has_twin = any(other.by is None and other.arguments == special.arguments for other in layout.smooths)
     message = (
         f"{special.by.name} lies far from zero for its spread, so {special.source.name} can hardly be told "
         f"from {special.name}, and both are smoothed too much. Write by=center({special.by.text})."
@@ -169,10 +174,10 @@ def _learn(
 ) -> Smooth:
     x, weights = x[members], None if scope.weights is None else scope.weights[members]
     curves = [
-        own.learn(Sample(name, values, weights, scope.notes))
-        for own, values in zip(margins, x.T, strict=True)
+        margin.learn(Sample(name, values, weights, scope.notes))
+        for margin, values in zip(margins, x.T, strict=True)
     ]
-    first, *others = (own.variable for own in margins)
+    first, *others = (margin.variable for margin in margins)
     if not others:
         return Smooth(name, first, curves[0], margins[0].degree > 0 and frozenset([0]) in held.products)
     counts = np.ones(len(x)) if weights is None else weights
@@ -192,14 +197,14 @@ def _multiplied(smooth: Smooth, multiplier: Floats, weights: Floats | None, held
     )
 
 
-def band(own: list[Piece], start: int) -> Band | None:
+def band(term_pieces: list[Piece], start: int) -> Band | None:
     """The training columns of one term, from `start` on, as a band, if its basis has that form."""
-    n, runs = sum(len(piece.rows) for piece in own), RUN ** len(own[0].smooth.others)
+    n, runs = sum(len(piece.rows) for piece in term_pieces), RUN ** len(term_pieces[0].smooth.others)
     first, values, mixings = np.empty((runs, n), np.int64), np.empty((runs, n, RUN)), list[Floats]()
-    for smooth, rows, x, multiplier in own:
+    for smooth, rows, x, multiplier in term_pieces:
         if (banded := smooth.curve.banded(x)) is None:
             return None
         first[:, rows], values[:, rows] = banded[0] + sum(map(len, mixings)), banded[1] * multiplier[:, None]
         mixings.append(banded[2][:, int(smooth.without_line) :])
-    mixing = sparse.block_diag([sparse.coo_array(own) for own in mixings]).toarray()
+    mixing = sparse.block_diag([sparse.coo_array(block) for block in mixings]).toarray()
     return Band(start, start + mixing.shape[1], first, values, mixing)

@@ -33,17 +33,17 @@ def common_units(first: Sample, second: Sample, responses: list[str]) -> tuple[n
     """A number for each row of the two designs, which is the same where they hold the same sampled row."""
     twin, size = first.keys.get_indexer(second.keys), len(first.table)
     shared = np.flatnonzero(twin >= 0)
-    own = size + np.arange(len(twin))
+    units = size + np.arange(len(twin))
     if shared.size and _are_same(first.table.iloc[twin[shared]], second.table.iloc[shared], responses):
-        own[shared] = twin[shared]
-        if lone := (np.isin(own[shared], first.positions) != np.isin(shared, second.positions)).sum():
+        units[shared] = twin[shared]
+        if lone := (np.isin(units[shared], first.positions) != np.isin(shared, second.positions)).sum():
             errors.warn(
                 "data",
                 f"{lone:,} rows are in both tables but count in only one population, because they were not "
                 f"fitted or lack a covariate in the other. The change includes the effect of leaving them "
                 f"out. Drop them from both tables if that is not meant.",
             )
-    return first.positions, own[second.positions]
+    return first.positions, units[second.positions]
 
 
 def _are_same(first: pd.DataFrame, second: pd.DataFrame, responses: list[str]) -> bool:

@@ -82,7 +82,7 @@ class Groups:
     def intervals(self, factor: str, column: str, level: int, alpha: float) -> Floats:
         """The estimate and the bounds (G, 3) of one effect, from a few groups' draws at a time."""
         table = np.zeros((len(self.labels(factor)), 3))
-        for position, term in (own for own in self._members(factor) if column in own[1].columns):
+        for position, term in (member for member in self._members(factor) if column in member[1].columns):
             table[:, 0] += self._predictor.effects[position][:-1, level, term.columns.index(column)]
             if term is self._with_intercept:
                 # Files that hold no estimate of the effects centre them and the intercept on their draws.
