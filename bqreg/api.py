@@ -166,8 +166,8 @@ def _family(spec: Specification, likelihood: str, directions: Any, jitter: Any) 
     if terms.absorbed and not is_plain:
         name = terms.groups[terms.absorbed[0]].name
         raise BqregError(
-            f"Absorbed factors need a plain response, the Laplace likelihood, and no si() or local(). Move "
-            f"{name} before the bar, as C({name}) or as (1 | {name})."
+            f"Absorbed factors need an ordinary numeric response, the Laplace likelihood, and no si() or "
+            f"local(). Move {name} before the bar, as C({name}) or as (1 | {name})."
         )
     if terms.response_kind == "cbind" or terms.local is not None:
         if likelihood != "laplace":

@@ -53,7 +53,7 @@ class StorageError(BqregError):
 
 
 class BqregWarning(UserWarning):
-    """The result stands, but needs care."""
+    """A result was returned, but should be read with care."""
 
 
 class ConvergenceWarning(BqregWarning):
@@ -61,7 +61,7 @@ class ConvergenceWarning(BqregWarning):
 
 
 class DataWarning(BqregWarning):
-    """Values, labels or weights look other than they were meant, or rows were left out."""
+    """Values, labels or weights may not be what was intended, or rows were left out."""
 
 
 class ExtrapolationWarning(BqregWarning):
@@ -69,7 +69,7 @@ class ExtrapolationWarning(BqregWarning):
 
 
 class FewRowsWarning(BqregWarning):
-    """Too few rows, clusters or groups bear on an estimate for its interval to hold."""
+    """An estimate rests on too few rows, clusters or groups for a reliable interval."""
 
 
 class IdentificationWarning(BqregWarning):

@@ -36,14 +36,14 @@ class Inverse:
             raise self._refusal(f"is made of {len(sources)} columns ({', '.join(sources)})")
         self.column, column = sources[0], frame._table[sources[0]]
         if recipe.layout.left_side.has_two_outcomes or column.kind != "number":
-            raise self._refusal("does not have a number on each scale")
+            raise self._refusal("is not a numeric function of a numeric column")
         if self._expression.text in recipe.fixed:
             raise self._refusal("depends on other rows, or on an object outside the data")
         self.observed = to_numbers(column, self.column)[frame.design.rows] if observed is None else observed
         if not len(self.observed):
             raise BqregError(
                 f"original_scale=True needs the range of {self.column}, which this result was saved without. "
-                "Fit it again, or undo the left side on the predictions: quantiles pass through it."
+                "Fit it again, or apply the inverse transform to the predicted quantiles yourself."
             )
         distinct = np.unique(self.observed)
         sample = distinct[np.linspace(0, len(distinct) - 1, _CHECKED).astype(int)]

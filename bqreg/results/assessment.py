@@ -107,9 +107,9 @@ class Assessment:
         if self.model.fit.raw_coefficients is None and self._is_fitted_with_groups(design):
             warn(
                 "data",
-                "Too few fitted rows lie beyond a tail's quantile, because each has pulled its group's "
-                "effect. This result lacks the draws that correct for that: fit it again, or pass held-out "
-                "rows.",
+                "Too few fitted rows lie beyond an extreme quantile, because each row pulls its group's "
+                "effect towards itself. This result lacks the draws that correct for that: fit it again, or "
+                "pass held-out rows.",
             )
         return self.shares_above(design)
 

@@ -83,7 +83,7 @@ class Result(abc.ABC):
 
     @property
     def cov_type(self) -> str:
-        """The correction that `draws` have had."""
+        """The covariance correction that was applied to `draws`."""
         return self._fit.cov_type
 
     @property
@@ -91,8 +91,8 @@ class Result(abc.ABC):
         """How the intervals were made, with a row for each level.
 
         The columns are the `sampler`; the method of the `intervals`, and the `reason` for it; the
-        `bias_correction`, as the most standard errors by which it moved a slope; and the number of
-        `distinct_draws`. A file from a release that kept no record says "not recorded".
+        `bias_correction`, as the largest change that it made to a slope, in standard errors; and the number
+        of `distinct_draws`. A file from a release that kept no record says "not recorded".
 
         Examples
         --------
@@ -175,7 +175,7 @@ class Result(abc.ABC):
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
-        """The reasons to doubt the inference that `fit` warned of, each with a `kind` and a `message`."""
+        """The cautions that `fit` warned of, each with a `kind` and a `message`."""
         unmixed = _convergence(self._checked()) if self._from_chains() else []
         found = (Caution("convergence", message, _unmixed_levels(self._checked())) for message in unmixed)
         return tuple(dict.fromkeys([*self._fit.cautions, *found]))

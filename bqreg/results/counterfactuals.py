@@ -158,7 +158,9 @@ def _sample(model: FittedModel, given: Any, groups: Membership, clusters: str | 
         )
     sampling = model.sampling.weighted(table)
     if is_table:
-        IncompleteRows.of(frame, sampling.weights).warn("rows of a population", "It is made of the others.")
+        IncompleteRows.of(frame, sampling.weights).warn(
+            "rows of a population", "The population consists of the other rows."
+        )
     if not (is_kept := sampling.weights[positions] > 0).all():
         return _sample(model, rows.iloc[positions[is_kept]], groups, clusters)
     sampling = model.sampling.dependent(table, sampling, clusters)

@@ -168,8 +168,8 @@ def _changes(
     if changed.has_steps or found.has_jumps:
         errors.warn(
             "specification",
-            f"Some terms in {name} are steps, whose jumps no slope shows. Compare predictions, or use "
-            "counterfactual, for a change that crosses them.",
+            f"Some terms in {name} are step functions, and a slope leaves out their jumps. For a change that "
+            "crosses a jump, compare predictions or use counterfactual.",
         )
     if found.steep:
         errors.warn(

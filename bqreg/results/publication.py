@@ -63,7 +63,7 @@ def table(
     stars
         Mark two-sided p-values under 0.1, 0.05 and 0.01. An estimate that is not identified gets none.
     cautions
-        Mark the estimates that the fit's `cautions` bear on, and note those on the whole fit.
+        Mark the estimates that the fit's `cautions` concern, and add a note for any that concern them all.
     title
         A caption.
 
@@ -228,7 +228,7 @@ def _doubts(model: Exhibit) -> list[str]:
     if not model.subject:
         return ["The design and the cautions behind these estimates are not known."]
     reasons = "; ".join(FOOTNOTES[kind] for kind in model.doubts)
-    return [f"Any estimate may be in doubt: {reasons}."] if reasons else []
+    return [f"Warning for all estimates: {reasons}."] if reasons else []
 
 
 def _by_model(models: list[tuple[str, Exhibit]], sentences: Callable[[Exhibit], list[str]]) -> list[str]:

@@ -81,7 +81,7 @@ class QuantileResult(Result):
     def degrees_of_freedom(self) -> pd.Series | pd.DataFrame:
         """The degrees of freedom of the Student's t behind each interval; infinite for independent rows.
 
-        `bse` already includes the ratio of that t to the normal at 95%.
+        `bse` is already multiplied by the ratio of that t's 95% critical value to the normal's.
         """
         return self._fitted.by_term(self._coefficients.reported_df, self._coefficients.names)
 
@@ -162,7 +162,7 @@ class QuantileResult(Result):
     def smooth_curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One smooth's centred curve or surface, with its pointwise band.
 
-        With a numeric `by`, it is the curve that the number multiplies.
+        With a numeric `by`, the curve is that variable's varying coefficient.
 
         Parameters
         ----------
@@ -226,7 +226,7 @@ class QuantileResult(Result):
         ----------
         terms
             One or more terms or coefficients; by default, every unpenalised one but the intercept.
-            Differences that `shared()` or a constraint fixes count for no degree of freedom.
+            A difference that is fixed by `shared()` or by a constraint adds no degree of freedom.
         tau
             Two or more of the fitted levels; by default, all. Those at which a slope is NaN are left out.
 
@@ -276,7 +276,8 @@ class QuantileResult(Result):
 
         Each row is what `test_zero` gives for that term. A smooth is tested in as many directions of its
         fitted values as it has effective degrees of freedom, rounded up, after Wood (2013); that test is
-        conservative. One with a shape has no test, since zero lies on the edge of that shape.
+        conservative. One with a shape constraint has no test, since zero is on the boundary of that
+        constraint.
 
         Parameters
         ----------
@@ -384,7 +385,8 @@ class QuantileResult(Result):
         y
             One value for all rows; a list or array of values, each of which gets a column; or a Series or
             column name with a value for each row. By default, each row's own outcome. Values are on the
-            scale of the formula's left side, except the response's own column, which goes through it.
+            scale of the formula's left side. Only the column that the left side transforms, such as `y` in
+            `log(y)`, is transformed first.
         data, population
             As in `predict`.
         original_scale
@@ -442,7 +444,7 @@ class QuantileResult(Result):
         ----------
         data
             A table with the outcome and the covariates; by default, the rows fitted. Incomplete rows are
-            left out, with a warning if their outcome is known. A row of an unseen group is set against the
+            left out, with a warning if their outcome is known. A row of an unseen group is scored against the
             quantiles of `predict(marginal=True)`.
         weights
             A column name or an array of weights for the rows; by default, the fit's column.
@@ -479,8 +481,8 @@ class QuantileResult(Result):
             By tau, or by (tau, subset): the rows `n`, the counts `observed` and `expected` = n(1 - τ), and
             Yang and He's `d` = (observed - expected) / √(τ(1 - τ)n). On new rows, `d` is about standard
             normal if the quantiles are right, and positive if they are too low. With a level under 0.5,
-            `below` and `expected_below` count the other rows. The rows that a model with group effects was
-            fitted to are counted on average over its posterior, because each has pulled its group's effect.
+            `below` and `expected_below` count the other rows. With group effects, the counts of the rows
+            fitted are averaged over the posterior, because each row pulls its group's effect towards itself.
 
         Examples
         --------
@@ -511,8 +513,8 @@ class QuantileResult(Result):
     ) -> pd.DataFrame:
         """The average effect of each variable on the quantiles, through every term that uses it.
 
-        A number gets its average slope. Categories are compared with the first, and a 0/1 column with 0. The
-        rows that are averaged over are taken as given.
+        A numeric column gets its average slope. Categories are compared with the first, and a 0/1 column with
+        0. The intervals treat the rows that are averaged over as fixed.
 
         Parameters
         ----------
@@ -533,7 +535,8 @@ class QuantileResult(Result):
         uniform
             Widen each effect's intervals into a band that holds at all the levels at once.
         population, original_scale
-            As in `predict`. A censored, binary or count response has the effects on its latent response.
+            As in `predict`. For a censored, binary or count response, the effects are on the latent
+            response.
 
         Returns
         -------
@@ -634,7 +637,8 @@ class QuantileResult(Result):
         uniform
             Draw the band of `conf_int(uniform=True)`, which holds at all levels at once.
         ols
-            Draw the least-squares estimates for reference, if all terms are linear and the response is plain.
+            Draw the least-squares estimates for reference. This needs an ordinary numeric response and only
+            linear terms.
         ax
             Axes to draw every path on, or a sequence with one for each. By default each path gets a panel,
             and the rows of a forest plot share one unless they differ greatly in size.
@@ -727,7 +731,7 @@ class QuantileResult(Result):
     ) -> "Axes":
         """Plot the share of outcomes at or below each quantile, less τ, against what chance allows.
 
-        `data` and `by` are those of `exceedances`. Held-out rows make the sterner test.
+        `data` and `by` are those of `exceedances`. Held-out rows are the stricter test.
         """
         return figures.calibration(self.exceedances(data, by), alpha, ax)
 

@@ -63,12 +63,13 @@ class Sampling:
             if (found := self._find(table, variable)) is not None:
                 given.append(found)
             elif variable.is_required:
-                raise _lacking(table, variable, "Add it, since the errors depend on it.")
+                raise _lacking(table, variable, "Add it, since the standard errors depend on it.")
             else:
                 errors.warn(
                     "data",
-                    f"The fit has {variable.role}, but {_why_not(variable)}, so they are taken as independent. Give "
-                    f"fit the name of a column as {variable.role}=, and keep that column in the table.",
+                    f"The fit has {variable.role}, but {_why_not(variable)}, so they are taken as "
+                    f"independent. Give fit the name of a column as {variable.role}=, and keep that column "
+                    "in the table.",
                 )
                 return design if groups is None else replace(design, kind="cluster", variables=tuple(given))
         kind = fitted.kind if groups is None else "cluster"

@@ -117,7 +117,9 @@ class Significance:
             raise BqregError("terms must name at least one term or coefficient.")
         for name in names:
             if name in self._smooths and self._smooths[name].shape:
-                raise BqregError(f"{name} has no test, since zero lies on the edge of its shape.")
+                raise BqregError(
+                    f"{name} has no test, since zero is on the boundary of its shape constraint."
+                )
             if name in [term.name for term in self._model.terms.indices]:
                 raise BqregError(f"{name} has no test, since its index means nothing if its curve is zero.")
             if name not in known:

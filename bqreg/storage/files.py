@@ -46,7 +46,7 @@ def load(
     tree, arrays, size = archive.read(path)
     try:
         result = codec.Reader(arrays, size, functions or {}, trusted).decode(tree)
-        require(hasattr(result, "save"), "what it is the result of")
+        require(hasattr(result, "save"), "the type of its contents")
     except BqregError as error:
         raise StorageError(f"Cannot load {os.fspath(path)!r}: {error}") from None
     except Exception as error:  # pandas and NumPy raise many kinds for values that they cannot take.

@@ -32,8 +32,8 @@ def fit_by(
     """Fit the same model to each group of rows, in parallel.
 
     The fits run on threads, or on the backend of an enclosing `joblib.parallel_config`, with the same
-    draws either way. A group that fails is named in a warning and loses no other. Another warning
-    says if the groups differ in a reference category, a column's type or the coding of the outcome.
+    draws either way. A group that fails is named in a warning, and the others are still fitted. Another
+    warning says if the groups differ in a reference category, a column's type or the coding of the outcome.
 
     Parameters
     ----------

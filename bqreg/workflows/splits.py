@@ -105,7 +105,7 @@ def make_folds(
     if not counted:
         codes, labels = label_rows(table, folds, "folds", missing)
         if len(labels) < 2:
-            raise DataError(f"folds has the one label {labels[0]!r}, which leaves no rows to learn from.")
+            raise DataError(f"folds has the one label {labels[0]!r}, which leaves no training rows.")
         return Folds(np.where(takes_part, codes, -1), labels)
     count, rows = checks.integer("folds", folds, 2), np.flatnonzero(takes_part)
     units = crossed([*strata, groups[0]], rows) if groups else np.arange(len(rows))

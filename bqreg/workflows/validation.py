@@ -208,7 +208,7 @@ class CrossValidation:
 
     @property
     def folds(self) -> pd.Series:
-        """Each row's fold, from 1. Forward in time, 0 is the first period, which is only learnt from."""
+        """Each row's fold, from 1. Forward in time, 0 is the first period, used only for training."""
         folds = pd.Categorical.from_codes(self._folds.codes, pd.Index(self._folds.labels))
         return pd.Series(np.asarray(folds), self._held_out.index, name="fold")
 

@@ -149,7 +149,7 @@ def test_a_counterfactual_has_its_own_levels_and_every_doubt_of_the_fit(make_res
     change = result.counterfactual({"x": rows.x + 2}, tau=[0.25, 0.75])
     table = bqreg.table(change, stars=True, digits=0)
     assert table.to_frame().loc["Change"].to_dict() == {"τ = 0.25": "2***", "τ = 0.75": "2***"}
-    assert table.notes[-1] == "Any estimate may be in doubt: tied responses make the interval unreliable."
+    assert table.notes[-1] == "Warning for all estimates: tied responses make the interval unreliable."
 
 
 def test_contrasts_make_a_table(result):

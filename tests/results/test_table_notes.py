@@ -89,12 +89,12 @@ def test_a_doubt_about_the_whole_fit_is_a_note(make_result, rows, kind, levels):
     doubted = make_result("y ~ x", rows, LEVELS, cautions=(Caution(kind, "", levels),))
     table = bqreg.table({"a": make_result("y ~ x", rows), "b": doubted}, stars=True, digits=0)
     assert table.to_frame().loc["x"].tolist() == ["1***", *["1" if kind == "identification" else "1***"] * 3]
-    assert table.notes[-1] == f"Model b: Any estimate may be in doubt: {FOOTNOTES[kind]}."
+    assert table.notes[-1] == f"Model b: Warning for all estimates: {FOOTNOTES[kind]}."
 
 
 def test_a_file_whose_cautions_have_no_levels_gets_its_note():
     result = bqreg.load(Path(__file__).parents[1] / "fixtures/saved/v2/r_spellings.bqreg")
-    assert f"Any estimate may be in doubt: {FOOTNOTES['few_rows']}" in notes(result)
+    assert f"Warning for all estimates: {FOOTNOTES['few_rows']}" in notes(result)
 
 
 def test_long_notes_do_not_widen_the_table_and_names_in_them_stay_text(make_result, rows):

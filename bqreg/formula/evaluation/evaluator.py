@@ -202,7 +202,9 @@ class Evaluation:
 
     def sequential(self, node: ast.expr) -> Any:
         if not self.scope.learning:
-            raise FormulaError(f"{self.expression.name} reads neighbouring rows, so it cannot be replayed.")
+            raise FormulaError(
+                f"{self.expression.name} reads neighbouring rows, so it cannot be evaluated on new ones."
+            )
         everything = self.scope.on(np.arange(len(self.scope.table)), learning=True)
         assert isinstance(node, ast.Call)
         subjects = self.columns_in(node.func) or self.columns_in(*node.args[:1])

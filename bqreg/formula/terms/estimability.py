@@ -75,8 +75,8 @@ def check(scope: Scope, design: Design, membership: Membership) -> None:
     cause = f"no chain of fitted rows links its categories of {factors}"
     if terms.omitted:
         cause = (
-            f"its values do not go with its categories of {factors} as they did in the fit, which could not "
-            f"tell the effect of {names_in(terms.omitted, 4)} from the absorbed effects"
+            f"the fit could not separate the effect of {names_in(terms.omitted, 4)} from the absorbed effects "
+            f"of {factors}, and the row combines their values in a new way"
         )
     message = (
         f"The fit does not determine the quantiles of {scope.row(is_open)}. Such a row is not estimable, "

@@ -52,7 +52,7 @@ def local_term(scope: Scope, special: Special) -> tuple[LocalTerm, Floats]:
     def learn() -> LocalTerm:
         options = {key: scope.option(value) for key, value in special.options.items()}
         if x.min() == x.max():
-            raise DataError(f"{column} is constant, so {special.name} has nothing to be local in.")
+            raise DataError(f"{column} is constant, so {special.name} has no range to fit locally.")
         with options_of(special):
             at = np.ravel(options.get("at", ()))
             if scope.vector(special.arguments[0]).kind == "date" and at.dtype.kind in "UOM":

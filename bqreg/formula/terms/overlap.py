@@ -62,7 +62,7 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
                 and frozenset(variables) in theirs & ours
             ):
                 raise FormulaError(
-                    f"{other.source.name} and {name} both hold a straight line in {variables[0].name}. Keep "
+                    f"{other.source.name} and {name} both include a linear term in {variables[0].name}. Keep "
                     f"one of them, or add {special.name}, so that both become departures from a common curve."
                 )
             held |= theirs
@@ -75,11 +75,11 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
         and frozenset(variables) in linear
     ):
         raise FormulaError(
-            f"{name} already holds a straight line in {variables[0].name}: remove {variables[0].name}."
+            f"{name} already includes a linear term in {variables[0].name}: remove {variables[0].name}."
         )
     if shape in ("increasing", "decreasing") and frozenset([0]) in products:
         raise FormulaError(
-            f"{name} can be {shape} only if it holds its own straight line: remove the linear term in "
+            f"{name} can be {shape} only if it includes its own slope: remove the linear term in "
             f"{variables[0].name}."
         )
     return Held(products, False)

@@ -33,7 +33,7 @@ def _least_squares(parameters: Coefficients) -> dict[str, float]:
         raise BqregError("ols=True needs the rows fitted, which a fit to a Dask frame does not keep.")
     if terms.smooths or terms.groups or terms.indices or terms.response_kind != "plain":
         raise BqregError(
-            "ols=True needs a plain response, and no smooths, group effects or absorbed factors."
+            "ols=True needs an ordinary numeric response, and no smooths, group effects or absorbed factors."
         )
     y = design.outcome - (0 if design.offset is None else design.offset)
     roots, sizes = np.sqrt(design.row_weights), np.abs(design.X).max(axis=0)

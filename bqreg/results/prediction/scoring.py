@@ -128,7 +128,8 @@ class Counts:
             warn(
                 "few_groups",
                 f"{where} are all of one cluster or period, so d takes them as independent. It then shows "
-                "whether that one departs from the fit, as many will, and not whether the fit is wrong.",
+                "whether that cluster or period departs from the fit, as many will by chance, and not "
+                "whether the fit is wrong.",
             )
         return replace(self, dependent=found)
 

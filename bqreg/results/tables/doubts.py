@@ -10,7 +10,7 @@ from bqreg.errors import Caution, Kind
 from bqreg.formula import Frame
 from bqreg.results.effects.variables import variable
 
-# A footnote follows a mark, or the words "Any estimate may be in doubt:".
+# A footnote follows a mark, or the words "Warning for all estimates:".
 FOOTNOTES: dict[Kind, str] = {
     "identification": "not identified by the data",
     "few_rows": "too few rows for a reliable interval",

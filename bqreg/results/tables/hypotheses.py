@@ -184,7 +184,7 @@ class _Wald:
         if (spare := df - rank + 1) < 1 < rank:
             errors.warn(
                 "few_groups",
-                f"The clusters or stretches of time give too few degrees of freedom to test {rank} values at "
+                f"The clusters or time periods give too few degrees of freedom to test {rank} values at "
                 "once. A level with so few has the p-value NaN, and is left out of a test across levels. "
                 "Test fewer coefficients.",
             )

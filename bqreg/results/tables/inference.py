@@ -14,8 +14,8 @@ _UNKNOWN = "not recorded"
 _PRIOR_NOTES = {
     "after": "The stated prior was combined with the corrected likelihood by Bayes' rule.",
     "within": (
-        "The stated prior was weighed against the uncorrected likelihood, because the data alone do not "
-        "determine the model, or the draws are too few for so large a prior."
+        "The stated prior was combined with the uncorrected likelihood, because the data alone do not "
+        "determine the model, or the draws are too few for a prior on so many coefficients."
     ),
 }
 
