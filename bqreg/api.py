@@ -93,10 +93,8 @@ def quantreg(
     scalar_tau = checks.is_scalar(tau)
     order = np.argsort(np.array([tau] if scalar_tau else list(tau), dtype=float))
     context = caller_context() if context is None else context
-    scale, constraints = (
-        _scale(scale, levels, order),
-        None if constraints is None else _constraints(constraints, levels, order),
-    )
+    scale = _scale(scale, levels, order)
+    constraints = None if constraints is None else _constraints(constraints, levels, order)
     specify = functools.partial(_specification, levels, scalar_tau, prior, scale, constraints)
     options: dict[str, Any] = {"weights": weights, "subset": subset, "missing": missing}
     if is_partitioned(data):
@@ -104,7 +102,7 @@ def quantreg(
         from bqreg.families.partitioned.support import Supported
 
         options["weight_type"] = checks.choice(
-            "weight_type", _or_counts(weight_type), ("frequency", "sampling")
+            "weight_type", _or_frequency(weight_type), ("frequency", "sampling")
         )
         options |= {"likelihood": likelihood, "prior": prior, "directions": directions, "jitter": jitter}
         supported = Supported(formula, data, context, options)
@@ -112,6 +110,7 @@ def quantreg(
     family = functools.partial(_family, likelihood=likelihood, directions=directions, jitter=jitter)
     model = _model(family, specify, formula, data, weight_type, context=context, **options)
     if weights is not None and weight_type is None:
+        # A fit with strata takes such weights to be sampling weights, and must then build the model again.
         table = model._spec.frame._table
         options["context"] = named_in([as_text(formula), subset], table, context)
         rows = data if isinstance(data, PartOfTable) else table.frame
@@ -127,13 +126,13 @@ def _model(
     weight_type: str | None,
     **options: Any,
 ) -> Model[Any]:
-    frame = build(formula, data, weight_type=_or_counts(weight_type), **options)
+    frame = build(formula, data, weight_type=_or_frequency(weight_type), **options)
     spec = specify(weight_type, frame)
     with explaining_aliases(frame), checks.out_of_memory("The model", "Use fewer levels or terms."):
         return family(spec)
 
 
-def _or_counts(weight_type: str | None) -> str:
+def _or_frequency(weight_type: str | None) -> str:
     return "frequency" if weight_type is None else weight_type
 
 
@@ -153,7 +152,7 @@ def _specification(
         frame.recipe.by_term(prior) if isinstance(prior, Mapping) else as_prior(prior, frame, levels),
         scale,
         None if constraints is None else frame.recipe.by_term(constraints),
-        _or_counts(weight_type),
+        _or_frequency(weight_type),
         (*frame.cautions, *(checks.whole_weights(frame.design.weights) if weight_type is None else ())),
     )
 

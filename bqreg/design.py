@@ -18,7 +18,7 @@ Ints = NDArray[np.int64]
 Label = str | int | float | bool
 
 INTERCEPT = "Intercept"
-RUN = 4  # the cubic B-splines that are not zero at a point
+RUN = 4  # the number of cubic B-splines that are not zero at any one point
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class Terms:
 
     @property
     def first_reported(self) -> int:
-        """The first column that is reported. No row determines an intercept beside absorbed factors."""
+        """The first column that is reported. With absorbed factors the intercept is not identified."""
         return 1 if self.absorbed else 0
 
     @property

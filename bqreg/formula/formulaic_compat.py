@@ -16,7 +16,8 @@ from bqreg.design import Floats
 from bqreg.errors import FormulaError
 
 CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
-SHARED = "%shrd%"  # an operator as long as the word that it stands for
+# `shared` is passed to formulaic as this operator, whose equal length keeps the positions in errors right.
+SHARED = "%shrd%"
 
 _SYMBOL = re.compile(r"\*\*|\|\||\S")
 

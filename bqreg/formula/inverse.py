@@ -1,6 +1,6 @@
-"""The way back from the left side of a formula to the column that it transforms.
+"""The inverse of the transform on the left side of a formula, such as that of `log(y)`.
 
-The transform is inverted numerically, so any monotone function will do, the caller's own among them.
+It is found numerically, so any monotone function will do, including one that the caller wrote.
 """
 
 import numpy as np
@@ -13,9 +13,11 @@ from bqreg.formula.data.tables import Table
 from bqreg.formula.evaluation.evaluator import Evaluation, MissingRows
 from bqreg.formula.recipe import Frame
 
-_CHECKED = 2000  # values within the data's range, at which the function must be monotone
-_ZOOMS, _STEPS = 40, 32  # the search for an end refines a grid of so many points, so many times
-_ENDLESS = 1e50  # times the largest value observed: anything beyond counts as infinite
+_CHECKED_POINTS = 2000  # values in the data's range at which monotonicity is checked
+# The search for an end of the monotone interval refines its grid repeatedly.
+_REFINEMENTS = 40
+_GRID_POINTS = 32
+_INFINITE_RATIO = 1e50  # a value beyond this multiple of the largest one observed counts as infinite
 _CHUNK = 2**16
 _LOWEST = np.iinfo(np.int64).min
 
@@ -31,10 +33,12 @@ class Inverse:
     def __init__(self, frame: Frame, observed: Floats | None = None) -> None:
         recipe, response = frame.recipe, frame.recipe.layout.response
         assert response is not None
-        self._recipe, self._expression, sources = recipe, response.arguments[0], recipe.response_variables
+        self._recipe, self._expression = recipe, response.arguments[0]
+        sources = recipe.response_variables
         if len(sources) != 1:
             raise self._refusal(f"is made of {len(sources)} columns ({', '.join(sources)})")
-        self.column, column = sources[0], frame._table[sources[0]]
+        self.column = sources[0]
+        column = frame._table[self.column]
         if recipe.layout.left_side.has_two_outcomes or column.kind != "number":
             raise self._refusal("is not a numeric function of a numeric column")
         if self._expression.text in recipe.fixed:
@@ -46,8 +50,8 @@ class Inverse:
                 "Fit it again, or apply the inverse transform to the predicted quantiles yourself."
             )
         distinct = np.unique(self.observed)
-        sample = distinct[np.linspace(0, len(distinct) - 1, _CHECKED).astype(int)]
-        grid = np.union1d(sample, np.linspace(distinct[0], distinct[-1], _CHECKED))
+        sample = distinct[np.linspace(0, len(distinct) - 1, _CHECKED_POINTS).astype(int)]
+        grid = np.union1d(sample, np.linspace(distinct[0], distinct[-1], _CHECKED_POINTS))
         values = self._forward(grid)
         self.is_increasing = bool(values[-1] >= values[0])
         self._sign = 1.0 if self.is_increasing else -1.0
@@ -75,7 +79,7 @@ class Inverse:
                     evaluation.guarded(lambda: evaluation.plain(self._expression.tree)), float
                 ).reshape(len(y))
         except (ValueError, MissingRows):
-            # A function may refuse a whole vector for the sake of one value.
+            # A function may raise an error for the whole vector because of one value, so try each half.
             half = len(y) // 2
             return np.concatenate([self._forward(y[:half]), self._forward(y[half:])]) if half else y * np.nan
 
@@ -83,13 +87,16 @@ class Inverse:
         """How far from `start`, in the direction of `span`, the function stays finite and monotone."""
         with np.errstate(over="ignore"):
             points = np.append(start, start + span * 4.0 ** np.arange(-10, 160))
-        for _ in range(_ZOOMS):
+        for _ in range(_REFINEMENTS):
             values = self._forward(points) * self._sign * np.sign(span)
             is_good = np.isfinite(values[1:]) & np.isfinite(points[1:]) & (values[1:] >= values[:-1])
             if is_good.all():
                 return float(points[-1])
             good = int(is_good.argmin())
-            start, points = points[good], np.linspace(points[max(good - 1, 0)], points[good + 1], _STEPS)
+            start, points = (
+                points[good],
+                np.linspace(points[max(good - 1, 0)], points[good + 1], _GRID_POINTS),
+            )
         return float(start)
 
     def transformed(self, y: Floats) -> Floats:
@@ -107,28 +114,31 @@ class Inverse:
         return np.where(np.isfinite(slope), slope, 0.0)
 
     def original(self, values: Floats) -> Floats:
-        """The column's values at which the left side has these.
+        """Invert the left side at these values, by bisection.
 
-        Where it has not, they are one of the `ends`, which is infinite if the function has no end on that
-        side.
+        A value outside the left side's range gives one of the `ends`, which is infinite if the function stays
+        monotone for ever in that direction.
         """
         flat, found = values.ravel(), np.empty(values.size)
         if self._expression.name == self.column:
             return values
         for start in range(0, len(flat), _CHUNK):
             wanted = self._sign * flat[start : start + _CHUNK]
-            low, high = (np.full(len(wanted), end) for end in _ranks(np.array(self.ends)))
+            low, high = (np.full(len(wanted), end) for end in _ordered_bits(np.array(self.ends)))
             for _ in range(64):
                 middle = (low >> 1) + (high >> 1) + (low & high & 1)
-                is_short = self._sign * self._forward(_ranks(middle).view(float)) < wanted
-                low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-            found[start : start + _CHUNK] = _ranks(high).view(float)
-        is_endless = np.abs(found) > _ENDLESS * np.abs(self.observed).max()
-        found = np.where(is_endless, np.copysign(np.inf, found), found)
+                is_too_low = self._sign * self._forward(_ordered_bits(middle).view(float)) < wanted
+                low, high = np.where(is_too_low, middle, low), np.where(is_too_low, high, middle)
+            found[start : start + _CHUNK] = _ordered_bits(high).view(float)
+        is_infinite = np.abs(found) > _INFINITE_RATIO * np.abs(self.observed).max()
+        found = np.where(is_infinite, np.copysign(np.inf, found), found)
         return np.where(np.isnan(flat), np.nan, found).reshape(values.shape)
 
 
-def _ranks(numbers: np.ndarray) -> np.ndarray:
-    """Each double's position among all doubles, or the reverse, so that 64 halvings find any of them."""
+def _ordered_bits(numbers: np.ndarray) -> np.ndarray:
+    """Map doubles to integers in the same order, or map those integers back to the doubles' bits.
+
+    Bisection on these integers finds any double in 64 steps.
+    """
     bits = numbers.view(np.int64)
     return np.where(bits < 0, _LOWEST - bits, bits)

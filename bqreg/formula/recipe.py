@@ -1,4 +1,4 @@
-"""A formula as learnt from its training rows, and the frames that it makes of tables."""
+"""A formula with what it learnt from the training rows, and a table with its design under that formula."""
 
 import contextlib
 import functools
@@ -30,11 +30,12 @@ from bqreg.formula.terms.layout import Layout, Membership, lay_out
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recipe:
-    """Everything needed to turn new rows into the columns of a fitted design.
+    """Everything needed to turn new rows into the columns of a fitted design, which is called replaying it.
 
-    `uses` says what each expression reads, by its text. `fixed` lists the expressions whose value depends
-    on other rows or on outside vectors, and so cannot be replayed. A recipe from an untrusted file keeps to
-    an `allowance`.
+    `uses` says which columns each expression reads, by its text. `memory` holds what was learnt from the
+    training rows, such as knots and levels. `fixed` lists the expressions whose value depends on other rows
+    or on outside vectors, and so cannot be replayed. A recipe from an untrusted file has an `allowance`,
+    which limits what it may call and how much memory it may use.
     """
 
     formula: str
@@ -109,13 +110,17 @@ class Recipe:
     def replay(
         self, table: Table, response: bool, groups: Membership, unseen: list[Ints] | None = None
     ) -> tuple[Design, list[Caution]]:
-        """Make the design of a table's complete rows. `unseen` collects those of `unseen_rows`."""
+        """Make the design of a table's complete rows.
+
+        If `unseen` is a list, rows with an unseen level and rows that are not estimable are added to it,
+        instead of causing an error or being left out.
+        """
         needed = [column for column in self.layout.left_side.columns if column.is_needed_to_predict]
         given = [expression for column, expression in self.layout.response_columns if column in needed]
         # New rows may lack these columns of the response, since latent predictions do without them.
-        is_at_hand = bool(needed) and not response and self._can_evaluate(given, table)
-        expressions = [*self.layout.expressions(response, groups), *(given if is_at_hand else ())]
-        bounded = set(expressions) - self.layout.limits
+        has_response_columns = bool(needed) and not response and self._can_evaluate(given, table)
+        expressions = [*self.layout.expressions(response, groups), *(given if has_response_columns else ())]
+        must_be_finite = set(expressions) - self.layout.limits
         for expression in expressions:
             if expression.text in self.fixed:
                 raise FormulaError(
@@ -133,14 +138,14 @@ class Recipe:
         def attempt(rows: Ints) -> tuple[Design, list[Caution]]:
             scope = self.scope(table, rows, unseen)
             binding.refuse_infinite(
-                scope, binding.columns_of(self.uses, (e for e in expressions if e in bounded))
+                scope, binding.columns_of(self.uses, (e for e in expressions if e in must_be_finite))
             )
             try:
                 design = assemble(scope, self.layout, self.terms, response, groups)
             except estimability.NotEstimable as found:
                 left_out.append(found.caution)
                 raise
-            if is_at_hand and self.layout.response:
+            if has_response_columns and self.layout.response:
                 columns = self.layout.left_side.read_columns(scope, self.layout.response, needed)
                 design = replace(design, response_columns=columns)
             return design, [*left_out, *scope.notes]
@@ -172,7 +177,7 @@ class Recipe:
         return {name: value for names, value in sorted(matches, key=lambda m: -len(m[0])) for name in names}
 
     def _is_omitted(self, name: str) -> bool:
-        """Whether a column of this name is left out, or else every column of such a term."""
+        """Whether this column, or every column of this term, was left out as collinear."""
         is_collinear = name in self.memory.get(omitted.COLLINEAR_TERMS, ())
         return (name in self.terms.omitted or is_collinear) and not self.term_names(name)
 
@@ -206,7 +211,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Frame:
-    """A table under a recipe: the `design` of its complete rows, and the way back to all of them.
+    """A table, its `recipe`, and the `design` of its complete rows.
 
     `weightless` counts the complete rows that were left out because their weight is zero, and `singletons`
     those that were alone in a level of an absorbed factor. `bands` holds the spline columns of training rows
@@ -276,11 +281,9 @@ class Frame:
     @functools.cached_property
     def smooth_pieces(self) -> dict[str, smooths.Piece]:
         """The rows and covariates of each smooth, by name; without those that cannot be evaluated again."""
-        scope, layout, found = (
-            self.recipe.scope(self._table, self.design.rows),
-            self.recipe.layout,
-            dict[str, smooths.Piece](),
-        )
+        scope = self.recipe.scope(self._table, self.design.rows)
+        layout = self.recipe.layout
+        found: dict[str, smooths.Piece] = {}
         for special in layout.smooths:
             with contextlib.suppress(BqregError, MissingRows):
                 found |= {piece.smooth.name: piece for piece in smooths.pieces(scope, layout, special)}

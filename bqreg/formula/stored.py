@@ -27,8 +27,9 @@ from bqreg.storage import indexes
 from bqreg.storage.validation import is_plain, matches
 
 _TRIAL_ROWS = 32
-# What a recipe remembers, by the start of its key. The guard checks other values as it meets them.
-_REMEMBERED: dict[str, Any] = {
+# The types of the values in a recipe's `memory`, by the start of their keys. The guard checks any other value
+# when the formula uses it.
+_MEMORY_TYPES: dict[str, Any] = {
     "levels of ": Levels,
     "columns of ": tuple[str, ...],
     "coding of ": list[list[Part]],
@@ -95,7 +96,7 @@ def _restore_sampling(stored: dict[str, Any], design: Design, table: Table, long
 
 
 def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], trusted: bool) -> Frame:
-    """Undo `describe`. Unless the file, of `size` bytes, is `trusted`, its formula keeps to an allowance."""
+    """Undo `describe`. Unless the file, of `size` bytes, is `trusted`, its formula runs under a guard."""
     recipe, design = stored["recipe"], stored["design"]
     weightless, singletons = stored["weightless"], stored.get("singletons", 0)
     require(matches((recipe, design, weightless, singletons), tuple[Recipe, Design, int, int], {}), "a frame")
@@ -117,7 +118,7 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
         allowance=None if trusted else Allowance(given, size),
     )
     if not trusted and len(design.rows):
-        _try_out(recipe, design, table, bool(given))
+        _check_replay(recipe, design, table, bool(given))
     for old in recipe.layout.expressions() if recipe.is_format_1 else ():
         if Expression.of_code(old.text).label:
             found = f"The release that fitted {old.name} applied & or | before the comparison, unlike R."
@@ -127,7 +128,7 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
     )
     design = replace(design, terms=recipe.terms)
     if len(design.terms.absorbed) > 1 and len(design.rows) and estimability.NULL_VECTORS not in recipe.memory:
-        # Earlier releases did not look for unlinked sets of absorbed effects.
+        # Earlier releases did not look for disconnected sets of absorbed effects.
         estimability.learn(recipe.scope(table, design.rows), design, None)
     return Frame(recipe, design, table, tuple(table.columns), weightless, (), singletons, sampling)
 
@@ -161,7 +162,7 @@ def _check(recipe: Recipe, design: Design, table: Table) -> None:
     for fitted in recipe.types.values():
         indexes.check_zone(fitted.zone)
     for key, value in recipe.memory.items():
-        hints = [hint for start, hint in _REMEMBERED.items() if key.startswith(start)]
+        hints = [hint for start, hint in _MEMORY_TYPES.items() if key.startswith(start)]
         require(all(matches(value, hint, {}) for hint in hints), "what the formula learnt")
     learnt = {estimability.NULL_VECTORS, omitted.COLLINEAR_TERMS}
     require(not recipe.terms.omitted or learnt <= recipe.memory.keys(), "what the formula learnt")
@@ -170,10 +171,10 @@ def _check(recipe: Recipe, design: Design, table: Table) -> None:
     require([(smooth.name, smooth.width) for smooth in curves] == widths, "the smooths")
 
 
-def _try_out(recipe: Recipe, design: Design, table: Table, has_functions: bool) -> None:
+def _check_replay(recipe: Recipe, design: Design, table: Table, has_functions: bool) -> None:
     """Replay the formula on a few of the rows fitted, which must give the columns that were stored.
 
-    Whatever the guard will refuse at prediction thus shows now, with no second account of what is allowed.
+    Anything that the guard would refuse at prediction is thus refused at loading, by the same rules.
     """
     y = design.rows if design.y is None else design.y.reshape(len(design.y), -1)[:, 0]
     spread = np.linspace(0, len(y) - 1, _TRIAL_ROWS).astype(int)
@@ -181,14 +182,17 @@ def _try_out(recipe: Recipe, design: Design, table: Table, has_functions: bool) 
     sample = Table(pd.DataFrame(index=design.rows[chosen]))
     sample.columns = {name: table[name].take(design.rows[chosen]) for name in recipe.types}
     # A column in a zone without a standard name comes back in UTC, so its hours differ.
-    is_as_fitted = all(table[name].type.zone == fitted.zone for name, fitted in recipe.types.items())
+    has_fitted_zones = all(table[name].type.zone == fitted.zone for name, fitted in recipe.types.items())
     uses: list[tuple[bool, Membership]] = [(True, "given"), (False, "given"), (False, "new"), (False, "none")]
     replayable = [u for u in uses if all(e.text not in recipe.fixed for e in recipe.layout.expressions(*u))]
     try:
-        for use in replayable[: 1 if is_as_fitted else 0]:
-            replayed = recipe.replay(sample, *use)[0]
-            require(len(replayed.groups) == len(design.groups) * (use[1] != "none"), "the group terms")
-            for found, expected in _paired(replayed, design, use[1]):
+        if has_fitted_zones and replayable:
+            with_response, groups = replayable[0]
+            replayed = recipe.replay(sample, with_response, groups)[0]
+            require(
+                len(replayed.groups) == (0 if groups == "none" else len(design.groups)), "the group terms"
+            )
+            for found, expected in _paired(replayed, design, groups):
                 size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
                 sampled = expected[chosen]
                 if found.shape != sampled.shape or not np.allclose(found, sampled, 1e-7, 1e-9 * size):
@@ -205,5 +209,7 @@ def _paired(replayed: Design, stored: Design, groups: Membership) -> list[tuple[
     pairs += [(values, stored.response_columns[name]) for name, values in replayed.response_columns.items()]
     terms = [*zip(replayed.groups, stored.groups), *zip(replayed.indices, stored.indices, strict=True)]
     for found, expected in terms:
-        pairs += [(found.values, expected.values)] + [(found.codes, expected.codes)] * (groups == "given")
+        pairs.append((found.values, expected.values))
+        if groups == "given":
+            pairs.append((found.codes, expected.codes))
     return [pair for pair in pairs if pair[0] is not None or pair[1] is not None]

@@ -10,7 +10,7 @@ import pandas as pd
 from bqreg import checks
 from bqreg.design import Design, Floats, Ints, Label
 from bqreg.errors import DataError, issue
-from bqreg.formula import doubts, formulaic_compat
+from bqreg.formula import cautions, formulaic_compat
 from bqreg.formula.data.tables import Table, as_frame
 from bqreg.formula.evaluation import binding
 from bqreg.formula.evaluation.binding import Uses
@@ -40,7 +40,8 @@ class PartOfTable:
 def response_labels(formula: str, table: Table, context: Mapping[str, Any]) -> dict[str, list[Label]]:
     """The labels that each coded column of the response has in a table, by its text."""
     layout = Layout(left_side_of(formula), (), (), ())
-    scope, found = Scope(table, table, np.arange(len(table)), context, {}, learning=True), {}
+    scope = Scope(table, table, np.arange(len(table)), context, {}, learning=True)
+    found = {}
     for expression in (expression for column, expression in layout.response_columns if column.is_coded):
         uses = binding.bind(formula, expression, table, context, limit=False)
         found[expression.text] = categories_in_table(scope, expression, uses)[1]
@@ -108,9 +109,11 @@ def build(
     for name in extra:
         if name not in table:
             raise DataError(f"{name!r} is not a column of the data.{table.hint(name)}")
-    gaps = binding.incomplete(table, [*(name for use in uses.values() for name in use.required), *extra])
+    missing_flags = binding.incomplete(
+        table, [*(name for use in uses.values() for name in use.required), *extra]
+    )
     if frequencies is not None and not isinstance(weights, str) and np.isnan(frequencies).any():
-        gaps["weights"] = gaps.get("weights", False) | np.isnan(frequencies)
+        missing_flags["weights"] = missing_flags.get("weights", False) | np.isnan(frequencies)
     is_inside = sampling.in_subset()
     is_eligible = is_inside if frequencies is None else is_inside & (frequencies > 0)
     labels = data.labels if isinstance(data, PartOfTable) else {}
@@ -120,27 +123,38 @@ def build(
     def attempt(complete: Ints) -> Frame:
         complete = complete[is_inside[complete]]
         rows = complete if frequencies is None else complete[frequencies[complete] > 0]
-        _check_rows(table, is_inside, gaps, missing, len(complete), len(rows))
+        _check_rows(table, is_inside, missing_flags, missing, len(complete), len(rows))
         kept = None if frequencies is None else frequencies[rows]
         counts = _as_counts(kept) if kept is not None and weight_type == "frequency" else None
-        scope = Scope(table, table, rows, context, {}, True, counts, whole=len(rows) == len(table))
-        suspects = instruments.lookalikes(scope, parts)
+        scope = Scope(
+            table, table, rows, context, {}, learning=True, weights=counts, whole=len(rows) == len(table)
+        )
+        on_instruments = instruments.cautions(scope, parts)
         scope = replace(without_singletons(scope, parts), labels_in_table=labels)
         recipe, design = _learn(formula, parts, dict(uses), scope)
-        if gaps and parts.response:
-            eligible = EligibleRows(scope, uses, is_eligible, gaps)
+        if missing_flags and parts.response:
+            eligible = EligibleRows(scope, uses, is_eligible, missing_flags)
             scope.notes += parts.left_side.doubts_on_rows(eligible, parts.response, design)
-        # Doubts on what the absorbed factors leave undetermined belong to the fit, whose summary shows them.
-        doubts = [note for note in scope.notes if parts.absorbed and note.kind == "identification"]
-        issue(note for note in scope.notes if note not in doubts)
+        # Cautions about what the absorbed factors leave undetermined are kept for the fit, so that its
+        # summary shows them. The others are issued now.
+        on_identification = [note for note in scope.notes if parts.absorbed and note.kind == "identification"]
+        issue(note for note in scope.notes if note not in on_identification)
         used = tuple(dict.fromkeys([*recipe.types, *extra]))
         design = replace(design, weights=None if frequencies is None else frequencies[scope.rows])
-        weightless, singletons = len(complete) - len(rows), len(rows) - len(scope.rows)
-        bands, cautions = tuple(scope.bands), (*suspects, *doubts)
-        return Frame(recipe, design, table, used, weightless, bands, singletons, sampling, cautions)
+        return Frame(
+            recipe,
+            design,
+            table,
+            used,
+            weightless=len(complete) - len(rows),
+            bands=tuple(scope.bands),
+            singletons=len(rows) - len(scope.rows),
+            sampling=sampling,
+            cautions=(*on_instruments, *on_identification),
+        )
 
     with checks.out_of_memory("The design", "Use fewer terms, categories or rows."):
-        return binding.on_complete_rows(table, gaps, attempt)
+        return binding.on_complete_rows(table, missing_flags, attempt)
 
 
 def _sampling(
@@ -158,14 +172,15 @@ def _sampling(
 
 def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) -> tuple[Recipe, Design]:
     limits = layout.limits
-    bounded = [expression for expression in layout.expressions() if expression not in limits]
-    binding.refuse_infinite(scope, binding.columns_of(uses, bounded))
+    must_be_finite = [expression for expression in layout.expressions() if expression not in limits]
+    binding.refuse_infinite(scope, binding.columns_of(uses, must_be_finite))
     added = by_effects(scope, layout)
     for factor in (factor for term in added for factor in term.factors):
         uses[factor.text] = binding.bind(formula, factor, scope.table, scope.context, limit=False)
     layout = replace(layout, linear=tuple(sorted([*layout.linear, *added], key=lambda t: len(t.factors))))
-    design, expressions = assemble(scope, layout, None), layout.expressions()
-    scope.notes += doubts.about_columns(scope, layout, uses)
+    design = assemble(scope, layout, None)
+    expressions = layout.expressions()
+    scope.notes += cautions.about_columns(scope, layout, uses)
     fixed = tuple(e.text for e in expressions if not binding.is_replayable(scope, e, uses[e.text]))
     context = Context(binding.capture(scope, (e for e in expressions if e.text not in fixed)))
     types = {name: scope.table[name].type for name in binding.columns_of(uses, expressions)}
@@ -173,22 +188,24 @@ def _learn(formula: str, layout: Layout, uses: dict[str, Uses], scope: Scope) ->
 
 
 def _check_rows(
-    table: Table, is_inside: np.ndarray, gaps: dict[str, Any], missing: str, complete: int, left: int
+    table: Table, is_inside: np.ndarray, missing_flags: dict[str, Any], missing: str, complete: int, left: int
 ) -> None:
-    gaps = {name: flags & is_inside for name, flags in gaps.items() if (flags & is_inside).any()}
-    if missing == "raise" and gaps:
-        name, flags = next(iter(gaps.items()))
+    missing_flags = {
+        name: flags & is_inside for name, flags in missing_flags.items() if (flags & is_inside).any()
+    }
+    if missing == "raise" and missing_flags:
+        name, flags = next(iter(missing_flags.items()))
         raise DataError(
             f"{name!r} is missing in {flags.sum():,} of the rows, first in {table.row(int(flags.argmax()))}. "
             "Fill those in, or pass missing='drop'."
         )
     if not left:
-        counts = ", ".join(f"{name!r} in {flags.sum():,}" for name, flags in list(gaps.items())[:8])
+        counts = ", ".join(f"{name!r} in {flags.sum():,}" for name, flags in list(missing_flags.items())[:8])
         cause = "their weights are all zero" if complete else f"values are missing for {counts}"
         where = "data" if is_inside.all() else "subset"
         raise DataError(f"No rows are left of the {is_inside.sum():,} in the {where}: {cause}.")
 
 
 def _as_counts(weights: Floats) -> Floats | None:
-    """Weights as numbers of rows. Fractions that sum to fewer than the rows count only relatively."""
+    """Frequency weights as numbers of rows, scaled up to a mean of 1 if it is lower; None if all are 1."""
     return None if (weights == 1).all() else weights / min(weights.mean(), 1)

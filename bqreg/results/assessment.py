@@ -19,7 +19,7 @@ from bqreg.results.tables.parameters import product_index
 
 
 class Assessment:
-    """Sets the quantiles of a `model` against outcomes."""
+    """Compares the quantiles of a `model` with outcomes."""
 
     def __init__(self, model: FittedModel) -> None:
         self.model = model
@@ -87,8 +87,8 @@ class Assessment:
     def shares_above(self, design: Design) -> Floats:
         """The share (n, K) of each outcome above its quantile.
 
-        Fitted group effects follow their own rows, so too few of those lie beyond a tail's estimate. Under
-        the raw posterior, the share of the rows fitted that lie above has the mean 1 - τ.
+        Each fitted row pulls its group's effect towards itself, so too few lie beyond an extreme quantile's
+        estimate. Their shares are therefore averaged over raw posterior draws, which gives the mean 1 - τ.
         """
         model, raw = self.model, self.model.fit.raw_coefficients
         above = model.link.above(design, model.marginal_predictor(design))

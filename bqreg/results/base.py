@@ -176,8 +176,10 @@ class Result(abc.ABC):
     @property
     def cautions(self) -> tuple[Caution, ...]:
         """The cautions that `fit` warned of, each with a `kind` and a `message`."""
-        unmixed = _convergence(self._checked()) if self._from_chains() else []
-        found = (Caution("convergence", message, _unmixed_levels(self._checked())) for message in unmixed)
+        messages = _convergence(self._checked()) if self._from_chains() else []
+        found = (
+            Caution("convergence", message, _unconverged_levels(self._checked())) for message in messages
+        )
         return tuple(dict.fromkeys([*self._fit.cautions, *found]))
 
     @property
@@ -293,14 +295,17 @@ class Result(abc.ABC):
         return str(self.summary().as_html())
 
 
-def _unmixed_levels(blocks: Sequence[Parameters]) -> tuple[float, ...]:
-    """The levels at which some parameter falls short; none, which means all, if one has no level."""
+def _unconverged_levels(blocks: Sequence[Parameters]) -> tuple[float, ...]:
+    """The levels at which some parameter has not converged.
+
+    The result is empty, which stands for all levels, if such a parameter belongs to no one level.
+    """
     levels: set[float] = set()
     for block in (block for block in blocks if block.raw.size):
-        is_short = ~((block.diagnostics.r_hat <= MAX_R_HAT) & (block.diagnostics.ess >= MIN_ESS))
+        is_unconverged = ~((block.diagnostics.r_hat <= MAX_R_HAT) & (block.diagnostics.ess >= MIN_ESS))
         if "tau" in block.axes:
-            levels.update(block.index.get_level_values("tau")[is_short].tolist())
-        elif is_short.any():
+            levels.update(block.index.get_level_values("tau")[is_unconverged].tolist())
+        elif is_unconverged.any():
             return ()
     return tuple(sorted(levels))
 

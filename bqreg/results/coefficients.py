@@ -42,7 +42,7 @@ class Coefficients:
 
     @functools.cached_property
     def linear(self) -> Parameters:
-        """The coefficients as they are reported, which is as NaN where the data do not determine them."""
+        """The reported coefficients, with NaN where the data do not determine them."""
         block, unknown = self._linear_as_drawn, self.model.predictor.undetermined[:, self.reported]
         if not unknown.any():
             return block

@@ -108,12 +108,12 @@ def _sampling_root(samples: list[Sample], influences: list[Floats], responses: l
     units = np.arange(len(sampling.index))
     if not (sampling.kind == "cluster" and sampling.of("groups")):
         units = np.concatenate(common_units(first, second, responses))
-    _, rows, unit = np.unique(units, True, True)
+    _, rows, unit = np.unique(units, return_index=True, return_inverse=True)
     totals = np.zeros((len(rows), 2, influences[0].shape[1]))
     for side, (places, values) in enumerate(zip(np.split(unit, [len(influences[0])]), influences)):
         totals[places, side] = values
     covariance, df = sampling.take(rows).variance(np.arange(len(rows)), totals.reshape(len(rows), -1))
-    if np.isnan(df).any():  # one row or one cluster, which is taken as given
+    if np.isnan(df).any():  # one row or one cluster gives no estimate of the sampling error
         return np.zeros(covariance.shape)
     return eigen_factor(covariance) * widening(df.min())
 

@@ -16,7 +16,7 @@ from bqreg.formula.inverse import Inverse
 from bqreg.results.effects.variables import Variable, variable
 from bqreg.results.prediction.distribution import Distribution
 from bqreg.results.prediction.link import Link
-from bqreg.results.prediction.marginal import as_new_groups, shift_from_rows
+from bqreg.results.prediction.marginal import as_new_groups, single_level_shift
 from bqreg.results.prediction.mixtures import NormalMixture
 from bqreg.results.prediction.predictor import Predictor
 from bqreg.results.prediction.scales import Scale
@@ -33,7 +33,7 @@ class FittedModel:
 
     @functools.cached_property
     def sampling(self) -> Sampling:
-        """The fit's sampling design, and the way to that of other rows."""
+        """The fit's sampling design, which can also read the design of other rows."""
         return Sampling(self.frame, self.fit)
 
     def rows(self, data: Any, groups: Membership = "given", response: bool = False) -> Frame:
@@ -78,7 +78,7 @@ class FittedModel:
 
     def quantiles(self, design: Design) -> Floats:
         """The outcome's sorted quantiles (n, K), with the effects of unseen groups at zero."""
-        return self.link.observe(self.predictor.rising(design), design)
+        return self.link.observe(self.predictor.rearranged(design), design)
 
     def marginal_predictor(self, design: Design, factor: float = 1.0) -> Floats:
         """The predictor's sorted quantiles (n, K), averaged over the effects of groups that are unseen.
@@ -86,10 +86,10 @@ class FittedModel:
         `factor` multiplies the spread of those effects.
         """
         if not (spread := factor * self.predictor.unseen_spread(design)).any():
-            return self.predictor.rising(design)
+            return self.predictor.rearranged(design)
         centre = self.predictor.mean(design)
         if len(self.tau) < self.link.interpolation.fewest_levels:
-            return centre + shift_from_rows(self.predictor, self.frame.design, self.link.above, spread)
+            return centre + single_level_shift(self.predictor, self.frame.design, self.link.above, spread)
         mixture = NormalMixture(centre, spread, self.tau, self.link.interpolation)
         return mixture.quantile(np.broadcast_to(self.tau, centre.shape))
 
@@ -104,8 +104,12 @@ class FittedModel:
         return self.link.distribution(mixture, design)
 
     def centre(self, design: Design) -> Floats:
-        """The predictor's quantiles (n, K) for a distribution, which sorts them after adding effects."""
-        return self.predictor.rising(design) if self.terms.bend else self.predictor.mean(design)
+        """The predictor's quantiles (n, K), before the effects of unseen groups are added.
+
+        The distribution sorts them afterwards. Sorting would spoil a convex or concave curve, so such a
+        model's quantiles are rearranged here instead.
+        """
+        return self.predictor.rearranged(design) if self.terms.bend else self.predictor.mean(design)
 
     def overlap(self, design: Design) -> Floats:
         """How far each unsorted quantile lies above the next, (n, K - 1); zero within rounding error."""

@@ -79,7 +79,8 @@ def average_effects(
     if not names:
         raise BqregError("There is no variable whose effect could be taken.")
     variables = [model.variable(checks.choice("Each variable", name, known)) for name in names]
-    grid, (splits, cells) = _grid(at, recipe.variables), _cells(frame, by)
+    grid = _grid(at, recipe.variables)
+    splits, cells = _cells(frame, by)
     n_subsets = math.prod(len(labels) for _, labels in splits)
     effects = [label for changed in variables for label in changed.comparisons() or [changed.name]]
     # The estimate, its df and its draws, for each row of the table.
@@ -137,7 +138,7 @@ def _changes(
     model, name = coefficients.model, changed.name
 
     def design(values: Any) -> Design:
-        """A row that is moved a little stays in its group, even if the variable names the groups."""
+        """The design with other values of the variable. For a slope, each row stays in its own group."""
         groups: Membership = "none" if not base.groups else "given" if changed.levels else "new"
         with errors.silenced("extrapolation", "identification"):  # the unchanged rows have warned
             found = model.frame.recipe.apply(rows.assign(**{name: values}), groups=groups).design
@@ -147,8 +148,8 @@ def _changes(
         return found if changed.levels else replace(found, groups=kept)
 
     def change(first: Design, second: Design, distance: Floats) -> Change:
-        shown = model.link.effect_scale(scale)
-        return Change(model.predictor, first, second, distance, shown, coefficients.df_of_row)
+        to_effect_scale = model.link.effect_scale(scale)
+        return Change(model.predictor, first, second, distance, to_effect_scale, coefficients.df_of_row)
 
     if name in model.frame.recipe.undetermined_variables:
         errors.warn(

@@ -18,7 +18,8 @@ def prediction(
     model: FittedModel, data: Any, monotone: bool, groups: Membership, is_original: bool, latent: bool = False
 ) -> Prediction:
     """The quantiles of the outcome, or of the `latent` response, with their uncertainty."""
-    (scale := model.scale(is_original)).note_levels(model.tau)
+    scale = model.scale(is_original)
+    scale.note_levels(model.tau)
     frame, predictor = model.rows(data, groups), model.predictor
     if groups == "new" and model.terms.groups:
         predictor = MarginalPredictor(predictor, frame.design, model.marginal_predictor)

@@ -16,9 +16,10 @@ from bqreg.results.prediction.bands import on_index
 from bqreg.results.prediction.distribution import Distribution
 from bqreg.results.prediction.scales import Scale
 
-# The scale of some values is questioned if the chance of one as extreme is under a limit in the median row,
-# and ten times greater on the other scale. One value for all rows may well be meant to lie in a tail, but a
-# column of them should look like outcomes. If there is no other scale to try, the limit is far lower.
+# Values given as y may be on the wrong scale. A warning is given if their tail probability in the median row
+# is under a limit, and is ten times greater on the other scale. A single value for all rows may well be meant
+# to lie in a tail, so its limit is lower than a column's. The limit is lowest if the left side has no
+# inverse, since there is then no other scale to compare with.
 _LIMIT_FOR_A_COLUMN, _LIMIT_FOR_ONE_VALUE, _LIMIT_WITHOUT_INVERSE = 0.02, 1e-3, 1e-6
 _TIMES_GREATER = 10
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from bqreg import checks
 from bqreg.errors import BqregError, Kind, suggest
-from bqreg.results import exhibits
+from bqreg.results import table_columns
 from bqreg.results.base import Result
-from bqreg.results.exhibits import Cell, Column, Exhibit, Row
+from bqreg.results.table_columns import Cell, Column, ModelColumns, Row
 from bqreg.results.tables import names as spelling
-from bqreg.results.tables.doubts import FOOTNOTES
+from bqreg.results.tables.cautions import FOOTNOTES
 from bqreg.results.tables.effects import STARS
 from bqreg.results.tables.escaping import SUPERSCRIPTS, printable
 from bqreg.results.tables.journal import Table
@@ -90,7 +90,7 @@ def table(
     if not named:
         raise BqregError("results must hold at least one fitted result.")
     models = [
-        (printable(name), exhibits.read(printable(name) or "results", given, statistic, alpha, stars))
+        (printable(name), table_columns.read(printable(name) or "results", given, statistic, alpha, stars))
         for name, given in named.items()
     ]
     spellings = spelling.shared_spellings((model.names, model.variables) for _, model in models)
@@ -107,11 +107,11 @@ def table(
     letters: dict[Kind, str] = {}
 
     def marked(kinds: Iterable[Kind]) -> str:
-        """Each kind of doubt gets the next letter when it first appears."""
+        """Each kind of caution gets the next letter when it first appears."""
         found = {letters.setdefault(kind, SUPERSCRIPTS[len(letters)]) for kind in kinds if cautions}
         return "".join(sorted(found, key=SUPERSCRIPTS.index))
 
-    body, is_withheld = [], False
+    body, withholds_stars = [], False
     for row in rows if keep is None else _kept(keep, rows, [model for _, model in models], variables):
         cells = [(model, column.cells.get(row)) for _, model, column in columns]
         places = _places([cell for _, cell in cells if cell]) if digits is None else digits
@@ -120,9 +120,11 @@ def table(
         for model, cell in cells:
             estimate, below = _texts(cell, places, statistic)
             if cell and stars and estimate:
-                is_identified = "identification" not in (*cell.marks, *model.doubts)
-                estimate += "*" * cell.stars * is_identified
-                is_withheld |= not is_identified
+                is_identified = "identification" not in (*cell.marks, *model.overall_cautions)
+                if is_identified:
+                    estimate += "*" * cell.stars
+                else:
+                    withholds_stars = True
             top.append(estimate + marked(cell.marks if cell else ()))
             bottom.append(below)
         body += [top, bottom]
@@ -132,14 +134,14 @@ def table(
         ["", *(printable(column.level) for *_, column in columns)],
     ]
 
-    notes = _notes(models, statistic, stars, is_withheld)
+    notes = _notes(models, statistic, stars, withholds_stars)
     if cautions:
         notes += [f"{letter} {FOOTNOTES[kind].capitalize()}." for kind, letter in letters.items()]
-        notes += _by_model(models, _doubts)
+        notes += _by_model(models, _caution_notes)
     return Table(printable(title), [line for line in header if any(line)] or header[:1], body, footer, notes)
 
 
-def _kept(keep: Any, rows: list[Row], models: list[Exhibit], variables: set[str]) -> list[Row]:
+def _kept(keep: Any, rows: list[Row], models: list[ModelColumns], variables: set[str]) -> list[Row]:
     """The rows of the terms, coefficients and variables that `keep` names, in its order."""
     found: list[Row] = []
     known = [name for row in rows for name in (row.name, "".join(row))]
@@ -157,7 +159,10 @@ def _kept(keep: Any, rows: list[Row], models: list[Exhibit], variables: set[str]
 
 
 def _places(cells: list[Cell]) -> int:
-    """A standard error of next to nothing, as ties give, gets at most six significant digits."""
+    """The decimal places that show two significant digits of the smallest standard error.
+
+    Ties can make a standard error almost zero, so an estimate gets no more than about six significant digits.
+    """
     errors = [(cell.upper - cell.lower) / 4 if math.isnan(cell.se) else cell.se for cell in cells]
     sizes = [max(se, 1e-5 * abs(cell.mean)) for se, cell in zip(errors, cells) if se > 0]
     sizes = [size for size in sizes if math.isfinite(size)]
@@ -197,11 +202,13 @@ def _footer(columns: list[Column], marked: Callable[[Iterable[Kind]], str]) -> l
     ]
 
 
-def _notes(models: list[tuple[str, Exhibit]], statistic: str, stars: bool, is_withheld: bool) -> list[str]:
+def _notes(
+    models: list[tuple[str, ModelColumns]], statistic: str, stars: bool, withholds_stars: bool
+) -> list[str]:
     """What the numbers are, the design, and what the stars mean."""
     has_effects = any(model.subject != "coefficients" for _, model in models)
 
-    def numbers(model: Exhibit) -> list[str]:
+    def numbers(model: ModelColumns) -> list[str]:
         if statistic == "se":
             below = "Standard errors in parentheses."
         elif model.alpha is None:
@@ -211,7 +218,7 @@ def _notes(models: list[tuple[str, Exhibit]], statistic: str, stars: bool, is_wi
             below = f"{100 * (1 - model.alpha):g}% intervals in brackets{joint}."
         return [*([_SUBJECTS[model.subject]] if has_effects and model.subject else []), below]
 
-    def pvalues(model: Exhibit) -> list[str]:
+    def pvalues(model: ModelColumns) -> list[str]:
         kind = "posterior tail probability" if model.cov_type == "posterior" else "p-value"
         interval = "pointwise interval" if model.pointwise else "band over all levels"
         return [f"p is the two-sided {kind}: the least α at which the 1 - α {interval} leaves out zero."]
@@ -220,18 +227,21 @@ def _notes(models: list[tuple[str, Exhibit]], statistic: str, stars: bool, is_wi
     if stars:
         legend = ", ".join(f"{'*' * count} p < {size}" for count, size in enumerate(STARS, 1))
         notes += [legend, *_by_model(models, pvalues)]
-        notes += ["An estimate that is not identified has no stars."] * is_withheld
+        if withholds_stars:
+            notes.append("An estimate that is not identified has no stars.")
     return notes
 
 
-def _doubts(model: Exhibit) -> list[str]:
+def _caution_notes(model: ModelColumns) -> list[str]:
     if not model.subject:
         return ["The design and the cautions behind these estimates are not known."]
-    reasons = "; ".join(FOOTNOTES[kind] for kind in model.doubts)
+    reasons = "; ".join(FOOTNOTES[kind] for kind in model.overall_cautions)
     return [f"Warning for all estimates: {reasons}."] if reasons else []
 
 
-def _by_model(models: list[tuple[str, Exhibit]], sentences: Callable[[Exhibit], list[str]]) -> list[str]:
+def _by_model(
+    models: list[tuple[str, ModelColumns]], sentences: Callable[[ModelColumns], list[str]]
+) -> list[str]:
     """A note with the sentences that hold for all models, and one for each set of models that has others."""
     owners: dict[str, list[str]] = {}
     for name, model in models:

@@ -818,7 +818,7 @@ class QuantileResult(Result):
         return [self._coefficients.linear, self._coefficients.variances]
 
     def _checked(self) -> Sequence[Parameters]:
-        """Absorbed effects alone leave nothing that is reported and could move."""
+        """Nothing, if the model has only absorbed effects, since no reported parameter then varies."""
         has_parameters = self._coefficients.names or self._fit.variances
         return self._blocks if has_parameters or not self._fitted.terms.absorbed else []
 

@@ -17,7 +17,7 @@ from bqreg.formula.sampling.variables import Variable, are_equal
 
 
 class Sampling:
-    """The `design` of a result's `frame`, whose `fit` says what an older file would not."""
+    """The sampling `design` of a result's `frame`. For an older file, part of it comes from the `fit`."""
 
     def __init__(self, frame: Frame, fit: Any) -> None:
         self._frame = frame
@@ -25,7 +25,7 @@ class Sampling:
         self.design = fitted_design(frame, fit)
 
     def weighted(self, table: Table, weights: Any = None) -> SamplingDesign:
-        """The design of a table as far as its weights: those given, or else those of the fit's column."""
+        """A table's design with only its weights: those given, or else those of the fit's column."""
         design = SamplingDesign(table.index, self.design.weight_type)
         if weights is not None:
             return replace(design, variables=(self._read(table, weights, "weights"),))
@@ -99,14 +99,16 @@ class Sampling:
                 normalise(index.get_level_values(level), "the index").values, variable.column.values
             ):
                 return Variable.read(table, table.index.get_level_values(level), variable.role)
-        if (positions := self._positions(table)) is None or (
-            found := variable.take(positions)
-        ).is_missing.all():
+        if (positions := self._positions(table)) is None:
             return None
-        return found
+        found = variable.take(positions)
+        return None if found.is_missing.all() else found
 
     def _positions(self, table: Table) -> Ints | None:
-        """Where a table's rows lie in the fit's, if their labels and their outcomes or all else agree."""
+        """The positions of a table's rows among the fit's, or None if they are not the same rows.
+
+        Their labels must match, and so must their outcomes, or their covariates if the table has no outcomes.
+        """
         fitted, recipe = self._frame._table, self._frame.recipe
         if table.index.equals(fitted.index):
             positions = np.arange(len(table))

@@ -28,7 +28,7 @@ def report(
         "Rows": about_rows["Rows"],
         "Likelihood": fit.likelihood,
         "Method": f"{fit.method}, {sample}",
-        "Covariance": fit.cov_type + f": {fit.dependence}" * bool(fit.dependence),
+        "Covariance": f"{fit.cov_type}: {fit.dependence}" if fit.dependence else fit.cov_type,
     }
     if fit.scale_rule is not None:
         facts["Scale"] = SCALE_RULES[fit.scale_rule]
@@ -68,7 +68,7 @@ def row_facts(coefficients: Coefficients) -> dict[str, str]:
     }
     why = ", ".join(f"{rows} {cause}" for cause, rows in causes.items() if rows)
     dropped = len(frame.index) - len(design.rows)
-    facts = {"Rows": f"{len(design.rows)} used, {dropped} dropped" + f" ({why})" * bool(why)}
+    facts = {"Rows": f"{len(design.rows)} used, {dropped} dropped" + (f" ({why})" if why else "")}
     if design.weights is not None:
         facts["Weights"] = weights_fact(model.fit.weight_type, float(design.weights.sum()))
     if sampling.subset:

@@ -30,7 +30,10 @@ def _from_format_1(node: Any) -> Any:
 
 
 def _frame(frame: dict[str, Any]) -> Any:
-    recipe, design = dict(_once(frame["recipe"])["dict"]), _once(frame["design"])
+    recipe, design = (
+        dict(_without_outer_encoding(frame["recipe"])["dict"]),
+        _without_outer_encoding(frame["design"]),
+    )
     design["object"][1]["terms"] = recipe["terms"]
     frame["recipe"], frame["design"] = {"object": ["Recipe", recipe | {"is_format_1": True}]}, design
     frame["context"] = {"dict": [[name, _labels(entry)] for name, entry in frame["context"]["dict"]]}
@@ -45,21 +48,25 @@ def _labels(node: Any) -> Any:
     if not isinstance(node, dict) or "dict" not in node:
         return node
     twice = ("name", "labels", "value")
-    return {"dict": [[key, (_once if key in twice else _labels)(item)] for key, item in node["dict"]]}
+    return {
+        "dict": [
+            [key, (_without_outer_encoding if key in twice else _labels)(item)] for key, item in node["dict"]
+        ]
+    }
 
 
-def _once(node: Any) -> Any:
+def _without_outer_encoding(node: Any) -> Any:
     """Take off the outer encoding, which wrapped each {kind: content} as a dict of one item."""
     if isinstance(node, list):
-        return list(map(_once, node))
+        return list(map(_without_outer_encoding, node))
     if not isinstance(node, dict) or "dict" not in node:
         return node
     ((kind, content),) = node["dict"]
     if kind == "list":
-        return _once(content)
+        return _without_outer_encoding(content)
     if kind in (*_CONTAINERS, *_FROM_TEXT, "dict", "objects"):
-        return {kind: _once(content)}
-    return {"object": [kind, {key: _once(item) for key, item in content["dict"]}]}
+        return {kind: _without_outer_encoding(content)}
+    return {"object": [kind, {key: _without_outer_encoding(item) for key, item in content["dict"]}]}
 
 
 def _from_format_2(node: Any) -> Any:

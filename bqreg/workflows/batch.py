@@ -187,4 +187,5 @@ def _digest(messages_by_label: Mapping[Any, list[str]], total: int, noun: str, w
     lines = [f"- {noun} {text.listed(given)}: {message}" for message, given in labels.items()]
     hidden = len(lines) - _MESSAGES_SHOWN
     heading = f"{len(messages_by_label):,} of {total:,} {noun}s {what}."
-    return "\n".join([heading, *lines[:_MESSAGES_SHOWN], *[f"- and {hidden:,} more."] * (hidden > 0)])
+    rest = [f"- and {hidden:,} more."] if hidden > 0 else []
+    return "\n".join([heading, *lines[:_MESSAGES_SHOWN], *rest])

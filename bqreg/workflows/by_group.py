@@ -11,7 +11,7 @@ from bqreg import errors
 from bqreg.errors import BqregError, DataError, suggest
 from bqreg.formula import as_frame, as_text
 from bqreg.formula.data import text
-from bqreg.formula.data.conversion import divisible
+from bqreg.formula.data.conversion import with_selectable_rows
 from bqreg.formula.data.tables import Table
 from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
 from bqreg.workflows.meanings import disagreements
@@ -65,7 +65,7 @@ def fit_by(
     (['regular', 'regular+aide', 'small'], 1856)
     """
     formula = as_text(formula)
-    table, run = Table(divisible(as_frame(data))), run_settings(seed, n_jobs, progress)
+    table, run = Table(with_selectable_rows(as_frame(data))), run_settings(seed, n_jobs, progress)
     columns = _column_names(table, by)
     groups = _groups(table, by, columns, options.get("missing", "drop"))
     # A grouping column is constant within its group, so `.` must not pick it up.

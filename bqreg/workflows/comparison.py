@@ -68,9 +68,9 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
         chosen = [checks.level_position(float(level), model.tau) for level in levels]
         losses[name] = model.scores.losses[:, chosen].mean(axis=1)
         table[name] = _interval(model, chosen, levels, rows)
-    richest = _richest(held)
-    average = richest.average
-    if richest.sampling.unit_count(np.flatnonzero(rows)) <= 1 < rows.sum():
+    fullest = _with_fullest_design(held)
+    average = fullest.average
+    if fullest.sampling.unit_count(np.flatnonzero(rows)) <= 1 < rows.sum():
         errors.warn(
             "few_groups", "The rows are all of one cluster or period, so their standard errors are NaN."
         )
@@ -87,10 +87,8 @@ def compare(*models: Any, data: Any = None, tau: Any = None, groups: Any = None)
 
 def _interval(model: HeldOut, chosen: list[int], levels: Floats, rows: Any) -> tuple[float, float, float]:
     ends, weights = [chosen[0], chosen[-1]], model.weights[rows]
-    (lower, upper), above = (
-        model.scores.quantiles[:, ends].T,
-        share(model.scores.above[rows][:, ends], weights),
-    )
+    lower, upper = model.scores.quantiles[:, ends].T
+    above = share(model.scores.above[rows][:, ends], weights)
     if len(levels) == 1:
         return 1 - above[1], levels[0], np.nan
     coverage = above[0] - above[1] + model.average(model.scores.outcome == lower, rows)[0]
@@ -146,13 +144,13 @@ def _design_of(table: Table, results: Sequence[QuantileResult], groups: Any) -> 
         label_rows(table, groups, "groups")  # warns of the rows that have none
     dependent = [sampling.dependent(table, weighted[0], groups) for sampling in each]
     dependent = [design for design in dependent if design.kind != "independent"] or dependent
-    richest = max(dependent, key=lambda design: len(design.variables))
-    if not all(_is_part_of(design, richest) for design in dependent):
+    fullest = max(dependent, key=lambda design: len(design.variables))
+    if not all(_is_part_of(design, fullest) for design in dependent):
         raise BqregError(
             "The results have different clusters or times. Pass groups= for the standard errors, or fit them "
             "with the same."
         )
-    return richest
+    return fullest
 
 
 def _have_same_weights(first: SamplingDesign, second: SamplingDesign, rows: Any) -> bool:
@@ -176,8 +174,8 @@ def _common_levels(held: dict[Any, HeldOut]) -> Floats:
     return next(iter(held.values())).tau
 
 
-def _richest(held: dict[Any, HeldOut]) -> HeldOut:
-    """The model whose design says most. One with absorbed factors has clusters that the others may lack."""
+def _with_fullest_design(held: dict[Any, HeldOut]) -> HeldOut:
+    """The model with the most variables of dependence. Absorbed factors add clusters that others may lack."""
     return max(held.values(), key=lambda model: len(model.sampling.of(*DEPENDENCE)))
 
 
@@ -191,7 +189,7 @@ def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
 
     for name, model in held.items():
         require(first.index.equals(model.index), name, "rows", "Cross-validate them on the same table.")
-    fullest = _richest(held).sampling
+    fullest = _with_fullest_design(held).sampling
     for name, model in held.items():
         same = np.array_equal(first.folds, model.folds)  # type: ignore[arg-type]
         same &= _is_part_of(model.sampling, fullest)

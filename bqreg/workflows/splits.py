@@ -26,7 +26,7 @@ def label_rows(table: Table, source: Any, role: str, missing: str = "drop") -> t
     if column.kind == "text":
         errors.issue(text.check_labels(labels, name))
     elif role != "time":
-        errors.issue(column.doubts_as_labels(name))
+        errors.issue(column.cautions_as_labels(name))
     return codes, labels
 
 
@@ -54,8 +54,8 @@ def rows_by_code(codes: Ints) -> list[Ints]:
 class Folds:
     """Each row's fold in `codes`, which index `labels` and are -1 for a row that takes no part.
 
-    When the folds run forward in time, each is predicted from the earlier ones, so the first is only learnt
-    from. Rows then have dependent losses if they share one of the `batches` of times.
+    When the folds run forward in time, each is predicted from the earlier ones, so the first is only used
+    for training. The losses are then clustered by `batches` of neighbouring times.
     """
 
     codes: Ints
@@ -70,7 +70,7 @@ class Folds:
     def splits(self) -> dict[Any, tuple[Ints, Ints]]:
         """The positions of the training rows and of the held-out rows, by fold."""
         splits = {}
-        for code in range(self.forward, len(self.labels)):
+        for code in range(1 if self.forward else 0, len(self.labels)):
             training = (self.codes >= 0) & (self.codes < code if self.forward else self.codes != code)
             splits[self.labels[code]] = np.flatnonzero(training), np.flatnonzero(self.codes == code)
         return splits
@@ -88,21 +88,18 @@ def make_folds(
 
     Each stratum is spread evenly over the folds. Rows outside the subset, or without a group, take no part.
     """
-    counted, groups, strata = (
-        isinstance(folds, numbers.Number | None),
-        sampling.of("groups"),
-        sampling.of("strata"),
-    )
+    is_number = isinstance(folds, numbers.Number | None)
+    groups, strata = sampling.of("groups"), sampling.of("strata")
     takes_part = sampling.in_subset()
     if time is not None:
-        if groups or strata or not counted:
+        if groups or strata or not is_number:
             raise BqregError(
                 "time= sets the folds by itself: give a number of folds, and no groups= or strata=."
             )
         return _forward(table, checks.integer("folds", folds, 1), time, takes_part, missing)
     for variable in groups:
         takes_part &= _labels(table, variable.column, variable.name or "groups", missing)[0] >= 0
-    if not counted:
+    if not is_number:
         codes, labels = label_rows(table, folds, "folds", missing)
         if len(labels) < 2:
             raise DataError(f"folds has the one label {labels[0]!r}, which leaves no training rows.")

@@ -9,7 +9,7 @@ import pandas as pd
 from bqreg import checks, errors
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame, as_frame, build
-from bqreg.formula.data.conversion import divisible
+from bqreg.formula.data.conversion import with_selectable_rows
 from bqreg.formula.data.tables import Table
 from bqreg.formula.sampling.design import SamplingDesign
 from bqreg.formula.sampling.variables import Variable
@@ -75,7 +75,7 @@ def cross_validate(
     >>> validation.nobs, validation.summary().columns.tolist()
     (235, ['loss', 'se', 'share_below'])
     """
-    table, run = Table(divisible(as_frame(data))), run_settings(seed, n_jobs, progress)
+    table, run = Table(with_selectable_rows(as_frame(data))), run_settings(seed, n_jobs, progress)
     periods = {"time": time} if options.get("cov_type") == "driscoll-kraay" else {}
     job = Job.checked(formula, table, tau, options | periods | {"groups": groups})
     missing, frame = options.get("missing", "drop"), _whole_frame(job)
@@ -84,23 +84,25 @@ def cross_validate(
     split = make_folds(table, sampling, folds, time, generator, missing)
     splits = split.splits()
     for t in design.terms.absorbed:
-        name, folds_by_level = (
-            design.terms.groups[t].name,
-            pd.Series(split.codes[design.rows]).groupby(design.groups[t].codes),
-        )
+        name = design.terms.groups[t].name
+        folds_by_level = pd.Series(split.codes[design.rows]).groupby(design.groups[t].codes)
         if (folds_by_level.nunique() == 1).all():
             raise DataError(
                 f"Each level of {name} is held out whole, so its absorbed effect is never known. Write (1 | "
                 f"{name})."
             )
-    # Dependence changes only the intervals, unless a prior is weighed against the rows.
-    is_weighed = options.get("prior") is not None and options.get("likelihood", "laplace") == "laplace"
-    is_used = options.get("cov_type", "cluster" if is_weighed else None) == "cluster"
-    fixed: dict[str, Any] = {} if is_used else {"groups": None, "strata": None}
+    # Clusters usually change only the intervals, which are not scored, so the folds are fitted without them.
+    # With a stated prior they also change the estimates, by setting the data's weight against the prior's.
+    has_prior = options.get("prior") is not None and options.get("likelihood", "laplace") == "laplace"
+    needs_clusters = options.get("cov_type", "cluster" if has_prior else None) == "cluster"
+    fold_options: dict[str, Any] = {} if needs_clusters else {"groups": None, "strata": None}
     if options.get("strata") is not None:
-        fixed["weight_type"] = job.weight_type
+        fold_options["weight_type"] = job.weight_type
     tasks = {
-        label: (job.take(training, **fixed, **fit_settings(run, label, len(splits))), job.data.iloc[held])
+        label: (
+            job.take(training, **fold_options, **fit_settings(run, label, len(splits))),
+            job.data.iloc[held],
+        )
         for label, (training, held) in splits.items()
     }
     batch = run_batch(_score_fold, tasks, "fold", n_jobs, run)
@@ -110,7 +112,7 @@ def cross_validate(
     scores = Scores.gathered(len(table), parts).pooled(design, checks.levels(tau))
     scores.outcome[np.delete(np.arange(len(table)), design.rows)] = np.nan
     held_out = HeldOut(
-        job.formula, checks.levels(tau), _of_losses(sampling, frame, split), scores, split.codes
+        job.formula, checks.levels(tau), _design_of_losses(sampling, frame, split), scores, split.codes
     )
     if (unseen := np.intersect1d(unseen, design.rows)).size:
         rows = f"{unseen.size:,} of the held-out rows, starting with {table.row(int(unseen[0]))},"
@@ -150,8 +152,8 @@ def _stated_design(job: Job, frame: Frame) -> SamplingDesign:
     return found
 
 
-def _of_losses(stated: SamplingDesign, frame: Frame, split: Folds) -> SamplingDesign:
-    """The design, clustered by batches of times, or else as a fit is by its first absorbed factor."""
+def _design_of_losses(stated: SamplingDesign, frame: Frame, split: Folds) -> SamplingDesign:
+    """The sampling design of the losses, clustered by batches of times or by the first absorbed factor."""
     if split.batches is not None:
         clusters = Variable.read(frame._table, split.batches, "groups")
     elif frame.design.terms.absorbed and not stated.of("groups"):
@@ -242,6 +244,6 @@ class CrossValidation:
         return table.iloc[:, 0] if self._scalar_tau else table
 
     def __repr__(self) -> str:
-        folds = len(self._folds.labels) - self._folds.forward
+        folds = len(self._folds.labels) - (1 if self._folds.forward else 0)
         scored = f"{self.nobs} of {len(self._held_out.index)} rows scored in {folds} folds"
         return f"Cross-validation of {self.formula}: {scored}\n{self.summary()}"

@@ -8,7 +8,7 @@ import pytest
 
 import bqreg
 from bqreg.errors import _CATEGORIES, Caution
-from bqreg.results.tables.doubts import FOOTNOTES
+from bqreg.results.tables.cautions import FOOTNOTES
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 

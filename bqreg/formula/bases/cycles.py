@@ -5,8 +5,9 @@ import numpy as np
 from bqreg.design import Floats
 from bqreg.errors import Caution
 
-# Quarters, weekdays, months, hours, half hours, weeks, minutes, quarter hours, degrees, days, and the
-# minutes and seconds of a day. The list only tells (0, 23) from (0, 24), which the values alone cannot.
+# The lengths of customary cycles: quarters, weekdays, months, hours, half hours, weeks, minutes, quarter
+# hours, degrees, days, and the minutes and seconds of a day. The list is needed because the values alone
+# cannot show that the period (0, 23) should have been (0, 24).
 _CUSTOMARY = np.array([1, 4, 2 * np.pi, 7, 12, 24, 48, 52, 60, 96, 168, 180, 360, 365, 366, 1440, 86400])
 _TOLERANCE = 1e-3  # in steps
 
@@ -38,8 +39,13 @@ def short_period(distinct: Floats, start: float, end: float) -> float | None:
     return step if counts_from_one or near(_CUSTOMARY, length + step) else None
 
 
-def merged_ends(name: str, distinct: Floats, start: float, end: float, option: str) -> list[Caution]:
-    """A caution if the period of the term `name` is a step too short. `option` is a format of its ends."""
+def short_period_cautions(
+    name: str, distinct: Floats, start: float, end: float, option: str
+) -> list[Caution]:
+    """A caution if the period of the term `name` is one step too short.
+
+    `option` is the format in which the advice writes the two ends, such as "period=({}, {})".
+    """
     if (step := short_period(distinct, start, end)) is None:
         return []
     message = (

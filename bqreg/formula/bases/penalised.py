@@ -95,17 +95,23 @@ def learn_curve(
     period: tuple[float, float] | None = None,
 ) -> Curve:
     """Build the basis `name` for the sorted `distinct` values of a covariate, which occur `counts` times."""
-    basis, (lower, upper) = BASES[name](k, unpenalised), period or (float(distinct[0]), float(distinct[-1]))
-    u, share, fixed = (distinct - lower) / (upper - lower), counts / counts.sum(), unpenalised + 1
-    # Independent coefficients on these columns are independent values of the penalised contrasts.
-    penalties = basis.penalties_on(knots := basis.place_knots(u))
+    basis = BASES[name](k, unpenalised)
+    lower, upper = period or (float(distinct[0]), float(distinct[-1]))
+    u = (distinct - lower) / (upper - lower)
+    share = counts / counts.sum()
+    fixed = unpenalised + 1  # the number of unpenalised functions, with the constant
+    knots = basis.place_knots(u)
+    # The pseudo-inverse gives columns whose coefficients are the penalised contrasts themselves, so the
+    # penalty becomes a prior of independent coefficients.
+    penalties = basis.penalties_on(knots)
     penalised = np.linalg.pinv(np.vstack(penalties))
     splits = tuple(np.cumsum([len(penalty) for penalty in penalties])[:-1].tolist())
     start = np.zeros((fixed + k, fixed + penalised.shape[1]))
     start[:fixed, :fixed], start[fixed:, fixed:] = np.eye(fixed), penalised
     curve = Curve(name, k, lower, upper, unpenalised, knots, start, splits)
 
-    # The triangle R of the weighted columns has their inner products, without squaring their condition.
+    # The factor R of a QR decomposition gives the weighted columns' inner products. Forming those directly
+    # would square the condition number.
     triangle: Any = np.empty((0, start.shape[1]))
     for first in range(0, len(u), _CHUNK):
         rows = slice(first, first + _CHUNK)
@@ -115,10 +121,10 @@ def learn_curve(
     orthonormal = start[:, :fixed] @ np.linalg.inv(triangle[:fixed, :fixed])
     residual = start[:, fixed:] - orthonormal @ triangle[:fixed, fixed:]
     blocks = np.split(residual, splits, axis=1)
-    for j, root in enumerate(
-        () if basis.has_decaying_variances else np.split(triangle[fixed:, fixed:], splits, 1)
-    ):
-        # Demmler and Reinsch's basis: a rotation leaves a prior of independent coefficients as it was.
+    roots = [] if basis.has_decaying_variances else np.split(triangle[fixed:, fixed:], splits, axis=1)
+    for j, root in enumerate(roots):
+        # Rotate to Demmler and Reinsch's orthogonal basis. Independent coefficients of equal variance stay so
+        # under a rotation. The signs are then fixed, since the SVD leaves them arbitrary.
         _, singular, rotation = np.linalg.svd(root)
         rotation *= np.where(rotation @ np.sqrt(np.arange(1, len(rotation) + 1)) < 0, -1, 1)[:, None]
         blocks[j] = blocks[j] @ rotation.T / max(np.linalg.norm(singular), 1e-30)

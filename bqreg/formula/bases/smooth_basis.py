@@ -14,11 +14,12 @@ class SmoothBasis(abc.ABC):
     """`k` penalised functions of u in [0, 1], beside the constant and the powers of u up to `unpenalised`."""
 
     least_k: ClassVar[int] = 1
-    degrees: ClassVar[range] = range(1, 2)  # what `unpenalised` may be; with a choice, degree= makes it
+    degrees: ClassVar[range] = range(1, 2)  # the values of `unpenalised`; degree= chooses among several
     is_evenly_spaced: ClassVar[bool] = True
     is_cyclic: ClassVar[bool] = False
     has_decaying_variances: ClassVar[bool] = False
-    shape: ClassVar[str] = ""  # that its `inequalities` keep; `shape=` then chooses it, and `basis=` does not
+    # The shape that its `inequalities` impose. Such a basis is chosen by `shape=`, and not by `basis=`.
+    shape: ClassVar[str] = ""
 
     k: int
     unpenalised: int
@@ -41,9 +42,11 @@ class SmoothBasis(abc.ABC):
         """Their derivatives (n, k) where u is 0 or 1."""
 
     def banded(self, u: Floats, knots: Floats) -> tuple[Ints, Floats, Floats] | None:
-        """For a basis of cubic B-splines: the first (n,) that is not zero at u, and four values from it on.
+        """The sparse form of a basis of cubic B-splines, or None for any other basis.
 
-        The third array (B-splines, 1 + `unpenalised` + k) makes the constant, the powers and the functions.
+        It is the index (n,) of the first B-spline that is not zero at each u, the values (n, 4) of the
+        B-splines from that one on, and a matrix (B-splines, 1 + `unpenalised` + k) that maps the B-splines to
+        the constant, the powers and the functions.
         """
         return None
 

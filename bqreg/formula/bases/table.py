@@ -8,15 +8,16 @@ from bqreg.design import Floats, Ints
 from bqreg.formula.bases.smooth_basis import SmoothBasis
 from bqreg.formula.bases.splines import active_bsplines, bspline, inner_quantiles
 
-# With less, a curve that bends evenly is too stiff where a skewed x is sparse; with more, the reverse.
+# The weight of even spacing, against spacing by rank, in placing the knots. With less, the curve is too stiff
+# where a skewed x is sparse. With more, it is too stiff where x is dense.
 _EVEN_SHARE = 0.4
 
 
 class PSpline(SmoothBasis):
     """Cubic B-splines on knots that follow the data, with a penalty on the bends of their control polygon.
 
-    A bend is a change of slope times the local spacing of the knots. Straight lines thus go free, the curve
-    may turn faster where the data are dense, and on even knots the bends are second differences.
+    A bend is a change of slope times the local spacing of the knots. Straight lines are thus unpenalised, the
+    curve may turn faster where the data are dense, and on even knots the bends are second differences.
     """
 
     least_k = 4

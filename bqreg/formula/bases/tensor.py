@@ -1,8 +1,9 @@
 """Tensor products of two or three curves, in mixed-model form.
 
-Each margin has a constant, perhaps a straight line, and wiggles. Products without a wiggle are unpenalised.
-The others form one block for each set of margins that wiggle in them, and each block has its own variance,
-as in the construction of Wood, Scheipl and Faraway (2013). No margin's units then matter.
+Each margin has a constant, perhaps a straight line, and penalised (or wiggly) columns. Products without a
+penalised column are unpenalised. The others form one block for each set of margins whose penalised columns
+they involve, and each block has its own variance, as in Wood, Scheipl and Faraway (2013). The fit then does
+not depend on any margin's units.
 """
 
 import functools
@@ -27,7 +28,7 @@ class Surface:
     """Columns that are `mixing` times all products of the `margins`' constants and columns.
 
     After the `unpenalised` ones come the blocks that `splits` separates, as in `SmoothTerm`. `wiggling` lists
-    the margins that wiggle in each.
+    for each block the margins whose penalised columns it involves.
     """
 
     margins: tuple[Curve, ...]
@@ -81,30 +82,30 @@ def learn_surface(
     A pure interaction leaves out every product with a constant in it. An unpenalised product is also left out
     if the margins of its straight lines are among the sets `taken`.
     """
-    surface, sizes = (
-        Surface(tuple(margins), np.empty((0, 0)), 0, (), ()),
-        [1 + margin.mixing.shape[1] for margin in margins],
-    )
+    surface = Surface(tuple(margins), np.empty((0, 0)), 0, (), ())
+    sizes = [1 + margin.mixing.shape[1] for margin in margins]
     gram = np.zeros((math.prod(sizes),) * 2)
     for rows in (slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK)):
         gram += weighted_gram(surface.products(x[rows]), weights[rows] / weights.sum())
     factors = np.indices(sizes).reshape(len(sizes), -1)  # each product's column in each margin
-    wiggles = factors > np.array([margin.unpenalised for margin in margins])[:, None]
+    is_penalised = factors > np.array([margin.unpenalised for margin in margins])[:, None]
     is_wanted = (factors > 0).all(axis=0) if is_pure else (factors > 0).any(axis=0)
 
-    straight = np.flatnonzero(is_wanted & ~wiggles.any(axis=0)).tolist()
+    straight = np.flatnonzero(is_wanted & ~is_penalised.any(axis=0)).tolist()
     free = [j for j in straight if frozenset(np.flatnonzero(factors[:, j]).tolist()) not in taken]
-    fixed, unit = np.array([0, *free]), np.eye(len(gram))
-    blocks, wiggling = [unit[:, free] - np.outer(unit[0], gram[0, free])], []
+    fixed, identity = np.array([0, *free]), np.eye(len(gram))
+    blocks = [identity[:, free] - np.outer(identity[0], gram[0, free])]  # the unpenalised products, centred
+    wiggling = []
     residual = (
-        unit - unit[:, fixed] @ np.linalg.pinv(gram[np.ix_(fixed, fixed)], hermitian=True) @ gram[fixed]
+        identity
+        - identity[:, fixed] @ np.linalg.pinv(gram[np.ix_(fixed, fixed)], hermitian=True) @ gram[fixed]
     )
-    # A margin's column has the prior variance that its mean square says.
+    # The prior variance of a margin's column is its mean square.
     strides = np.array([math.prod(sizes[m + 1 :]) for m in range(len(sizes))])
     variances = np.maximum(np.diag(gram)[factors * strides[:, None]], 1e-100)
     for count in range(1, len(sizes) + 1):
         for wiggly in itertools.combinations(range(len(sizes)), count):
-            chosen = is_wanted & (np.isin(range(len(sizes)), wiggly) == wiggles.T).all(axis=1)
+            chosen = is_wanted & (np.isin(range(len(sizes)), wiggly) == is_penalised.T).all(axis=1)
             if chosen.any():
                 # Within a block the margins' penalties add, so a product is about as rough as its roughest
                 # factor.

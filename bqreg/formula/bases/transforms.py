@@ -61,7 +61,10 @@ def as_flag(name: str, value: Any) -> bool:
 
 
 def repeats(weights: Floats | None) -> Any:
-    """Return the row positions that whole frequencies stand for, or None if there is no need or room."""
+    """Each row's position, repeated as often as its frequency weight says.
+
+    Returns None if there are no weights, if they are not whole numbers, or if their sum is too large.
+    """
     if weights is None or weights.sum() > _MAX_REPEATS or (weights % 1).any():
         return None
     return np.repeat(np.arange(len(weights)), weights.astype(np.int64))
@@ -309,7 +312,7 @@ def cubic(cyclic: bool) -> Callable[..., CubicSpline]:
         formulaic_compat.cubic_spline(x, cyclic, state, df=df, extrapolation=extrapolation, **options)
         if cyclic:
             ends, option = (state["lower_bound"], state["upper_bound"]), "lower_bound={}, upper_bound={}"
-            sample.notes.extend(cycles.merged_ends(sample.name, distinct, *ends, option))
+            sample.notes.extend(cycles.short_period_cautions(sample.name, distinct, *ends, option))
         return CubicSpline(cyclic, extrapolation, state)
 
     return learn

@@ -59,14 +59,16 @@ class Column:
         labels = self.values.cat.categories.tolist() if self.is_categorical else []
         if self.kind == "text":
             labels = [label for label in labels if _number_in(label) is not None]
-            labels *= any(str(_number_in(label)) != label for label in labels)
+            # They are kept only if reading one as a number would lose its spelling, as with "003".
+            if all(str(_number_in(label)) == label for label in labels):
+                labels = []
         zone = self.values.dt.tz if self.kind == "date" else None
         unit = self.values.dt.unit if self.kind in ("date", "duration") else None
         is_double = self.kind == "number" and self.values.dtype == np.float64 and self.bits == 64
         are_widened = is_double and precision.is_widened(self.values.to_numpy())
         return ColumnType(self.kind, tuple(labels), None if zone is None else str(zone), unit, are_widened)
 
-    def doubts_as_labels(self, name: str) -> list[Caution]:
+    def cautions_as_labels(self, name: str) -> list[Caution]:
         """A caution if its numbers cannot be trusted to tell groups or categories apart."""
         return precision.rounded_labels(self.values, self.bits, name)
 
@@ -193,7 +195,7 @@ def conform(column: Column, fitted: ColumnType, name: str) -> Column:
     if fitted.are_widened and column.bits in precision.NARROW:
         # The fit's labels, breaks and thresholds saw the rounding errors, so new rows must have them too.
         return Column("number", column.values.astype(precision.NARROW[column.bits]).astype(np.float64))
-    return _on_fitted_clock(column, fitted, name) if column.kind in ("date", "duration") else column
+    return _in_fitted_zone_and_unit(column, fitted, name) if column.kind in ("date", "duration") else column
 
 
 def _as_fitted(labels: list[Label], fitted: Sequence[Label], name: str) -> list[Label]:
@@ -223,14 +225,14 @@ def _number_in(label: Label) -> Any:
     return int(label) if label.lstrip("+-").isdigit() else label_of(float(label))
 
 
-def likeness(label: Label) -> Any:
-    """What labels have in common that differ only in case, padding or a time of midnight."""
+def spelling_key(label: Label) -> Any:
+    """A key that is equal for labels which differ only in case, padding or a time of midnight."""
     number = _number_in(label)
     words = text.folded(str(label)).removesuffix(" 00:00:00")
     return re.sub(r"\b0+(?=\d)", "", words) if number is None else number
 
 
-def _on_fitted_clock(column: Column, fitted: ColumnType, name: str) -> Column:
+def _in_fitted_zone_and_unit(column: Column, fitted: ColumnType, name: str) -> Column:
     """Put times in the fit's zone, and in its unit unless that would round them."""
     values = column.values
     try:
@@ -285,7 +287,7 @@ def match(labels: Sequence[Any], known: Sequence[Label]) -> Ints:
 
 
 def _as_single(label: float) -> float:
-    """What a label has in common with its copies in single precision, and with a widened half."""
+    """A key that is equal for a label and for its copies in single or half precision."""
     with np.errstate(all="ignore"):
         if float(half := np.float16(label)) == label:
             label = precision.as_decimals(np.array([half])).item()

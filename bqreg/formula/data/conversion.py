@@ -191,7 +191,7 @@ def from_records(rows: Sequence[Mapping[Any, Any]]) -> pd.DataFrame:
     return _assembled(names, columns, pd.RangeIndex(len(rows)))
 
 
-def divisible(frame: pd.DataFrame) -> pd.DataFrame:
+def with_selectable_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame in a form from which rows can be taken, which pandas cannot do for every dtype."""
     first = np.arange(min(len(frame), 2))[::-1]
     with contextlib.suppress(Exception):

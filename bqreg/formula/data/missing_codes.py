@@ -6,14 +6,17 @@ import numpy as np
 
 from bqreg.design import Floats
 
-# What codebooks use: 9, 97 to 99, 999.9, 888, 7777, 9990, and such numbers or single digits below zero.
+# The codes that are customary in surveys: 9, 97 to 99, 999.9, 888, 7777, 9990 and the like, their negatives,
+# and -1 to -8.
 _CUSTOMARY = re.compile(r"-?(9+(\.9+)?|9+[4-8]|9{3,}\d0*|9{2,}[78]{2}|8{2,}|7{2,}|6{2,})|-[1-8]")
 _MOST_CODES = 6
-# For customary codes and for any other value: the fewest rows that hold them, the fewest distinct values
-# among the other rows, and the least gap to those values as a multiple of their spread.
+# The evidence that is needed for a customary code, and for any other value. Each tuple holds the fewest rows
+# with the code, the fewest distinct values among the other rows, and the least gap to those values as a
+# multiple of their spread.
 _FOR_CUSTOMARY = (3, 2, 1.0)
 _FOR_OTHERS = (5, 20, 4.0)
-# Where only the codes are negative: the fewest other values, and the least gap over their spacing.
+# The evidence that is needed if the codes are the only negative values: the fewest other values, and the
+# least gap to them as a multiple of their spacing.
 _FOR_NEGATIVE = (4, 2.0)
 
 
@@ -60,7 +63,7 @@ def _at_start(distinct: Floats, counts: np.ndarray) -> Floats:
             gap, spread = np.abs(others[0] - [codes[-1], others[max(3 * (len(others) - 1) // 4, 1)]])
             if gap / least_gap > spread:
                 return codes
-        # Beside incomes, -9 is no distance at all, but it is the only value below zero.
+        # In a column of incomes, -9 lies close to the other values, but stands out as the only negative one.
         only_negatives = is_customary and codes[-1] < 0 <= others[0] and len(others) >= _FOR_NEGATIVE[0]
         if only_negatives and (codes[0] <= -7 or gap > _FOR_NEGATIVE[1] * np.median(np.diff(others[:10]))):
             return codes

@@ -41,20 +41,20 @@ def not_numeric(labels: Sequence[Any], name: str, advice: str = "") -> DataError
     """Return the error for text where numbers are needed, with the values that are in the way."""
     offending = [str(label) for label in labels if not PLAIN_NUMBER.fullmatch(str(label))]
     if not offending:
-        found, cure = f"such as {listed(labels)}", "Convert it with pandas.to_numeric."
+        found, remedy = f"such as {listed(labels)}", "Convert it with pandas.to_numeric."
     else:
         found = f"because of {listed(offending)}"
         if all(value.casefold() in _NO_NUMBER for value in offending):
-            cure = "If that marks a missing value, pass it to read_csv in na_values=."
+            remedy = "If that marks a missing value, pass it to read_csv in na_values=."
         elif all(value.casefold() in _NO_NUMBER or _SPECIAL_MISSING.fullmatch(value) for value in offending):
-            cure = _SPECIAL_ADVICE
+            remedy = _SPECIAL_ADVICE
         elif any(re.search(r"\d,\d", value) for value in offending):
-            cure = "For decimal commas pass decimal=',' to read_csv, and for thousands pass thousands=','."
+            remedy = "For decimal commas pass decimal=',' to read_csv, and for thousands pass thousands=','."
         elif any(_DATE.fullmatch(value) for value in offending):
-            cure = "Convert dates with pandas.to_datetime."
+            remedy = "Convert dates with pandas.to_datetime."
         else:
-            cure = "Correct those values, or convert the column with pandas.to_numeric."
-    return DataError(f"{name!r} holds text rather than numbers, {found}. {cure}{advice}")
+            remedy = "Correct those values, or convert the column with pandas.to_numeric."
+    return DataError(f"{name!r} holds text rather than numbers, {found}. {remedy}{advice}")
 
 
 def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
@@ -69,7 +69,7 @@ def looks_numeric(labels: Sequence[Any], codes: Ints) -> bool:
 
 
 def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[Caution]:
-    """Refuse text that would become dummies by accident, and return warnings about doubtful text."""
+    """Refuse text that would become dummies by accident, and return warnings about suspect text."""
     advice = f" If they are categories, write C({name})."
     if len(labels) > _FEW and np.mean([bool(_DATE.fullmatch(label)) for label in labels[:_SAMPLE]]) > 0.5:
         raise DataError(
@@ -78,8 +78,10 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[Caut
         )
     if looks_numeric(labels, codes):
         # A few digits, even beside "K" or "3+", are plausible codes. "1,5" and "n/a" are not.
-        spoilt = (_DECORATED.fullmatch(a) or a.casefold() in _NO_NUMBER for a in labels if not a.isdecimal())
-        if len(labels) > _FEW or any(spoilt):
+        looks_corrupted = (
+            _DECORATED.fullmatch(a) or a.casefold() in _NO_NUMBER for a in labels if not a.isdecimal()
+        )
+        if len(labels) > _FEW or any(looks_corrupted):
             raise not_numeric(labels, name, advice)
         message = (
             f"{name!r} holds digits as text ({listed(labels, _FEW)}), which are taken as categories. "
@@ -98,18 +100,20 @@ def check_categories(labels: Sequence[Any], codes: Ints, name: str) -> list[Caut
 
 def check_labels(labels: Sequence[Any], name: str) -> list[Caution]:
     """Refuse labels that mark missing values, and return warnings about those that are nearly equal."""
-    signs = "+" in labels
+    has_plus_sign = "+" in labels
     # "NA" is also North America and Namibia, and "Na" is sodium.
-    doubtful = [label for label in labels if label in ("NA", "Na", "Nan")]
-    markers = [label for label in labels if label.casefold() in _MISSING and label not in doubtful]
-    markers = [label for label in markers if not (signs and set(label) == {"-"})]
+    ambiguous = [label for label in labels if label in ("NA", "Na", "Nan")]
+    markers = [label for label in labels if label.casefold() in _MISSING and label not in ambiguous]
+    markers = [label for label in markers if not (has_plus_sign and set(label) == {"-"})]
     advice = (
         "Make it missing (na_values= in read_csv), or keep it as a category by converting the column "
         "with astype('category')."
     )
     if markers:
         raise DataError(f"{name!r} holds {listed(markers)}, which looks like a missing value. {advice}")
-    found = [f"{name!r} holds the text 'NA', which is taken as a category. {advice}"] * ("NA" in doubtful)
+    found = []
+    if "NA" in ambiguous:
+        found.append(f"{name!r} holds the text 'NA', which is taken as a category. {advice}")
     dotted = [label for label in labels if label.startswith(".")]
     if 0 < len(dotted) < len(labels) and all(map(_SPECIAL_MISSING.fullmatch, dotted)):
         found.append(
@@ -126,12 +130,12 @@ def check_labels(labels: Sequence[Any], name: str) -> list[Caution]:
 
 
 def folded(label: str) -> str:
-    """A label without the differences of case, spacing and punctuation that are usually slips."""
+    """A label without the differences of case, spacing and punctuation that are usually typing errors."""
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;")
 
 
-def check_strays(labels: Sequence[Any], codes: Ints, name: str) -> list[Caution]:
-    """Return a warning about a level of one row that looks like a slip for a common level."""
+def check_misspellings(labels: Sequence[Any], codes: Ints, name: str) -> list[Caution]:
+    """Return a warning about a level of one row that looks like a misspelling of a common level."""
     counts = np.bincount(codes, minlength=len(labels))
     common = [labels[at] for at in np.flatnonzero(counts >= 20)[:50].tolist() if len(labels[at]) > 3]
     for label in (labels[at] for at in np.flatnonzero(counts == 1)[:_FEW].tolist()):

@@ -42,7 +42,8 @@ def bind(formula: str, expression: Expression, table: Table, context: Mapping[st
 
     A caller's vector with one value per row joins the table.
     """
-    uses, calls = Uses(), [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
+    uses = Uses()
+    calls = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
     flags = names.FLAGS.keys() & {dotted(keyword.value) for call in calls for keyword in call.keywords}
     for role, item in names.replayed(expression.tree, table, context):
         if role == "node":
@@ -88,6 +89,7 @@ def _has_rows(value: Any, rows: int, dimensions: int) -> bool:
 
 
 def _adopt(table: Table, name: str, context: Mapping[str, Any]) -> bool:
+    """Add the caller's vector `name` to the table if it has a value for each row. Say if it is a column."""
     if _has_rows(context.get(name), len(table), 1):
         table.columns[name] = table.vector(context[name], name)
     return name in table
@@ -120,12 +122,9 @@ def capture(scope: Scope, expressions: Iterable[Expression]) -> dict[str, Any]:
     """Keep the caller's objects that new rows need, copying containers against later changes."""
     context, kept = scope.context, {}
     for expression in expressions:
-        for role, name in names.live(expression, scope.columns, context, scope.memory):
-            if (
-                names.is_callers_function(name, context)
-                if role == "function"
-                else role == "value" and name in context
-            ):
+        for role, name in names.still_evaluated(expression, scope.columns, context, scope.memory):
+            is_callers_function = role == "function" and names.is_callers_function(name, context)
+            if is_callers_function or (role == "value" and name in context):
                 is_container = isinstance(context[name], np.ndarray | pd.Series | list | dict | set)
                 kept[name] = copy.copy(context[name]) if is_container else context[name]
     return kept
@@ -146,14 +145,21 @@ def incomplete(table: Table, columns: Iterable[str]) -> dict[str, Any]:
     return {name: missing for name, missing in flags.items() if missing.any()}
 
 
-def on_complete_rows(table: Table, gaps: dict[str, Any], attempt: Callable[[Ints], T]) -> T:
-    """Call `attempt` on the rows without `gaps`, and again whenever an expression reveals more of them."""
+def on_complete_rows(table: Table, missing_flags: dict[str, Any], attempt: Callable[[Ints], T]) -> T:
+    """Call `attempt` on the rows that no column's `missing_flags` mark.
+
+    If an expression turns out to be missing in more rows, those are flagged too, and `attempt` is repeated.
+    """
     while True:
-        rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0)) if gaps else np.arange(len(table))
+        rows = (
+            np.flatnonzero(~np.any(list(missing_flags.values()), axis=0))
+            if missing_flags
+            else np.arange(len(table))
+        )
         try:
             return attempt(rows.astype(np.int64, copy=False))
         except MissingRows as found:
-            gaps.setdefault(found.name, np.zeros(len(table), dtype=bool))[found.rows] = True
+            missing_flags.setdefault(found.name, np.zeros(len(table), dtype=bool))[found.rows] = True
 
 
 def columns_of(uses: Mapping[str, Uses], expressions: Iterable[Expression]) -> list[str]:
@@ -176,7 +182,7 @@ def is_replayable(scope: Scope, expression: Expression, uses: Uses) -> bool:
     Unless that is plain from its syntax, it is tried on parts of the training rows, among them the
     extremes, which a function that ranks, clips or rescales treats differently when they stand alone.
     """
-    if expression.text in scope.foreign:
+    if expression.text in scope.not_replayable:
         return False
     if uses.surely_row_wise:
         return True
@@ -201,9 +207,8 @@ def is_replayable(scope: Scope, expression: Expression, uses: Uses) -> bool:
 
     extremes = [] if expected.dtype == object else [expected[:, 0].argmin(), expected[:, 0].argmax()]
     spread = np.unique(np.linspace(0, count - 1, 200).astype(int))
-    if all(
-        map(agrees, [spread[::-2], spread[:20], *([row] for row in {0, count // 2, count - 1, *extremes})])
-    ):
+    single_rows = [[row] for row in {0, count // 2, count - 1, *extremes}]
+    if all(map(agrees, [spread[::-2], spread[:20], *single_rows])):
         return True
     if not scope.whole and not agrees(np.arange(count)[::-1]):
         raise DataError(

@@ -61,12 +61,13 @@ def restore(stored: Mapping[str, Any], functions: Mapping[str, Any], trusted: bo
         elif (found := _from_numpy(name, entry["module"], entry["name"])) is not None:
             context[name] = found
         else:
-            raise StorageError(
+            message = (
                 f"The stored formula uses {name!r}, which is not a known transform. "
                 "Pass it to load() in functions={...}, or pass trusted=True if you trust the file."
-                + " If you pass a whole module, the file can call any of its functions."
-                * (not entry["name"])
             )
+            if not entry["name"]:
+                message += " If you pass a whole module, the file can call any of its functions."
+            raise StorageError(message)
     return context
 
 

@@ -54,7 +54,8 @@ class Evaluation:
     expression: Expression
     verbatim: bool = False
     read: list[str] = field(default_factory=list)
-    subjects: frozenset[str] = frozenset()  # columns that no variable hides, even in a verbatim pass
+    # In a verbatim pass the caller's variables hide columns of the same name, except for these columns.
+    subjects: frozenset[str] = frozenset()
     subject_bits: int = 64  # the precision of the column whose options are being read
 
     @functools.cached_property
@@ -83,13 +84,14 @@ class Evaluation:
         def rounded(value: Any, node: ast.expr) -> Any:
             if not (is_among_columns and isinstance(value, pd.Series) and self.columns_in(node)):
                 return precision.at_precision(value, bits)
-            # Another column has a precision of its own, unless it is a widened copy.
+            # Another column keeps its precision, unless it was itself cast from a narrower float.
             is_float = value.dtype == np.float64
             return pd.Series(precision.unwidened(value.to_numpy(), bits), value.index) if is_float else value
 
         return [rounded(value, node) for value, node in zip(values, nodes, strict=True)]
 
     def guarded(self, action: Callable[[], T]) -> T:
+        """Run `action`, and turn any error into one that names the expression."""
         try:
             with np.errstate(all="ignore"):
                 return action()
@@ -134,6 +136,7 @@ class Evaluation:
             raise MissingRows(self.expression.name, self.scope.rows[flags])
 
     def shaped(self, value: Any) -> Value:
+        """Convert a result to a column, factor or basis, which must have a value for each row."""
         name = self.expression.name
         if isinstance(value, Basis | Factor):
             return value
@@ -145,8 +148,8 @@ class Evaluation:
             raise FormulaError(f"{name} must give one value for each row of the data, but {found}.")
         if len(shape) == 1:
             if self.is_three_valued:
-                gaps = np.any([self.scope.column(read).values.isna() for read in self.read], axis=0)
-                self.require_present(np.where(gaps & pd.isna(value), np.nan, 0))
+                lacks_value = np.any([self.scope.column(read).values.isna() for read in self.read], axis=0)
+                self.require_present(np.where(lacks_value & pd.isna(value), np.nan, 0))
             return normalise(value, name)
         matrix = np.asarray(value, dtype=np.float64)
         if isinstance(value, pd.DataFrame):
@@ -155,15 +158,15 @@ class Evaluation:
 
     def visit(self, node: ast.expr, exact: bool = False) -> Any:
         """Evaluate a node. Long integers become floats, which cannot overflow, unless wanted `exact`."""
-        value = self.recalled(node)
+        value = self.recall_or_compute(node)
         if not exact and self.has_long_integers and method(node) != "astype":
             value = integers.as_floats(value)
         if self.scope.guard and not isinstance(value, Factor | Basis):
             self.scope.guard.hold(value, is_column=dotted(node) in self.scope.columns)
         return value
 
-    def recalled(self, node: ast.expr) -> Any:
-        """A summary of the training rows, such as `x.mean()`, keeps its value for good."""
+    def recall_or_compute(self, node: ast.expr) -> Any:
+        """Evaluate a node. A summary such as `x.mean()` keeps the value that it had on the training rows."""
         scope, name = self.scope, dotted(node)
         if name and name in scope.columns and not (self.verbatim and self.is_setting(name)):
             self.read.append(name)
@@ -181,26 +184,30 @@ class Evaluation:
             return self.sequential(node)
         if not scope.learning or self.verbatim or isinstance(node, ast.Constant):
             return self.compute(node, key)
-        outside = not any(
+        reads_no_column = not any(
             role == "column" or (role == "node" and names.learns(item, scope.context))
             for role, item in names.replayed(node, scope.columns, scope.context)
         )
-        value = replace(self, verbatim=outside).compute(node, key)
-        if outside and isinstance(value, _VECTORS) and value.shape[:1] == (len(scope.table),):
+        value = replace(self, verbatim=reads_no_column).compute(node, key)
+        if reads_no_column and isinstance(value, _VECTORS) and value.shape[:1] == (len(scope.table),):
             return self.take_rows(scope.table.aligned(value))
         if isinstance(node, names.SUMMARIES) and _is_summary(value, len(scope.rows)):
-            again = None if outside else repeats(scope.weights)
-            if again is not None:
-                value = Evaluation(scope.on(scope.rows[again], learning=True), self.expression).visit(node)
+            repeated_rows = None if reads_no_column else repeats(scope.weights)
+            if repeated_rows is not None:
+                value = Evaluation(scope.on(scope.rows[repeated_rows], learning=True), self.expression).visit(
+                    node
+                )
             scope.memory[key] = copy.copy(value)
         return value
 
     def is_setting(self, name: str) -> bool:
+        """Whether the caller has a variable of this name that hides the column in a verbatim pass."""
         value = self.scope.context.get(name)
         is_vector = isinstance(value, _VECTORS) and value.shape[:1] == (len(self.scope.table),)
         return value is not None and not is_vector and name not in self.subjects
 
     def sequential(self, node: ast.expr) -> Any:
+        """Evaluate a call that reads neighbouring rows, such as `lag(x)`, on the whole table."""
         if not self.scope.learning:
             raise FormulaError(
                 f"{self.expression.name} reads neighbouring rows, so it cannot be evaluated on new ones."
@@ -216,8 +223,8 @@ class Evaluation:
         return frozenset(name for name in spelt if name and name in self.scope.columns)
 
     def take_rows(self, value: Any) -> Any:
-        """Cut down a value that has all rows of the table. New rows cannot reproduce it."""
-        self.scope.foreign.add(self.expression.text)
+        """Select the scope's rows of a value that covers the whole table, and so cannot be replayed."""
+        self.scope.not_replayable.add(self.expression.text)
         is_pandas = isinstance(value, pd.Series | pd.DataFrame)
         value = value.iloc[self.scope.rows].reset_index(drop=True) if is_pandas else value[self.scope.rows]
         if not any(map(names.handles_missing, ast.walk(self.expression.tree))):
@@ -276,6 +283,7 @@ class Evaluation:
         return self.apply(operator.getitem, owner, position)
 
     def plain(self, node: ast.expr, exact: bool = False) -> Any:
+        """Evaluate a node to an ordinary Series or array, in place of a factor or a basis."""
         value = self.visit(node, exact)
         if isinstance(value, Factor):
             return _as_series(value.column)
@@ -352,9 +360,9 @@ class Evaluation:
 
     def learn_state(self, node: ast.Call, key: str) -> dict[str, Any]:
         """The state of a formulaic transform: empty until its first call, unless rows are to be repeated."""
-        if (again := repeats(self.scope.weights)) is None:
+        if (repeated_rows := repeats(self.scope.weights)) is None:
             return {}
-        repeated = self.scope.on(self.scope.rows[again], learning=True)
+        repeated = self.scope.on(self.scope.rows[repeated_rows], learning=True)
         Evaluation(repeated, self.expression).visit(node)
         return repeated.memory[f"state of {key}"]
 
@@ -366,6 +374,7 @@ class Evaluation:
         return self.shaped(self.visit(node, exact=True))
 
     def learnt(self, node: ast.Call, key: str) -> Any:
+        """Evaluate a call that learns from the training rows, such as `bs(x)` or `C(g)`."""
         scope, name, function = self.scope, self.expression.part(node).name, called(node)
         if not node.args:
             raise FormulaError(f"{name} needs a column as its first argument.")

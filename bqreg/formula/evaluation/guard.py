@@ -63,10 +63,10 @@ _DTYPE = re.compile(
 )
 
 _MOST_ARGUMENTS = {"interp": 6, "nan_to_num": 5, "contains": 2, "day_name": 0, "month_name": 0}
-_LOG_STEPS = 24  # a regular expression may take 2 to this power of steps in a row
+_LOG_STEPS = 24  # a regular expression may take 2 to this power of steps for each row
 _DIGITS = 10**6  # rounding takes time in proportion to the digits
 _SPARE_COLUMNS = 64  # a value may be this much wider than the design
-_STEPS = 32  # how many values of the greatest size a formula may make in all
+_TOTAL_MULTIPLE = 32  # a formula's total allowance, as a multiple of the allowance for one value
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Guard:
     def reserve(self, n_bytes: float) -> None:
         """Refuse a step that could need too much memory."""
         self._spent += int(n_bytes)
-        if n_bytes > self._largest or self._spent > _STEPS * self._largest:
+        if n_bytes > self._largest or self._spent > _TOTAL_MULTIPLE * self._largest:
             raise self.refusal("a step that needs far more memory than its rows")
 
     def hold(self, value: Any, is_column: bool) -> None:
@@ -126,7 +126,8 @@ class Guard:
         is_public = name in _PANDAS if owner is pd else owner is not np and not name.startswith("_")
         if is_public and _among(owner, self._given):
             value = getattr(owner, name)
-            self._given += [value] * callable(value)
+            if callable(value):
+                self._given.append(value)
             return value
         data = self._owners[id(owner)][1] if id(owner) in self._owners else owner
         if name not in _METHODS or not isinstance(data, (str, *_SCALARS, *_ARRAYS)):
@@ -239,7 +240,8 @@ def _is_slow_pattern(pattern: str, length: int) -> bool:
         return True
     if re.search(r"\)[*+{]", pattern):
         return length * math.log2(1 + choices + repeats) > _LOG_STEPS
-    return choices + (repeats > 1) * (1 + repeats) * math.log2(length) > _LOG_STEPS
+    backtracking = (1 + repeats) * math.log2(length) if repeats > 1 else 0
+    return choices + backtracking > _LOG_STEPS
 
 
 def _among(value: Any, known: Iterable[Any]) -> bool:

@@ -125,7 +125,10 @@ def built_in(name: str) -> Any:
 
 
 def is_callers_function(name: str, context: Mapping[str, Any]) -> bool:
-    """Whether `name(...)` calls the caller's object. Look-alikes that cannot serve leave built-ins be."""
+    """Whether `name(...)` calls the caller's object, rather than a built-in function.
+
+    An import of the same name from NumPy, math, patsy, formulaic or scikit-learn does not hide a built-in.
+    """
     if not callable(context.get(name)):
         return False
     library = str(getattr(context[name], "__module__", "")).partition(".")[0]
@@ -170,7 +173,7 @@ def replayed(
             stack.extend((child, bound) for child in reversed(children))
 
 
-def live(
+def still_evaluated(
     expression: Expression, columns: Container[str], context: Mapping[str, Any], memory: Container[str]
 ) -> Iterator[tuple[str, Any]]:
     """Like `replayed`, leaving out the parts whose value is in `memory`."""

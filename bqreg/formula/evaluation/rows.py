@@ -17,7 +17,7 @@ from bqreg.formula.evaluation.guard import Guard
 
 T = TypeVar("T")
 
-LONG_LABELS = "long labels"  # where a scope remembers those that floats would merge
+LONG_LABELS = "long labels"  # the key in `memory` of the columns whose labels floats would merge
 
 
 class NotFinite(DataError):
@@ -28,12 +28,16 @@ class NotFinite(DataError):
 class Rows:
     """The sorted positions `rows` of a table, and all that an expression needs to be evaluated on them.
 
-    Only the names in `columns` read the table, so a new column cannot displace a variable of the fit.
+    Only the names in `columns` read the table, so a new column cannot hide a variable that the fit used.
+    `whole` says that `rows` are all of the table's.
+
     While `learning`, whatever depends on the rows as a whole (knots, levels, `x.mean()`) goes into `memory`,
-    counting each row `weights` times. Otherwise it comes from there. `foreign` collects the expressions that
-    took rows from outside the table, `notes` the warnings and `bands` the splines' banded form. A formula
-    from an untrusted file has a `guard`. While learning, `labels_in_table` holds the labels that each coded
-    column of the response has in the whole table, by its text.
+    counting each row `weights` times. Otherwise it comes from there. While learning, `labels_in_table` holds
+    the labels that each coded column of the response has in the whole table, by its text.
+
+    Evaluation collects cautions in `notes`, the splines' banded form in `bands`, and in `not_replayable` the
+    expressions that used rows outside the scope. If `unseen` is a list, it collects the rows with a level
+    that the fit has not seen, which are otherwise an error. A formula from an untrusted file has a `guard`.
     """
 
     table: Table
@@ -45,7 +49,7 @@ class Rows:
     weights: Floats | None = None
     whole: bool = False
     notes: list[Caution] = field(default_factory=list)
-    foreign: set[str] = field(default_factory=set)
+    not_replayable: set[str] = field(default_factory=set)
     unseen: list[Ints] | None = None
     values: dict[str, Value] = field(default_factory=dict)
     guard: Guard | None = None
@@ -61,7 +65,7 @@ class Rows:
     def remember(self, key: str, learn: Callable[[], T]) -> T:
         """Return what is stored under `key`, learning it first if these are the training rows."""
         if key not in self.memory:
-            if not self.learning:  # a file without rows cannot be tried out when it is loaded
+            if not self.learning:  # loading cannot detect this in a file that has no rows
                 raise StorageError("The saved result is damaged: it lacks part of what its formula learnt.")
             self.memory[key] = learn()
         return self.memory[key]
@@ -78,7 +82,7 @@ class Rows:
         if column.values.dtype != np.float64:
             return column
         if name in self.memory.get(LONG_LABELS, ()):
-            self.notes += column.doubts_as_labels(name)
+            self.notes += column.cautions_as_labels(name)
         if (bits := self.bits(name)) < column.bits:
             return Column(column.kind, pd.Series(precision.unwidened(column.values.to_numpy(), bits)), bits)
         return column

@@ -29,9 +29,10 @@ class Scope(Rows):
         return self.values[expression.text]
 
     def _evaluated(self, expression: Expression) -> Value:
-        """New times may be finer than the fit's unit. They are rounded only if the expression counts units.
+        """Evaluate an expression, allowing for new times that are finer than the fit's unit.
 
-        One such as `t.astype("int64")` shows itself by giving other values for the same times in two units.
+        They are rounded to that unit only if the expression depends on it, as `t.astype("int64")` does. That
+        is detected by evaluating it on the same times in both units.
         """
         evaluation, types = Evaluation(self, expression), self.table.types
         value = evaluation.rows()

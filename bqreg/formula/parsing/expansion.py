@@ -157,16 +157,16 @@ class Expander:
                     node, "A number can only scale a term, as in 2:x. Put arithmetic inside I()."
                 )
         if len(found) > MAX_TERMS:
-            raise self.explosion(node)
+            raise self.too_large(node)
         return new
 
     def count(self, node: Node, products: int) -> None:
         """Stop before the work of expanding gets out of hand."""
         self.products += products
         if self.products > _MAX_PRODUCTS:
-            raise self.explosion(node)
+            raise self.too_large(node)
 
-    def explosion(self, node: Node) -> LimitError:
+    def too_large(self, node: Node) -> LimitError:
         """The error for an expansion beyond the limits."""
         message = (
             f"The formula expands here beyond the limit of {MAX_TERMS:,} terms or "
@@ -178,7 +178,8 @@ class Expander:
         """Expand `shared(...)`."""
         if any(inner.kind == "shared" for inner in walk(node.children[0])):
             raise self.error(node, "shared() cannot be nested.")
-        sharing, first, intercept = self.share(node), len(self.bars), self.intercept
+        sharing = self.share(node)
+        first, intercept = len(self.bars), self.intercept
         self.intercept = None
         terms = self.expand(node.children[0], adding)
         if self.intercept is False:
@@ -201,9 +202,8 @@ class Expander:
             if term.shared:
                 raise self.error(node, "shared() goes around a whole term, as in shared(x:g).")
             if term.special:
-                hint = f" For one curve per category, use {term.special}(..., by=g)." * (
-                    term.special in (*SMOOTHS, "si")
-                )
+                takes_by = term.special in (*SMOOTHS, "si")
+                hint = f" For one curve per category, use {term.special}(..., by=g)." if takes_by else ""
                 raise self.error(node, f"{term.name} cannot be part of an interaction.{hint}")
         return terms
 

@@ -149,11 +149,13 @@ def _in_order(formula: str, tokens: Iterator[Any], end: int) -> Iterator[Any]:
 
     formulaic would refuse them too, but without their position or a way forward.
     """
-    allowed, wants_term, is_shared = [{"~"}], True, False
+    allowed = [{"~"}]  # the separators that may still come, at each depth of brackets
+    wants_term, is_shared = True, False
     previous: Any = None
     for token in tokens:
         symbol, start = token.token, token.source_start
-        last, is_word = previous.token if previous else "", symbol[0].isalnum() or symbol[0] in "_."
+        last = previous.token if previous else ""
+        is_word = symbol[0].isalnum() or symbol[0] in "_."
         is_word &= symbol not in ("in", formulaic_compat.SHARED.strip("%"))
         joins, closes = symbol in sum(_CHAINS, ()), symbol in (")", "]")
         if symbol in ("+", "-") and last in ("+", "-"):
@@ -179,7 +181,7 @@ def _in_order(formula: str, tokens: Iterator[Any], end: int) -> Iterator[Any]:
             allowed.append({"|", ","} if is_shared else {"|"})
         elif closes:
             allowed.pop()
-        is_shared = formula[start] == "s" and not is_word
+        is_shared = formula[start] == "s" and not is_word  # only the operator `shared` starts with an s
         wants_term, previous = not (is_word or closes), token
         yield token
     if wants_term:
@@ -200,7 +202,7 @@ def _node(formula: str, tree: Any) -> Node:
     if symbol in ("|", "||"):
         children = tuple(_node(formula, operand) for operand in operands)
         return Node("bar", children[0].start, "", children, (symbol,))
-    # A chain such as a + b - c leans to the left, and is too long for recursion.
+    # A chain such as a + b - c nests to the left. It can be too long for recursion, so a loop walks it.
     chain, parts = next(chain for chain in _CHAINS if symbol in chain), []
     while symbol in chain and operands:
         parts.append((symbol, _node(formula, operands[-1])))

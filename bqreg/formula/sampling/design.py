@@ -22,7 +22,7 @@ from bqreg.numerics.matrices import eigen_factor
 
 Kind = Literal["independent", "cluster", "hac", "driscoll-kraay"]
 SERIAL: tuple[Kind, ...] = ("hac", "driscoll-kraay")
-DEPENDENCE = ("groups", "strata", "time")  # the variables that describe it
+DEPENDENCE = ("groups", "strata", "time")  # the roles of the variables that say how rows are dependent
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class SamplingDesign:
             raise BqregError(f"With {other}=, groups must be one column.")
 
     def of(self, *roles: str) -> tuple[Variable, ...]:
-        """The variables of some arguments, in this order."""
+        """The variables that have these roles, in this order."""
         return tuple(variable for role in roles for variable in self.variables if variable.role == role)
 
     def with_variables(self, role: str, variables: tuple[Variable, ...]) -> "SamplingDesign":
@@ -124,7 +124,8 @@ class SamplingDesign:
         if not self.of("groups"):
             copies = self.copies[rows]
             return None, strata, np.where(copies > 0, np.maximum(copies, 1), 0), names
-        cells = crossed(self.of("strata", "groups"), rows)  # surveys often number them afresh in each stratum
+        # Surveys often reuse the numbers of clusters in each stratum, so both identify a cluster.
+        cells = crossed(self.of("strata", "groups"), rows)
         first = np.unique(cells, return_index=True)[1]
         return cells, strata[first], np.ones(len(first)), names
 
@@ -157,9 +158,12 @@ class SamplingDesign:
 
     def _serial(self, rows: Ints) -> Serial:
         """Rows of one series and time count as one. A panel with shared shocks is one series."""
-        apart = self.of("groups") if self.kind == "hac" else ()
-        series, times = crossed(apart, rows), crossed(self.of("time"), rows) if self.of("time") else rows
-        _, first, cells = np.unique(series * (times.max() + 1) + times, True, True)
+        series_variables = self.of("groups") if self.kind == "hac" else ()
+        series = crossed(series_variables, rows)
+        times = crossed(self.of("time"), rows) if self.of("time") else rows
+        _, first, cells = np.unique(
+            series * (times.max() + 1) + times, return_index=True, return_inverse=True
+        )
         lags = None if self.lags is None else min(self.lags, len(first) - 1)
         if self.kind == "hac" and len(first) == len(rows):
             return Serial(first, np.bincount(series), lags)
@@ -179,9 +183,10 @@ class SamplingDesign:
             return np.full((size, size), np.nan), np.full(size, np.nan)
         if dependence is None:
             return (values.T / copies) @ values * count / (count - 1), np.full(size, np.inf)
-        dependence, totals = dependence.settled(values.T), functools.partial(sums_within, values=values)
+        dependence = dependence.settled(values.T)
+        totals = functools.partial(sums_within, values=values)
         found = dependence.variance(totals)
-        if isinstance(dependence, TwoWay):  # noise can leave this one negative
+        if isinstance(dependence, TwoWay):  # this variance can be negative, so it gets a floor
             floor = Clusters(dependence.cells).variance(totals)
             excess = eigen_factor(found - floor)
             found = floor + excess @ excess.T

@@ -55,11 +55,12 @@ def _evaluated(expression: Expression, written: str, table: Table, context: Mapp
             return 1 - of(tree.operand)[0]
         case ast.Call(args=[operand]) if called(tree) == "!":
             return 1 - of(operand)[0]
-    uses, truth = binding.bind(written, expression, table, context, False), np.full(len(table), _UNKNOWN)
+    uses = binding.bind(written, expression, table, context, limit=False)
+    truth = np.full(len(table), _UNKNOWN)
 
     def evaluate(rows: Ints) -> None:
         if len(rows):
-            scope = Scope(table, table, rows, context, {}, True, whole=len(rows) == len(table))
+            scope = Scope(table, table, rows, context, {}, learning=True, whole=len(rows) == len(table))
             truth[rows] = _truth(scope.vector(expression), f"In subset, {expression.name}")
 
     binding.on_complete_rows(table, binding.incomplete(table, uses.required), evaluate)

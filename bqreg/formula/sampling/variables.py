@@ -20,7 +20,7 @@ _MOST_COLUMNS = 10  # a longer list holds a label for each row
 class Variable:
     """The `column` that was given as the argument `role`, and its `name` if the table has it too.
 
-    Every later table must have a column that `is_required`, as one is that the caller gave by name.
+    A column `is_required` in every later table if the caller gave it by name.
     """
 
     role: str
@@ -47,7 +47,7 @@ class Variable:
         elif column.kind == "text":
             issue(text.check_labels(categorise(column)[1], name or role))
         elif role != "time":
-            issue(column.doubts_as_labels(name or role))
+            issue(column.cautions_as_labels(name or role))
         return cls(role, column, str(name), is_name)
 
     @property
@@ -101,7 +101,7 @@ def read_all(table: Table, given: Any, role: str) -> tuple[Variable, ...]:
 
 
 def crossed(variables: Sequence[Variable], rows: Ints) -> Ints:
-    """A code for each of the `rows`, which rises with their labels and is equal where all of those are."""
+    """A code for each row's combination of the variables' labels, numbered in sorted order."""
     codes = np.zeros(len(rows), np.int64)
     for variable in variables:
         more, labels = pd.factorize(variable.column.take(rows).values, sort=True)

@@ -1,4 +1,4 @@
-"""The causes of aliased columns that no removal of a column would mend."""
+"""Explanations of aliased columns for which removing a column is not the right remedy."""
 
 import math
 

@@ -24,28 +24,29 @@ _NEARLY_ALL = 0.9
 class EligibleRows:
     """Flags over a whole table: each row `is_eligible` if it is in the subset and its weight is not zero.
 
-    `gaps` flags the missing values of each column or expression that has any. `scope` is that of the fit.
+    `missing_flags` flags the missing values of each column or expression that has any. `scope` is that of
+    the fit.
     """
 
     scope: Scope
     uses: Mapping[str, Uses]
     is_eligible: Flags
-    gaps: Mapping[str, Flags]
+    missing_flags: Mapping[str, Flags]
 
     @property
     def is_lost(self) -> Flags:
         """Whether each row is eligible, but lacks a value."""
-        return self.is_eligible & np.any(list(self.gaps.values()), axis=0)
+        return self.is_eligible & np.any(list(self.missing_flags.values()), axis=0)
 
     def lacking_only(self, expression: Expression) -> int:
         """The number of rows that are lost only because this expression is missing."""
         sources = {*self.uses[expression.text].required, expression.name}
-        others = [flags for name, flags in self.gaps.items() if name not in sources]
+        others = [flags for name, flags in self.missing_flags.items() if name not in sources]
         return int((self.is_lost & ~np.any(others, axis=0)).sum())
 
     def main_cause(self, rows: Ints) -> str:
         """The column that is missing most often in the table's `rows`."""
-        return max(self.gaps, key=lambda name: self.gaps[name][rows].sum())
+        return max(self.missing_flags, key=lambda name: self.missing_flags[name][rows].sum())
 
     def categories(self, expression: Expression) -> tuple[Ints, list[Label]]:
         """Each row's code, which is -1 where the expression is missing, and the labels that they index."""

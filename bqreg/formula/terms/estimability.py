@@ -2,7 +2,7 @@
 
 A row is estimable if its columns and dummies lie in the row space of the training design, which is to say
 that they are orthogonal to its null space. That space comes from columns that were left out and from factors
-that fall into unlinked sets. A few random vectors from it are enough for the test.
+that fall into disconnected sets. A few random vectors from it are enough for the test.
 """
 
 import itertools
@@ -14,13 +14,13 @@ from bqreg.design import Design, Floats, Ints
 from bqreg.errors import Caution, names_in, require
 from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.scope import Scope
-from bqreg.formula.terms.fixed_effects import NullSpace, linked_sets
+from bqreg.formula.terms.fixed_effects import NullSpace, connected_sets
 from bqreg.formula.terms.layout import Membership
 from bqreg.formula.terms.omitted import Collinear
 
-NULL_VECTORS = "null vectors of the design"  # where a scope remembers them
-# Their entries for all the formula's linear columns and for the absorbed effects, and the largest product
-# with a row that counts as zero.
+NULL_VECTORS = "null vectors of the design"  # their key in a scope's `memory`
+# The null vectors' entries for all the formula's linear columns, their entries for the absorbed effects, and
+# the largest product with a row that still counts as zero.
 NullVectors = tuple[Annotated[Floats, "p r"], Annotated[Floats, "G r"], float]
 _PROBES = 3
 _ROUNDING = 1e-6  # the product of a row that is not estimable is of about size 1
@@ -35,10 +35,12 @@ class NotEstimable(MissingRows):
 
 
 def learn(scope: Scope, design: Design, collinear: Collinear | None) -> None:
-    """Remember null vectors of the training design, which has all its columns, and note any unlinked sets."""
+    """Store null vectors of the full training design, and add a caution for any disconnected sets."""
     terms, on_columns, on_effects = design.terms, [], []
     if space := NullSpace.if_unlinked([design.groups[t] for t in terms.absorbed]):
-        scope.notes.append(_unlinked(design, list(itertools.compress(terms.absorbed, space.undetermined))))
+        scope.notes.append(
+            _disconnected(design, list(itertools.compress(terms.absorbed, space.undetermined)))
+        )
         on_columns.append(np.zeros((terms.n_linear, space.probes.shape[1])))
         on_effects.append(space.probes)
     if collinear is not None:
@@ -67,22 +69,22 @@ def check(scope: Scope, design: Design, membership: Membership) -> None:
     columns, effects, tolerance = scope.memory[NULL_VECTORS]
     sizes = terms.n_linear + len(terms.omitted), sum(len(terms.groups[t].labels) for t in terms.absorbed)
     require((len(columns), len(effects)) == sizes and columns.size, "what the formula learnt")
-    if not (is_open := _products(design, columns, effects) > tolerance).any():
+    if not (is_inestimable := _products(design, columns, effects) > tolerance).any():
         return
     if scope.unseen is not None:
-        scope.unseen.append(scope.rows[is_open])
+        scope.unseen.append(scope.rows[is_inestimable])
         return
     cause = f"no chain of fitted rows links its categories of {factors}"
     if terms.omitted:
         cause = (
-            f"the fit could not separate the effect of {names_in(terms.omitted, 4)} from the absorbed effects "
-            f"of {factors}, and the row combines their values in a new way"
+            f"the fit could not separate the effect of {names_in(terms.omitted, 4)} from the absorbed "
+            f"effects of {factors}, and the row combines their values in a new way"
         )
     message = (
-        f"The fit does not determine the quantiles of {scope.row(is_open)}. Such a row is not estimable, "
-        f"because {cause}. Its predictions are NaN, and it is left out of scores and averages."
+        f"The fit does not determine the quantiles of {scope.row(is_inestimable)}. Such a row is not "
+        f"estimable, because {cause}. Its predictions are NaN, and it is left out of scores and averages."
     )
-    raise NotEstimable(scope.rows[is_open], Caution("identification", message))
+    raise NotEstimable(scope.rows[is_inestimable], Caution("identification", message))
 
 
 def _products(design: Design, columns: Floats, effects: Floats) -> Floats:
@@ -94,7 +96,7 @@ def _products(design: Design, columns: Floats, effects: Floats) -> Floats:
     return np.abs(products).max(axis=1)
 
 
-def _unlinked(design: Design, involved: list[int]) -> Caution:
+def _disconnected(design: Design, involved: list[int]) -> Caution:
     """The caution on the absorbed terms at these positions, whose effects the rows do not all determine."""
     terms = design.terms.groups
     names = tuple(terms[t].name for t in involved)
@@ -103,7 +105,7 @@ def _unlinked(design: Design, involved: list[int]) -> Caution:
         "are, so some differences between them are arbitrary."
     )
     for pair in itertools.combinations(involved, 2):
-        count = linked_sets([design.groups[t] for t in pair])[0]
+        count = connected_sets([design.groups[t] for t in pair])[0]
         coarser, finer = sorted((terms[t] for t in pair), key=lambda term: len(term.labels))
         if count == len(coarser.labels):
             finding = (

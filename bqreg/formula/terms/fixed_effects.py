@@ -16,8 +16,10 @@ _RIDGE, _REFINEMENTS = 1e-9, 2
 # The ridge of `NullSpace`, as a share of the largest count. It must be well above the rounding error of a
 # Cholesky factor, and below the eigenvalues that long chains of single links give.
 _SLIGHT_RIDGE = 1e-11
-_SETTLED = 1e-11  # the change in a row's fitted value that counts as none, where effects are of size 1
-_DIFFERENT = 1e-5  # the same for a difference between effects, which may add up many rows' errors
+# For effects of size 1, these count as zero: a change in a row's fitted value, and a difference between
+# effects. The second is larger because it may accumulate the errors of many rows.
+_FIT_TOLERANCE = 1e-11
+_EFFECT_TOLERANCE = 1e-5
 _MOST_ITERATIONS = 100
 _PROBES = 3
 _DRAWS_AT_ONCE = 128
@@ -62,11 +64,11 @@ class LeastSquares:
         return effects, X
 
     def residuals(self, X: Floats) -> Floats:
-        """What the effects leave of the columns X (n, ·)."""
+        """The residuals of the columns X (n, ·) after regression on the effects."""
         return self.fit(X)[1]
 
 
-def linked_sets(factors: Sequence[Grouped]) -> tuple[int, Ints]:
+def connected_sets(factors: Sequence[Grouped]) -> tuple[int, Ints]:
     """The connected components of the graph in which a row joins its categories: how many, and each row's."""
     from scipy.sparse.csgraph import connected_components
 
@@ -93,13 +95,17 @@ class NullSpace:
         self._ridge = np.zeros(gram.shape[0])
         self._ridge[self._edges[0] :] = _SLIGHT_RIDGE * gram.diagonal()[self._edges[0] :].max()
         self._solve = _RidgeSolver(gram, self._ridge)
-        self.probes, self._iterations = np.random.RandomState(0).randn(gram.shape[0], _PROBES), 0
+        self.probes = np.random.RandomState(0).randn(gram.shape[0], _PROBES)
+        self._iterations = 0
         previous = np.inf
         while self._iterations < _MOST_ITERATIONS:
             moved = np.linalg.norm(dummies @ self.probes, axis=0).max()
-            if moved <= _SETTLED or moved > previous / 1.01:  # the latter once only rounding error is left
+            # Progress stalls once only rounding error is left.
+            if moved <= _FIT_TOLERANCE or moved > previous / 1.01:
                 break
-            self.probes, self._iterations, previous = self._shrink(self.probes), self._iterations + 1, moved
+            self.probes = self._shrink(self.probes)
+            self._iterations += 1
+            previous = moved
 
     @classmethod
     def if_unlinked(cls, factors: Sequence[Grouped]) -> "NullSpace | None":
@@ -107,16 +113,17 @@ class NullSpace:
 
         For two factors that is so just when they are connected. For more, being connected is not enough.
         """
-        if len(factors) < 2 or (len(factors) == 2 and linked_sets(factors)[0] == 1):
+        if len(factors) < 2 or (len(factors) == 2 and connected_sets(factors)[0] == 1):
             return None
         space = cls(factors)
         return space if any(space.undetermined) else None
 
     @property
     def undetermined(self) -> list[bool]:
-        """For each factor, whether the rows leave some difference between its effects open."""
+        """For each factor, whether the rows leave some difference between its effects undetermined."""
         return [
-            bool(np.ptp(block, axis=0).max() > _DIFFERENT) for block in np.split(self.probes, self._edges)
+            bool(np.ptp(block, axis=0).max() > _EFFECT_TOLERANCE)
+            for block in np.split(self.probes, self._edges)
         ]
 
     def _shrink(self, effects: Floats) -> Floats:

@@ -12,7 +12,7 @@ from bqreg import checks
 from bqreg.design import INTERCEPT, Grouped, GroupTerm, Ints, Label
 from bqreg.errors import Caution, DataError, FormulaError
 from bqreg.formula.data import text
-from bqreg.formula.data.columns import categorise, likeness, match
+from bqreg.formula.data.columns import categorise, match, spelling_key
 from bqreg.formula.evaluation.evaluator import MissingRows
 from bqreg.formula.evaluation.scope import Scope
 from bqreg.formula.parsing.expressions import Expression
@@ -49,9 +49,8 @@ def group_rows(scope: Scope, grouping: Grouping, membership: Membership) -> list
     size = 8.0 * width * max(len(codes), len(scope.memory[_key(grouping)].combinations) * width)
     checks.memory(size, f"The {width:,} effects of the groups {factor}", "Vary fewer terms over them.")
     coded.fill(values := np.empty((len(codes), width)))
-    return [
-        Grouped(codes, block.copy()) for block in ([values] if grouping.correlated else values.T[..., None])
-    ]
+    blocks = [values] if grouping.correlated else values.T[..., None]
+    return [Grouped(codes, block.copy()) for block in blocks]
 
 
 def group_terms(scope: Scope, groupings: tuple[Grouping, ...]) -> Iterator[GroupTerm]:
@@ -150,7 +149,10 @@ def _codes(scope: Scope, grouping: Grouping) -> Ints:
 
 
 def _matched(scope: Scope, grouping: Grouping, groups: Groups) -> Ints:
-    """With the known groups listed first, numbering by first appearance puts unseen groups after them."""
+    """Each row's code among the known `groups`, with higher codes for the groups that are unseen.
+
+    The known groups are stacked first, so numbering by first appearance puts the unseen ones after them.
+    """
     stacked = []
     for at, (expression, levels) in enumerate(zip(grouping.factors, groups.levels, strict=True)):
         codes, labels = categorise(scope.vector(expression))
@@ -166,11 +168,10 @@ def _matched(scope: Scope, grouping: Grouping, groups: Groups) -> Ints:
 def _refuse_unseen(scope: Scope, grouping: Grouping, unseen: np.ndarray) -> None:
     """Rows of a level that was dropped as a singleton count as incomplete. Other new levels are errors."""
     factor, dropped = factor_name(grouping), scope.memory.get(dropped_key(grouping))
-    if (
-        dropped is not None
-        and (alone := _matched(scope, grouping, dropped) < len(dropped.combinations)).any()
-    ):
-        raise MissingRows(factor, scope.rows[alone])
+    if dropped is not None:
+        was_singleton = _matched(scope, grouping, dropped) < len(dropped.combinations)
+        if was_singleton.any():
+            raise MissingRows(factor, scope.rows[was_singleton])
     if scope.unseen is None:
         present, codes = learn(scope, grouping)
         labels = present.labels
@@ -184,12 +185,12 @@ def _refuse_unseen(scope: Scope, grouping: Grouping, unseen: np.ndarray) -> None
 
 def _near_misses(unseen: list[Label], levels: tuple[Label, ...], factor: str) -> list[Caution]:
     """A caution on groups that count as new, yet are spelt almost as fitted ones are."""
-    fitted = {likeness(label): label for label in levels} if unseen else {}
-    if not (near := [label for label in unseen if likeness(label) in fitted]):
+    fitted = {spelling_key(label): label for label in levels} if unseen else {}
+    if not (near := [label for label in unseen if spelling_key(label) in fitted]):
         return []
     message = (
         f"In {factor}, {text.listed(near)} count as new groups, though the fit has the group "
-        f"{fitted[likeness(near[0])]!r}. If they are the same, spell them as in the fitted rows."
+        f"{fitted[spelling_key(near[0])]!r}. If they are the same, spell them as in the fitted rows."
     )
     return [Caution("data", message)]
 

@@ -14,7 +14,7 @@ from bqreg.formula.terms.layout import Layout
 _SIGNIFICANCE = 0.01  # how often arbitrary labels may seem to predict a regressor
 
 
-def lookalikes(scope: Scope, layout: Layout) -> list[Caution]:
+def cautions(scope: Scope, layout: Layout) -> list[Caution]:
     """A caution if the part after the bar reads as a list of instruments. `C(g)` confirms a factor."""
     if not layout.absorbed or all(not term.factors for term in layout.linear):
         return []
@@ -36,16 +36,19 @@ def lookalikes(scope: Scope, layout: Layout) -> list[Caution]:
 
     has_only_candidates = bool(excluded) and candidates == excluded and len(absorbed) == len(layout.absorbed)
     if suspects := [factor for factor in plain if _is_continuous(scope.vector(factor))]:
-        sign = "values that are not whole numbers look like measurements"
+        evidence = "values that are not whole numbers look like measurements"
     elif has_only_candidates and repeated and is_identified:
-        suspects, sign = excluded, f"{repeated[0].name} is on both sides of the bar, as exogenous columns are"
+        suspects, evidence = (
+            excluded,
+            f"{repeated[0].name} is on both sides of the bar, as exogenous columns are",
+        )
     elif has_only_candidates and all(map(is_suspect, excluded)):
-        suspects, sign = excluded, "the values look more like an instrument's than like labels of groups"
+        suspects, evidence = excluded, "the values look more like an instrument's than like labels of groups"
     else:
         return []
     message = (
         f"Each value of {names_in(factor.name for factor in suspects)} gets an absorbed fixed effect, but "
-        f"{sign}. Unlike R's ivreg, bqreg takes no instruments after the bar, and these are not "
+        f"{evidence}. Unlike R's ivreg, bqreg takes no instruments after the bar, and these are not "
         "instrumental-variable estimates. If fixed effects are meant, confirm that by writing "
         f"C({suspects[0].name})."
     )

@@ -33,7 +33,8 @@ _SIGNATURES: dict[str, tuple[int, int | None, tuple[str, ...]]] = {
     "shared": (0, 0, ("tau",)),
 }
 
-# Which groups rows are in: their "given", a "new" one whatever they say, or "none", which has no effects.
+# Which groups the rows are taken to be in: those "given" by their columns, a "new" group whatever the columns
+# say, or "none", so that they get no group effects.
 Membership = Literal["given", "new", "none"]
 
 
@@ -89,12 +90,14 @@ class Layout:
 
     @property
     def limits(self) -> set[Expression]:
-        """The expressions that are only such columns of the response as may be constant or infinite."""
-        free: set[Expression] = set()
-        bounded = {*(self.response.arguments if self.response else ()), *self.covariates()}
+        """The expressions that serve only as limits of the response, and so may be constant or infinite."""
+        may_be_limits: set[Expression] = set()
+        must_be_finite = {*(self.response.arguments if self.response else ()), *self.covariates()}
         for column, expression in self.response_columns:
-            (free if column.may_be_constant or column.may_be_infinite else bounded).add(expression)
-        return free - bounded
+            (may_be_limits if column.may_be_constant or column.may_be_infinite else must_be_finite).add(
+                expression
+            )
+        return may_be_limits - must_be_finite
 
     def expressions(self, response: bool = True, groups: Membership = "given") -> list[Expression]:
         """Every distinct expression that is evaluated on each row."""
@@ -208,10 +211,12 @@ def _add_terms(reading: _Reading, part: Part, layout: Layout) -> Layout:
     linear = tuple(term for term in terms if not term.special)
     layout = replace(layout, linear=linear, specials=specials, groupings=groupings)
     _check(formula, layout)
-    for gone in expander.absent:
-        if isinstance(gone.tree, ast.Name) and gone.name not in table:
+    for subtracted in expander.absent:
+        if isinstance(subtracted.tree, ast.Name) and subtracted.name not in table:
             raise error_at(
-                formula, gone.start, f"{gone.name!r} is not a column of the data.{table.hint(gone.name)}"
+                formula,
+                subtracted.start,
+                f"{subtracted.name!r} is not a column of the data.{table.hint(subtracted.name)}",
             )
     if has_dot and not any(layout.covariates()):
         raise FormulaError(f"The '.' in the formula stands for no column.{table.hint('.')}")

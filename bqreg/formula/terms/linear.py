@@ -77,7 +77,7 @@ def _learn(scope: Scope, expression: Expression, codes: Ints, labels: list[Label
                 whole.values.cat.categories.tolist(), whole.values.cat.codes.to_numpy(), name
             )
         scope.notes += text.check_labels(labels, name)
-        scope.notes += text.check_strays(labels, codes, name)
+        scope.notes += text.check_misspellings(labels, codes, name)
     if len(labels) < 2:
         raise DataError(f"{name} is constant: its only level in the rows used is {text.listed(labels)}.")
     if not isinstance(value, Factor) or (value.levels is None and value.contrasts is None):

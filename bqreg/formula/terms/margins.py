@@ -9,7 +9,7 @@ import numpy as np
 
 from bqreg import checks
 from bqreg.errors import BqregError, Caution, DataError, FormulaError
-from bqreg.formula.bases.cycles import merged_ends
+from bqreg.formula.bases.cycles import short_period_cautions
 from bqreg.formula.bases.penalised import Curve, learn_curve
 from bqreg.formula.bases.table import BASES, MGCV
 from bqreg.formula.bases.transforms import Sample
@@ -74,7 +74,7 @@ class Margin:
                 f"cycles, smooth I({self.variable} % {end - start:g})."
             )
         name = f"the smooth of {self.variable}"  # the same for all curves of by=, which then warn once
-        sample.notes.extend(merged_ends(name, np.unique(sample.x), start, end, "period=({}, {})"))
+        sample.notes.extend(short_period_cautions(name, np.unique(sample.x), start, end, "period=({}, {})"))
         return start + (sample.x - start) % (end - start)
 
 

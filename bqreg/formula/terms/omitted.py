@@ -40,7 +40,8 @@ def find(scope: Scope, coded: Coded, design: Design) -> Collinear | None:
     terms, references = design.terms, coded.references()
     X, weights = design.X[:, : terms.n_linear], np.ones(len(design.rows))
     is_constant = np.ptp(X, axis=0) == 0
-    # A constant is a mistake, which the check for aliased columns reports. An empty cell is none.
+    # A constant column is kept, so that the check for aliased columns reports it as a mistake. The column of
+    # an empty cell in an interaction is no mistake, and may be left out.
     is_empty_cell = (
         is_constant & (X[0] == 0) & np.repeat([len(t.factors) > 1 for t in coded.terms], coded.widths)
     )
@@ -54,8 +55,8 @@ def find(scope: Scope, coded: Coded, design: Design) -> Collinear | None:
     effects, within = LeastSquares(factors, weights).fit(scaled)
     # With more columns than the rows can tell apart, as under a shrinkage prior, some combinations are
     # collinear whatever the columns hold. Each column is then judged alone.
-    is_crowded = len(order) > len(X) - len(effects) + len(factors) - 1
-    found = _dependent(scaled, weighted_gram(within, weights), is_crowded)
+    has_too_many_columns = len(order) > len(X) - len(effects) + len(factors) - 1
+    found = _dependent(scaled, weighted_gram(within, weights), has_too_many_columns)
     if not found:
         return None
     if len(found) == len(order) and not terms.smooths and len(terms.groups) == len(factors):
@@ -73,10 +74,11 @@ def find(scope: Scope, coded: Coded, design: Design) -> Collinear | None:
     return Collinear(columns, combinations, effects @ multiples)
 
 
-def _dependent(scaled: Floats, gram: Floats, is_crowded: bool) -> dict[int, Floats]:
+def _dependent(scaled: Floats, gram: Floats, has_too_many_columns: bool) -> dict[int, Floats]:
     """For each column to leave out, the multiples of the columns that add up to what the factors span.
 
-    `scaled` (n, p) are the centred columns, and `gram` the cross-products of what the factors leave of them.
+    `scaled` (n, p) are the centred columns, and `gram` the cross-products of their residuals on the
+    factors.
     """
     from scipy.linalg import cho_solve
 
@@ -84,7 +86,7 @@ def _dependent(scaled: Floats, gram: Floats, is_crowded: bool) -> dict[int, Floa
     is_spanned = gram.diagonal() <= ALIASED * squares
     found = {int(column): identity[column] for column in np.flatnonzero(is_spanned)}
     rest = np.flatnonzero(~is_spanned)
-    if is_crowded or not rest.size:
+    if has_too_many_columns or not rest.size:
         return found
     root = independent_factor(gram[np.ix_(rest, rest)], ALIASED)
     is_independent = root.diagonal() > 0
@@ -92,7 +94,7 @@ def _dependent(scaled: Floats, gram: Floats, is_crowded: bool) -> dict[int, Floa
     for column in rest[~is_independent]:
         multiples = identity[column].copy()
         multiples[kept] = -cho_solve((root, True), gram[kept, column])
-        # Columns that are aliased without the factors are a mistake, which is reported as it always is.
+        # Columns that are aliased even without the factors are kept, for the usual check to report.
         if np.sum((scaled @ multiples) ** 2) > ALIASED * squares[column]:
             found[int(column)] = multiples
     return found
@@ -104,12 +106,14 @@ def _cautions(
     """Cautions on the `columns` whose omission is a choice that the formula did not make."""
     terms, references, stated = design.terms, coded.references(), _stated_references(scope, coded)
     owners = np.repeat(np.arange(len(coded.terms)), coded.widths)
-    arbitrary, affected, shared_out = [], set[int](), []
+    arbitrary = []  # columns that were chosen from among several collinear ones
+    affected: set[int] = set()
+    jointly_absorbed = []  # columns that the factors span together, though none does alone
     for column, flags in zip(columns.tolist(), is_involved.T, strict=True):
         others = set(np.flatnonzero(flags).tolist()) - {column}
         if not others:
             if not any(_is_constant_within(design, t, column) for t in terms.absorbed):
-                shared_out.append(terms.columns[column])
+                jointly_absorbed.append(terms.columns[column])
         elif not (references[column] & stated and set(owners[flags]) == {owners[column]}):
             arbitrary.append(terms.columns[column])
             affected |= others
@@ -125,14 +129,14 @@ def _cautions(
             "Treatment(2002)). An event study with no never-treated units needs two reference periods."
         )
         cautions.append(Caution("identification", message, terms=names))
-    if shared_out:
+    if jointly_absorbed:
         message = (
-            f"The absorbed effects of {factors} are together collinear with {names_in(shared_out, 4)}, as "
+            f"The absorbed effects of {factors} are together collinear with {names_in(jointly_absorbed, 4)}, as "
             "those of person and year are with age, so the model leaves that out. The choice is arbitrary: "
             "the absorbed effects now include its effect, and other terms in the same variable show only "
             "departures from it. Remove it, or one of the factors."
         )
-        cautions.append(Caution("identification", message, terms=tuple(shared_out)))
+        cautions.append(Caution("identification", message, terms=tuple(jointly_absorbed)))
     return cautions
 
 

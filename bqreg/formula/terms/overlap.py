@@ -1,8 +1,8 @@
-"""Which of a smooth's unpenalised parts other terms of the formula already hold.
+"""The unpenalised parts of a smooth that other terms of the formula already span.
 
-Those parts are its straight lines and their products, each times `by`. A linear term keeps its own, a
-smooth that a number multiplies comes after the others, a curve before a surface, and otherwise the earlier
-first.
+Those parts are its straight lines and their products, each times `by`. When two terms have a part in common,
+only one keeps it. A linear term comes first. Among smooths, one without a numeric `by` comes before one with
+it, then a curve before a surface, and then the one that is written first.
 """
 
 import itertools
@@ -21,17 +21,17 @@ Product = frozenset[Expression]
 
 
 @dataclass(frozen=True)
-class Held:
+class Overlap:
     """The `products` to leave out, as sets of the smooth's own variables' positions.
 
-    A smooth by category `is_departure` if the categories already have a part of it in common.
+    A smooth by category `is_departure` if another term gives the categories a common curve or slope.
     """
 
     products: frozenset[frozenset[int]]
     is_departure: bool
 
 
-def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list[Margin]) -> Held:
+def find(scope: Scope, layout: Layout, special: Special, margins: list[Margin]) -> Overlap:
     """Compare a smooth with the other terms, and refuse an overlap that has no meaning."""
     variables, name, shape = special.arguments, special.source.name, BASES[margins[0].basis].shape
     by = frozenset([categorised(special.by)] if special.by else [])
@@ -47,15 +47,15 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
                 f"In {name}, departures from a common curve cannot have a shape. Remove the common curve, so "
                 f"that each category has a whole curve that is {shape}."
             )
-        return Held(frozenset(), True)
+        return Overlap(frozenset(), True)
 
     def precedence(term: Special) -> tuple[bool, bool, int]:
         return is_multiplier(scope, term), len(term.arguments) > 1, layout.smooths.index(term)
 
-    held, ours = set(linear), _holdings(scope, layout, special, linear)
+    spanned, ours = set(linear), _spanned_products(scope, layout, special, linear)
     for other in layout.smooths:
         if precedence(other) < precedence(special):
-            theirs = _holdings(scope, layout, other, linear)
+            theirs = _spanned_products(scope, layout, other, linear)
             if (
                 _is_by_category(scope, special)
                 and len(variables) == 1
@@ -65,8 +65,8 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
                     f"{other.source.name} and {name} both include a linear term in {variables[0].name}. Keep "
                     f"one of them, or add {special.name}, so that both become departures from a common curve."
                 )
-            held |= theirs
-    products = frozenset(positions for positions, product in unpenalised.items() if product | by in held)
+            spanned |= theirs
+    products = frozenset(positions for positions, product in unpenalised.items() if product | by in spanned)
     if (
         len(variables) == 1
         and _is_by_category(scope, special)
@@ -82,7 +82,7 @@ def held_elsewhere(scope: Scope, layout: Layout, special: Special, margins: list
             f"{name} can be {shape} only if it includes its own slope: remove the linear term in "
             f"{variables[0].name}."
         )
-    return Held(products, False)
+    return Overlap(products, False)
 
 
 def _is_by_category(scope: Scope, special: Special) -> bool:
@@ -110,7 +110,7 @@ def _has_common_part(
     return len(special.arguments) > 1 and not unpenalised.isdisjoint(linear)
 
 
-def _holdings(scope: Scope, layout: Layout, special: Special, linear: set[Product]) -> set[Product]:
+def _spanned_products(scope: Scope, layout: Layout, special: Special, linear: set[Product]) -> set[Product]:
     """The products that a smooth holds, with `by`. Curves for all categories also add up to those without."""
     unpenalised = {product for _, product in _products(scope, special)}
     if special.by is None:

@@ -16,13 +16,13 @@ def without_singletons(scope: Scope, layout: Layout) -> Scope:
     It remembers the levels that lose all their rows.
     """
     absorbed = layout.absorbed
-    found, kept = [groups.learn(scope, grouping) for grouping in absorbed], np.ones(len(scope.rows), bool)
-    while (
-        found
-        and (
-            alone := kept & np.any([np.bincount(codes, kept)[codes] < 2 for _, codes in found], axis=0)
-        ).any()
-    ):
+    found = [groups.learn(scope, grouping) for grouping in absorbed]
+    kept = np.ones(len(scope.rows), bool)
+    # Dropping a singleton of one factor can make a singleton of another, so repeat until there is none.
+    while found:
+        alone = kept & np.any([np.bincount(codes, kept)[codes] < 2 for _, codes in found], axis=0)
+        if not alone.any():
+            break
         kept &= ~alone
     if kept.all():
         return scope

@@ -76,11 +76,13 @@ class Smooth:
     def term(self, start: int, shared: Shared | None) -> SmoothTerm:
         """The term of its columns, from `start` on."""
         curve, basis = self.curve, self.curve.margins[0].functions
-        free, splits, labels = curve.unpenalised - self.without_line + self.has_constant, curve.splits, []
+        free = curve.unpenalised - self.without_line + self.has_constant  # the unpenalised columns
+        splits, labels = curve.splits, []
         if isinstance(curve, Surface):
             labels = [":".join(self.variables[m] for m in block) for block in curve.wiggling]
         if self.pool and free:
-            labels = ["slope", *(labels or ["curve"] * (not splits))]
+            # A departure from a common curve is shrunk as a whole, so its slope gets a penalty too.
+            labels = ["slope", *labels] if labels or splits else ["slope", "curve"]
             free, splits = 0, (free, *(free + split for split in splits))
         decay, stop = basis.has_decaying_variances, start + self.width
         return SmoothTerm(
@@ -99,10 +101,8 @@ class Piece(NamedTuple):
 
 def pieces(scope: Scope, layout: Layout, special: Special) -> list[Piece]:
     """Each curve or surface of one term."""
-    x, key = (
-        np.column_stack([scope.numbers(argument) for argument in special.arguments]),
-        f"curves of {special.source.text}",
-    )
+    x = np.column_stack([scope.numbers(argument) for argument in special.arguments])
+    key = f"curves of {special.source.text}"
     is_multiplied = (
         scope.memory[key][0].is_multiplied if key in scope.memory else is_multiplier(scope, special)
     )
@@ -119,18 +119,18 @@ def pieces(scope: Scope, layout: Layout, special: Special) -> list[Piece]:
     def learn() -> tuple[Smooth, ...]:
         margins = margins_of(scope, special)
         _check_size(special, margins, len(members), len(x))
-        held = overlap.held_elsewhere(scope, layout, special, margins)
+        common = overlap.find(scope, layout, special, margins)
         if is_multiplied:
             scope.notes += _uncentred(layout, special, multiplier)
-        if held.is_departure and special.by is not None:
-            whole = _learn(scope, special, margins, held, special.name, members=np.arange(len(x)), x=x)
+        if common.is_departure and special.by is not None:
+            whole = _learn(scope, special, margins, common, special.name, members=np.arange(len(x)), x=x)
             return tuple(
                 replace(whole, name=name, pool=f"{special.name}:{special.by.name}") for name in names
             )
         learnt = tuple(
-            _learn(scope, special, margins, held, name, rows, x) for name, rows in zip(names, members)
+            _learn(scope, special, margins, common, name, rows, x) for name, rows in zip(names, members)
         )
-        return (_multiplied(learnt[0], multiplier, scope.weights, held),) if is_multiplied else learnt
+        return (_multiplied(learnt[0], multiplier, scope.weights, common),) if is_multiplied else learnt
 
     smooths = scope.remember(key, learn)
     return [
@@ -167,7 +167,7 @@ def _learn(
     scope: Scope,
     special: Special,
     margins: list[Margin],
-    held: overlap.Held,
+    common: overlap.Overlap,
     name: str,
     members: Ints,
     x: Floats,
@@ -179,15 +179,17 @@ def _learn(
     ]
     first, *others = (margin.variable for margin in margins)
     if not others:
-        return Smooth(name, first, curves[0], margins[0].degree > 0 and frozenset([0]) in held.products)
+        return Smooth(name, first, curves[0], margins[0].degree > 0 and frozenset([0]) in common.products)
     counts = np.ones(len(x)) if weights is None else weights
-    surface = learn_surface(curves, x, counts, special.function == "ti", held.products)
+    surface = learn_surface(curves, x, counts, special.function == "ti", common.products)
     return Smooth(name, first, surface, others=tuple(others))
 
 
-def _multiplied(smooth: Smooth, multiplier: Floats, weights: Floats | None, held: overlap.Held) -> Smooth:
+def _multiplied(
+    smooth: Smooth, multiplier: Floats, weights: Floats | None, common: overlap.Overlap
+) -> Smooth:
     """The smooth with a constant, unless another term holds that, and free of the multiplier's units."""
-    mixing, has_constant = smooth.curve.mixing, frozenset() not in held.products
+    mixing, has_constant = smooth.curve.mixing, frozenset() not in common.products
     if has_constant:
         mixing = np.insert(mixing, smooth.curve.unpenalised, np.eye(len(mixing))[0], axis=1)
     size = np.abs(multiplier).max()

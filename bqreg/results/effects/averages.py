@@ -9,12 +9,12 @@ import numpy as np
 from bqreg.design import Design, Floats, Ints
 from bqreg.results.prediction.predictor import Predictor
 
-_DRAWN_ROWS = 2000  # in each subset, where the draws cannot be had from the mean row
+_DRAWN_ROWS = 2000  # the subsample of each subset, if the effect is not linear in the coefficients
 _CHUNK_ROWS = 250
 _KNOTS = 400
 
 
-def spread_out(rows: Ints, count: int) -> Ints:
+def subsample(rows: Ints, count: int) -> Ints:
     """At most `count` of the rows, chosen at random so that no pattern in the table biases them."""
     return rows if len(rows) <= count else np.sort(np.random.RandomState(0).permutation(rows)[:count])
 
@@ -23,7 +23,7 @@ def spread_out(rows: Ints, count: int) -> Ints:
 class Change:
     """From the `first` design to the `second`, per unit of each row's `distance`.
 
-    `shown` maps the predictor to the scale of the effect, and is None if that is the predictor's own. `df`
+    `to_effect_scale` maps the predictor to the scale of the effect, and is None if the two are the same. `df`
     gives the degrees of freedom (K,) of a change in the columns.
     """
 
@@ -31,7 +31,7 @@ class Change:
     first: Design
     second: Design
     distance: Floats
-    shown: Callable[[Floats], Floats] | None
+    to_effect_scale: Callable[[Floats], Floats] | None
     df: Callable[[Floats], Floats]
 
     def averages(self, subsets: list[Ints], weights: Floats, out: Floats) -> None:
@@ -50,7 +50,11 @@ class Change:
     def _estimates(self) -> Floats:
         """(n, K) the estimated change in each row."""
         first, second = (self.predictor.mean(design) for design in (self.first, self.second))
-        change = second - first if self.shown is None else self.shown(second) - self.shown(first)
+        change = (
+            second - first
+            if self.to_effect_scale is None
+            else self.to_effect_scale(second) - self.to_effect_scale(first)
+        )
         return change / self.distance[:, None]
 
     def _draws(self, rows: Ints, weights: Floats, estimates: Floats, mean_row: Floats) -> Floats:
@@ -58,13 +62,15 @@ class Change:
         fit, shares = self.predictor.fit, weights[rows] / weights[rows].sum()
         if self._is_linear:
             return shares @ estimates[rows] + self._coefficient_errors @ mean_row
-        few, total = spread_out(rows, _DRAWN_ROWS), np.zeros((len(fit.coefficients), len(fit.tau)))
+        few, total = subsample(rows, _DRAWN_ROWS), np.zeros((len(fit.coefficients), len(fit.tau)))
         for chunk in np.array_split(few, 1 + len(few) // _CHUNK_ROWS):
             for k in range(len(fit.tau)):
                 ends = np.array(
                     [self.predictor.draws(design, chunk, k) for design in (self.first, self.second)]
                 )
-                first, second = ends if self.shown is None else _interpolated(self.shown, ends)
+                first, second = (
+                    ends if self.to_effect_scale is None else _interpolated(self.to_effect_scale, ends)
+                )
                 total[:, k] += weights[chunk] @ (
                     (second - first) / self.distance[chunk, None] - estimates[chunk, k, None]
                 )
@@ -81,11 +87,11 @@ class Change:
         has_same_effects = all(
             np.array_equal(a.values, b.values) and np.array_equal(a.codes, b.codes) for a, b in pairs
         )
-        return self.shown is None and self.predictor.is_linear and has_same_effects
+        return self.to_effect_scale is None and self.predictor.is_linear and has_same_effects
 
 
 def _interpolated(function: Callable[[Floats], Floats], values: Floats) -> Floats:
-    """A slow function at very many values, from a spline through it at their quantiles."""
+    """Approximate a slow function at many values by a spline, with knots at their quantiles."""
     from scipy.interpolate import CubicSpline
 
     sample = np.append(values.ravel()[:: 1 + values.size // 10_000], [values.min(), values.max()])

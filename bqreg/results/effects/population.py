@@ -1,4 +1,4 @@
-"""The quantiles of the outcome in a whole population, whose distribution is the mean of its rows' own.
+"""The quantiles of the outcome in a whole population, whose distribution is the mean of its rows'.
 
 This is the estimator of Chernozhukov, Fernández-Val and Melly (2013). Each draw of the coefficients gives a
 distribution function, which is inverted exactly, since a mass of equal outcomes makes it jump.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqreg.design import Design, Floats, Ints
-from bqreg.results.effects.averages import spread_out
+from bqreg.results.effects.averages import subsample
 from bqreg.results.prediction.distribution import CHUNK_VALUES, Interpolated
 from bqreg.results.prediction.mixtures import Mixture
 from bqreg.results.prediction.predictor import Predictor
@@ -32,7 +32,7 @@ class Population:
 
     @functools.cached_property
     def _rows(self) -> Floats:
-        return self.predictor.rising(self.design)
+        return self.predictor.rearranged(self.design)
 
     @functools.cached_property
     def quantiles(self) -> Floats:
@@ -42,7 +42,7 @@ class Population:
 
     @property
     def influences(self) -> Floats:
-        """(n, T) what each row adds to the error of the distribution function, by being in the sample."""
+        """(n, T) each row's influence on the estimated distribution function, at the `quantiles`."""
         points = np.broadcast_to(self.quantiles, (len(self._rows), len(self.levels)))
         below = Interpolated(self._rows, self.predictor.fit.tau).cdf(points)
         shares = self.weights / self.weights.sum()
@@ -51,7 +51,7 @@ class Population:
     def draws(self, sampling_errors: Floats) -> Floats:
         """(R, T) the quantiles under R of the coefficients' draws, with these errors added to their cdf.
 
-        Noise in the coefficients spreads the rows apart, so the draws are moved back about the estimate.
+        Noise in the coefficients spreads the rows apart, so the draws are recentred on the estimate.
         """
         rows, shares = self._drawn_rows()
         size, tau = len(self.predictor.fit.coefficients), self.predictor.fit.tau
@@ -72,8 +72,8 @@ class Population:
 
     def _drawn_rows(self) -> tuple[Ints, Floats]:
         """A sample of the rows, of which equal ones are merged, and their shares."""
-        few = spread_out(np.arange(len(self.weights)), _DRAWN_ROWS)
+        few = subsample(np.arange(len(self.weights)), _DRAWN_ROWS)
         keys = np.column_stack([self._rows[few], self.predictor.draws(self.design, few, 0)[:, 0]])
-        _, first, same = np.unique(keys, True, True, axis=0)
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True, axis=0)
         weights = np.bincount(same.ravel(), self.weights[few])
         return few[first], weights / weights.sum()

@@ -31,17 +31,19 @@ class Sample:
 
 def common_units(first: Sample, second: Sample, responses: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """A number for each row of the two designs, which is the same where they hold the same sampled row."""
-    twin, size = first.keys.get_indexer(second.keys), len(first.table)
-    shared = np.flatnonzero(twin >= 0)
-    units = size + np.arange(len(twin))
-    if shared.size and _are_same(first.table.iloc[twin[shared]], second.table.iloc[shared], responses):
-        units[shared] = twin[shared]
-        if lone := (np.isin(units[shared], first.positions) != np.isin(shared, second.positions)).sum():
+    match_in_first, size = first.keys.get_indexer(second.keys), len(first.table)
+    shared = np.flatnonzero(match_in_first >= 0)
+    units = size + np.arange(len(match_in_first))
+    if shared.size and _are_same(
+        first.table.iloc[match_in_first[shared]], second.table.iloc[shared], responses
+    ):
+        units[shared] = match_in_first[shared]
+        if unpaired := (np.isin(units[shared], first.positions) != np.isin(shared, second.positions)).sum():
             errors.warn(
                 "data",
-                f"{lone:,} rows are in both tables but count in only one population, because they were not "
-                f"fitted or lack a covariate in the other. The change includes the effect of leaving them "
-                f"out. Drop them from both tables if that is not meant.",
+                f"{unpaired:,} rows are in both tables but count in only one population, because they were "
+                "not fitted or lack a covariate in the other. The change includes the effect of leaving them "
+                "out. Drop them from both tables if that is not meant.",
             )
     return first.positions, units[second.positions]
 

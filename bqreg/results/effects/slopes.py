@@ -14,13 +14,14 @@ import pandas as pd
 
 from bqreg.design import Design, Floats, Ints
 
-# The first step is a share of the value, or of a share of the variable's range if the value is near zero.
+# The first step is a share of the value. If the value is near zero, a share of the variable's range takes its
+# place.
 _RELATIVE_STEP, _NEAR_ZERO, _NEAR_ZERO_IF_POSITIVE = 1e-6, 1e-3, 1e-6
 _LEAST_RELATIVE_STEP = 1e-10
 _SHRINKAGE, _MAX_SHRINKINGS = 32, 12
 _TOLERANCE = 1e-4  # the relative difference at which two quotients agree
 _ROUNDING = 1e-12  # a generous bound on the relative rounding error of a column
-_NEARLY = 0.05  # quotients that come this close and then part again have met rounding error
+_NEARLY = 0.05  # quotients that come this close and then diverge are dominated by rounding error
 _UNDIMINISHED = 0.9  # a quantity that keeps this share of itself over a shorter step is not tending to zero
 _DAY = pd.Timedelta(1, "D")
 _SECONDS_A_DAY = 86_400
@@ -58,7 +59,9 @@ def step(design: Callable[[pd.Series], Design], values: pd.Series, fitted: pd.Se
     # These vectors have an element for each entry of the design whose slope is not yet known.
     rows, columns = np.nonzero((changes != 0) & (distance > 0)[:, None])
     start, change, width = below[rows, columns], changes[rows, columns], distance[rows]
-    last_gap, last_slope, last_beside = (np.full(len(rows), value) for value in (np.inf, np.nan, np.nan))
+    last_gap, last_slope, last_slope_beside_jump = (
+        np.full(len(rows), value) for value in (np.inf, np.nan, np.nan)
+    )
     for shrinkings in range(1, _MAX_SHRINKINGS + 1):
         if not len(rows):
             break
@@ -68,30 +71,32 @@ def step(design: Callable[[pd.Series], Design], values: pd.Series, fitted: pd.Se
         next_change = _matrix(design(upper_values))[rows, columns] - next_start
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             slope, next_slope = change / width, next_change / next_width
-            beside = (change - next_change) / (width - next_width)  # a jump within both steps cancels
+            slope_beside_jump = (change - next_change) / (
+                width - next_width
+            )  # a jump within both steps cancels
             gap = np.abs(next_slope - slope)
             rounding = _ROUNDING * (sizes[columns] + np.abs(around.positions[rows] * next_slope)) / next_width
             agrees = gap <= _TOLERANCE * np.abs(slope)
-            is_last = agrees | ~(gap > rounding) | (shrinkings == _MAX_SHRINKINGS)
+            is_finished = agrees | ~(gap > rounding) | (shrinkings == _MAX_SHRINKINGS)
             diverges = ~agrees & (gap >= _UNDIMINISHED * last_gap)
             is_noise = diverges & (last_gap <= _NEARLY * np.abs(last_slope))
-            is_last, diverges = is_last | is_noise, diverges & ~is_noise
+            is_finished, diverges = is_finished | is_noise, diverges & ~is_noise
             is_jump = diverges & (np.abs(next_change) >= _UNDIMINISHED * np.abs(change))
             # A jump needs no shorter step once the slope beside it has settled.
-            margin = _TOLERANCE * np.abs(beside) + _ROUNDING * sizes[columns] / width
-            is_last |= is_jump & (np.abs(beside - last_beside) <= margin)
+            margin = _TOLERANCE * np.abs(slope_beside_jump) + _ROUNDING * sizes[columns] / width
+            is_finished |= is_jump & (np.abs(slope_beside_jump - last_slope_beside_jump) <= margin)
 
-        has_jumps |= bool((is_last & is_jump).any())
-        is_steep[rows[is_last & diverges & ~is_jump]] = True
-        best = np.select([is_jump, is_noise], [last_beside, last_slope], slope)
-        finished = rows[is_last], columns[is_last]
-        below[finished], slopes[finished] = start[is_last], best[is_last]
+        has_jumps |= bool((is_finished & is_jump).any())
+        is_steep[rows[is_finished & diverges & ~is_jump]] = True
+        best = np.select([is_jump, is_noise], [last_slope_beside_jump, last_slope], slope)
+        finished = rows[is_finished], columns[is_finished]
+        below[finished], slopes[finished] = start[is_finished], best[is_finished]
         # The predictor may not be linear in a column, so a row that needed a short step keeps it.
         is_sharp = agrees & (slope != 0)
         np.minimum.at(distance, rows[is_sharp], width[is_sharp])
-        rows, columns, start, change, width, last_gap, last_slope, last_beside = (
-            vector[~is_last]
-            for vector in (rows, columns, next_start, next_change, next_width, gap, slope, beside)
+        rows, columns, start, change, width, last_gap, last_slope, last_slope_beside_jump = (
+            vector[~is_finished]
+            for vector in (rows, columns, next_start, next_change, next_width, gap, slope, slope_beside_jump)
         )
 
     above = below + slopes * np.nan_to_num(distance)[:, None]

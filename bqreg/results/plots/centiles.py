@@ -69,7 +69,8 @@ class _Column:
             text.set_visible(text in shown)
         if not shown:
             return
-        # Heights that are a pitch apart are, less that many pitches, a rising sequence.
+        # The labels must be at least a pitch apart. Once i pitches are subtracted from the ith height, that
+        # only means that the heights increase, so isotonic regression finds the nearest positions.
         stack, margin = pitch * np.arange(len(shown)), pitch / 2 + padding
         rising = isotonic_regression(np.array([ends[text][1] for text in shown]) - stack).x
         heights = stack + rising.clip(frame.y0 + margin, frame.y1 - margin - stack[-1])

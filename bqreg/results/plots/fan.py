@@ -109,10 +109,8 @@ def _draw(
             nearest = np.min([abs(data[name] - other) for other in _slices(data[name], False)], axis=0)
             shown &= abs(data[name] - value).to_numpy() == nearest
     basis = data[shown] if shown.any() else data
-    grid, others = (
-        _grid(basis[x]),
-        [n for n in recipe.variables if n != x and n not in recipe.group_variables],
-    )
+    grid = _grid(basis[x])
+    others = [name for name in recipe.variables if name != x and name not in recipe.group_variables]
     rows = pd.DataFrame({x: grid} | at | {name: _typical(basis[name]) for name in others if name not in at})
     values = curves.at(rows, not named, alpha)
 
@@ -120,7 +118,7 @@ def _draw(
     if is_joined:
         places = observed.to_numpy()
     else:
-        spread = 0.3 * (np.arange(len(y)) * 0.618 % 1 - 0.5)
+        spread = 0.3 * (np.arange(len(y)) * 0.618 % 1 - 0.5)  # the golden ratio gives an even jitter
         places = pd.Index(grid).get_indexer(observed) + spread
         ax.set_xlim(-0.5, len(grid) - 0.5)
         ax.set_xticks(range(len(grid)), [style.text(value) for value in grid])
@@ -137,7 +135,7 @@ def _draw(
     most = 4 if by is None else 1
     lines = _group_lines(frame, {name: at[name] for name in named})
     if held:
-        lines.append("at " + ", ".join(held[:most]) + ", ..." * (len(held) > most))
+        lines.append("at " + ", ".join(held[:most]) + (", ..." if len(held) > most else ""))
     if lines:
         ax.set_title(style.text("\n".join(lines)), fontsize="medium")
 

@@ -113,7 +113,7 @@ def smooth(x: pd.Index, curves: Floats, tau: Floats, name: str, ax: "Axes | None
 
 def height_for(groups: int) -> float:
     """The height in inches of a figure with room to name these groups, unless they are too many."""
-    return max(4.8, _NAME_INCHES * groups * (groups <= _MAX_NAMED_GROUPS))
+    return max(4.8, _NAME_INCHES * groups) if groups <= _MAX_NAMED_GROUPS else 4.8
 
 
 def group_effects(table: Floats, labels: Sequence[Any], factor: str, title: str, ax: "Axes | None") -> "Axes":

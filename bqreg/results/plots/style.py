@@ -83,7 +83,9 @@ def level_curves(ax: "Axes", x: Any, curves: Floats, tau: Floats | None, joined:
         elif curve.shape[1] > 1:
             ax.vlines(x, curve[:, 1], curve[:, 2], color=colour)
         name = None if tau is None else f"τ = {tau[k]}"
-        handles += ax.plot(x, curve[:, 0], "-" if joined else "o", color=colour, label=name) * (k in listed)
+        lines = ax.plot(x, curve[:, 0], "-" if joined else "o", color=colour, label=name)
+        if k in listed:
+            handles += lines
     if tau is not None:
         ax.legend(handles=handles[::-1], frameon=False, fontsize="small")
 

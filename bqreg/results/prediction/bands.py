@@ -27,7 +27,7 @@ def by_level(frame: Frame, values: Floats, fit: Fit, tau: Floats | None = None) 
     return table.iloc[:, 0] if fit.scalar_tau else table
 
 
-def tightened(estimate: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def monotone_bounds(estimate: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Make bounds (n, K) rise with the level, around an estimate that does.
 
     True quantiles rise, so a lower bound also holds at every higher level, and an upper bound at every
@@ -66,7 +66,7 @@ class Prediction:
         design, fit, estimate = self._frame.design, self._predictor.fit, self._estimate()
         lower, upper = self._predictor.bounds(design, checks.probability("alpha", alpha))
         if self._monotone and len(fit.tau) > 1:
-            lower, upper = tightened(estimate, lower, upper)
+            lower, upper = monotone_bounds(estimate, lower, upper)
         ends = (upper, lower) if self._scale.is_reversed else (lower, upper)
         parts = np.stack([self._shown(part) for part in (estimate, *ends)], axis=2)
         tables = [on_index(self._frame, part, ["mean", "lower", "upper"]) for part in parts.swapaxes(0, 1)]
@@ -81,7 +81,7 @@ class Prediction:
         return table.reshape(len(self._tau), len(self._frame.index), 1 if alpha is None else 3)
 
     def _estimate(self) -> Floats:
-        return (self._predictor.rising if self._monotone else self._predictor.mean)(self._frame.design)
+        return (self._predictor.rearranged if self._monotone else self._predictor.mean)(self._frame.design)
 
     def _shown(self, latent: Floats) -> Floats:
         return self._scale.ordered(self._observe(latent, self._frame.design))

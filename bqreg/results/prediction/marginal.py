@@ -10,7 +10,7 @@ from bqreg.results.prediction import scoring
 from bqreg.results.prediction.predictor import Predictor
 
 _SPREADS = 17  # how many spreads the shift of a single level is interpolated between
-_REACH = 8.0  # no shift exceeds this many standard deviations of the effects
+_LARGEST_SHIFT = 8.0  # no shift exceeds this many standard deviations of the effects
 _BISECTIONS = 30
 _STEP = 0.2  # the relative change of the spread over which a shift's slope is taken
 
@@ -22,14 +22,14 @@ def as_new_groups(design: Design) -> Design:
     return replace(design, groups=tuple(groups))
 
 
-def shift_from_rows(
+def single_level_shift(
     predictor: Predictor, fitted: Design, above: Callable[[Design, Floats], Floats], spread: Floats
 ) -> Floats:
     """What effects with the standard deviation `spread` (n, 1) add to the quantile of a single level.
 
-    One level says nothing of the outcome's law elsewhere, so the rows `fitted` supply it. Each keeps its
-    residual, and has its own group's effect rescaled to the spread. Under a random intercept, the shift
-    is thus the level's quantile of the outcomes less their population values.
+    One level says nothing about the rest of the outcome's distribution, so that is taken from the rows
+    `fitted`. Each keeps its residual, and has its group's effect rescaled to the spread. Under a random
+    intercept, the shift is thus the level's quantile of the outcomes less their population values.
     """
     new, conditional = as_new_groups(fitted), predictor.mean(fitted)
     effects, fitted_spread = conditional - predictor.mean(new), predictor.unseen_spread(new)
@@ -37,12 +37,12 @@ def shift_from_rows(
     weights = fitted.row_weights
     grid = np.unique(np.quantile(spread, np.linspace(0, 1, _SPREADS)))
 
-    low, high, target = -_REACH * grid, _REACH * grid, 1 - predictor.fit.tau
+    low, high, target = -_LARGEST_SHIFT * grid, _LARGEST_SHIFT * grid, 1 - predictor.fit.tau
     for _ in range(_BISECTIONS):  # the share above is a step function of the shift, and NaN too far from 0
         middle = (low + high) / 2
         share = scoring.share(above(fitted, conditional - standardised * grid + middle), weights)
-        is_short = np.where(np.isnan(share), middle < 0, share > target)
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        is_too_low = np.where(np.isnan(share), middle < 0, share > target)
+        low, high = np.where(is_too_low, middle, low), np.where(is_too_low, high, middle)
     return np.interp(spread, grid, (low + high) / 2)
 
 

@@ -39,20 +39,25 @@ class Mixture(Distribution):
         low, high, wanted = each.min(axis=1), each.max(axis=1), logit(probability)
         y = np.clip(self._shares @ each if start is None else start, low, high)
         spread = np.minimum(high - low, (np.ptp(self._quantiles, axis=2) @ self._shares)[:, None])
-        narrow, rows = tolerance * spread + 4 * np.spacing(np.abs(y)), np.arange(len(y))
+        least_width, rows = tolerance * spread + 4 * np.spacing(np.abs(y)), np.arange(len(y))
         for step in range(_NEWTON_STEPS + _BISECTIONS):
-            now = y[rows]
-            below, density = self._cdf_and_density(now, rows)
-            is_short = below < probability[rows]
-            low[rows], high[rows] = np.where(is_short, now, low[rows]), np.where(is_short, high[rows], now)
+            current = y[rows]
+            below, density = self._cdf_and_density(current, rows)
+            is_too_low = below < probability[rows]
+            low[rows], high[rows] = (
+                np.where(is_too_low, current, low[rows]),
+                np.where(is_too_low, high[rows], current),
+            )
             with np.errstate(all="ignore"):
                 gap = wanted[rows] - logit(below)
-                newton = now + gap * below * (1 - below) / density
+                newton = current + gap * below * (1 - below) / density
             is_inside = (low[rows] <= newton) & (newton <= high[rows])
             is_close = is_inside & (np.abs(gap) < tolerance)
             takes_newton = is_inside if step < _NEWTON_STEPS else is_close
             y[rows] = np.where(takes_newton, newton, (low[rows] + high[rows]) / 2)
-            if not (rows := rows[(~is_close & (high[rows] - low[rows] > narrow[rows])).any(axis=1)]).size:
+            if not (
+                rows := rows[(~is_close & (high[rows] - low[rows] > least_width[rows])).any(axis=1)]
+            ).size:
                 break
         return y
 

@@ -60,10 +60,11 @@ class Predictor:
                 mean += effects[codes, :, column] * grouped.values[:, column, None]
         return mean
 
-    def rising(self, design: Design) -> Floats:
-        """The `mean`, made to rise with the level by sorting, or by a running extreme if that keeps a shape.
+    def rearranged(self, design: Design) -> Floats:
+        """The `mean`, made monotone in the level by sorting it.
 
-        The greatest of several convex curves is convex, but the least or the middle one need not be.
+        Convex curves take a running maximum instead, and concave ones a running minimum, because the greatest
+        of several convex curves is convex but the least or the middle one need not be.
         """
         mean, bend = self.mean(design), design.terms.bend
         if bend == "convex":

@@ -38,7 +38,7 @@ class Scale:
         return original
 
     def ordered(self, values: Floats) -> Floats:
-        """The same for values (n, m) that rise along each row, and are still to do so."""
+        """`values` for rows (n, m) in increasing order, which stay in increasing order."""
         return self.values(values[:, ::-1] if self.is_reversed else values)
 
     def distribution(self, of_left_side: Distribution) -> Distribution:

@@ -110,21 +110,21 @@ class Counts:
     ) -> "Counts":
         """The same, given the design of the `rows` that had these `values` and `codes`.
 
-        Values that are all alike show no dependence, so they are measured from those `expected`.
+        Values that are all equal have no variance about their mean, so they are centred on `expected`.
         """
         if sampling.kind == "independent":
             return self
         weights, found = sampling.weights[rows], np.full((2, *self.sums.shape[1:]), np.nan)
         sampling.require_complete(rows[weights > 0], "which is to be counted")
         means = self.sums[3] / np.maximum(self.sums[1], 1e-300)
-        centres = np.where(_is_mixed(means), means, expected[:, None])
+        centres = np.where(_is_strictly_inside(means), means, expected[:, None])
         for subset, members in pd.Series(codes).groupby(codes).indices.items():
             if len(members := members[weights[members] > 0]):
                 errors = np.nan_to_num(values[members] - centres[:, subset]) * weights[members, None]
                 covariance, df = sampling.variance(rows[members], errors)
                 found[:, :, subset] = covariance.diagonal(), df
-        if lone := np.count_nonzero(np.isnan(found[1, 0]) & (self.sums[0, 0] > 1)):
-            where = "The rows" if len(self.labels) == 1 else f"In {lone:,} of the subsets, the rows"
+        if n_single := np.count_nonzero(np.isnan(found[1, 0]) & (self.sums[0, 0] > 1)):
+            where = "The rows" if len(self.labels) == 1 else f"In {n_single:,} of the subsets, the rows"
             warn(
                 "few_groups",
                 f"{where} are all of one cluster or period, so d takes them as independent. It then shows "
@@ -151,12 +151,15 @@ class Counts:
             variance = (tau * (1 - tau))[:, None] * size + added
             d = (observed - (1 - tau)[:, None] * total) / np.sqrt(variance)
             if self.dependent is not None:
-                independent = np.where(_is_mixed(shares), shares * (1 - shares) * size + added, variance)
+                independent = np.where(
+                    _is_strictly_inside(shares), shares * (1 - shares) * size + added, variance
+                )
                 d = _deflated(d, self.dependent[0] / independent, self.dependent[1])
         return {"n": n, "observed": observed * unit, "expected": (1 - tau)[:, None] * n, "d": d}
 
 
-def _is_mixed(shares: Floats) -> np.ndarray:
+def _is_strictly_inside(shares: Floats) -> np.ndarray:
+    """Whether each share lies strictly between 0 and 1."""
     return (shares > 1e-9) & (shares < 1 - 1e-9)
 
 

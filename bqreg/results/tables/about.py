@@ -18,12 +18,14 @@ _INDEPENDENT = {
 def design_notes(result: Any) -> list[str]:
     """A sentence on any subset, one on the weights, and one on how the rows depend on each other."""
     design, cov_type = fitted_design(result._frame, result._fit), result.cov_type
-    notes = [f"Rows are the subset {design.subset}." if design.subset else "Rows are a subset."]
-    notes *= bool(design.subset or len(design.outside))
+    notes = []
+    if design.subset:
+        notes.append(f"Rows are the subset {design.subset}.")
+    elif len(design.outside):
+        notes.append("Rows are a subset.")
     if weights := design.of("weights"):
-        notes.append(
-            f"Rows have {design.weight_type} weights" + f" ({weights[0].name})" * bool(weights[0].name) + "."
-        )
+        column = f" ({weights[0].name})" if weights[0].name else ""
+        notes.append(f"Rows have {design.weight_type} weights{column}.")
     elif not len(design.index) and "Weights" in result._row_facts():  # an older fit to a Dask frame
         notes.append(f"Rows have {design.weight_type} weights.")
     else:
@@ -31,11 +33,11 @@ def design_notes(result: Any) -> list[str]:
 
     phrase = getattr(result._fit, "dependence", "")  # which some families and older files lack
     if cov_type in _SERIAL:
-        errors = _SERIAL[cov_type] + f", with {phrase}" * bool(phrase) + "."
+        errors = f"{_SERIAL[cov_type]}, with {phrase}." if phrase else f"{_SERIAL[cov_type]}."
     elif phrase.endswith(" strata"):
         errors = f"Errors allow for the sampling of {phrase}."
     elif cov_type == "cluster":
-        errors = "Errors are clustered" + f" by {phrase}" * bool(phrase) + "."
+        errors = f"Errors are clustered by {phrase}." if phrase else "Errors are clustered."
     else:
         errors = _INDEPENDENT.get(cov_type, f"Errors are those of the method {cov_type}, and not clustered.")
     return [*notes, errors]

@@ -108,18 +108,18 @@ def _from_mapping(weights: dict[Any, Any], names: Sequence[str], tau: Floats) ->
     paired = {isinstance(key, tuple) and len(key) == 2 for key in weights}
     if len(paired) > 1:
         raise BqregError("The keys of weights must all be terms, or all be pairs (tau, term).")
-    matrix, parts = np.zeros((len(tau) if True in paired else 1, len(names))), []
+    has_levels = True in paired
+    matrix, parts = np.zeros((len(tau) if has_levels else 1, len(names))), []
     for key, given in weights.items():
         weight = checks.finite(f"The weight of {key!r}", given)
         if weight.ndim:
             raise BqregError(f"The weight of {key!r} must be one number, not {given!r}.")
-        level, term = (checks.level_position(key[0], tau), key[1]) if True in paired else (0, key)
+        level, term = (checks.level_position(key[0], tau), key[1]) if has_levels else (0, key)
         matrix[level, position(term, names)] += weight
         if weight:
             size = "" if abs(weight) == 1 else f"{abs(weight):g} * "
-            parts.append(
-                f"{'-' if weight < 0 else '+'} {size}{term}" + f" at {tau[level]}" * (True in paired)
-            )
+            where = f" at {tau[level]}" if has_levels else ""
+            parts.append(f"{'-' if weight < 0 else '+'} {size}{term}{where}")
     return matrix, " ".join(parts).removeprefix("+ ")
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from bqreg.design import Floats
 from bqreg.errors import Kind
 from bqreg.results.prediction.scales import Scale
-from bqreg.results.tables import about, doubts
+from bqreg.results.tables import about, cautions
 from bqreg.results.tables.intervals import DegreesOfFreedom
 from bqreg.results.tables.parameters import estimate_table, interval_ends
 
@@ -22,11 +22,11 @@ _KEY = "bqreg"
 
 @dataclass(frozen=True)
 class Record:
-    """What a table of effects knows beyond its numbers.
+    """The metadata of a table of effects.
 
     It lies in `DataFrame.attrs` as one JSON string, which pandas copies at no cost, and can compare and
-    write to Parquet. pandas keeps it whatever is done to the frame, so it holds the `numbers` that it is
-    true of, and a row is known by those and not by its label or its position.
+    write to Parquet. pandas keeps it even when the frame is changed. It therefore holds the `numbers` that
+    it describes, and a row is matched by those numbers, not by its label or its position.
 
     Attributes
     ----------
@@ -36,6 +36,7 @@ class Record:
         The intervals have probability 1 - `alpha`, one at a time or else at all levels at once.
     cov_type, facts, notes, doubts
         The fit's correction, its rows and notes for a table, and the kinds of caution on all the estimates.
+        The fields' names are keys of the JSON string, so they must not change.
     numbers, levels, stars, marks
         For each row: its `NUMBERS`, its level, how many of the intervals for `STARS` leave out zero, and the
         kinds of any further cautions.
@@ -98,16 +99,16 @@ def effect_table(
     Marginal effects have a level "variable" in their `index`, and counterfactuals only "tau". Any `notes`
     say where they depart from the fit's design.
     """
-    whole, partial = doubts.split(result)
+    whole, partial = cautions.split(result)
     levels = index.get_level_values("tau") if "tau" in index.names else scale.levels(result._fit.tau)
     levels = np.broadcast_to(levels, len(index))
     if "variable" in index.names:
-        terms = doubts.terms_of_effects(result._frame) if any(caution.terms for caution in partial) else {}
+        terms = cautions.terms_of_effects(result._frame) if any(caution.terms for caution in partial) else {}
         rows = zip(1 - levels if scale.is_reversed else levels, index.get_level_values("variable"))
-        marks = [doubts.kinds(partial, level, terms.get(name)) for level, name in rows]
+        marks = [cautions.kinds(partial, level, terms.get(name)) for level, name in rows]
         subject, name = "marginal effects", "Effect"
     else:  # a population's quantile rests on every term at every level
-        whole, marks = doubts.kinds(result.cautions, None, None), [[] for _ in index]
+        whole, marks = cautions.kinds(result.cautions, None, None), [[] for _ in index]
         subject, name = "counterfactual", "Change"
     return _recorded(
         result,
@@ -138,12 +139,12 @@ def contrast_table(
     label: str,
 ) -> pd.DataFrame:
     """The same for a contrast, whose values give the coefficients the weights `sums` (m, K, p)."""
-    whole, partial = doubts.split(result)
+    whole, partial = cautions.split(result)
     tau, names = result._fit.tau, result._coefficients.names
     marks = [
         list(
             dict.fromkeys(
-                kind for k, j in np.argwhere(weights) for kind in doubts.kinds(partial, tau[k], [names[j]])
+                kind for k, j in np.argwhere(weights) for kind in cautions.kinds(partial, tau[k], [names[j]])
             )
         )
         for weights in sums

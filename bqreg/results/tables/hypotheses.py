@@ -102,14 +102,15 @@ def zero(values: Values) -> Outcome:
 def zero_everywhere(levels: Sequence[Values]) -> Outcome:
     """Test that the values are zero at every level that determines them, by the least of their p-values."""
     tests = {k: _Wald(level, _spread(level.draws)) for k, level in enumerate(levels) if level.is_known}
-    return _least(tests, "levels")
+    return _min_p_test(tests, "levels")
 
 
 def equal(levels: Sequence[Values], tau: Floats) -> Outcome:
     """Test that the values are the same at every level that determines them.
 
     The differences between close levels are many and mostly noise. So only the linear, quadratic and cubic
-    trends across the levels are tested, by the least of their p-values. Up to four levels have no more.
+    trends across the levels are tested, by the least of their p-values. With up to four levels, these
+    trends span all the differences.
     """
     if len(known := [k for k, level in enumerate(levels) if level.is_known]) < 2:
         return Outcome()
@@ -124,7 +125,7 @@ def equal(levels: Sequence[Values], tau: Floats) -> Outcome:
     # The weights sum to zero, so taking one level from all changes nothing but keeps ties exact.
     draws, estimate = weights @ (draws - draws[:, :1]), weights @ estimate
     tests = {j: _Wald(Values(draws[:, j], estimate[j], df[j]), spread) for j in range(len(weights))}
-    return _least(tests, "trends", _TREND_SHARE)._replace(levels=tuple(known))
+    return _min_p_test(tests, "trends", _TREND_SHARE)._replace(levels=tuple(known))
 
 
 def leading(values: Values, basis: Floats, count: int) -> Values:
@@ -153,7 +154,8 @@ class _Wald:
     def __init__(self, values: Values, spread: Floats) -> None:
         draws, _, df = values
         self._variance_df, size = _joint_df(df), len(draws)
-        draws, widening = draws / spread, intervals.widening(self._variance_df)
+        draws = draws / spread
+        widening = intervals.widening(self._variance_df)
         mean = draws.mean(axis=0)
         _, singular, axes = np.linalg.svd((draws - mean) / np.sqrt(size - 1), full_matrices=False)
         self.rank = int((singular > _RANK_TOLERANCE).sum())
@@ -181,7 +183,7 @@ class _Wald:
             return float(statistic == 0)
         if np.isinf(df):
             return float(chdtrc(rank, statistic))
-        if (spare := df - rank + 1) < 1 < rank:
+        if (denominator_df := df - rank + 1) < 1 < rank:
             errors.warn(
                 "few_groups",
                 f"The clusters or time periods give too few degrees of freedom to test {rank} values at "
@@ -189,28 +191,27 @@ class _Wald:
                 "Test fewer coefficients.",
             )
             return np.nan
-        return float(fdtrc(rank, spare, statistic * spare / (df * rank)))
+        return float(fdtrc(rank, denominator_df, statistic * denominator_df / (df * rank)))
 
     def draw_pvalues(self) -> Floats:
         """(S,) the p-value that each draw would get."""
         if self.rank == 1:
             return intervals.draw_pvalues(self.whitened)[:, 0]
-        return intervals.draw_pvalues(np.linalg.norm(self.whitened, axis=1, keepdims=True), one_sided=True)[
-            :, 0
-        ]
+        distances = np.linalg.norm(self.whitened, axis=1, keepdims=True)
+        return intervals.draw_pvalues(distances, one_sided=True)[:, 0]
 
 
 def _joint_df(df: Floats) -> float:
-    """The degrees of freedom of the Wishart law whose entries vary as much as those of the values' variance.
+    """The degrees of freedom of the Wishart distribution that varies as much as the values' covariance.
 
     That is the rule of Pustejovsky and Tipton's approximate Hotelling test. The covariance of two values is
-    taken to rest on as many clusters as the better of them does.
+    taken to have the greater of their degrees of freedom.
     """
-    noise = np.sum(1 / df) + np.sum(1 / np.maximum.outer(df, df))
-    return len(df) * (len(df) + 1) / noise if noise else np.inf
+    total_variance = np.sum(1 / df) + np.sum(1 / np.maximum.outer(df, df))
+    return len(df) * (len(df) + 1) / total_variance if total_variance else np.inf
 
 
-def _least(tests: dict[int, _Wald], noun: str, share: float = 1.0) -> Outcome:
+def _min_p_test(tests: dict[int, _Wald], noun: str, share: float = 1.0) -> Outcome:
     """One test from several, by the least p-value among those that have one and something to test.
 
     Each has this `share` of the weight of the one before.

@@ -34,7 +34,9 @@ def table(records: Sequence[Inference], tau: Floats) -> pd.DataFrame:
 
 
 def _sampler(record: Inference) -> str:
-    return record.sampler + f" (fall-back from {', '.join(record.abandoned)})" * bool(record.abandoned)
+    if not record.abandoned:
+        return record.sampler
+    return f"{record.sampler} (fall-back from {', '.join(record.abandoned)})"
 
 
 def add_to(report: Report, records: Sequence[Inference], tau: Floats) -> None:
@@ -54,10 +56,10 @@ def add_to(report: Report, records: Sequence[Inference], tau: Floats) -> None:
                 "and no slope by more" + (", before the prior was added." if record.prior == "after" else ".")
             )
     fall_backs = (
-        record.abandoned and f"{record.sampler}, because {record.abandoned[-1]} did not mix"
+        f"{record.sampler}, because {record.abandoned[-1]} did not mix" if record.abandoned else ""
         for record in records
     )
-    for text, where in _by_text((text or "" for text in fall_backs), tau):
+    for text, where in _by_text(fall_backs, tau):
         report.notes.append(f"The sampler{where} fell back to {text}.")
     report.notes.extend(
         note for use, note in _PRIOR_NOTES.items() if any(record.prior == use for record in records)

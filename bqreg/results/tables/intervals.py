@@ -3,8 +3,8 @@
 The *score* of a value is the z at which the interval from Φ(-z) to Φ(z) of the draws ends there. An interval
 turns α into a score and that into two values, and a p-value goes the other way, so they cannot disagree.
 
-With dependent rows the draws are normal theory's, widened to be right for Student's t at 95%. Their degrees
-of freedom `df` then enter between α and the score. They are None or infinite for independent rows.
+With dependent rows the draws come from a normal approximation, widened to match Student's t at 95%. Their
+degrees of freedom `df`, which are None or infinite for independent rows, then convert α to a score.
 """
 
 from dataclasses import dataclass
@@ -108,9 +108,10 @@ class Multiplicity:
 
     @classmethod
     def of(cls, pvalues: Floats) -> "Multiplicity":
-        """Count it among the draws' `pvalues` (S, K), as in Westfall and Young's single-step method.
+        """Estimate it from the draws' `pvalues` (S, K), as in Westfall and Young's single-step method.
 
-        It lies between the p-value itself and Bonferroni's bound. Past the last few draws it is proportional.
+        It lies between the least p-value and Bonferroni's bound. Past the last few draws it is taken to be
+        proportional to the least p-value.
         """
         least, count = np.unique(np.sort(np.fmin.reduce(pvalues, axis=1, initial=1.0)), return_index=True)
         is_measured = (count >= min(_FEW_DRAWS, _USUAL_TAIL * len(pvalues))) & (least > 0) & (least < 1)
@@ -130,8 +131,9 @@ class Multiplicity:
 class _Tail:
     """The lower quantiles of each row of `ordered` draws (m, S), as a function of the score.
 
-    Past the last few draws it is a straight line, as for a normal law. Its slope is the standard deviation,
-    or more if this tail is a long one. If those draws are tied, the line starts only after the last of them.
+    Past the last few draws it is a straight line, as for a normal distribution. Its slope is the standard
+    deviation, or more if this tail is a long one. If those draws are tied, the line starts only after the
+    last of them.
     """
 
     def __init__(self, ordered: Floats) -> None:

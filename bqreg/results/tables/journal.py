@@ -55,7 +55,7 @@ class Table:
     def as_text(self) -> str:
         """Aligned text."""
         parts, (widths, total) = [self._unspanned(), self._body, self._footer], self._layout()
-        lines = [self._title] * bool(self._title)
+        lines = [self._title] if self._title else []
         for rule, part in zip("=--", parts, strict=True):
             if part:
                 lines += [rule * total, *(escaping.aligned(row, widths, 3) for row in part)]
@@ -72,15 +72,14 @@ class Table:
             for row in [header, *self._body, *self._footer]
         ]
         lines.insert(1, "|:---|" + "---:|" * (len(header) - 1))
-        title = [f"**{escaping.markdown(self._title)}**"] * bool(self._title)
+        title = [f"**{escaping.markdown(self._title)}**"] if self._title else []
         return "\n\n".join([*title, "\n".join(lines), *map(escaping.markdown, self._notes)])
 
     def as_html(self) -> str:
         """An HTML table."""
-        lines = [
-            f'<table class="{escaping.NO_MATH}">',
-            *[f"<caption>{html.escape(self._title)}</caption>"] * bool(self._title),
-        ]
+        lines = [f'<table class="{escaping.NO_MATH}">']
+        if self._title:
+            lines.append(f"<caption>{html.escape(self._title)}</caption>")
         for line in self._header:
             cells = (
                 f'<th colspan="{n}" style="text-align: center">{html.escape(name)}</th>'
@@ -96,7 +95,7 @@ class Table:
                 )
             lines.append("</tbody>")
         size = len(self._header[0])
-        # A block of no width adds nothing to the table's, and then fills it.
+        # With no width of its own, a note cannot widen the table, and min-width stretches it to fit.
         notes = [
             f'<tr><td colspan="{size}" style="text-align: left">'
             f'<div style="width: 0; min-width: 100%">{html.escape(note)}</div></td></tr>'
@@ -118,11 +117,10 @@ class Table:
         for name, *values in self._body:
             cells = (latex.escape(value).replace("-", "$-$") for value in values)
             lines.append(" & ".join([latex.escape(name), *cells]) + r" \\")
-        lines += [
-            *[r"\midrule"] * bool(self._footer),
-            *(" & ".join(map(latex.escape, row)) + r" \\" for row in self._footer),
-            r"\bottomrule",
-        ]
+        if self._footer:
+            lines.append(r"\midrule")
+        lines += [" & ".join(map(latex.escape, row)) + r" \\" for row in self._footer]
+        lines.append(r"\bottomrule")
         paragraph = rf"\multicolumn{{{size}}}{{p{{{_LETTER * self._layout()[1]:.0f}em}}}}"
         lines += [rf"{paragraph}{{\footnotesize {latex.escape(note)}}} \\" for note in self._notes]
         lines.append(r"\end{tabular}")

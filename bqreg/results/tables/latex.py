@@ -148,7 +148,7 @@ def _accented(base: str, marks: list[str]) -> str | None:
         code = _in_t1(rf"\k{{{code}}}") if accent == "k" else rf"\{accent}{{{code}}}"
     if _HOOK in marks:
         code = rf"\ensuremath{{\mathop{{\mbox{{{code}}}}}\limits^{{\vbox to0pt{{\vss\hbox{{\tiny,}}}}}}}}"
-    return code + r"\kern-.1em{'}\kern-.1em{}" * (_HORN in marks)
+    return code + r"\kern-.1em{'}\kern-.1em{}" if _HORN in marks else code
 
 
 def _approximated(text: str) -> str:
@@ -163,4 +163,4 @@ def _approximated(text: str) -> str:
         elif unicodedata.category(base) in ("Lo", "So", "Sm", "Sc", "Co", "Cn"):  # not the invisible ones
             parts.append(f"[U+{ord(base):04X}]")
     code = "".join(parts)
-    return "{}" * code.startswith(("[", "*")) + code
+    return "{}" + code if code.startswith(("[", "*")) else code

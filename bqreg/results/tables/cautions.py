@@ -1,4 +1,4 @@
-"""Which estimates of a table a fit's cautions bear on, and the footnote for each kind of caution."""
+"""Which estimates of a table a fit's cautions concern, and the footnote for each kind of caution."""
 
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -26,7 +26,7 @@ FOOTNOTES: dict[Kind, str] = {
 
 
 def split(result: Any) -> tuple[list[Kind], list[Caution]]:
-    """The kinds of caution on the whole fit, and the cautions that spare some level or some term."""
+    """The kinds of caution on the whole fit, and the cautions that concern only some levels or terms."""
     whole, partial = [], []
     for caution in result.cautions:
         if caution.terms or not all(_covers(caution, level) for level in result._fit.tau):
@@ -48,7 +48,7 @@ def kinds(cautions: Iterable[Caution], level: float | None, terms: Collection[st
 
 
 def _covers(caution: Caution, level: float) -> bool:
-    return not caution.levels or any(abs(level - doubted) < 1e-9 for doubted in caution.levels)
+    return not caution.levels or any(abs(level - concerned) < 1e-9 for concerned in caution.levels)
 
 
 def terms_of_effects(frame: Frame) -> dict[str, set[str]]:

@@ -12,7 +12,7 @@ from bqreg.design import Terms
 from bqreg.errors import BqregError, Caution, Kind, names_in
 from bqreg.results.base import Result
 from bqreg.results.quantile import QuantileResult
-from bqreg.results.tables import about, doubts
+from bqreg.results.tables import about, cautions
 from bqreg.results.tables.effects import NUMBERS, STARS, Record
 
 
@@ -24,7 +24,7 @@ class Row(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """An estimate, with its number of stars and the kinds of caution that bear on it and not on all."""
+    """An estimate, its number of stars, and the kinds of caution that concern it but not the whole fit."""
 
     mean: float
     se: float
@@ -45,11 +45,11 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Exhibit:
+class ModelColumns:
     """One model's columns, and the coefficients or effects that the name of each of its `terms` stands for.
 
-    The other fields are those of a `Record`. A frame without one has no `subject`. The `variables`
-    are names that are no interactions, even if they hold a colon.
+    `overall_cautions` concern all the estimates. `variables` lists the names that are not interactions, even
+    if they contain a colon. The other fields are those of a `Record`; a frame without one has no `subject`.
     """
 
     columns: list[Column]
@@ -59,7 +59,7 @@ class Exhibit:
     pointwise: bool = True
     cov_type: str = ""
     notes: list[str] = field(default_factory=list)
-    doubts: list[Kind] = field(default_factory=list)
+    overall_cautions: list[Kind] = field(default_factory=list)
     variables: tuple[str, ...] = ()
 
     @property
@@ -67,7 +67,7 @@ class Exhibit:
         """The names of the coefficients or effects."""
         return list(dict.fromkeys(row.name for column in self.columns for row in column.cells))
 
-    def renamed(self, spellings: dict[str, str]) -> "Exhibit":
+    def renamed(self, spellings: dict[str, str]) -> "ModelColumns":
         """The same, with these `spellings` of all the `names`."""
         columns = [
             replace(
@@ -80,7 +80,7 @@ class Exhibit:
         return replace(self, columns=columns, terms=terms)
 
 
-def read(name: str, given: Any, statistic: str, alpha: float | None, stars: bool) -> Exhibit:
+def read(name: str, given: Any, statistic: str, alpha: float | None, stars: bool) -> ModelColumns:
     """Read a fit or a table of effects, which errors call `name`. The rest are `bqreg.table`'s arguments."""
     if isinstance(given, Result):
         return _of_fit(given, 0.05 if alpha is None else alpha)
@@ -90,50 +90,51 @@ def read(name: str, given: Any, statistic: str, alpha: float | None, stars: bool
             f"{name} is a {type(given).__name__}, not a fitted result or a table of effects. "
             + (advice or "Call fit() first.")
         )
-    exhibit = _of_frame(name, given, ["mean", "se"] if statistic == "se" else ["mean", "lower", "upper"])
-    if stars and not exhibit.subject:
+    model = _of_frame(name, given, ["mean", "se"] if statistic == "se" else ["mean", "lower", "upper"])
+    if stars and not model.subject:
         raise BqregError(
             f"Stars need the draws behind {name}, which carries no record of them, or has been rounded, "
             "transformed or joined to another table. Pass each table of effects as it was made, with digits= "
             "to round it, or leave out stars=True."
         )
-    if statistic == "interval" and alpha and exhibit.alpha and not math.isclose(alpha, exhibit.alpha):
+    if statistic == "interval" and alpha and model.alpha and not math.isclose(alpha, model.alpha):
         raise BqregError(
-            f"alpha is {alpha:g}, but the intervals of {name} were made with alpha={exhibit.alpha:g}. Make "
+            f"alpha is {alpha:g}, but the intervals of {name} were made with alpha={model.alpha:g}. Make "
             f"them again with alpha={alpha:g}, or leave out alpha=."
         )
-    return exhibit
+    return model
 
 
-def _of_fit(result: Result, alpha: float) -> Exhibit:
+def _of_fit(result: Result, alpha: float) -> ModelColumns:
     block, design = result._blocks[0], result._frame.design.terms
     if not set(block.axes) <= {"tau", "term"}:
         raise BqregError(f"A table has no place for coefficients by {', '.join(block.axes)}. Use tidy().")
     levels, names = list(block.axes.get("tau", [block.level])), list(block.axes["term"])
-    ends, (whole, partial) = result.conf_int(alpha), doubts.split(result)
+    ends = result.conf_int(alpha)
+    whole, partial = cautions.split(result)
     members = [result.params, result.bse, ends["lower"], ends["upper"], result.pvalues]
     values = np.stack([member.to_numpy().T.reshape(len(levels), len(names)) for member in members], axis=-1)
     explained, parts = _pseudo_r_squared(result), about.term_facts(result)
     columns = []
     for k, level in enumerate(levels):
         cells = {
-            Row(name): Cell(mean, se, lower, upper, _stars(p), doubts.kinds(partial, level, [name]))
+            Row(name): Cell(mean, se, lower, upper, _stars(p), cautions.kinds(partial, level, [name]))
             for name, (mean, se, lower, upper, p) in zip(names, values[k].tolist(), strict=True)
         }
         facts = about.sample_facts(result) | ({"Pseudo R²": explained[k]} if explained else {})
         facts |= {row: text for row, (text, _) in parts.items()}
         # A table shows no absorbed effect, so it does not matter there that some are not identified.
         named = [
-            caution for caution in partial if caution.terms and not _is_on_unlinked_sets(caution, design)
+            caution for caution in partial if caution.terms and not _is_on_disconnected_sets(caution, design)
         ]
-        marks = {row: doubts.kinds(named, level, terms) for row, (_, terms) in parts.items()}
+        marks = {row: cautions.kinds(named, level, terms) for row, (_, terms) in parts.items()}
         columns.append(Column(_heading(level), cells, facts, marks))
     terms = {term.name: list(design.columns[term.start : term.stop]) for term in design.linear}
     notes, variables = about.design_notes(result), tuple(result._frame.recipe.variables)
-    return Exhibit(columns, terms, "coefficients", alpha, True, result.cov_type, notes, whole, variables)
+    return ModelColumns(columns, terms, "coefficients", alpha, True, result.cov_type, notes, whole, variables)
 
 
-def _is_on_unlinked_sets(caution: Caution, terms: Terms) -> bool:
+def _is_on_disconnected_sets(caution: Caution, terms: Terms) -> bool:
     absorbed = {terms.groups[t].name for t in terms.absorbed}
     return caution.kind == "identification" and absorbed.issuperset(caution.terms)
 
@@ -149,7 +150,7 @@ def _pseudo_r_squared(result: Result) -> list[str]:
     return []
 
 
-def _of_frame(name: str, frame: pd.DataFrame, shown: list[str]) -> Exhibit:
+def _of_frame(name: str, frame: pd.DataFrame, shown: list[str]) -> ModelColumns:
     """Every number and label comes from the frame as it is now, and only the rest from its record."""
     record = Record.of(frame)
     values = _numbers(name, frame, shown)
@@ -168,15 +169,13 @@ def _of_frame(name: str, frame: pd.DataFrame, shown: list[str]) -> Exhibit:
     terms: dict[str, list[str]] = {}
     for i, (level, rows, numbers) in enumerate(zip(levels, sources, values.to_numpy().tolist(), strict=True)):
         where = "".join(f", {axis} = {_label(entries[i])}" for axis, entries in labels.items())
-        row, cells = (
-            Row(_label(first[i]) if first else unnamed, where),
-            by_level.setdefault(_heading(level), {}),
-        )
+        row = Row(_label(first[i]) if first else unnamed, where)
+        cells = by_level.setdefault(_heading(level), {})
         if row in cells:
             raise BqregError(
                 f"{name} has the row {''.join(row)!r} twice at one level. Pass its parts in a dict."
             )
-        # A slope that levels share has the same numbers at each, but not the same doubts.
+        # A slope that levels share has the same numbers at each, but not the same cautions.
         same = [j for j in rows if _heading(recorded[j]) == _heading(level)] or list(rows)
         stars = min((record.stars[j] for j in same), default=0) if record else 0
         marks = [kind for j in same for kind in record.marks[j]] if record else []
@@ -184,8 +183,8 @@ def _of_frame(name: str, frame: pd.DataFrame, shown: list[str]) -> Exhibit:
         terms.setdefault(row.name.partition("[T.")[0], []).append(row.name)
     columns = [Column(level, cells, record.facts if record else {}) for level, cells in by_level.items()]
     if record is None:
-        return Exhibit(columns, terms)
-    return Exhibit(
+        return ModelColumns(columns, terms)
+    return ModelColumns(
         columns,
         terms,
         record.subject,

@@ -25,14 +25,16 @@ def about_columns(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> lis
     The design must already have been assembled in the `scope`.
     """
     groups = [factor for grouping in layout.groupings for factor in grouping.factors]
-    marked = [factor for factor in layout.covariates() if isinstance(scope.values.get(factor.text), Factor)]
-    labels = columns_of(uses, [*groups, *marked])
+    categorical = [
+        factor for factor in layout.covariates() if isinstance(scope.values.get(factor.text), Factor)
+    ]
+    labels = columns_of(uses, [*groups, *categorical])
     if long_labels := tuple(name for name in labels if scope.has_long_integers(name)):
         scope.memory[LONG_LABELS] = long_labels  # new rows must not hold these as floats either
     found = [
-        doubt
-        for factor in (*groups, *marked)
-        for doubt in scope.vector(factor).doubts_as_labels(categorised(factor).name)
+        caution
+        for factor in (*groups, *categorical)
+        for caution in scope.vector(factor).cautions_as_labels(categorised(factor).name)
     ]
     return [*found, *_missing_codes(scope, layout, uses)]
 
@@ -40,27 +42,29 @@ def about_columns(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> lis
 def _missing_codes(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> Iterator[Caution]:
     covariates = list(dict.fromkeys(layout.covariates("new")))
     linear = {factor for term in layout.linear for factor in term.factors}
-    dividers = {special.by for special in layout.specials} - linear  # by= may take numbers as categories
+    # These are skipped, because by= may treat their numbers as categories.
+    only_in_by = {special.by for special in layout.specials} - linear
     response = layout.response
     outcomes = list(response.arguments) if response and not layout.left_side.piles_up_at_limits else []
-    readers: dict[str, list[Expression]] = {}
+    expressions_by_column: dict[str, list[Expression]] = {}
     for expression in (*outcomes, *covariates):
-        if expression not in dividers:
+        if expression not in only_in_by:
             for name in uses[expression.text].columns:
-                readers.setdefault(name, []).append(expression)
-    for name, expressions in readers.items():
+                expressions_by_column.setdefault(name, []).append(expression)
+    for name, expressions in expressions_by_column.items():
         if scope.table[name].kind != "number":
             continue
-        at_both_ends = _codes_in(scope, name)
-        for codes in at_both_ends:
+        codes_by_end = _codes_in(scope, name)
+        for codes in codes_by_end:
             values = to_numbers(scope.column(name), name)
             is_code = np.isin(values, codes)
-            affected = [term for term in expressions if _takes_as_number(scope, term, codes, is_code)]
-            if any(term in outcomes for term in affected) or (
-                affected and not any(_sets_apart(scope, term, is_code) for term in covariates)
+            distorted = [term for term in expressions if _takes_as_number(scope, term, codes, is_code)]
+            distorts_response = any(term in outcomes for term in distorted)
+            if distorts_response or (
+                distorted and not any(_sets_apart(scope, term, is_code) for term in covariates)
             ):
-                others = values[~np.isin(values, np.concatenate(at_both_ends))]
-                yield _caution(name, codes, others, is_code, affected[0] in outcomes)
+                others = values[~np.isin(values, np.concatenate(codes_by_end))]
+                yield _caution(name, codes, others, is_code, distorted[0] in outcomes)
 
 
 def _codes_in(scope: Scope, name: str) -> list[Floats]:
@@ -71,7 +75,11 @@ def _codes_in(scope: Scope, name: str) -> list[Floats]:
 
 
 def _takes_as_number(scope: Scope, expression: Expression, codes: Floats, is_code: np.ndarray) -> bool:
-    """Whether an expression gives numbers in which the coded rows still stand out, without naming a code."""
+    """Whether an expression treats the missing-value codes as ordinary numbers.
+
+    That is so if it neither tests for a code nor compares anything, and its values in most of the coded rows
+    lie outside the range of the others.
+    """
     nodes = list(ast.walk(expression.tree))
     constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
     if any(isinstance(node, ast.Compare) for node in nodes) or any(abs(code) in constants for code in codes):
