@@ -158,8 +158,8 @@ class Terms:
         return 1 if self.absorbed else 0
 
     @property
-    def bend(self) -> str:
-        """Which of "concave" and "convex" are shapes of smooths that differ across levels."""
+    def curvature(self) -> str:
+        """Which of "concave" and "convex" constrain a smooth that differs across levels, joined by "and"."""
         shapes = {term.shape for term in self.smooths if term.shared != Shared()}
         return " and ".join(sorted(shapes & {"convex", "concave"}))
 

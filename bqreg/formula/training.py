@@ -134,7 +134,7 @@ def build(
         recipe, design = _learn(formula, parts, dict(uses), scope)
         if missing_flags and parts.response:
             eligible = EligibleRows(scope, uses, is_eligible, missing_flags)
-            scope.notes += parts.left_side.doubts_on_rows(eligible, parts.response, design)
+            scope.notes += parts.left_side.cautions_on_dropped_rows(eligible, parts.response, design)
         # Cautions about what the absorbed factors leave undetermined are kept for the fit, so that its
         # summary shows them. The others are issued now.
         on_identification = [note for note in scope.notes if parts.absorbed and note.kind == "identification"]

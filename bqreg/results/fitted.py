@@ -109,7 +109,7 @@ class FittedModel:
         The distribution sorts them afterwards. Sorting would spoil a convex or concave curve, so such a
         model's quantiles are rearranged here instead.
         """
-        return self.predictor.rearranged(design) if self.terms.bend else self.predictor.mean(design)
+        return self.predictor.rearranged(design) if self.terms.curvature else self.predictor.mean(design)
 
     def overlap(self, design: Design) -> Floats:
         """How far each unsorted quantile lies above the next, (n, K - 1); zero within rounding error."""

@@ -51,7 +51,7 @@ class TwoOutcomes(LeftSide):
         return y.astype(np.float64), cls.read_columns(scope, call, cls.columns)
 
     @classmethod
-    def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
+    def cautions_on_dropped_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
         """Warn if blanks seem to stand for the outcome 0, as when a box is either ticked or left empty."""
         expression = call.arguments[0]
         blanks, zeros = rows.lacking_only(expression), int((design.outcome == 0).sum())

@@ -66,7 +66,7 @@ class WithinLimits(LeftSide):
         return y, columns
 
     @classmethod
-    def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
+    def cautions_on_dropped_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
         """A response that is blank where it is censored, or a limit that is blank where it does not bind."""
         y, outcome, found = design.outcome, call.arguments[0], []
         blanks = rows.lacking_only(outcome)

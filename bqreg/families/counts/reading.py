@@ -25,7 +25,7 @@ class WholeNumbers(LeftSide):
         return y, columns
 
     @classmethod
-    def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
+    def cautions_on_dropped_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
         """Zeros that were left blank, as they are after a join with a table of events.
 
         The ones and twos of any mixture of Poisson counts imply at least some number of zeros (Chao's bound).

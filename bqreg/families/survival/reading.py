@@ -72,7 +72,7 @@ class TimesAndEvents(LeftSide):
         return events | super().read_columns(scope, call, by_name.values())
 
     @classmethod
-    def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
+    def cautions_on_dropped_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
         """An event that is blank where the time is censored, or values that only one kind of row has."""
         status = call.options["event"]
         codes, labels = rows.categories(status)

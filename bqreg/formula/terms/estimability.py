@@ -37,7 +37,7 @@ class NotEstimable(MissingRows):
 def learn(scope: Scope, design: Design, collinear: Collinear | None) -> None:
     """Store null vectors of the full training design, and add a caution for any disconnected sets."""
     terms, on_columns, on_effects = design.terms, [], []
-    if space := NullSpace.if_unlinked([design.groups[t] for t in terms.absorbed]):
+    if space := NullSpace.if_disconnected([design.groups[t] for t in terms.absorbed]):
         scope.notes.append(
             _disconnected(design, list(itertools.compress(terms.absorbed, space.undetermined)))
         )

@@ -108,7 +108,7 @@ class NullSpace:
             previous = moved
 
     @classmethod
-    def if_unlinked(cls, factors: Sequence[Grouped]) -> "NullSpace | None":
+    def if_disconnected(cls, factors: Sequence[Grouped]) -> "NullSpace | None":
         """The null space, unless all it holds is a constant that moves from one factor to another.
 
         For two factors that is so just when they are connected. For more, being connected is not enough.

@@ -98,7 +98,7 @@ class LeftSide:
         return {column.name: _values(scope, column, call.options.get(column.name)) for column in wanted}
 
     @classmethod
-    def doubts_on_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
+    def cautions_on_dropped_rows(cls, rows: EligibleRows, call: Special, design: Design) -> list[Caution]:
         """Cautions about the rows that the training `design` lost to missing values."""
         return []
 

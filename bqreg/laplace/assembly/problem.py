@@ -100,7 +100,7 @@ class Assembly:
 
     @functools.cached_property
     def _null_space(self) -> NullSpace | None:
-        return NullSpace.if_unlinked([self.design.groups[t] for t in self.design.terms.absorbed])
+        return NullSpace.if_disconnected([self.design.groups[t] for t in self.design.terms.absorbed])
 
     def centre_absorbed(self, theta: Floats) -> None:
         """Normalise the absorbed effects in the draws `theta` (S, M), which changes no row's fitted value.
@@ -169,7 +169,7 @@ def assemble(
     terms, tau = design.terms, spec.tau
     if not terms.columns and not terms.groups:
         raise BqregError("The formula has no terms to estimate. For the quantiles alone, use y ~ 1.")
-    if len(tau) > 1 and " and " in terms.bend:
+    if len(tau) > 1 and " and " in terms.curvature:
         raise BqregError(
             "Quantiles that must not cross can keep a convex smooth or a concave one, but not both. Put one "
             "of them inside shared(), or fit one level at a time."

@@ -66,10 +66,12 @@ class Predictor:
         Convex curves take a running maximum instead, and concave ones a running minimum, because the greatest
         of several convex curves is convex but the least or the middle one need not be.
         """
-        mean, bend = self.mean(design), design.terms.bend
-        if bend == "convex":
+        mean, curvature = self.mean(design), design.terms.curvature
+        if curvature == "convex":
             return np.maximum.accumulate(mean, axis=1)
-        return np.minimum.accumulate(mean[:, ::-1], axis=1)[:, ::-1] if bend == "concave" else np.sort(mean)
+        return (
+            np.minimum.accumulate(mean[:, ::-1], axis=1)[:, ::-1] if curvature == "concave" else np.sort(mean)
+        )
 
     def draws(self, design: Design, rows: Ints, level: int) -> Floats:
         """The draws (len(rows), S) at one level, for a few of the design's rows."""
