@@ -93,10 +93,8 @@ class Inverse:
             if is_good.all():
                 return float(points[-1])
             good = int(is_good.argmin())
-            start, points = (
-                points[good],
-                np.linspace(points[max(good - 1, 0)], points[good + 1], _GRID_POINTS),
-            )
+            start = points[good]
+            points = np.linspace(points[max(good - 1, 0)], points[good + 1], _GRID_POINTS)
         return float(start)
 
     def transformed(self, y: Floats) -> Floats:

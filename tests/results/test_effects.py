@@ -106,7 +106,7 @@ def test_every_kind_of_model_gives_the_true_average_slope(formula, options):
 def test_steps_are_left_out_of_a_slope_with_a_warning(term):
     context = {"jump": lambda w: 1.0 * (w >= 2)}
     fit = bqreg.quantreg(f"y ~ w + {term} + x", table(), context=context).fit(**QUICK)
-    with pytest.warns(SpecificationWarning, match="Some terms in w are steps"):
+    with pytest.warns(SpecificationWarning, match="Some terms in w are step functions"):
         assert fit.marginal_effects("w")["mean"].item() == pytest.approx(fit.params["w"], abs=1e-7)
 
 

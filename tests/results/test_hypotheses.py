@@ -186,7 +186,7 @@ def test_a_smooth_is_tested_alone_or_with_other_terms(make_result, rows):
         (("zz",), "Did you mean 'z'"),
         (([],), "at least one"),
         ((None,), "names of terms"),
-        (("s(x)",), "edge of its shape"),
+        (("s(x)",), "boundary of its shape"),
         (("z", 0.5), "across_levels"),
         (("z", False, 0.3), "0.3"),
     ],

@@ -96,7 +96,7 @@ def test_a_wrong_mixed_model_still_raises_one():
 
 def test_a_result_without_raw_draws_says_that_its_rows_mislead(request):
     result = bqreg.load(request.config.rootpath / "tests/fixtures/saved/v1/smooth_and_groups.bqreg")
-    with pytest.warns(DataWarning, match="pulled its group's effect"):
+    with pytest.warns(DataWarning, match="pulls its group's effect"):
         result.exceedances()
 
 

@@ -176,7 +176,7 @@ def test_a_coarse_smooth_is_marked_in_its_own_row_and_in_its_effect():
     assert marked == [["Smooth s(z)"], ["z"]]
 
 
-def test_doubts_about_the_latent_law_spare_the_coefficients(rows):
+def test_cautions_about_the_latent_distribution_spare_the_coefficients(rows):
     result = bqreg.latent_quantreg("y ~ x", rows, group="g").fit(**QUICK)
     assert where(result, "few_groups") == {((), ("latent_params", "latent_sd"))}
     assert bqreg.table(result, stars=True).to_frame().loc["x"].item().endswith("***")

@@ -131,10 +131,10 @@ def _cautions(
         cautions.append(Caution("identification", message, terms=names))
     if jointly_absorbed:
         message = (
-            f"The absorbed effects of {factors} are together collinear with {names_in(jointly_absorbed, 4)}, as "
-            "those of person and year are with age, so the model leaves that out. The choice is arbitrary: "
-            "the absorbed effects now include its effect, and other terms in the same variable show only "
-            "departures from it. Remove it, or one of the factors."
+            f"The absorbed effects of {factors} are together collinear with {names_in(jointly_absorbed, 4)}, "
+            "as those of person and year are with age, so the model leaves that out. The choice is "
+            "arbitrary: the absorbed effects now include its effect, and other terms in the same variable "
+            "show only departures from it. Remove it, or one of the factors."
         )
         cautions.append(Caution("identification", message, terms=tuple(jointly_absorbed)))
     return cautions
