@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal
 KERNEL_TESTS ?= tests/numerics tests/samplers
-FAMILY_KERNEL_TESTS = $(wildcard tests/families/*/test_sampler.py) tests/families/empirical/test_dual.py tests/families/index
+FAMILY_KERNEL_TESTS = $(wildcard tests/families/*/sampling) tests/families/binary/test_sampler.py tests/families/index
 STUDY_FILES = $(wildcard $(foreach folder,coverage models papers,benchmarks/$(folder)/[a-z]*.py))
 STUDIES ?= $(subst /,.,$(STUDY_FILES:benchmarks/%.py=%)) invariances
 

@@ -9,7 +9,7 @@ from bqreg.design import Floats
 from bqreg.errors import Caution
 from bqreg.formula.bases.transforms import Basis
 from bqreg.formula.data.columns import to_numbers
-from bqreg.formula.data.missing_codes import find_codes
+from bqreg.formula.data.missing_codes import find_codes, is_customary
 from bqreg.formula.evaluation.binding import Uses, columns_of
 from bqreg.formula.evaluation.factors import Factor, as_cells
 from bqreg.formula.evaluation.rows import LONG_LABELS
@@ -45,7 +45,7 @@ def _missing_codes(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> It
     # These are skipped, because by= may treat their numbers as categories.
     only_in_by = {special.by for special in layout.specials} - linear
     response = layout.response
-    outcomes = list(response.arguments) if response and not layout.left_side.piles_up_at_limits else []
+    outcomes = list(response.arguments) if response else []
     expressions_by_column: dict[str, list[Expression]] = {}
     for expression in (*outcomes, *covariates):
         if expression not in only_in_by:
@@ -59,12 +59,22 @@ def _missing_codes(scope: Scope, layout: Layout, uses: Mapping[str, Uses]) -> It
             values = to_numbers(scope.column(name), name)
             is_code = np.isin(values, codes)
             distorted = [term for term in expressions if _takes_as_number(scope, term, codes, is_code)]
+            if _are_limits(layout, codes):
+                distorted = [term for term in distorted if term not in outcomes]
             distorts_response = any(term in outcomes for term in distorted)
             if distorts_response or (
                 distorted and not any(_sets_apart(scope, term, is_code) for term in covariates)
             ):
                 others = values[~np.isin(values, np.concatenate(codes_by_end))]
                 yield _caution(name, codes, others, is_code, distorted[0] in outcomes)
+
+
+def _are_limits(layout: Layout, codes: Floats) -> bool:
+    """Whether a response may pile up at these values: they are no customary codes, or are named as limits."""
+    if not (layout.response and layout.left_side.piles_up_at_limits):
+        return False
+    is_named = any(f"{abs(code):.12g}" in layout.response.source.text for code in codes)
+    return is_named or not all(map(is_customary, codes))
 
 
 def _codes_in(scope: Scope, name: str) -> list[Floats]:

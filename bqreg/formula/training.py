@@ -115,7 +115,7 @@ def build(
     if frequencies is not None and not isinstance(weights, str) and np.isnan(frequencies).any():
         missing_flags["weights"] = missing_flags.get("weights", False) | np.isnan(frequencies)
     is_inside = sampling.in_subset()
-    is_eligible = is_inside if frequencies is None else is_inside & (frequencies > 0)
+    is_eligible = is_inside if frequencies is None else is_inside & (frequencies != 0)
     labels = data.labels if isinstance(data, PartOfTable) else {}
     if not labels and any(column.is_coded for column in parts.left_side.columns):
         labels = response_labels(formula, table, context)

@@ -82,7 +82,7 @@ def thin_tails(assembly: Assembly) -> list[Caution]:
     """Few rows beyond a level, in the whole table."""
     weak, beyond, columns = _thin_levels(assembly)
     message = (
-        f"Few rows lie beyond tau={names_in(assembly.problem.tau[weak])} (about {beyond:.1f}, for "
+        f"Few rows lie beyond tau={names_in(assembly.problem.tau[weak])} (about {beyond:.1f} rows, for "
         f"{columns} coefficients), so the intervals there are unreliable. Use a less extreme level, fewer "
         "terms or more rows, or share slopes across levels with shared()."
     )

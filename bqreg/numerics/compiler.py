@@ -25,7 +25,7 @@ _FIRST_TRANSLATED_NUMBA = (0, 63)
 
 # Whether numba compiles the kernels by itself, without the quicker route of `translation`.
 IS_PLAIN_NUMBA = (
-    os.environ.get("BQREG_PLAIN_NUMBA", "") not in ("", "0")
+    os.environ.get("BQREG_PLAIN_NUMBA", "").lower() not in ("", "0", "false", "no", "off")
     or not _FIRST_TRANSLATED_NUMBA <= numba.version_info.short < FIRST_UNTESTED_NUMBA
 )
 

@@ -36,7 +36,8 @@ class Assessment:
 
     def score(self, data: Any, weights: Any, groups: Membership) -> Floats:
         """(K,) the mean check loss."""
-        return _checked(self.counts(self._losses, data, None, weights, groups)).means
+        counts = self.counts(self._losses, data, None, weights, groups)
+        return _checked(counts, "Score every model on the same rows, as compare() does.").means
 
     def exceedances(
         self, data: Any, by: Any, weights: Any, weight_type: str | None, groups: Membership
@@ -46,7 +47,10 @@ class Assessment:
         kind = checks.choice(
             "weight_type", weight_type or self.model.fit.weight_type, ("frequency", "sampling")
         )
-        counts = _checked(self.counts(self._counted_above, data, by, weights, groups, with_dependence=True))
+        counts = _checked(
+            self.counts(self._counted_above, data, by, weights, groups, with_dependence=True),
+            "The counts are of the others.",
+        )
         axes: dict[str, Any] = {"tau": tau}
         if by is not None:
             name = by if isinstance(by, str) else getattr(by, "name", None)
@@ -131,12 +135,10 @@ class Assessment:
         return frame, sampling
 
 
-def _checked(counts: Counts) -> Counts:
+def _checked(counts: Counts, advice: str) -> Counts:
     if not counts.weight:
         raise DataError("No row has an outcome, all its covariates and a weight above zero.")
-    counts.incomplete.warn(
-        "rows with a known outcome", "Score every model on the same rows, as compare() does."
-    )
+    counts.incomplete.warn("rows with a known outcome", advice)
     return counts
 
 

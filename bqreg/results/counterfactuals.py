@@ -69,7 +69,8 @@ def population_change(
     model.need_levels("counterfactual")
     if not model.link.is_identity:
         raise BqregError(
-            f"counterfactual needs a continuous outcome, not a {model.terms.response_kind}() response."
+            f"counterfactual needs a continuous outcome that is fitted as it is, not a "
+            f"{model.terms.response_kind}() response."
         )
     scale = model.scale(is_original)
     levels = 1 - tau if scale.is_reversed else tau

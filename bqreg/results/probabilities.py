@@ -10,6 +10,7 @@ from bqreg import checks, errors
 from bqreg.design import Floats
 from bqreg.errors import BqregError
 from bqreg.formula import Frame, Membership, as_frame
+from bqreg.formula.data.columns import durations_in_days
 from bqreg.formula.data.tables import Table
 from bqreg.results.fitted import FittedModel
 from bqreg.results.prediction.bands import on_index
@@ -84,7 +85,7 @@ def _read_points(
             is_missing, y = y.isna().to_numpy()[design.rows], y.astype(object).where(y.notna(), 0.0)
         values = _numbers(frame.column(y, "y"))[:, None]
     else:
-        values = _numbers(y)
+        values = _numbers(durations_in_days(y))
         grid = pd.Index(values, name=column or model.terms.response[0]) if values.ndim else None
         checks.memory(
             16 * len(frame.index) * values.size, f"The table of {name}", "Pass fewer values or rows."
@@ -111,7 +112,9 @@ def _check_scale(
     limit = _LIMIT_FOR_ONE_VALUE if (values[is_given] == values[is_given][0]).all() else _LIMIT_FOR_A_COLUMN
     if model.frame.recipe.response_variables == [left] or (chance := typical_chance(scale)) >= limit:
         return
-    finding = "The values given as y lie far out in the rows' tails, when they are read as values of"
+    finding = (
+        "The values given as y lie far in the tails of the predicted distributions, if they are values of"
+    )
     if scale.inverse is not None:
         if typical_chance(Scale()) > _TIMES_GREATER * chance:
             advice = f"If they are values of {left}, leave out original_scale=True."

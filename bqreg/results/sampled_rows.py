@@ -128,7 +128,8 @@ def fitted_design(frame: Frame, fit: Any) -> SamplingDesign:
     """A result's design. An older file shows only the weights, and perhaps the column that held them."""
     if frame.sampling is not None:
         return frame.sampling
-    design, rows = SamplingDesign(frame.index, fit.weight_type), frame.design.rows
+    weight_type = getattr(fit, "weight_type", "frequency")  # a family that takes no weights has none
+    design, rows = SamplingDesign(frame.index, weight_type), frame.design.rows
     if frame.design.weights is None:
         return design
     for name in reversed(frame._used):

@@ -82,6 +82,11 @@ def _from_format_2(node: Any) -> Any:
     if name == "Design":
         columns = [[key, fields.pop(key, None)] for key in _FORMAT_2_COLUMNS]
         fields["response_columns"] = {"dict": [column for column in columns if column[1] is not None]}
+    elif name == "PartitionedResult":
+        # Single precision was widened with its rounding errors. Other results show that in their rows.
+        recipe = dict(fields["frame"]["frame"]["dict"])["recipe"]["object"][1]
+        for _, column_type in recipe["types"]["dict"]:
+            column_type["object"][1]["are_widened"] = True
     elif name in _FORMAT_2_RESULTS:
         design = dict(fields["frame"]["frame"]["dict"])["design"]["object"][1]
         name = RESULT_OF + design["terms"]["object"][1]["response_kind"]

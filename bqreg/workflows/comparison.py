@@ -201,6 +201,8 @@ def _common_rows(held: dict[Any, HeldOut]) -> np.ndarray:
     for name, model in others:
         same = np.allclose(first.scores.outcome[rows], model.scores.outcome[rows], rtol=1e-12, atol=0)
         require(same, name, "responses", "Losses on different scales, such as y and log(y), do not compare.")
+        same = np.array_equal(first.scores.outcome_columns[rows], model.scores.outcome_columns[rows])
+        require(same, name, "responses", "Their losses compare only if the same times count as censored.")
         require(
             _have_same_weights(first.sampling, model.sampling, rows), name, "weights", "Give them the same."
         )

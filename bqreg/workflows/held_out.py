@@ -9,6 +9,7 @@ import pandas as pd
 
 from bqreg.design import Design, Floats, Ints
 from bqreg.formula.sampling.design import SamplingDesign
+from bqreg.formula.terms.responses import declared
 from bqreg.results.prediction.link import Link
 
 
@@ -16,11 +17,13 @@ from bqreg.results.prediction.link import Link
 class Scores:
     """Outcomes (n,), and (n, K) predicted quantiles, their losses and whether the outcome is `above` them.
 
-    All are NaN in a row that was not scored. `link` is that of the model.
+    All are NaN in a row that was not scored. `link` is that of the model, and `outcome_columns` (n, c) are
+    the further columns that are part of its outcome, such as the events of survival times.
     """
 
     link: Link
     outcome: Floats
+    outcome_columns: Floats
     quantiles: Floats
     losses: Floats
     above: Floats
@@ -40,22 +43,32 @@ class Scores:
     @classmethod
     def against(cls, link: Link, design: Design, quantiles: Floats, tau: Floats) -> "Scores":
         """Score the quantiles of a design's rows."""
+        names = [column.name for column in declared(design.terms.response_kind).columns if column.is_outcome]
+        columns = np.reshape(
+            [design.response_columns[name] for name in names], (len(names), len(quantiles))
+        ).T
         if not len(design.rows):
-            return cls(link, design.outcome, quantiles, quantiles, quantiles)
+            return cls(link, design.outcome, columns, quantiles, quantiles, quantiles)
         outcomes = link.outcomes(design)
         return cls(
-            link, design.outcome, quantiles, outcomes.losses(quantiles, tau), outcomes.above(quantiles)
+            link,
+            design.outcome,
+            columns,
+            quantiles,
+            outcomes.losses(quantiles, tau),
+            outcomes.above(quantiles),
         )
 
     @classmethod
     def gathered(cls, n: int, parts: list[tuple[Ints, "Scores"]]) -> "Scores":
         """Put each part at its positions among `n` rows."""
         first = parts[0][1]
-        whole = cls(first.link, np.full(n, np.nan), *np.full((3, n, first.losses.shape[1]), np.nan))
+        arrays = {name: values for name, values in vars(first).items() if name != "link"}
+        arrays = {name: np.full((n, *values.shape[1:]), np.nan) for name, values in arrays.items()}
         for rows, part in parts:
-            for name in ("outcome", "quantiles", "losses", "above"):
-                getattr(whole, name)[rows] = getattr(part, name)
-        return whole
+            for name, values in arrays.items():
+                values[rows] = getattr(part, name)
+        return cls(first.link, **arrays)
 
     def pooled(self, design: Design, tau: Floats) -> "Scores":
         """Scored again on the whole table's `design`, if a row's loss depends on the other rows."""

@@ -94,7 +94,7 @@ def cross_validate(
     # Clusters usually change only the intervals, which are not scored, so the folds are fitted without them.
     # With a stated prior they also change the estimates, by setting the data's weight against the prior's.
     has_prior = options.get("prior") is not None and options.get("likelihood", "laplace") == "laplace"
-    needs_clusters = options.get("cov_type", "cluster" if has_prior else None) == "cluster"
+    needs_clusters = options.get("cov_type") == "cluster" or (has_prior and options.get("cov_type") is None)
     fold_options: dict[str, Any] = {} if needs_clusters else {"groups": None, "strata": None}
     if options.get("strata") is not None:
         fold_options["weight_type"] = job.weight_type

@@ -48,3 +48,8 @@ def test_blanks_at_random_pass(table, left, column, one_kept_in):
     with collecting() as cautions:
         build(f"{left} ~ 1", table.assign(**{column: table[column][::one_kept_in]}))
     assert not cautions
+
+
+def test_a_limit_that_is_blank_where_it_binds(table):
+    with pytest.warns(DataWarning, match="no row fitted is at that limit"):
+        build("censored(hours, lower=floor) ~ 1", blanked(table, "floor", "hours == 0", 0))

@@ -77,7 +77,7 @@ def test_a_shared_smooth_beside_groups_moves_every_level_alike(terms):
 def test_no_units_matter(first, second, shift):
     data, formula = table(200), "y ~ te(x, z, k=5) + s(w, k=5, by=n)"
     other = data.assign(x=(data.x + shift) * 10**first, z=data.z * 10**second, n=data.n * 10**first)
-    X, scaled = (build(formula, own).design.X for own in (data, other))
+    X, scaled = (build(formula, table).design.X for table in (data, other))
     assert_allclose(scaled @ scaled.T, X @ X.T, atol=1e-6)
 
 
@@ -99,7 +99,7 @@ def test_a_cycle_joins_smoothly_and_new_rows_wrap_around(recwarn):
     found = result.predict({"hour": at}).to_numpy()
     assert_allclose(result.predict({"hour": at + 72}), found, atol=1e-9)
     assert found[1] - found[0] == pytest.approx(found[0] - found[2], rel=1e-2)
-    assert not any(issubclass(own.category, bqreg.errors.ExtrapolationWarning) for own in recwarn)
+    assert not any(issubclass(warning.category, bqreg.errors.ExtrapolationWarning) for warning in recwarn)
 
 
 def test_the_curve_of_a_numeric_by_is_its_coefficient():

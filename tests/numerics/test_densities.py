@@ -42,4 +42,4 @@ def test_precisions_drawn_given_student_variables_follow_the_mixing_law():
 def test_the_tabulated_normal_tail_is_exact_to_twelve_decimals():
     z = np.random.default_rng(0).uniform(0, 9, 500)
     expected = np.column_stack([stats.norm.pdf(z), stats.norm.sf(z)])
-    np.testing.assert_allclose([normal_tail(own) for own in z], expected, atol=1e-12, rtol=0)
+    np.testing.assert_allclose([normal_tail(point) for point in z], expected, atol=1e-12, rtol=0)

@@ -8,7 +8,7 @@ from bqreg.numerics.sequences import _irreducible, sobol, uniform_pairs
 
 
 def test_there_are_as_many_irreducible_polynomials_as_gauss_counted():
-    degrees = np.bincount([own.bit_length() - 1 for own in _irreducible(9)])
+    degrees = np.bincount([polynomial.bit_length() - 1 for polynomial in _irreducible(9)])
     assert degrees.tolist() == [0, 1, 1, 2, 3, 6, 9, 18, 30, 56]
 
 

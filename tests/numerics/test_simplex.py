@@ -51,7 +51,7 @@ def test_with_a_quadratic_the_gradient_is_balanced_at_the_kinks(seed, size, tied
         gradient = slope + root @ (root.T @ u) + (weight * (gap > 1e-7)) @ direction
         on = np.abs(gap) <= 1e-7
         columns = np.hstack([direction[on].T, np.eye(size), -np.eye(size)])
-        limits = [(0, own) for own in weight[on]] + [(0, None)] * (2 * size)
+        limits = [(0, bound) for bound in weight[on]] + [(0, None)] * (2 * size)
         costs = np.arange(columns.shape[1]) >= on.sum()
         unbalanced = optimize.linprog(costs, A_eq=columns, b_eq=-gradient, bounds=limits).fun
         assert unbalanced < 1e-6 + 1e-8 * np.abs(root).max() ** 2

@@ -61,7 +61,7 @@ def test_small_values_are_questioned_too_but_not_a_tail_on_the_right_scale(make_
     wages = rows.assign(wage=np.exp(1.6 + rows.y / 5), lwage=1.6 + rows.y / 5).eval("offer = wage + 1")
     result = make_result("log(wage) ~ x", wages, TAU, logs)
     for y, is_original in ((5, False), ("offer", False), ("lwage", True)):
-        with pytest.warns(DataWarning, match="far out in the rows' tails"):
+        with pytest.warns(DataWarning, match="far in the tails"):
             result.cdf(y, wages, original_scale=is_original)
         result.cdf(y, wages, original_scale=not is_original)
     assert 0.99 < result.cdf(np.log(20)).min() == pytest.approx(result.cdf(20, original_scale=True).min())

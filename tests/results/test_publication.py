@@ -111,6 +111,6 @@ def test_joint_tests_allow_for_the_number_of_clusters():
 
 
 def test_models_of_different_responses_are_labelled():
-    rows = data().assign(y=lambda own: np.exp(own.y))
+    rows = data().assign(y=lambda table: np.exp(table.y))
     fits = [bqreg.quantreg(f"{left} ~ 1", rows).fit(seed=0) for left in ("y", "log(y)")]
     assert bqreg.table(fits).to_frame().loc["Response"].tolist() == ["y", "log(y)"]

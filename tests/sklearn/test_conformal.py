@@ -52,7 +52,7 @@ def doubts(model, X, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model.predict_interval(X, **options)
-    return [own for own in caught if "conformal" in str(own.message)]
+    return [warning for warning in caught if "conformal" in str(warning.message)]
 
 
 def scores_of(model):
@@ -289,7 +289,9 @@ def test_a_supervised_step_is_doubted_until_calibrate(step, name):
     (X, y), (held_X, held_y) = table(columns=3), table(columns=3, seed=1)
     pipeline = pickle.loads(pickle.dumps(make_pipeline(step, regressor()).fit(X, y)))
     model, rows = pipeline[-1], pipeline[:-1].transform(held_X)
-    assert [f"({name})" in str(own.message) for own in doubts(model, rows)] == ([True] if name else [])
+    assert [f"({name})" in str(warning.message) for warning in doubts(model, rows)] == (
+        [True] if name else []
+    )
     assert not doubts(model.calibrate(rows, held_y), rows)
     assert not doubts(model.fit(rows, held_y), rows)
 

@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import bqreg
@@ -65,3 +66,23 @@ def test_a_saved_file_gives_its_recorded_values(path):
         for column, values in recorded[expression].items():
             close = [pytest.approx(v, rel=1e-7, abs=1e-10) if isinstance(v, float) else v for v in values]
             assert found[column] == close, (expression, column)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
+def test_every_file_goes_into_a_table(path):
+    result = bqreg.load(path)
+    if result.params.index.nlevels == 1:  # `table` refuses coefficients by direction
+        assert f"{result.nobs:,.0f}" in str(bqreg.table(result))
+
+
+def test_an_old_fit_to_a_dask_frame_reads_single_precision_as_it_did():
+    result = bqreg.load(FOLDER / "v2/partitioned.bqreg")
+    types = result._frame.recipe.types
+    rows = pd.DataFrame(
+        {name: [kind.categories[0] if kind.categories else 0.1] for name, kind in types.items()}
+    )
+    narrow = rows.astype(dict.fromkeys(rows.select_dtypes("float"), "float32"))
+    widened = narrow.astype(rows.dtypes)
+    assert result.predict(narrow).equals(result.predict(widened))
+    assert not result.predict(narrow).equals(result.predict(rows))

@@ -172,3 +172,12 @@ def test_compare_refuses_losses_that_cannot_be_paired(data, change, message):
 def test_bad_requests_are_refused(data, change, message):
     with pytest.raises(bqreg.BqregError, match=message):
         cross_validate(**{"formula": "y ~ x", "data": data, "seed": 0} | change)
+
+
+def test_folds_keep_the_clusters_that_weigh_a_prior_whether_or_not_cov_type_is_spelt_out(rows):
+    options = {"prior": bqreg.priors.Normal(0, 0.2), "groups": "g", "folds": 2, "seed": 0, "method": "vb"}
+    table = rows.assign(g=rows.index // 4)
+    usual, spelt = (
+        bqreg.cross_validate("y ~ x", table, **options, **more) for more in ({}, {"cov_type": None})
+    )
+    assert usual.predictions.equals(spelt.predictions)

@@ -39,7 +39,8 @@ class TwoOutcomes(LeftSide):
             if len(labels) > 2 or not (column.is_categorical or labels == [0, 1]):
                 raise DataError(
                     f"binary({name}) takes 0 and 1, true and false, or two categories, but {name} holds "
-                    f"{text.listed(labels)}. A comparison, as in binary({expression.text} > 0), gives two."
+                    f"{text.listed(labels)}. A comparison gives two, as in "
+                    f"binary({expression.text} == {labels[-1]!r})."
                 )
             backwards = tuple(str(label).casefold() for label in labels[::-1]) in _FALSE_THEN_TRUE
             return tuple(labels[::-1] if backwards else labels)

@@ -80,9 +80,9 @@ class WithinLimits(LeftSide):
             close = int(((distance > 0) & (distance <= near)).sum())
             if are_nearly_all(blanks, at_limit) and (at_limit < close or not is_any_censored):
                 found.append(
-                    f"{outcome.name} is missing in {blanks:,} rows, which are left out, and is at its {side} "
-                    f"limit in {at_limit:,}. If a blank means that the row is censored, fill it with the "
-                    "limit: the fit is biased without those rows."
+                    f"{outcome.name} is missing in {blanks:,} rows, which are left out, and "
+                    f"{at_limit or 'none'} of the other rows are at the {side} limit. If a blank means that "
+                    "the row is censored, fill it with the limit: the fit is biased without those rows."
                 )
             limit = call.options[side]
             unlimited = rows.lacking_only(limit)
@@ -91,5 +91,10 @@ class WithinLimits(LeftSide):
                     f"The {side} limit {limit.name} is missing in {unlimited:,} rows, which are left out, so "
                     f"{at_limit:,} of the {len(y):,} rows fitted are censored. {_BLANK_LIMIT} "
                     f"{SURVIVAL_ADVICE}"
+                )
+            elif not at_limit and are_nearly_all(unlimited, at_limit):
+                found.append(
+                    f"The {side} limit {limit.name} is missing in {unlimited:,} rows, which are left out, "
+                    "and no row fitted is at that limit. If those are the censored rows, fill in their limit."
                 )
         return [Caution("data", message) for message in found]

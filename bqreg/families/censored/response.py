@@ -49,6 +49,7 @@ class Censored(WithinLimits, Response):
     """A response that is seen only between limits, which must be known for every row."""
 
     result = CensoredResult
+    ties_advice = "If the response is rounded, jitter it between its limits."
 
     def rows(self, run: Run) -> Assembly:
         assembly, problem, design = self.assembly, self.assembly.problem, self.assembly.design
@@ -123,6 +124,6 @@ def _unidentified(assembly: Assembly, sds_inside: Floats, side: Floats) -> list[
         tau[~few],
         (unidentified[k] for k in np.flatnonzero(~few)),
         lambda names, levels: f"The effect of {names_in(names)} is not identified at tau={names_in(levels)}.",
-        "The rows that would show it have their quantile beyond a censoring limit, so the data only bound "
-        "it. Use a level further from the censored tail, or merge those rows' category with another.",
+        "In the rows that inform it the fitted quantile is censored, so the data give only a bound. Use a "
+        "level further from the censored tail, or merge those rows' category with another.",
     )

@@ -37,7 +37,8 @@ class WholeNumbers(LeftSide):
         if not (max(_FEWEST_EXPECTED, 4 * zeros) <= expected <= 3 * blanks and are_nearly_all(blanks, zeros)):
             return []
         message = (
-            f"{call.arguments[0].name} is missing in {blanks:,} rows, which are left out, and is 0 in "
-            f"{zeros:,} but 1 in {ones:,}. If a blank means 0, fill it in, or the quantiles will be too high."
+            f"{call.arguments[0].name} is missing in {blanks:,} rows, which are left out. Of the other rows, "
+            f"{zeros or 'none'} have a count of 0, though {ones:,} have a count of 1. If a blank means 0, "
+            "fill it in, or the quantiles will be too high."
         )
         return [Caution("data", message)]

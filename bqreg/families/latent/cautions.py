@@ -125,7 +125,7 @@ def _wrong_skew(problem: LatentProblem, draws: LatentDraws, kind: str | None) ->
     other_kind, response_skewness = ("production", skewness) if kind == "cost" else ("cost", -skewness)
     return [
         f'The firms\' residuals are skewed the wrong way for kind="{kind}" (skewness '
-        f"{response_skewness:.2f}), so the level of efficiency is unreliable. Check whether "
+        f"{response_skewness:.2f}), so the overall size of the efficiencies is unreliable. Check whether "
         f'kind="{other_kind}" is meant, and look for outlying firms or a missing covariate.'
     ]
 

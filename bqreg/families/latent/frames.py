@@ -45,7 +45,7 @@ def read_frames(
     used = _indicator(outcome)
     if len(outcome.design.rows) < len(covariates.design.rows):
         covariates = build(latent_formula, table, one_sided=True, weights=used, context=context)
-    # Counting every row twice lets each be a group of its own, which a group term otherwise refuses.
+    # Counting every row twice lets each be a group of its stated, which a group term otherwise refuses.
     grouping = build(f"~ 0 + (1 | `{name}`)", table, one_sided=True, weights=2 * used)
     frames = LatentFrames(outcome, covariates, grouping)
 
@@ -152,12 +152,12 @@ def coefficient_prior(prior: Any, frame: Frame) -> CoefficientPrior:
     same = Units(0.0, 1.0, np.zeros(p), np.ones(p), ())
     maps = level_maps(design, np.array([0.5]), None)
     builder = RowBuilder(design.terms, maps, same, sparse.csr_array(np.eye(p)))
-    for own, columns in assignment.linear:
-        if own._kind not in ("flat", "fixed") or own._joins_levels:
+    for stated, columns in assignment.linear:
+        if stated._kind not in ("flat", "fixed") or stated._joins_levels:
             raise BqregError(
-                f"A latent quantile model takes Normal, StudentT or Flat priors, not {type(own).__name__}."
+                f"A latent quantile model takes Normal, StudentT or Flat priors, not {type(stated).__name__}."
             )
-        own._add_rows(builder, columns)
+        stated._add_rows(builder, columns)
         given[columns] = True
     rows = builder.rows()
     return CoefficientPrior(rows.rows.toarray(), rows.centre, rows.df, given)

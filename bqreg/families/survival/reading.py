@@ -21,10 +21,15 @@ _ONLY_RIGHT = "Write Surv(time, event). Only right censoring is fitted, with no 
 # Calls that leave a time a time, perhaps in other units. Any other may give negative values, as log does.
 _KEEP_TIMES = {"I", "as.numeric", "as.integer", "astype", "total_seconds", "fillna", "ifelse", "where"}
 _KEEP_TIMES |= {"pmin", "pmax", "minimum", "maximum", "round", "floor", "ceiling", "ceil", "Timedelta"}
-_KEEP_TIMES |= {"timedelta64", "to_datetime"}
-_LOGGED_NAME = re.compile(r"log|(\b|_)ln|\bl_?(t|time|dur\w*|surv\w*|days)\b", re.IGNORECASE)
+_KEEP_TIMES |= {"timedelta64", "to_datetime", "Q", "clip", "div", "divide", "truediv", "mul", "multiply"}
+# Names such as log_time, logtime, time_ln, LogT or ltime, but not oncology_days or days_to_login.
+_LOGGED_NAME = re.compile(
+    r"(?<![a-z])(log|ln)(?![a-z])|(?<![a-z])(log|ln|l)_?(t\b|time|dur|surv|days)|(time|days)(log|ln)\b",
+    re.IGNORECASE,
+)
 # Missing values fall unevenly if the shares kept of events and of censored rows have a ratio below this.
 _UNEVEN = 2 / 3
+_MOST_CODES = 20  # that a column of causes is likely to have
 
 
 class TimesAndEvents(LeftSide):
@@ -58,9 +63,17 @@ class TimesAndEvents(LeftSide):
         times, columns = super().read(scope, call)
         if scope.learning and (times < 0).any() and _is_elapsed_time(call.arguments[0]):
             message = (
-                f"The time {call.arguments[0].name} is negative ({times[times < 0][0]:g}) in "
+                f"The survival time, {call.arguments[0].name}, is negative ({times[times < 0][0]:g}) in "
                 f"{scope.row(times < 0)}. Unless the times are on a transformed scale, look for dates that "
                 "were swapped and for codes that mark missing values."
+            )
+            scope.notes.append(Caution("data", message))
+        is_censored = columns["event"] == 0
+        if scope.learning and is_censored.sum() > 2 and times[is_censored].max() < times[~is_censored].min():
+            message = (
+                f"All {is_censored.sum():,} censored times of {call.arguments[0].name} come before the first "
+                "event, so they add nothing, and the fitted times are too short. A censored row needs the "
+                "time at which its follow-up ended."
             )
             scope.notes.append(Caution("data", message))
         return times, columns
@@ -82,9 +95,9 @@ class TimesAndEvents(LeftSide):
         if not (are_nearly_all(blanks, censored) or (blanks and not censored)):
             return _lost_unevenly(rows, event)
         message = (
-            f"{status.name} is missing in {blanks:,} rows, which are left out, and marks {censored:,} as "
-            "censored. If a blank means that there was no event, fill it in: without the censored rows, the "
-            "fitted times are too short."
+            f"{status.name} is missing in {blanks:,} rows, which are left out, and {censored or 'none'} of "
+            "the other rows are censored. If a blank means that there was no event, fill it in: without the "
+            "censored rows, the fitted times are too short."
         )
         return [Caution("data", message)]
 
@@ -150,7 +163,10 @@ def _learn_coding(in_table: Sequence[Label], fitted: Sequence[Label]) -> tuple[L
 
 
 def _advice_on_codes(status: Expression, labels: Sequence[Label]) -> str:
-    advice = f"Say which value is the event, as in {status.text} == {labels[-1]!r}."
+    example = 2 if 2 in labels else labels[-1]  # the last of many codes often stands for "unknown"
+    advice = f"Say which value is the event, as in {status.text} == {example!r}."
+    if len(labels) > _MOST_CODES:
+        return "These look like times. The time comes first, as in Surv(time, event)."
     if len(labels) < 3:
         return advice
     return (

@@ -130,7 +130,7 @@ class Survival(TimesAndEvents, Response):
             )
 
         advice = (
-            f"The highest level that it reaches is about {math.floor(100 * highest) / 100:g}."
+            f"The highest level that can be estimated is about {math.floor(100 * highest) / 100:g}."
             if highest
             else "It reaches no level there: merge a category that has no events with another."
         )

@@ -15,6 +15,7 @@ from bqreg.families.survival import curves, follow_up
 from bqreg.families.survival.censoring import Censoring, kaplan_meier
 from bqreg.fit import Fit
 from bqreg.formula import Frame
+from bqreg.formula.data.columns import durations_in_days
 from bqreg.results.fitted import membership
 from bqreg.results.plots.fan import Curves
 from bqreg.results.prediction.link import Link
@@ -109,7 +110,7 @@ class SurvivalResult(QuantileResult):
             `mean`, `lower` and `upper`, with rows by (row, time). Outside the fitted levels the mean is NaN,
             and the bounds are those that the nearest level implies.
         """
-        times = np.atleast_1d(checks.finite("times", times))
+        times = np.atleast_1d(checks.finite("times", durations_in_days(times)))
         if times.ndim > 1:
             raise BqregError("times must be a number or a flat list of numbers.")
         self._fitted.need_levels("survival_function")

@@ -129,7 +129,7 @@ def _from_objects(series: pd.Series, name: str) -> Column:
         return Column("number", _integers([int(value) for value in distinct], codes, name))
     if inferred == "floating" and len(kinds := set(map(type, series.dropna()))) == 1:
         return normalise(np.array([*distinct, np.nan], dtype=kinds.pop())[codes], name)
-    if inferred in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
+    if inferred in ("boolean", "floating", "mixed-integer-float", "decimal"):
         values = np.array([*map(float, distinct), np.nan])[codes]
         return Column("bool" if inferred == "boolean" else "number", _series(values))
     if inferred in ("date", "datetime", "datetime64", "timedelta", "timedelta64"):
@@ -262,6 +262,14 @@ def to_numbers(column: Column, name: str) -> Floats:
     if column.kind == "date":
         values = (values.dt.tz_convert(None) if values.dt.tz else values) - np.datetime64(0, "s")
     return _floats(values / np.timedelta64(1, "D") if column.kind in ("date", "duration") else values)
+
+
+def durations_in_days(values: Any) -> Any:
+    """One duration or several in days, as a column of them is counted. Other values stay as they are."""
+    given = np.asarray(values) if isinstance(values, np.ndarray | np.generic) else np.asarray(values, object)
+    if types.infer_dtype(given.ravel()) not in ("timedelta", "timedelta64"):
+        return values
+    return np.reshape(pd.to_timedelta(given.ravel()) / np.timedelta64(1, "D"), given.shape)
 
 
 def categorise(column: Column) -> tuple[Ints, list[Label]]:

@@ -42,10 +42,11 @@ def find_codes(values: Floats, weights: Floats | None = None) -> list[Floats]:
 def _may_be_code(values: Floats, end: float, weights: Floats | None) -> bool:
     is_end = values == end
     rows = np.count_nonzero(is_end) if weights is None else weights[is_end].sum()
-    return _is_customary(end) or bool(end != 0 and rows >= _FOR_OTHERS[0])
+    return is_customary(end) or bool(end != 0 and rows >= _FOR_OTHERS[0])
 
 
-def _is_customary(value: float) -> bool:
+def is_customary(value: float) -> bool:
+    """Whether codebooks commonly use this number for a missing value."""
     return bool(_CUSTOMARY.fullmatch(f"{value:.12g}"))
 
 
@@ -53,9 +54,9 @@ def _at_start(distinct: Floats, counts: np.ndarray) -> Floats:
     """The longest run of suspect values with which the `distinct` values, sorted either way, begin."""
     for size in range(min(_MOST_CODES, len(distinct) - 2), 0, -1):
         codes, others = distinct[:size], distinct[size:]
-        is_customary = all(map(_is_customary, codes))
-        fewest_rows, fewest_others, least_gap = _FOR_CUSTOMARY if is_customary else _FOR_OTHERS
-        rows = counts[:size].sum() if is_customary else counts[:size].min()
+        are_customary = all(map(is_customary, codes))
+        fewest_rows, fewest_others, least_gap = _FOR_CUSTOMARY if are_customary else _FOR_OTHERS
+        rows = counts[:size].sum() if are_customary else counts[:size].min()
         if rows < fewest_rows or len(others) < fewest_others or (codes == 0).any():
             continue
         # The spread stops at the farther quartile, so that codes at the other end do not widen it.
@@ -64,7 +65,7 @@ def _at_start(distinct: Floats, counts: np.ndarray) -> Floats:
             if gap / least_gap > spread:
                 return codes
         # In a column of incomes, -9 lies close to the other values, but stands out as the only negative one.
-        only_negatives = is_customary and codes[-1] < 0 <= others[0] and len(others) >= _FOR_NEGATIVE[0]
+        only_negatives = are_customary and codes[-1] < 0 <= others[0] and len(others) >= _FOR_NEGATIVE[0]
         if only_negatives and (codes[0] <= -7 or gap > _FOR_NEGATIVE[1] * np.median(np.diff(others[:10]))):
             return codes
     return distinct[:0]

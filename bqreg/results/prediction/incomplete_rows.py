@@ -22,9 +22,7 @@ class IncompleteRows:
     def of(cls, frame: Frame, weights: Floats, with_outcome: bool = False) -> "IncompleteRows":
         """Those among a frame's rows that have a weight above zero and, if that is asked, an outcome."""
         table, recipe = frame._table, frame.recipe
-        should_count = weights > 0
-        for name in recipe.response_variables if with_outcome else ():
-            should_count &= table[name].values.notna().to_numpy()
+        should_count = (weights > 0) & (_has_outcome(frame) if with_outcome else True)
         should_count[frame.design.rows] = weights[frame.design.rows] > 0
         is_left_out = should_count.copy()
         is_left_out[frame.design.rows] = False
@@ -46,3 +44,19 @@ class IncompleteRows:
             errors.warn(
                 "data", f"{self.count:,} of the {self.total:,} {rows} are left out: {cause}. {advice}"
             )
+
+
+def _has_outcome(frame: Frame) -> np.ndarray:
+    """Flag the rows that have the outcome's value, or another part of it such as a survival time's event."""
+    recipe, call = frame.recipe, frame.recipe.layout.response
+    assert call is not None
+    names = [column.name for column in recipe.layout.left_side.columns if column.is_outcome]
+    others = [recipe.uses[call.options[name].text].columns for name in names if name in call.options]
+    return np.any(
+        [
+            np.all([frame._table[name].values.notna() for name in part], axis=0)
+            & np.ones(len(frame.index), bool)
+            for part in (recipe.response_variables, *others)
+        ],
+        axis=0,
+    )

@@ -77,7 +77,7 @@ def test_it_agrees_with_the_fit_in_memory(formula, partitions, model, options):
     frames = (dd.from_pandas(table(), npartitions=partitions), table())
     models = [bqreg.quantreg(formula, data, LEVELS, **model) for data in frames]
     # Two seeds' standard errors differ by 5% at the default number of draws, and by 1.5% at this one.
-    assert_agree(*(own.fit(draws=10_000, **SEEDED, **options) for own in models), spread=0.06)
+    assert_agree(*(model.fit(draws=10_000, **SEEDED, **options) for model in models), spread=0.06)
 
 
 @pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
@@ -86,7 +86,11 @@ def test_it_agrees_with_the_fit_in_memory(formula, partitions, model, options):
 def test_the_reduced_loss_is_the_whole_tables_at_the_draws(seed, digits, partitions):
     data, seen, exact = table(20_000, seed).round({"y": digits, "z": digits}), [], Reduction.exact
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Reduction, "exact", lambda *own: seen.append((own[0], exact(*own))) or seen[-1][1])
+        patch.setattr(
+            Reduction,
+            "exact",
+            lambda *arguments: seen.append((arguments[0], exact(*arguments))) or seen[-1][1],
+        )
         fit = bqreg.quantreg("y ~ z", dd.from_pandas(data, npartitions=partitions), [0.3, 0.8]).fit(
             seed=0, draws=20
         )
@@ -110,8 +114,8 @@ def test_rare_rows_that_no_sample_holds_are_found():
     data.loc[[7, 42_207], ["a", "b"]] = 0
     data.loc[30_000:30_011, ["a", "b"]] = 1
     fits = [
-        bqreg.quantreg("y ~ a*b + z", own).fit(**SEEDED)
-        for own in (dd.from_pandas(data, npartitions=4), data)
+        bqreg.quantreg("y ~ a*b + z", source).fit(**SEEDED)
+        for source in (dd.from_pandas(data, npartitions=4), data)
     ]
     assert_agree(*fits, spread=0.25)
 
@@ -120,8 +124,8 @@ def test_a_few_huge_outliers_get_the_same_scale_and_warning():
     data = table().assign(y=lambda d: d.y.mask(d.index % 20_000 == 5, 1e8))
     with pytest.warns(bqreg.errors.OutlierWarning):
         fits = [
-            bqreg.quantreg("y ~ x + z", own).fit(**SEEDED)
-            for own in (dd.from_pandas(data, npartitions=4), data)
+            bqreg.quantreg("y ~ x + z", source).fit(**SEEDED)
+            for source in (dd.from_pandas(data, npartitions=4), data)
         ]
     assert (np.abs(fits[0].params - fits[1].params) < 0.2 * fits[1].bse).all()
     assert fits[0].scale == pytest.approx(fits[1].scale, rel=0.05)

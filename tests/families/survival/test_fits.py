@@ -108,7 +108,8 @@ def test_it_recovers_the_quantiles_under_heavy_censoring(terms, options):
 def test_every_coding_of_events_gives_the_same_fit(left):
     data = patients(200).assign(state=lambda d: np.where(d.event, "dead", "alive"))
     fits = [
-        bqreg.quantreg(f"{own} ~ x", data).fit("vb", seed=0).params for own in (left, "Surv(time, event)")
+        bqreg.quantreg(f"{spelling} ~ x", data).fit("vb", seed=0).params
+        for spelling in (left, "Surv(time, event)")
     ]
     assert_array_equal(*fits)
 
@@ -195,12 +196,12 @@ def test_each_category_is_reached_as_far_as_its_own_kaplan_meier_curve():
         .fit("vb", seed=0)
         .predict({"grade": [1, 2, 3]})
     )
-    for (_, rows), own in zip(gbsg.groupby("grade"), predicted.to_numpy(), strict=True):
+    for (_, rows), quantiles in zip(gbsg.groupby("grade"), predicted.to_numpy(), strict=True):
         highest = stats.ecdf(
             stats.CensoredData.right_censored(rows.rfstime, rows.status == 0)
         ).cdf.probabilities[-1]
-        assert np.isnan(own[levels > highest]).all()
-        assert (own[levels < highest - 0.1] < rows.rfstime.max()).all()
+        assert np.isnan(quantiles[levels > highest]).all()
+        assert (quantiles[levels < highest - 0.1] < rows.rfstime.max()).all()
 
 
 @pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")

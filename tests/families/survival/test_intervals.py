@@ -85,5 +85,7 @@ def test_a_formula_that_misfits_keeps_the_variance_that_the_rows_show():
     x, noise, end = np.random.default_rng(0).normal(size=(3, 1500))
     data = {"x": x, "time": np.minimum(noise, end + 2.5) - x**2, "event": noise < end + 2.5}
     model = bqreg.quantreg("Surv(time, event) ~ x", data, 0.1)
-    sandwich, robust = (model.fit("vb", seed=0, cov_type=own).bse["x"] for own in ("sandwich", "robust"))
+    sandwich, robust = (
+        model.fit("vb", seed=0, cov_type=cov_type).bse["x"] for cov_type in ("sandwich", "robust")
+    )
     assert sandwich == pytest.approx(robust, rel=0.2)

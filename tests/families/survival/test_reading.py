@@ -131,3 +131,57 @@ def test_negative_times():
         assert "in row 0 and 2 more" in said(f"Surv({time}, dead)", table)
     for time in ("log(days / 365)", "log_years", "scale(days)", "I(-days)"):
         assert not said(f"Surv({time}, dead)", table)
+
+
+def test_times_and_weights_that_stand_for_something_else():
+    table = trial()
+    assert "leave out" in said(
+        "Surv(days, dead)", table.assign(w=table.dead.where(table.dead == 1)), weights="w"
+    )
+    assert "before the first event" in said("Surv(days, dead)", table.assign(days=table.days * table.dead))
+    assert "is 99999 in 30" in said(
+        "Surv(days, dead)", table.assign(days=table.days.mask(table.index < 30, 99999))
+    )
+    assert not said("Surv(days, dead)", table.assign(days=table.days.mask(table.dead == 0, 9000)))
+
+
+@pytest.mark.parametrize(
+    ("name", "is_logged"),
+    [
+        ("oncology_days", False),
+        ("days_to_login", False),
+        ("log_days", True),
+        ("logtime", True),
+        ("t_ln", True),
+    ],
+)
+def test_only_the_name_of_a_logarithm_excuses_negative_times(name, is_logged):
+    table = trial().assign(**{name: lambda table: table.days - 100})
+    assert ("negative" in said(f"Surv({name}, dead)", table)) != is_logged
+
+
+def test_scores_count_rows_that_have_a_status_but_no_time():
+    table = trial()
+    result = bqreg.quantreg("Surv(days, dead) ~ x", table, 0.25).fit(**SHORT)
+    with pytest.warns(bqreg.errors.DataWarning, match=f"{(table.dead == 0).sum()} of the 300 rows"):
+        result.score(table.assign(days=table.days.where(table.dead == 1)))
+
+
+def test_models_that_censor_other_rows_do_not_compare():
+    table = trial()
+    lefts = ("Surv(days, dead)", "Surv(days, status)", "days", "Surv(days, x > 0)")
+    first, same, *others = (bqreg.quantreg(f"{left} ~ 1", table, 0.25).fit(**SHORT) for left in lefts)
+    assert bqreg.compare(first, same, data=table)["difference"].tolist() == [0, 0]
+    for other in others:
+        with pytest.raises(bqreg.BqregError, match="same times count as censored"):
+            bqreg.compare(first, other, data=table)
+
+
+@pytest.mark.parametrize(
+    "given", [pd.Timedelta(weeks=28), pd.to_timedelta([196], "D"), np.array([28], "m8[W]")]
+)
+def test_durations_are_counted_in_days_whatever_their_unit(given):
+    table, row = trial().assign(days=lambda table: pd.to_timedelta(table.days, "D")), {"x": [0]}
+    result = bqreg.quantreg("Surv(days, dead) ~ x", table, [0.1, 0.3, 0.6]).fit(**SHORT)
+    assert_allclose(np.ravel(result.cdf(given, row)), result.cdf(196, row))
+    assert_allclose(result.survival_function(given, row), result.survival_function(196, row))

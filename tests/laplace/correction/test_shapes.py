@@ -88,7 +88,7 @@ def test_a_monotone_fit_has_less_error_than_a_free_one():
 )
 def test_data_that_contradict_the_shape_get_a_warning(shape, truth, is_contradicted):
     result = bqreg.quantreg(f"y ~ s(x, shape='{shape}')", table(truth)).fit(seed=0)
-    assert any(f"clearly not {shape}" in own.message for own in result.cautions) == is_contradicted
+    assert any(f"clearly not {shape}" in caution.message for caution in result.cautions) == is_contradicted
 
 
 def test_convex_beside_concave_is_refused_where_levels_could_cross():

@@ -12,7 +12,7 @@ from bqreg.design import Shared
 from bqreg.errors import BqregWarning, DataError, FormulaError
 from bqreg.formula import build, caller_context
 
-R = pd.read_csv(Path(__file__).parent / "fixtures" / "bases.csv")
+R = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "bases.csv")
 
 
 @pytest.mark.parametrize(

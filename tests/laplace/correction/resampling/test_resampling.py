@@ -124,7 +124,7 @@ def test_the_estimate_is_the_posterior_mean_whatever_the_outermost_draws_do():
     assert result.draws["Intercept"].mean() > 1e6
     assert 1 < estimate < 3
     reported = [result.params, result.predict(), result.contrast("Intercept")["mean"], result.tidy()["mean"]]
-    np.testing.assert_allclose([own.iloc[0] for own in reported], estimate)
+    np.testing.assert_allclose([values.iloc[0] for values in reported], estimate)
 
 
 def test_a_prior_bounds_what_the_data_cannot():

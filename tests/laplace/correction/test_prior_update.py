@@ -112,9 +112,9 @@ def test_a_normal_prior_is_weighed_against_the_honest_error(formula, options):
 @pytest.mark.parametrize("source", [pd.DataFrame, lambda data: dd.from_pandas(data, npartitions=2)])
 def test_a_second_trial_adds_to_the_first(source):
     old, new = trial(1, 400, 10), trial(2, 30, 200)
-    first, second = (bqreg.quantreg("y ~ treat", own).fit(seed=0, groups="clinic") for own in (old, new))
+    first, second = (bqreg.quantreg("y ~ treat", table).fit(seed=0, groups="clinic") for table in (old, new))
     both = bqreg.quantreg("y ~ treat", source(new), prior=first).fit(seed=0, groups="clinic")
-    precisions = [np.linalg.inv(own.cov_params()) for own in (first, second)]
+    precisions = [np.linalg.inv(fitted.cov_params()) for fitted in (first, second)]
     covariance = np.linalg.inv(sum(precisions))
     mean = covariance @ (precisions[0] @ first.params + precisions[1] @ second.params)
     assert_combines((both.params, both.bse), (mean, np.sqrt(np.diag(covariance))))

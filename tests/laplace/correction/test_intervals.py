@@ -46,7 +46,7 @@ def test_joint_covariance_is_the_sandwich(data, cov_type):
     )
     below = np.mean(data["y"].to_numpy()[:, None] < fitted, axis=0)
     psi, doubt = (TAU - below) / scale, np.sqrt(below * (1 - below)) / scale
-    sides = linalg.block_diag(*((X.T * own**2) @ X for own in doubt.T))
+    sides = linalg.block_diag(*((X.T * at_level**2) @ X for at_level in doubt.T))
     scores = (psi[:, :, None] * X[:, None, :]).reshape(len(X), -1)
     sums = pd.DataFrame(scores).groupby(data["g"]).sum().to_numpy()
     model = np.kron((np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU)) / np.outer(scale, scale), X.T @ X)

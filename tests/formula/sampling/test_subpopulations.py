@@ -15,7 +15,7 @@ from bqreg.errors import BqregError, DataError, FormulaError
 from bqreg.formula import build
 from bqreg.laplace.dependent_rows import DependentRows
 
-PEERS = Path(__file__).parents[1] / "fixtures" / "peers"
+PEERS = Path(__file__).parents[2] / "fixtures" / "peers"
 DESIGN = {"groups": "psu", "strata": "stratum"}
 SAME = {"method": "vb", "seed": 0}
 
@@ -59,7 +59,7 @@ def test_rows_outside_a_subset_count_as_rows_whose_values_are_zero(seed, is_clus
         .groupby([data.s, data.c if is_clustered else data.index])
         .sum()
     )
-    expected = sum(len(own) * np.cov(own.T) for _, own in units.groupby(level=0))
+    expected = sum(len(totals) * np.cov(totals.T) for _, totals in units.groupby(level=0))
     assert_allclose(design.variance(rows, values[rows])[0], expected, atol=1e-12)
 
 
@@ -181,7 +181,7 @@ def test_a_short_event_has_few_degrees_of_freedom_and_a_warning(series, cov_type
     result = model.fit(**SAME, time="t", cov_type=cov_type)
     _, event, x = result.degrees_of_freedom
     assert event < 2 and x > 15
-    assert [own.terms for own in result.cautions if own.kind == "few_groups"] == [
+    assert [caution.terms for caution in result.cautions if caution.kind == "few_groups"] == [
         tuple(result.params.index[1:2])
     ]
     assert (

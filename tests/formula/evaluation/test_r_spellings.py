@@ -12,7 +12,7 @@ from bqreg.errors import BqregError, SpecificationWarning
 from bqreg.formula import build
 from tests.formula.copies import reloaded
 
-FOLDER = Path(__file__).parent / "fixtures"
+FOLDER = Path(__file__).parents[1] / "fixtures"
 DATA = pd.read_csv(FOLDER / "spellings_data.csv", dtype={"code": str}).assign(y=np.arange(30.0))
 MATRICES = dict(list(pd.read_csv(FOLDER / "spellings.csv").groupby("formula", sort=False)))
 

@@ -76,12 +76,12 @@ def test_by_gives_each_category_its_own_centred_curve_and_mean(table):
     assert [(term.name, term.shared) for term in terms.linear] == [("Intercept", None), ("g", Shared())]
     assert np.linalg.matrix_rank(X) == X.shape[1]
     for term, label in zip(terms.smooths, "abc", strict=True):
-        own, rows = X[:, term.start : term.stop], table.g == label
+        curve, rows = X[:, term.start : term.stop], table.g == label
         assert (term.name, term.shared) == (f"s(log(x)):g[{label}]", Shared())
-        assert not own[~rows].any()
-        assert_allclose(own[rows], build("y ~ 0 + s(log(x), k=6)", table[rows]).design.X, atol=1e-12)
+        assert not curve[~rows].any()
+        assert_allclose(curve[rows], build("y ~ 0 + s(log(x), k=6)", table[rows]).design.X, atol=1e-12)
         assert_allclose(
-            columns_at(frame.recipe.smooth(term.name), np.c_[np.log(table.x[rows])]), own[rows], atol=1e-12
+            columns_at(frame.recipe.smooth(term.name), np.c_[np.log(table.x[rows])]), curve[rows], atol=1e-12
         )
         assert frame.recipe.smooth(term.name).variables == ("log(x)",)
 

@@ -11,7 +11,7 @@ import bqreg
 from bqreg import BqregError
 from bqreg.results.tables import hypotheses
 from tests.monte_carlo import LIMIT
-from tests.results.test_intervals import bridge
+from tests.results.tables.test_intervals import bridge
 
 TAU = [0.1, 0.5, 0.9]
 DEPENDENCE = {
@@ -29,7 +29,10 @@ def skewed(seed=0):
 
 
 def independent(draws):
-    return [hypotheses.Values(own, own.mean(axis=0), np.full(own.shape[1], np.inf)) for own in draws]
+    return [
+        hypotheses.Values(at_level, at_level.mean(axis=0), np.full(at_level.shape[1], np.inf))
+        for at_level in draws
+    ]
 
 
 @pytest.fixture(params=DEPENDENCE)
@@ -72,8 +75,12 @@ def test_coding_and_units_change_no_test(make_result, rows, fields):
     draws, other = skewed(), skewed()
     other[..., 2:] = draws[..., 2:] @ np.random.default_rng(1).normal(size=(5, 5)) * np.logspace(-9, 9, 5)
     found = [
-        [*own.test_zero("g").pvalue, own.test_zero("g", True).pvalue, own.test_equal_slopes("g").pvalue]
-        for own in (make_result("y ~ x + g", rows, TAU, coefficients=d, **fields) for d in (draws, other))
+        [
+            *fitted.test_zero("g").pvalue,
+            fitted.test_zero("g", True).pvalue,
+            fitted.test_equal_slopes("g").pvalue,
+        ]
+        for fitted in (make_result("y ~ x + g", rows, TAU, coefficients=d, **fields) for d in (draws, other))
     ]
     assert_allclose(*found, rtol=1e-6)
 

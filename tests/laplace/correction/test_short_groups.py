@@ -106,7 +106,7 @@ def test_effects_follow_the_slopes_so_that_predictions_do_not_suffer(terms):
     data["x"] += 10 * np.random.default_rng(1).normal(size=300)[data["g"]]
     fitted, held_out = data[::2], data[1::2]
     model = bqreg.quantreg(f"y ~ {terms}", fitted, 0.9)
-    default, raw = (model.fit(cov_type=own, **QUICK) for own in (None, "posterior"))
+    default, raw = (model.fit(cov_type=cov_type, **QUICK) for cov_type in (None, "posterior"))
     assert default.inference["bias_correction"].item() > 0
     assert default.score(held_out) < 1.04 * raw.score(held_out)
     assert np.mean(default.resid < 0) == pytest.approx(np.mean(raw.resid < 0), abs=0.02)

@@ -51,17 +51,17 @@ def test_a_wild_level_leaves_the_bands_of_the_others_alone(make_result, rows):
 def test_a_column_of_the_response_goes_through_the_left_side(make_result, rows):
     rows = rows.assign(size=np.exp(rows["y"]), limit=0.5)
     result = make_result("log(size) ~ x", rows, [0.25, 0.75], [[0, 1], [2, 1]])
-    own = 1 / (1 + 3 ** (1 + rows["x"] - rows["y"]))
+    below = 1 / (1 + 3 ** (1 + rows["x"] - rows["y"]))
     for y in ("size", rows["size"], rows["size"].rename("other"), np.log(rows["size"]), None):
         for data in (rows, None):
-            assert_allclose(result.cdf(y, data), own)
-            assert_allclose(result.pdf(y, data), own * (1 - own) * np.log(3))
+            assert_allclose(result.cdf(y, data), below)
+            assert_allclose(result.pdf(y, data), below * (1 - below) * np.log(3))
     assert_allclose(result.cdf("limit", rows), result.cdf(0.5, rows))
     for y, data in ((rows["size"], rows[["x"]]), (1.1 * rows["size"], rows)):
         with pytest.warns(bqreg.errors.DataWarning, match=r"taken to hold values of log\(size\)"):
             result.cdf(y, data)
     table = pytest.importorskip("polars").DataFrame({name: rows[name].to_numpy() for name in ("size", "x")})
-    assert_allclose(result.cdf(table["size"], table), own)
+    assert_allclose(result.cdf(table["size"], table), below)
 
 
 def test_only_the_first_column_of_the_left_side_is_the_response(make_result, rows):

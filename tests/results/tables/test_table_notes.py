@@ -93,7 +93,7 @@ def test_a_doubt_about_the_whole_fit_is_a_note(make_result, rows, kind, levels):
 
 
 def test_a_file_whose_cautions_have_no_levels_gets_its_note():
-    result = bqreg.load(Path(__file__).parents[1] / "fixtures/saved/v2/r_spellings.bqreg")
+    result = bqreg.load(Path(__file__).parents[2] / "fixtures/saved/v2/r_spellings.bqreg")
     assert f"Warning for all estimates: {FOOTNOTES['few_rows']}" in notes(result)
 
 
@@ -149,7 +149,7 @@ def test_rare_categories_and_thin_tails_name_their_levels():
 
 
 def test_ties_name_their_level():
-    rows = categories().assign(y=lambda own: np.maximum(own.e, 0))
+    rows = categories().assign(y=lambda table: np.maximum(table.e, 0))
     assert where(bqreg.quantreg("y ~ x", rows, [0.2, 0.9]).fit(**QUICK), "ties") == {((0.2,), ())}
 
 

@@ -61,8 +61,8 @@ def test_the_posterior_matches_importance_sampling(law, learnt, joint):
     slopes, hyper = from_prior(law, learnt, rng)
     first, second = (rng.standard_t(5, SIZE) - 0.5 - slopes[:, 1]) / 2, rng.normal(0.5, 1, SIZE) / 2
     theta, likelihood = np.column_stack([first, second, slopes]), 1.0
-    for tau, own in zip(TAU, np.split(level_map, 2), strict=True):
-        likelihood *= (1 + check_loss(y - theta @ (X @ own).T, tau) @ weights) ** -(2 + weights.sum())
+    for tau, level_map in zip(TAU, np.split(level_map, 2), strict=True):
+        likelihood *= (1 + check_loss(y - theta @ (X @ level_map).T, tau) @ weights) ** -(2 + weights.sum())
     likelihood /= likelihood.sum()
     values = features(theta, hyper)
     exact = likelihood @ values

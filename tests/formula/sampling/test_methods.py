@@ -43,9 +43,9 @@ METHODS = {
 def test_the_fits_table_gives_what_the_rows_fitted_do_also_once_saved(result, survey, method, tmp_path):
     result.save(tmp_path / "fit")
     expected = METHODS[method](result, None)
-    for own in (result, bqreg.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
+    for copy in (result, bqreg.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
         for data in (None, survey):
-            assert_frame_equal(METHODS[method](own, data), expected, rtol=1e-3, check_dtype=False)
+            assert_frame_equal(METHODS[method](copy, data), expected, rtol=1e-3, check_dtype=False)
 
 
 @pytest.mark.parametrize("given", [lambda column: column, lambda column: column.to_numpy()])
@@ -78,7 +78,8 @@ def test_a_mean_needs_only_the_weights(result, survey):
     expected = np.average(np.abs(residuals) / 2, weights=survey.w)
     assert result.score(survey.drop(columns=["psu", "stratum"]))[0.5] == pytest.approx(expected)
     effects = [
-        result.marginal_effects("x", weights=own).loc[0.5, "mean"].item() for own in (None, np.ones(1800))
+        result.marginal_effects("x", weights=weights).loc[0.5, "mean"].item()
+        for weights in (None, np.ones(1800))
     ]
     assert_allclose(effects, [2.8, 2], atol=0.3)
 
@@ -122,7 +123,7 @@ def test_calibration_of_dependent_rows_has_few_false_alarms(design):
     result = bqreg.quantreg("y ~ 1", series(100_000), [0.5, 0.75]).fit(**SAME, **design)
     d = np.array([result.exceedances(series(1000)).d for _ in range(150)])
     assert_allclose(d.std(axis=0), 1, atol=0.25)
-    assert (result.exceedances(series(1000).assign(y=lambda own: own.y + 0.8)).d > 2).all()
+    assert (result.exceedances(series(1000).assign(y=lambda table: table.y + 0.8)).d > 2).all()
 
 
 def test_a_time_that_was_the_index_is_the_index_of_new_rows_too(survey):
@@ -139,7 +140,7 @@ def test_a_dask_frame_is_scored_under_the_same_design(survey):
     model = bqreg.quantreg("y ~ x", frame, [0.3, 0.5], weights="w", weight_type="sampling")
     result = model.fit(seed=0, groups="unit")
     assert_allclose(result.score(frame), result.score(survey))
-    found, expected = (result.exceedances(own, "urban") for own in (frame, survey))
+    found, expected = (result.exceedances(table, "urban") for table in (frame, survey))
     assert_frame_equal(found, expected, rtol=0.05)
     with pytest.raises(DataError, match="column 'unit'"):
         result.exceedances(frame.drop(columns="unit"))
@@ -179,7 +180,9 @@ def test_an_effect_has_its_coefficients_interval_and_band_at_any_alpha(survey):
 @pytest.mark.parametrize("method", ["marginal_effects", "counterfactual"])
 def test_a_plot_has_the_band_of_its_table(result, method):
     given, options = ("x", {}) if method == "marginal_effects" else ({"urban": 1}, {"tau": DECILES})
-    band, pointwise = (getattr(result, method)(given, uniform=own, **options) for own in (True, False))
+    band, pointwise = (
+        getattr(result, method)(given, uniform=uniform, **options) for uniform in (True, False)
+    )
     assert (band.lower < pointwise.lower).all() and (band.upper > pointwise.upper).all()
     ax = getattr(result, f"plot_{method}")(given, uniform=True, **options)
     drawn = ax.collections[0].get_paths()[0].vertices[:, 1]
@@ -187,7 +190,7 @@ def test_a_plot_has_the_band_of_its_table(result, method):
 
 
 def test_rows_of_one_cluster_get_a_warning(result, survey):
-    first, second = (survey[survey.unit == own] for own in (0, 5))
+    first, second = (survey[survey.unit == unit] for unit in (0, 5))
     with pytest.warns(FewRowsWarning, match="lie in only 1 of the clusters"):
         result.counterfactual(first, baseline=second)
     with pytest.warns(FewRowsWarning, match="In 90 of the subsets"):

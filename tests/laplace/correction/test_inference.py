@@ -15,7 +15,7 @@ from bqreg.samplers.screened.sampler import ScreenedSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqreg.BqregWarning")
 QUICK = {"seed": 0, "draws": 250, "chains": 2, "n_jobs": 1}
-SAVED = Path(__file__).parents[1] / "fixtures/saved"
+SAVED = Path(__file__).parents[2] / "fixtures/saved"
 
 
 def table(n=3000, size=6):
@@ -57,7 +57,7 @@ def test_no_more_effective_draws_are_shown_than_are_distinct():
 @pytest.mark.parametrize("intervals", ["sandwich", "resampling"])
 def test_the_caller_chooses_the_method_and_both_agree_on_many_rows(terms, intervals):
     model = bqreg.quantreg(f"y ~ {terms}", table(size=30), [0.4, 0.6])
-    chosen, usual = (model.fit("vb", seed=0, intervals=own) for own in (intervals, "auto"))
+    chosen, usual = (model.fit("vb", seed=0, intervals=choice) for choice in (intervals, "auto"))
     assert (chosen.inference["intervals"] == intervals).all()
     assert chosen.inference["reason"].str.startswith("requested").all()
     np.testing.assert_allclose(chosen.bse, usual.bse, rtol=0.3)
@@ -89,7 +89,7 @@ def test_a_choice_that_cannot_be_honoured_is_refused(formula, model, options, me
 @pytest.mark.parametrize("terms", ["x + (1 | g)", "x | g"])
 def test_the_bias_correction_is_reported_at_its_size_and_can_be_turned_off(terms):
     model = bqreg.quantreg(f"y ~ {terms}", table(), 0.9)
-    corrected, plain = (model.fit("vb", seed=0, bias_correction=own) for own in (True, False))
+    corrected, plain = (model.fit("vb", seed=0, bias_correction=choice) for choice in (True, False))
     size = abs(corrected.params["x"] - plain.params["x"]) / corrected.bse["x"]
     assert size > 1 and corrected.inference["bias_correction"].item() == pytest.approx(size, rel=0.25)
     assert "the jackknife for short groups moved x by" in text(corrected)

@@ -34,8 +34,8 @@ def test_terms_that_share_a_factor_are_shown_together(make_result, rows):
     assert result.group_sd["g"][0.75].to_dict() == {"Intercept": 2, "x": 1, "z": 2}
     assert_allclose(result.group_corr["g"].loc[0.25], [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
     for tau in TAU:
-        own = effects[tau].unstack("term").loc[rows["g"]].set_axis(rows.index)
-        expected = 1 + rows["x"] + own["Intercept"] + own["x"] * rows["x"] + own["z"] * rows["z"]
+        by_row = effects[tau].unstack("term").loc[rows["g"]].set_axis(rows.index)
+        expected = 1 + rows["x"] + by_row["Intercept"] + by_row["x"] * rows["x"] + by_row["z"] * rows["z"]
         assert_allclose(result.predict(rows, monotone=False)[tau], expected)
 
 
