@@ -1,4 +1,4 @@
-"""Results built on draws from known laws, so that what they should report is known too."""
+"""Results built on draws from known distributions, so that what they should report is known too."""
 
 import numpy as np
 import pandas as pd

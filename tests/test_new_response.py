@@ -161,7 +161,10 @@ def test_an_earlier_pickle_held_the_columns_as_fields(claims):
 CARRIERS = ("design", "terms", "layout", "recipe", "frame", "response", "spec")
 # Where the same word means something else.
 HOMONYMS = {
-    "binary": ("families/latent/",),  # latent_quantreg's own argument, family="binary"
+    "binary": (
+        "compile.py",
+        "families/latent/",
+    ),  # latent_quantreg's own argument, family="binary"
     "count": ("families/partitioned/support.py", "formula/evaluation/guard.py"),  # pandas' method
 }
 

@@ -51,7 +51,7 @@ def test_intervals_cover_the_slope_and_each_dummy():
         bounds = bqreg.quantreg("y ~ x + C(id)", data).fit(seed=0, draws=99).conf_int().to_numpy()
         truth = np.concatenate([[effects[0], 1], effects[1:] - effects[0]])
         covered.append((bounds[:, 0] < truth) & (truth < bounds[:, 1]))
-        assert np.median(np.diff(bounds[2:])) < 4.5  # 2.3 if the errors' law were known
+        assert np.median(np.diff(bounds[2:])) < 4.5  # 2.3 if the errors' distribution were known
     assert np.mean(covered) > 0.93
     assert np.mean(covered, axis=0)[:2].min() > 0.8
 

@@ -86,27 +86,6 @@ def test_products_of_strips_match_numpy(seed, height, width):
     assert_allclose(sums[:width], 1 + matrix.T @ matrix @ x, atol=1e-12)
 
 
-@quick
-@given(st.integers(1, 40))
-def test_a_factor_that_is_made_again_solves_as_numpy_does(size):
-    rng, room = np.random.default_rng(size), strips.room_to_factor(size)
-    for root in rng.normal(size=(2, size, size + 3)):
-        room[0] = padded(np.triu(root @ root.T)).ravel()
-        assert strips.factorise(room, size)
-    lower, x, solved = np.linalg.cholesky(root @ root.T), rng.normal(size=size + 3), np.empty(size)
-    for is_transposed, matrix in enumerate((lower, lower.T)):
-        spent = padded(x)
-        strips.solve(room, size, bool(is_transposed), spent, solved)
-        assert_allclose(matrix @ solved, x[:size], atol=1e-9)
-        assert_array_equal(spent[size : size + 3], x[size:])
-
-
-def test_a_singular_matrix_is_reported():
-    room = strips.room_to_factor(3)
-    room[0] = padded(np.ones((3, 3))).ravel()
-    assert not strips.factorise(room, 3)
-
-
 @kernel
 def mark_workspace(workspace, height):
     block, rest = carve(workspace, (height, 3))

@@ -79,9 +79,7 @@ def test_every_file_goes_into_a_table(path):
 def test_an_old_fit_to_a_dask_frame_reads_single_precision_as_it_did():
     result = bqreg.load(FOLDER / "v2/partitioned.bqreg")
     types = result._frame.recipe.types
-    rows = pd.DataFrame(
-        {name: [kind.categories[0] if kind.categories else 0.1] for name, kind in types.items()}
-    )
+    rows = pd.DataFrame({name: [kind.labels[0] if kind.labels else 0.1] for name, kind in types.items()})
     narrow = rows.astype(dict.fromkeys(rows.select_dtypes("float"), "float32"))
     widened = narrow.astype(rows.dtypes)
     assert result.predict(narrow).equals(result.predict(widened))

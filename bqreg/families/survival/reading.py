@@ -63,7 +63,7 @@ class TimesAndEvents(LeftSide):
         times, columns = super().read(scope, call)
         if scope.learning and (times < 0).any() and _is_elapsed_time(call.arguments[0]):
             message = (
-                f"The survival time, {call.arguments[0].name}, is negative ({times[times < 0][0]:g}) in "
+                f"In {call.source.name}, the time is negative ({times[times < 0][0]:g}) in "
                 f"{scope.row(times < 0)}. Unless the times are on a transformed scale, look for dates that "
                 "were swapped and for codes that mark missing values."
             )

@@ -269,7 +269,7 @@ def durations_in_days(values: Any) -> Any:
     given = np.asarray(values) if isinstance(values, np.ndarray | np.generic) else np.asarray(values, object)
     if types.infer_dtype(given.ravel()) not in ("timedelta", "timedelta64"):
         return values
-    return np.reshape(pd.to_timedelta(given.ravel()) / np.timedelta64(1, "D"), given.shape)
+    return (pd.to_timedelta(given.ravel()) / np.timedelta64(1, "D")).to_numpy().reshape(given.shape)
 
 
 def categorise(column: Column) -> tuple[Ints, list[Label]]:

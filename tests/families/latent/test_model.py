@@ -17,10 +17,10 @@ TINY = {"draws": 20, "warmup": 20, "chains": 2, "seed": 0}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains may not")
 
 
-def panel(law=lambda rng, x: rng.exponential(size=len(x)), groups=150, rows=4, noise=0.6, seed=0):
+def panel(distribution=lambda rng, x: rng.exponential(size=len(x)), groups=150, rows=4, noise=0.6, seed=0):
     rng = np.random.default_rng(seed)
     g, x = np.repeat(np.arange(groups), rows), np.arange(groups) % 2
-    data = pd.DataFrame({"g": g, "x": x[g], "z": rng.normal(size=len(g)), "v": law(rng, x)[g]})
+    data = pd.DataFrame({"g": g, "x": x[g], "z": rng.normal(size=len(g)), "v": distribution(rng, x)[g]})
     error = data["v"] + noise * rng.normal(size=len(g))
     return data.assign(y=2 + data["z"] + error, b=1 * (error <= 1 + data["z"]))
 

@@ -154,7 +154,7 @@ def test_a_dot_leaves_out_the_time_and_the_event():
 def test_a_level_beyond_the_follow_up_is_nan_and_the_warning_names_the_highest():
     model = bqreg.quantreg("Surv(rfstime, status) ~ 1", bqreg.datasets.load("gbsg"), [0.25, 0.75])
     with pytest.warns(
-        IdentificationWarning, match=r"tau=0\.75.*highest level that it reaches is about 0\.6[3-6]"
+        IdentificationWarning, match=r"tau=0\.75.*highest level that can be estimated is about 0\.6[3-6]"
     ):
         result = model.fit(**SHORT)
     for table in (result.params, result.bse, result.predict(), result.conf_int().T.droplevel(1, axis=1)):

@@ -13,10 +13,10 @@ TAU = np.array([0.1, 0.25, 0.5, 0.8])
 
 
 def test_a_logistic_outcome_is_exact_into_both_tails():
-    law = stats.logistic(3, 2)
-    grid, y, p = law.ppf(TAU)[None], np.linspace(-60, 40, 41)[None], np.array([[1e-9, 0.3, 0.999]])
-    assert_allclose(Interpolated(grid, TAU).cdf_and_density(y), [law.cdf(y), law.pdf(y)])
-    assert_allclose(Interpolated(grid, TAU).quantile(p), law.ppf(p))
+    distribution = stats.logistic(3, 2)
+    grid, y, p = distribution.ppf(TAU)[None], np.linspace(-60, 40, 41)[None], np.array([[1e-9, 0.3, 0.999]])
+    assert_allclose(Interpolated(grid, TAU).cdf_and_density(y), [distribution.cdf(y), distribution.pdf(y)])
+    assert_allclose(Interpolated(grid, TAU).quantile(p), distribution.ppf(p))
 
 
 def test_infinite_outcomes():
@@ -36,33 +36,38 @@ def test_cdf_inverts_the_quantile_function_and_pdf_is_its_slope(levels, spread, 
     generator = np.random.default_rng(seed)
     tau = np.sort(generator.choice(np.arange(1, 100) / 100, levels, replace=False))
     centre = generator.uniform(0.1, 1, (3, levels)).cumsum(axis=1)
-    law = NormalMixture(
+    distribution = NormalMixture(
         centre, np.full(centre.shape, spread), tau, LaplaceTailed if is_binary else Interpolated
     )
     p = generator.uniform(0.001, 0.999, (3, 5))
-    y = law.quantile(p)
-    assert_allclose(law.cdf(y), p, rtol=1e-8)
-    assert_allclose((law.cdf(y + 1e-7) - law.cdf(y - 1e-7)) / 2e-7, law.density(y), rtol=1e-3)
+    y = distribution.quantile(p)
+    assert_allclose(distribution.cdf(y), p, rtol=1e-8)
+    assert_allclose(
+        (distribution.cdf(y + 1e-7) - distribution.cdf(y - 1e-7)) / 2e-7, distribution.density(y), rtol=1e-3
+    )
 
 
 def test_a_shifted_atom_follows_the_shift():
-    law = NormalMixture(np.zeros((1, 4)), np.ones((1, 4)), TAU)
+    distribution = NormalMixture(np.zeros((1, 4)), np.ones((1, 4)), TAU)
     p = np.array([[0.052, 0.5025, 0.903]])
-    assert_allclose(law.quantile(p), stats.norm.ppf(p), atol=0.03)
+    assert_allclose(distribution.quantile(p), stats.norm.ppf(p), atol=0.03)
 
 
 def test_a_normal_outcome_with_a_normal_shift_is_normal():
     tau = np.arange(1, 100) / 100
-    law = NormalMixture(stats.norm.ppf(tau)[None], np.full((1, 99), 3.0), tau)
+    distribution = NormalMixture(stats.norm.ppf(tau)[None], np.full((1, 99), 3.0), tau)
     p = np.array([[0.025, 0.3, 0.9]])
-    assert_allclose(law.quantile(p), stats.norm.ppf(p, scale=np.sqrt(10)), rtol=0.005)
+    assert_allclose(distribution.quantile(p), stats.norm.ppf(p, scale=np.sqrt(10)), rtol=0.005)
 
 
 @pytest.mark.parametrize("upper", [True, False])
 def test_tail_means_of_a_logistic_outcome(upper):
-    law, p = stats.logistic(3, 2), np.array([[0.01, 0.3, 0.975]])
-    right = [law.expect(**{"lb" if upper else "ub": law.ppf(level)}, conditional=True) for level in p[0]]
-    assert_allclose(Interpolated(law.ppf(TAU)[None], TAU).tail_mean(p, upper)[0], right, rtol=1e-6)
+    distribution, p = stats.logistic(3, 2), np.array([[0.01, 0.3, 0.975]])
+    right = [
+        distribution.expect(**{"lb" if upper else "ub": distribution.ppf(level)}, conditional=True)
+        for level in p[0]
+    ]
+    assert_allclose(Interpolated(distribution.ppf(TAU)[None], TAU).tail_mean(p, upper)[0], right, rtol=1e-6)
 
 
 @settings(derandomize=True, max_examples=10, deadline=None)
@@ -71,8 +76,13 @@ def test_exact_tail_means_agree_with_the_integral_of_the_quantile_function(seed,
     generator = np.random.default_rng(seed)
     quantiles = (generator.uniform(0, 1, (2, 3, 4)) * (generator.random((2, 3, 4)) > 0.2)).cumsum(axis=2)
     p = generator.uniform(0.02, 0.98, (2, 2))
-    for law in (Interpolated(quantiles[:, 0], TAU), Mixture(quantiles, generator.dirichlet([3, 3, 3]), TAU)):
-        assert_allclose(law.tail_mean(p, upper), Distribution.tail_mean(law, p, upper), atol=2e-3)
+    for distribution in (
+        Interpolated(quantiles[:, 0], TAU),
+        Mixture(quantiles, generator.dirichlet([3, 3, 3]), TAU),
+    ):
+        assert_allclose(
+            distribution.tail_mean(p, upper), Distribution.tail_mean(distribution, p, upper), atol=2e-3
+        )
 
 
 @pytest.mark.parametrize("scale", [0.3, 0.9, 1.2])
@@ -80,16 +90,16 @@ def test_the_tail_mean_on_the_original_scale_is_infinite_only_if_it_should_be(ma
     """The exponential of a logistic outcome is log-logistic, and has a mean if its scale is under 1."""
     means = scale * stats.logistic.ppf(TAU)[:, None]
     model = make_result("log(y) ~ 1", rows.assign(y=np.exp(rows.y)), TAU, means)._fitted
-    law = model.scale(True).distribution(model.distribution(model.rows(rows[:1]).design))
+    distribution = model.scale(True).distribution(model.distribution(model.rows(rows[:1]).design))
     right = np.inf
     if scale < 1:
         right = special.beta(1 + scale, 1 - scale) * special.betaincc(1 + scale, 1 - scale, 0.9) / 0.1
-    assert_allclose(law.tail_mean(np.array([[0.9]])), right, rtol=1e-3)
+    assert_allclose(distribution.tail_mean(np.array([[0.9]])), right, rtol=1e-3)
 
 
 def test_one_level_of_a_binary_model_is_an_asymmetric_laplace_distribution():
     tau, y = 0.3, np.linspace(-9, 9, 19)[None]
     right = stats.laplace_asymmetric(np.sqrt(tau / (1 - tau)), 2, 1 / np.sqrt(tau * (1 - tau)))
-    law = LaplaceTailed(np.array([[2.0]]), np.array([tau]))
-    assert_allclose(law.cdf_and_density(y), [right.cdf(y), right.pdf(y)])
-    assert_allclose(law.quantile(right.cdf(y)), y, atol=1e-9)
+    distribution = LaplaceTailed(np.array([[2.0]]), np.array([tau]))
+    assert_allclose(distribution.cdf_and_density(y), [right.cdf(y), right.pdf(y)])
+    assert_allclose(distribution.quantile(right.cdf(y)), y, atol=1e-9)

@@ -149,19 +149,19 @@ def test_intervals_for_many_rows_need_no_array_of_rows_by_draws(make_result, row
 
 
 def test_the_distribution_of_a_logistic_model(make_result, rows):
-    result, law = make_result("y ~ x", rows, TAU, LOGISTIC), stats.logistic(1 + rows["x"])
-    assert_allclose(result.cdf(), law.cdf(rows["y"]))
-    assert_allclose(result.cdf("z", rows), law.cdf(rows["z"]))
-    assert_allclose(result.pdf(rows["z"]), law.pdf(rows["z"]))
+    result, distribution = make_result("y ~ x", rows, TAU, LOGISTIC), stats.logistic(1 + rows["x"])
+    assert_allclose(result.cdf(), distribution.cdf(rows["y"]))
+    assert_allclose(result.cdf("z", rows), distribution.cdf(rows["z"]))
+    assert_allclose(result.pdf(rows["z"]), distribution.pdf(rows["z"]))
     gaps = rows["z"].where(rows["z"] > 0)
-    assert_allclose(result.cdf(gaps.astype("Float64")), law.cdf(gaps))
-    assert_allclose(result.cdf(2.0), law.cdf(2))
-    assert_allclose(result.pdf([-9, 2])[-9], law.pdf(-9))
+    assert_allclose(result.cdf(gaps.astype("Float64")), distribution.cdf(gaps))
+    assert_allclose(result.cdf(2.0), distribution.cdf(2))
+    assert_allclose(result.pdf([-9, 2])[-9], distribution.pdf(-9))
     assert_allclose(result.predict_interval(alpha=0.2), result.predict()[[0.1, 0.9]])
     with pytest.warns(BqregWarning, match="beyond the fitted"):
-        assert_allclose(result.predict_interval().T, law.interval(0.95))
+        assert_allclose(result.predict_interval().T, distribution.interval(0.95))
     simulated = result.simulate(size=100, seed=0)
-    assert stats.kstest(law.cdf(simulated.T).ravel(), "uniform").pvalue > 0.001
+    assert stats.kstest(distribution.cdf(simulated.T).ravel(), "uniform").pvalue > 0.001
     assert_frame_equal(simulated, result.simulate(size=100, seed=0))
 
 

@@ -1,4 +1,4 @@
-"""Intervals, p-values and uniform bands, on draws whose law is known."""
+"""Intervals, p-values and uniform bands, on draws whose distribution is known."""
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,9 @@ LAWS = {
 }
 
 
-def regular(size, law=stats.norm):
+def regular(size, distribution=stats.norm):
     """Draws without Monte Carlo error."""
-    return law.ppf((np.arange(size) + 0.5) / size)
+    return distribution.ppf((np.arange(size) + 0.5) / size)
 
 
 def bridge(rng, size, levels):
@@ -50,9 +50,9 @@ def test_the_usual_interval_is_that_of_the_draws(df, size):
 @pytest.mark.parametrize("df", [3.0, 12.0, np.inf])
 @pytest.mark.parametrize("alpha", [0.5, 0.1, 0.01, 1e-5])
 def test_widened_draws_give_students_intervals_and_pvalues(df, alpha):
-    law = stats.norm if np.isinf(df) else stats.t(df)
-    draws = regular(20_000)[:, None] * law.isf(0.025) / stats.norm.isf(0.025)
-    t = law.isf(alpha / 2)
+    distribution = stats.norm if np.isinf(df) else stats.t(df)
+    draws = regular(20_000)[:, None] * distribution.isf(0.025) / stats.norm.isf(0.025)
+    t = distribution.isf(alpha / 2)
     assert_allclose(intervals.pointwise(draws, alpha, df)[:, 0], [-t, t], rtol=0.005)
     assert intervals.pvalues(draws + t, df)[0] == pytest.approx(alpha, rel=0.1)
 
@@ -65,18 +65,18 @@ def test_widened_draws_give_students_intervals_and_pvalues(df, alpha):
     st.sampled_from([30, 1000]),
     st.floats(1e-6, 0.9),
 )
-def test_an_interval_leaves_out_zero_just_when_the_pvalue_is_smaller(law, shift, df, size, alpha):
-    draws = LAWS[law](np.random.default_rng(size).normal(size=(size, 5))) + shift / 2
+def test_an_interval_leaves_out_zero_just_when_the_pvalue_is_smaller(distribution, shift, df, size, alpha):
+    draws = LAWS[distribution](np.random.default_rng(size).normal(size=(size, 5))) + shift / 2
     lower, upper = intervals.pointwise(draws, alpha, df)
     assert_array_equal((lower > 0) | (upper < 0), intervals.pvalues(draws, df) < alpha)
 
 
-@pytest.mark.parametrize("law", ["normal", "skewed"])
+@pytest.mark.parametrize("distribution", ["normal", "skewed"])
 @pytest.mark.parametrize("levels", [2, 49])
-def test_a_band_from_a_thousand_draws_holds_new_curves(law, levels):
+def test_a_band_from_a_thousand_draws_holds_new_curves(distribution, levels):
     rng, shares = np.random.default_rng(levels), []
     for _ in range(20):
-        draws, new = (LAWS[law](bridge(rng, 1000, levels)) for _ in range(2))
+        draws, new = (LAWS[distribution](bridge(rng, 1000, levels)) for _ in range(2))
         lower, upper = band_of(draws)
         shares.append(((lower <= new) & (new <= upper)).all(axis=1).mean())
     assert np.mean(shares) == pytest.approx(0.95, abs=LIMIT * np.sqrt(2 * 0.05 * 0.95 / 20_000))
@@ -97,10 +97,10 @@ def test_a_band_follows_skewness_and_ends_on_ties():
     assert_array_equal(band_of(np.ones((100, 3))), 1)
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("distribution", LAWS)
 @pytest.mark.parametrize("alpha", [0.9, 0.05, 1e-6])
-def test_a_band_contains_the_intervals(law, alpha):
-    draws, df = LAWS[law](bridge(np.random.default_rng(0), 300, 4)), np.array([3, 10, 40, np.inf])
+def test_a_band_contains_the_intervals(distribution, alpha):
+    draws, df = LAWS[distribution](bridge(np.random.default_rng(0), 300, 4)), np.array([3, 10, 40, np.inf])
     band, each = band_of(draws, alpha, df), intervals.pointwise(draws, alpha, df)
     assert (band[0] <= each[0]).all()
     assert (each[1] <= band[1]).all()

@@ -23,16 +23,16 @@ from tests.monte_carlo import LIMIT
 SIZE, SCALE, TAU = 300_000, 0.4, np.array([0.3, 0.7])
 
 
-def from_prior(law, learnt, rng):
-    """Three coefficients and the hyperparameter, each law written as in its paper."""
+def from_prior(distribution, learnt, rng):
+    """Three coefficients and the hyperparameter, each distribution written as in its paper."""
     shape = (SIZE, 3)
-    if law == SPIKE:
+    if distribution == SPIKE:
         share = rng.random((SIZE, 1)) if learnt else np.full((SIZE, 1), 0.3)
         return rng.normal(0, SCALE, shape) * (rng.random(shape) < share), share
     scale = SCALE * (np.abs(rng.standard_cauchy((SIZE, 1))) if learnt else np.ones((SIZE, 1)))
-    if law == HORSESHOE:
+    if distribution == HORSESHOE:
         return scale * np.abs(rng.standard_cauchy(shape)) * rng.normal(size=shape), np.log(scale)
-    penalty = np.sqrt(2 * rng.exponential(size=shape)) if law == ADAPTIVE else 1.0
+    penalty = np.sqrt(2 * rng.exponential(size=shape)) if distribution == ADAPTIVE else 1.0
     return scale * rng.laplace(size=shape) / penalty, np.log(scale)
 
 
@@ -42,11 +42,15 @@ def features(theta, hyper):
 
 
 @pytest.mark.parametrize(
-    ("law", "learnt", "joint"),
-    [(law, True, joint) for law in (LASSO, ADAPTIVE, HORSESHOE, SPIKE) for joint in (True, False)]
+    ("distribution", "learnt", "joint"),
+    [
+        (distribution, True, joint)
+        for distribution in (LASSO, ADAPTIVE, HORSESHOE, SPIKE)
+        for joint in (True, False)
+    ]
     + [(HORSESHOE, False, True), (SPIKE, False, True)],
 )
-def test_the_posterior_matches_importance_sampling(law, learnt, joint):
+def test_the_posterior_matches_importance_sampling(distribution, learnt, joint):
     """Two levels share three correlated slopes, σ is learnt, and a Student-t row involves a shrunk slope."""
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(8), rng.normal(size=(8, 3)) + 0.6 * rng.normal(size=(8, 1))])
@@ -54,15 +58,17 @@ def test_the_posterior_matches_importance_sampling(law, learnt, joint):
     level_map = np.eye(5)[[0, 2, 3, 4, 1, 2, 3, 4]] * np.repeat([1, 1.2], 4)[:, None]
     rows = np.array([[2.0, 0, 0, 1, 0], [0, 2, 0, 0, 0]])
     prior = PriorRows(sparse.csr_array(rows), np.array([-0.5, 0.5]), np.array([5.0, np.inf]))
-    shrunk = Shrunk(law, np.arange(2, 5), SCALE, learnt, None if learnt or law != SPIKE else 0.3)
+    shrunk = Shrunk(
+        distribution, np.arange(2, 5), SCALE, learnt, None if learnt or distribution != SPIKE else 0.3
+    )
     given = (X[None], y[None], weights[None], TAU, sparse.csr_array(level_map), prior)
     problem = Problem(*given, scale_prior=(2.0, 1.0), shrunk=(shrunk,))
 
-    slopes, hyper = from_prior(law, learnt, rng)
+    slopes, hyper = from_prior(distribution, learnt, rng)
     first, second = (rng.standard_t(5, SIZE) - 0.5 - slopes[:, 1]) / 2, rng.normal(0.5, 1, SIZE) / 2
     theta, likelihood = np.column_stack([first, second, slopes]), 1.0
-    for tau, level_map in zip(TAU, np.split(level_map, 2), strict=True):
-        likelihood *= (1 + check_loss(y - theta @ (X @ level_map).T, tau) @ weights) ** -(2 + weights.sum())
+    for tau, of_level in zip(TAU, np.split(level_map, 2), strict=True):
+        likelihood *= (1 + check_loss(y - theta @ (X @ of_level).T, tau) @ weights) ** -(2 + weights.sum())
     likelihood /= likelihood.sum()
     values = features(theta, hyper)
     exact = likelihood @ values

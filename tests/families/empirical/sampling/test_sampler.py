@@ -46,7 +46,7 @@ def moment_errors(theta, points, mass, independent=False):
 
     drawn, expected = features(theta), mass @ features(points)
     # A run that happens to miss a long tail has both a low mean and a low estimate of its error, so the
-    # error is at least that of as many independent draws from the exact law.
+    # error is at least that of as many independent draws from the exact distribution.
     error = np.sqrt(mass @ (features(points) - expected) ** 2 / theta[..., 0].size)
     if not independent:
         error = np.maximum(error, diagnose(drawn).mcse)
@@ -165,17 +165,19 @@ def test_independent_proposals_follow_the_mixture_whose_density_is_in_their_hast
     (move,) = np.flatnonzero((moves.kinds == MIXTURE) & (moves.sizes == 1))
     point, proposals, work = np.array([0.3, -0.5]), np.empty((40_000, 2)), np.empty(2)
     factors = [propose(ensemble.rng, moves, move, point, proposal, work) for proposal in proposals]
-    laws = [
+    distributions = [
         stats.multivariate_t(mean, root @ root.T, df=6) for mean, root in zip(mixture.means, mixture.roots)
     ]
 
     def log_density(u):
-        return np.log(mixture.weights @ [law.pdf(u) for law in laws])
+        return np.log(mixture.weights @ [distribution.pdf(u) for distribution in distributions])
 
     np.testing.assert_allclose(factors, log_density(point) - log_density(proposals), atol=1e-9)
     # The density at a draw responds to each component's spread, which the coordinates hardly do.
     counts = ensemble.rng.multinomial(len(proposals), mixture.weights)
-    reference = np.vstack([law.rvs(count, ensemble.rng) for law, count in zip(laws, counts)])
+    reference = np.vstack(
+        [distribution.rvs(count, ensemble.rng) for distribution, count in zip(distributions, counts)]
+    )
     for feature in (log_density, lambda u: u[:, 0], lambda u: u[:, 1]):
         assert stats.ks_2samp(feature(proposals), feature(reference)).pvalue > LEVEL
 

@@ -35,9 +35,9 @@ def ratings(seed, n=2000):
     st.sampled_from([(20, 0.5), (100, 0.05), (300, 0.9), (2000, 0.995), (30_000, 0.5)]),
     st.integers(0, 10**6),
 )
-def test_an_intercept_has_the_interval_of_order_statistics(law, cell, seed):
+def test_an_intercept_has_the_interval_of_order_statistics(distribution, cell, seed):
     n, tau = cell
-    y = np.sort(law.rvs(n, random_state=seed)).astype(float)
+    y = np.sort(distribution.rvs(n, random_state=seed)).astype(float)
     found = bqreg.quantreg("y ~ 1", {"y": y[::-1]}, tau).fit(seed=0).conf_int().iloc[0].to_numpy()
     ranks = stats.binom.ppf([0.025, 0.975], n, tau).astype(int) + [-1, 0]
     slack = 1 + n // 10_000
@@ -102,7 +102,7 @@ def test_a_real_effect_on_a_rating_is_found_and_is_a_whole_step():
     result = bqreg.quantreg("y ~ w", data, 0.4).fit(seed=0)
     assert result.params.tolist() == [2, 1]
     assert 0.98 < result.conf_int().loc["w", "lower"] < 1 < result.conf_int().loc["w", "upper"] < 1.02
-    assert "next to no width" in messages(result, "ties")
+    assert "almost no width" in messages(result, "ties")
 
 
 def test_a_small_noisy_category_is_covered():
