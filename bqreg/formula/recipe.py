@@ -274,8 +274,8 @@ class Frame:
         """Return such a column as a code for each of the design's rows, and the labels that they index."""
         column = self._vector(source, role)
         codes, labels = categorise(column)
-        if column.kind == "text":
-            issue(text.check_labels(labels, source if isinstance(source, str) else role))
+        name = source if isinstance(source, str) else role
+        issue(text.check_labels(labels, name) if column.kind == "text" else column.cautions_as_labels(name))
         return codes, tuple(labels)
 
     @functools.cached_property

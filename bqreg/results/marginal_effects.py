@@ -13,7 +13,7 @@ from bqreg import checks, errors
 from bqreg.design import Design, Floats, Ints
 from bqreg.errors import BqregError, DataError
 from bqreg.formula import Frame, Membership
-from bqreg.formula.data.columns import label_of
+from bqreg.formula.data.columns import label_of, rows_by_code
 from bqreg.results.base import Result
 from bqreg.results.coefficients import Coefficients
 from bqreg.results.effects.averages import Change
@@ -109,7 +109,7 @@ def average_effects(
         errors.each_once(),
         np.errstate(invalid="ignore"),  # the scale warns of the infinite values whose differences are NaN
     ):
-        subsets, row_weights = _subsets(cells, n_subsets), row_weights[frame.design.rows]
+        subsets, row_weights = rows_by_code(cells, n_subsets), row_weights[frame.design.rows]
         stacked = np.empty(shape)
         by_setting = (stacked[:, ::-1] if scale.is_reversed else stacked).transpose(3, 2, 4, 0, 1)
         for values, by_effect in zip(itertools.product(*grid.values()), by_setting, strict=True):
@@ -212,8 +212,3 @@ def _cells(frame: Frame, by: Any) -> tuple[list[tuple[Any, list[Any]]], Ints]:
         splits.append((column if isinstance(column, str) else getattr(column, "name", None), list(labels)))
         cells = cells * len(labels) + codes
     return splits, cells
-
-
-def _subsets(cells: Ints, count: int) -> list[Ints]:
-    """The rows in each of `count` cells."""
-    return np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells, minlength=count))[:-1])

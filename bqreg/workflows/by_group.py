@@ -11,11 +11,12 @@ from bqreg import errors
 from bqreg.errors import BqregError, DataError, suggest
 from bqreg.formula import as_frame, as_text
 from bqreg.formula.data import text
+from bqreg.formula.data.columns import rows_by_code
 from bqreg.formula.data.conversion import with_selectable_rows
 from bqreg.formula.data.tables import Table
 from bqreg.workflows.batch import Batch, Job, cause, fit_settings, run_batch, run_settings
 from bqreg.workflows.meanings import disagreements
-from bqreg.workflows.splits import label_rows, rows_by_code
+from bqreg.workflows.splits import label_rows
 
 
 def fit_by(

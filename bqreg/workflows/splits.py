@@ -44,12 +44,6 @@ def _labels(table: Table, column: Column, name: str, missing: str) -> tuple[Ints
     return codes, labels
 
 
-def rows_by_code(codes: Ints) -> list[Ints]:
-    """The positions that hold each of the codes 0, 1, ..., in the order of the table."""
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(codes + 1))[:-1])[1:]
-
-
 @dataclass(frozen=True, eq=False)
 class Folds:
     """Each row's fold in `codes`, which index `labels` and are -1 for a row that takes no part.

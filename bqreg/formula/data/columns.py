@@ -272,6 +272,12 @@ def durations_in_days(values: Any) -> Any:
     return (pd.to_timedelta(given.ravel()) / np.timedelta64(1, "D")).to_numpy().reshape(given.shape)
 
 
+def rows_by_code(codes: Ints, count: int = 0) -> list[Ints]:
+    """The positions, in order, that hold each of the codes 0, 1, ..., of which there are at least `count`."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(codes + 1, minlength=count + 1))[:-1])[1:]
+
+
 def categorise(column: Column) -> tuple[Ints, list[Label]]:
     """Return each row's code, -1 where it is missing, and the labels that occur, in their order."""
     codes, distinct = pd.factorize(column.values, sort=True)

@@ -147,7 +147,8 @@ def _limit_height(ax: "Axes", outcomes: Floats, curves: Floats) -> None:
     (bottom, top), span = ax.get_ylim(), np.ptp(usual)
     lowest, highest = usual.min() - span, usual.max() + span
     if span and ax.get_autoscaley_on() and ax.get_yscale() == "linear" and (bottom < lowest or top > highest):
-        ax.set_ylim(max(bottom, lowest), min(top, highest))
+        drawn = np.append(outcomes, finite)
+        ax.set_ylim(max(drawn.min() - span / 20, lowest), min(drawn.max() + span / 20, highest))
 
 
 def _group_lines(frame: Frame, named: dict[str, Any]) -> list[str]:
