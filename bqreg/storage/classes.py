@@ -4,6 +4,7 @@ A stored name never changes. When a class moves or is renamed, only its location
 imported when they are first needed, so a file can choose among these and nothing else.
 """
 
+import functools
 import pkgutil
 from typing import Any
 
@@ -98,5 +99,6 @@ def stored_name(kind: type) -> str | None:
     return listed or next((RESULT_OF + name for name in RESPONSES if response(name).result is kind), None)
 
 
+@functools.cache
 def _resolved(entry: type | str) -> type:
     return pkgutil.resolve_name(entry) if isinstance(entry, str) else entry

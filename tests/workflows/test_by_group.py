@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bqreg
+from bqreg.formula.data.columns import rows_by_code
 from bqreg.workflows import cross_validate, fit_by
-from bqreg.workflows.splits import rows_by_code
 
 SLOPES = {"east": 1.0, "north": -2.0, "west": 3.0}
 
