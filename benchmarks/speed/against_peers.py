@@ -203,6 +203,30 @@ def surface(arguments):
     print_table(table, "A 10 × 10 surface")
 
 
+def gibbs_models(arguments):
+    """The models that only a Gibbs sampler can fit, beside a linear model of the same ten covariates."""
+    models = {
+        "linear": ("y ~ .", None),
+        "horseshoe": ("y ~ .", bqreg.priors.Horseshoe()),
+        "single index": ("y ~ si(x0, x1, x2)", None),
+        "binary with a smooth": ("binary(y > 0) ~ x0 + s(x1)", None),
+    }
+
+    def whole_call(formula, prior, data):
+        return bqreg.quantreg(formula, data, prior=prior).fit(seed=0, progress=False)
+
+    table = []
+    for rows in (500, 5_000):
+        generator = np.random.default_rng(0)
+        data = pd.DataFrame(generator.normal(size=(rows, 10))).add_prefix("x")
+        data["y"] = np.sin(data.x0 + data.x1 / 2) + generator.normal(size=rows) / 2
+        seconds = {
+            name: median_time(partial(whole_call, *model, data), 1)[1] for name, model in models.items()
+        }
+        table.append({"rows": rows} | seconds)
+    print_table(table, "Seconds for the models that need a Gibbs sampler")
+
+
 def cost(problem, size, repeats):
     """The time of a fit and, on Linux, the peak memory that it adds and that the process then has."""
     fit(*problem(5_000, min(size[1], 100)))
@@ -287,7 +311,7 @@ def first_fits(arguments):
 
 PARTS = {
     part.__name__: part
-    for part in (linear, point_estimates, smooth, surface, large, groups, startup, first_fits)
+    for part in (linear, point_estimates, smooth, surface, large, groups, gibbs_models, startup, first_fits)
 }
 
 if __name__ == "__main__":
