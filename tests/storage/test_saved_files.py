@@ -78,9 +78,8 @@ def test_every_file_goes_into_a_table(path):
 
 def test_an_old_fit_to_a_dask_frame_reads_single_precision_as_it_did():
     result = bqreg.load(FOLDER / "v2/partitioned.bqreg")
-    types = result._frame.recipe.types
-    rows = pd.DataFrame({name: [kind.labels[0] if kind.labels else 0.1] for name, kind in types.items()})
-    narrow = rows.astype(dict.fromkeys(rows.select_dtypes("float"), "float32"))
+    rows = pd.DataFrame({"class_type": ["small"], "experience": [0.1]})
+    narrow = rows.astype({"experience": "float32"})
     widened = narrow.astype(rows.dtypes)
     assert result.predict(narrow).equals(result.predict(widened))
     assert not result.predict(narrow).equals(result.predict(rows))
