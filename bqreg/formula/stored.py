@@ -110,10 +110,10 @@ def restore(stored: dict[str, Any], size: int, functions: Mapping[str, Any], tru
     variables = context.restore(stored["context"], functions, trusted)
     given = [value for name, value in variables.items() if value is functions.get(name, ...)]
     # Format 1 did not record the units of dates or the spelling of ids, but its columns show them.
-    types = {name: replace(table[name].type, zone=kind.zone) for name, kind in recipe.types.items()}
-    types |= {
-        name: replace(types[name], are_widened=True) for name in types if recipe.types[name].are_widened
-    }
+    types = {}
+    for name, kind in recipe.types.items():
+        shown = table[name].type
+        types[name] = replace(shown, zone=kind.zone, are_widened=kind.are_widened or shown.are_widened)
     recipe = replace(
         recipe,
         context=variables,

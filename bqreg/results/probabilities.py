@@ -92,7 +92,8 @@ def _read_points(
         )
         values = np.broadcast_to(values, (len(design.rows), values.size))
     on_left_side = model.distribution(design)
-    if not needs_response and not is_missing.all() and values.size:
+    is_transformed = model.frame.recipe.response_variables != [model.terms.response[0]]
+    if is_transformed and not needs_response and not is_missing.all() and values.size:
         _check_scale(model, on_left_side, scale, np.median(values, axis=1, keepdims=True), ~is_missing)
     return _Points(frame, scale.distribution(on_left_side), values, grid, is_missing)
 
@@ -110,7 +111,7 @@ def _check_scale(
 
     left = model.terms.response[0]
     limit = _LIMIT_FOR_ONE_VALUE if (values[is_given] == values[is_given][0]).all() else _LIMIT_FOR_A_COLUMN
-    if model.frame.recipe.response_variables == [left] or (chance := typical_chance(scale)) >= limit:
+    if (chance := typical_chance(scale)) >= limit:
         return
     finding = (
         "The values given as y lie far in the tails of the predicted distributions, if they are values of"

@@ -48,15 +48,11 @@ class IncompleteRows:
 
 def _has_outcome(frame: Frame) -> np.ndarray:
     """Flag the rows that have the outcome's value, or another part of it such as a survival time's event."""
-    recipe, call = frame.recipe, frame.recipe.layout.response
-    assert call is not None
-    names = [column.name for column in recipe.layout.left_side.columns if column.is_outcome]
-    others = [recipe.uses[call.options[name].text].columns for name in names if name in call.options]
-    return np.any(
-        [
-            np.all([frame._table[name].values.notna() for name in part], axis=0)
-            & np.ones(len(frame.index), bool)
-            for part in (recipe.response_variables, *others)
-        ],
-        axis=0,
-    )
+    recipe, parts = frame.recipe, [frame.recipe.response_variables]
+    for column, expression in recipe.layout.response_columns:
+        if column.is_outcome:
+            parts.append(list(recipe.uses[expression.text].columns))
+    is_known = np.zeros(len(frame.index), bool)
+    for names in parts:
+        is_known |= np.all([frame._table[name].values.notna() for name in names], axis=0)
+    return is_known
